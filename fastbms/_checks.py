@@ -1,0 +1,110 @@
+"""Checks and conversions of arguments, shared by all topics."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def real_array(value: Any, name: str) -> Array:
+    """``value`` as a real array, masked or not, without a copy where it is one."""
+    if isinstance(value, np.ndarray):
+        array = value if np.ma.is_masked(value) else np.asarray(value)
+    else:
+        array = _convert(value, name)
+    if array.dtype == object and not any(isinstance(x, str | bytes) for x in array.flat):
+        try:
+            return array.astype(np.float64)
+        except (TypeError, ValueError):
+            pass
+    if array.dtype.kind not in "fiub":
+        raise TypeError(
+            f"{name} must hold real numbers; got {type(value).__name__} with dtype {array.dtype}"
+        )
+    return array
+
+
+def _convert(value: Any, name: str) -> Array:
+    if value is None or hasattr(value, "tocsr"):
+        raise TypeError(f"{name} must be a dense array; got {type(value).__name__}")
+    try:
+        if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+            return np.ma.stack(value)
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array: {error}") from None
+    if array.dtype == object and hasattr(value, "isna"):  # pandas' missing values
+        return np.where(np.asarray(value.isna()), np.nan, array)
+    return array
+
+
+def floats(value: Any, name: str) -> Array:
+    """``value`` as float64, with NaN for masked entries."""
+    return np.ma.filled(real_array(value, name).astype(np.float64, copy=False), np.nan)
+
+
+def first_index(flags: Array) -> str:
+    """The position of the first true flag, for an error message."""
+    return str([int(i) for i in np.argwhere(flags)[0]]) if flags.ndim else "[]"
+
+
+def require(array: Array, valid: Array, name: str, expected: str) -> None:
+    """Raise, naming the first entry that is not ``valid``."""
+    if not valid.all():
+        place = f" at index {first_index(~valid)}" if array.ndim else ""
+        raise ValueError(f"{name} must be {expected}; got {array[~valid][0]}{place}")
+
+
+def finite_floats(value: Any, name: str) -> Array:
+    array = floats(value, name)
+    require(array, np.isfinite(array), name, "finite (no NaN or infinity)")
+    return array
+
+
+def number(value: Any, name: str) -> float:
+    array = finite_floats(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number; got shape {array.shape}")
+    return float(array)
+
+
+def positive(value: Any, name: str) -> float:
+    result = number(value, name)
+    if result <= 0:
+        raise ValueError(f"{name} must be positive; got {result}")
+    return result
+
+
+def whole_number(value: Any, name: str, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer; got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}; got {value}")
+    return int(value)
+
+
+def choice(value: Any, name: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be one of {listed}; got {value!r}")
+    return value
+
+
+def labels(value: Any, name: str, count: int, unit: str) -> tuple[Array, Array]:
+    """The sorted distinct labels, and each item's position among them."""
+    array = np.asarray(value)
+    if array.shape != (count,):
+        raise ValueError(
+            f"{name} needs one label for each of the {count} {unit}; got shape {array.shape}"
+        )
+    try:
+        if np.ma.is_masked(value) or (array != array).any():
+            raise ValueError(f"{name} has missing labels; each of the {unit} needs one")
+        distinct, positions = np.unique(array, return_inverse=True)
+    except TypeError:
+        raise TypeError(f"{name} must be all numbers or all text, none missing") from None
+    return distinct, positions.astype(np.int64)

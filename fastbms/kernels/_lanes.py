@@ -1,0 +1,332 @@
+"""A SIMD value for kernels: ``LANES`` float64 numbers that are computed on together.
+
+``+ - * /`` and comparisons act lane by lane, and a number stands for itself in every
+lane. Lanes never mix, so a voxel's result cannot depend on its neighbours. A *panel*
+is a flat array of rows of ``LANES`` numbers, read by ``load`` and written by ``store``.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numba
+from llvmlite import binding, ir
+from numba import types
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    register_model,
+    type_callable,
+)
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Lanes: TypeAlias = Any
+Mask: TypeAlias = Any
+
+
+def _register_width() -> int:
+    """Doubles in a vector register of the processor that Numba compiles for."""
+    config: Any = numba.config
+    features = config.CPU_FEATURES
+    if features is None:
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot list them on every platform.
+            features = ""
+        if not config.ENABLE_AVX:
+            features = ""
+    enabled = features.split(",")
+    return 8 if "+avx512f" in enabled else 4 if "+avx" in enabled else 2
+
+
+# Two registers per value give the processor two independent chains to overlap.
+LANES = 2 * _register_width()
+
+DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_WORDS = ir.VectorType(ir.IntType(64), LANES)
+_FLAGS = ir.VectorType(ir.IntType(1), LANES)
+INDEX = ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    def __init__(self, name: str) -> None:
+        super().__init__(name=name)
+
+
+lanes_type = _VectorType("fastbms_lanes")
+_mask_type = _VectorType("fastbms_mask")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        super().__init__(manager, kind, DOUBLES if kind == lanes_type else _FLAGS)
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if isinstance(kind, _VectorType):
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(DOUBLES(ir.Undefined), number, INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(INDEX, LANES)(None))
+
+
+def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn ``emit(builder, *vectors)`` into a lowering that also accepts numbers."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, *pair) for pair in pairs))
+
+    return lower
+
+
+def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    """Emit a call to the LLVM intrinsic ``name``."""
+    function = builder.module.globals.get(name)
+    if function is None:
+        signature = ir.FunctionType(result, [value.type for value in values])
+        function = ir.Function(builder.module, signature, name)
+    return builder.call(function, values)
+
+
+def _math(name: str) -> Callable[..., Any]:
+    full_name = f"llvm.{name}.v{LANES}f64"
+    return lambda builder, *values: call_llvm(builder, full_name, DOUBLES, *values)
+
+
+def _operator(symbols: list[Any], emit: Callable[..., Any], takes: Any, gives: Any) -> None:
+    def infer(left, right):  # type: ignore[no-untyped-def]  # Numba copies the signature
+        fits = all(k == takes or isinstance(k, types.Number) for k in (left, right))
+        return gives if fits and takes in (left, right) else None
+
+    for symbol in symbols:
+        type_callable(symbol)(lambda context: infer)
+        for pair in (takes, takes), (takes, types.Number), (types.Number, takes):
+            lower_builtin(symbol, *pair)(_lanewise(emit))
+
+
+def _define_operators() -> None:
+    build = ir.IRBuilder
+    for symbols, emit in (
+        ([operator.add, operator.iadd], build.fadd),
+        ([operator.sub, operator.isub], build.fsub),
+        ([operator.mul, operator.imul], build.fmul),
+        ([operator.truediv], build.fdiv),
+    ):
+        _operator(symbols, emit, lanes_type, lanes_type)
+    for symbol, text in (
+        (operator.lt, "<"),
+        (operator.le, "<="),
+        (operator.gt, ">"),
+        (operator.ge, ">="),
+        (operator.eq, "=="),
+    ):
+
+        def compare(builder: Any, left: Any, right: Any, text: str = text) -> Any:
+            return builder.fcmp_ordered(text, left, right)
+
+        _operator([symbol], compare, lanes_type, _mask_type)
+    _operator([operator.and_, operator.iand], build.and_, _mask_type, _mask_type)
+    _operator([operator.or_, operator.ior], build.or_, _mask_type, _mask_type)
+
+
+_define_operators()
+
+
+def primitive(define: Callable[..., Any]) -> Any:
+    """``numba.extending.intrinsic``; ``define`` maps types to (signature, emitter)."""
+    return intrinsic(define)
+
+
+@primitive
+def splat(_: Any, number: Any) -> Any:
+    """``number`` in every lane."""
+    return lanes_type(number), _lanewise(lambda builder, value: value)
+
+
+@primitive
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b + c``, fused where the processor can."""
+    return lanes_type(a, b, c), _lanewise(_math("fmuladd"))
+
+
+@primitive
+def sqrt(_: Any, x: Any) -> Any:
+    return lanes_type(x), _lanewise(_math("sqrt"))
+
+
+@primitive
+def magnitude(_: Any, x: Any) -> Any:
+    return lanes_type(x), _lanewise(_math("fabs"))
+
+
+@primitive
+def floor(_: Any, x: Any) -> Any:
+    return lanes_type(x), _lanewise(_math("floor"))
+
+
+@primitive
+def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    return lanes_type(mask, a, b), _lanewise(ir.IRBuilder.select)
+
+
+@primitive
+def larger(_: Any, a: Any, b: Any) -> Any:
+    """The larger value; ``b`` where either is NaN."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+    return lanes_type(a, b), _lanewise(emit)
+
+
+@primitive
+def invert(_: Any, mask: Any) -> Any:
+    return _mask_type(mask), _lanewise(ir.IRBuilder.not_)
+
+
+@primitive
+def any_lane(_: Any, mask: Any) -> Any:
+    def emit(builder: Any, flags: Any) -> Any:
+        bits = builder.bitcast(flags, ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(mask), _lanewise(emit)
+
+
+@primitive
+def lane(_: Any, x: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return types.float64(x, types.intp), emit
+
+
+@primitive
+def lane_sum(_: Any, x: Any) -> Any:
+    """The sum over the lanes, taken by halves."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        while (half := value.type.count // 2) > 0:
+            picks = ir.VectorType(INDEX, half)
+            low = builder.shuffle_vector(value, value, picks(list(range(half))))
+            high = picks(list(range(half, 2 * half)))
+            value = builder.fadd(low, builder.shuffle_vector(value, value, high))
+        return builder.extract_element(value, INDEX(0))
+
+    return types.float64(x), _lanewise(emit)
+
+
+@primitive
+def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
+    """Horner's rule on a tuple that starts with the constant term."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        terms = [
+            _widen(context, builder, builder.extract_value(values[1], i), types.float64)
+            for i in range(len(coefficients))
+        ]
+        total = terms.pop()
+        for term in reversed(terms):
+            total = _math("fmuladd")(builder, total, values[0], term)
+        return total
+
+    return lanes_type(x, coefficients), emit
+
+
+@primitive
+def shift_bits(_: Any, x: Any, left: Any) -> Any:
+    """The bit pattern of ``x`` moved ``left`` places; to the right if negative."""
+    if not isinstance(left, types.IntegerLiteral):
+        return None
+    places = left.literal_value
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        move = builder.shl if places > 0 else builder.lshr
+        moved = move(builder.bitcast(values[0], _WORDS), _WORDS([abs(places)] * LANES))
+        return builder.bitcast(moved, DOUBLES)
+
+    return lanes_type(x, left), emit
+
+
+@primitive
+def merge_bits(_: Any, a: Any, b: Any) -> Any:
+    """The bitwise or of two patterns."""
+
+    def emit(builder: Any, *values: Any) -> Any:
+        merged = builder.or_(*(builder.bitcast(value, _WORDS) for value in values))
+        return builder.bitcast(merged, DOUBLES)
+
+    return lanes_type(a, b), _lanewise(emit)
+
+
+def data_pointer(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    """Emit the address of an array's first element."""
+    return context.make_array(kind)(context, builder, array).data
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = data_pointer(context, builder, signature.args[0], values[0])
+    return builder.gep(builder.bitcast(data, DOUBLES.as_pointer()), [values[1]])
+
+
+def _is_panel(kind: Any) -> bool:
+    return bool(kind.layout == "C" and kind.dtype == types.float64)
+
+
+@primitive
+def load(_: Any, panel: Any, row: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_row_pointer(context, builder, signature, values), align=8)
+
+    return (lanes_type(panel, types.intp), emit) if _is_panel(panel) else None
+
+
+@primitive
+def load_number(_: Any, array: Any, position: Any) -> Any:
+    """The element at a flat index, without the test for negative indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = data_pointer(context, builder, array, values[0])
+        return builder.load(builder.gep(data, values[1:]))
+
+    return (types.float64(array, types.intp), emit) if _is_panel(array) else None
+
+
+@primitive
+def store(_: Any, panel: Any, row: Any, x: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = _row_pointer(context, builder, signature, values)
+        builder.store(_widen(context, builder, values[2], x), pointer, align=8)
+
+    return (types.void(panel, types.intp, x), emit) if _is_panel(panel) else None
+
+
+@primitive
+def store_at(_: Any, array: Any, position: Any, x: Any) -> Any:
+    """Write all lanes to a C-ordered array, from the flat index ``position`` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first = builder.gep(data_pointer(context, builder, array, values[0]), values[1:2])
+        builder.store(values[2], builder.bitcast(first, DOUBLES.as_pointer()), align=8)
+
+    return (types.void(array, types.intp, x), emit) if _is_panel(array) else None
+
+
+@primitive
+def lookup(_: Any, table: Any, index: Any) -> Any:
+    """``table[index]`` in each lane; the indices must be in range."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = data_pointer(context, builder, table, values[0])
+        indices = builder.fptosi(values[1], _WORDS)
+        found = DOUBLES(ir.Undefined)
+        for i in map(INDEX, range(LANES)):
+            entry = builder.load(builder.gep(data, [builder.extract_element(indices, i)]))
+            found = builder.insert_element(found, entry, i)
+        return found
+
+    return (lanes_type(table, index), emit) if _is_panel(table) else None

@@ -1,0 +1,241 @@
+"""Read any real array into panels through one compiled signature.
+
+A *source* is an int64 array that describes memory which the caller keeps alive. Its
+type and layout are run-time values, so no new dtype or stride ever compiles anew.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+
+from ._compile import allocating, helper
+from ._lanes import (
+    DOUBLES,
+    INDEX,
+    LANES,
+    Array,
+    Lanes,
+    call_llvm,
+    data_pointer,
+    fma,
+    lane,
+    lanes_type,
+    primitive,
+    splat,
+    store,
+    store_at,
+)
+
+# Fields of a source. Strides are in bytes; LAYER steps along a second leading axis.
+ADDRESS, KIND, ITEMSIZE, ROW_STRIDE, VOXEL_STRIDE, LAYER_STRIDE = range(6)
+SOURCE_FIELDS = 6
+KINDS = tuple(map(np.dtype, ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1")))
+
+# An *aim* holds the byte offset of each lane's voxel, then whether they are adjacent.
+AIM_FIELDS = LANES + 1
+
+
+def _element_type(dtype: np.dtype[Any]) -> Any:
+    if dtype.kind == "f":
+        return ir.DoubleType() if dtype.itemsize == 8 else ir.FloatType()
+    return ir.IntType(8 * dtype.itemsize)
+
+
+def _emit_fetch(
+    builder: Any, dtype: np.dtype[Any], adjacent: bool, address: Any, offsets: Any
+) -> Any:
+    element = _element_type(dtype)
+    vector = ir.VectorType(element, LANES)
+
+    def read(index: int, kind: Any) -> Any:
+        offset = builder.load(builder.gep(offsets, [INDEX(index)]))
+        pointer = builder.inttoptr(builder.add(address, offset), kind.as_pointer())
+        return builder.load(pointer, align=1)
+
+    if adjacent:
+        raw = read(0, vector)
+    else:
+        raw = vector(ir.Undefined)
+        for index in range(LANES):
+            raw = builder.insert_element(raw, read(index, element), INDEX(index))
+    if vector == DOUBLES:
+        return raw
+    convert = {"f": builder.fpext, "i": builder.sitofp, "u": builder.uitofp}
+    return convert[dtype.kind](raw, DOUBLES)
+
+
+@primitive
+def _fetch(_: Any, address: Any, route: Any, aim: Any) -> Any:
+    """One row's lanes as float64; ``route`` is twice the kind, plus 1 if adjacent."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        offsets = data_pointer(context, builder, aim, values[2])
+        cases = [builder.append_basic_block() for _ in range(2 * len(KINDS))]
+        end = builder.append_basic_block()
+        switch = builder.switch(values[1], cases[0])
+        with builder.goto_block(end):
+            result = builder.phi(DOUBLES)
+        for number, case in enumerate(cases):
+            switch.add_case(number, case)
+            builder.position_at_end(case)
+            dtype, adjacent = KINDS[number // 2], number % 2 == 1
+            fetched = _emit_fetch(builder, dtype, adjacent, values[0], offsets)
+            result.add_incoming(fetched, case)
+            builder.branch(end)
+        builder.position_at_end(end)
+        return result
+
+    return lanes_type(types.int64, types.int64, aim), emit
+
+
+@primitive
+def _prefetch(_: Any, address: Any) -> Any:
+    """Ask for a cache line. Any address is allowed, since nothing is read."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = builder.inttoptr(values[0], ir.IntType(8).as_pointer())
+        hints = INDEX(0), INDEX(2), INDEX(1)  # for reading, second level, data
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
+
+    return types.void(types.int64), emit
+
+
+@primitive
+def address_of(_: Any, array: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = data_pointer(context, builder, array, values[0])
+        return builder.ptrtoint(data, ir.IntType(64))
+
+    return types.int64(array), emit
+
+
+@primitive
+def keep_alive(_: Any, array: Any) -> Any:
+    """Numba frees an array after its last use, and a source's address is no use."""
+    return types.void(array), lambda context, builder, signature, values: None
+
+
+@allocating
+def new_indices(size: int) -> Array:
+    return np.empty(size, np.int64)
+
+
+@allocating
+def new_numbers(size: int) -> Array:
+    return np.empty(size, np.float64)
+
+
+@allocating
+def new_panel(rows: int) -> Array:
+    """Flat, uninitialised room for ``rows`` rows, aligned to a cache line."""
+    room = new_numbers(rows * LANES + 8)
+    return items_from(room, (-address_of(room) & 63) >> 3)
+
+
+def _advancer(unit: int) -> Any:
+    def advance(_: Any, array: Any, count: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            view = context.make_array(array)(context, builder, values[0])
+            skipped = builder.mul(values[1], values[1].type(unit))
+            view.data = builder.gep(view.data, [skipped])
+            view.nitems = builder.sub(view.nitems, skipped)
+            view.shape = builder.insert_value(view.shape, view.nitems, 0)
+            if context.enable_nrt:
+                context.nrt.incref(builder, array, values[0])
+            return view._getvalue()
+
+        flat = array.ndim == 1 and array.layout == "C"
+        return (array(array, types.intp), emit) if flat else None
+
+    return primitive(advance)
+
+
+# ``array[count:]`` and ``panel[count * LANES:]``, without a slice's costly clamping.
+items_from = _advancer(1)
+rows_from = _advancer(LANES)
+
+
+@allocating
+def source_of(numbers: Array, row_step: int, layer_step: int) -> Array:
+    """Describe flat float64 data whose voxels are adjacent; steps count elements."""
+    source = new_indices(SOURCE_FIELDS)
+    source[ADDRESS] = address_of(numbers)
+    source[KIND] = 0
+    source[ITEMSIZE] = source[VOXEL_STRIDE] = 8
+    source[ROW_STRIDE] = 8 * row_step
+    source[LAYER_STRIDE] = 8 * layer_step
+    return source
+
+
+@allocating
+def flat_copy(values: Array) -> Array:
+    """A float64 copy in C order, so that callees compile for one type alone."""
+    numbers = new_numbers(values.size)
+    for index, value in enumerate(values.flat):
+        numbers[index] = value
+    return numbers
+
+
+@helper
+def aim_at(source: Array, start: int, stop: int, aim: Array) -> None:
+    """Aim at the voxels from ``start``; spare lanes repeat the last before ``stop``."""
+    for index in range(LANES):
+        voxel = start + index if start + index < stop else stop - 1
+        aim[index] = voxel * source[VOXEL_STRIDE]
+    aim[LANES] = start + LANES <= stop and source[VOXEL_STRIDE] == source[ITEMSIZE]
+
+
+@helper
+def aim_at_listed(source: Array, voxels: Array, start: int, stop: int, aim: Array) -> None:
+    """As ``aim_at``, for the voxels ``voxels[start:stop]``."""
+    adjacent = True
+    for index in range(LANES):
+        voxel = voxels[start + index if start + index < stop else stop - 1]
+        aim[index] = voxel * source[VOXEL_STRIDE]
+        adjacent &= aim[index] == aim[0] + index * source[ITEMSIZE]
+    aim[LANES] = adjacent
+
+
+@helper
+def read_row(source: Array, aim: Array, layer: int, row: int) -> Lanes:
+    address = source[ADDRESS] + layer * source[LAYER_STRIDE] + row * source[ROW_STRIDE]
+    if aim[LANES]:
+        ahead = address + aim[0] + 2 * LANES * source[ITEMSIZE]
+        _prefetch(ahead)
+        _prefetch(ahead + 64)
+    return _fetch(address, 2 * source[KIND] + aim[LANES], aim)
+
+
+@helper
+def read_rows(
+    source: Array, aim: Array, rows: Array, count: int, shift: Lanes, panel: Array
+) -> Lanes:
+    """Fill ``panel`` with ``rows[:count]`` less ``shift``; return their sum of squares."""
+    base, stride = source[ADDRESS], source[ROW_STRIDE]
+    route = 2 * source[KIND] + aim[LANES]
+    ahead = aim[0] + 2 * LANES * source[ITEMSIZE]
+    energy = splat(0.0)
+    for index in range(count):
+        address = base + rows[index] * stride
+        if route % 2:
+            _prefetch(address + ahead)
+            _prefetch(address + ahead + 64)
+        else:  # the voxels take turns, two for each row
+            _prefetch(address + aim[2 * index % LANES] + 48 * stride)
+            _prefetch(address + aim[2 * index % LANES + 1] + 48 * stride)
+        value = _fetch(address, route, aim) - shift
+        store(panel, index, value)
+        energy = fma(value, value, energy)
+    return energy
+
+
+@helper
+def write_row(out: Array, row: int, start: int, stop: int, value: Lanes) -> None:
+    """Write the lanes to ``out[row, start:]``, up to voxel ``stop``."""
+    if start + LANES <= stop:
+        store_at(out, row * out.shape[1] + start, value)
+    else:
+        for index in range(stop - start):
+            out[row, start + index] = lane(value, index)
