@@ -1,0 +1,132 @@
+"""Cross-validated log model evidence of the general linear model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._designs import designs
+from .._launch import launch
+from .._report import DEGENERATE, Result, warn_nan
+from .._voxels import Voxels
+from ..kernels.glm.cv import CV_LME
+from ..kernels.glm.plan import Plan
+from ..kernels.glm.residuals import CV_LME_FROM_RESIDUALS
+from ._plan import Planner
+from ._projection import pass_cost, tile_step
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class AccuracyComplexity(Result):
+    """Two arrays shaped like the cvLME, which is ``accuracy - complexity``."""
+
+    accuracy: Array
+    complexity: Array
+
+
+def _from_residuals(data: Voxels, plan: Plan, wanted: Array, split: bool, out: Array) -> None:
+    cost = 3 * pass_cost(plan) + 3e-10 * len(plan.fits) * plan.design.size
+    launch(CV_LME_FROM_RESIDUALS, [data], plan, wanted, split, out, cost=cost)
+
+
+def evaluate(data: Voxels, plan: Plan, per_fold: bool = False) -> Array:
+    """cvLME with one row for each model, or for each model and fold."""
+    out = data.empty(len(plan.terms) * (len(plan.folds) if per_fold else 1))
+    redo = data.empty(1)
+    step = tile_step(plan, data.count if data.in_place else 2 * data.slab_limit)
+    launch(CV_LME, [data], plan, out, redo, cost=pass_cost(plan), step=step)
+    if redo.any():
+        _from_residuals(data, plan, redo, False, out)
+    return out
+
+
+def cv_lme(
+    Y: Any,
+    X: Any,
+    *,
+    folds: Any = 2,
+    cov: Any = None,
+    nuisance: Any = None,
+    unseen: str = "raise",
+    per_fold: bool = False,
+) -> Array:
+    """Cross-validated log model evidence in each voxel (Soch, cvLME manual, 2.7).
+
+    Parameters
+    ----------
+    Y : array_like, shape (n, v) or (n,)
+        Observations by voxels.
+    X : array_like, shape (n, p), or a list of them
+        One design, or several of any widths, which share one pass over ``Y``.
+    folds : int or array_like, shape (n,)
+        A number of contiguous blocks, or each row's label. Rows with a negative
+        label are left out.
+    cov : None, AR1, array_like of shape (n,) or (n, n), or sparse matrix
+        The noise covariance up to a factor. Only blocks within a fold are used.
+    nuisance : array_like, shape (n, q), optional
+        Regressors of all models that get their own weights in each fold.
+    unseen : {"raise", "unit-information"}
+        What to do with columns that are zero in all training rows of a fold.
+    per_fold : bool
+        Keep each fold's term, in the order of the sorted labels.
+
+    Returns
+    -------
+    ndarray, shape ([models,] [folds,] v)
+        NaN where a voxel has missing data, is constant, or is fitted exactly.
+
+    Examples
+    --------
+    >>> import numpy as np, fastbms as fb
+    >>> rng = np.random.default_rng(0)
+    >>> X = np.column_stack([np.ones(100), rng.normal(size=100)])
+    >>> Y = X @ [[5, 5], [0, 2]] + rng.normal(size=(100, 2))
+    >>> fb.glm.cv_lme(Y, [X[:, :1], X], folds=4).argmax(axis=0)
+    array([0, 1])
+    """
+    data = Voxels(Y, "Y")
+    models, model_axis = designs(X, data.rows)
+    plan = Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen).plan()
+    out = evaluate(data, plan, per_fold)
+    warn_nan(out, [data], DEGENERATE, plan.rows)
+    return data.shaped(out, *model_axis, *([len(plan.folds)] if per_fold else []))
+
+
+def cv_accuracy_complexity(
+    Y: Any,
+    X: Any,
+    *,
+    folds: Any = 2,
+    cov: Any = None,
+    nuisance: Any = None,
+    unseen: str = "raise",
+    per_fold: bool = False,
+) -> AccuracyComplexity:
+    """Split the cvLME into accuracy and complexity.
+
+    Accuracy is the posterior expected log-likelihood of each test fold. Complexity is
+    the Kullback-Leibler divergence of that posterior from the training folds'.
+
+    Parameters
+    ----------
+    Y, X, folds, cov, nuisance, unseen, per_fold
+        As for `cv_lme`, whose shape both results have.
+
+    Examples
+    --------
+    >>> import numpy as np, fastbms as fb
+    >>> y, X = np.random.default_rng(0).normal(size=40), np.ones((40, 1))
+    >>> parts = fb.glm.cv_accuracy_complexity(y, X)
+    >>> bool(np.isclose(parts.accuracy - parts.complexity, fb.glm.cv_lme(y, X)))
+    True
+    """
+    data = Voxels(Y, "Y")
+    models, model_axis = designs(X, data.rows)
+    planner = Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen)
+    plan = planner.plan(split_too=True)
+    fold_axis = [len(plan.folds)] if per_fold else []
+    out = data.empty(2 * len(models) * (len(plan.folds) if per_fold else 1))
+    _from_residuals(data, plan, np.ones((1, data.count)), True, out)
+    warn_nan(out, [data], DEGENERATE, plan.rows)
+    return AccuracyComplexity(*data.shaped(out, 2, *model_axis, *fold_axis))

@@ -1,0 +1,151 @@
+"""cvLME from sums of squares: the fast route, which flags what it cannot vouch for."""
+
+import math
+
+from numba import prange
+
+from .._compile import helper, kernel, parallel
+from .._lanemath import log
+from .._lanes import LANES, Array, Lanes, fma, invert, load, splat, store, where
+from .._products import add_product, clear, sum_squares
+from .._queue import BLOCK, STOP, WORKERS, Job, claimed
+from .._source import (
+    AIM_FIELDS,
+    aim_at,
+    items_from,
+    new_indices,
+    new_panel,
+    rows_from,
+    write_row,
+)
+from .plan import (
+    COORDINATE_STOP,
+    DESIGN_START,
+    EVIDENCE_OFFSET,
+    FULL_FIT,
+    FULL_SHAPE,
+    LEFT_OUT,
+    NUISANCE_START,
+    TRAINING_FIT,
+    TRAINING_SHAPE,
+    WIDTH,
+    Plan,
+)
+from .projection import (
+    coordinate_count,
+    is_constant,
+    project,
+    rounding_energy,
+    segment_rows,
+    state_rows,
+)
+
+
+@helper
+def cross_products(folds: Array, design: Array, state: Array, cross: Array) -> None:
+    """``X'y`` for all folds together, then for each fold, as blocks of ``cross``."""
+    union = design.shape[1]
+    clear(cross, 0, (len(folds) + 1) * union)
+    for fold in range(len(folds)):
+        low, own = folds[fold, DESIGN_START], rows_from(cross, (fold + 1) * union)
+        inner = folds[fold, COORDINATE_STOP] - low
+        steps = low * union, 1, union
+        add_product(own, union, design, steps, rows_from(state, low), inner, 0)
+        for column in range(union):
+            store(cross, column, load(cross, column) + load(own, column))
+
+
+@helper
+def explained(plan: Plan, fit: int, cross: Array, picked: Array, out: Array) -> None:
+    """The data's coordinates in an orthonormal basis of one fit."""
+    width, pitch = plan.fits[fit, WIDTH], plan.columns.shape[1]
+    skipped = (plan.fits[fit, LEFT_OUT] + 1) * plan.design.shape[1]
+    for index in range(width):
+        column = plan.columns[fit, index]
+        value = load(cross, column)
+        store(picked, index, value - load(cross, skipped + column) if skipped else value)
+        store(out, index, 0.0)
+    add_product(out, width, plan.roots, (fit * pitch * pitch, pitch, 1), picked, width, 0)
+
+
+@helper
+def write_evidence(
+    terms: Array, constants: Array, log_rates: Array, start: int, stop: int, out: Array
+) -> None:
+    """Eq. 2.24 for each model and fold; summed over folds unless ``out`` has room."""
+    models, folds = terms.shape[0], terms.shape[1]
+    for model in range(models):
+        total = splat(0.0)
+        for fold in range(folds):
+            before = load(log_rates, terms[model, fold, TRAINING_FIT])
+            after = load(log_rates, terms[model, fold, FULL_FIT])
+            value = fma(
+                before,
+                constants[model, fold, TRAINING_SHAPE],
+                constants[model, fold, EVIDENCE_OFFSET],
+            )
+            value = fma(after, -constants[model, fold, FULL_SHAPE], value)
+            total += value
+            if len(out) > models:
+                write_row(out, model * folds + fold, start, stop, value)
+        if len(out) == models:
+            write_row(out, model, start, stop, total)
+
+
+@helper
+def _score(
+    source: Array, aim: Array, plan: Plan, state: Array, work: Array, log_rates: Array
+) -> Lanes:
+    """Fill ``log_rates`` for each fit; return 1 in the lanes that must be redone."""
+    folds, widest = plan.folds, plan.columns.shape[1]
+    energies = coordinate_count(folds)
+    coordinates, cross = rows_from(work, widest), rows_from(work, 2 * widest)
+    cross_products(folds, plan.design, state, cross)
+    energy = remaining = splat(0.0)
+    for fold in range(len(folds)):
+        own = load(state, energies + fold)
+        energy += own
+        own -= sum_squares(state, folds[fold, NUISANCE_START], folds[fold, DESIGN_START])
+        store(state, energies + fold, own)
+        remaining += own
+    usable = (energy < math.inf) & invert(is_constant(source, aim, plan.rows))
+    least = 1e4 * rounding_energy(folds, plan.rounding, state)
+    trusted = usable
+    for fit in range(len(plan.fits)):
+        explained(plan, fit, cross, work, coordinates)
+        rss = remaining - sum_squares(coordinates, 0, plan.fits[fit, WIDTH])
+        if plan.fits[fit, LEFT_OUT] >= 0:
+            rss -= load(state, energies + plan.fits[fit, LEFT_OUT])
+        trusted &= rss > fma(energy, plan.trust[fit], least)
+        store(log_rates, fit, log(where(usable, 0.5 * rss, math.nan)))
+    return where(usable & invert(trusted), 1.0, 0.0)
+
+
+@kernel
+def cv_lme(queue: Array, source: Array, plan: Plan, out: Array, redo: Array) -> None:
+    panels, size = queue[BLOCK] // LANES, state_rows(plan.folds)
+    aims, states = new_indices(panels * AIM_FIELDS), new_panel(panels * size)
+    panel = new_panel(segment_rows(plan.folds, plan.whitening, False))
+    crosses = (len(plan.folds) + 1) * plan.design.shape[1]
+    work = new_panel(2 * plan.columns.shape[1] + crosses)
+    log_rates = new_panel(len(plan.fits))
+    stop = queue[STOP]
+    for first in claimed(queue, queue[BLOCK]):
+        count = min(panels, (stop - first + LANES - 1) // LANES)
+        for index in range(count):
+            aim_at(source, first + index * LANES, stop, items_from(aims, index * AIM_FIELDS))
+        project(source, aims, count, plan, states, panel)
+        for index in range(count):
+            aim, start = items_from(aims, index * AIM_FIELDS), first + index * LANES
+            state = rows_from(states, index * size)
+            write_row(redo, 0, start, stop, _score(source, aim, plan, state, work, log_rates))
+            write_evidence(plan.terms, plan.constants, log_rates, start, stop, out)
+
+
+@parallel
+def _cv_lme_parallel(queue: Array, source: Array, plan: Plan, out: Array, redo: Array) -> None:
+    for _ in prange(queue[WORKERS]):
+        cv_lme(queue, source, plan, out, redo)
+
+
+CV_LME = Job(cv_lme, _cv_lme_parallel)

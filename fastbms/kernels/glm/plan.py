@@ -1,0 +1,40 @@
+"""The tables that GLM kernels share among all voxels."""
+
+from typing import NamedTuple
+
+from .._lanes import Array
+
+# Plan.folds: a fold's range in ``rows``; its range of coordinates, of which those
+# before DESIGN_START are nuisance; and the entry of ``rows`` to shift by, or -1.
+ROW_START, ROW_STOP, NUISANCE_START, DESIGN_START, COORDINATE_STOP, ANCHOR = range(6)
+# Plan.fits: the number of columns, the fold left out or -1, and the fit's prior as a
+# range of extra rows in ``design``.
+WIDTH, LEFT_OUT, PRIOR_START, PRIOR_STOP = range(4)
+# Plan.terms, for each model and fold: the fits without and with that fold.
+TRAINING_FIT, FULL_FIT = range(2)
+# Plan.constants, for each model and fold.
+TRAINING_SHAPE, FULL_SHAPE, EVIDENCE_OFFSET, ACCURACY_OFFSET, COMPLEXITY_OFFSET = range(5)
+
+
+class Plan(NamedTuple):
+    """All that does not depend on the data. Its fields are private.
+
+    It is one flat tuple because ``prange`` cannot take nested ones.
+    """
+
+    n: int
+    rows: Array  # the data's rows, fold by fold
+    whitening: Array  # (rows, 2 + band width): gain, lag, band; no columns if white
+    basis: Array  # (rows, widest fold): orthonormal within each fold
+    folds: Array
+    rounding: Array  # per fold: the squared error that rounding adds to data of size 1
+    design: Array  # all models' distinct columns, in the folds' coordinates
+    fits: Array
+    columns: Array  # (fits, widest): each fit's columns of ``design``
+    roots: Array  # (fits, widest, widest): lower triangles that orthonormalise them
+    trust: Array  # per fit: the least RSS / y'y that sums of squares give accurately
+    terms: Array
+    constants: Array
+
+    def __repr__(self) -> str:
+        return f"Plan(n={self.n}, models={len(self.terms)}, folds={len(self.folds)})"

@@ -1,0 +1,163 @@
+"""The one pass over the data: shift, whiten, and project on each fold's basis.
+
+A panel's *state* holds its coordinates, then each fold's sum of squares, then each
+fold's shift, then the last row that was read.
+"""
+
+from .._compile import helper, inlined
+from .._lanes import LANES, Array, Lanes, Mask, any_lane, fma, load, splat, store
+from .._products import DENSE, add_product, clear, sum_squares
+from .._source import AIM_FIELDS, items_from, read_row, read_rows, rows_from
+from .plan import ANCHOR, COORDINATE_STOP, NUISANCE_START, ROW_START, ROW_STOP, Plan
+
+# Rows handled at once: few while voxels are adjacent, as each row is a stream of its
+# own for the prefetcher; more while each voxel is one.
+_SHORT_SEGMENT = 32
+_LONG_SEGMENT = 256
+# A residual sum of squares below this may have lost digits to underflow.
+SMALLEST_RSS = 1e-290
+
+
+@inlined
+def coordinate_count(folds: Array) -> int:
+    return int(folds[len(folds) - 1, COORDINATE_STOP])
+
+
+@inlined
+def state_rows(folds: Array) -> int:
+    return coordinate_count(folds) + 2 * len(folds) + 1
+
+
+@helper
+def segment_rows(folds: Array, whitening: Array, adjacent: bool) -> int:
+    """Rows to read at once. A band looks back, so it needs a whole fold."""
+    rows = _SHORT_SEGMENT if adjacent else _LONG_SEGMENT
+    if whitening.shape[1] > 2:
+        for fold in range(len(folds)):
+            if folds[fold, ROW_STOP] - folds[fold, ROW_START] > rows:
+                rows = folds[fold, ROW_STOP] - folds[fold, ROW_START]
+    return rows
+
+
+@helper
+def read_segment(
+    source: Array,
+    aim: Array,
+    rows: Array,
+    whitening: Array,
+    start: int,
+    stop: int,
+    shift: Lanes,
+    carry: Array,
+    panel: Array,
+) -> Lanes:
+    """Shift and whiten ``rows[start:stop]`` into ``panel``; return the sum of squares."""
+    energy = read_rows(source, aim, items_from(rows, start), stop - start, shift, panel)
+    if whitening.shape[1] == 0:
+        return energy
+    energy, previous = splat(0.0), load(carry, 0)
+    for i in range(stop - start):
+        raw = load(panel, i)
+        white = fma(raw, whitening[start + i, 0], previous * -whitening[start + i, 1])
+        for j in range(i if i < whitening.shape[1] - 2 else whitening.shape[1] - 2):
+            white = fma(load(panel, i - 1 - j), -whitening[start + i, 2 + j], white)
+        store(panel, i, white)
+        energy = fma(white, white, energy)
+        previous = raw
+    store(carry, 0, previous)
+    return energy
+
+
+@helper
+def project(
+    source: Array, aims: Array, count: int, plan: Plan, states: Array, panel: Array
+) -> None:
+    """Fill the states of ``count`` panels, whose aims and states lie end to end."""
+    folds, pitch = plan.folds, plan.basis.shape[1]
+    energies, size = coordinate_count(folds), state_rows(folds)
+    segment = segment_rows(folds, plan.whitening, aims[LANES] != 0)
+    clear(states, 0, count * size)
+    for fold in range(len(folds)):
+        first, end = folds[fold, ROW_START], folds[fold, ROW_STOP]
+        low, anchor = folds[fold, NUISANCE_START], folds[fold, ANCHOR]
+        width = folds[fold, COORDINATE_STOP] - low
+        shift_row = energies + len(folds) + fold
+        for start in range(first, end, segment):
+            stop = start + segment if start + segment < end else end
+            for index in range(count):
+                aim = items_from(aims, index * AIM_FIELDS)
+                state = rows_from(states, index * size)
+                carry = rows_from(state, size - 1)
+                if start == first:
+                    store(carry, 0, 0.0)
+                    if anchor >= 0:
+                        store(state, shift_row, read_row(source, aim, 0, plan.rows[anchor]))
+                shift = load(state, shift_row)
+                energy = read_segment(
+                    source, aim, plan.rows, plan.whitening, start, stop, shift, carry, panel
+                )
+                store(state, energies + fold, load(state, energies + fold) + energy)
+                out = rows_from(state, low)
+                steps = start * pitch, 1, pitch
+                add_product(out, width, plan.basis, steps, panel, stop - start, DENSE)
+
+
+@helper
+def read_residuals(
+    source: Array,
+    aim: Array,
+    plan: Plan,
+    fold: int,
+    start: int,
+    stop: int,
+    state: Array,
+    panel: Array,
+) -> None:
+    """What the fold's basis leaves of one segment. Segments must come in order."""
+    folds, pitch = plan.folds, plan.basis.shape[1]
+    carry = rows_from(state, state_rows(folds) - 1)
+    if start == folds[fold, ROW_START]:
+        store(carry, 0, 0.0)
+    shift = load(state, coordinate_count(folds) + len(folds) + fold)
+    read_segment(source, aim, plan.rows, plan.whitening, start, stop, shift, carry, panel)
+    for row in range(stop - start):
+        store(panel, row, 0.0 - load(panel, row))
+    low = folds[fold, NUISANCE_START]
+    width = folds[fold, COORDINATE_STOP] - low
+    steps = start * pitch, pitch, 1
+    add_product(panel, stop - start, plan.basis, steps, rows_from(state, low), width, DENSE)
+
+
+@helper
+def residual_energy(
+    source: Array, aim: Array, plan: Plan, fold: int, state: Array, panel: Array
+) -> Lanes:
+    """The sum of squares outside the fold's basis, from explicit residuals."""
+    segment = segment_rows(plan.folds, plan.whitening, True)
+    total, end = splat(0.0), plan.folds[fold, ROW_STOP]
+    for start in range(plan.folds[fold, ROW_START], end, segment):
+        stop = start + segment if start + segment < end else end
+        read_residuals(source, aim, plan, fold, start, stop, state, panel)
+        total += sum_squares(panel, 0, stop - start)
+    return total
+
+
+@helper
+def rounding_energy(folds: Array, rounding: Array, state: Array) -> Lanes:
+    """The residual sum of squares that the rounding of shifted data could explain."""
+    total = splat(SMALLEST_RSS)
+    for fold in range(len(folds)):
+        shift = load(state, coordinate_count(folds) + len(folds) + fold)
+        total = fma(shift * rounding[fold], shift, total)
+    return total
+
+
+@helper
+def is_constant(source: Array, aim: Array, rows: Array) -> Mask:
+    first = read_row(source, aim, 0, rows[0])
+    same = first == first
+    for index in range(1, len(rows)):
+        same &= read_row(source, aim, 0, rows[index]) == first
+        if not any_lane(same):
+            break
+    return same

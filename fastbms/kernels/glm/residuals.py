@@ -1,0 +1,200 @@
+"""cvLME, accuracy and complexity from explicit residuals: slower, and free of cancellation."""
+
+import math
+
+from numba import prange
+
+from .._compile import helper, inlined, kernel, parallel
+from .._lanemath import log
+from .._lanes import LANES, Array, Lanes, fma, invert, lane, load, splat, store, where
+from .._products import DENSE, add_product, clear, sum_squares
+from .._queue import STOP, WORKERS, Job, claimed
+from .._source import AIM_FIELDS, aim_at, new_indices, new_panel, rows_from
+from .plan import (
+    ACCURACY_OFFSET,
+    COMPLEXITY_OFFSET,
+    COORDINATE_STOP,
+    DESIGN_START,
+    EVIDENCE_OFFSET,
+    FULL_FIT,
+    FULL_SHAPE,
+    LEFT_OUT,
+    NUISANCE_START,
+    PRIOR_START,
+    PRIOR_STOP,
+    TRAINING_FIT,
+    TRAINING_SHAPE,
+    WIDTH,
+    Plan,
+)
+from .projection import (
+    coordinate_count,
+    is_constant,
+    project,
+    residual_energy,
+    rounding_energy,
+    segment_rows,
+    state_rows,
+)
+
+# A fit is exact when its residuals are this small beside the data and the fitted terms.
+EXACT_FIT = (50 * 2.0**-52) ** 2
+# Each solve gains the digits that the design's conditioning leaves, at least three.
+_SOLVES = 3
+
+
+@inlined
+def solver_rows(plan: Plan) -> int:
+    """Rows of the ``work`` panel of ``fit_residuals``."""
+    return int(2 * plan.columns.shape[1] + plan.design.shape[1])
+
+
+@helper
+def _keep_own_rows(folds: Array, fits: Array, fit: int, residuals: Array) -> None:
+    fold = fits[fit, LEFT_OUT]
+    if fold >= 0:
+        clear(residuals, folds[fold, DESIGN_START], folds[fold, COORDINATE_STOP])
+    if fits[fit, PRIOR_STOP] > 0:
+        clear(residuals, coordinate_count(folds), fits[fit, PRIOR_START])
+
+
+@helper
+def fit_residuals(plan: Plan, fit: int, state: Array, residuals: Array, work: Array) -> Lanes:
+    """One fit's residuals in the rows of ``plan.design``, by iterative refinement.
+
+    Returns the squared size of the coefficients, which bounds the rounding error.
+    """
+    folds, union = plan.folds, plan.design.shape[1]
+    width, pitch = plan.fits[fit, WIDTH], plan.columns.shape[1]
+    size = max(coordinate_count(folds), plan.fits[fit, PRIOR_STOP])
+    other, wide, root = rows_from(work, pitch), rows_from(work, 2 * pitch), fit * pitch**2
+    clear(residuals, 0, len(plan.design))
+    for fold in range(len(folds)):
+        for row in range(folds[fold, DESIGN_START], folds[fold, COORDINATE_STOP]):
+            store(residuals, row, load(state, row))
+    _keep_own_rows(folds, plan.fits, fit, residuals)
+    weight = splat(0.0)
+    for _ in range(_SOLVES):
+        clear(work, 0, solver_rows(plan))
+        add_product(wide, union, plan.design, (0, 1, union), residuals, size, DENSE)
+        for index in range(width):
+            store(work, index, load(wide, plan.columns[fit, index]))
+        add_product(other, width, plan.roots, (root, pitch, 1), work, width, 0)
+        clear(work, 0, width)
+        add_product(work, width, plan.roots, (root, 1, pitch), other, width, DENSE)
+        weight += sum_squares(work, 0, width)
+        clear(wide, 0, union)
+        for index in range(width):
+            store(wide, plan.columns[fit, index], 0.0 - load(work, index))
+        add_product(residuals, size, plan.design, (0, union, 1), wide, union, DENSE)
+        _keep_own_rows(folds, plan.fits, fit, residuals)
+    return weight
+
+
+@helper
+def _rate(
+    plan: Plan, fit: int, state: Array, outside: Array, residuals: Array, work: Array
+) -> Lanes:
+    """Half the residual sum of squares of a fit, or NaN if the fit is exact."""
+    scale = fit_residuals(plan, fit, state, residuals, work)
+    rss = sum_squares(residuals, 0, len(plan.design))
+    for fold in range(len(plan.folds)):
+        if fold != plan.fits[fit, LEFT_OUT]:
+            rss += load(outside, fold)
+            scale += load(state, coordinate_count(plan.folds) + fold)
+    least = fma(scale, EXACT_FIT, rounding_energy(plan.folds, plan.rounding, state))
+    return where(rss > least, 0.5 * rss, math.nan)
+
+
+@helper
+def _split(
+    plan: Plan,
+    model: int,
+    fold: int,
+    rates: tuple[Lanes, Lanes],
+    outside: Lanes,
+    training: Array,
+    full: Array,
+) -> tuple[Lanes, Lanes]:
+    """Expected log-likelihood of the fold, and divergence of posterior from prior."""
+    low, high = plan.folds[fold, NUISANCE_START], plan.folds[fold, COORDINATE_STOP]
+    misfit = outside + sum_squares(full, low, high)
+    moved = splat(0.0)  # the change in the mean, measured by the prior precision
+    for row in range(len(plan.design)):
+        if not low <= row < high:
+            change = load(full, row) - load(training, row)
+            moved = fma(change, change, moved)
+    before, after = rates
+    constants = plan.constants[model, fold]
+    precision = constants[FULL_SHAPE] / after
+    half_rows = constants[FULL_SHAPE] - constants[TRAINING_SHAPE]
+    accuracy = constants[ACCURACY_OFFSET] - half_rows * log(after) - 0.5 * precision * misfit
+    complexity = constants[COMPLEXITY_OFFSET] + precision * (0.5 * moved - (after - before))
+    return accuracy, fma(log(after / before), constants[TRAINING_SHAPE], complexity)
+
+
+@helper
+def _add_wanted(out: Array, row: int, start: int, stop: int, wanted: Array, value: Lanes) -> None:
+    for voxel in range(start, min(stop, start + LANES)):
+        if wanted[0, voxel]:
+            out[row, voxel] += lane(value, voxel - start)
+
+
+@kernel
+def cv_lme_from_residuals(
+    queue: Array, source: Array, plan: Plan, wanted: Array, split: bool, out: Array
+) -> None:
+    """Overwrite the wanted voxels with cvLME, or with accuracy above complexity."""
+    folds, models = len(plan.folds), len(plan.terms)
+    aim, state = new_indices(AIM_FIELDS), new_panel(state_rows(plan.folds))
+    panel = new_panel(segment_rows(plan.folds, plan.whitening, False))
+    outside, work = new_panel(folds), new_panel(solver_rows(plan))
+    training, full = new_panel(len(plan.design)), new_panel(len(plan.design))
+    rows = len(out) // 2 if split else len(out)
+    stop = queue[STOP]
+    for start in claimed(queue, LANES):
+        needed = False
+        for voxel in range(start, min(stop, start + LANES)):
+            if wanted[0, voxel]:
+                needed = True
+                for row in range(len(out)):
+                    out[row, voxel] = 0.0
+        if not needed:
+            continue
+        aim_at(source, start, stop, aim)
+        project(source, aim, 1, plan, state, panel)
+        varies = invert(is_constant(source, aim, plan.rows))
+        for fold in range(folds):
+            energy = residual_energy(source, aim, plan, fold, state, panel)
+            store(outside, fold, where(varies, energy, math.nan))
+        solved, after = -1, splat(0.0)
+        for model in range(models):
+            for fold in range(folds):
+                if plan.terms[model, fold, FULL_FIT] != solved:
+                    solved = plan.terms[model, fold, FULL_FIT]
+                    after = _rate(plan, solved, state, outside, full, work)
+                fit = plan.terms[model, fold, TRAINING_FIT]
+                before = _rate(plan, fit, state, outside, training, work)
+                row = model if rows == models else model * folds + fold
+                if split:
+                    value, complexity = _split(
+                        plan, model, fold, (before, after), load(outside, fold), training, full
+                    )
+                    value += 0.0 * before
+                    _add_wanted(out, rows + row, start, stop, wanted, complexity)
+                else:
+                    constants = plan.constants[model, fold]
+                    value = constants[EVIDENCE_OFFSET] - constants[FULL_SHAPE] * log(after)
+                    value += constants[TRAINING_SHAPE] * log(before)
+                _add_wanted(out, row, start, stop, wanted, value)
+
+
+@parallel
+def _from_residuals_parallel(
+    queue: Array, source: Array, plan: Plan, wanted: Array, split: bool, out: Array
+) -> None:
+    for _ in prange(queue[WORKERS]):
+        cv_lme_from_residuals(queue, source, plan, wanted, split, out)
+
+
+CV_LME_FROM_RESIDUALS = Job(cv_lme_from_residuals, _from_residuals_parallel)
