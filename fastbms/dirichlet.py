@@ -1,0 +1,163 @@
+"""The Dirichlet distribution and its exceedance probabilities (Soch and Allefeld, 2016)."""
+
+from typing import Any
+
+import numpy as np
+
+from ._checks import Array, finite_floats, floats, number, require, whole_number
+from ._families import families_of
+from ._launch import launch
+from ._report import warn_nan
+from ._voxels import Voxels, per_voxel
+from .kernels.dirichlet.voxelwise import COUNT_WINS, EXCEEDANCE, FREQUENCIES
+from .kernels.models import SUM_ROWS
+from .kernels.special import LARGEST_SHAPE
+
+__all__ = ["agglomerate", "exceedance", "exceedance_by_sampling", "mean", "mode", "posterior"]
+
+_DRAWS_PER_ROUND = 1 << 21
+
+
+def _parameters(alpha: Any) -> Voxels:
+    """NaN marks a voxel without data; any other value must be valid."""
+    voxels = Voxels(alpha, "alpha", ("k",))
+    data = voxels.data if voxels.in_place else floats(voxels.data, "alpha")
+    if data.size and (
+        np.fmin.reduce(data, axis=None) <= 0
+        or float(np.fmax.reduce(data, axis=None)) > LARGEST_SHAPE
+    ):
+        valid = ~((data <= 0) | (data > np.float64(LARGEST_SHAPE)))
+        require(data, valid, "alpha", f"positive and at most {LARGEST_SHAPE:g}")
+    return voxels
+
+
+def exceedance(alpha: Any, *, families: Any = None, tol: float = 1e-10) -> Array:
+    """The probability that each frequency is the largest (eqs. 12 and 27).
+
+    Parameters
+    ----------
+    alpha : array_like, shape (k, ...)
+        Concentration parameters in ``(0, 1e12]``.
+    families : array_like, shape (k,), optional
+        Labels. Results are then for the summed frequencies, by sorted label.
+    tol : float
+        The bound on the absolute error, from 1e-13 to 1e-2.
+
+    Returns
+    -------
+    ndarray, shape (k or families, ...)
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> fb.dirichlet.exceedance([534, 443, 92, 92, 105, 40]).round(4)
+    array([0.9982, 0.0018, 0.    , 0.    , 0.    , 0.    ])
+    """
+    tol = number(tol, "tol")
+    if not 1e-13 <= tol <= 1e-2:
+        raise ValueError(f"tol must lie between 1e-13 and 1e-2; got {tol}")
+    voxels = _parameters(alpha if families is None else agglomerate(alpha, families))
+    out = voxels.empty(voxels.rows)
+    launch(EXCEEDANCE, [voxels], tol, out, cost=3e-7 * voxels.rows)
+    warn_nan(out[0], [voxels], "the integration did not converge")
+    return voxels.shaped(out, voxels.rows)
+
+
+def exceedance_by_sampling(alpha: Any, *, samples: int = 10**6, rng: Any = None) -> Array:
+    """Estimate `exceedance` from random draws (eq. 17).
+
+    Parameters
+    ----------
+    alpha : array_like, shape (k, ...)
+    samples : int
+        Draws for each voxel. The standard error is at most ``0.5 / sqrt(samples)``.
+    rng : int, numpy.random.Generator or None
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> fb.dirichlet.exceedance_by_sampling([1, 2, 3], rng=0).round(1)
+    array([0.1, 0.3, 0.6])
+    """
+    voxels, samples = _parameters(alpha), whole_number(samples, "samples", 1)
+    generator, k = np.random.default_rng(rng), voxels.rows
+    wins, per_round = np.zeros((k, voxels.count)), max(1, _DRAWS_PER_ROUND // k)
+    for done in range(0, samples, per_round):
+        draws, seed = min(per_round, samples - done), int(generator.integers(1 << 63))
+        launch(COUNT_WINS, [voxels], seed, draws, wins, cost=3e-8 * k * draws, step=1)
+    wins /= samples
+    return voxels.shaped(wins, k)
+
+
+def posterior(counts: Any, *, alpha0: Any = 1.0) -> Array:
+    """The parameters after observing multinomial counts: ``alpha0 + counts``.
+
+    Parameters
+    ----------
+    counts : array_like, shape (k, ...)
+        Not negative; they need not be whole.
+    alpha0 : float or array_like, shape (k,) or (k, ...)
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> fb.dirichlet.posterior([3, 0, 7])
+    array([4., 1., 8.])
+    """
+    voxels = Voxels(floats(counts, "counts"), "counts", ("k",))
+    data, prior = voxels.data, finite_floats(alpha0, "alpha0")
+    require(data, ~((data < 0) | np.isinf(data)), "counts", "finite and not negative")
+    require(prior, prior > 0, "alpha0", "positive")
+    if prior.ndim:
+        prior = per_voxel(prior, "alpha0", (voxels.rows,), voxels).data.reshape(data.shape)
+    return np.add(data, prior)
+
+
+def agglomerate(alpha: Any, families: Any) -> Array:
+    """Sum the parameters within each family, in the order of the sorted labels (eq. 28).
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> fb.dirichlet.agglomerate([401, 331, 51, 131, 31, 61], [0, 1, 0, 1, 2, 2])
+    array([452., 462.,  92.])
+    """
+    voxels = _parameters(alpha)
+    groups = families_of(np.asanyarray(families), voxels.rows)
+    out = voxels.empty(len(groups.names))
+    launch(SUM_ROWS, [voxels], 1, groups.members, groups.bounds, out, cost=1e-9 * voxels.rows)
+    return voxels.shaped(out, len(out))
+
+
+def _frequencies(alpha: Any, less: float) -> Array:
+    voxels = _parameters(alpha)
+    out = voxels.empty(voxels.rows)
+    launch(FREQUENCIES, [voxels], less, out, cost=2e-9 * voxels.rows)
+    warn_nan(out[0], [voxels], "no alpha exceeds 1, so there is no single mode")
+    return voxels.shaped(out, voxels.rows)
+
+
+def mean(alpha: Any) -> Array:
+    """The expected frequencies, shaped like ``alpha``, which is ``(k, ...)``.
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> fb.dirichlet.mean([1, 3])
+    array([0.25, 0.75])
+    """
+    return _frequencies(alpha, 0.0)
+
+
+def mode(alpha: Any) -> Array:
+    """The likeliest frequencies (eq. 3), shaped like ``alpha``, which is ``(k, ...)``.
+
+    A parameter of at most 1 gives the frequency 0. Where all are, the result is NaN.
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> fb.dirichlet.mode([2, 4])
+    array([0.25, 0.75])
+    """
+    return _frequencies(alpha, 1.0)

@@ -1,0 +1,43 @@
+"""Fixed-effects selection: all subjects follow the same model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._launch import launch
+from .._report import Result
+from .._voxels import Voxels
+from ..kernels.models import SUM_ROWS
+from ..models import posterior_probabilities
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FixedEffects(Result):
+    """The summed log evidence and the posterior probability, both ``(models, ...)``."""
+
+    log_evidence: Array
+    probability: Array
+
+
+def ffx(lme: Any, *, prior: Any = None) -> FixedEffects:
+    """Select one model for all subjects.
+
+    Parameters
+    ----------
+    lme : array_like, shape (subjects, models, ...)
+    prior : array_like, shape (models,) or (models, ...), optional
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> fb.group.ffx([[-3.0, -4.0], [-5.0, -6.0]]).probability.round(2)
+    array([0.88, 0.12])
+    """
+    evidence = Voxels(lme, "lme", ("subjects", "models"))
+    n, k = evidence.lead
+    out = evidence.empty(k)
+    launch(SUM_ROWS, [evidence], n, np.arange(k), np.arange(k + 1), out, cost=1e-9 * n * k)
+    total = evidence.shaped(out, k)
+    return FixedEffects(total, posterior_probabilities(total, prior=prior))

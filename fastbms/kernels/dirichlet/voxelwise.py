@@ -1,0 +1,142 @@
+"""Summaries of a Dirichlet distribution in each voxel."""
+
+import math
+
+import numpy as np
+from numba import prange
+
+from .._compile import helper, kernel, parallel
+from .._lanes import LANES, Array, lane, larger, load, load_number, splat, store
+from .._queue import STOP, WORKERS, Job, claimed
+from .._random import largest_of_dirichlet, open_stream
+from .._source import (
+    AIM_FIELDS,
+    aim_at,
+    flat_copy,
+    items_from,
+    new_indices,
+    new_numbers,
+    new_panel,
+    read_row,
+    write_row,
+)
+from .exceedance import DEFAULT_TOLERANCE, exceedance, exceedance_rows
+
+
+@helper
+def write_frequencies(
+    alpha: Array, k: int, less: float, out: Array, row: int, start: int, stop: int
+) -> None:
+    """Write ``max(alpha - less, 0)``, normalised: the mean for 0, the mode for 1."""
+    total = splat(0.0)
+    for j in range(k):
+        total += larger(0.0, load(alpha, j) - less)
+    for j in range(k):
+        share = larger(0.0, load(alpha, j) - less) / total
+        write_row(out, row + j, start, stop, share if k > 1 else total * 0.0 + 1.0)
+
+
+@helper
+def write_exceedance(
+    alpha: Array,
+    k: int,
+    tol: float,
+    numbers: Array,
+    work: Array,
+    out: Array,
+    row: int,
+    start: int,
+    stop: int,
+) -> None:
+    """Exceedance for each lane of the panel ``alpha``; ``numbers`` has room for 2 k."""
+    result = items_from(numbers, k)
+    for index in range(LANES if start + LANES < stop else stop - start):
+        for j in range(k):
+            numbers[j] = load_number(alpha, j * LANES + index)
+        exceedance(numbers, k, tol, work, result)
+        for j in range(k):
+            out[row + j, start + index] = result[j]
+
+
+@helper
+def _read(source: Array, start: int, stop: int, aim: Array, k: int, alpha: Array) -> None:
+    aim_at(source, start, stop, aim)
+    for j in range(k):
+        store(alpha, j, read_row(source, aim, 0, j))
+
+
+@kernel
+def _frequencies(queue: Array, source: Array, less: float, out: Array) -> None:
+    aim, alpha = new_indices(AIM_FIELDS), new_panel(len(out))
+    for start in claimed(queue, LANES):
+        _read(source, start, queue[STOP], aim, len(out), alpha)
+        write_frequencies(alpha, len(out), less, out, 0, start, queue[STOP])
+
+
+@parallel
+def _frequencies_parallel(queue: Array, source: Array, less: float, out: Array) -> None:
+    for _ in prange(queue[WORKERS]):
+        _frequencies(queue, source, less, out)
+
+
+@kernel
+def _exceedance(queue: Array, source: Array, tol: float, out: Array) -> None:
+    k = len(out)
+    aim, alpha = new_indices(AIM_FIELDS), new_panel(k)
+    numbers, work = new_numbers(2 * k), new_panel(exceedance_rows(k))
+    for start in claimed(queue, LANES):
+        _read(source, start, queue[STOP], aim, k, alpha)
+        write_exceedance(alpha, k, tol, numbers, work, out, 0, start, queue[STOP])
+
+
+@parallel
+def _exceedance_parallel(queue: Array, source: Array, tol: float, out: Array) -> None:
+    for _ in prange(queue[WORKERS]):
+        _exceedance(queue, source, tol, out)
+
+
+@kernel
+def _count_wins(queue: Array, source: Array, seed: int, samples: int, wins: Array) -> None:
+    """Add ``samples`` more draws to each voxel's counts (eq. 17)."""
+    k = len(wins)
+    aim, alpha, tally = new_indices(AIM_FIELDS), new_numbers(k), new_numbers(k)
+    stream = np.empty(1, np.uint64)
+    for voxel in claimed(queue, 1):
+        aim_at(source, voxel, voxel + 1, aim)
+        poison = 0.0
+        for j in range(k):
+            alpha[j], tally[j] = lane(read_row(source, aim, 0, j), 0), 0.0
+            poison += 0.0 * alpha[j]
+        open_stream(stream, seed, voxel)
+        for _ in range(samples if poison == 0.0 else 0):
+            tally[largest_of_dirichlet(stream, alpha, k)] += 1.0
+        for j in range(k):
+            wins[j, voxel] += tally[j] + poison
+
+
+@parallel
+def _count_wins_parallel(queue: Array, source: Array, seed: int, samples: int, wins: Array) -> None:
+    for _ in prange(queue[WORKERS]):
+        _count_wins(queue, source, seed, samples, wins)
+
+
+FREQUENCIES = Job(_frequencies, _frequencies_parallel)
+EXCEEDANCE = Job(_exceedance, _exceedance_parallel)
+COUNT_WINS = Job(_count_wins, _count_wins_parallel)
+
+
+@kernel
+def dirichlet_exceedance(alpha: Array, out: Array) -> bool:
+    """Fill ``out`` with the exceedance probabilities of one ``alpha``, to 1e-10.
+
+    Returns False, with NaN in ``out``, for unequal lengths, for ``alpha`` outside
+    ``(0, 1e12]``, or if the integration did not converge.
+    """
+    k = len(out)
+    result, converged = new_numbers(k), alpha.size == k and k > 0
+    if converged:
+        work = new_panel(exceedance_rows(k))
+        converged = exceedance(flat_copy(alpha), k, DEFAULT_TOLERANCE, work, result)
+    for j in range(k):
+        out[j] = result[j] if converged else math.nan
+    return converged

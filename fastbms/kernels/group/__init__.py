@@ -1,0 +1,1 @@
+"""Kernels of random-effects model selection."""

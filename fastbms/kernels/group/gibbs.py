@@ -1,0 +1,130 @@
+"""Collapsed Gibbs sampling of which model each subject follows (eq. 29).
+
+The frequencies are integrated out. A chain's state is kept by the caller, so that it
+can run in short stretches between which Ctrl-C is seen.
+"""
+
+import math
+
+from numba import prange
+
+from .._compile import helper, kernel, parallel
+from .._lanes import Array
+from .._queue import WORKERS, Job, claimed
+from .._random import largest_of_dirichlet, uniform
+from .._source import new_numbers
+
+# A subject's entry in the state while it has no model yet, and if it has no data.
+UNASSIGNED, ABSENT = -1, -2
+
+
+@helper
+def _sweep(
+    likelihood: Array, chosen: Array, alpha: Array, stream: Array, odds: Array, shares: Array
+) -> None:
+    """Redraw each subject's model, and add its conditional probabilities to ``shares``."""
+    n, k = likelihood.shape
+    for i in range(n):
+        if chosen[i] == ABSENT:
+            continue
+        if chosen[i] != UNASSIGNED:
+            alpha[1, chosen[i]] -= 1.0
+        total = 0.0
+        for j in range(k):
+            odds[j] = likelihood[i, j] * (alpha[0, j] + alpha[1, j])
+            total += odds[j]
+        target, scale, passed, model = uniform(stream) * total, 1.0 / total, 0.0, 0
+        for j in range(k):
+            shares[i, j] += odds[j] * scale
+            passed += odds[j]
+            model += passed < target
+        chosen[i] = model
+        alpha[1, model] += 1.0
+
+
+@helper
+def _try_swap(centred: Array, chosen: Array, alpha: Array, rising: Array, stream: Array) -> None:
+    """Offer two models each other's subjects: a small prior makes single moves rare."""
+    n, k = centred.shape
+    a, b = int(uniform(stream) * k), int(uniform(stream) * k)
+    if a == b:
+        return
+    of_a, of_b = int(alpha[1, a]), int(alpha[1, b])
+    gain = rising[a, of_b] + rising[b, of_a] - rising[a, of_a] - rising[b, of_b]
+    for i in range(n):
+        if chosen[i] == a or chosen[i] == b:
+            gain += centred[i, a + b - chosen[i]] - centred[i, chosen[i]]
+    if gain > -40.0 and uniform(stream) < math.exp(gain):
+        for i in range(n):
+            if chosen[i] == a or chosen[i] == b:
+                chosen[i] = a + b - chosen[i]
+        alpha[1, a], alpha[1, b] = of_b, of_a
+
+
+@kernel
+def _run_chains(
+    queue: Array,
+    centred: Array,
+    alpha0: Array,
+    family_of: Array,
+    rising: Array,
+    sweeps: int,
+    streams: Array,
+    states: Array,
+    shares: Array,
+    wins: Array,
+) -> None:
+    """Advance each voxel's chain. ``centred`` is ``(voxels, subjects, models)``.
+
+    ``rising[j, c]`` is ``lgamma(alpha0[j] + c) - lgamma(alpha0[j])``.
+    """
+    _, n, k = centred.shape
+    families = wins.shape[1]
+    likelihood, alpha = new_numbers(n * k).reshape(n, k), new_numbers(2 * k).reshape(2, k)
+    odds, summed = new_numbers(k), new_numbers(families)
+    for voxel in claimed(queue, 1):
+        # Private copies keep threads off each other's cache lines.
+        stream, chosen = streams[voxel : voxel + 1].copy(), states[voxel].copy()
+        own_shares, own_wins = shares[voxel].copy(), wins[voxel].copy()
+        for j in range(k):
+            alpha[0, j], alpha[1, j] = alpha0[j], 0.0
+            for i in range(n):
+                likelihood[i, j] = math.exp(centred[voxel, i, j])
+                alpha[1, j] += chosen[i] == j
+        for _ in range(sweeps):
+            _sweep(likelihood, chosen, alpha, stream, odds, own_shares)
+            _try_swap(centred[voxel], chosen, alpha, rising, stream)
+            for family in range(families):
+                summed[family] = 0.0
+            for j in range(k):
+                summed[family_of[j]] += alpha[0, j] + alpha[1, j]
+            own_wins[largest_of_dirichlet(stream, summed, families)] += 1.0
+        streams[voxel] = stream[0]
+        for family in range(families):
+            wins[voxel, family] = own_wins[family]
+        for i in range(n):
+            states[voxel, i] = chosen[i]
+            for j in range(k):
+                shares[voxel, i, j] = own_shares[i, j]
+
+
+@parallel
+def _run_chains_parallel(
+    queue: Array,
+    centred: Array,
+    alpha0: Array,
+    family_of: Array,
+    rising: Array,
+    sweeps: int,
+    streams: Array,
+    states: Array,
+    shares: Array,
+    wins: Array,
+) -> None:
+    for _ in prange(queue[WORKERS]):
+        _run_chains(
+            queue, centred, alpha0, family_of, rising, sweeps, streams, states, shares, wins
+        )
+
+
+RUN_CHAINS = Job(_run_chains, _run_chains_parallel)

@@ -1,0 +1,238 @@
+"""The variational fixed point of Soch and Allefeld (2016), eq. 30, across lanes.
+
+The unknowns are the ``counts = alpha - alpha0``. With every ``alpha0 >= 1/2`` the free
+energy is strictly concave, so there is one fixed point and Newton's method may head
+for it at once. Otherwise there may be several: eq. 30 picks the way, and Newton only
+finishes a short step to a point that attracts. That step also measures the remaining
+error, which a step of eq. 30 does not.
+"""
+
+import math
+
+from .._compile import helper, inlined
+from .._lanemath import digamma_trigamma, exp, log, log_rising
+from .._lanes import (
+    Array,
+    Lanes,
+    Mask,
+    any_lane,
+    fma,
+    invert,
+    larger,
+    load,
+    magnitude,
+    splat,
+    store,
+    where,
+)
+from .._source import read_row, rows_from
+
+_MAX_ITERATIONS = 200_000
+_PLAIN_START = 2
+_BOLD_STEPS = 60
+# Newton's method squares its error, so this last step leaves far less than 1e-8.
+_LAST_STEP = 3e-7
+# Below this prior, exp(digamma) may underflow, and each iteration exponentiates anew.
+_TINY_PRIOR = 0.01
+
+# Blocks of k rows in ``models``; the Newton matrix follows them.
+COUNTS, _UPDATED, _DIGAMMA, _TRIGAMMA, _WEIGHT, _STEP, _MATRIX = range(7)
+# Blocks of n rows in ``subjects``; the likelihoods follow, then perhaps their logs.
+_PRESENT, _SCALE, _SCRATCH, _LIKELIHOOD = range(4)
+
+
+@helper
+def smallest(alpha0: Array) -> float:
+    least = math.inf
+    for value in alpha0:
+        least = value if value < least else least
+    return least
+
+
+@inlined
+def model_rows(k: int) -> int:
+    return _MATRIX * k + k * (k + 1) // 2
+
+
+@inlined
+def subject_rows(n: int, alpha0: Array) -> int:
+    copies = 2 if smallest(alpha0) < _TINY_PRIOR else 1
+    return n * (_LIKELIHOOD + copies * len(alpha0))
+
+
+@helper
+def read_evidence(
+    source: Array, aim: Array, n: int, alpha0: Array, omit: bool, subjects: Array
+) -> Mask:
+    """Store ``exp(lme - max)``; return the lanes that have usable evidence."""
+    k, keep_logs = len(alpha0), smallest(alpha0) < _TINY_PRIOR
+    invalid = seen = splat(0.0)
+    for i in range(n):
+        own = rows_from(subjects, _LIKELIHOOD * n + i * k)
+        peak, present = splat(-math.inf), splat(1.0)
+        for j in range(k):
+            value = read_row(source, aim, i, j)
+            store(own, j, value)
+            peak, present = larger(value, peak), where(value == value, present, 0.0)
+        good = (present == 1.0) & (magnitude(peak) < math.inf)
+        invalid += where(good, 0.0, present if omit else splat(1.0))
+        seen += present
+        store(subjects, _PRESENT * n + i, where(good, 1.0, 0.0))
+        for j in range(k):
+            centred = where(good, load(own, j) - peak, 0.0)
+            store(own, j, exp(centred))
+            if keep_logs:
+                store(own, n * k + j, centred)
+    return (invalid == 0.0) & (seen > 0.0)
+
+
+@helper
+def _absorb_weights(n: int, k: int, subjects: Array, models: Array) -> Lanes:
+    """Fold ``exp(digamma)`` into the likelihoods; return the log of the scale removed."""
+    top = splat(-math.inf)
+    for j in range(k):
+        top = larger(load(models, _DIGAMMA * k + j), top)
+        store(models, _WEIGHT * k + j, 1.0)
+    removed = splat(0.0)
+    for i in range(n):
+        own, peak = rows_from(subjects, _LIKELIHOOD * n + i * k), splat(-math.inf)
+        for j in range(k):
+            store(own, j, load(own, n * k + j) + (load(models, _DIGAMMA * k + j) - top))
+            peak = larger(load(own, j), peak)
+        for j in range(k):
+            store(own, j, exp(load(own, j) - peak))
+        removed = fma(load(subjects, _PRESENT * n + i), peak + top, removed)
+    return removed
+
+
+@helper
+def _weigh(n: int, alpha0: Array, subjects: Array, models: Array) -> Lanes:
+    k = len(alpha0)
+    for j in range(k):
+        digamma, trigamma = digamma_trigamma(load(models, COUNTS * k + j) + alpha0[j])
+        store(models, _DIGAMMA * k + j, digamma)
+        store(models, _TRIGAMMA * k + j, trigamma)
+        store(models, _WEIGHT * k + j, exp(digamma))
+    if smallest(alpha0) < _TINY_PRIOR:
+        return _absorb_weights(n, k, subjects, models)
+    return splat(0.0)
+
+
+@inlined
+def _dot(left: Array, step: int, right: Array, count: int) -> Lanes:
+    total = splat(0.0)
+    for index in range(count):
+        total = fma(load(left, index * step), load(right, index), total)
+    return total
+
+
+@helper
+def _iterate(n: int, k: int, subjects: Array, models: Array) -> None:
+    """One step of eq. 30, into ``_UPDATED``."""
+    likelihood, weights = rows_from(subjects, _LIKELIHOOD * n), rows_from(models, _WEIGHT * k)
+    scales, updated = rows_from(subjects, _SCALE * n), rows_from(models, _UPDATED * k)
+    for i in range(n):
+        total = _dot(rows_from(likelihood, i * k), 1, weights, k)
+        store(scales, i, load(subjects, _PRESENT * n + i) / total)
+    for j in range(k):
+        store(updated, j, _dot(rows_from(likelihood, j), k, scales, n) * load(weights, j))
+
+
+@helper
+def _newton_step(n: int, k: int, subjects: Array, models: Array) -> Mask:
+    """Fill ``_STEP``; return the lanes where the matrix is positive definite.
+
+    The matrix is ``G'G + diag(1 / trigamma - counts)`` for the attributions ``G``. It
+    is factorised as ``L D L'`` row by row, with ``1 / D`` on the diagonal.
+    """
+    likelihood, weights = rows_from(subjects, _LIKELIHOOD * n), rows_from(models, _WEIGHT * k)
+    scratch, step = rows_from(subjects, _SCRATCH * n), rows_from(models, _STEP * k)
+    matrix, definite = rows_from(models, _MATRIX * k), splat(0.0) == 0.0
+    for j in range(k):
+        row, counts = rows_from(matrix, j * (j + 1) // 2), load(models, COUNTS * k + j)
+        for i in range(n):
+            scale = load(subjects, _SCALE * n + i)
+            store(scratch, i, load(likelihood, i * k + j) * load(weights, j) * scale * scale)
+        for other in range(j + 1):
+            entry = _dot(rows_from(likelihood, other), k, scratch, n) * load(weights, other)
+            if other < j:
+                entry -= _dot(row, 1, rows_from(matrix, other * (other + 1) // 2), other)
+            store(row, other, entry)
+        pivot = load(row, j) + (1.0 / load(models, _TRIGAMMA * k + j) - counts)
+        for other in range(j):
+            multiple = load(row, other) * load(matrix, other * (other + 3) // 2)
+            pivot -= multiple * load(row, other)
+            store(row, other, multiple)
+        definite &= pivot > 0.0
+        store(row, j, 1.0 / pivot)
+        store(step, j, load(models, _UPDATED * k + j) - counts - _dot(row, 1, step, j))
+    for j in range(k - 1, -1, -1):
+        value = load(step, j) * load(matrix, j * (j + 3) // 2)
+        for later in range(j + 1, k):
+            value -= load(matrix, later * (later + 1) // 2 + j) * load(step, later)
+        store(step, j, value)
+    for j in range(k):
+        store(step, j, load(step, j) / load(models, _TRIGAMMA * k + j))
+    return definite
+
+
+@helper
+def solve(n: int, alpha0: Array, usable: Mask, subjects: Array, models: Array) -> Mask:
+    """Fill ``COUNTS``, with NaN in unusable lanes; return the lanes that converged."""
+    k, concave = len(alpha0), smallest(alpha0) >= 0.5
+    # A Newton step costs about this many plain ones, which matters with many models.
+    period = 1 if k <= 16 else k // 4 + k * k // (12 * n)
+    for j in range(k):
+        store(models, COUNTS * k + j, 0.0)
+    active, tried = usable, 0
+    for iteration in range(_MAX_ITERATIONS):
+        _weigh(n, alpha0, subjects, models)
+        _iterate(n, k, subjects, models)
+        newton = settled = splat(0.0) == 1.0
+        turn = iteration >= _PLAIN_START and (iteration + 1) % period == 0
+        if turn and (concave or iteration % 4 == 3 or period > 1):
+            newton, tried = _newton_step(n, k, subjects, models), tried + 1
+            settled = newton
+            for j in range(k):
+                size = magnitude(load(models, _STEP * k + j))
+                settled &= size <= _LAST_STEP
+                if not concave or tried > _BOLD_STEPS:
+                    newton &= size <= 0.01 * (load(models, COUNTS * k + j) + alpha0[j])
+            settled &= newton
+        stationary = active
+        for j in range(k):
+            counts, plain = load(models, COUNTS * k + j), load(models, _UPDATED * k + j)
+            stationary &= magnitude(plain - counts) <= 1e-14 * (counts + 1.0)
+            leap = larger(counts + load(models, _STEP * k + j), 0.1 * plain)
+            store(models, COUNTS * k + j, where(active, where(newton, leap, plain), counts))
+        active &= invert(settled | stationary)
+        if not any_lane(active):
+            break
+    for j in range(k):
+        store(models, COUNTS * k + j, where(usable, load(models, COUNTS * k + j), math.nan))
+    return usable & invert(active)
+
+
+@helper
+def log_mixture(n: int, k: int, subjects: Array, weights: Array) -> Lanes:
+    """The log evidence of all subjects for the given weights of the models."""
+    total = splat(0.0)
+    for i in range(n):
+        mixed = _dot(rows_from(subjects, _LIKELIHOOD * n + i * k), 1, weights, k)
+        total = fma(load(subjects, _PRESENT * n + i), log(mixed), total)
+    return total
+
+
+@helper
+def free_energy(n: int, alpha0: Array, subjects: Array, models: Array) -> Lanes:
+    """The bound at the solution, on the scale of ``log_mixture``."""
+    k = len(alpha0)
+    total = _weigh(n, alpha0, subjects, models)
+    total += log_mixture(n, k, subjects, rows_from(models, _WEIGHT * k))
+    prior_sum = present = splat(0.0)
+    for j in range(k):
+        counts = load(models, COUNTS * k + j)
+        total += log_rising(splat(alpha0[j]), counts) - counts * load(models, _DIGAMMA * k + j)
+        prior_sum += alpha0[j]
+        present += counts
+    return total - log_rising(prior_sum, present)

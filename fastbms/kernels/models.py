@@ -1,0 +1,212 @@
+"""Posterior probabilities, family evidence and model averages."""
+
+import math
+
+from numba import prange
+
+from ._compile import helper, kernel, parallel
+from ._lanemath import exp, log
+from ._lanes import LANES, Array, Lanes, fma, larger, load, splat, store, where
+from ._queue import STOP, WORKERS, Job, claimed, queue_of
+from ._source import (
+    AIM_FIELDS,
+    aim_at,
+    flat_copy,
+    items_from,
+    keep_alive,
+    new_indices,
+    new_numbers,
+    new_panel,
+    read_row,
+    source_of,
+    write_row,
+)
+
+
+@helper
+def _weigh(
+    lme: Array,
+    prior: Array,
+    weighted: bool,
+    members: Array,
+    start: int,
+    stop: int,
+    aims: Array,
+    weights: Array,
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Fill ``weights`` with ``prior * exp(lme - peak)`` for the member models.
+
+    Returns the peak, the sum of the weights and the sum of the prior.
+    """
+    prior_aim = items_from(aims, AIM_FIELDS)
+    aim_at(lme, start, stop, aims)
+    aim_at(prior, start, stop, prior_aim)
+    peak, mass = splat(-math.inf), splat(0.0 if weighted else len(members))
+    for index in range(len(members)):
+        value = read_row(lme, aims, 0, members[index])
+        if weighted:
+            share = read_row(prior, prior_aim, 0, members[index])
+            value = where((share == 0.0) & (value < math.inf), -math.inf, value)
+            mass += share
+        store(weights, index, value)
+        peak = larger(value, peak)
+    origin, total = where(peak == -math.inf, 0.0, peak), splat(0.0)
+    for index in range(len(members)):
+        weight = exp(load(weights, index) - origin)
+        if weighted:
+            weight *= read_row(prior, prior_aim, 0, members[index])
+        store(weights, index, weight)
+        total += weight
+    return origin, total, mass
+
+
+@kernel
+def _probabilities(
+    queue: Array, lme: Array, prior: Array, weighted: bool, members: Array, out: Array
+) -> None:
+    aims, weights = new_indices(2 * AIM_FIELDS), new_panel(len(members))
+    stop = queue[STOP]
+    for start in claimed(queue, LANES):
+        total = _weigh(lme, prior, weighted, members, start, stop, aims, weights)[1]
+        scale = 1.0 / total
+        for model in range(len(members)):
+            write_row(out, model, start, stop, load(weights, model) * scale)
+
+
+@parallel
+def _probabilities_parallel(
+    queue: Array, lme: Array, prior: Array, weighted: bool, members: Array, out: Array
+) -> None:
+    for _ in prange(queue[WORKERS]):
+        _probabilities(queue, lme, prior, weighted, members, out)
+
+
+@kernel
+def _families(
+    queue: Array,
+    lme: Array,
+    prior: Array,
+    weighted: bool,
+    members: Array,
+    bounds: Array,
+    out: Array,
+) -> None:
+    aims, weights = new_indices(2 * AIM_FIELDS), new_panel(len(members))
+    stop = queue[STOP]
+    for start in claimed(queue, LANES):
+        for family in range(len(bounds) - 1):
+            own = members[bounds[family] : bounds[family + 1]]
+            peak, total, mass = _weigh(lme, prior, weighted, own, start, stop, aims, weights)
+            write_row(out, family, start, stop, peak + log(total / mass))
+
+
+@parallel
+def _families_parallel(
+    queue: Array,
+    lme: Array,
+    prior: Array,
+    weighted: bool,
+    members: Array,
+    bounds: Array,
+    out: Array,
+) -> None:
+    for _ in prange(queue[WORKERS]):
+        _families(queue, lme, prior, weighted, members, bounds, out)
+
+
+@kernel
+def _average(
+    queue: Array,
+    lme: Array,
+    prior: Array,
+    estimates: Array,
+    weighted: bool,
+    members: Array,
+    out: Array,
+) -> None:
+    aims, weights = new_indices(2 * AIM_FIELDS), new_panel(len(members))
+    stop = queue[STOP]
+    for start in claimed(queue, LANES):
+        total = _weigh(lme, prior, weighted, members, start, stop, aims, weights)[1]
+        aim_at(estimates, start, stop, aims)
+        for row in range(len(out)):
+            mean = splat(0.0)
+            for model in range(len(members)):
+                mean = fma(load(weights, model), read_row(estimates, aims, model, row), mean)
+            write_row(out, row, start, stop, mean / total)
+
+
+@parallel
+def _average_parallel(
+    queue: Array,
+    lme: Array,
+    prior: Array,
+    estimates: Array,
+    weighted: bool,
+    members: Array,
+    out: Array,
+) -> None:
+    for _ in prange(queue[WORKERS]):
+        _average(queue, lme, prior, estimates, weighted, members, out)
+
+
+@kernel
+def _sum_rows(
+    queue: Array, source: Array, layers: int, members: Array, bounds: Array, out: Array
+) -> None:
+    """Sum each group of rows, over all layers."""
+    aim, stop = new_indices(AIM_FIELDS), queue[STOP]
+    for start in claimed(queue, LANES):
+        aim_at(source, start, stop, aim)
+        for group in range(len(bounds) - 1):
+            total = splat(0.0)
+            for index in range(bounds[group], bounds[group + 1]):
+                for layer in range(layers):
+                    total += read_row(source, aim, layer, members[index])
+            write_row(out, group, start, stop, total)
+
+
+@parallel
+def _sum_rows_parallel(
+    queue: Array, source: Array, layers: int, members: Array, bounds: Array, out: Array
+) -> None:
+    for _ in prange(queue[WORKERS]):
+        _sum_rows(queue, source, layers, members, bounds, out)
+
+
+PROBABILITIES = Job(_probabilities, _probabilities_parallel)
+FAMILIES = Job(_families, _families_parallel)
+AVERAGE = Job(_average, _average_parallel)
+SUM_ROWS = Job(_sum_rows, _sum_rows_parallel)
+
+
+@kernel
+def log_family_evidence(lme: Array, families: Array, out: Array) -> bool:
+    """One problem of ``fastbms.models.log_family_evidence``, with uniform priors.
+
+    ``families[m]`` is the position of model ``m``'s family in ``out``. Returns False,
+    with NaN in ``out``, for a wrong length, an index out of range, an empty family
+    or invalid evidence.
+    """
+    count = len(out)
+    members, bounds = new_indices(len(families)), new_indices(count + 1)
+    placed, valid = 0, lme.size == len(families) and count > 0
+    bounds[0] = 0
+    for family in range(count):
+        out[family] = math.nan
+        for model in range(len(families)):
+            if families[model] == family:
+                members[placed] = model
+                placed += 1
+        valid = valid and placed > bounds[family]
+        bounds[family + 1] = placed
+    if not valid or placed < len(families):
+        return False
+    values, result = flat_copy(lme), new_numbers(count).reshape(count, 1)
+    source = source_of(values, 1, 0)
+    _families(queue_of(1, LANES), source, source, not valid, members, bounds, result)
+    keep_alive(values)
+    for family in range(count):
+        out[family] = result[family, 0]
+        valid = valid and not math.isnan(result[family, 0])
+    return valid

@@ -1,0 +1,177 @@
+"""Compare, group and average models by their log evidence (Soch, cvLME manual, 1)."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ._checks import Array, real_array, require, whole_number
+from ._families import Families, families_of
+from ._launch import launch
+from ._voxels import Voxels, per_voxel
+from .kernels.models import AVERAGE, FAMILIES, PROBABILITIES
+
+__all__ = [
+    "average",
+    "bayes_factor",
+    "log_bayes_factor",
+    "log_family_evidence",
+    "posterior_probabilities",
+]
+
+_SECONDS_PER_MODEL = 1.5e-9
+
+
+def _evidence(lme: Any) -> Voxels:
+    return Voxels(lme, "lme", ("models",))
+
+
+def _prior(prior: Any, evidence: Voxels, groups: Families | None = None) -> Voxels:
+    """The prior weights in each voxel; without any, a stand-in that is never read."""
+    if prior is None:
+        return evidence
+    weights = real_array(prior, "prior")
+    result = per_voxel(weights, "prior", (evidence.rows,), evidence)
+    weights = np.ma.filled(weights, np.nan) if weights.dtype.kind == "f" else np.asarray(weights)
+    valid = (weights >= 0) & (weights < np.inf)
+    if weights.size > evidence.rows:
+        valid |= np.isnan(weights)  # a map may be NaN outside the brain
+    require(weights, valid, "prior", "finite and not negative")
+    parts = [slice(None)] if groups is None else np.split(groups.members, groups.bounds[1:-1])
+    if any((weights[part] == 0).all(axis=0).any() for part in parts):
+        whose = "every model" if groups is None else "every model of a family"
+        raise ValueError(f"prior is zero for {whose}; expected some positive weight")
+    return result
+
+
+def log_bayes_factor(lme: Any, i: int, j: int) -> Array:
+    """Log Bayes factor of model ``i`` against model ``j`` (eq. 1.4).
+
+    Parameters
+    ----------
+    lme : array_like, shape (models, ...)
+    i, j : int
+        Model indices, from 0.
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> float(fb.models.log_bayes_factor([-10.0, -13.0], 0, 1))
+    3.0
+    """
+    evidence, chosen = _evidence(lme), []
+    for name, index in ("i", i), ("j", j):
+        if whole_number(index, name, -evidence.rows) >= evidence.rows:
+            raise ValueError(
+                f"{name}={index} is out of range for {evidence.rows} models, which count from 0"
+            )
+        chosen.append(np.ma.filled(evidence.data[index, ...].astype(np.float64), np.nan))
+    with np.errstate(invalid="ignore"):
+        return np.subtract(*chosen)
+
+
+def bayes_factor(lme: Any, i: int, j: int) -> Array:
+    """Bayes factor of model ``i`` against model ``j`` (eq. 1.3); ``inf`` past 1e308.
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> round(float(fb.models.bayes_factor([-10.0, -13.0], 0, 1)), 2)
+    20.09
+    """
+    with np.errstate(over="ignore"):
+        return np.exp(log_bayes_factor(lme, i, j))
+
+
+def posterior_probabilities(lme: Any, *, prior: Any = None) -> Array:
+    """Posterior model probabilities (eq. 1.6).
+
+    Parameters
+    ----------
+    lme : array_like, shape (models, ...)
+        Log evidences; ``-inf`` rules a model out.
+    prior : array_like, shape (models,) or (models, ...), optional
+        Prior weights, which need not sum to 1. Uniform by default.
+
+    Returns
+    -------
+    ndarray, shape (models, ...)
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> fb.models.posterior_probabilities([-1000.0, -3000.0])
+    array([1., 0.])
+    """
+    evidence = _evidence(lme)
+    models, out = evidence.rows, evidence.empty(evidence.rows)
+    inputs, cost = [evidence, _prior(prior, evidence)], _SECONDS_PER_MODEL * models
+    launch(PROBABILITIES, inputs, prior is not None, np.arange(models), out, cost=cost)
+    return evidence.shaped(out, models)
+
+
+def log_family_evidence(lme: Any, families: Any, *, prior: Any = None) -> Array:
+    """Log evidence of families of models (eqs. 1.8 and 1.12).
+
+    Parameters
+    ----------
+    lme : array_like, shape (models, ...)
+    families : array_like, shape (models,)
+        Each model's label.
+    prior : array_like, shape (models,) or (models, ...), optional
+        Weights, normalised within each family. Uniform by default.
+
+    Returns
+    -------
+    ndarray, shape (families, ...)
+        In the order of the sorted labels.
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> fb.models.log_family_evidence([-5.0, -5.0, -9.0], ["a", "a", "b"])
+    array([-5., -9.])
+    """
+    evidence = _evidence(lme)
+    groups = families_of(np.asanyarray(families), evidence.rows)
+    out = evidence.empty(len(groups.names))
+    inputs = [evidence, _prior(prior, evidence, groups)]
+    arguments = prior is not None, groups.members, groups.bounds, out
+    launch(FAMILIES, inputs, *arguments, cost=_SECONDS_PER_MODEL * evidence.rows)
+    return evidence.shaped(out, len(out))
+
+
+def average(estimates: Any, lme: Any, *, prior: Any = None) -> Array:
+    """Average the models' estimates, weighted by their posterior probabilities.
+
+    Parameters
+    ----------
+    estimates : array_like, shape (models, ...)
+        Shaped like ``lme``, or with parameter axes before the voxel axes.
+    lme, prior
+        As for `posterior_probabilities`.
+
+    Returns
+    -------
+    ndarray, shape ``estimates.shape[1:]``
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> float(fb.models.average([1.0, 3.0], [-7.0, -7.0]))
+    2.0
+    """
+    evidence, values = _evidence(lme), real_array(estimates, "estimates")
+    models, split = evidence.rows, values.ndim - len(evidence.shape)
+    if split < 1 or len(values) != models or values.shape[split:] != evidence.shape:
+        raise ValueError(
+            f"estimates must have the shape of lme, {evidence.data.shape}, or parameter "
+            f"axes after its first; got {values.shape}"
+        )
+    parameters = values.shape[1:split]
+    rows = math.prod(parameters)
+    flat = Voxels(values.reshape(models, rows, *evidence.shape), "estimates", ("models", "rows"))
+    out, inputs = evidence.empty(rows), [evidence, _prior(prior, evidence), flat]
+    cost = _SECONDS_PER_MODEL * models * (1 + rows)
+    launch(AVERAGE, inputs, prior is not None, np.arange(models), out, cost=cost)
+    return evidence.shaped(out, *parameters)
