@@ -1,0 +1,241 @@
+"""The general linear model: Soch's cvLME manual, section 2, and Johnston et al., 3 to 9."""
+
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from scipy import linalg, special, stats
+
+from ._shared import (
+    Array,
+    White,
+    columns,
+    floats,
+    is_list_of_designs,
+    least_squares,
+    like_voxels,
+    log_det,
+    span,
+    train_and_test,
+    update,
+    white_folds,
+    whiten_all,
+)
+
+
+def _update(data: White, prior: Any) -> SimpleNamespace:
+    p = data.X.shape[1]
+    if prior is None:
+        prior = SimpleNamespace(mean=np.zeros(p), precision=np.zeros((p, p)), shape=0, rate=0)
+    mean, precision, residuals = update(data, columns(prior.mean), floats(prior.precision))
+    rate = np.ravel(prior.rate) + np.einsum("ij,ij->j", residuals, residuals) / 2
+    return SimpleNamespace(
+        mean=mean, precision=precision, shape=prior.shape + len(data.Y) / 2, rate=rate
+    )
+
+
+def _evidence(data: White, prior: Any, after: Any) -> Array:
+    """Eq. 2.24."""
+    return (
+        (data.log_det - len(data.Y) * np.log(2 * np.pi)) / 2
+        + (log_det(floats(prior.precision)) - log_det(after.precision)) / 2
+        + special.gammaln(after.shape)
+        - special.gammaln(prior.shape)
+        + prior.shape * np.log(np.ravel(prior.rate))
+        - after.shape * np.log(after.rate)
+    )
+
+
+def posterior(Y: Any, X: Any, prior: Any = None, *, cov: Any = None) -> SimpleNamespace:
+    """Eqs. 2.15 and 2.16."""
+    after = _update(whiten_all(Y, X, cov), prior)
+    after.mean, after.rate = like_voxels(after.mean, Y), like_voxels(after.rate, Y)
+    return after
+
+
+def lme(Y: Any, X: Any, prior: Any, *, cov: Any = None) -> Array:
+    """Eq. 2.24."""
+    data = whiten_all(Y, X, cov)
+    return like_voxels(_evidence(data, prior, _update(data, prior)), Y)
+
+
+def in_training_basis(train: White, test: White, unseen: str) -> tuple[White, White, Array]:
+    """Both designs in a basis that is orthonormal in training, and the unseen span."""
+    absent = np.linalg.norm(train.X, axis=0) <= 1e-13
+    novel, seen = span(test.X[:, absent]), np.vstack([train.X, test.X])[:, ~absent]
+    _, values, directions = np.linalg.svd(train.X[:, ~absent], full_matrices=False)
+    kept = values > 1e-13
+    if span(seen).shape[1] > kept.sum() or (novel.shape[1] and unseen == "raise"):
+        raise ValueError("a test fold has a direction that its training folds lack")
+    before, after = np.split(seen @ (directions[kept].T / values[kept]), [len(train.X)])
+    return train._replace(X=before), test._replace(X=after), novel
+
+
+def _folds(
+    Y: Any, X: Any, folds: Any, cov: Any, nuisance: Any, unseen: str
+) -> Iterator[tuple[White, Any, Any]]:
+    """Each test fold, with the training posterior and that updated by the fold."""
+    for train, test in train_and_test(white_folds(Y, X, folds, cov, nuisance)):
+        train, test, novel = in_training_basis(train, test, unseen)
+        prior, extra = _update(train, None), novel.shape[1]
+        prior.mean = np.vstack([prior.mean, np.zeros((extra, prior.mean.shape[1]))])
+        prior.precision = linalg.block_diag(prior.precision, novel.T @ novel / len(test.Y))
+        test = test._replace(X=np.hstack([test.X, novel]))
+        yield test, prior, _update(test, prior)
+
+
+def cv_lme(
+    Y: Any,
+    X: Any,
+    *,
+    folds: Any = 2,
+    cov: Any = None,
+    nuisance: Any = None,
+    unseen: str = "raise",
+    per_fold: bool = False,
+) -> Array:
+    """Section 2.7."""
+    several = is_list_of_designs(X)
+    terms = np.array(
+        [
+            [_evidence(*fold) for fold in _folds(Y, design, folds, cov, nuisance, unseen)]
+            for design in (X if several else [X])
+        ]
+    )
+    terms = terms if per_fold else terms.sum(axis=1)
+    return like_voxels(terms if several else terms[0], Y)
+
+
+def _accuracy_complexity(test: White, prior: Any, after: Any) -> tuple[Array, Array]:
+    n, precision = len(test.Y), after.shape / after.rate
+    spread, moved = np.linalg.inv(after.precision), after.mean - prior.mean
+    accuracy = (
+        test.log_det
+        + n * (special.digamma(after.shape) - np.log(2 * np.pi * after.rate))
+        - precision * ((test.Y - test.X @ after.mean) ** 2).sum(axis=0)
+        - np.trace(test.X.T @ test.X @ spread)
+    ) / 2
+    normal_divergence = (
+        precision * (moved * (prior.precision @ moved)).sum(axis=0)
+        + np.trace(prior.precision @ spread)
+        + log_det(after.precision)
+        - log_det(prior.precision)
+        - len(spread)
+    ) / 2
+    gamma_divergence = (
+        prior.shape * np.log(after.rate / prior.rate)
+        - special.gammaln(after.shape)
+        + special.gammaln(prior.shape)
+        + (after.shape - prior.shape) * special.digamma(after.shape)
+        - (after.rate - prior.rate) * precision
+    )
+    return accuracy, normal_divergence + gamma_divergence
+
+
+def cv_accuracy_complexity(
+    Y: Any,
+    X: Any,
+    *,
+    folds: Any = 2,
+    cov: Any = None,
+    nuisance: Any = None,
+    unseen: str = "raise",
+    per_fold: bool = False,
+) -> SimpleNamespace:
+    """Expected log-likelihood and Kullback-Leibler divergence of each test fold."""
+    several = is_list_of_designs(X)
+    terms = np.array(
+        [
+            [_accuracy_complexity(*f) for f in _folds(Y, design, folds, cov, nuisance, unseen)]
+            for design in (X if several else [X])
+        ]
+    )
+    terms = terms if per_fold else terms.sum(axis=1)
+    both = like_voxels(np.moveaxis(terms if several else terms[0], -2, 0), Y)
+    return SimpleNamespace(accuracy=both[0], complexity=both[1])
+
+
+def mle(Y: Any, X: Any, *, cov: Any = None) -> SimpleNamespace:
+    """Eqs. 2.4 to 2.7 for a design of full rank, with the unbiased variance in the tests."""
+    data = whiten_all(Y, X, cov)
+    (n, p), (beta, residuals) = data.X.shape, least_squares(data.Y, data.X)
+    rss = np.einsum("ij,ij->j", residuals, residuals)
+
+    def f_test(C: Any) -> SimpleNamespace:
+        C = columns(C)
+        effect, rank = C.T @ beta, np.linalg.matrix_rank(C)
+        weight = np.linalg.pinv(C.T @ np.linalg.inv(data.X.T @ data.X) @ C)
+        f = like_voxels((effect * (weight @ effect)).sum(axis=0) / rank / (rss / (n - p)), Y)
+        return SimpleNamespace(f=f, p=stats.f.sf(f, rank, n - p), df=(rank, n - p))
+
+    def t_test(c: Any) -> SimpleNamespace:
+        square = f_test(c)
+        t = np.sign(like_voxels(floats(c) @ beta, Y)) * np.sqrt(square.f)
+        return SimpleNamespace(t=t, p=square.p, df=n - p)
+
+    log_likelihood = (data.log_det - n * np.log(2 * np.pi * rss / n) - n) / 2
+    return SimpleNamespace(
+        beta=like_voxels(beta, Y),
+        sigma2=like_voxels(rss / n, Y),
+        log_likelihood=like_voxels(log_likelihood, Y),
+        t_test=t_test,
+        f_test=f_test,
+    )
+
+
+def unit_information_prior(Y: Any, X: Any, *, cov: Any = None) -> SimpleNamespace:
+    """Penny (2013), eq. 25, corrected."""
+    X_white, sigma2 = whiten_all(Y, X, cov).X, mle(Y, X, cov=cov).sigma2
+    n, p = X_white.shape
+    return SimpleNamespace(
+        mean=np.zeros(p),
+        precision=2 * X_white.T @ X_white / n,
+        shape=2,
+        rate=2 * sigma2 * n / (n - p),
+    )
+
+
+def evidence_from_sums(n: int, p: int, log_det_gram: Any, rss: Any, log_prior: Any) -> Array:
+    """Johnston et al., eq. 3."""
+    half = (n - p) / 2
+    return (
+        special.gammaln(half)
+        - log_det_gram / 2
+        - half * np.log(2 * np.pi)
+        + (half - 1) * np.log(2)
+        - half * np.log(rss)
+        + log_prior
+    )
+
+
+def flat_evidence(Y: Any, X: Any, *, log_prior: Any = 0.0) -> Array:
+    """Johnston et al., eq. 3."""
+    if is_list_of_designs(X):
+        pairs = zip(X, np.broadcast_to(log_prior, len(X)), strict=True)
+        return np.array([flat_evidence(Y, design, log_prior=own) for design, own in pairs])
+    (n, p), triangle = columns(X).shape, np.linalg.qr(columns(X), mode="r")
+    log_det_gram = 2 * np.log(np.abs(triangle.diagonal())).sum()
+    return evidence_from_sums(n, p, log_det_gram, n * mle(Y, X).sigma2, log_prior)
+
+
+def information_criteria(Y: Any, X: Any, *, log_prior: Any = 0.0) -> SimpleNamespace:
+    """Johnston et al., eqs. 7 to 9."""
+    if is_list_of_designs(X):
+        pairs = zip(X, np.broadcast_to(log_prior, len(X)), strict=True)
+        each = [vars(information_criteria(Y, design, log_prior=own)) for design, own in pairs]
+        return SimpleNamespace(**{name: np.array([e[name] for e in each]) for name in each[0]})
+    (n, p), fit = columns(X).shape, mle(Y, X)
+    deviance = -2 * fit.log_likelihood
+    penalty = (
+        -p * np.log(2 * np.pi)
+        - 2 * special.gammaln((n - p) / 2)
+        + 2 * np.log(np.abs(np.linalg.qr(columns(X), mode="r").diagonal())).sum()
+        - (n - p - 2) * np.log(2)
+        + n * (np.log(n) - 1)
+        - p * np.log(n * fit.sigma2)
+        - 2 * log_prior
+    )
+    return SimpleNamespace(
+        eic=deviance + penalty, aic=deviance + 2 * p, bic=deviance + p * np.log(n)
+    )
