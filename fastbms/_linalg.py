@@ -102,3 +102,14 @@ def semidefinite_root(matrix: Array, name: str) -> Array:
     kept = values > 4 * len(values) * np.finfo(float).eps
     root: Array = (vectors[:, kept] * np.sqrt(values[kept])).T * scale
     return qr_triangle(root)
+
+
+def triangular_inverse(upper: Array) -> Array:
+    return linalg.lapack.dtrtri(upper)[0] if upper.size else upper
+
+
+def independent_root(matrix: Array, columns: Array) -> tuple[Array, Array]:
+    """As many of ``columns`` as are linearly independent, and their `inverse_root`."""
+    while (root := inverse_root(matrix[:, columns])) is None:
+        columns = columns[independent_columns(matrix[:, columns])[: len(columns) - 1]]
+    return columns, root

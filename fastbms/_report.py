@@ -29,7 +29,7 @@ def warn(message: str) -> None:
     warnings.warn(message, VoxelWarning, stacklevel=level)
 
 
-def warn_count(flags: Array, problem: str, unit: str = "voxels") -> None:
+def warn_count(flags: Array | np.bool_, problem: str, unit: str = "voxels") -> None:
     if count := np.count_nonzero(flags):
         warn(f"{count} of {flags.size} {unit} {problem}")
 

@@ -1,6 +1,7 @@
 """Users' arrays, seen as leading axes by one flat voxel axis."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ _CONVERTED_BYTES = 1 << 22
 def _flat_stride(shape: tuple[int, ...], strides: tuple[int, ...]) -> int | None:
     """The one stride that walks these axes in C order, if there is one."""
     axes = [axis for axis in zip(shape, strides, strict=True) if axis[0] != 1]
-    for (_, outer), (size, inner) in zip(axes, axes[1:], strict=False):
+    for (_, outer), (size, inner) in pairwise(axes):
         if outer != size * inner:
             return None
     return axes[-1][1] if axes else 0
@@ -67,7 +68,8 @@ class Voxels:
         else:
             if isinstance(voxels, slice):
                 voxels = np.arange(*voxels.indices(self.count))
-            chosen = data[(..., *np.unravel_index(voxels, self.shape))]
+            index: Any = (..., *np.unravel_index(voxels, self.shape))
+            chosen = data[index]
         return np.ma.filled(chosen.astype(np.float64, order="C"), np.nan)
 
     def source(self, start: int, stop: int) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from ._ar1 import AR1
 from ._checks import Array, finite_floats, require
-from ._folds import Folds
+from ._folds import Folds, one_fold
 
 _NOT_DEFINITE = "cov must be positive definite, but its Cholesky factorisation fails"
 
@@ -110,3 +110,8 @@ def whitenings(cov: Any, n: int, folds: Folds) -> list[Whitening]:
             f"got shape {cov.shape}"
         )
     return _from_matrix(cov, folds)
+
+
+def log_det_precision(cov: Any, n: int, rows: Array | None = None) -> float:
+    """``log|P|`` of all rows, or of the given ones."""
+    return whitenings(cov, n, one_fold(np.arange(n) if rows is None else rows))[0].log_det_precision

@@ -1,6 +1,24 @@
 """The univariate general linear model, for many voxels at once."""
 
+from ._bayes import lme, posterior, unit_information_prior
+from ._classical import FTest, MaximumLikelihood, TTest, mle
+from ._criteria import InformationCriteria, flat_evidence, information_criteria
 from ._cv import AccuracyComplexity, cv_accuracy_complexity, cv_lme
 from ._plan import plan
 
-__all__ = ["AccuracyComplexity", "cv_accuracy_complexity", "cv_lme", "plan"]
+__all__ = [
+    "AccuracyComplexity",
+    "FTest",
+    "InformationCriteria",
+    "MaximumLikelihood",
+    "TTest",
+    "cv_accuracy_complexity",
+    "cv_lme",
+    "flat_evidence",
+    "information_criteria",
+    "lme",
+    "mle",
+    "plan",
+    "posterior",
+    "unit_information_prior",
+]

@@ -13,7 +13,7 @@ from .._voxels import Voxels
 from ..kernels.glm.cv import CV_LME
 from ..kernels.glm.plan import Plan
 from ..kernels.glm.residuals import CV_LME_FROM_RESIDUALS
-from ._plan import Planner
+from ._plan import Planner, unseen_policy
 from ._projection import pass_cost, tile_step
 
 
@@ -34,8 +34,7 @@ def evaluate(data: Voxels, plan: Plan, per_fold: bool = False) -> Array:
     """cvLME with one row for each model, or for each model and fold."""
     out = data.empty(len(plan.terms) * (len(plan.folds) if per_fold else 1))
     redo = data.empty(1)
-    step = tile_step(plan, data.count if data.in_place else 2 * data.slab_limit)
-    launch(CV_LME, [data], plan, out, redo, cost=pass_cost(plan), step=step)
+    launch(CV_LME, [data], plan, out, redo, cost=pass_cost(plan), step=tile_step(plan, data))
     if redo.any():
         _from_residuals(data, plan, redo, False, out)
     return out
@@ -87,7 +86,9 @@ def cv_lme(
     """
     data = Voxels(Y, "Y")
     models, model_axis = designs(X, data.rows)
-    plan = Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen).plan()
+    plan = Planner(
+        models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen_policy(unseen)
+    ).plan()
     out = evaluate(data, plan, per_fold)
     warn_nan(out, [data], DEGENERATE, plan.rows)
     return data.shaped(out, *model_axis, *([len(plan.folds)] if per_fold else []))
@@ -123,7 +124,7 @@ def cv_accuracy_complexity(
     """
     data = Voxels(Y, "Y")
     models, model_axis = designs(X, data.rows)
-    planner = Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen)
+    planner = Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen_policy(unseen))
     plan = planner.plan(split_too=True)
     fold_axis = [len(plan.folds)] if per_fold else []
     out = data.empty(2 * len(models) * (len(plan.folds) if per_fold else 1))

@@ -10,11 +10,12 @@ from .._designs import Design, design, designs
 from .._folds import split
 from .._linalg import (
     RANK_TOLERANCE,
-    independent_columns,
+    independent_root,
     inverse_root,
     log_det_of_root,
     qr,
     qr_triangle,
+    triangular_inverse,
 )
 from ..kernels.glm.plan import Plan
 from ._projection import SPAN_TOLERANCE, Projection
@@ -43,24 +44,21 @@ def _distinct_columns(models: list[Design]) -> tuple[Array, list[Array]]:
     return union.T, members
 
 
-def _independent_fit(matrix: Array, columns: Array) -> _Fit:
-    """A fit on as many of ``columns`` as are linearly independent."""
-    while (root := inverse_root(matrix[:, columns])) is None:
-        columns = columns[independent_columns(matrix[:, columns])[: len(columns) - 1]]
-    return _Fit(columns, root)
+def unseen_policy(unseen: Any) -> str:
+    return choice(unseen, "unseen", ("raise", "unit-information"))
 
 
 class Planner:
     """Builds the plan of a model space.
 
     ``unseen_columns[m]`` names the columns of model ``m`` that took the
-    unit-information prior in some fold.
+    unit-information prior in some fold. ``unseen=None`` raises without offering that.
     """
 
     def __init__(
-        self, models: list[Design], *, folds: Any, cov: Any, nuisance: Any, unseen: str
+        self, models: list[Design], *, folds: Any, cov: Any, nuisance: Any, unseen: str | None
     ) -> None:
-        self._unseen = choice(unseen, "unseen", ("raise", "unit-information"))
+        self._unseen = unseen
         n = len(models[0].matrix)
         self._split = split(folds, n)
         if nuisance is not None:
@@ -86,7 +84,7 @@ class Planner:
         matrix, bounds = self._space.design, self._space.bounds
         used = np.unique(members)
         used = used[self._present[:, used].any(axis=0)]
-        whole = _independent_fit(matrix, used)
+        whole = _Fit(*independent_root(matrix, used))
         lonely = self._present[:, used].sum(axis=0) == 1
         self.unseen_columns.append(self._names(model, members, used[lonely]))
         terms, shared = [], None
@@ -94,7 +92,7 @@ class Planner:
             unseen = used[lonely & self._present[s, used]]
             flat = whole
             if len(unseen) and self._unseen == "unit-information":
-                flat = _independent_fit(matrix, np.setdiff1d(used, unseen))
+                flat = _Fit(*independent_root(matrix, np.setdiff1d(used, unseen)))
             self._require_rows(model, s, len(flat.columns))
             training = np.vstack([matrix[: bounds[s]], matrix[bounds[s + 1] :]])
             root = inverse_root(training[:, flat.columns])
@@ -113,12 +111,12 @@ class Planner:
 
     def _with_unit_information(self, flat: _Fit, unseen: Array, s: int) -> _Fit:
         matrix, fold = self._space.design, self._space.folds[s]
-        unseen = _independent_fit(fold.triangle, unseen).columns
+        unseen = independent_root(fold.triangle, unseen)[0]
         prior = np.zeros((len(unseen), matrix.shape[1]))
         prior[:, unseen] = qr_triangle(fold.triangle[:, unseen]) / np.sqrt(fold.size)
         columns = np.concatenate([flat.columns, unseen])
         triangle = qr_triangle(np.vstack([matrix, prior])[:, columns])
-        return _Fit(columns, np.tril(np.linalg.inv(triangle).T), -1, prior)
+        return _Fit(columns, triangular_inverse(triangle).T, -1, prior)
 
     @staticmethod
     def _names(model: Design, members: Array, columns: Array) -> list[Any]:
@@ -144,15 +142,16 @@ class Planner:
         _, values, directions = np.linalg.svd(training[:, columns])
         rank = min(np.count_nonzero(values > 10 * RANK_TOLERANCE), len(columns) - 1)
         involved = columns[np.abs(directions[rank:]).max(axis=0) > 1e-6]
-        only_here = self._present[:, involved].sum(axis=0) == 1
-        problem, remedy = "are collinear", "recode them so that they differ in other folds"
-        if only_here.all():
-            problem, remedy = "are zero", 'pass unseen="unit-information"'
+        zero = (self._present[:, involved].sum(axis=0) == 1).all()
+        remedy = "recode them so that they differ in other folds too"
+        if self._unseen is not None:
+            hint = f'{remedy} (unseen="unit-information" covers zero columns only)'
+            remedy = 'pass unseen="unit-information"' if zero else hint
         return ValueError(
             f"{model.name} cannot predict fold {self._split.names[s]!r}: its columns "
-            f"{self._names(model, members, involved)} {problem} in the training rows but "
-            f"not in that fold. Move them to nuisance=, choose other folds, or {remedy}"
-            + ("" if only_here.all() else ' (unseen="unit-information" covers zero columns only)')
+            f"{self._names(model, members, involved)} are {'zero' if zero else 'collinear'} in "
+            "the training rows but not in that fold. Move them to nuisance=, choose other "
+            f"folds, or {remedy}"
         )
 
     def _shift(self) -> str:
@@ -263,4 +262,6 @@ def plan(
     Plan(n=20, models=1, folds=4)
     """
     models, _ = designs(X, None)
-    return Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen).plan()
+    return Planner(
+        models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen_policy(unseen)
+    ).plan()

@@ -7,9 +7,11 @@ import numpy as np
 from .._checks import Array
 from .._folds import Folds
 from .._linalg import RANK_TOLERANCE, column_norms, column_space, log_det_of_root, qr
+from .._voxels import Voxels
 from .._whitening import Whitening, whitenings
 from ..kernels._lanes import LANES
 from ..kernels.glm.plan import Plan
+from ..kernels.glm.projection import ROUNDING
 
 _EPSILON = float(np.finfo(float).eps)
 # Shifting is exact only if the constant lies in the span to within rounding.
@@ -119,7 +121,7 @@ class Projection:
             whitening=np.zeros((0, 0)) if self._white else whitening,
             basis=basis,
             folds=table,
-            rounding=gains * (4 * _EPSILON) ** 2,
+            rounding=gains * ROUNDING,
             design=np.ascontiguousarray(self.design),
             fits=np.zeros((0, 4), np.int64),
             columns=np.zeros((0, 0), np.int64),
@@ -136,8 +138,9 @@ def pass_cost(plan: Plan) -> float:
     return 4e-11 * (len(plan.rows) * per_row + plan.roots.size + 100 * len(plan.fits))
 
 
-def tile_step(plan: Plan, count: int) -> int:
+def tile_step(plan: Plan, data: Voxels) -> int:
     """Voxels to project together: long runs of each row, while their states fit in cache."""
     rows = len(plan.design) + 2 * len(plan.folds)
     affordable = min(_STATE_BYTES // (8 * rows), int(5e-3 / pass_cost(plan)))
-    return LANES * max(1, min(512, affordable, count // 8) // LANES)
+    share = data.count // 8 if data.in_place else min(data.count, data.slab_limit) // 4
+    return LANES * max(1, min(512, affordable, share) // LANES)

@@ -167,12 +167,12 @@ def mle(Y: Any, X: Any, *, cov: Any = None) -> SimpleNamespace:
         effect, rank = C.T @ beta, np.linalg.matrix_rank(C)
         weight = np.linalg.pinv(C.T @ np.linalg.inv(data.X.T @ data.X) @ C)
         f = like_voxels((effect * (weight @ effect)).sum(axis=0) / rank / (rss / (n - p)), Y)
-        return SimpleNamespace(f=f, p=stats.f.sf(f, rank, n - p), df=(rank, n - p))
+        return SimpleNamespace(f=f, p=stats.f.sf(f, rank, n - p))
 
     def t_test(c: Any) -> SimpleNamespace:
         square = f_test(c)
         t = np.sign(like_voxels(floats(c) @ beta, Y)) * np.sqrt(square.f)
-        return SimpleNamespace(t=t, p=square.p, df=n - p)
+        return SimpleNamespace(t=t, p=square.p)
 
     log_likelihood = (data.log_det - n * np.log(2 * np.pi * rss / n) - n) / 2
     return SimpleNamespace(
@@ -214,7 +214,7 @@ def flat_evidence(Y: Any, X: Any, *, log_prior: Any = 0.0) -> Array:
     if is_list_of_designs(X):
         pairs = zip(X, np.broadcast_to(log_prior, len(X)), strict=True)
         return np.array([flat_evidence(Y, design, log_prior=own) for design, own in pairs])
-    (n, p), triangle = columns(X).shape, np.linalg.qr(columns(X), mode="r")
+    (n, p), triangle = columns(X).shape, np.linalg.qr(columns(X)).R
     log_det_gram = 2 * np.log(np.abs(triangle.diagonal())).sum()
     return evidence_from_sums(n, p, log_det_gram, n * mle(Y, X).sigma2, log_prior)
 
@@ -230,7 +230,7 @@ def information_criteria(Y: Any, X: Any, *, log_prior: Any = 0.0) -> SimpleNames
     penalty = (
         -p * np.log(2 * np.pi)
         - 2 * special.gammaln((n - p) / 2)
-        + 2 * np.log(np.abs(np.linalg.qr(columns(X), mode="r").diagonal())).sum()
+        + 2 * np.log(np.abs(np.linalg.qr(columns(X)).R.diagonal())).sum()
         - (n - p - 2) * np.log(2)
         + n * (np.log(n) - 1)
         - p * np.log(n * fit.sigma2)

@@ -11,7 +11,6 @@ from .._products import add_product, clear, sum_squares
 from .._queue import BLOCK, STOP, WORKERS, Job, claimed
 from .._source import (
     AIM_FIELDS,
-    aim_at,
     items_from,
     new_indices,
     new_panel,
@@ -34,7 +33,7 @@ from .plan import (
 from .projection import (
     coordinate_count,
     is_constant,
-    project,
+    project_tile,
     rounding_energy,
     segment_rows,
     state_rows,
@@ -125,17 +124,13 @@ def _score(
 def cv_lme(queue: Array, source: Array, plan: Plan, out: Array, redo: Array) -> None:
     panels, size = queue[BLOCK] // LANES, state_rows(plan.folds)
     aims, states = new_indices(panels * AIM_FIELDS), new_panel(panels * size)
-    panel = new_panel(segment_rows(plan.folds, plan.whitening, False))
+    panel = new_panel(segment_rows(plan.folds, plan.whitening))
     crosses = (len(plan.folds) + 1) * plan.design.shape[1]
     work = new_panel(2 * plan.columns.shape[1] + crosses)
     log_rates = new_panel(len(plan.fits))
     stop = queue[STOP]
     for first in claimed(queue, queue[BLOCK]):
-        count = min(panels, (stop - first + LANES - 1) // LANES)
-        for index in range(count):
-            aim_at(source, first + index * LANES, stop, items_from(aims, index * AIM_FIELDS))
-        project(source, aims, count, plan, states, panel)
-        for index in range(count):
+        for index in range(project_tile(source, first, stop, panels, plan, aims, states, panel)):
             aim, start = items_from(aims, index * AIM_FIELDS), first + index * LANES
             state = rows_from(states, index * size)
             write_row(redo, 0, start, stop, _score(source, aim, plan, state, work, log_rates))

@@ -7,15 +7,20 @@ fold's shift, then the last row that was read.
 from .._compile import helper, inlined
 from .._lanes import LANES, Array, Lanes, Mask, any_lane, fma, load, splat, store
 from .._products import DENSE, add_product, clear, sum_squares
-from .._source import AIM_FIELDS, items_from, read_row, read_rows, rows_from
+from .._source import AIM_FIELDS, aim_at, items_from, read_row, read_rows, rows_from
 from .plan import ANCHOR, COORDINATE_STOP, NUISANCE_START, ROW_START, ROW_STOP, Plan
 
-# Rows handled at once: few while voxels are adjacent, as each row is a stream of its
-# own for the prefetcher; more while each voxel is one.
-_SHORT_SEGMENT = 32
-_LONG_SEGMENT = 256
+# Rows that are summed at once. It is fixed, so that no layout changes a result.
+_SEGMENT = 32
+# While adjacent voxels make each row a stream for the prefetcher, panels take turns
+# after every segment. Otherwise each voxel is a stream, and a turn is this many.
+_STRIDED_TURN = 8
 # A residual sum of squares below this may have lost digits to underflow.
 SMALLEST_RSS = 1e-290
+# A fit is exact when its residuals are this small beside the data and the fitted terms.
+EXACT_FIT = (50 * 2.0**-52) ** 2
+# Or this small beside the data's offset, which is removed without further error.
+ROUNDING = (4 * 2.0**-52) ** 2
 
 
 @inlined
@@ -29,9 +34,9 @@ def state_rows(folds: Array) -> int:
 
 
 @helper
-def segment_rows(folds: Array, whitening: Array, adjacent: bool) -> int:
+def segment_rows(folds: Array, whitening: Array) -> int:
     """Rows to read at once. A band looks back, so it needs a whole fold."""
-    rows = _SHORT_SEGMENT if adjacent else _LONG_SEGMENT
+    rows = _SEGMENT
     if whitening.shape[1] > 2:
         for fold in range(len(folds)):
             if folds[fold, ROW_STOP] - folds[fold, ROW_START] > rows:
@@ -75,31 +80,51 @@ def project(
     """Fill the states of ``count`` panels, whose aims and states lie end to end."""
     folds, pitch = plan.folds, plan.basis.shape[1]
     energies, size = coordinate_count(folds), state_rows(folds)
-    segment = segment_rows(folds, plan.whitening, aims[LANES] != 0)
+    segment = segment_rows(folds, plan.whitening)
+    turn = segment if aims[LANES] else segment * _STRIDED_TURN
     clear(states, 0, count * size)
     for fold in range(len(folds)):
         first, end = folds[fold, ROW_START], folds[fold, ROW_STOP]
         low, anchor = folds[fold, NUISANCE_START], folds[fold, ANCHOR]
         width = folds[fold, COORDINATE_STOP] - low
         shift_row = energies + len(folds) + fold
-        for start in range(first, end, segment):
-            stop = start + segment if start + segment < end else end
+        for begin in range(first, end, turn):
             for index in range(count):
                 aim = items_from(aims, index * AIM_FIELDS)
                 state = rows_from(states, index * size)
-                carry = rows_from(state, size - 1)
-                if start == first:
+                carry, out = rows_from(state, size - 1), rows_from(state, low)
+                if begin == first:
                     store(carry, 0, 0.0)
                     if anchor >= 0:
                         store(state, shift_row, read_row(source, aim, 0, plan.rows[anchor]))
                 shift = load(state, shift_row)
-                energy = read_segment(
-                    source, aim, plan.rows, plan.whitening, start, stop, shift, carry, panel
-                )
-                store(state, energies + fold, load(state, energies + fold) + energy)
-                out = rows_from(state, low)
-                steps = start * pitch, 1, pitch
-                add_product(out, width, plan.basis, steps, panel, stop - start, DENSE)
+                for start in range(begin, begin + turn if begin + turn < end else end, segment):
+                    stop = start + segment if start + segment < end else end
+                    energy = read_segment(
+                        source, aim, plan.rows, plan.whitening, start, stop, shift, carry, panel
+                    )
+                    store(state, energies + fold, load(state, energies + fold) + energy)
+                    steps = start * pitch, 1, pitch
+                    add_product(out, width, plan.basis, steps, panel, stop - start, DENSE)
+
+
+@inlined
+def project_tile(
+    source: Array,
+    first: int,
+    stop: int,
+    panels: int,
+    plan: Plan,
+    aims: Array,
+    states: Array,
+    panel: Array,
+) -> int:
+    """Project up to ``panels`` panels of adjacent voxels; return how many there were."""
+    count = panels if first + panels * LANES <= stop else (stop - first + LANES - 1) // LANES
+    for index in range(count):
+        aim_at(source, first + index * LANES, stop, items_from(aims, index * AIM_FIELDS))
+    project(source, aims, count, plan, states, panel)
+    return count
 
 
 @helper
@@ -133,7 +158,7 @@ def residual_energy(
     source: Array, aim: Array, plan: Plan, fold: int, state: Array, panel: Array
 ) -> Lanes:
     """The sum of squares outside the fold's basis, from explicit residuals."""
-    segment = segment_rows(plan.folds, plan.whitening, True)
+    segment = segment_rows(plan.folds, plan.whitening)
     total, end = splat(0.0), plan.folds[fold, ROW_STOP]
     for start in range(plan.folds[fold, ROW_START], end, segment):
         stop = start + segment if start + segment < end else end

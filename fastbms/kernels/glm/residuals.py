@@ -28,6 +28,7 @@ from .plan import (
     Plan,
 )
 from .projection import (
+    EXACT_FIT,
     coordinate_count,
     is_constant,
     project,
@@ -37,8 +38,6 @@ from .projection import (
     state_rows,
 )
 
-# A fit is exact when its residuals are this small beside the data and the fitted terms.
-EXACT_FIT = (50 * 2.0**-52) ** 2
 # Each solve gains the digits that the design's conditioning leaves, at least three.
 _SOLVES = 3
 
@@ -147,7 +146,7 @@ def cv_lme_from_residuals(
     """Overwrite the wanted voxels with cvLME, or with accuracy above complexity."""
     folds, models = len(plan.folds), len(plan.terms)
     aim, state = new_indices(AIM_FIELDS), new_panel(state_rows(plan.folds))
-    panel = new_panel(segment_rows(plan.folds, plan.whitening, False))
+    panel = new_panel(segment_rows(plan.folds, plan.whitening))
     outside, work = new_panel(folds), new_panel(solver_rows(plan))
     training, full = new_panel(len(plan.design)), new_panel(len(plan.design))
     rows = len(out) // 2 if split else len(out)

@@ -1,0 +1,262 @@
+"""A drop-in for the module ``cvBMS.py`` of Soch's cvLME toolbox.
+
+It keeps that module's names and conventions, and calls the native functions. Models and
+families count from 1, and ``cvLME(S)`` drops the last ``n % S`` rows.
+
+Examples
+--------
+>>> import numpy as np
+>>> from fastbms import cvBMS
+>>> Y = np.random.default_rng(0).normal(size=(20, 3))
+>>> cvBMS.GLM(Y, np.ones((20, 1))).cvLME(S=2).shape
+(3,)
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from . import glm, mglm, models, poisson
+from ._checks import Array, floats, real_array, whole_number
+from ._designs import single_design
+from ._distributions import Gamma, NormalGamma, NormalWishart
+from ._folds import split
+from ._linalg import column_norms, independent_columns
+from ._report import DEGENERATE, warn_nan
+from ._voxels import Voxels
+from ._whitening import log_det_precision
+from .glm import _bayes
+from .mglm import _fit
+
+__all__ = ["GLM", "MGLM", "MS", "Poiss"]
+
+
+def _matrix(value: Any, name: str) -> Array:
+    array = real_array(value, name)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{name} must be a matrix; got shape {array.shape}")
+    return array if array.ndim == 2 else array[:, None]
+
+
+def _per_signal(value: Any, name: str) -> Array:
+    """Scripts hold one value for each signal as a row, a column or a number."""
+    return np.squeeze(floats(value, name))
+
+
+def _equal_folds(n: int, S: int) -> Array:
+    if whole_number(S, "S", 2) > n:
+        raise ValueError(f"S={S} exceeds the {n} rows of the data")
+    labels = np.arange(n) // (n // S)
+    return np.where(labels < S, labels, -1)
+
+
+class MS:
+    """A model space: ``LME`` holds ``M`` models by ``N`` instances."""
+
+    def __init__(self, LME: Any) -> None:
+        self.LME = real_array(LME, "LME")
+        self.M, self.N = _matrix(LME, "LME").shape
+
+    def _indices(self, *numbers: int) -> list[int]:
+        for number in numbers:
+            if not 1 <= number <= self.M:
+                raise ValueError(f"models count from 1 to {self.M} here; got {number}")
+        return [number - 1 for number in numbers]
+
+    def LBF(self, m1: int = 1, m2: int = 2) -> Array:
+        """Log Bayes factors of model ``m1`` against ``m2``."""
+        return models.log_bayes_factor(self.LME, *self._indices(m1, m2))
+
+    def BF(self, m1: int = 1, m2: int = 2) -> Array:
+        """Bayes factors of model ``m1`` against ``m2``."""
+        return models.bayes_factor(self.LME, *self._indices(m1, m2))
+
+    def PP(self, prior: Any = None) -> Array:
+        """Posterior probabilities, for a prior of shape ``(M,)``, ``(M, 1)`` or ``(M, N)``."""
+        if prior is not None and np.size(prior) == self.M:
+            prior = np.ravel(prior)
+        return models.posterior_probabilities(self.LME, prior=prior)
+
+    def LFE(self, m2f: Any) -> Array:
+        """Log family evidences; ``m2f`` gives each model's family, from 1."""
+        families = floats(m2f, "m2f").ravel()
+        distinct = np.unique(families)
+        if not np.array_equal(distinct, np.arange(len(distinct)) + 1):
+            raise ValueError(f"m2f must number the families 1, 2, ... without gaps; got {distinct}")
+        return models.log_family_evidence(self.LME, families)
+
+
+class _LinearModel:
+    """``V`` and ``P`` are built on first use, as they are ``n`` by ``n``."""
+
+    def __init__(self, Y: Any, X: Any, V: Any = None) -> None:
+        self.Y = _matrix(Y, "Y")
+        self.n, self.v = self.Y.shape
+        self.X = single_design(X, self.n)
+        self.p = self.X.shape[1]
+        self.iid = True
+        if V is not None:
+            self.V = floats(V.toarray() if hasattr(V, "toarray") else V, "V")
+            if self.V.shape != (self.n, self.n):
+                raise ValueError(f"V must have shape {self.n, self.n}; got {self.V.shape}")
+            self.iid = bool(np.count_nonzero(self.V) == self.n and (self.V.diagonal() == 1).all())
+
+    @cached_property
+    def V(self) -> Array:
+        return np.eye(self.n)
+
+    @cached_property
+    def P(self) -> Array:
+        return np.eye(self.n) if self.iid else np.linalg.inv(self.V)
+
+    @property
+    def _cov(self) -> Array | None:
+        return None if self.iid else self.V
+
+    def OLS(self) -> Array:
+        """Ordinary least squares estimates, ``(p, v)``."""
+        return glm.posterior(self.Y, self.X).mean
+
+    def WLS(self) -> Array:
+        """Weighted least squares estimates, ``(p, v)``."""
+        return glm.posterior(self.Y, self.X, cov=self._cov).mean
+
+    def _training_spans_folds(self, labels: Array) -> bool:
+        """Whether the original's training covariance has blocks that native folds lack."""
+        if self.iid or labels.max() < 2:
+            return False
+        rows, columns = (labels[index] for index in self.V.nonzero())
+        return bool(((rows != columns) & (rows >= 0) & (columns >= 0)).any())
+
+    def _train_and_test(self, labels: Array) -> Iterator[tuple[Array, Array]]:
+        for fold, test in enumerate(split(labels, self.n).rows):
+            yield np.flatnonzero((labels >= 0) & (labels != fold)), test
+
+    def _independent_columns(self, labels: Array) -> Array:
+        glm.plan(self.X, folds=labels)  # raises if a fold cannot be predicted
+        used = self.X[labels >= 0]
+        return self.X[:, independent_columns(used / column_norms(used))]
+
+
+class GLM(_LinearModel):
+    """The univariate general linear model of data ``Y``, design ``X`` and covariance ``V``."""
+
+    def MLE(self) -> tuple[Array, Array]:
+        """Maximum likelihood estimates ``(B, s2)``."""
+        fit = glm.mle(self.Y, self.X, cov=self._cov)
+        return fit.beta, fit.sigma2
+
+    def Bayes(self, m0: Any, L0: Any, a0: Any, b0: Any) -> tuple[Array, Array, float, Array]:
+        """Posterior parameters ``(mn, Ln, an, bn)``."""
+        prior = NormalGamma(m0, L0, np.squeeze(a0), _per_signal(b0, "b0"))
+        after = glm.posterior(self.Y, self.X, prior, cov=self._cov)
+        return after.mean, after.precision.copy(), after.shape, after.rate
+
+    def LME(self, L0: Any, a0: Any, b0: Any, Ln: Any, an: Any, bn: Any) -> Array:
+        """Log model evidence from the prior's and the posterior's parameters."""
+        before = NormalGamma(np.zeros(self.p), L0, np.squeeze(a0), _per_signal(b0, "b0"))
+        after = NormalGamma(np.zeros(self.p), Ln, np.squeeze(an), np.ravel(bn))
+        for side in before, after:
+            _bayes.require_proper(side)
+        total = _bayes.gaussian_terms(
+            self.n, log_det_precision(self._cov, self.n), before._root, after._root
+        )
+        return (
+            total
+            + _log_gamma_normaliser(after.shape, after.rate)
+            - _log_gamma_normaliser(before.shape, before.rate)
+        )
+
+    def cvLME(self, S: int = 2) -> Array:
+        """Cross-validated log model evidence over ``S`` equal folds, ``(v,)``."""
+        labels = _equal_folds(self.n, S)
+        if not self._training_spans_folds(labels):
+            return glm.cv_lme(self.Y, self.X, folds=labels, cov=self._cov)
+        data, X, total = Voxels(self.Y, "Y"), self._independent_columns(labels), np.zeros(self.v)
+        for train, test in self._train_and_test(labels):
+            trained = _bayes.posterior_of_rows(data, X, None, self.V, train)
+            total += (
+                _bayes.lme_of_rows(data, X, trained, self.V, test)
+                if np.any(trained.rate)
+                else np.nan
+            )
+        warn_nan(total, [data], DEGENERATE, np.flatnonzero(labels >= 0))
+        return total
+
+
+class MGLM(_LinearModel):
+    """The multivariate general linear model of ``Y``, ``X`` and ``V``."""
+
+    def MLE(self) -> tuple[Array, Array]:
+        """Maximum likelihood estimates ``(B, Sigma)``."""
+        fit = mglm.mle(self.Y, self.X, cov=self._cov)
+        return fit.beta, fit.sigma2
+
+    def Bayes(self, M0: Any, L0: Any, O0: Any, v0: Any) -> tuple[Array, Array, Array, float]:
+        """Posterior parameters ``(Mn, Ln, On, vn)``."""
+        prior = NormalWishart(M0, L0, O0, np.squeeze(v0))
+        after = mglm.posterior(self.Y, self.X, prior, cov=self._cov)
+        return after.mean, after.precision.copy(), after.inv_scale.copy(), after.df
+
+    def LME(self, L0: Any, O0: Any, v0: Any, Ln: Any, On: Any, vn: Any) -> float:
+        """Log model evidence from the prior's and the posterior's parameters."""
+        mean = np.zeros((self.p, self.v))
+        before, after = (
+            NormalWishart(mean, L0, O0, np.squeeze(v0)),
+            NormalWishart(mean, Ln, On, np.squeeze(vn)),
+        )
+        return _fit.evidence(self.n, log_det_precision(self._cov, self.n), before, after)
+
+    def cvLME(self, S: int = 2) -> float:
+        """Cross-validated log model evidence over ``S`` equal folds."""
+        labels = _equal_folds(self.n, S)
+        # The native result also checks the limit on the signals, and finds degenerate data.
+        native = float(mglm.cv_lme(self.Y, self.X, folds=labels, cov=self._cov))
+        if np.isnan(native) or not self._training_spans_folds(labels):
+            return native
+        data, X, total = Voxels(self.Y, "Y"), self._independent_columns(labels), 0.0
+        for train, test in self._train_and_test(labels):
+            trained = _fit.posterior_of_rows(data, X, None, self.V, train)
+            after = _fit.posterior_of_rows(data, X, trained, self.V, test)
+            total += _fit.evidence(
+                len(test), log_det_precision(self.V, self.n, test), trained, after
+            )
+        return total
+
+
+def _log_gamma_normaliser(shape: Any, rate: Any) -> Array:
+    return special.gammaln(shape) - special.xlogy(shape, rate)
+
+
+class Poiss:
+    """The Poisson model of counts ``Y`` with exposures ``x``."""
+
+    def __init__(self, Y: Any, x: Any = None) -> None:
+        self.Y = _matrix(Y, "Y")
+        self.n, self.v = self.Y.shape
+        self.x = np.ones(self.n) if x is None else floats(x, "x")
+
+    def MLE(self) -> Array:
+        """Maximum likelihood estimates of the rates, ``(v,)``."""
+        return poisson.mle(self.Y, exposure=self.x)
+
+    def Bayes(self, a0: Any, b0: Any) -> tuple[Array, Array]:
+        """Posterior parameters ``(an, bn)``."""
+        prior = Gamma(_per_signal(a0, "a0"), _per_signal(b0, "b0"))
+        after = poisson.posterior(self.Y, prior, exposure=self.x)
+        return after.shape, after.rate
+
+    def LME(self, a0: Any, b0: Any, an: Any, bn: Any) -> Array:
+        """Log model evidence from the prior's and the posterior's parameters."""
+        prior = Gamma(_per_signal(a0, "a0"), _per_signal(b0, "b0"))
+        evidence, given = poisson.lme(self.Y, prior, exposure=self.x), (np.ravel(an), np.ravel(bn))
+        # Eq. 4.17 holds for whatever posterior is passed; for the true one this adds 0.
+        true = self.Bayes(a0, b0)
+        return evidence + (_log_gamma_normaliser(*given) - _log_gamma_normaliser(*true))
+
+    def cvLME(self, S: int = 2) -> Array:
+        """Cross-validated log model evidence over ``S`` equal folds, ``(v,)``."""
+        return poisson.cv_lme(self.Y, exposure=self.x, folds=_equal_folds(self.n, S))

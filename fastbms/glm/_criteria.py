@@ -1,0 +1,91 @@
+"""Evidence under a flat prior, and information criteria (Johnston, Mareels and Egan)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._checks import Array, finite_floats
+from .._designs import Design, designs
+from .._linalg import log_det_of_root
+from .._report import DEGENERATE, Result, warn_nan
+from .._voxels import Voxels
+from ._classical import log_likelihood
+from ._solver import Solver
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class InformationCriteria(Result):
+    """Three arrays of shape ``([models,] v)``; lower is better."""
+
+    eic: Array
+    aic: Array
+    bic: Array
+
+
+def _criteria_of(data: Voxels, model: Design, log_prior: float) -> list[Array]:
+    n, p = model.matrix.shape
+    if n <= p:
+        raise ValueError(f"{model.name} has {p} columns, which need more than {n} observations")
+    solver = Solver(model.matrix, None)
+    if solver.rank < p:
+        raise ValueError(
+            f"{model.name} has redundant columns (rank {solver.rank} of {p}), for which a "
+            "flat prior gives no finite evidence; drop them"
+        )
+    _, rss, varies = solver.run(data, coefficients=False)
+    deviance, half = -2 * log_likelihood(solver, rss, varies), (n - p) / 2
+    log_rss = np.log(np.where(np.isnan(deviance), np.nan, rss))
+    evidence = special.gammaln(half) - np.log(2) - half * (np.log(np.pi) + log_rss) + log_prior
+    return [log_det_of_root(solver.root) - 2 * evidence, deviance + 2 * p, deviance + p * np.log(n)]
+
+
+def information_criteria(Y: Any, X: Any, *, log_prior: Any = 0.0) -> InformationCriteria:
+    """The evidence, Akaike and Bayesian information criteria (eqs. 7 to 9).
+
+    Parameters
+    ----------
+    Y, X, log_prior
+        As for `flat_evidence`, of which the EIC is -2 times.
+
+    Examples
+    --------
+    >>> import numpy as np, fastbms as fb
+    >>> round(float(fb.glm.information_criteria([1.0, 2.0, 6.0], np.ones(3)).aic), 3)
+    15.135
+    """
+    data = Voxels(Y, "Y")
+    (models, model_axis), priors = designs(X, data.rows), finite_floats(log_prior, "log_prior")
+    if priors.shape not in ((), model_axis):
+        raise ValueError(
+            f"log_prior must be one number, or one for each design; got shape {priors.shape}"
+        )
+    pairs = zip(models, np.broadcast_to(priors, len(models)), strict=True)
+    out = np.stack([_criteria_of(data, *pair) for pair in pairs], axis=1)
+    warn_nan(out[0], [data], DEGENERATE)
+    return InformationCriteria(*data.shaped(out, 3, *model_axis))
+
+
+def flat_evidence(Y: Any, X: Any, *, log_prior: Any = 0.0) -> Array:
+    """Log evidence under a flat prior on the coefficients and ``1 / sigma`` (eq. 3).
+
+    Parameters
+    ----------
+    Y : array_like, shape (n, v) or (n,)
+    X : array_like, shape (n, p), or a list of them
+        Of full rank. The result depends on the columns' units.
+    log_prior : float, or one for each design
+        ``ln f(p)``, the log of the flat prior's density.
+
+    Returns
+    -------
+    ndarray, shape ([models,] v)
+
+    Examples
+    --------
+    >>> import numpy as np, fastbms as fb
+    >>> round(float(fb.glm.flat_evidence([1.0, 2.0, 6.0], np.ones(3))), 3)
+    -5.026
+    """
+    return information_criteria(Y, X, log_prior=log_prior).eic / -2

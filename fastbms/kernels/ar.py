@@ -1,0 +1,149 @@
+"""AR order selection from one Householder factorisation of the lagged series."""
+
+import math
+
+from numba import prange
+
+from ._compile import helper, kernel, parallel
+from ._lanemath import log
+from ._lanes import LANES, Array, Lanes, Mask, fma, load, splat, sqrt, store, where
+from ._products import clear, sum_squares
+from ._queue import STOP, WORKERS, Job, claimed, queue_of
+from ._series import read_series
+from ._source import (
+    AIM_FIELDS,
+    aim_at,
+    flat_copy,
+    keep_alive,
+    new_indices,
+    new_numbers,
+    new_panel,
+    rows_from,
+    source_of,
+    write_row,
+)
+
+EIC, AIC, BIC = range(3)
+NO_ORDER = -1
+_ROWS = 24  # of the lagged matrix at a time, so that they stay in the first cache
+
+
+@helper
+def _absorb(root: Array, size: int, block: Array, rows: int) -> None:
+    """Add the rows of ``block``, which is stored by columns, to the triangle ``root``."""
+    for j in range(size):
+        column, top = rows_from(block, j * _ROWS), load(root, j * size + j)
+        length = sqrt(fma(top, top, sum_squares(column, 0, rows)))
+        head = top + length  # the diagonal is kept positive, so this cannot cancel
+        weight = where(length == 0.0, 0.0, 1.0 / (head * length))
+        store(root, j * size + j, length)
+        for later in range(j + 1, size):
+            other, above = rows_from(block, later * _ROWS), load(root, j * size + later)
+            total = head * above
+            for row in range(rows):
+                total = fma(load(column, row), load(other, row), total)
+            total *= 0.0 - weight
+            store(root, j * size + later, 0.0 - fma(total, head, above))
+            for row in range(rows):
+                store(other, row, fma(total, load(column, row), load(other, row)))
+
+
+@helper
+def _factorise(series: Array, n: int, orders: int, block: Array, root: Array) -> None:
+    """The triangle of the lags 1 to ``orders``, followed by the series itself."""
+    size = orders + 1
+    clear(root, 0, size * size)
+    for first in range(orders, n, _ROWS):
+        rows = _ROWS if first + _ROWS < n else n - first
+        for j in range(size):
+            lagged = rows_from(series, first - (j + 1) % size)
+            for row in range(rows):
+                store(block, j * _ROWS + row, load(lagged, row))
+        _absorb(root, size, block, rows)
+
+
+@helper
+def _score(root: Array, n: int, orders: int, criterion: int, scores: Array) -> Lanes:
+    """Fill ``scores`` (eqs. 7 to 9 and 11) for ``n`` samples; return the best order."""
+    size, rss = orders + 1, splat(0.0)
+    for order in range(orders, 0, -1):
+        part = load(root, order * size + orders)
+        rss = fma(part, part, rss)
+        store(scores, order - 1, log(rss))
+    log_det, best, lowest = splat(0.0), splat(NO_ORDER), splat(math.inf)
+    for order in range(1, size):
+        if criterion == EIC:
+            log_det += 2.0 * log(load(root, (order - 1) * (size + 1)))
+            fixed = math.log(4.0) - 2.0 * math.lgamma(0.5 * (n - order))
+            fixed += (n - order) * math.log(math.pi) + 2.0 * order * math.log(4.0 * math.pi)
+            score = fma(load(scores, order - 1), n - order, log_det + fixed)
+        else:
+            penalty = order * (2.0 if criterion == AIC else math.log(n))
+            score = fma(
+                load(scores, order - 1), n, n * (math.log(2.0 * math.pi / n) + 1.0) + penalty
+            )
+        store(scores, order - 1, score)
+        best, lowest = where(score < lowest, order, best), where(score < lowest, score, lowest)
+    return best
+
+
+@helper
+def _is_regular(root: Array, size: int, least: Lanes) -> Mask:
+    regular = least < math.inf
+    for j in range(size):
+        pivot = load(root, j * (size + 1))
+        regular &= pivot * pivot > least
+    return regular
+
+
+@kernel
+def _select(queue: Array, source: Array, n: int, criterion: int, demean: bool, out: Array) -> None:
+    """``out`` gets the scores, then the coefficients, then the order."""
+    orders, stop = len(out) // 2, queue[STOP]
+    size, aim, series = orders + 1, new_indices(AIM_FIELDS), new_panel(n)
+    block, root, found = new_panel(size * _ROWS), new_panel(size * size), new_panel(orders)
+    for start in claimed(queue, LANES):
+        aim_at(source, start, stop, aim)
+        least = read_series(source, aim, n, demean, series)[1]
+        _factorise(series, n, orders, block, root)
+        regular = _is_regular(root, size, least)
+        best = _score(root, n - orders, orders, criterion, found)
+        write_row(out, 2 * orders, start, stop, where(regular, best, NO_ORDER))
+        for j in range(orders - 1, -1, -1):
+            write_row(out, j, start, stop, where(regular, load(found, j), math.nan))
+            value = load(root, j * size + orders)
+            for later in range(j + 1, orders):
+                value -= load(root, j * size + later) * load(found, later)
+            store(found, j, where(best > j, value / load(root, j * size + j), 0.0))
+            write_row(out, orders + j, start, stop, where(regular, load(found, j), math.nan))
+
+
+@parallel
+def _select_parallel(
+    queue: Array, source: Array, n: int, criterion: int, demean: bool, out: Array
+) -> None:
+    for _ in prange(queue[WORKERS]):
+        _select(queue, source, n, criterion, demean, out)
+
+
+SELECT = Job(_select, _select_parallel)
+
+
+@kernel
+def ar_select_order(y: Array, scores: Array, criterion: int = EIC, demean: bool = True) -> int:
+    """Score the orders 1 to ``len(scores)`` of one series, and return the best.
+
+    ``criterion`` is 0, 1 or 2 for EIC, AIC or BIC. Returns -1, with NaN in ``scores``,
+    for a bad series, an unknown criterion, or more orders than the length allows.
+    """
+    orders, order = len(scores), NO_ORDER
+    out = new_numbers(2 * orders + 1).reshape(2 * orders + 1, 1)
+    if 0 < 2 * orders < y.size == len(y) and (criterion in (EIC, AIC, BIC)):
+        values = flat_copy(y)
+        source = source_of(values, 1, 0)
+        _select(queue_of(1, LANES), source, len(y), int(criterion) + 0, bool(demean), out)
+        keep_alive(values)
+        order = int(out[2 * orders, 0])
+    for j in range(orders):
+        scores[j] = math.nan if order == NO_ORDER else out[j, 0]
+    return order

@@ -1,0 +1,220 @@
+"""Evidence that a linear relation differs between two data sets.
+
+A data set's *line* is ``(x'x, slope, RSS)``, with NaN for the RSS if it is degenerate.
+"""
+
+import math
+from typing import TypeAlias
+
+from numba import prange
+
+from ._compile import helper, kernel, parallel
+from ._lanemath import log, log1p
+from ._lanes import LANES, Array, Lanes, fma, load, magnitude, splat, sqrt, where
+from ._queue import STOP, WORKERS, Job, claimed, queue_of
+from ._series import read_series
+from ._source import (
+    AIM_FIELDS,
+    aim_at,
+    flat_copy,
+    keep_alive,
+    new_indices,
+    new_numbers,
+    new_panel,
+    read_row,
+    rows_from,
+    source_of,
+    write_row,
+)
+
+Line: TypeAlias = tuple[Lanes, Lanes, Lanes]
+LOG_BF, FISHER_Z, FISHER_P, LOG_LR, RESULTS = range(5)
+# A Gram matrix gives 1 - r^2 accurately enough down to this.
+_TRUST = 1e-4
+
+
+@helper
+def _fisher(line: Line) -> Lanes:
+    """``atanh(r)``, as an ``asinh`` that does not cancel near ``|r| = 1``."""
+    squares, slope, rss = line
+    ratio = magnitude(slope) * sqrt(squares) / sqrt(rss)
+    size = log1p(ratio + ratio * ratio / (1.0 + sqrt(fma(ratio, ratio, 1.0))))
+    return where(slope < 0.0, 0.0 - size, size)
+
+
+@helper
+def _offsets(n1: float, n2: float, width: float) -> tuple[float, float]:
+    """What the log Bayes factor (eqs. 3 and 15) and ratio add to their data terms."""
+    gammas = math.lgamma(0.5 * (n1 - 1.0)) + math.lgamma(0.5 * (n2 - 1.0))
+    gammas -= math.lgamma(0.5 * (n1 + n2 - 1.0))
+    shares = n1 * math.log(n1 / (n1 + n2)) + n2 * math.log(n2 / (n1 + n2))
+    return gammas + 0.5 * math.log(math.pi) - math.log(2.0) - math.log(width), 0.5 * shares
+
+
+@helper
+def _write(
+    lines: tuple[Line, Line],
+    sizes: tuple[float, float],
+    offsets: tuple[float, float],
+    out: Array,
+    row: int,
+    start: int,
+    stop: int,
+) -> None:
+    """``out`` has one block of rows for each result."""
+    (squares1, slope1, rss1), (squares2, slope2, rss2) = lines
+    (n1, n2), pitch = sizes, len(out) // RESULTS
+    harmonic, gap = squares1 * (squares2 / (squares1 + squares2)), slope1 - slope2
+    pooled = fma(gap * harmonic, gap, rss1 + rss2)
+    loss1, loss2 = log(pooled / rss1), log(pooled / rss2)
+    fit = 0.5 * (n1 * loss1 + n2 * loss2)
+    log_bf = fit + 0.5 * (log(rss1) - loss2 - log(harmonic)) + offsets[0]
+    z = (_fisher(lines[0]) - _fisher(lines[1])) / math.sqrt(1.0 / (n1 - 2.0) + 1.0 / (n2 - 2.0))
+    write_row(out, LOG_BF * pitch + row, start, stop, log_bf)
+    write_row(out, FISHER_Z * pitch + row, start, stop, z)
+    write_row(out, LOG_LR * pitch + row, start, stop, fit + offsets[1])
+    for voxel in range(start, start + LANES if start + LANES < stop else stop):
+        tail = math.erfc(abs(out[FISHER_Z * pitch + row, voxel]) * math.sqrt(0.5))
+        out[FISHER_P * pitch + row, voxel] = tail
+
+
+@helper
+def _line(
+    x: Array, y: Array, n: int, demean: bool, start: int, stop: int, aim: Array, panel: Array
+) -> Line:
+    response = rows_from(panel, n)
+    aim_at(x, start, stop, aim)
+    squares, least_x = read_series(x, aim, n, demean, panel)
+    aim_at(y, start, stop, aim)
+    least_y = read_series(y, aim, n, demean, response)[1]
+    product = rss = along = splat(0.0)
+    for row in range(n):
+        product = fma(load(panel, row), load(response, row), product)
+    slope = product / squares
+    for row in range(n):
+        residual = load(response, row) - slope * load(panel, row)
+        rss, along = fma(residual, residual, rss), fma(residual, load(panel, row), along)
+    rss -= along * (along / squares)
+    regular = (squares > least_x) & (rss > fma(slope * least_x, slope, least_y))
+    return squares, slope, where(regular, rss, math.nan)
+
+
+@kernel
+def _change(
+    queue: Array,
+    x1: Array,
+    y1: Array,
+    x2: Array,
+    y2: Array,
+    n1: int,
+    n2: int,
+    width: float,
+    demean: bool,
+    out: Array,
+) -> None:
+    aim, panel, stop = new_indices(AIM_FIELDS), new_panel(2 * max(n1, n2)), queue[STOP]
+    sizes = n1 - 1.0 * demean, n2 - 1.0 * demean
+    offsets = _offsets(sizes[0], sizes[1], width)
+    for start in claimed(queue, LANES):
+        first = _line(x1, y1, n1, demean, start, stop, aim, panel)
+        second = _line(x2, y2, n2, demean, start, stop, aim, panel)
+        _write((first, second), sizes, offsets, out, 0, start, stop)
+
+
+@parallel
+def _change_parallel(
+    queue: Array,
+    x1: Array,
+    y1: Array,
+    x2: Array,
+    y2: Array,
+    n1: int,
+    n2: int,
+    width: float,
+    demean: bool,
+    out: Array,
+) -> None:
+    for _ in prange(queue[WORKERS]):
+        _change(queue, x1, y1, x2, y2, n1, n2, width, demean, out)
+
+
+@helper
+def _line_from_gram(gram: Array, aim: Array, row: int, count: int, squares: float) -> Line:
+    product, response = read_row(gram, aim, 0, row), read_row(gram, aim, 0, count)
+    slope = product * (1.0 / squares)
+    rss = response - slope * product
+    return splat(squares), slope, where(rss > _TRUST * response, rss, math.nan)
+
+
+@kernel
+def _pairs(
+    queue: Array,
+    first: Array,
+    second: Array,
+    squares: Array,
+    n1: float,
+    n2: float,
+    width: float,
+    out: Array,
+) -> None:
+    """The sources are Gram matrices with their diagonals, ``squares``, as a last row.
+
+    Pairs that are too close to perfect correlation are left NaN.
+    """
+    count, aim, offsets = out.shape[1], new_indices(AIM_FIELDS), _offsets(n1, n2, width)
+    for row in claimed(queue, 1):
+        for start in range(0, count, LANES):
+            aim_at(first, start, count, aim)
+            before = _line_from_gram(first, aim, row, count, squares[0, row])
+            after = _line_from_gram(second, aim, row, count, squares[1, row])
+            _write((before, after), (n1, n2), offsets, out, row, start, count)
+
+
+@parallel
+def _pairs_parallel(
+    queue: Array,
+    first: Array,
+    second: Array,
+    squares: Array,
+    n1: float,
+    n2: float,
+    width: float,
+    out: Array,
+) -> None:
+    for _ in prange(queue[WORKERS]):
+        _pairs(queue, first, second, squares, n1, n2, width, out)
+
+
+CHANGE = Job(_change, _change_parallel)
+PAIRS = Job(_pairs, _pairs_parallel)
+
+
+@kernel
+def correlation_change(
+    x1: Array, y1: Array, x2: Array, y2: Array, width: float = 1.0, demean: bool = True
+) -> tuple[float, float, float, float]:
+    """``(log_bf, fisher_z, fisher_p, log_lr)`` for one pair of series in two data sets.
+
+    All are NaN for unequal or too short series, a degenerate pair, or a ``width`` that
+    is not positive.
+    """
+    n1, n2, centre = x1.size, x2.size, bool(demean)
+    if y1.size != n1 or y2.size != n2 or min(n1, n2) - centre < 3 or not 0.0 < width < math.inf:
+        return math.nan, math.nan, math.nan, math.nan
+    a, b, c, d = flat_copy(x1), flat_copy(y1), flat_copy(x2), flat_copy(y2)
+    sources = source_of(a, 1, 0), source_of(b, 1, 0), source_of(c, 1, 0), source_of(d, 1, 0)
+    out = new_numbers(RESULTS).reshape(RESULTS, 1)
+    _change(
+        queue_of(1, LANES),
+        sources[0],
+        sources[1],
+        sources[2],
+        sources[3],
+        n1,
+        n2,
+        width + 0.0,
+        centre,
+        out,
+    )
+    keep_alive((a, b, c, d))
+    return out[LOG_BF, 0], out[FISHER_Z, 0], out[FISHER_P, 0], out[LOG_LR, 0]

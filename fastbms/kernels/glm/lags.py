@@ -1,0 +1,64 @@
+"""The lag-1 autocorrelation of what each fold's basis leaves of a voxel."""
+
+import math
+
+from numba import prange
+
+from .._compile import kernel, parallel
+from .._lanes import LANES, Array, fma, load, splat, where
+from .._queue import BLOCK, STOP, WORKERS, Job, claimed
+from .._source import AIM_FIELDS, items_from, new_indices, new_panel, rows_from, write_row
+from .plan import ROW_START, ROW_STOP, Plan
+from .projection import (
+    EXACT_FIT,
+    coordinate_count,
+    project_tile,
+    read_residuals,
+    rounding_energy,
+    segment_rows,
+    state_rows,
+)
+
+
+@kernel
+def _autocorrelation(queue: Array, source: Array, plan: Plan, out: Array) -> None:
+    folds, stop = plan.folds, queue[STOP]
+    panels, size, segment = (
+        queue[BLOCK] // LANES,
+        state_rows(folds),
+        segment_rows(folds, plan.whitening),
+    )
+    aims, states, panel = (
+        new_indices(panels * AIM_FIELDS),
+        new_panel(panels * size),
+        new_panel(segment),
+    )
+    for first in claimed(queue, queue[BLOCK]):
+        for index in range(project_tile(source, first, stop, panels, plan, aims, states, panel)):
+            aim, state = items_from(aims, index * AIM_FIELDS), rows_from(states, index * size)
+            squares = products = splat(0.0)
+            least = rounding_energy(folds, plan.rounding, state)
+            for fold in range(len(folds)):
+                previous, end = splat(0.0), folds[fold, ROW_STOP]
+                least = fma(load(state, coordinate_count(folds) + fold), EXACT_FIT, least)
+                for low in range(folds[fold, ROW_START], end, segment):
+                    high = min(low + segment, end)
+                    read_residuals(source, aim, plan, fold, low, high, state, panel)
+                    for row in range(high - low):
+                        value = load(panel, row)
+                        squares, products = (
+                            fma(value, value, squares),
+                            fma(value, previous, products),
+                        )
+                        previous = value
+            ratio = where(squares > least, products / squares, math.nan)
+            write_row(out, 0, first + index * LANES, stop, ratio)
+
+
+@parallel
+def _autocorrelation_parallel(queue: Array, source: Array, plan: Plan, out: Array) -> None:
+    for _ in prange(queue[WORKERS]):
+        _autocorrelation(queue, source, plan, out)
+
+
+AUTOCORRELATION = Job(_autocorrelation, _autocorrelation_parallel)

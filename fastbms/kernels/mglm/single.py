@@ -1,0 +1,54 @@
+"""cvLME of one region, for use in other Numba code."""
+
+import math
+
+import numpy as np
+
+from .._compile import allocating, kernel
+from .._lanes import LANES, Array
+from .._queue import queue_of
+from .._source import flat_copy, keep_alive, new_indices, new_numbers, source_of
+from ..glm.plan import TRAINING_FIT, TRAINING_SHAPE, WIDTH, Plan
+from ..glm.projection import state_rows
+from .cv import cv_lme
+from .regions import tabulate
+from .residuals import cv_lme_from_residuals
+
+
+@allocating
+def _one_region(values: Array, signals: int, plan: Plan) -> float:
+    size, columns, bounds = state_rows(plan.folds), new_indices(signals), new_indices(2)
+    for j in range(signals):
+        columns[j] = j
+    bounds[0], bounds[1] = 0, signals
+    states, out, redo = (
+        new_numbers(size * signals),
+        new_numbers(1).reshape(1, 1),
+        np.empty(1, np.bool_),
+    )
+    source, table = source_of(values, signals, 0), source_of(states, signals, 0)
+    tabulate(queue_of(signals, LANES), source, plan, columns, states.reshape(size, signals))
+    arguments = source, table, plan, columns, columns, bounds, signals, redo, out
+    cv_lme(queue_of(1, 1), *arguments)
+    if redo[0]:
+        cv_lme_from_residuals(queue_of(1, 1), *arguments)
+    keep_alive(values)
+    keep_alive(states)
+    return float(out[0, 0])
+
+
+@kernel
+def mglm_cv_lme(Y: Array, plan: Plan) -> float:
+    """The multivariate cvLME of ``Y``, ``(n, signals)``, under one design's plan.
+
+    NaN for a degenerate region, too many signals, a wrong length, or a plan of several
+    designs.
+    """
+    n, signals = Y.shape
+    if n != plan.n or signals == 0 or len(plan.terms) != 1:
+        return math.nan
+    for fold in range(len(plan.folds)):
+        rank = plan.fits[plan.terms[0, fold, TRAINING_FIT], WIDTH]
+        if signals > 2 * plan.constants[0, fold, TRAINING_SHAPE] - rank:
+            return math.nan
+    return _one_region(flat_copy(Y), signals, plan)

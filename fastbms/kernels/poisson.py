@@ -1,0 +1,280 @@
+"""Evidence of Poisson counts with exposures (Soch, cvLME manual, eq. 4.17)."""
+
+import math
+
+import numpy as np
+from numba import prange
+
+from ._compile import helper, kernel, parallel
+from ._lanemath import log, log1p, log_rising
+from ._lanes import (
+    LANES,
+    Array,
+    Lanes,
+    any_lane,
+    floor,
+    lane,
+    larger,
+    load,
+    load_number,
+    lookup,
+    splat,
+    store,
+    where,
+)
+from ._products import DENSE, add_product, clear
+from ._queue import BLOCK, STOP, WORKERS, Job, claimed, queue_of
+from ._source import (
+    AIM_FIELDS,
+    aim_at,
+    flat_copy,
+    items_from,
+    keep_alive,
+    new_indices,
+    new_numbers,
+    new_panel,
+    read_row,
+    read_rows,
+    rows_from,
+    source_of,
+    write_row,
+)
+from .special import log_gamma_weight
+
+# Larger counts take a slower route, on which eq. 4.17's terms do not cancel.
+_TABLE_SIZE = 2048
+_LOG_FACTORIAL = np.array([math.lgamma(count + 1) for count in range(_TABLE_SIZE)])
+# Stands for log(0), so that a count of 0 times it is 0.
+LOG_ZERO = -1e280
+LARGEST_COUNT = 2.0**53
+_SEGMENT = 32
+# Rows of ``summary``: the total count, and the largest, or inf if one is not a count.
+TOTAL, PEAK = range(2)
+# A panel's tally starts with its PEAK, then has these rows for each fold; the sums of
+# ``y log x`` for each model follow them.
+_COUNTS, _FACTORIALS, _WEIGHTED = range(3)
+
+
+@helper
+def _tally(panel: Array, rows: int, peak: Array, own: Array, factorials: bool) -> None:
+    largest, total, logs = load(peak, 0), splat(0.0), splat(0.0)
+    for row in range(rows):
+        count = load(panel, row)
+        invalid = (count < 0.0) | (floor(count) < count)
+        largest = larger(where(invalid, math.inf, count), largest)
+        total += count
+        if factorials:
+            logs += lookup(
+                _LOG_FACTORIAL, where((count >= 0.0) & (count < _TABLE_SIZE), count, 0.0)
+            )
+    store(peak, 0, largest)
+    store(own, _COUNTS, load(own, _COUNTS) + total)
+    store(own, _FACTORIALS, load(own, _FACTORIALS) + logs)
+
+
+@helper
+def _evidence(shape: Lanes, rate: Lanes, counts: Lanes, exposure: float, data: Lanes) -> Lanes:
+    """Eq. 4.17 with its limits; ``data`` is its first two terms."""
+    value = data + log_rising(shape, counts) - shape * log1p(exposure / rate)
+    value -= counts * log(rate + exposure)
+    impossible = (data < LOG_ZERO / 2) | (shape == 0.0) | (rate == 0.0)
+    certain = (counts == 0.0) & ((shape == 0.0) | (splat(exposure) == 0.0))
+    return where(certain, 0.0, where(impossible, -math.inf, value)) + 0.0 * (shape + rate + counts)
+
+
+@helper
+def _evidence_of_large_counts(
+    source: Array,
+    aim: Array,
+    rows: Array,
+    exposure: Array,
+    fold: tuple[Lanes, Lanes, Lanes],
+    work: Array,
+) -> Lanes:
+    """Likelihood times prior over posterior, each written around its mode."""
+    shape, rate, counts = fold
+    total = 0.0
+    for value in exposure:
+        total += value
+    best = (shape + counts) / (rate + total)
+    for index in range(LANES):
+        before, after = lane(shape, index), lane(shape + counts, index)
+        prior = log_gamma_weight(before, lane(rate * best, index))
+        work[index] = prior - log_gamma_weight(after, after)
+    for i in range(len(rows)):
+        store(work, 1, read_row(source, aim, 0, rows[i]))
+        for index in range(LANES):
+            count, mean = load_number(work, LANES + index), lane(best, index) * exposure[i]
+            work[index] += log_gamma_weight(count, mean) - math.log(count) if count > 0.0 else -mean
+    return load(work, 0)
+
+
+@kernel
+def _counts(
+    queue: Array,
+    source: Array,
+    shapes: Array,
+    rates: Array,
+    rows: Array,
+    bounds: Array,
+    exposures: Array,
+    log_exposures: Array,
+    totals: Array,
+    summary: Array,
+    out: Array,
+) -> None:
+    """Each fold's evidence, given the prior and all other folds.
+
+    ``exposures`` is ``(models, rows)``, and ``totals[m, s]`` holds their sums within
+    and outside fold ``s``. ``log_exposures`` has no rows if they are all 0, and
+    ``out`` has none if only ``summary`` is wanted.
+    """
+    models, folds, stop = len(exposures), len(bounds) - 1, queue[STOP]
+    pitch, panels = _WEIGHTED + models, queue[BLOCK] // LANES
+    size = 1 + folds * pitch
+    aims, tallies = new_indices(panels * AIM_FIELDS), new_panel(panels * size)
+    panel, prior_aim = new_panel(_SEGMENT), new_indices(AIM_FIELDS)
+    for first in claimed(queue, queue[BLOCK]):
+        count = min(panels, (stop - first + LANES - 1) // LANES)
+        clear(tallies, 0, count * size)
+        for index in range(count):
+            aim_at(source, first + index * LANES, stop, items_from(aims, index * AIM_FIELDS))
+        for fold in range(folds):
+            for low in range(bounds[fold], bounds[fold + 1], _SEGMENT):
+                height = min(_SEGMENT, bounds[fold + 1] - low)
+                for index in range(count):
+                    aim, tally = (
+                        items_from(aims, index * AIM_FIELDS),
+                        rows_from(tallies, index * size),
+                    )
+                    own, steps = rows_from(tally, 1 + fold * pitch), (low, len(rows), 1)
+                    read_rows(source, aim, items_from(rows, low), height, splat(0.0), panel)
+                    _tally(panel, height, tally, own, len(out) > 0)
+                    weighted = rows_from(own, _WEIGHTED)
+                    add_product(
+                        weighted, len(log_exposures), log_exposures, steps, panel, height, DENSE
+                    )
+        for index in range(count):
+            aim, tally = items_from(aims, index * AIM_FIELDS), rows_from(tallies, index * size)
+            start, peak, total = first + index * LANES, load(tally, 0), splat(0.0)
+            for fold in range(folds):
+                total += load(tally, 1 + fold * pitch + _COUNTS)
+            write_row(summary, TOTAL, start, stop, total)
+            write_row(summary, PEAK, start, stop, peak)
+            aim_at(shapes, start, stop, prior_aim)
+            prior_shape = read_row(shapes, prior_aim, 0, 0)
+            aim_at(rates, start, stop, prior_aim)
+            prior_rate = read_row(rates, prior_aim, 0, 0)
+            for model in range(models if len(out) else 0):
+                summed = splat(0.0)
+                for fold in range(folds):
+                    own, low, high = (
+                        rows_from(tally, 1 + fold * pitch),
+                        bounds[fold],
+                        bounds[fold + 1],
+                    )
+                    counts = load(own, _COUNTS)
+                    shape, rate = (
+                        prior_shape + (total - counts),
+                        prior_rate + totals[model, fold, 1],
+                    )
+                    data = load(own, _WEIGHTED + model) - load(own, _FACTORIALS)
+                    value = _evidence(shape, rate, counts, totals[model, fold, 0], data)
+                    large = (peak >= _TABLE_SIZE) & (counts > 0.0) & (value > -math.inf)
+                    if any_lane(large):
+                        exposure = exposures[model, low:high]
+                        exact = _evidence_of_large_counts(
+                            source, aim, rows[low:high], exposure, (shape, rate, counts), panel
+                        )
+                        value = where(large, exact, value)
+                    summed += value
+                    if len(out) > models:
+                        write_row(out, model * folds + fold, start, stop, value)
+                if len(out) == models:
+                    write_row(out, model, start, stop, summed)
+
+
+@parallel
+def _counts_parallel(
+    queue: Array,
+    source: Array,
+    shapes: Array,
+    rates: Array,
+    rows: Array,
+    bounds: Array,
+    exposures: Array,
+    log_exposures: Array,
+    totals: Array,
+    summary: Array,
+    out: Array,
+) -> None:
+    for _ in prange(queue[WORKERS]):
+        _counts(
+            queue,
+            source,
+            shapes,
+            rates,
+            rows,
+            bounds,
+            exposures,
+            log_exposures,
+            totals,
+            summary,
+            out,
+        )
+
+
+COUNTS = Job(_counts, _counts_parallel)
+
+
+@kernel
+def poisson_cv_lme(y: Array, exposure: Array, folds: Array) -> float:
+    """The cvLME of one series of counts, under the non-informative prior.
+
+    ``folds`` numbers each row's fold from 0, or is negative to leave it out. NaN for
+    unequal lengths, fewer than two folds, or an invalid count, exposure or number.
+    """
+    n, count = y.size, 0
+    if exposure.size != n or folds.size != n:
+        return math.nan
+    values, given, labels = flat_copy(y), flat_copy(exposure), flat_copy(folds)
+    for i in range(n):
+        if not (0.0 <= given[i] < math.inf and labels[i] <= n and labels[i] == np.floor(labels[i])):
+            return math.nan
+        count = max(count, int(max(labels[i], -1.0)) + 1)
+    rows, bounds, sums = new_indices(n), new_indices(count + 1), new_numbers(2 * count)
+    ordered, logs, used, found = new_numbers(n), new_numbers(n), 0, 0
+    bounds[0] = 0
+    for label in range(count):
+        sums[2 * found] = sums[2 * found + 1] = 0.0
+        for i in range(n):
+            if labels[i] == label:
+                rows[used], ordered[used] = i, given[i]
+                logs[used] = math.log(given[i]) if given[i] > 0.0 else LOG_ZERO
+                used += 1
+            if labels[i] >= 0.0:
+                sums[2 * found + (labels[i] != label)] += given[i]
+        if used > bounds[found]:
+            found += 1
+            bounds[found] = used
+    if found < 2:
+        return math.nan
+    results, zero = new_numbers(3).reshape(3, 1), new_numbers(1)
+    zero[0] = 0.0
+    prior = source_of(zero, 0, 0)
+    _counts(
+        queue_of(1, LANES),
+        source_of(values, 1, 0),
+        prior,
+        prior,
+        rows[:used],
+        bounds[: found + 1],
+        ordered[:used].reshape(1, used),
+        logs[:used].reshape(1, used),
+        sums[: 2 * found].reshape(1, found, 2),
+        results[:2],
+        results[2:],
+    )
+    keep_alive(values)
+    keep_alive(zero)
+    return float(results[2, 0]) if results[PEAK, 0] <= LARGEST_COUNT else math.nan
