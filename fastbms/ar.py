@@ -1,0 +1,70 @@
+"""Order selection for autoregressive models (Johnston, Mareels and Egan, section III)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._checks import Array, choice, whole_number
+from ._launch import launch
+from ._report import DEGENERATE, Result, warn_nan
+from ._voxels import Voxels
+from .kernels import ar as kernels
+
+__all__ = ["OrderSelection", "select_order"]
+
+_CRITERIA = {"eic": kernels.EIC, "aic": kernels.AIC, "bic": kernels.BIC}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class OrderSelection(Result):
+    """The result of `select_order`.
+
+    Attributes
+    ----------
+    order : ndarray of int, shape (v,)
+        The order of lowest score, or -1 where the scores are NaN.
+    scores : ndarray, shape (max_order, v)
+        Row ``p - 1`` holds the criterion for order ``p``.
+    coefficients : ndarray, shape (max_order, v)
+        Those of the chosen order, from lag 1 on, then zeros.
+    """
+
+    order: Array
+    scores: Array
+    coefficients: Array
+
+
+def select_order(
+    Y: Any, max_order: int, *, criterion: str = "eic", demean: bool = True
+) -> OrderSelection:
+    """Score the orders 1 to ``max_order`` on the last ``n - max_order`` samples.
+
+    Parameters
+    ----------
+    Y : array_like, shape (n, v) or (n,)
+    max_order : int
+        Less than ``n / 2``.
+    criterion : {"eic", "aic", "bic"}
+        Eq. 7 with the prior ``(4 pi)^-p`` of eq. 11, eq. 8, or eq. 9.
+    demean : bool
+        Subtract each series' mean first.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.signal, fastbms as fb
+    >>> noise = np.random.default_rng(0).normal(size=500)
+    >>> int(fb.ar.select_order(scipy.signal.lfilter([1], [1, -1.2, 0.8], noise), 10).order)
+    2
+    """
+    data, orders = Voxels(Y, "Y"), whole_number(max_order, "max_order", 1)
+    code, n = _CRITERIA[choice(criterion, "criterion", _CRITERIA)], data.rows
+    if 2 * orders >= n:
+        raise ValueError(
+            f"max_order={orders} is too large for {n} observations: it needs at least "
+            f"{2 * orders + 1}, and these allow at most max_order={(n - 1) // 2}"
+        )
+    out = data.empty(2 * orders + 1)
+    launch(kernels.SELECT, [data], n, code, bool(demean), out, cost=1e-10 * n * (orders + 3) ** 2)
+    warn_nan(out[0], [data], DEGENERATE)
+    return OrderSelection(data.shaped(out[-1].astype(np.int64)), *data.shaped(out[:-1], 2, orders))
