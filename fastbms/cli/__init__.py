@@ -1,0 +1,55 @@
+"""The ``fastbms`` command."""
+
+import importlib
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .._names import printable
+from ._arguments import build_parser
+
+__all__ = ["main"]
+
+
+def _limit_threads(count: int) -> None:
+    if "numpy" not in sys.modules:  # BLAS reads this once, on import
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", str(count))
+    import numba
+
+    numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
+
+
+def _show_warning(message: Any, *_: Any) -> None:
+    print(f"fastbms: warning: {printable(str(message))}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    options = build_parser().parse_args(arguments)
+    options.quiet = getattr(options, "quiet", False)
+    log = logging.getLogger("fastbms")
+    level = log.level
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        log.setLevel(logging.ERROR if options.quiet else level)
+        if hasattr(options, "threads"):
+            _limit_threads(options.threads)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            importlib.import_module(f"{__name__}._{options.command}").run(options)
+    except KeyboardInterrupt:
+        print("fastbms: interrupted", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        message = str(error) or type(error).__name__
+        if isinstance(error, OSError) and error.filename:
+            message = f"{error.filename}: {error.strerror}"
+        print(f"fastbms: error: {printable(message)}", file=sys.stderr)
+        return 1
+    finally:
+        log.setLevel(level)
+    return 0

@@ -1,0 +1,182 @@
+"""The commands' arguments. Nothing heavy is imported here, so that help is instant."""
+
+import argparse
+from typing import Any, NoReturn
+
+from .. import __version__
+from .._names import printable
+
+_EXAMPLES = {
+    "demo": "fastbms demo",
+    "cvlme": """fastbms cvlme --bold run-*.nii.gz --model simple simple_run-*.tsv \\
+      --model full full_run-*.tsv --nuisance confounds_run-*.tsv \\
+      --nuisance-columns 'trans_*' 'rot_*' --high-pass 128 --out sub-01""",
+    "group": """fastbms group --model simple sub-*/simple_cvlme.nii.gz \\
+      --model full sub-*/full_cvlme.nii.gz --out group""",
+    "rfx": "fastbms rfx fits.csv --values bic --json",
+    "warmup": "fastbms warmup",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"fastbms: error: {printable(message)} (for usage, see {self.prog} --help)\n")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive integer, got {text!r}")
+    return int(text)
+
+
+def _noise(text: str) -> str | float:
+    try:
+        return text if text in ("ar1", "iid") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected ar1, iid or a coefficient, got {text!r}"
+        ) from None
+
+
+def named_lists(groups: list[list[str]] | None, option: str) -> dict[str, list[str]]:
+    """The values of an option such as ``--model NAME FILE...``, by name."""
+    result = {}
+    for name, *items in groups or ():
+        if not items or name in result:
+            problem = "is given twice" if items else "needs a name, and then at least one item"
+            raise ValueError(f"{option} {name!r} {problem}")
+        result[name] = items
+    return result
+
+
+def _add_named(parser: Any, option: str, item: str, text: str, required: bool = False) -> None:
+    parser.add_argument(
+        option,
+        action="append",
+        nargs="+",
+        metavar=(f"NAME {item}", item),
+        help=text,
+        required=required,
+    )
+
+
+def _add_output(parser: Any) -> None:
+    parser.add_argument("--mask", metavar="IMG", help="analyse its non-zero voxels only")
+    parser.add_argument("--out", metavar="DIR", required=True, help="the folder for the results")
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results there")
+
+
+def _add_decimal(parser: Any) -> None:
+    parser.add_argument(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="'.' or ',', where a table leaves it open",
+    )
+
+
+def _add_selection(parser: Any) -> None:
+    add = parser.add_argument
+    _add_named(parser, "--family", "MODEL", "compare families; repeat until all models have one")
+    add("--alpha0", type=float, help="each model's Dirichlet prior (default: 1 / family size)")
+    add(
+        "--method",
+        choices=("vb", "gibbs"),
+        default="vb",
+        help="variational Bayes (default) or sampling",
+    )
+    add("--seed", type=int, default=0, help="for --method gibbs (default: 0)")
+    add(
+        "--nan-policy",
+        choices=("propagate", "omit"),
+        default="propagate",
+        help="omit: leave a subject out where it is missing",
+    )
+
+
+def _add_cvlme(parser: Any) -> None:
+    add = parser.add_argument
+    several = {"nargs": "+", "action": "extend"}
+    add("--bold", **several, metavar="RUN", required=True, help="4-D images; runs are the folds")
+    _add_named(parser, "--model", "DESIGN", "one table for each run; repeat for each model", True)
+    add("--nuisance", **several, metavar="TABLE", help="one for each run, shared by all models")
+    add(
+        "--nuisance-columns", **several, metavar="PATTERN", help="pick these columns, as in 'rot_*'"
+    )
+    add(
+        "--high-pass",
+        type=float,
+        metavar="CUTOFF",
+        help="add cosine drifts: Hz if below 1, else seconds",
+    )
+    add("--tr", type=float, help="seconds between scans (default: from the headers)")
+    add(
+        "--noise",
+        type=_noise,
+        default="ar1",
+        help="ar1 (estimate it; default), iid, or a coefficient",
+    )
+    add(
+        "--gap", type=int, default=10, help="scans between the halves of a single run (default: 10)"
+    )
+    _add_decimal(parser)
+    _add_output(parser)
+
+
+def _add_rfx(parser: Any) -> None:
+    add = parser.add_argument
+    add("table", metavar="TABLE", help="a row for each subject, a column for each model")
+    add(
+        "--values",
+        choices=("lme", "nll", "bic", "aic"),
+        help="what it holds (default: lme, where higher is better)",
+    )
+    add("--json", action="store_true", help="print JSON")
+    add(
+        "--id-column",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="name or number of a column of labels, or 'none'",
+    )
+    _add_decimal(parser)
+    _add_selection(parser)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # With suppressed defaults, these work before and after the command's name.
+    common = argparse.ArgumentParser(add_help=False, argument_default=argparse.SUPPRESS)
+    common.add_argument("--version", action="version", version=f"fastbms {__version__}")
+    common.add_argument(
+        "--threads", type=_count, metavar="N", help="use at most N (default: all cores)"
+    )
+    common.add_argument("--quiet", action="store_true", help="print no progress or notes")
+    shared: dict[str, Any] = {
+        "parents": [common],
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
+    parser = _Parser(
+        prog="fastbms",
+        description="Bayesian model selection over very many voxels at once.",
+        epilog="examples:\n  " + "\n  ".join(_EXAMPLES.values()),
+        **shared,
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> Any:
+        epilog = f"example:\n  {_EXAMPLES[name]}"
+        return commands.add_parser(name, help=text, description=text, epilog=epilog, **shared)
+
+    demo = command("demo", "analyse a simulated study")
+    for name, default in ("subjects", 22), ("voxels", 53_268), ("models", 3):
+        demo.add_argument(f"--{name}", type=_count, default=default, help=f"default: {default}")
+    _add_cvlme(command("cvlme", "write one subject's cvLME map for each model"))
+    group = command("group", "write maps of random-effects model selection")
+    _add_named(
+        group, "--model", "MAP", "one evidence map for each subject; repeat for each model", True
+    )
+    _add_selection(group)
+    _add_output(group)
+    _add_rfx(command("rfx", "random-effects model selection from a subjects-by-models table"))
+    command("warmup", "compile every kernel into the cache")
+    return parser

@@ -1,0 +1,50 @@
+"""``fastbms demo``."""
+
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import glm, group, simulate
+from ._progress import counted
+
+
+def run(options: Namespace) -> None:
+    seconds: dict[str, float] = {}
+
+    def timed(stage: str, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+        began = time.perf_counter()
+        result = function(*arguments, **keywords)
+        seconds[stage] = seconds.get(stage, 0.0) + time.perf_counter() - began
+        return result
+
+    study = simulate.study(subjects=options.subjects, voxels=options.voxels, models=options.models)
+    print(
+        f"Simulated study: {options.subjects} subjects, {options.voxels:,} voxels, "
+        f"{options.models} models, {len(study.folds)} scans each",
+        flush=True,
+    )
+    if not options.quiet:
+        print("Loading kernels (the first run compiles them, once)", flush=True)
+    lme, loading = np.empty((options.subjects, options.models, options.voxels)), "loading kernels"
+    first = timed(loading, glm.cv_lme, study.subject(0), study.designs, folds=study.folds)
+    timed(
+        loading,
+        group.rfx,
+        np.broadcast_to(first[:, :4096], (options.subjects, *first[:, :4096].shape)),
+    )
+    for index in counted("subject", options.subjects, options.quiet):
+        Y = timed("simulating data", study.subject, index)
+        lme[index] = timed("cvLME", glm.cv_lme, Y, study.designs, folds=study.folds)
+        del Y
+    winner = timed("group selection", group.rfx, lme).exceedance.argmax(axis=0)
+
+    print("\nTime of each stage")
+    for stage, spent in seconds.items():
+        print(f"  {stage:<18}{spent:7.2f} s")
+    print("Voxels won")
+    for model, count in enumerate(np.bincount(winner, minlength=options.models)):
+        print(f"  model {model:<12}{count:7,}")
+    print(f"True model found in {np.mean(winner == study.true_model):.1%} of voxels")

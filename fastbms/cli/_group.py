@@ -1,0 +1,27 @@
+"""``fastbms group``."""
+
+from argparse import Namespace
+
+from .._names import printable
+from ..neuro import group_maps
+from ._arguments import named_lists
+
+_PASSED_ON = "mask", "alpha0", "method", "nan_policy", "seed", "overwrite"
+
+
+def run(options: Namespace) -> None:
+    maps = group_maps(
+        named_lists(options.model, "--model"),
+        options.out,
+        families=named_lists(options.family, "--family"),
+        progress=not options.quiet,
+        **{name: getattr(options, name) for name in _PASSED_ON},
+    )
+    if not options.quiet:
+        results = maps.record["results"]
+        for name, count in results["voxels_won"].items():
+            print(f"{name} wins {count:,} of {results['voxels']:,} voxels")
+        print(
+            f"wrote {len(maps.files)} files; start with "
+            f"{printable(str(maps.folder / 'overview.png'))}"
+        )
