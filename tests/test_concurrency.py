@@ -1,0 +1,54 @@
+"""Threads, processes and interrupts. A hang ends at the subprocess's time limit."""
+
+import sys
+
+import numba
+import numpy as np
+import pytest
+
+import fastbms as fb
+from fastbms import _launch
+from fastbms.kernels._queue import WORKERS, Job
+
+from .support import python
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and GNU OpenMP")
+
+
+@pytest.mark.parametrize("layer", ["omp", "workqueue"])
+@pytest.mark.parametrize("scenario", ["pools", "import_after_fork"])
+def test_pools_give_the_serial_result(layer, scenario):
+    done = python(
+        "-m",
+        "tests.concurrency_script",
+        scenario,
+        NUMBA_THREADING_LAYER=layer,
+        NUMBA_NUM_THREADS=3,
+        timeout=600,
+    )
+    assert "Terminating" not in done.stderr
+
+
+def test_ctrl_c_stops_calls_that_would_take_days():
+    assert (
+        python("-m", "tests.concurrency_script", "interrupts", timeout=600).stdout.split()
+        == ["stopped"] * 4
+    )
+
+
+@pytest.mark.parametrize("threads", range(1, min(2, numba.config.NUMBA_NUM_THREADS) + 1))
+def test_launches_honour_the_thread_count(threads):
+    calls, before = [], numba.get_num_threads()
+    job = Job(*(lambda queue, kind=kind: calls.append((kind, queue[WORKERS])) for kind in "sp"))
+    numba.set_num_threads(threads)
+    try:
+        _launch.launch(job, [], cost=1e-6, count=10_000)
+    finally:
+        numba.set_num_threads(before)
+    assert calls == [("s", 1) if threads == 1 else ("p", 2)]
+
+
+def test_splitting_the_voxels_changes_no_bit():
+    lme = np.random.default_rng(0).normal(size=(9, 4, 1000))
+    parts = [fb.group.rfx(part).protected_exceedance for part in np.array_split(lme, 7, axis=2)]
+    np.testing.assert_array_equal(np.hstack(parts), fb.group.rfx(lme).protected_exceedance)
