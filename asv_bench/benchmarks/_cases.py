@@ -1,0 +1,162 @@
+"""The one table of cases: every public function, with the same input for its twin."""
+
+from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+import fastbms as fb
+
+from ._inputs import VOXELS, alpha, bold, counts, design, evidence, normal, regions
+from ._timing import best_times
+
+
+class Case(NamedTuple):
+    """``make(size)`` gives the arguments. A slow twin gets only ``twin_size`` of them."""
+
+    make: Callable
+    size: int = VOXELS
+    twin_size: int = VOXELS
+
+
+def given(*arguments, **options):
+    return arguments, options
+
+
+def _regression(**options):
+    return Case(lambda v: given(bold(v), design(), **options), twin_size=5000)
+
+
+def _multivariate(**options):
+    return Case(lambda v: given(bold(60), design(), **options), 1, 1)
+
+
+def _model_space(*arguments):
+    return Case(lambda v: given(3 * normal(64, v), *arguments))
+
+
+def _series(n, v, count):
+    return [normal(n, v, seed=seed) for seed in range(count)]
+
+
+_GAMMA = partial(fb.NormalGamma, np.zeros(16), 0.01, 2, 200)
+_WISHART = partial(fb.NormalWishart, np.zeros((16, 60)), 0.01, 100, 70)
+
+# The name is the function's, then any variant after a space.
+CASES = {
+    "glm.cv_lme": _regression(folds=4),
+    "glm.cv_accuracy_complexity": _regression(folds=4),
+    "glm.mle": _regression(),
+    "glm.posterior": _regression(),
+    "glm.lme": Case(lambda v: given(bold(v), design(), _GAMMA()), twin_size=5000),
+    "glm.unit_information_prior": _regression(),
+    "glm.flat_evidence": _regression(),
+    "glm.information_criteria": _regression(),
+    "mglm.cv_lme": Case(
+        lambda r: given(bold(10 * r + 30), design(), folds=4, regions=regions(r, 10 * r + 30)),
+        5000,
+        250,
+    ),
+    "mglm.mle": _multivariate(),
+    "mglm.posterior": _multivariate(),
+    "mglm.lme": Case(lambda _: given(bold(60), design(), _WISHART()), 1, 1),
+    "poisson.cv_lme": Case(lambda v: given(counts(v), folds=4)),
+    "poisson.mle": Case(lambda v: given(counts(v))),
+    "poisson.posterior": Case(lambda v: given(counts(v))),
+    "poisson.lme": Case(lambda v: given(counts(v), fb.Gamma(2, 1))),
+    "models.log_bayes_factor": _model_space(0, 1),
+    "models.bayes_factor": _model_space(0, 1),
+    "models.posterior_probabilities": _model_space(),
+    "models.log_family_evidence": _model_space(np.arange(64) // 8),
+    "models.average": Case(lambda v: given(*_series(64, v, 2))),
+    "group.ffx": Case(lambda v: given(evidence(v, 9))),
+    "group.rfx": Case(lambda v: given(evidence(v)), twin_size=100),
+    "group.rfx gibbs": Case(
+        lambda v: given(evidence(v), method="gibbs", rng=0, samples=10_000), 64, 64
+    ),
+    "dirichlet.exceedance": Case(lambda v: given(alpha(v)), twin_size=100),
+    "dirichlet.exceedance_by_sampling": Case(
+        lambda v: given(alpha(v), samples=10**5, rng=0), 50, 50
+    ),
+    "dirichlet.posterior": Case(lambda v: given(alpha(v, 9))),
+    "dirichlet.agglomerate": Case(lambda v: given(alpha(v, 9), np.arange(9) // 3)),
+    "dirichlet.mean": Case(lambda v: given(alpha(v, 9))),
+    "dirichlet.mode": Case(lambda v: given(alpha(v, 9))),
+    "ttest.one_sample": Case(lambda v: given(normal(22, v))),
+    "ttest.one_sample jzs": Case(lambda v: given(normal(22, v) + 0.3, prior="jzs"), twin_size=100),
+    "ttest.paired": Case(lambda v: given(*_series(22, v, 2))),
+    "ttest.two_sample": Case(lambda v: given(*_series(22, v, 2), prior=fb.ttest.TPrior())),
+    "ar.select_order": Case(lambda v: given(normal(500, v), 10), twin_size=500),
+    "correlation.change": Case(lambda v: given(*_series(200, v, 4))),
+    "correlation.change_matrix": Case(lambda r: given(*_series(1200, r, 2)), 400, 400),
+}
+CASES = {
+    name: case._replace(size=min(case.size, VOXELS), twin_size=min(case.twin_size, VOXELS))
+    for name, case in CASES.items()
+}
+
+
+def call_of(name, side, size=None):
+    """The case as a call without arguments; ``side`` is "fast" or "twin"."""
+    case, fast = CASES[name], side == "fast"
+    arguments, options = case.make(size or (case.size if fast else case.twin_size))
+    return partial(attrgetter(name.split()[0])(fb if fast else fb.reference), *arguments, **options)
+
+
+def twin_times(name):
+    """The seconds of the case and of its twin, scaled to the same size."""
+    fast, twin = best_times(call_of(name, "fast"), call_of(name, "twin"))
+    return fast, twin * CASES[name].size / CASES[name].twin_size
+
+
+def worst_error(name):
+    """The largest difference from the twin, relative to the value where that exceeds 1."""
+    size = min(CASES[name].twin_size, 100)
+    fast, twin = call_of(name, "fast", size)(), call_of(name, "twin", size)()
+    pairs = [(fast, twin)]
+    if hasattr(twin, "__dict__"):
+        pairs = [
+            (getattr(fast, key), value) for key, value in vars(twin).items() if not callable(value)
+        ]
+    worst = 0.0
+    for ours, theirs in (np.array(pair, float) for pair in pairs):
+        error = np.abs(ours - theirs) / np.maximum(1, np.abs(theirs))
+        worst = np.maximum(worst, np.where(np.isnan(ours) & np.isnan(theirs), 0, error).max())
+    return float(worst)
+
+
+def topic_suites(topic):
+    """The two asv classes of a topic."""
+    names = [name for name in CASES if name.startswith(f"{topic}.")]
+
+    class Calls:
+        params = names, ["fast", "twin"]
+        param_names = "function", "side"
+
+        def setup(self, name, side):
+            self.call = call_of(name, side)
+            self.call()
+
+        def time_call(self, name, side):
+            self.call()
+
+        def peakmem_call(self, name, side):
+            self.call()
+
+    class AgainstTwin:
+        params = [names]  # noqa: RUF012
+        param_names = ("function",)
+
+        def track_speedup(self, name):
+            fast, twin = twin_times(name)
+            return twin / fast
+
+        def track_worst_error(self, name):
+            return worst_error(name)
+
+        track_speedup.unit = "times faster"
+        track_worst_error.unit = "error"
+
+    return Calls, AgainstTwin

@@ -1,0 +1,80 @@
+"""Jobs that are timed as whole processes."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from ._inputs import QUICK, design, normal
+
+BASE_IMPORT = "import numba, scipy.linalg, scipy.special"
+SMALL_JOB = """
+import numpy as np, fastbms as fb
+Y = np.random.default_rng(0).normal(size=(40, 20))
+fb.glm.cv_lme(Y, np.ones((40, 1)))
+fb.group.rfx(Y[:22, :3])
+"""
+EMPTY_CACHE = """
+import os, tempfile
+cache = tempfile.TemporaryDirectory()
+os.environ["NUMBA_CACHE_DIR"] = cache.name
+"""
+_LOAD_ONLY = """
+import sys, nibabel, numpy
+for path in sys.argv[1:]:
+    numpy.asanyarray(nibabel.load(path).dataobj)
+"""
+_PEAK_BEYOND_IMPORTS = """
+import re, sys, fastbms.neuro, fastbms.cli
+def peak():
+    return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+before = peak()
+assert fastbms.cli.main(sys.argv[1:]) == 0
+print(peak() - before)
+"""
+
+
+def python(*arguments):
+    command = [sys.executable, *map(os.fspath, arguments)]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+class SubjectFiles:
+    """A simulated subject: 4 runs of 200 scans at 64 x 64 x 40, and 9 models."""
+
+    def __init__(self, dtype=np.int16):
+        import nibabel as nib
+
+        self._folder = tempfile.TemporaryDirectory()
+        folder, grid, scans = Path(self._folder.name), (8, 8, 5) if QUICK else (64, 64, 40), 200
+        brain = sum(axis**2 for axis in np.ix_(*(np.linspace(-1, 1, size) for size in grid))) < 1
+        self.runs = [folder / f"run{run}.nii.gz" for run in range(4)]
+        for run, path in enumerate(self.runs):
+            data = np.zeros((*grid, scans), dtype)
+            data[brain] = 1000 + 10 * normal(brain.sum(), scans, seed=run)
+            nib.Nifti1Image(data, np.eye(4)).to_filename(path)
+        self.allowed_bytes = 2 * 4 * data[brain].nbytes + data.nbytes
+        self.command = ["cvlme", "--quiet", "--overwrite", "--out", folder, "--bold", *self.runs]
+        for model in range(9):
+            self.command += ["--model", f"m{model}"]
+            for run in range(4):
+                columns = [*range(1, 13), *range(13 + 4 * model, 17 + 4 * model)]
+                self.command.append(folder / f"m{model}_{run}.txt")
+                table, header = (
+                    design(49, scans, run)[:, columns],
+                    " ".join(f"c{c}" for c in columns),
+                )
+                np.savetxt(self.command[-1], table, header=header, comments="")
+
+    def analyse(self):
+        python("-m", "fastbms", *self.command)
+
+    def load(self):
+        python("-c", _LOAD_ONLY, *self.runs)
+
+    def peak_bytes(self):
+        self.analyse()
+        return int(python("-c", _PEAK_BEYOND_IMPORTS, *self.command))

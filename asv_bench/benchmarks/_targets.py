@@ -1,0 +1,257 @@
+"""The performance targets, each a measurement of ours beside a baseline in one run."""
+
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from scipy import integrate, special
+
+import fastbms as fb
+
+from . import _processes as processes
+from ._cases import call_of, twin_times
+from ._inputs import QUICK, VOXELS, alpha, bold, design, evidence, nine_designs, normal
+from ._timing import best_times
+
+SAMPLE = 2 if QUICK else 60  # voxels on which a baseline that loops over them is timed
+
+
+class Target(NamedTuple):
+    """``measure()`` gives (ours, baseline). ``bound`` limits their ratio from above or,
+    as a speed-up if ``faster``, from below."""
+
+    baseline: str
+    bound: float
+    measure: Callable
+    faster: bool = False
+    unit: str = "s"
+
+    def ratio(self, ours, baseline):
+        return baseline / ours if self.faster else ours / baseline
+
+    def is_met(self, ratio):
+        return ratio >= self.bound if self.faster else ratio <= self.bound
+
+
+def _against_product(function, bound, convert=np.asarray, columns=16, **options):
+    def measure():
+        Y, X, wide = bold(VOXELS), design(), design(columns)
+        given = {name: make() for name, make in options.items()}
+        return best_times(
+            partial(getattr(fb.glm, function), convert(Y), X, **given), lambda: wide.T @ Y
+        )
+
+    return Target("`X.T @ Y`", bound, measure)
+
+
+def _cv_lme(bound, **options):
+    return _against_product("cv_lme", bound, folds=lambda: 4, **options)
+
+
+def _nine_designs():
+    Y, (designs, union) = bold(VOXELS), nine_designs()
+    return best_times(lambda: fb.glm.cv_lme(Y, designs, folds=4), lambda: union.T @ Y)
+
+
+def _per_voxel(ours, theirs, data):
+    sample = np.moveaxis(data[..., :SAMPLE], -1, 0).copy()
+    with warnings.catch_warnings(action="ignore"):
+        fast, slow = best_times(lambda: ours(data), lambda: [theirs(own) for own in sample])
+    return fast, slow * data.shape[-1] / len(sample)
+
+
+def _equation_27(shapes):
+    for j, own in enumerate(shapes):
+
+        def integrand(x, own=own, others=np.delete(shapes, j)):  # noqa: B008
+            density = np.exp((own - 1) * np.log(x) - x - special.gammaln(own))
+            return special.gammainc(others, x).prod() * density
+
+        integrate.quad(integrand, 0, own)
+        integrate.quad(integrand, own, np.inf)
+
+
+def _group_bmc(table):
+    from groupBMC.groupBMC import GroupBMC
+
+    return GroupBMC(table.T).get_result()
+
+
+def _one_table():
+    tables = np.moveaxis(evidence(SAMPLE), -1, 0).copy()
+    with warnings.catch_warnings(action="ignore"):
+        times = best_times(*(partial(_each, f, tables) for f in (fb.group.rfx, _group_bmc)))
+    return [seconds / SAMPLE for seconds in times]
+
+
+def _each(function, items):
+    for item in items:
+        function(item)
+
+
+def _ar_orders():
+    from statsmodels.tsa.ar_model import ar_select_order
+
+    theirs = partial(ar_select_order, maxlag=10, trend="n")
+    return _per_voxel(lambda Y: fb.ar.select_order(Y, 10), theirs, normal(500, VOXELS))
+
+
+def _jzs():
+    from pingouin import bayesfactor_ttest
+
+    Y = normal(22, VOXELS) + 0.3
+    # The baseline is handed its t values, and gives no p-value.
+    return _per_voxel(
+        lambda _: fb.ttest.one_sample(Y, prior="jzs"),
+        lambda t: bayesfactor_ttest(float(t), 22),
+        fb.ttest.one_sample(Y).t,
+    )
+
+
+def _matrix():
+    call = call_of("correlation.change_matrix", "fast")
+    return best_times(call, lambda: [np.corrcoef(data, rowvar=False) for data in call.args])
+
+
+def _softmax():
+    call = call_of("models.posterior_probabilities", "fast")
+    return best_times(call, lambda: special.softmax(call.args[0], axis=0))
+
+
+def _logsumexp():
+    call = call_of("models.log_family_evidence", "fast")
+    return best_times(call, lambda: special.logsumexp(call.args[0].reshape(8, 8, -1), axis=1))
+
+
+def with_threads(threads, call):
+    before = numba.get_num_threads()
+    numba.set_num_threads(min(threads, before))
+    try:
+        return call()
+    finally:
+        numba.set_num_threads(before)
+
+
+def _threads(name):
+    call = call_of(name, "fast")
+    return best_times(*(partial(with_threads, threads, call) for threads in (2, 1)))
+
+
+def scaled_call(job, factor):
+    """A job at ``factor`` times its usual size along one axis."""
+    if job == "cvLME, voxels":
+        return partial(fb.glm.cv_lme, bold(factor * VOXELS), design(), folds=4)
+    if job == "cvLME, scans":
+        return partial(fb.glm.cv_lme, bold(VOXELS, factor * 800), design(16, factor * 800), folds=4)
+    if job == "rfx, voxels":
+        return partial(fb.group.rfx, evidence(factor * VOXELS))
+    return partial(fb.group.rfx, evidence(VOXELS, subjects=factor * 22))
+
+
+SCALED_JOBS = "cvLME, voxels", "cvLME, scans", "rfx, voxels", "rfx, subjects"
+
+
+def working_bytes(call):
+    """The peak of a warm call's allocations, beyond those that it returns."""
+    call()
+    tracemalloc.start()
+    try:
+        result = call()
+        kept, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    del result
+    return peak - kept
+
+
+def _memory_share(name):
+    call = call_of(name, "fast")
+    return working_bytes(call), call.args[0].nbytes
+
+
+def _start(code):
+    return best_times(
+        *(partial(processes.python, "-c", own) for own in (code, processes.BASE_IMPORT))
+    )
+
+
+def _command_time():
+    files = processes.SubjectFiles()
+    return best_times(files.analyse, files.load)
+
+
+def _command_memory():
+    files = processes.SubjectFiles()
+    return files.peak_bytes(), files.allowed_bytes
+
+
+def _faster(baseline, bound, measure, *arguments):
+    return Target(baseline, bound, partial(measure, *arguments), faster=True)
+
+
+def _exceedance(k):
+    return _per_voxel(fb.dirichlet.exceedance, _equation_27, alpha(VOXELS, k))
+
+
+def _rfx(k):
+    return _per_voxel(fb.group.rfx, _group_bmc, evidence(VOXELS, k))
+
+
+TARGETS = {
+    "cvLME": _cv_lme(1.2),
+    "cvLME, float32": _cv_lme(1.5, convert=lambda Y: Y.astype(np.float32)),
+    "cvLME, int16": _cv_lme(1.5, convert=lambda Y: Y.astype(np.int16)),
+    "cvLME, Fortran order": _cv_lme(1.5, convert=np.asfortranarray),
+    "cvLME, AR(1)": _cv_lme(1.5, cov=lambda: fb.AR1(0.3)),
+    "cvLME, 6 nuisance columns": _cv_lme(1.5, columns=22, nuisance=lambda: design(6, seed=3)),
+    "cvLME, 9 designs": Target("`X_union.T @ Y`", 1.6, _nine_designs),
+    "glm.mle": _against_product("mle", 2.5),
+    "glm.posterior": _against_product("posterior", 2.5),
+    "glm.lme": _against_product(
+        "lme", 2.5, prior=lambda: fb.NormalGamma(np.zeros(16), 0.01, 2, 200)
+    ),
+    **{f"exceedance, k = {k}": _faster("`quad`", 1500, _exceedance, k) for k in (3, 9)},
+    **{f"rfx, {k} models": _faster("groupBMC", 1200, _rfx, k) for k in (3, 9)},
+    "rfx, one 22 x 3 table": _faster("groupBMC", 30, _one_table),
+    "posterior probabilities": _faster("`softmax`", 5, _softmax),
+    "family evidence": _faster("`logsumexp`", 5, _logsumexp),
+    "Poisson cvLME": _faster("its twin", 15, twin_times, "poisson.cv_lme"),
+    "MGLM cvLME, 5,000 regions": _faster("its twin", 20, twin_times, "mglm.cv_lme"),
+    "AR order": _faster("statsmodels", 200, _ar_orders),
+    "JZS t-test": _faster("pingouin", 200, _jzs),
+    "change_matrix": Target("two `corrcoef`", 3, _matrix),
+    **{
+        f"2 threads: {name.split('.')[1]}": _faster("1 thread", 1.7, _threads, name)
+        for name in ("glm.cv_lme", "group.rfx", "dirichlet.exceedance")
+    },
+    **{
+        f"10 x: {job}": Target(
+            "usual size", 12, lambda job=job: best_times(scaled_call(job, 10), scaled_call(job, 1))
+        )
+        for job in SCALED_JOBS
+    },
+    "memory: cvLME": Target("`Y`", 0.1, partial(_memory_share, "glm.cv_lme"), unit="B"),
+    **{
+        f"memory: {name}": Target("`Y`", 0.5, partial(_memory_share, name), unit="B")
+        for name in ("glm.mle", "mglm.cv_lme", "poisson.cv_lme")
+    },
+    **{
+        f"memory, 10 x: {job}": Target(
+            "usual size",
+            1.5,
+            lambda job=job: [working_bytes(scaled_call(job, f)) for f in (10, 1)],
+            unit="B",
+        )
+        for job in ("cvLME, voxels", "rfx, voxels")
+    },
+    "import fastbms": Target("importing Numba, SciPy", 1.3, partial(_start, "import fastbms")),
+    "small job, new process": Target(
+        "importing Numba, SciPy", 2.5, partial(_start, processes.SMALL_JOB)
+    ),
+    "fastbms cvlme": Target("loading with nibabel", 2, _command_time),
+    "memory: fastbms cvlme": Target("2 x mask + a run", 1, _command_memory, unit="B"),
+}

@@ -1,0 +1,21 @@
+from . import _processes
+
+
+def timeraw_import_dependencies():
+    return _processes.BASE_IMPORT
+
+
+def timeraw_import_fastbms():
+    return "import fastbms"
+
+
+def timeraw_small_job():
+    _processes.python("-c", _processes.SMALL_JOB)
+    return _processes.SMALL_JOB
+
+
+def timeraw_small_job_on_an_empty_cache():
+    return _processes.EMPTY_CACHE + _processes.SMALL_JOB
+
+
+timeraw_small_job_on_an_empty_cache.repeat = 1

@@ -1,0 +1,70 @@
+import os
+from functools import partial
+
+import fastbms as fb
+
+from . import _cases, _inputs, _targets
+
+
+class _Warm:
+    def prepare(self, call):
+        self.call = call
+        call()
+
+    def time_call(self, *_):
+        self.call()
+
+
+class Threads(_Warm):
+    params = (
+        ["glm.cv_lme", "group.rfx", "dirichlet.exceedance"],
+        [count for count in (1, 2, 4, 8, 16, 32) if count <= (os.cpu_count() or 1)],
+    )
+    param_names = "function", "threads"
+
+    def setup(self, name, threads):
+        self.prepare(partial(_targets.with_threads, threads, _cases.call_of(name, "fast")))
+
+
+class Sizes(_Warm):
+    params = _targets.SCALED_JOBS, [1, 3, 10]
+    param_names = "job", "factor"
+
+    def setup(self, job, factor):
+        self.prepare(_targets.scaled_call(job, factor))
+
+    def track_working_memory(self, *_):
+        return _targets.working_bytes(self.call)
+
+    track_working_memory.unit = "bytes"
+
+
+class WeakEvidence(_Warm):
+    """1,000 subjects, where eq. 30 alone takes thousands of steps."""
+
+    def setup(self):
+        lme = _inputs.evidence(_inputs.VOXELS // 20, subjects=1000, spread=0.05)
+        self.prepare(partial(fb.group.rfx, lme))
+
+
+class Unpaired(_Warm):
+    """Public functions that have no twin."""
+
+    params = [["glm.plan", "simulate.study", "kernels.glm_cv_lme", "glm t_test", "contrast"]]  # noqa: RUF012
+    param_names = ("function",)
+
+    def setup(self, name):
+        X = _inputs.design()
+        if name == "glm.plan":
+            self.prepare(partial(fb.glm.plan, X, folds=4))
+        elif name == "simulate.study":
+            self.prepare(lambda: fb.simulate.study(voxels=_inputs.VOXELS).subject(0))
+        elif name == "kernels.glm_cv_lme":
+            self.prepare(
+                partial(fb.kernels.glm_cv_lme, _inputs.bold(2)[:, 0], fb.glm.plan(X, folds=4))
+            )
+        elif name == "glm t_test":
+            self.prepare(partial(fb.glm.mle(_inputs.bold(_inputs.VOXELS), X).t_test, X[0]))
+        else:
+            after = fb.glm.posterior(_inputs.bold(_inputs.VOXELS), X)
+            self.prepare(lambda: after.contrast(X[0]).prob_greater(1000))

@@ -1,0 +1,13 @@
+from . import _targets
+
+
+class Ratios:
+    params = [list(_targets.TARGETS)]  # noqa: RUF012
+    param_names = ("job",)
+
+    def track_cost(self, job):
+        """Ours over the baseline, so that asv reads a rise as a regression."""
+        ours, baseline = _targets.TARGETS[job].measure()
+        return ours / baseline
+
+    track_cost.unit = "of the baseline"
