@@ -87,6 +87,11 @@ def whole_number(value: Any, name: str, minimum: int) -> int:
     return int(value)
 
 
+def as_list(value: Any) -> list[Any]:
+    """The items of a list or tuple; anything else is one item."""
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
 def choice(value: Any, name: str, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(map(repr, options))

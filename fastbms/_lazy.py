@@ -1,9 +1,20 @@
 """Import a package's public names on first use, to keep start-up short."""
 
 import importlib
+import os
 import sys
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
+
+# Two threads that import different topics at once can deadlock on the modules they share.
+_importing = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_importing.acquire,
+        after_in_parent=_importing.release,
+        after_in_child=_importing.release,
+    )
 
 
 def exports(
@@ -14,7 +25,8 @@ def exports(
     def find(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        module = importlib.import_module(f"{package}.{homes[name] or name}")
+        with _importing:
+            module = importlib.import_module(f"{package}.{homes[name] or name}")
         value = getattr(module, name) if homes[name] else module
         setattr(sys.modules[package], name, value)
         return value

@@ -47,6 +47,8 @@ def finite_among(flags: Array, inputs: Sequence[Voxels], rows: Array | None = No
 
 def warn_nan(out: Array, inputs: Sequence[Voxels], cause: str, rows: Array | None = None) -> None:
     """Count the voxels where finite data gave NaN in any row of ``out``."""
+    if not np.isnan(out.max(initial=0.0)):
+        return
     flags = np.isnan(out if out.ndim == 1 else out.max(axis=0))
     warn_count(finite_among(flags, inputs, rows), f"gave NaN: {cause}")
 

@@ -51,6 +51,18 @@ def pools():
         np.testing.assert_array_equal(result, serial)
 
 
+def first_use_in_threads():
+    import fastbms as fb
+
+    sys.setswitchinterval(1e-5)
+    names = ["glm", "mglm", "poisson", "group", "cvBMS", "NormalGamma", "dirichlet", "ttest"]
+    with ThreadPoolExecutor(8) as threads:
+        assert all(threads.map(lambda name: getattr(fb, name), names))
+        first, *others = threads.map(work, range(8))
+    for other in others:
+        np.testing.assert_array_equal(other, first)
+
+
 def import_after_fork():
     numba.njit(parallel=True)(lambda x: (x + 1).sum())(np.ones(99))
     assert "fastbms" not in sys.modules

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and 
 
 
 @pytest.mark.parametrize("layer", ["omp", "workqueue"])
-@pytest.mark.parametrize("scenario", ["pools", "import_after_fork"])
+@pytest.mark.parametrize("scenario", ["pools", "first_use_in_threads", "import_after_fork"])
 def test_pools_give_the_serial_result(layer, scenario):
     done = python(
         "-m",

@@ -4,8 +4,8 @@ import time
 
 from ._inputs import QUICK
 
-_ROUNDS = 1 if QUICK else 3
-_ROUND_SECONDS = 0 if QUICK else 0.3
+_ROUNDS = 1 if QUICK else 5
+_ROUND_SECONDS = 0 if QUICK else 0.2
 
 
 def best_times(*calls):

@@ -45,7 +45,20 @@ class Row(NamedTuple):
 def is_number(cell: str, decimal: str | None = None) -> bool:
     """Whether ``cell`` is a number with this decimal mark, or with either."""
     plain = cell if cell.isascii() else cell.translate(_PLAIN)
-    return any(_NUMBERS[mark].fullmatch(plain) for mark in decimal or ".,")
+    return bool(
+        _NUMBERS[decimal or "."].fullmatch(plain)
+        or (not decimal and _NUMBERS[","].fullmatch(plain))
+    )
+
+
+def plain_numbers(column: list[str]) -> list[float] | None:
+    """The values of a column that holds nothing but unadorned numbers: the usual case."""
+    if re.search(r"[^-+.eE0-9]", "".join(column)):
+        return None
+    try:
+        return list(map(float, column))
+    except ValueError:
+        return None
 
 
 def is_text(cell: str) -> bool:
@@ -136,9 +149,12 @@ def split_rows(text: str, one_column_allowed: bool) -> tuple[list[Row], str]:
     if not lines:
         raise ValueError("it is empty")
     try:
-        delimiter = max("\t;,| ", key=lambda mark: _fit(_split(lines[-30:], mark), mark))
+        delimiter = max("\t;,| ", key=lambda mark: _fit(_split(lines[-12:], mark), mark))
         rows = _split(lines, delimiter)
-        if one_column_allowed and _is_one_column(_split(lines, ",")):
+        narrow = one_column_allowed and all(
+            line.count(",") < 2 and len(line) < 40 for _, line in lines[-3:]
+        )
+        if narrow and _is_one_column(_split(lines, ",")):
             return _split(lines, ";"), ";"
     except csv.Error as error:
         raise ValueError(f"it is not a text table: {error}") from None
@@ -147,12 +163,16 @@ def split_rows(text: str, one_column_allowed: bool) -> tuple[list[Row], str]:
     return rows, delimiter
 
 
-def decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
+def decimal_mark(cells: list[tuple[int, str]], delimiter: str, given: str | None) -> str:
     """The one mark under which all these (line, number) cells can be read."""
     commas = [(line, cell) for line, cell in cells if "," in cell]
-    if not commas:
-        return "."
     misfits = {mark: next((c for c in cells if not is_number(c[1], mark)), None) for mark in ".,"}
+    if given and (misfit := misfits[given]):
+        raise ValueError(
+            f"line {misfit[0]}: {misfit[1]!r} is not a number with the decimal mark {given!r}"
+        )
+    if given or not commas:
+        return given or "."
     if misfits["."] and misfits[","]:
         (first, comma), (second, point) = misfits["."], misfits[","]
         raise ValueError(

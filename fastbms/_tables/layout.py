@@ -8,7 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .cells import Row, decimal_mark, is_number, is_text, read_text, split_rows, to_number
+from .cells import (
+    Row,
+    decimal_mark,
+    is_number,
+    is_text,
+    plain_numbers,
+    read_text,
+    split_rows,
+    to_number,
+)
 
 _LABEL_NAME = re.compile(
     r"|unnamed\d*|index|idx|level0|row(name|number)?s?|id|no|nr|ids|sid|pid|vp|ppt?"
@@ -84,10 +93,11 @@ def _parts(
 ) -> tuple[list[str] | None, list[Row]]:
     """The header, if there is one, and the body."""
     numeric = [row for row in rows if any(map(is_number, row.cells))]
-    none = f"it has no rows of numbers; line {rows[-1].line} ends with {_trimmed(rows[-1].cells)[-1]!r}"
+    last_cell = _trimmed(rows[-1].cells)[-1]
+    none = f"it has no rows of numbers; line {rows[-1].line} ends with {last_cell!r}"
     if not numeric:
         raise ValueError(none)
-    sample = numeric[len(numeric) // 2 :][:50]
+    sample = numeric[len(numeric) // 2 :][:15]
     width = Counter(len(row.cells) for row in sample).most_common(1)[0][0]
     typical = [row.cells for row in sample if len(row.cells) == width]
     text_columns = [
@@ -122,42 +132,43 @@ def _parts(
     return names, [Row(row.line, (row.cells + [""] * used)[:used]) for row in body]
 
 
+def _holds_text(table: Table, j: int) -> bool:
+    """Whether a column is text; an error if it mixes words with numbers."""
+    column = table.cells[j]
+    words = [i for i, cell in enumerate(column) if is_text(cell)]
+    if not words or (table.names and names_labels(table.names[j])):
+        return bool(words)
+    # Words that merely decorate numbers, as in "12.5 ms", must not pass for labels.
+    decorated = all(
+        re.fullmatch(r"\W*\d*[.,]\d+\W*\w{0,3}|\W+[\d.,]+\W*", column[i]) for i in words
+    )
+    if decorated or any(map(is_number, column)):
+        place = f"line {table.lines[words[0]]}, {table.describe(j)}"
+        raise ValueError(f"{place}: {column[words[0]]!r} is not a number")
+    return True
+
+
 def _assemble(
     names: list[str] | None, body: list[Row], delimiter: str, decimal: str | None, notes: list[str]
 ) -> Table:
+    if repeated := [name for name, count in Counter(names or ()).items() if name and count > 1]:
+        raise ValueError(f"the column name {repeated[0]!r} appears more than once")
     columns = [list(column) for column in zip(*(row.cells for row in body), strict=True)]
     kept = [j for j, column in enumerate(columns) if any(column) or (names and names[j])]
     columns, names = [columns[j] for j in kept], names and [names[j] for j in kept]
     lines, values = [row.line for row in body], np.full((len(body), len(kept)), np.nan)
-    table = Table(names, values, columns, [], lines, notes)
-    numbers = []
-    for j, column in enumerate(columns):
-        own = [(line, cell) for line, cell in zip(lines, column, strict=True) if is_number(cell)]
-        words = (
-            [] if len(own) == len(column) else [i for i, cell in enumerate(column) if is_text(cell)]
-        )
-        labels = bool(names and names_labels(names[j]))
-        # Words that merely decorate numbers, as in "12.5 ms", must not pass for labels.
-        decorated = all(
-            re.fullmatch(r"\W*\d*[.,]\d+\W*\w{0,3}|\W+[\d.,]+\W*", column[i]) for i in words
-        )
-        table.is_text.append(bool(words) and (labels or not (own or decorated)))
-        if words and not table.is_text[j]:
-            raise ValueError(
-                f"line {lines[words[0]]}, {table.describe(j)}: {column[words[0]]!r} is not a number"
-            )
-        numbers += [] if table.is_text[j] else own
-    mark = decimal or decimal_mark(numbers, delimiter)
-    for line, cell in numbers if decimal else ():
-        if not is_number(cell, mark):
-            raise ValueError(
-                f"line {line}: {cell!r} is not a number with the decimal mark {mark!r}"
-            )
-    for j, column in enumerate(columns):
-        if not table.is_text[j]:
-            values[:, j] = [to_number(cell, mark) for cell in column]
-    if repeated := [name for name, count in Counter(names or ()).items() if name and count > 1]:
-        raise ValueError(f"the column name {repeated[0]!r} appears more than once")
+    table, plain = (
+        Table(names, values, columns, [], lines, notes),
+        list(map(plain_numbers, columns)),
+    )
+    table.is_text.extend(own is None and _holds_text(table, j) for j, own in enumerate(plain))
+    numeric = [j for j, text in enumerate(table.is_text) if not text]
+    mark = "."
+    if decimal or any("," in "".join(columns[j]) for j in numeric):
+        cells = [pair for j in numeric for pair in zip(lines, columns[j], strict=True)]
+        mark = decimal_mark([pair for pair in cells if is_number(pair[1])], delimiter, decimal)
+    for j in numeric:
+        values[:, j] = (mark == "." and plain[j]) or [to_number(cell, mark) for cell in columns[j]]
     return table
 
 

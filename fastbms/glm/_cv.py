@@ -11,7 +11,7 @@ from .._launch import launch
 from .._report import DEGENERATE, Result, warn_nan
 from .._voxels import Voxels
 from ..kernels.glm.cv import CV_LME
-from ..kernels.glm.plan import Plan
+from ..kernels.glm.plan import REDO, Plan
 from ..kernels.glm.residuals import CV_LME_FROM_RESIDUALS
 from ._plan import Planner, unseen_policy
 from ._projection import pass_cost, tile_step
@@ -25,18 +25,17 @@ class AccuracyComplexity(Result):
     complexity: Array
 
 
-def _from_residuals(data: Voxels, plan: Plan, wanted: Array, split: bool, out: Array) -> None:
+def _from_residuals(data: Voxels, plan: Plan, split: bool, out: Array) -> None:
     cost = 3 * pass_cost(plan) + 3e-10 * len(plan.fits) * plan.design.size
-    launch(CV_LME_FROM_RESIDUALS, [data], plan, wanted, split, out, cost=cost)
+    launch(CV_LME_FROM_RESIDUALS, [data], plan, split, out, cost=cost)
 
 
 def evaluate(data: Voxels, plan: Plan, per_fold: bool = False) -> Array:
     """cvLME with one row for each model, or for each model and fold."""
     out = data.empty(len(plan.terms) * (len(plan.folds) if per_fold else 1))
-    redo = data.empty(1)
-    launch(CV_LME, [data], plan, out, redo, cost=pass_cost(plan), step=tile_step(plan, data))
-    if redo.any():
-        _from_residuals(data, plan, redo, False, out)
+    launch(CV_LME, [data], plan, out, cost=pass_cost(plan), step=tile_step(plan, data))
+    if np.fmax.reduce(out[0], initial=0.0) == REDO:
+        _from_residuals(data, plan, False, out)
     return out
 
 
@@ -128,6 +127,7 @@ def cv_accuracy_complexity(
     plan = planner.plan(split_too=True)
     fold_axis = [len(plan.folds)] if per_fold else []
     out = data.empty(2 * len(models) * (len(plan.folds) if per_fold else 1))
-    _from_residuals(data, plan, np.ones((1, data.count)), True, out)
+    out[0] = REDO
+    _from_residuals(data, plan, True, out)
     warn_nan(out, [data], DEGENERATE, plan.rows)
     return AccuracyComplexity(*data.shaped(out, 2, *model_axis, *fold_axis))

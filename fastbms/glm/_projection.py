@@ -10,7 +10,7 @@ from .._linalg import RANK_TOLERANCE, column_norms, column_space, log_det_of_roo
 from .._voxels import Voxels
 from .._whitening import Whitening, whitenings
 from ..kernels._lanes import LANES
-from ..kernels.glm.plan import Plan
+from ..kernels.glm.plan import SPARE_ROWS, Plan
 from ..kernels.glm.projection import ROUNDING
 
 _EPSILON = float(np.finfo(float).eps)
@@ -105,7 +105,7 @@ class Projection:
         starts = np.cumsum([0] + [len(fold.rows) for fold in self.folds])
         band = max(fold.whitening.band.shape[1] for fold in self.folds)
         whitening = np.zeros((starts[-1], 2 + band))
-        basis = np.zeros((starts[-1], np.diff(self.bounds).max()))
+        basis = np.zeros((starts[-1] + SPARE_ROWS, np.diff(self.bounds).max()))
         table = np.empty((len(self.folds), 6), np.int64)
         for s, fold in enumerate(self.folds):
             own, low = slice(starts[s], starts[s + 1]), self.bounds[s]

@@ -111,6 +111,8 @@ def _resample(evidence: Voxels, out: Array, prior: Array, chains: _gibbs.Chains)
 
 
 def _warn(status: Array, likeliest: Array, method: str) -> None:
+    if not status.max(initial=0) and not np.isnan(likeliest.max(initial=0)):
+        return
     problems = []
     if count := np.count_nonzero(status == kernels.UNCONVERGED):
         remedy = "; raise samples=" if method == "gibbs" else ""

@@ -33,7 +33,7 @@ def _digest_of_sources() -> str:
 _DIGEST = _digest_of_sources()
 
 
-def _compiler(*, cache: bool, **flags: bool) -> Callable[[Function], Function]:
+def _compiler(*, cache: bool, **flags: bool | str) -> Callable[[Function], Function]:
     options: dict[str, Any] = _COMMON | flags
 
     def decorate(function: Function) -> Function:
@@ -63,3 +63,7 @@ allocating = _compiler(cache=False, no_cpython_wrapper=True)
 # These may neither allocate nor return arrays.
 helper = _compiler(cache=False, no_cpython_wrapper=True, _nrt=False)
 inlined = _compiler(cache=False, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+
+# Pasted into its caller before compiling. Each level of calls optimises all code below
+# it again, so this spares a thin wrapper around a large callee half a second.
+pasted = _compiler(cache=False, inline="always")

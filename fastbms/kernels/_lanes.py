@@ -306,6 +306,17 @@ def store(_: Any, panel: Any, row: Any, x: Any) -> Any:
 
 
 @primitive
+def load_at(_: Any, array: Any, position: Any) -> Any:
+    """Read all lanes from a C-ordered array, from the flat index ``position`` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.gep(data_pointer(context, builder, array, values[0]), values[1:2])
+        return builder.load(builder.bitcast(first, DOUBLES.as_pointer()), align=8)
+
+    return (lanes_type(array, types.intp), emit) if _is_panel(array) else None
+
+
+@primitive
 def store_at(_: Any, array: Any, position: Any, x: Any) -> Any:
     """Write all lanes to a C-ordered array, from the flat index ``position`` on."""
 

@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from ._compile import allocating, helper
+from ._compile import allocating, helper, inlined
 from ._lanes import (
     DOUBLES,
     INDEX,
@@ -196,6 +196,24 @@ def aim_at_listed(source: Array, voxels: Array, start: int, stop: int, aim: Arra
         aim[index] = voxel * source[VOXEL_STRIDE]
         adjacent &= aim[index] == aim[0] + index * source[ITEMSIZE]
     aim[LANES] = adjacent
+
+
+@inlined
+def request(address: int) -> None:
+    """Ask for the cache lines that follow the panel at this address."""
+    _prefetch(address + 8 * LANES + 64)
+    _prefetch(address + 8 * LANES + 128)
+
+
+@inlined
+def row_address(source: Array, row: int) -> int:
+    return int(source[ADDRESS] + row * source[ROW_STRIDE])
+
+
+@inlined
+def read_requested(source: Array, aim: Array, row: int) -> Lanes:
+    """``read_row`` for a hot loop whose caller does the prefetching."""
+    return _fetch(row_address(source, row), 2 * source[KIND] + aim[LANES], aim)
 
 
 @helper

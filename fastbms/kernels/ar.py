@@ -141,7 +141,7 @@ def ar_select_order(y: Array, scores: Array, criterion: int = EIC, demean: bool 
     if 0 < 2 * orders < y.size == len(y) and (criterion in (EIC, AIC, BIC)):
         values = flat_copy(y)
         source = source_of(values, 1, 0)
-        _select(queue_of(1, LANES), source, len(y), int(criterion) + 0, bool(demean), out)
+        _select(queue_of(1, LANES), source, len(y), int(criterion), bool(demean), out)
         keep_alive(values)
         order = int(out[2 * orders, 0])
     for j in range(orders):

@@ -10,6 +10,7 @@ from ._lanes import LANES, Array, Lanes, fma, larger, load, splat, store, where
 from ._queue import STOP, WORKERS, Job, claimed, queue_of
 from ._source import (
     AIM_FIELDS,
+    address_of,
     aim_at,
     flat_copy,
     items_from,
@@ -17,7 +18,10 @@ from ._source import (
     new_indices,
     new_numbers,
     new_panel,
+    read_requested,
     read_row,
+    request,
+    row_address,
     source_of,
     write_row,
 )
@@ -33,17 +37,19 @@ def _weigh(
     stop: int,
     aims: Array,
     weights: Array,
+    out: Array,
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Fill ``weights`` with ``prior * exp(lme - peak)`` for the member models.
 
-    Returns the peak, the sum of the weights and the sum of the prior.
+    Returns the peak, the sum of the weights and the sum of the prior. While the
+    exponentials keep the processor busy, it fetches the next voxels of ``lme`` and ``out``.
     """
     prior_aim = items_from(aims, AIM_FIELDS)
     aim_at(lme, start, stop, aims)
     aim_at(prior, start, stop, prior_aim)
     peak, mass = splat(-math.inf), splat(0.0 if weighted else len(members))
     for index in range(len(members)):
-        value = read_row(lme, aims, 0, members[index])
+        value = read_requested(lme, aims, members[index])
         if weighted:
             share = read_row(prior, prior_aim, 0, members[index])
             value = where((share == 0.0) & (value < math.inf), -math.inf, value)
@@ -52,6 +58,9 @@ def _weigh(
         peak = larger(value, peak)
     origin, total = where(peak == -math.inf, 0.0, peak), splat(0.0)
     for index in range(len(members)):
+        request(row_address(lme, members[index]) + aims[0])
+        if index < len(out):
+            request(address_of(out) + index * out.strides[0] + 8 * start)
         weight = exp(load(weights, index) - origin)
         if weighted:
             weight *= read_row(prior, prior_aim, 0, members[index])
@@ -67,7 +76,7 @@ def _probabilities(
     aims, weights = new_indices(2 * AIM_FIELDS), new_panel(len(members))
     stop = queue[STOP]
     for start in claimed(queue, LANES):
-        total = _weigh(lme, prior, weighted, members, start, stop, aims, weights)[1]
+        total = _weigh(lme, prior, weighted, members, start, stop, aims, weights, out)[1]
         scale = 1.0 / total
         for model in range(len(members)):
             write_row(out, model, start, stop, load(weights, model) * scale)
@@ -96,7 +105,7 @@ def _families(
     for start in claimed(queue, LANES):
         for family in range(len(bounds) - 1):
             own = members[bounds[family] : bounds[family + 1]]
-            peak, total, mass = _weigh(lme, prior, weighted, own, start, stop, aims, weights)
+            peak, total, mass = _weigh(lme, prior, weighted, own, start, stop, aims, weights, out)
             write_row(out, family, start, stop, peak + log(total / mass))
 
 
@@ -127,7 +136,7 @@ def _average(
     aims, weights = new_indices(2 * AIM_FIELDS), new_panel(len(members))
     stop = queue[STOP]
     for start in claimed(queue, LANES):
-        total = _weigh(lme, prior, weighted, members, start, stop, aims, weights)[1]
+        total = _weigh(lme, prior, weighted, members, start, stop, aims, weights, out)[1]
         aim_at(estimates, start, stop, aims)
         for row in range(len(out)):
             mean = splat(0.0)

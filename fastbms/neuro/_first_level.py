@@ -9,20 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._ar1 import AR1
-from .._checks import Array, choice, positive, whole_number
+from .._checks import Array, as_list, choice, positive, whole_number
+from .._designs import Design
 from .._folds import split
-from ..glm._cv import evaluate
-from ..glm._noise import pooled_ar1
-from ..glm._plan import Planner
 from ._images import Image, mask_voxels
 from ._output import Folder, Maps, describe_input, require_file_names
 from ._regressors import cosine_drifts, match_by_name, read_regressors, require_matches
-from ._runs import load_runs
-
-
-def as_list(value: Any) -> list[Any]:
-    """A list or tuple holds one item for each run or subject; anything else is one item."""
-    return list(value) if isinstance(value, list | tuple) else [value]
+from ._runs import reading
 
 
 def _noise(noise: Any) -> str | float:
@@ -83,8 +76,7 @@ class FirstLevel:
         if settings["nuisance_columns"] and not self.nuisance:
             raise ValueError("nuisance columns were picked, but no nuisance tables were given")
         self.mask, self.settings = None if mask is None else Image(mask, "the mask"), settings
-        self._files = [f"{name}_cvlme.nii.gz" for name in models]
-        self.folder = Folder(out, "cvlme", self._files)
+        self.folder = Folder(out, "cvlme", [f"{name}_cvlme.nii.gz" for name in models])
 
     def _per_run(self, tables: Any, label: str) -> list[Any]:
         if len(tables := as_list(tables)) != len(self.runs):
@@ -136,7 +128,7 @@ class FirstLevel:
         for fold, rows in enumerate(split(folds, len(folds)).rows):
             run, parts = fold % len(self.runs), [np.ones((len(rows), 1))]
             if tables:
-                values = tables[run].frame.to_numpy(np.float64)
+                values = tables[run].matrix(list(tables[run].columns))
                 parts.append(values[rows] if len(self.runs) == 1 else values)
             if hertz:
                 parts.append(cosine_drifts(len(rows), times[run], hertz))
@@ -146,59 +138,43 @@ class FirstLevel:
             matrix[rows, : block.shape[1]] = block
         return matrix
 
-    def run(self, overwrite: bool, progress: bool) -> Maps:
-        self.folder.require_free(overwrite)
-        notes: list[str] = []
-        designs = [
+    def _designs(self, notes: list[str]) -> list[Design]:
+        return [
             match_by_name(name, self._read(tables, f"model {name!r}", None, notes), notes)
             for name, tables in self.models.items()
         ]
-        times = [
-            self.settings["tr"] or run.repetition_time()
-            for run in self.runs
-            if self.settings["high_pass_hz"]
-        ]
-        folds = self._folds(notes)
-        options: dict[str, Any] = {
-            "folds": folds,
-            "nuisance": self._nuisance(folds, times, notes),
-            "unseen": "unit-information",
-        }
-        planner = Planner(designs, cov=None, **options)  # refuses bad designs before the long read
-        for design, unseen in zip(designs, planner.unseen_columns, strict=True):
-            if unseen:
-                notes.append(
-                    f"{design.name}: {unseen} vary in one fold only, and get the "
-                    "unit-information prior there"
-                )
 
+    def run(self, overwrite: bool, progress: bool) -> Maps:
+        self.folder.require_free(overwrite)
         given = None if self.mask is None else mask_voxels(self.mask, self.runs[0])
-        data, voxels, inside = load_runs(self.runs, given, progress)
-        rho = 0.0 if self.settings["noise"] == "iid" else self.settings["noise"]
-        if rho == "ar1":
-            matrices = [design.matrix for design in designs]
-            rho = pooled_ar1(data, matrices, split(folds, len(folds)), options["nuisance"])
-        if rho:
-            planner = Planner(designs, cov=AR1(rho), **options)
-        evidence, voxels = evaluate(data, planner.plan())[:, inside], voxels[inside]
+        filtered = self.runs if self.settings["high_pass_hz"] else []
+        times = [self.settings["tr"] or run.repetition_time() for run in filtered]
+        notes: list[str] = []
+        # The runs decompress while the tables are read and Numba is imported.
+        with reading(self.runs, given) as collect:
+            designs, folds = self._designs(notes), self._folds(notes)
+            nuisance = self._nuisance(folds, times, notes)
+            from ._evidence import ModelSpace
+
+            space = ModelSpace(designs, folds, nuisance, notes)
+            contents = {"inputs": self.inputs, "settings": self.settings}
+            loaded = collect(progress)
+        evidence, rho = space.evidence(loaded, self.settings["noise"])
+        voxels = loaded.voxels[loaded.inside]
         if failed := np.count_nonzero(np.isnan(evidence).any(axis=0)):
             notes.append(
                 f"{failed} of {len(voxels)} voxels in the mask are NaN: missing, constant or "
                 "fitted exactly"
             )
-
-        def writer(values: Array) -> Any:
-            return lambda path: self.runs[0].map_of(values, voxels, np.nan).to_filename(path)
-
-        results = {
+        sizes = np.bincount(folds[folds > 0])[1:].tolist()
+        contents["results"] = {
             "ar1": rho,
             "voxels": len(voxels),
             "tr": times or None,
-            "fold_scans": np.bincount(folds[folds > 0])[1:].tolist(),
+            "fold_scans": sizes,
         }
-        contents = {"inputs": self.inputs, "settings": self.settings, "results": results}
-        writers = dict(zip(self._files, map(writer, evidence), strict=True))
-        return self.folder.write(writers, contents | {"notes": list(dict.fromkeys(notes))})
+        writers = [self.runs[0].map_writer(values, voxels) for values in evidence]
+        return self.folder.write(writers, contents, notes)
 
 
 def cv_lme_maps(

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from .._checks import Array, choice, whole_number
+from .._checks import Array, as_list, choice, whole_number
 from .._names import family_positions
 from ..group import rfx
-from ._first_level import as_list
 from ._images import Image, mask_voxels
 from ._output import Folder, Maps, describe_input, require_file_names
+from ._overview import draw_overview
 
 _FIELDS = "alpha", "expected_frequency", "likeliest_frequency", "exceedance", "protected_exceedance"
 _SHARED_FILES = "omnibus_risk.nii.gz", "selected_model.nii.gz", "selected_model.tsv", "overview.png"
@@ -142,8 +142,6 @@ def group_maps(
     ...     fb.neuro.group_maps({"a": a, "b": b}, out).record["results"]["voxels"]
     18
     """
-    from ._overview import draw_overview  # matplotlib is slow to import
-
     if not isinstance(models, Mapping) or len(models) < 2:
         raise ValueError("group selection needs at least 2 models, each with a name and its maps")
     names = list(families or models)
@@ -193,13 +191,10 @@ def group_maps(
         selected[result.protected_exceedance.max(axis=0) > 0.95], minlength=len(names) + 1
     )[1:]
 
-    def writer(values: Array, outside: float = np.nan) -> Callable[[Path], Any]:
-        return lambda path: like.map_of(values, voxels, outside).to_filename(path)
-
-    writers = [writer(row) for field in _FIELDS for row in getattr(result, field)]
+    writers = [like.map_writer(row, voxels) for field in _FIELDS for row in getattr(result, field)]
     writers += [
-        writer(result.omnibus_risk),
-        writer(selected, 0),
+        like.map_writer(result.omnibus_risk, voxels),
+        like.map_writer(selected, voxels, 0),
         partial(_write_labels, names, won),
     ]
     title = (
@@ -217,5 +212,5 @@ def group_maps(
         "voxels": len(voxels),
         "voxels_won": dict(zip(names, won.tolist(), strict=True)),
     }
-    contents = {"inputs": inputs, "settings": settings, "results": results, "notes": notes}
-    return folder.write(dict(zip([*files, *_SHARED_FILES], writers, strict=True)), contents)
+    contents = {"inputs": inputs, "settings": settings, "results": results}
+    return folder.write(writers, contents, notes)

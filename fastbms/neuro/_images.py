@@ -3,8 +3,9 @@
 import math
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -33,6 +34,37 @@ def _naming(name: str) -> Iterator[None]:
         raise ValueError(
             f"{name} cannot be read; is it truncated, or not an image? ({error})"
         ) from None
+
+
+def _inflated(file: Any) -> Iterator[bytes]:
+    """A gzip file's contents, in pieces large enough that zlib seldom needs the GIL.
+
+    The gzip module takes it every 8 kB, which stalls while another thread runs Python.
+    """
+    stream, started = zlib.decompressobj(31), False
+    while packed := file.read(_CHUNK_BYTES):
+        while packed if started else (packed := packed.lstrip(b"\0")):
+            yield stream.decompress(packed, 2 * _CHUNK_BYTES)
+            packed, started = (
+                stream.unused_data if stream.eof else stream.unconsumed_tail,
+                not stream.eof,
+            )
+            if stream.eof:  # another member may follow
+                stream = zlib.decompressobj(31)
+    if started:
+        raise EOFError("its compressed data end early")
+
+
+def _blocks(path: str, offset: int, size: int) -> Iterator[bytes]:
+    """A file's contents from ``offset`` on, ``size`` bytes at a time, then the rest."""
+    gzipped, held = path.lower().endswith((".gz", ".mgz")), b""
+    with open(path, "rb") if gzipped else ImageOpener(path) as file:
+        for piece in _inflated(file) if gzipped else iter(lambda: file.read(size), b""):
+            held, offset = held + piece[offset:], max(0, offset - len(piece))
+            while len(held) >= size:
+                yield held[:size]
+                held = held[size:]
+    yield held
 
 
 class Image:
@@ -92,18 +124,17 @@ class Image:
             for start in range(0, self.volumes, step):
                 yield series[..., start : start + step].T.reshape(-1, voxels)
             return
-        with _naming(self.name), ImageOpener(self.source.dataobj.file_like) as file:
-            file.seek(self.source.dataobj.offset)
-            for start in range(0, self.volumes, step):
-                size = min(step, self.volumes - start) * voxels * self.dtype.itemsize
-                if len(raw := file.read(size)) < size:
-                    raise EOFError(
-                        "it ends within volume "
-                        f"{start + 1 + len(raw) // (voxels * self.dtype.itemsize)} of "
-                        f"{self.volumes}"
-                    )
-                yield np.frombuffer(raw, self.dtype).reshape(-1, voxels)
-            file.read(1)  # gzip verifies its checksum only on reaching the end
+        volume_bytes, done = voxels * self.dtype.itemsize, 0
+        with _naming(self.name):
+            for raw in _blocks(
+                self.source.dataobj.file_like, self.source.dataobj.offset, step * volume_bytes
+            ):
+                count = min(len(raw) // volume_bytes, self.volumes - done)
+                if count:
+                    yield np.frombuffer(raw, self.dtype, count * voxels).reshape(count, voxels)
+                done += count
+            if done < self.volumes:
+                raise EOFError(f"it ends within volume {done + 1} of {self.volumes}")
 
     def volume(self) -> Array:
         """The values of a 3-D image, flat."""
@@ -135,6 +166,11 @@ class Image:
                 image.set_qform(*header.get_qform(coded=True), update_affine=False)
                 image.set_sform(*header.get_sform(coded=True))
         return image
+
+    def map_writer(
+        self, values: Array, voxels: Array, outside: float = np.nan
+    ) -> Callable[[Path], Any]:
+        return lambda path: self.map_of(values, voxels, outside).to_filename(path)
 
 
 def mask_voxels(mask: Image, like: Image) -> Array:

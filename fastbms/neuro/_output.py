@@ -8,7 +8,7 @@ import platform
 import re
 import tempfile
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -112,17 +112,23 @@ class Folder:
                     f"{path} exists; pass --overwrite (overwrite=True) to replace the results"
                 )
 
-    def write(self, writers: Mapping[str, Callable[[Path], Any]], contents: dict[str, Any]) -> Maps:
-        """Write all files aside, then move them into place. The record comes last."""
+    def write(
+        self, writers: list[Callable[[Path], Any]], contents: dict[str, Any], notes: list[str]
+    ) -> Maps:
+        """Write each file aside by its writer, then move all into place, the record last."""
         versions = {"fastbms": __version__, "python": platform.python_version()}
         versions |= {name: metadata.version(name) for name in _LIBRARIES}
         record = {"format_version": FORMAT_VERSION, "command": self._command, **contents}
-        record |= {"outputs": self._files, "versions": versions}
+        record |= {
+            "notes": list(dict.fromkeys(notes)),
+            "outputs": self._files,
+            "versions": versions,
+        }
         replaced = self.earlier_record().get("outputs", [])
         self.path.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.path) as aside:
-            for name in self._files:
-                writers[name](Path(aside, name))
+            for name, writer in zip(self._files, writers, strict=True):
+                writer(Path(aside, name))
             text = json.dumps(record, indent=2, allow_nan=False) + "\n"
             Path(aside, self._record_path.name).write_text(text, encoding="utf-8")
             self._record_path.unlink(missing_ok=True)

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from .._checks import Array, floats
 from .._designs import Design
@@ -34,13 +33,19 @@ _DIFFERENCES = re.compile(r"derivative|dvars|framewise_?displacement|^rmsd$", re
 class Regressors(NamedTuple):
     """One run's columns; without a header, they are named by position."""
 
-    frame: Any
+    columns: dict[str, Array]
     named: bool
     name: str
+    scans: int
+
+    def matrix(self, names: Sequence[str]) -> Array:
+        """These columns, with zeros for any that the run lacks."""
+        absent = np.zeros(self.scans)
+        return np.reshape([self.columns.get(name, absent) for name in names], (-1, self.scans)).T
 
 
 def _as_table(given: Any) -> Table:
-    if isinstance(given, pd.Series):
+    if hasattr(given, "to_frame"):
         given = given.to_frame()
     values = floats(given, "a table")
     if values.ndim not in (1, 2):
@@ -126,31 +131,25 @@ def read_regressors(
     if filled:
         table.notes.append(f"leading n/a cells were read as 0 in {', '.join(filled)}")
     notes.extend(f"{name}: {note}" for note in table.notes)
-    return Regressors(
-        pd.DataFrame(columns, index=range(run.volumes)), table.names is not None, name
-    )
+    return Regressors(columns, table.names is not None, name, run.volumes)
 
 
 def match_by_name(model: str, tables: list[Regressors], notes: list[str]) -> Design:
     """Stack the runs; a column that a run lacks is zero there."""
     for table in tables:
-        if not table.named and any(
-            t.named or t.frame.shape[1] != table.frame.shape[1] for t in tables
-        ):
+        if not table.named and any(t.named or len(t.columns) != len(table.columns) for t in tables):
             raise ValueError(
                 f"{table.name} has no header, so its columns cannot be matched with those "
                 f"of the other runs of model {model!r}; name them"
             )
-    stacked = pd.concat([table.frame for table in tables], ignore_index=True)
-    if partial := list(stacked.columns[stacked.isna().any()]):
+    names = list(dict.fromkeys(name for table in tables for name in table.columns))
+    if partial := [name for name in names if any(name not in table.columns for table in tables)]:
         notes.append(f"model {model!r}: some runs lack {partial}, which are zero there")
-    return Design(
-        stacked.fillna(0.0).to_numpy(np.float64), f"model {model!r}", list(stacked.columns)
-    )
+    return Design(np.vstack([table.matrix(names) for table in tables]), f"model {model!r}", names)
 
 
 def require_matches(patterns: Sequence[str], tables: list[Regressors]) -> None:
-    names = {name for table in tables for name in table.frame.columns}
+    names = {name for table in tables for name in table.columns}
     for pattern in patterns:
         if pattern not in names and not any(fnmatch.fnmatchcase(name, pattern) for name in names):
             raise ValueError(

@@ -1,30 +1,28 @@
-"""Load the in-mask part of a subject's runs, in its stored precision."""
+"""Load the in-mask part of a subject's runs, in its stored precision, in the background."""
 
 import math
-from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import NamedTuple
 
-import numba
 import numpy as np
 from tqdm import tqdm
 
 from .._checks import Array
-from .._voxels import Voxels
 from ._images import Image
 
 
-class _ScaledVoxels(Voxels):
-    """Stored integers, scaled row by row only as kernels ask for them."""
+class Loaded(NamedTuple):
+    """Voxels that only a later run rules out stay in ``stored`` as zeros, which saves a copy."""
 
-    def __init__(self, stored: Array, slopes: Array, intercepts: Array) -> None:
-        super().__init__(stored, "the runs")
-        self.in_place, self._slopes, self._intercepts = False, slopes, intercepts
-
-    def take(self, voxels: Array | slice) -> Array:
-        values = super().take(voxels)
-        values *= self._slopes[:, None]
-        values += self._intercepts[:, None]
-        return values
+    stored: Array
+    scaling: Array  # each row's slope and intercept
+    voxels: Array  # each column's number in the grid
+    inside: Array  # whether the column belongs to the mask
 
 
 def _usable(series: Array) -> Array:
@@ -33,54 +31,78 @@ def _usable(series: Array) -> Array:
     return np.isfinite(low) & np.isfinite(high) & (low < high)
 
 
-def _fill(out: Array, chunks: Iterable[Array], voxels: Array | slice) -> None:
-    row = 0
-    for chunk in chunks:
-        out[row : row + len(chunk)] = chunk[:, voxels]
-        row += len(chunk)
+def _thread_count() -> int:
+    """Numba's, without importing it just to ask."""
+    if "numba" in sys.modules:
+        import numba
+
+        return int(numba.get_num_threads())
+    return int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
 
 
-def load_runs(
-    runs: list[Image], voxels: Array | None, progress: bool
-) -> tuple[Voxels, Array, Array]:
-    """The data, their voxels' numbers, and which of those belong to the mask.
+class _Loader:
+    def __init__(self, runs: list[Image], mask: Array | None) -> None:
+        self._runs, self._mask, self.cancelled = runs, mask, threading.Event()
+        self._bounds = np.cumsum([0, *(run.volumes for run in runs)])
 
-    Without ``voxels`` the mask is what is finite and varies in every run. Voxels that
-    only a later run rules out stay in the data as zeros, which saves a copy.
-    """
-    bounds, automatic = np.cumsum([0, *(run.volumes for run in runs)]), voxels is None
-    dtype = np.result_type(*(run.dtype.newbyteorder("=") for run in runs))
-    with tqdm(total=len(runs), desc="reading", unit="run", disable=not progress) as bar:
+    def _fill(self, out: Array, chunks: Iterable[Array], voxels: Array | None) -> None:
+        row = 0
+        for chunk in chunks:
+            if self.cancelled.is_set():
+                raise CancelledError
+            out[row : row + len(chunk)] = chunk if voxels is None else chunk.take(voxels, axis=1)
+            row += len(chunk)
+
+    def prepare(self) -> tuple[Array, Array]:
+        """Make room. Without a mask, the first run is read whole to find its voxels."""
+        first, voxels, whole = self._runs[0], self._mask, None
         if voxels is None:
-            whole = np.empty(
-                (runs[0].volumes, math.prod(runs[0].grid)), runs[0].dtype.newbyteorder("=")
-            )
-            _fill(whole, runs[0].chunks(), slice(None))
+            whole = np.empty((first.volumes, math.prod(first.grid)), first.dtype.newbyteorder("="))
+            self._fill(whole, first.chunks(), None)
             voxels = np.flatnonzero(_usable(whole))
-        stored = np.empty((bounds[-1], len(voxels)), dtype)
-        parts = np.split(stored, bounds[1:-1])
-        if automatic:
-            _fill(parts[0], np.split(whole, len(whole)), voxels)
-            del whole
-            bar.update()
-        # zlib releases the GIL, so runs decompress side by side.
-        with ThreadPoolExecutor(min(4, numba.get_num_threads())) as pool:
-            chunks = [run.chunks() for run in runs[automatic:]]
-            for _ in pool.map(_fill, parts[automatic:], chunks, [voxels] * len(chunks)):
-                bar.update()
-    inside = np.ones(len(voxels), bool)
-    for run, part in zip(runs, parts, strict=True) if automatic else ():
-        inside &= _usable(part)
-        if not inside.any():
-            raise ValueError(
-                f"the mask is empty: no voxel is finite and varies in {run.name} and all runs "
-                "before it"
-            )
-    stored[:, ~inside] = 0
-    scaling = np.repeat([(run.slope, run.intercept) for run in runs], np.diff(bounds), axis=0)
-    plain = (scaling == (1, 0)).all()
-    return (
-        Voxels(stored, "the runs") if plain else _ScaledVoxels(stored, *scaling.T),
-        voxels,
-        inside,
-    )
+        dtype = np.result_type(*(run.dtype.newbyteorder("=") for run in self._runs))
+        stored = np.empty((self._bounds[-1], len(voxels)), dtype)
+        if whole is not None:
+            self._fill(stored, np.array_split(whole, 1 + whole.nbytes // (1 << 22)), voxels)
+        return stored, voxels
+
+    def read(self, index: int, prepared: Future[tuple[Array, Array]]) -> Array:
+        """Fill one run's rows, and return which voxels it leaves in the mask."""
+        (stored, voxels), automatic = prepared.result(), self._mask is None
+        own = stored[self._bounds[index] : self._bounds[index + 1]]
+        if index or not automatic:
+            self._fill(own, self._runs[index].chunks(), voxels)
+        return _usable(own) if automatic else np.ones(len(voxels), bool)
+
+
+@contextmanager
+def reading(runs: list[Image], mask: Array | None) -> Iterator[Callable[[bool], Loaded]]:
+    """Start reading, and give a function that waits for the result.
+
+    Without ``mask``, the voxels are those that are finite and vary in every run.
+    """
+    loader = _Loader(runs, mask)
+
+    def collect(progress: bool) -> Loaded:
+        stored, voxels = prepared.result()
+        inside = np.ones(len(voxels), bool)
+        for run, part in zip(
+            runs, tqdm(parts, "reading", unit="run", disable=not progress), strict=True
+        ):
+            inside &= part.result()
+            if not inside.any():
+                raise ValueError(
+                    f"the mask is empty: no voxel is finite and varies in {run.name} and all "
+                    "runs before it"
+                )
+        stored[:, ~inside] = 0
+        scaling = [(run.slope, run.intercept) for run in runs for _ in range(run.volumes)]
+        return Loaded(stored, np.array(scaling), voxels, inside)
+
+    with ThreadPoolExecutor(min(4, _thread_count())) as pool:
+        prepared = pool.submit(loader.prepare)
+        parts = [pool.submit(loader.read, index, prepared) for index in range(len(runs))]
+        try:
+            yield collect
+        finally:
+            loader.cancelled.set()

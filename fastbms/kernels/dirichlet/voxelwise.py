@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import prange
 
-from .._compile import helper, kernel, parallel
+from .._compile import helper, kernel, parallel, pasted
 from .._lanes import LANES, Array, lane, larger, load, load_number, splat, store
 from .._queue import STOP, WORKERS, Job, claimed
 from .._random import largest_of_dirichlet, open_stream
@@ -36,7 +36,7 @@ def write_frequencies(
         write_row(out, row + j, start, stop, share if k > 1 else total * 0.0 + 1.0)
 
 
-@helper
+@pasted
 def write_exceedance(
     alpha: Array,
     k: int,

@@ -4,9 +4,9 @@ import math
 
 from numba import prange
 
-from .._compile import helper, kernel, parallel
+from .._compile import helper, inlined, kernel, parallel
 from .._lanemath import log
-from .._lanes import LANES, Array, Lanes, fma, invert, load, splat, store, where
+from .._lanes import LANES, Array, Mask, fma, invert, load, splat, store, where
 from .._products import add_product, clear, sum_squares
 from .._queue import BLOCK, STOP, WORKERS, Job, claimed
 from .._source import (
@@ -25,6 +25,7 @@ from .plan import (
     FULL_SHAPE,
     LEFT_OUT,
     NUISANCE_START,
+    REDO,
     TRAINING_FIT,
     TRAINING_SHAPE,
     WIDTH,
@@ -69,7 +70,7 @@ def explained(plan: Plan, fit: int, cross: Array, picked: Array, out: Array) -> 
 
 @helper
 def write_evidence(
-    terms: Array, constants: Array, log_rates: Array, start: int, stop: int, out: Array
+    terms: Array, constants: Array, log_rates: Array, redo: Mask, start: int, stop: int, out: Array
 ) -> None:
     """Eq. 2.24 for each model and fold; summed over folds unless ``out`` has room."""
     models, folds = terms.shape[0], terms.shape[1]
@@ -86,16 +87,22 @@ def write_evidence(
             value = fma(after, -constants[model, fold, FULL_SHAPE], value)
             total += value
             if len(out) > models:
-                write_row(out, model * folds + fold, start, stop, value)
+                write_row(out, model * folds + fold, start, stop, where(redo, REDO, value))
         if len(out) == models:
-            write_row(out, model, start, stop, total)
+            write_row(out, model, start, stop, where(redo, REDO, total))
+
+
+@inlined
+def score_rows(plan: Plan) -> int:
+    """Rows of the ``work`` panel of ``score``."""
+    return int(2 * plan.columns.shape[1] + (len(plan.folds) + 1) * plan.design.shape[1])
 
 
 @helper
-def _score(
+def score(
     source: Array, aim: Array, plan: Plan, state: Array, work: Array, log_rates: Array
-) -> Lanes:
-    """Fill ``log_rates`` for each fit; return 1 in the lanes that must be redone."""
+) -> Mask:
+    """Fill ``log_rates`` for each fit; return the lanes that must be redone."""
     folds, widest = plan.folds, plan.columns.shape[1]
     energies = coordinate_count(folds)
     coordinates, cross = rows_from(work, widest), rows_from(work, 2 * widest)
@@ -117,30 +124,29 @@ def _score(
             rss -= load(state, energies + plan.fits[fit, LEFT_OUT])
         trusted &= rss > fma(energy, plan.trust[fit], least)
         store(log_rates, fit, log(where(usable, 0.5 * rss, math.nan)))
-    return where(usable & invert(trusted), 1.0, 0.0)
+    return usable & invert(trusted)
 
 
 @kernel
-def cv_lme(queue: Array, source: Array, plan: Plan, out: Array, redo: Array) -> None:
+def cv_lme(queue: Array, source: Array, plan: Plan, out: Array) -> None:
     panels, size = queue[BLOCK] // LANES, state_rows(plan.folds)
     aims, states = new_indices(panels * AIM_FIELDS), new_panel(panels * size)
     panel = new_panel(segment_rows(plan.folds, plan.whitening))
-    crosses = (len(plan.folds) + 1) * plan.design.shape[1]
-    work = new_panel(2 * plan.columns.shape[1] + crosses)
+    work = new_panel(score_rows(plan))
     log_rates = new_panel(len(plan.fits))
     stop = queue[STOP]
     for first in claimed(queue, queue[BLOCK]):
         for index in range(project_tile(source, first, stop, panels, plan, aims, states, panel)):
             aim, start = items_from(aims, index * AIM_FIELDS), first + index * LANES
             state = rows_from(states, index * size)
-            write_row(redo, 0, start, stop, _score(source, aim, plan, state, work, log_rates))
-            write_evidence(plan.terms, plan.constants, log_rates, start, stop, out)
+            redo = score(source, aim, plan, state, work, log_rates)
+            write_evidence(plan.terms, plan.constants, log_rates, redo, start, stop, out)
 
 
 @parallel
-def _cv_lme_parallel(queue: Array, source: Array, plan: Plan, out: Array, redo: Array) -> None:
+def _cv_lme_parallel(queue: Array, source: Array, plan: Plan, out: Array) -> None:
     for _ in prange(queue[WORKERS]):
-        cv_lme(queue, source, plan, out, redo)
+        cv_lme(queue, source, plan, out)
 
 
 CV_LME = Job(cv_lme, _cv_lme_parallel)

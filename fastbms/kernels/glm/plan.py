@@ -1,5 +1,6 @@
 """The tables that GLM kernels share among all voxels."""
 
+import math
 from typing import NamedTuple
 
 from .._lanes import Array
@@ -14,6 +15,10 @@ WIDTH, LEFT_OUT, PRIOR_START, PRIOR_STOP = range(4)
 TRAINING_FIT, FULL_FIT = range(2)
 # Plan.constants, for each model and fold.
 TRAINING_SHAPE, FULL_SHAPE, EVIDENCE_OFFSET, ACCURACY_OFFSET, COMPLEXITY_OFFSET = range(5)
+# No evidence has this value, so in the results it marks the voxels to do again.
+REDO = math.inf
+# Zero rows after Plan.basis, so that the widest lanes can be loaded from any entry.
+SPARE_ROWS = 16
 
 
 class Plan(NamedTuple):

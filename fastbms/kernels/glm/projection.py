@@ -4,7 +4,7 @@ A panel's *state* holds its coordinates, then each fold's sum of squares, then e
 fold's shift, then the last row that was read.
 """
 
-from .._compile import helper, inlined
+from .._compile import helper, inlined, pasted
 from .._lanes import LANES, Array, Lanes, Mask, any_lane, fma, load, splat, store
 from .._products import DENSE, add_product, clear, sum_squares
 from .._source import AIM_FIELDS, aim_at, items_from, read_row, read_rows, rows_from
@@ -108,7 +108,7 @@ def project(
                     add_product(out, width, plan.basis, steps, panel, stop - start, DENSE)
 
 
-@inlined
+@pasted
 def project_tile(
     source: Array,
     first: int,

@@ -22,6 +22,7 @@ from .plan import (
     NUISANCE_START,
     PRIOR_START,
     PRIOR_STOP,
+    REDO,
     TRAINING_FIT,
     TRAINING_SHAPE,
     WIDTH,
@@ -135,26 +136,25 @@ def _split(
 @helper
 def _add_wanted(out: Array, row: int, start: int, stop: int, wanted: Array, value: Lanes) -> None:
     for voxel in range(start, min(stop, start + LANES)):
-        if wanted[0, voxel]:
+        if wanted[voxel - start]:
             out[row, voxel] += lane(value, voxel - start)
 
 
 @kernel
-def cv_lme_from_residuals(
-    queue: Array, source: Array, plan: Plan, wanted: Array, split: bool, out: Array
-) -> None:
-    """Overwrite the wanted voxels with cvLME, or with accuracy above complexity."""
+def cv_lme_from_residuals(queue: Array, source: Array, plan: Plan, split: bool, out: Array) -> None:
+    """Fill the voxels marked ``REDO`` with cvLME, or with accuracy above complexity."""
     folds, models = len(plan.folds), len(plan.terms)
     aim, state = new_indices(AIM_FIELDS), new_panel(state_rows(plan.folds))
     panel = new_panel(segment_rows(plan.folds, plan.whitening))
     outside, work = new_panel(folds), new_panel(solver_rows(plan))
     training, full = new_panel(len(plan.design)), new_panel(len(plan.design))
     rows = len(out) // 2 if split else len(out)
-    stop = queue[STOP]
+    wanted, stop = new_indices(LANES), queue[STOP]
     for start in claimed(queue, LANES):
         needed = False
         for voxel in range(start, min(stop, start + LANES)):
-            if wanted[0, voxel]:
+            wanted[voxel - start] = out[0, voxel] == REDO
+            if wanted[voxel - start]:
                 needed = True
                 for row in range(len(out)):
                     out[row, voxel] = 0.0
@@ -190,10 +190,10 @@ def cv_lme_from_residuals(
 
 @parallel
 def _from_residuals_parallel(
-    queue: Array, source: Array, plan: Plan, wanted: Array, split: bool, out: Array
+    queue: Array, source: Array, plan: Plan, split: bool, out: Array
 ) -> None:
     for _ in prange(queue[WORKERS]):
-        cv_lme_from_residuals(queue, source, plan, wanted, split, out)
+        cv_lme_from_residuals(queue, source, plan, split, out)
 
 
 CV_LME_FROM_RESIDUALS = Job(cv_lme_from_residuals, _from_residuals_parallel)

@@ -2,22 +2,77 @@
 
 import math
 
-from .._compile import allocating, kernel
-from .._lanes import LANES, Array
+from .._compile import allocating, helper, kernel
+from .._lanes import LANES, Array, fma, lane, load, load_at, load_number, splat, store
+from .._products import clear
 from .._queue import queue_of
-from .._source import flat_copy, keep_alive, new_numbers, source_of
-from .cv import cv_lme
-from .plan import Plan
+from .._source import (
+    AIM_FIELDS,
+    aim_at,
+    keep_alive,
+    new_indices,
+    new_numbers,
+    new_panel,
+    rows_from,
+    source_of,
+)
+from .cv import score, score_rows, write_evidence
+from .plan import ANCHOR, COORDINATE_STOP, NUISANCE_START, REDO, ROW_START, ROW_STOP, Plan
+from .projection import coordinate_count, read_segment, segment_rows, state_rows
 from .residuals import cv_lme_from_residuals
 
 
+@helper
+def _project_one(
+    source: Array, aim: Array, values: Array, plan: Plan, state: Array, panel: Array
+) -> None:
+    """``project`` for lane 0 alone: the same sums, with the lanes across the basis."""
+    folds, pitch, size = plan.folds, plan.basis.shape[1], state_rows(plan.folds)
+    energies, segment = coordinate_count(folds), segment_rows(folds, plan.whitening)
+    carry = rows_from(state, size - 1)
+    clear(state, 0, size)
+    for fold in range(len(folds)):
+        low, end, anchor = folds[fold, NUISANCE_START], folds[fold, ROW_STOP], folds[fold, ANCHOR]
+        width = folds[fold, COORDINATE_STOP] - low
+        shift = splat(values[plan.rows[anchor]] if anchor >= 0 else 0.0)
+        store(state, energies + len(folds) + fold, shift)
+        store(carry, 0, 0.0)
+        for start in range(folds[fold, ROW_START], end, segment):
+            stop = start + segment if start + segment < end else end
+            energy = read_segment(
+                source, aim, plan.rows, plan.whitening, start, stop, shift, carry, panel
+            )
+            store(state, energies + fold, load(state, energies + fold) + energy)
+            for first in range(0, width, LANES):
+                total = splat(0.0)
+                for row in range(stop - start):
+                    weights = load_at(plan.basis, (start + row) * pitch + first)
+                    total = fma(weights, load_number(panel, row * LANES), total)
+                for index in range(LANES if first + LANES < width else width - first):
+                    state[(low + first + index) * LANES] += lane(total, index)
+
+
 @allocating
-def _each_model(values: Array, plan: Plan) -> Array:
-    models, source = len(plan.terms), source_of(values, 1, 0)
-    out, redo = new_numbers(models).reshape(models, 1), new_numbers(1).reshape(1, 1)
-    cv_lme(queue_of(1, LANES), source, plan, out, redo)
-    if redo[0, 0]:
-        cv_lme_from_residuals(queue_of(1, LANES), source, plan, redo, redo[0, 0] < 0.0, out)
+def _each_model(y: Array, plan: Plan) -> Array:
+    # Spare zeros let a row's lanes be loaded at once; only lane 0 is kept.
+    models, values = len(plan.terms), new_numbers(plan.n + LANES)
+    for index, value in enumerate(y.flat):
+        values[index] = value
+    for index in range(LANES):
+        values[plan.n + index] = 0.0
+    source, aim = source_of(values, 1, 0), new_indices(AIM_FIELDS)
+    state, panel = (
+        new_panel(state_rows(plan.folds)),
+        new_panel(segment_rows(plan.folds, plan.whitening)),
+    )
+    work, log_rates = new_panel(score_rows(plan)), new_panel(len(plan.fits))
+    out = new_numbers(models).reshape(models, 1)
+    aim_at(source, 0, LANES, aim)
+    _project_one(source, aim, values, plan, state, panel)
+    redo = score(source, aim, plan, state, work, log_rates)
+    write_evidence(plan.terms, plan.constants, log_rates, redo, 0, 1, out)
+    if out[0, 0] == REDO:
+        cv_lme_from_residuals(queue_of(1, LANES), source, plan, False, out)
     keep_alive(values)
     return out
 
@@ -30,7 +85,7 @@ def glm_cv_lme(y: Array, plan: Plan) -> float:
     """
     if y.size != plan.n or len(y) != plan.n or len(plan.terms) != 1:
         return math.nan
-    return float(_each_model(flat_copy(y), plan)[0, 0])
+    return float(_each_model(y, plan)[0, 0])
 
 
 @kernel
@@ -41,7 +96,7 @@ def glm_cv_lme_models(y: Array, plan: Plan, out: Array) -> bool:
         for model in range(len(out)):
             out[model] = math.nan
         return False
-    found = _each_model(flat_copy(y), plan)
+    found = _each_model(y, plan)
     for model in range(len(out)):
         out[model] = found[model, 0]
         valid = valid and not math.isnan(found[model, 0])
