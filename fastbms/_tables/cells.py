@@ -23,8 +23,6 @@ _PLAIN = {
     0x202F: " ",
     0x2009: " ",
     0x2019: "'",
-    0x200B: "",
-    0xFEFF: "",
 }
 
 
@@ -85,7 +83,7 @@ def read_text(path: Path, notes: list[str]) -> str:
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
         notes.append("it is not Unicode, so names were read as Windows-1252")
-    text = text.rstrip("\x1a")  # the end-of-file mark of old Windows programs
+    text = re.sub("[\x1a\u200b\ufeff]", "", text)  # invisible marks that editors leave
     if re.search("[\x00-\x08]", text):
         raise ValueError("it is not a text table; save it as CSV or TSV")
     return text
@@ -99,7 +97,7 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
         0,
     )
     for cells in reader:
-        cells = [cell.strip().strip("\u200b\ufeff") for cell in cells]
+        cells = list(map(str.strip, cells))
         if any(cells):
             rows.append(Row(lines[used][0], cells))
         used = reader.line_num
@@ -149,7 +147,8 @@ def split_rows(text: str, one_column_allowed: bool) -> tuple[list[Row], str]:
     if not lines:
         raise ValueError("it is empty")
     try:
-        delimiter = max("\t;,| ", key=lambda mark: _fit(_split(lines[-12:], mark), mark))
+        marks = [mark for mark in "\t;,| " if mark in text or mark == ","]
+        delimiter = max(marks, key=lambda mark: _fit(_split(lines[-12:], mark), mark))
         rows = _split(lines, delimiter)
         narrow = one_column_allowed and all(
             line.count(",") < 2 and len(line) < 40 for _, line in lines[-3:]

@@ -50,7 +50,7 @@ def names_labels(name: str) -> bool:
 
 
 def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max(index for index, cell in enumerate(cells) if cell) + 1]
+    return cells[: next(end for end in range(len(cells), 0, -1) if cells[end - 1])]
 
 
 def _counts_columns(cells: list[str]) -> bool:

@@ -1,5 +1,6 @@
 """The ``fastbms`` command."""
 
+import gc
 import importlib
 import logging
 import os
@@ -53,3 +54,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         log.setLevel(level)
     return 0
+
+
+def _script() -> int:
+    """`main` in a process of its own, whose settings are ours to change."""
+    # Threads that decompress need the GIL only briefly, but often.
+    sys.setswitchinterval(1e-4)
+    # Numba's import makes many objects that live to the end; collections only scan them.
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    return status

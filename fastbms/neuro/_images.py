@@ -2,8 +2,10 @@
 
 import math
 import os
+import sys
 import zlib
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -34,6 +36,16 @@ def _naming(name: str) -> Iterator[None]:
         raise ValueError(
             f"{name} cannot be read; is it truncated, or not an image? ({error})"
         ) from None
+
+
+def file_threads() -> ThreadPoolExecutor:
+    """Threads for zlib, within Numba's count; found without importing Numba just to ask."""
+    count = int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
+    if "numba" in sys.modules:
+        import numba
+
+        count = numba.get_num_threads()
+    return ThreadPoolExecutor(min(4, count))
 
 
 def _inflated(file: Any) -> Iterator[bytes]:

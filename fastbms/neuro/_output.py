@@ -19,7 +19,7 @@ import numpy as np
 from .. import __version__
 from .._checks import floats
 from .._names import printable
-from ._images import Image
+from ._images import Image, file_threads
 
 FORMAT_VERSION = 1
 LOG = logging.getLogger("fastbms")
@@ -127,8 +127,10 @@ class Folder:
         replaced = self.earlier_record().get("outputs", [])
         self.path.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.path) as aside:
-            for name, writer in zip(self._files, writers, strict=True):
-                writer(Path(aside, name))
+            with file_threads() as pool:
+                pairs = zip(self._files, writers, strict=True)
+                for written in [pool.submit(writer, Path(aside, name)) for name, writer in pairs]:
+                    written.result()
             text = json.dumps(record, indent=2, allow_nan=False) + "\n"
             Path(aside, self._record_path.name).write_text(text, encoding="utf-8")
             self._record_path.unlink(missing_ok=True)

@@ -69,7 +69,7 @@ def _draw_counts(axes: Any, names: list[str], won: Array, sure: Array, colours: 
     bars = axes.barh(rows, won, height=0.65, color=colours)
     axes.barh(rows, sure, height=0.65, fill=False, hatch="///", edgecolor="black", linewidth=0)
     axes.bar_label(
-        bars, [f"{count:,} ({count / max(won.sum(), 1):.0%})" for count in won], padding=4
+        bars, [f"{count:,}\n({count / max(won.sum(), 1):.0%})" for count in won], padding=4
     )
     axes.set_yticks(rows, names, parse_math=False)
     middle, reach = (len(names) - 1) / 2, max(len(names), 5) / 2 + 0.1
@@ -87,7 +87,8 @@ def draw_overview(
 ) -> None:
     """``image`` labels the winners from 1, ties 0, and the outside -1."""
     colours, names = _colours(len(names)), [textwrap.fill(name, 24) for name in names]
-    figure = Figure(figsize=(12.8, max(7.2, 0.3 * len(names))), layout="constrained")
+    figure = Figure(figsize=(12.8, max(7.2, 0.5 * len(names))))
+    figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)
     grid = figure.add_gridspec(1, 2, width_ratios=[2, 1])
     slices, counts = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     _draw_slices(slices, image, colours)

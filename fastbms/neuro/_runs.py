@@ -1,11 +1,9 @@
 """Load the in-mask part of a subject's runs, in its stored precision, in the background."""
 
 import math
-import os
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -13,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .._checks import Array
-from ._images import Image
+from ._images import Image, file_threads
 
 
 class Loaded(NamedTuple):
@@ -29,15 +27,6 @@ def _usable(series: Array) -> Array:
     """Whether each voxel is finite and varies."""
     low, high = series.min(axis=0), series.max(axis=0)
     return np.isfinite(low) & np.isfinite(high) & (low < high)
-
-
-def _thread_count() -> int:
-    """Numba's, without importing it just to ask."""
-    if "numba" in sys.modules:
-        import numba
-
-        return int(numba.get_num_threads())
-    return int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
 
 
 class _Loader:
@@ -99,7 +88,7 @@ def reading(runs: list[Image], mask: Array | None) -> Iterator[Callable[[bool], 
         scaling = [(run.slope, run.intercept) for run in runs for _ in range(run.volumes)]
         return Loaded(stored, np.array(scaling), voxels, inside)
 
-    with ThreadPoolExecutor(min(4, _thread_count())) as pool:
+    with file_threads() as pool:
         prepared = pool.submit(loader.prepare)
         parts = [pool.submit(loader.read, index, prepared) for index in range(len(runs))]
         try:
