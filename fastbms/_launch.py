@@ -18,6 +18,8 @@ from .kernels._queue import Job
 _SLAB_SECONDS = 0.15
 # Shorter jobs gain nothing from threads, and then need not compile a parallel loop.
 _PARALLEL_SECONDS = 5e-4
+# BLAS's idle threads spin on the cores for about this long.
+_BLAS_SECONDS = 0.05
 _BLOCK_SECONDS = 4e-4
 _MAX_BLOCK = 512
 _FORKED_WITHOUT_EXEC = 0x40  # a flag in /proc/<pid>/stat
@@ -85,11 +87,13 @@ def launch(
     cost: float,
     step: int = LANES,
     count: int | None = None,
+    after_blas: bool = False,
 ) -> None:
     """Call ``job(queue, *sources, *arguments)`` until all voxels are done.
 
     ``cost`` is a rough guess at the seconds per voxel. It sizes the work that is
     handed out, in multiples of ``step`` voxels, and never affects a result.
+    ``after_blas`` says that BLAS has just used its own threads.
     """
     if count is None:
         count = inputs[0].count
@@ -97,14 +101,14 @@ def launch(
     limit = min([count, *(voxels.slab_limit for voxels in inputs)])
     if limit < count:
         block = min(block, max(1, limit // (4 * step)) * step)
-    threaded = count > block and count * cost > _PARALLEL_SECONDS
+    threaded = count > block and count * cost > (_BLAS_SECONDS if after_blas else _PARALLEL_SECONDS)
     least = _gate.threads() if threaded else 1
     start, slab = 0, _SLAB_SECONDS / cost
     while start < count:
         blocks = max(least, -int(-min(slab, limit) // block))
         stop = min(count, start + block * blocks)
-        opened = [voxels.source(start, stop) for voxels in inputs]
-        everything = (*(source for source, _ in opened), *arguments)
+        opened = {voxels: voxels.source(start, stop) for voxels in set(inputs)}
+        everything = (*(opened[voxels][0] for voxels in inputs), *arguments)
         began = time.perf_counter()
         if least == 1 or not _gate.run(job, start, stop, block, everything):
             job.serial(np.array([start, stop, block, 1]), *everything)

@@ -147,7 +147,14 @@ def change_matrix(A: Any, B: Any, *, width: float = 1.0, demean: bool = True) ->
     count, grams = sets[0].count, [_gram(data, demean) for data in sets]
     out, sizes = np.empty((RESULTS, count, count)), [float(own.rows - bool(demean)) for own in sets]
     arguments = np.array([gram[-1] for gram in grams]), *sizes, width, out.reshape(-1, count)
-    launch(PAIRS, [Voxels(gram, "gram") for gram in grams], *arguments, cost=4e-8 * count, step=1)
+    launch(
+        PAIRS,
+        [Voxels(gram, "gram") for gram in grams],
+        *arguments,
+        cost=4e-8 * count,
+        step=1,
+        after_blas=True,
+    )
 
     doubtful = np.isnan(out[0]) & ~np.eye(count, dtype=bool)
     if doubtful.any():

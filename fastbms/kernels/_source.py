@@ -188,6 +188,15 @@ def aim_at(source: Array, start: int, stop: int, aim: Array) -> None:
 
 
 @helper
+def aim_at_tile(source: Array, first: int, stop: int, panels: int, aims: Array) -> int:
+    """Aim at up to ``panels`` panels from voxel ``first``; return how many there are."""
+    count = panels if first + panels * LANES <= stop else (stop - first + LANES - 1) // LANES
+    for index in range(count):
+        aim_at(source, first + index * LANES, stop, items_from(aims, index * AIM_FIELDS))
+    return count
+
+
+@helper
 def aim_at_listed(source: Array, voxels: Array, start: int, stop: int, aim: Array) -> None:
     """As ``aim_at``, for the voxels ``voxels[start:stop]``."""
     adjacent = True
@@ -211,9 +220,10 @@ def row_address(source: Array, row: int) -> int:
 
 
 @inlined
-def read_requested(source: Array, aim: Array, row: int) -> Lanes:
-    """``read_row`` for a hot loop whose caller does the prefetching."""
-    return _fetch(row_address(source, row), 2 * source[KIND] + aim[LANES], aim)
+def read_requested(source: Array, aim: Array, layer: int, row: int) -> Lanes:
+    """``read_row`` for a hot loop that prefetches by itself, or reads in order."""
+    address = row_address(source, row) + layer * source[LAYER_STRIDE]
+    return _fetch(address, 2 * source[KIND] + aim[LANES], aim)
 
 
 @helper

@@ -7,11 +7,13 @@ from numba import prange
 from ._compile import helper, kernel, parallel
 from ._lanemath import exp, log
 from ._lanes import LANES, Array, Lanes, fma, larger, load, splat, store, where
-from ._queue import STOP, WORKERS, Job, claimed, queue_of
+from ._products import clear
+from ._queue import BLOCK, STOP, WORKERS, Job, claimed, queue_of
 from ._source import (
     AIM_FIELDS,
     address_of,
     aim_at,
+    aim_at_tile,
     flat_copy,
     items_from,
     keep_alive,
@@ -49,7 +51,7 @@ def _weigh(
     aim_at(prior, start, stop, prior_aim)
     peak, mass = splat(-math.inf), splat(0.0 if weighted else len(members))
     for index in range(len(members)):
-        value = read_requested(lme, aims, members[index])
+        value = read_requested(lme, aims, 0, members[index])
         if weighted:
             share = read_row(prior, prior_aim, 0, members[index])
             value = where((share == 0.0) & (value < math.inf), -math.inf, value)
@@ -164,15 +166,20 @@ def _sum_rows(
     queue: Array, source: Array, layers: int, members: Array, bounds: Array, out: Array
 ) -> None:
     """Sum each group of rows, over all layers."""
-    aim, stop = new_indices(AIM_FIELDS), queue[STOP]
-    for start in claimed(queue, LANES):
-        aim_at(source, start, stop, aim)
+    panels, stop = queue[BLOCK] // LANES, queue[STOP]
+    aims, totals = new_indices(panels * AIM_FIELDS), new_panel(panels)
+    for first in claimed(queue, queue[BLOCK]):
+        count = aim_at_tile(source, first, stop, panels, aims)
         for group in range(len(bounds) - 1):
-            total = splat(0.0)
-            for index in range(bounds[group], bounds[group + 1]):
+            clear(totals, 0, count)
+            for member in members[bounds[group] : bounds[group + 1]]:
                 for layer in range(layers):
-                    total += read_row(source, aim, layer, members[index])
-            write_row(out, group, start, stop, total)
+                    for index in range(count):
+                        aim = items_from(aims, index * AIM_FIELDS)
+                        value = read_requested(source, aim, layer, member)
+                        store(totals, index, load(totals, index) + value)
+            for index in range(count):
+                write_row(out, group, first + index * LANES, stop, load(totals, index))
 
 
 @parallel

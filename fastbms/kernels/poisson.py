@@ -27,6 +27,7 @@ from ._queue import BLOCK, STOP, WORKERS, Job, claimed, queue_of
 from ._source import (
     AIM_FIELDS,
     aim_at,
+    aim_at_tile,
     flat_copy,
     items_from,
     keep_alive,
@@ -135,10 +136,8 @@ def _counts(
     aims, tallies = new_indices(panels * AIM_FIELDS), new_panel(panels * size)
     panel, prior_aim = new_panel(_SEGMENT), new_indices(AIM_FIELDS)
     for first in claimed(queue, queue[BLOCK]):
-        count = min(panels, (stop - first + LANES - 1) // LANES)
+        count = aim_at_tile(source, first, stop, panels, aims)
         clear(tallies, 0, count * size)
-        for index in range(count):
-            aim_at(source, first + index * LANES, stop, items_from(aims, index * AIM_FIELDS))
         for fold in range(folds):
             for low in range(bounds[fold], bounds[fold + 1], _SEGMENT):
                 height = min(_SEGMENT, bounds[fold + 1] - low)

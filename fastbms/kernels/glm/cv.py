@@ -11,6 +11,7 @@ from .._products import add_product, clear, sum_squares
 from .._queue import BLOCK, STOP, WORKERS, Job, claimed
 from .._source import (
     AIM_FIELDS,
+    aim_at_tile,
     items_from,
     new_indices,
     new_panel,
@@ -34,7 +35,7 @@ from .plan import (
 from .projection import (
     coordinate_count,
     is_constant,
-    project_tile,
+    project,
     rounding_energy,
     segment_rows,
     state_rows,
@@ -136,7 +137,9 @@ def cv_lme(queue: Array, source: Array, plan: Plan, out: Array) -> None:
     log_rates = new_panel(len(plan.fits))
     stop = queue[STOP]
     for first in claimed(queue, queue[BLOCK]):
-        for index in range(project_tile(source, first, stop, panels, plan, aims, states, panel)):
+        count = aim_at_tile(source, first, stop, panels, aims)
+        project(source, aims, count, plan, states, panel)
+        for index in range(count):
             aim, start = items_from(aims, index * AIM_FIELDS), first + index * LANES
             state = rows_from(states, index * size)
             redo = score(source, aim, plan, state, work, log_rates)

@@ -11,6 +11,7 @@ from .._queue import BLOCK, STOP, WORKERS, Job, claimed
 from .._source import (
     AIM_FIELDS,
     aim_at,
+    aim_at_tile,
     items_from,
     new_indices,
     new_panel,
@@ -22,7 +23,7 @@ from .plan import Plan
 from .projection import (
     EXACT_FIT,
     is_constant,
-    project_tile,
+    project,
     residual_energy,
     rounding_energy,
     segment_rows,
@@ -67,7 +68,9 @@ def _fit(
     panel = new_panel(segment_rows(plan.folds, plan.whitening))
     prior_aim, given, found = new_indices(AIM_FIELDS), new_panel(inputs), new_panel(outputs)
     for first in claimed(queue, queue[BLOCK]):
-        for index in range(project_tile(source, first, stop, panels, plan, aims, states, panel)):
+        count = aim_at_tile(source, first, stop, panels, aims)
+        project(source, aims, count, plan, states, panel)
+        for index in range(count):
             aim, start = items_from(aims, index * AIM_FIELDS), first + index * LANES
             state = rows_from(states, index * size)
             aim_at(prior_mean, start, stop, prior_aim)

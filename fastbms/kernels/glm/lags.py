@@ -7,12 +7,20 @@ from numba import prange
 from .._compile import kernel, parallel
 from .._lanes import LANES, Array, fma, load, splat, where
 from .._queue import BLOCK, STOP, WORKERS, Job, claimed
-from .._source import AIM_FIELDS, items_from, new_indices, new_panel, rows_from, write_row
+from .._source import (
+    AIM_FIELDS,
+    aim_at_tile,
+    items_from,
+    new_indices,
+    new_panel,
+    rows_from,
+    write_row,
+)
 from .plan import ROW_START, ROW_STOP, Plan
 from .projection import (
     EXACT_FIT,
     coordinate_count,
-    project_tile,
+    project,
     read_residuals,
     rounding_energy,
     segment_rows,
@@ -34,7 +42,9 @@ def _autocorrelation(queue: Array, source: Array, plan: Plan, out: Array) -> Non
         new_panel(segment),
     )
     for first in claimed(queue, queue[BLOCK]):
-        for index in range(project_tile(source, first, stop, panels, plan, aims, states, panel)):
+        count = aim_at_tile(source, first, stop, panels, aims)
+        project(source, aims, count, plan, states, panel)
+        for index in range(count):
             aim, state = items_from(aims, index * AIM_FIELDS), rows_from(states, index * size)
             squares = products = splat(0.0)
             least = rounding_energy(folds, plan.rounding, state)

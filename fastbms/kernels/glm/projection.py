@@ -4,10 +4,10 @@ A panel's *state* holds its coordinates, then each fold's sum of squares, then e
 fold's shift, then the last row that was read.
 """
 
-from .._compile import helper, inlined, pasted
+from .._compile import helper, inlined
 from .._lanes import LANES, Array, Lanes, Mask, any_lane, fma, load, splat, store
 from .._products import DENSE, add_product, clear, sum_squares
-from .._source import AIM_FIELDS, aim_at, items_from, read_row, read_rows, rows_from
+from .._source import AIM_FIELDS, items_from, read_row, read_rows, rows_from
 from .plan import ANCHOR, COORDINATE_STOP, NUISANCE_START, ROW_START, ROW_STOP, Plan
 
 # Rows that are summed at once. It is fixed, so that no layout changes a result.
@@ -106,25 +106,6 @@ def project(
                     store(state, energies + fold, load(state, energies + fold) + energy)
                     steps = start * pitch, 1, pitch
                     add_product(out, width, plan.basis, steps, panel, stop - start, DENSE)
-
-
-@pasted
-def project_tile(
-    source: Array,
-    first: int,
-    stop: int,
-    panels: int,
-    plan: Plan,
-    aims: Array,
-    states: Array,
-    panel: Array,
-) -> int:
-    """Project up to ``panels`` panels of adjacent voxels; return how many there were."""
-    count = panels if first + panels * LANES <= stop else (stop - first + LANES - 1) // LANES
-    for index in range(count):
-        aim_at(source, first + index * LANES, stop, items_from(aims, index * AIM_FIELDS))
-    project(source, aims, count, plan, states, panel)
-    return count
 
 
 @helper

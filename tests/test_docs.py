@@ -1,0 +1,134 @@
+"""Every example in the README and the docs runs, and the papers' results hold."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from operator import attrgetter
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+import fastbms as fb
+from docs.examples import (
+    ar_orders,
+    bayes_factor_and_p,
+    correlation_roc,
+    equal_correlations,
+    t_prior_losses,
+)
+
+from .support import ROOT, close, python
+
+PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"```{language}\n(.*?)```", PAGES[page].read_text(encoding="utf-8"), re.DOTALL
+    )
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_python_examples(page, tmp_path):
+    lines = "".join(blocks(page, "python")).splitlines()
+    # Dask's workers import the script, which must not then run again.
+    script = "\n    ".join(['if __name__ == "__main__":', *lines, "print('finished')"])
+    (tmp_path / "page.py").write_text(script, encoding="utf-8")
+    assert python(
+        "-W", "error::RuntimeWarning", "page.py", cwd=tmp_path, timeout=600
+    ).stdout.endswith("finished\n")
+
+
+def run_console(page, folder, data_folder):
+    """Run each command, and check that its output starts with what the page shows."""
+    (folder / "docs").symlink_to(ROOT / "docs")
+    prelude = f'set -e; python() {{ "{sys.executable}" "$@"; }}; fastbms() {{ python -m fastbms "$@"; }}\n'
+    environment = os.environ | {"HAXBY": str(data_folder / "haxby_pymvpa"), "PYTHONPATH": str(ROOT)}
+    for entry in re.split(
+        r"^\$ ", "".join(blocks(page, "console")).replace("\\\n", ""), flags=re.M
+    )[1:]:
+        command, _, shown = entry.partition("\n")
+        done = subprocess.run(
+            ["bash", "-c", prelude + command],
+            cwd=folder,
+            env=environment,
+            capture_output=True,
+            text=True,
+            timeout=300,
+        )
+        assert done.returncode == 0 and done.stdout.startswith(shown), done.stdout + done.stderr
+
+
+def test_worked_example(tmp_path, data_folder):
+    run_console("glm", tmp_path, data_folder)
+
+
+def test_tutorial_maps_equal_the_array_functions(tmp_path, data_folder, haxby):
+    run_console("tutorial", tmp_path, data_folder)
+
+    def values(path):
+        return nib.load(tmp_path / f"{path}.nii.gz").get_fdata()[haxby.mask]
+
+    motion = np.vstack(
+        [np.loadtxt(path) for path in sorted(data_folder.glob("haxby_pymvpa/BOLD/*/*moest.txt"))]
+    )
+    cov = fb.AR1(json.loads((tmp_path / "maps/cvlme.json").read_text())["results"]["ar1"])
+    options = {"folds": haxby.runs, "nuisance": np.hstack([haxby.drifts, motion]), "cov": cov}
+    names = "stimulus", "category"
+    expected = fb.glm.cv_lme(haxby.Y, [haxby.stimulus, haxby.category], **options)
+    close([values(f"maps/{name}_cvlme") for name in names], expected, 1e-8)
+    lme = [[values(f"sub-{subject}/{name}_cvlme") for name in names] for subject in range(1, 5)]
+    close(values("group/category_exceedance"), fb.group.rfx(lme).exceedance[1])
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", PAGES[page].read_text(encoding="utf-8"))
+    assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    public = {"reference"}
+    for name in {*fb.__all__, "neuro"} - public:
+        members = getattr(getattr(fb, name), "__all__", None)
+        public |= {f"{name}.{member}" for member in members} if members else {name}
+    listed = set(re.findall(r"`fb\.([\w.]+)`", PAGES["reference"].read_text(encoding="utf-8")))
+    assert listed - {"kernels", "reference.glm.cv_lme"} == public
+    assert [name for name in public if not attrgetter(name)(fb).__doc__] == []
+
+
+def test_losses():
+    close(list(t_prior_losses.losses().values()), [1.51, 0.59, 1], 0.02)
+
+
+def test_bayes_factor_follows_p():
+    assert bayes_factor_and_p.summary(bayes_factor_and_p.tests(12, 1))[0] < -0.95
+    _, significant, supported = bayes_factor_and_p.summary(bayes_factor_and_p.tests(12, 10))
+    assert significant == 1 and supported > 0.5
+
+
+def test_ar_orders_found():
+    found = {name: table.diagonal().mean() for name, table in ar_orders.shares(draws=250).items()}
+    assert found["eic"] > 0.985
+    close([found["bic"], found["aic"]], [0.96, 0.72], 0.025)
+
+
+def test_correlation_results():
+    close(
+        [correlation_roc.area(*own) for own in correlation_roc.scores(4000).values()],
+        [0.988, 0.984, 0.92],
+        0.006,
+    )
+    close(np.median(equal_correlations.draw(2000)[1].log_bf), 86, 1)
+
+
+@pytest.mark.parametrize(
+    "script", [ar_orders, bayes_factor_and_p, correlation_roc, equal_correlations, t_prior_losses]
+)
+def test_scripts_draw_their_figures(script, tmp_path):
+    script.main(tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == [f"{Path(script.__file__).stem}.png"]
