@@ -46,7 +46,8 @@ def test_python_examples(page, tmp_path):
 def run_console(page, folder, data_folder):
     """Run each command, and check that its output starts with what the page shows."""
     (folder / "docs").symlink_to(ROOT / "docs")
-    prelude = f'set -e; python() {{ "{sys.executable}" "$@"; }}; fastbms() {{ python -m fastbms "$@"; }}\n'
+    prelude = f'set -e; python() {{ "{sys.executable}" "$@"; }}\n'
+    prelude += 'fastbms() { python -m fastbms "$@"; }\n'
     environment = os.environ | {"HAXBY": str(data_folder / "haxby_pymvpa"), "PYTHONPATH": str(ROOT)}
     for entry in re.split(
         r"^\$ ", "".join(blocks(page, "console")).replace("\\\n", ""), flags=re.M

@@ -94,10 +94,15 @@ def test_invalid_input_gives_nan_and_stays_in_bounds(rng):
 CALLER = """
 import numba, numpy as np, fastbms as fb
 
+@numba.njit
+def square(x):
+    return x * x
+
 @numba.njit(cache=True, parallel=True)
 def caller(Y, plan, out):
     for j in numba.prange(Y.shape[1]):
         out[0, j] = fb.kernels.glm_cv_lme(Y[:, j], plan) + fb.kernels.digamma(2.0)
+        out[0, j] += fb.kernels.gauss_kronrod(square, 0.0, 1.0, (), 1e-10)[0]
         fb.kernels.dirichlet_exceedance(Y[:3, j], out[1:, j])
 
 out = np.empty((4, 2))
