@@ -73,6 +73,7 @@ def import_after_fork():
 def interrupts():
     import fastbms as fb
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     work()
     huge = np.broadcast_to(np.random.default_rng(0).normal(size=(500, 9, 1)), (500, 9, 10**6))
     for call in (

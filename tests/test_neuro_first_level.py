@@ -137,7 +137,7 @@ def test_fmriprep_confounds(X, data_folder):
         )
         == 0
     )
-    confounds = pd.concat(pd.read_csv(path, sep="\t") for path in tables).assign(one=1)
+    confounds = pd.concat(pd.read_csv(path, sep="\t") for path in tables).copy().assign(one=1)
     close(
         result(),
         expected(

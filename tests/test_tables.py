@@ -61,6 +61,10 @@ WITHOUT_NAMES = {
     "text subjects": labelled(None, ["sub-1", "sub-2", "sub-3", "sub-4"], header=False),
     "numbered header": pd.DataFrame(VALUES).to_csv(index=False),
     "numbered header and index": pd.DataFrame(VALUES).to_csv(),
+    "numbered header over labels": pd.DataFrame(VALUES, list("wxyz"), [1, 2, 3]).to_csv(
+        index_label="who"
+    ),
+    "row commented out": "# -1.5,-2.5,-3.5\n" + BARE,
     "scientific": "\n".join(" ".join(f"{x:.18e}" for x in row) for row in VALUES),
 }
 
@@ -119,6 +123,7 @@ def test_narrow_designs(save, contents, expected):
         (labelled("person", [101, 107, 104, 120]), "--id-column 1"),
         (labelled(None, [101, 107, 104, 120], header=False), "--id-column 1"),
         (labelled("subject", [1, 1, 2, 2]), "several rows"),
+        (CSV.replace(",b,", ",ID,"), "'ID' holds fractions"),
         ("a\n-1.5\n-2.5\n", "2 or more models"),
     ],
 )

@@ -140,10 +140,11 @@ def split_rows(text: str, one_column_allowed: bool) -> tuple[list[Row], str]:
     """The rows that are not empty or comments, and their delimiter."""
     numbered = enumerate(re.split("\r\n|\n|\r", text), 1)
     lines = [(number, line) for number, line in numbered if line.strip(" \t,;\xa0")]
-    # NumPy writes its header as a comment, which may thus name the columns.
+    # NumPy writes its header as a comment, so a leading one without numbers may name the columns.
     first = next((i for i, (_, line) in enumerate(lines) if not line.startswith("# ")), 0)
-    lines[:first] = [(number, line[2:]) for number, line in lines[:first]]
-    lines = [(number, line) for number, line in lines if not line.startswith("# ")]
+    heading = [(number, line[2:]) for number, line in lines[:first][-1:]]
+    heading = [own for own in heading if not any(map(is_number, re.split("[\t;,| ]", own[1])))]
+    lines = heading + [(number, line) for number, line in lines if not line.startswith("# ")]
     if not lines:
         raise ValueError("it is empty")
     try:

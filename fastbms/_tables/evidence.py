@@ -28,7 +28,7 @@ def _chosen_column(table: Table, choice: str) -> int:
 
 
 def _is_whole(values: Array) -> bool:
-    return bool((values == np.round(values)).all())
+    return bool((np.isnan(values) | (values == np.round(values))).all())
 
 
 def _numeric_labels(table: Table, candidates: list[int], values: Array) -> list[int]:
@@ -57,17 +57,19 @@ def _numeric_labels(table: Table, candidates: list[int], values: Array) -> list[
 def _interpret(table: Table, id_columns: list[str]) -> Evidence:
     columns, notes = range(len(table.cells)), list(table.notes)
     labels = [_chosen_column(table, choice) for choice in id_columns if choice != "none"]
-    for j in columns:
+    for j in (j for j in columns if j not in labels):
         name = table.names[j] if table.names else None
-        if (
-            name == ""
-            and not table.is_text[j]
-            and not _is_whole(table.values[:, j])
-            and j not in labels
-        ):
-            raise ValueError(f"{table.describe(j)} has numbers but no name in the header")
-        named = name is not None and names_labels(name) and "none" not in id_columns
-        if j not in labels and (table.is_text[j] or named):
+        named = name is not None and names_labels(name) and not (name and id_columns)
+        if named and not table.is_text[j] and not _is_whole(table.values[:, j]):
+            raise ValueError(
+                f"{table.describe(j)} holds fractions, but "
+                + (
+                    "is named like labels; pass --id-column"
+                    if name
+                    else "has no name in the header"
+                )
+            )
+        if table.is_text[j] or named:
             labels.append(j)
     rows = list(range(len(table.lines)))
     while len(rows) > 1 and any(simplified(table.cells[j][rows[-1]]) in _SUMMARIES for j in labels):

@@ -70,7 +70,8 @@ def _is_heading(row: Row, text_columns: list[bool]) -> bool:
             is_text(c) and not t for c, t in zip(cells, text_columns, strict=False)
         )
     named = sum(is_text(c) and not t for c, t in zip(cells, text_columns, strict=False))
-    labelled = is_text(cells[0]) and names_labels(cells[0])
+    numbered = len(cells) > 2 and _counts_columns(cells[1:])
+    labelled = is_text(cells[0]) and (names_labels(cells[0]) or numbered)
     return labelled or named > len(numbers)
 
 

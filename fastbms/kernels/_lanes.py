@@ -38,7 +38,7 @@ def _register_width() -> int:
         if not config.ENABLE_AVX:
             features = ""
     enabled = features.split(",")
-    return 8 if "+avx512f" in enabled else 4 if "+avx" in enabled else 2
+    return 8 if "+avx512f" in enabled else 4 if "+avx" in enabled or "+avx2" in enabled else 2
 
 
 # Two registers per value give the processor two independent chains to overlap.

@@ -13,7 +13,7 @@ from numba.extending import lower_builtin, models, register_model
 
 from ._compile import allocating
 from ._lanes import Array, data_pointer, primitive
-from ._source import new_indices
+from ._memory import new_indices
 
 NEXT, STOP, BLOCK, WORKERS = range(4)
 _WORD = ir.IntType(64)

@@ -6,8 +6,9 @@ from numba import prange
 
 from ._compile import kernel, parallel
 from ._lanes import LANES, Array, any_lane, lane, magnitude, splat
+from ._memory import new_indices
 from ._queue import STOP, WORKERS, Job, claimed
-from ._source import AIM_FIELDS, aim_at, new_indices, read_row
+from ._source import AIM_FIELDS, aim_at, read_row
 
 
 @kernel

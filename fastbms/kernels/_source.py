@@ -27,6 +27,7 @@ from ._lanes import (
     store,
     store_at,
 )
+from ._memory import address_of, items_from, new_indices
 
 # Fields of a source. Strides are in bytes; LAYER steps along a second leading axis.
 ADDRESS, KIND, ITEMSIZE, ROW_STRIDE, VOXEL_STRIDE, LAYER_STRIDE = range(6)
@@ -102,61 +103,6 @@ def _prefetch(_: Any, address: Any) -> Any:
     return types.void(types.int64), emit
 
 
-@primitive
-def address_of(_: Any, array: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = data_pointer(context, builder, array, values[0])
-        return builder.ptrtoint(data, ir.IntType(64))
-
-    return types.int64(array), emit
-
-
-@primitive
-def keep_alive(_: Any, array: Any) -> Any:
-    """Numba frees an array after its last use, and a source's address is no use."""
-    return types.void(array), lambda context, builder, signature, values: None
-
-
-@allocating
-def new_indices(size: int) -> Array:
-    return np.empty(size, np.int64)
-
-
-@allocating
-def new_numbers(size: int) -> Array:
-    return np.empty(size, np.float64)
-
-
-@allocating
-def new_panel(rows: int) -> Array:
-    """Flat, uninitialised room for ``rows`` rows, aligned to a cache line."""
-    room = new_numbers(rows * LANES + 8)
-    return items_from(room, (-address_of(room) & 63) >> 3)
-
-
-def _advancer(unit: int) -> Any:
-    def advance(_: Any, array: Any, count: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            view = context.make_array(array)(context, builder, values[0])
-            skipped = builder.mul(values[1], values[1].type(unit))
-            view.data = builder.gep(view.data, [skipped])
-            view.nitems = builder.sub(view.nitems, skipped)
-            view.shape = builder.insert_value(view.shape, view.nitems, 0)
-            if context.enable_nrt:
-                context.nrt.incref(builder, array, values[0])
-            return view._getvalue()
-
-        flat = array.ndim == 1 and array.layout == "C"
-        return (array(array, types.intp), emit) if flat else None
-
-    return primitive(advance)
-
-
-# ``array[count:]`` and ``panel[count * LANES:]``, without a slice's costly clamping.
-items_from = _advancer(1)
-rows_from = _advancer(LANES)
-
-
 @allocating
 def source_of(numbers: Array, row_step: int, layer_step: int) -> Array:
     """Describe flat float64 data whose voxels are adjacent; steps count elements."""
@@ -167,15 +113,6 @@ def source_of(numbers: Array, row_step: int, layer_step: int) -> Array:
     source[ROW_STRIDE] = 8 * row_step
     source[LAYER_STRIDE] = 8 * layer_step
     return source
-
-
-@allocating
-def flat_copy(values: Array) -> Array:
-    """A float64 copy in C order, so that callees compile for one type alone."""
-    numbers = new_numbers(values.size)
-    for index, value in enumerate(values.flat):
-        numbers[index] = value
-    return numbers
 
 
 @helper

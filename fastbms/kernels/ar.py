@@ -7,21 +7,11 @@ from numba import prange
 from ._compile import helper, kernel, parallel
 from ._lanemath import log
 from ._lanes import LANES, Array, Lanes, Mask, fma, load, splat, sqrt, store, where
+from ._memory import flat_copy, keep_alive, new_indices, new_numbers, new_panel, rows_from
 from ._products import clear, sum_squares
 from ._queue import STOP, WORKERS, Job, claimed, queue_of
 from ._series import read_series
-from ._source import (
-    AIM_FIELDS,
-    aim_at,
-    flat_copy,
-    keep_alive,
-    new_indices,
-    new_numbers,
-    new_panel,
-    rows_from,
-    source_of,
-    write_row,
-)
+from ._source import AIM_FIELDS, aim_at, source_of, write_row
 
 EIC, AIC, BIC = range(3)
 NO_ORDER = -1

@@ -7,19 +7,21 @@ from numba import prange
 from ._compile import helper, kernel, parallel
 from ._lanemath import exp, log
 from ._lanes import LANES, Array, Lanes, fma, larger, load, splat, store, where
-from ._products import clear
-from ._queue import BLOCK, STOP, WORKERS, Job, claimed, queue_of
-from ._source import (
-    AIM_FIELDS,
+from ._memory import (
     address_of,
-    aim_at,
-    aim_at_tile,
     flat_copy,
     items_from,
     keep_alive,
     new_indices,
     new_numbers,
     new_panel,
+)
+from ._products import clear
+from ._queue import BLOCK, STOP, WORKERS, Job, claimed, queue_of
+from ._source import (
+    AIM_FIELDS,
+    aim_at,
+    aim_at_tile,
     read_requested,
     read_row,
     request,

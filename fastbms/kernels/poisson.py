@@ -22,24 +22,18 @@ from ._lanes import (
     store,
     where,
 )
-from ._products import DENSE, add_product, clear
-from ._queue import BLOCK, STOP, WORKERS, Job, claimed, queue_of
-from ._source import (
-    AIM_FIELDS,
-    aim_at,
-    aim_at_tile,
+from ._memory import (
     flat_copy,
     items_from,
     keep_alive,
     new_indices,
     new_numbers,
     new_panel,
-    read_row,
-    read_rows,
     rows_from,
-    source_of,
-    write_row,
 )
+from ._products import DENSE, add_product, clear
+from ._queue import BLOCK, STOP, WORKERS, Job, claimed, queue_of
+from ._source import AIM_FIELDS, aim_at, aim_at_tile, read_row, read_rows, source_of, write_row
 from .special import log_gamma_weight
 
 # Larger counts take a slower route, on which eq. 4.17's terms do not cancel.
@@ -71,6 +65,36 @@ def _tally(panel: Array, rows: int, peak: Array, own: Array, factorials: bool) -
     store(peak, 0, largest)
     store(own, _COUNTS, load(own, _COUNTS) + total)
     store(own, _FACTORIALS, load(own, _FACTORIALS) + logs)
+
+
+@helper
+def _tally_tile(
+    source: Array,
+    aims: Array,
+    count: int,
+    rows: Array,
+    bounds: Array,
+    log_exposures: Array,
+    factorials: bool,
+    pitch: int,
+    tallies: Array,
+    panel: Array,
+) -> None:
+    """The one pass over ``count`` panels of the data; a fold's tally has ``pitch`` rows."""
+    folds, models = len(bounds) - 1, len(log_exposures)
+    size = 1 + folds * pitch
+    clear(tallies, 0, count * size)
+    for fold in range(folds):
+        for low in range(bounds[fold], bounds[fold + 1], _SEGMENT):
+            height = _SEGMENT if low + _SEGMENT < bounds[fold + 1] else bounds[fold + 1] - low
+            for index in range(count):
+                aim, tally = items_from(aims, index * AIM_FIELDS), rows_from(tallies, index * size)
+                own, steps = rows_from(tally, 1 + fold * pitch), (low, len(rows), 1)
+                read_rows(source, aim, items_from(rows, low), height, splat(0.0), panel)
+                _tally(panel, height, tally, own, factorials)
+                add_product(
+                    rows_from(own, _WEIGHTED), models, log_exposures, steps, panel, height, DENSE
+                )
 
 
 @helper
@@ -137,22 +161,9 @@ def _counts(
     panel, prior_aim = new_panel(_SEGMENT), new_indices(AIM_FIELDS)
     for first in claimed(queue, queue[BLOCK]):
         count = aim_at_tile(source, first, stop, panels, aims)
-        clear(tallies, 0, count * size)
-        for fold in range(folds):
-            for low in range(bounds[fold], bounds[fold + 1], _SEGMENT):
-                height = min(_SEGMENT, bounds[fold + 1] - low)
-                for index in range(count):
-                    aim, tally = (
-                        items_from(aims, index * AIM_FIELDS),
-                        rows_from(tallies, index * size),
-                    )
-                    own, steps = rows_from(tally, 1 + fold * pitch), (low, len(rows), 1)
-                    read_rows(source, aim, items_from(rows, low), height, splat(0.0), panel)
-                    _tally(panel, height, tally, own, len(out) > 0)
-                    weighted = rows_from(own, _WEIGHTED)
-                    add_product(
-                        weighted, len(log_exposures), log_exposures, steps, panel, height, DENSE
-                    )
+        _tally_tile(
+            source, aims, count, rows, bounds, log_exposures, len(out) > 0, pitch, tallies, panel
+        )
         for index in range(count):
             aim, tally = items_from(aims, index * AIM_FIELDS), rows_from(tallies, index * size)
             start, peak, total = first + index * LANES, load(tally, 0), splat(0.0)

@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 
 from ._compile import helper, higher_order
 from ._lanes import LANES, Array
-from ._source import new_numbers
+from ._memory import new_numbers
 
 _POSITIVE_NODES = np.array(
     [

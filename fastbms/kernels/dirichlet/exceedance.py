@@ -11,7 +11,7 @@ import math
 from .._compile import helper, inlined, pasted
 from .._lanemath import exp, exp_remainder
 from .._lanes import LANES, Array, fma, lane_sum, load, load_number, splat, store
-from .._source import items_from, rows_from
+from .._memory import items_from, rows_from
 from ..quadrature import EXCESS, KRONROD, NODES, SLOTS, TO_RIGHT_END, VECTORS
 from ..special import LARGEST_SHAPE, beta_scale, beta_tails, log_gamma_weight
 

@@ -7,19 +7,10 @@ from numba import prange
 
 from .._compile import helper, kernel, parallel, pasted
 from .._lanes import LANES, Array, lane, larger, load, load_number, splat, store
+from .._memory import flat_copy, items_from, new_indices, new_numbers, new_panel
 from .._queue import STOP, WORKERS, Job, claimed
 from .._random import largest_of_dirichlet, open_stream
-from .._source import (
-    AIM_FIELDS,
-    aim_at,
-    flat_copy,
-    items_from,
-    new_indices,
-    new_numbers,
-    new_panel,
-    read_row,
-    write_row,
-)
+from .._source import AIM_FIELDS, aim_at, read_row, write_row
 from .exceedance import DEFAULT_TOLERANCE, exceedance, exceedance_rows
 
 

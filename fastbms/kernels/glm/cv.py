@@ -7,17 +7,10 @@ from numba import prange
 from .._compile import helper, inlined, kernel, parallel
 from .._lanemath import log
 from .._lanes import LANES, Array, Mask, fma, invert, load, splat, store, where
+from .._memory import items_from, new_indices, new_panel, rows_from
 from .._products import add_product, clear, sum_squares
 from .._queue import BLOCK, STOP, WORKERS, Job, claimed
-from .._source import (
-    AIM_FIELDS,
-    aim_at_tile,
-    items_from,
-    new_indices,
-    new_panel,
-    rows_from,
-    write_row,
-)
+from .._source import AIM_FIELDS, aim_at_tile, write_row
 from .plan import (
     COORDINATE_STOP,
     DESIGN_START,

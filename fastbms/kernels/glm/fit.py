@@ -6,19 +6,10 @@ from numba import prange
 
 from .._compile import helper, kernel, parallel
 from .._lanes import LANES, Array, Lanes, any_lane, fma, load, splat, store, where
+from .._memory import items_from, new_indices, new_panel, rows_from
 from .._products import DENSE, add_product, clear, sum_squares
 from .._queue import BLOCK, STOP, WORKERS, Job, claimed
-from .._source import (
-    AIM_FIELDS,
-    aim_at,
-    aim_at_tile,
-    items_from,
-    new_indices,
-    new_panel,
-    read_row,
-    rows_from,
-    write_row,
-)
+from .._source import AIM_FIELDS, aim_at, aim_at_tile, read_row, write_row
 from .plan import Plan
 from .projection import (
     EXACT_FIT,

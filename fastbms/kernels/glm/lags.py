@@ -6,16 +6,9 @@ from numba import prange
 
 from .._compile import kernel, parallel
 from .._lanes import LANES, Array, fma, load, splat, where
+from .._memory import items_from, new_indices, new_panel, rows_from
 from .._queue import BLOCK, STOP, WORKERS, Job, claimed
-from .._source import (
-    AIM_FIELDS,
-    aim_at_tile,
-    items_from,
-    new_indices,
-    new_panel,
-    rows_from,
-    write_row,
-)
+from .._source import AIM_FIELDS, aim_at_tile, write_row
 from .plan import ROW_START, ROW_STOP, Plan
 from .projection import (
     EXACT_FIT,

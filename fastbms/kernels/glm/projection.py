@@ -6,8 +6,9 @@ fold's shift, then the last row that was read.
 
 from .._compile import helper, inlined
 from .._lanes import LANES, Array, Lanes, Mask, any_lane, fma, load, splat, store
+from .._memory import items_from, rows_from
 from .._products import DENSE, add_product, clear, sum_squares
-from .._source import AIM_FIELDS, items_from, read_row, read_rows, rows_from
+from .._source import AIM_FIELDS, read_row, read_rows
 from .plan import ANCHOR, COORDINATE_STOP, NUISANCE_START, ROW_START, ROW_STOP, Plan
 
 # Rows that are summed at once. It is fixed, so that no layout changes a result.

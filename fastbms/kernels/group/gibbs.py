@@ -10,9 +10,9 @@ from numba import prange
 
 from .._compile import helper, kernel, parallel
 from .._lanes import Array
+from .._memory import new_numbers
 from .._queue import WORKERS, Job, claimed
 from .._random import largest_of_dirichlet, uniform
-from .._source import new_numbers
 
 # A subject's entry in the state while it has no model yet, and if it has no data.
 UNASSIGNED, ABSENT = -1, -2

@@ -25,7 +25,8 @@ from .._lanes import (
     store,
     where,
 )
-from .._source import read_row, rows_from
+from .._memory import rows_from
+from .._source import read_row
 
 _MAX_ITERATIONS = 200_000
 _PLAIN_START = 2

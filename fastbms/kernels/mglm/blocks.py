@@ -8,8 +8,8 @@ import math
 
 from .._compile import helper, inlined
 from .._lanes import LANES, Array, fma, load, splat, store
+from .._memory import rows_from
 from .._products import DENSE, add_product
-from .._source import rows_from
 
 
 @inlined

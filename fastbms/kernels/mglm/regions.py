@@ -11,17 +11,9 @@ from numba import prange
 
 from .._compile import helper, kernel, parallel
 from .._lanes import LANES, Array, any_lane, invert, load, store
+from .._memory import items_from, new_indices, new_panel, rows_from
 from .._queue import BLOCK, STOP, WORKERS, Job, claimed
-from .._source import (
-    AIM_FIELDS,
-    aim_at_listed,
-    items_from,
-    new_indices,
-    new_panel,
-    read_row,
-    rows_from,
-    write_row,
-)
+from .._source import AIM_FIELDS, aim_at_listed, read_row, write_row
 from ..glm.plan import (
     EVIDENCE_OFFSET,
     FULL_FIT,

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._compile import allocating, kernel
 from .._lanes import LANES, Array
+from .._memory import flat_copy, keep_alive, new_indices, new_numbers
 from .._queue import queue_of
-from .._source import flat_copy, keep_alive, new_indices, new_numbers, source_of
+from .._source import source_of
 from ..glm.plan import TRAINING_FIT, TRAINING_SHAPE, WIDTH, Plan
 from ..glm.projection import state_rows
 from .cv import cv_lme
