@@ -135,6 +135,13 @@ def topic_suites(topic):
         params = names, ["fast", "twin"]
         param_names = "function", "side"
 
+        def setup_cache(self):
+            """Compile in a process of its own, so that no peak of memory is the compiler's."""
+            for name in names:
+                call_of(name, "fast")()
+
+        setup_cache.__module__ = f"{__package__}.{topic}"  # asv runs it once for each module
+
         def setup(self, name, side):
             self.call = call_of(name, side)
             self.call()
