@@ -156,14 +156,14 @@ def topic_suites(topic):
         params = [names]  # noqa: RUF012
         param_names = ("function",)
 
-        def track_speedup(self, name):
+        def track_share_of_twin_time(self, name):
             fast, twin = twin_times(name)
-            return twin / fast
+            return fast / twin
 
         def track_worst_error(self, name):
             return worst_error(name)
 
-        track_speedup.unit = "times faster"
+        track_share_of_twin_time.unit = "of the twin's time"
         track_worst_error.unit = "error"
 
     return Calls, AgainstTwin
