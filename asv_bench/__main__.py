@@ -6,6 +6,7 @@ import time
 
 from matplotlib.figure import Figure
 
+from . import floors
 from .benchmarks import _processes
 from .benchmarks._targets import TARGETS
 
@@ -42,7 +43,9 @@ def main():
     parser.add_argument("--only", default="", help="a regular expression for the jobs' names")
     parser.add_argument("--chart", default="docs/figures/performance.png", help="where to draw it")
     options, rows = parser.parse_args(), []
-    print("| job | time or memory | baseline | ratio | target | met |\n|---|---|---|---|---|---|")
+    bandwidth, rate = floors.machine_rates()
+    print(f"Floors: {bandwidth / 1e9:.0f} GB/s read, {rate / 1e9:.0f} G multiply-adds/s.\n")
+    print("| job | fastbms | baseline | ratio | target | met | over floor |\n" + "|---" * 7 + "|")
     for name, target in TARGETS.items():
         if re.search(options.only, name):
             ours, baseline = target.measure()
@@ -52,7 +55,8 @@ def main():
                 f"| {name} | {_amount(ours, unit)} | {target.baseline}: "
                 f"{_amount(baseline, unit)} | {shown} | "
                 f"{'≥' if target.faster else '≤'} {target.bound:,g} | "
-                f"{'yes' if target.is_met(ratio) else '**no**'} |",
+                f"{'yes' if target.is_met(ratio) else '**no**'} | "
+                f"{floors.distance(name, ours)} |",
                 flush=True,
             )
             margin = ratio / target.bound if target.faster else target.bound / ratio
