@@ -41,7 +41,10 @@ def _distinct_columns(models: list[Design]) -> tuple[Array, list[Array]]:
         for m in models
     ]
     union = np.frombuffer(b"".join(positions)).reshape(-1, len(models[0].matrix))
-    return union.T, members
+    # Columns that many models share come first, where their fits can share work.
+    order = np.argsort(-np.bincount(np.concatenate(members), minlength=len(union)), kind="stable")
+    places = np.argsort(order)
+    return union[order].T, [places[own] for own in members]
 
 
 def unseen_policy(unseen: Any) -> str:
@@ -220,12 +223,16 @@ class Planner:
                 table[f, 2:] = end, end + len(fit.prior)
                 rows.append(fit.prior)
                 end += len(fit.prior)
+        common = (columns == columns[0]).all(axis=0)[: table[:, 0].min()]
+        # With priors, the first model has more than one fit for each training set.
+        shared = 0 if len(rows) > 1 else int(np.cumprod(common).sum())
         # Sums of squares err by eps y'y times the size of the root, and cvLME by n / 2
         # times the relative error of the RSS: this keeps that near 1e-8.
         growth = 1 + np.linalg.norm(roots * self._norms[columns][:, None], axis=(1, 2))
         return base._replace(
             design=np.vstack(rows),
             fits=table,
+            shared=shared,
             columns=columns,
             roots=roots,
             trust=growth * np.clip(1e-8 * len(base.rows), 1e-6, 1e-4),

@@ -124,6 +124,7 @@ class Projection:
             rounding=gains * ROUNDING,
             design=np.ascontiguousarray(self.design),
             fits=np.zeros((0, 4), np.int64),
+            shared=0,
             columns=np.zeros((0, 0), np.int64),
             roots=np.zeros((0, 0, 0)),
             trust=np.zeros(0),

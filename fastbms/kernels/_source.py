@@ -180,17 +180,18 @@ def read_rows(
     """Fill ``panel`` with ``rows[:count]`` less ``shift``; return their sum of squares."""
     base, stride = source[ADDRESS], source[ROW_STRIDE]
     route = 2 * source[KIND] + aim[LANES]
-    ahead = aim[0] + 2 * LANES * source[ITEMSIZE]
     energy = splat(0.0)
+    ahead = aim[0] + 2 * LANES * source[ITEMSIZE]
     for index in range(count):
         address = base + rows[index] * stride
         if route % 2:
-            _prefetch(address + ahead)
             _prefetch(address + ahead + 64)
+            _prefetch(address + ahead + 128)
         else:  # the voxels take turns, two for each row
             _prefetch(address + aim[2 * index % LANES] + 48 * stride)
             _prefetch(address + aim[2 * index % LANES + 1] + 48 * stride)
-        value = _fetch(address, route, aim) - shift
+        # Spelling out the usual route lets the compiler give it a loop of its own.
+        value = (_fetch(address, 1, aim) if route == 1 else _fetch(address, route, aim)) - shift
         store(panel, index, value)
         energy = fma(value, value, energy)
     return energy

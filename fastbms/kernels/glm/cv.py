@@ -50,8 +50,8 @@ def cross_products(folds: Array, design: Array, state: Array, cross: Array) -> N
 
 
 @helper
-def explained(plan: Plan, fit: int, cross: Array, picked: Array, out: Array) -> None:
-    """The data's coordinates in an orthonormal basis of one fit."""
+def explained(plan: Plan, fit: int, first: int, cross: Array, picked: Array, out: Array) -> None:
+    """The data's coordinates in an orthonormal basis of one fit, from ``first`` on."""
     width, pitch = plan.fits[fit, WIDTH], plan.columns.shape[1]
     skipped = (plan.fits[fit, LEFT_OUT] + 1) * plan.design.shape[1]
     for index in range(width):
@@ -59,7 +59,8 @@ def explained(plan: Plan, fit: int, cross: Array, picked: Array, out: Array) -> 
         value = load(cross, column)
         store(picked, index, value - load(cross, skipped + column) if skipped else value)
         store(out, index, 0.0)
-    add_product(out, width, plan.roots, (fit * pitch * pitch, pitch, 1), picked, width, 0)
+    steps = (fit * pitch + first) * pitch, pitch, 1
+    add_product(rows_from(out, first), width - first, plan.roots, steps, picked, width, first)
 
 
 @helper
@@ -89,7 +90,7 @@ def write_evidence(
 @inlined
 def score_rows(plan: Plan) -> int:
     """Rows of the ``work`` panel of ``score``."""
-    return int(2 * plan.columns.shape[1] + (len(plan.folds) + 1) * plan.design.shape[1])
+    return int(2 * plan.columns.shape[1] + (len(plan.folds) + 1) * (plan.design.shape[1] + 1))
 
 
 @helper
@@ -99,7 +100,8 @@ def score(
     """Fill ``log_rates`` for each fit; return the lanes that must be redone."""
     folds, widest = plan.folds, plan.columns.shape[1]
     energies = coordinate_count(folds)
-    coordinates, cross = rows_from(work, widest), rows_from(work, 2 * widest)
+    coordinates, rests = rows_from(work, widest), rows_from(work, 2 * widest)
+    cross = rows_from(rests, len(folds) + 1)
     cross_products(folds, plan.design, state, cross)
     energy = remaining = splat(0.0)
     for fold in range(len(folds)):
@@ -112,10 +114,14 @@ def score(
     least = 1e4 * rounding_energy(folds, plan.rounding, state)
     trusted = usable
     for fit in range(len(plan.fits)):
-        explained(plan, fit, cross, work, coordinates)
-        rss = remaining - sum_squares(coordinates, 0, plan.fits[fit, WIDTH])
-        if plan.fits[fit, LEFT_OUT] >= 0:
-            rss -= load(state, energies + plan.fits[fit, LEFT_OUT])
+        # The first model's fits solve the shared columns for all, once for each training set.
+        left_out, first = plan.fits[fit, LEFT_OUT], plan.shared if fit > len(folds) else 0
+        explained(plan, fit, first, cross, work, coordinates)
+        if first == 0:
+            rest = remaining - load(state, energies + left_out) if left_out >= 0 else remaining
+            store(rests, left_out + 1, rest - sum_squares(coordinates, 0, plan.shared))
+        rss = load(rests, left_out + 1)
+        rss -= sum_squares(coordinates, plan.shared, plan.fits[fit, WIDTH])
         trusted &= rss > fma(energy, plan.trust[fit], least)
         store(log_rates, fit, log(where(usable, 0.5 * rss, math.nan)))
     return usable & invert(trusted)

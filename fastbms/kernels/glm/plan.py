@@ -35,6 +35,7 @@ class Plan(NamedTuple):
     rounding: Array  # per fold: the squared error that rounding adds to data of size 1
     design: Array  # all models' distinct columns, in the folds' coordinates
     fits: Array
+    shared: int  # the leading columns that all fits have in common
     columns: Array  # (fits, widest): each fit's columns of ``design``
     roots: Array  # (fits, widest, widest): lower triangles that orthonormalise them
     trust: Array  # per fit: the least RSS / y'y that sums of squares give accurately

@@ -5,17 +5,17 @@ fold's shift, then the last row that was read.
 """
 
 from .._compile import helper, inlined
-from .._lanes import LANES, Array, Lanes, Mask, any_lane, fma, load, splat, store
+from .._lanes import LANES, Array, Lanes, Mask, any_lane, fma, load, load_number, splat, store
 from .._memory import items_from, rows_from
 from .._products import DENSE, add_product, clear, sum_squares
 from .._source import AIM_FIELDS, read_row, read_rows
 from .plan import ANCHOR, COORDINATE_STOP, NUISANCE_START, ROW_START, ROW_STOP, Plan
 
 # Rows that are summed at once. It is fixed, so that no layout changes a result.
-_SEGMENT = 32
+_SEGMENT = 64
 # While adjacent voxels make each row a stream for the prefetcher, panels take turns
 # after every segment. Otherwise each voxel is a stream, and a turn is this many.
-_STRIDED_TURN = 8
+_STRIDED_TURN = 4
 # A residual sum of squares below this may have lost digits to underflow.
 SMALLEST_RSS = 1e-290
 # A fit is exact when its residuals are this small beside the data and the fitted terms.
@@ -61,12 +61,13 @@ def read_segment(
     energy = read_rows(source, aim, items_from(rows, start), stop - start, shift, panel)
     if whitening.shape[1] == 0:
         return energy
-    energy, previous = splat(0.0), load(carry, 0)
+    energy, previous, pitch = splat(0.0), load(carry, 0), whitening.shape[1]
     for i in range(stop - start):
-        raw = load(panel, i)
-        white = fma(raw, whitening[start + i, 0], previous * -whitening[start + i, 1])
-        for j in range(i if i < whitening.shape[1] - 2 else whitening.shape[1] - 2):
-            white = fma(load(panel, i - 1 - j), -whitening[start + i, 2 + j], white)
+        raw, at = load(panel, i), (start + i) * pitch
+        white = fma(raw, load_number(whitening, at), previous * -load_number(whitening, at + 1))
+        if pitch > 2:
+            for j in range(i if i < pitch - 2 else pitch - 2):
+                white = fma(load(panel, i - 1 - j), -load_number(whitening, at + 2 + j), white)
         store(panel, i, white)
         energy = fma(white, white, energy)
         previous = raw

@@ -72,7 +72,7 @@ def _log_dets(
     for fit in range(len(plan.fits)):
         for index in range(panels):
             own = rows_from(cross, index * crosses)
-            explained(plan, fit, own, work, rows_from(fitted, index * widest))
+            explained(plan, fit, 0, own, work, rows_from(fitted, index * widest))
         clear(grams, 0, area)
         add_gram(grams, panels, fitted, widest, plan.fits[fit, WIDTH])
         if plan.fits[fit, LEFT_OUT] >= 0:
