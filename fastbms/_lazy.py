@@ -31,4 +31,8 @@ def exports(
         setattr(sys.modules[package], name, value)
         return value
 
-    return find, lambda: sorted({*homes, *vars(sys.modules[package])})
+    def names() -> list[str]:
+        # help() loads all that is listed, so a name that needs an extra stays out.
+        return sorted({*sys.modules[package].__all__, *vars(sys.modules[package])})
+
+    return find, names

@@ -69,6 +69,11 @@ def test_demo_and_rfx_need_no_extra(tmp_path):
     )
 
 
+def test_help_needs_no_extra():
+    script = "import sys, pydoc; sys.modules['nibabel'] = None; pydoc.help('fastbms')"
+    assert "NormalGamma" in python("-c", script).stdout
+
+
 def test_a_missing_extra_gives_the_install_command():
     done = python("-c", WITHOUT_EXTRAS, "group", "--model", "a", "b", "--out", "c", check=False)
     assert done.returncode == 1 and len(done.stderr.splitlines()) == 1
