@@ -140,6 +140,20 @@ def test_options_settle_what_is_ambiguous(save):
     assert [read_evidence(path, [], mark).values[0, 0] for mark in ".,"] == [-1234, -1.234]
 
 
+def test_naming_one_label_column_does_not_turn_others_into_models(save):
+    path = save(
+        FRAME.assign(subject=[5, 3, 8, 9], person=[1, 2, 3, 4], age=[31, 25, 40, 22]).to_csv()
+    )
+    assert read_evidence(path, ["age"], None).models == NAMES
+    with pytest.raises(ValueError, match="'age' holds whole numbers"):
+        read_evidence(path, ["person"], None)
+
+
+def test_missing_cells_do_not_make_a_model_look_like_labels(save):
+    path = save(FRAME.assign(whole=[-3, np.nan, -5, -2], empty=np.nan).to_csv(index=False))
+    assert read_evidence(path, [], None).models == [*NAMES, "whole", "empty"]
+
+
 def test_size_limit(save):
     path = save("")
     with path.open("wb") as file:

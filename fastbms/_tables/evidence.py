@@ -43,6 +43,7 @@ def _numeric_labels(table: Table, candidates: list[int], values: Array) -> list[
     others = [j for j in candidates if j not in counting]
     for j in others:
         own, rest = values[:, j], values[:, [other for other in others if other != j]]
+        own = own[~np.isnan(own)]
         if len(own) < 2 or not rest.size or not _is_whole(own) or own.min() < 0 or not own.any():
             continue
         sorted_like_labels = len(own) > 3 and (np.diff(own) > 0).all()
@@ -57,14 +58,15 @@ def _numeric_labels(table: Table, candidates: list[int], values: Array) -> list[
 def _interpret(table: Table, id_columns: list[str]) -> Evidence:
     columns, notes = range(len(table.cells)), list(table.notes)
     labels = [_chosen_column(table, choice) for choice in id_columns if choice != "none"]
+    guessing = "none" not in id_columns
     for j in (j for j in columns if j not in labels):
         name = table.names[j] if table.names else None
-        named = name is not None and names_labels(name) and not (name and id_columns)
+        named = name is not None and names_labels(name) and (guessing or not name)
         if named and not table.is_text[j] and not _is_whole(table.values[:, j]):
             raise ValueError(
                 f"{table.describe(j)} holds fractions, but "
                 + (
-                    "is named like labels; pass --id-column"
+                    "is named like labels; pass its number or none as --id-column"
                     if name
                     else "has no name in the header"
                 )
@@ -74,7 +76,7 @@ def _interpret(table: Table, id_columns: list[str]) -> Evidence:
     rows = list(range(len(table.lines)))
     while len(rows) > 1 and any(simplified(table.cells[j][rows[-1]]) in _SUMMARIES for j in labels):
         notes.append(f"line {table.lines[rows.pop()]} is a summary, not a subject")
-    if not id_columns:
+    if guessing:
         labels += _numeric_labels(
             table, [j for j in columns if j not in labels], table.values[rows]
         )
@@ -98,7 +100,7 @@ def _interpret(table: Table, id_columns: list[str]) -> Evidence:
 
 
 def read_evidence(path: Path, id_columns: list[str], decimal: str | None) -> Evidence:
-    """``id_columns`` are names or numbers from 1, or "none"; if empty, they are found."""
+    """``id_columns`` are names or numbers from 1; more are found unless one is "none"."""
     try:
         return _interpret(read_table(path, decimal=decimal), id_columns)
     except ValueError as error:
