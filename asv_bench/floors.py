@@ -5,7 +5,7 @@ from functools import cache
 import numba
 import numpy as np
 
-from fastbms.kernels._lanes import LANES, fma, lane_sum, load, splat
+from fastbms.kernels._vector.lanes import LANES, fma, lane_sum, load, splat
 
 from .benchmarks._inputs import VOXELS
 from .benchmarks._timing import best_times

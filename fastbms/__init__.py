@@ -22,12 +22,12 @@ _TOPICS = (
     "ttest",
 )
 _CLASSES = {
-    "AR1": "_ar1",
-    "Gamma": "_distributions",
-    "NormalGamma": "_distributions",
-    "NormalWishart": "_distributions",
-    "StudentT": "_student",
-    "VoxelWarning": "_report",
+    "AR1": "_linear.ar1",
+    "Gamma": "_probability.conjugate",
+    "NormalGamma": "_probability.conjugate",
+    "NormalWishart": "_probability.conjugate",
+    "StudentT": "_probability.student",
+    "VoxelWarning": "_arrays.report",
 }
 __all__ = [*_TOPICS, *_CLASSES]
 
@@ -46,11 +46,11 @@ if TYPE_CHECKING:
     from . import reference as reference
     from . import simulate as simulate
     from . import ttest as ttest
-    from ._ar1 import AR1 as AR1
-    from ._distributions import Gamma as Gamma
-    from ._distributions import NormalGamma as NormalGamma
-    from ._distributions import NormalWishart as NormalWishart
-    from ._report import VoxelWarning as VoxelWarning
-    from ._student import StudentT as StudentT
+    from ._arrays.report import VoxelWarning as VoxelWarning
+    from ._linear.ar1 import AR1 as AR1
+    from ._probability.conjugate import Gamma as Gamma
+    from ._probability.conjugate import NormalGamma as NormalGamma
+    from ._probability.conjugate import NormalWishart as NormalWishart
+    from ._probability.student import StudentT as StudentT
 else:
     __getattr__, __dir__ = _lazy.exports(__name__, dict.fromkeys([*_TOPICS, "neuro"]) | _CLASSES)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, choice, whole_number
-from ._launch import launch
-from ._report import DEGENERATE, Result, warn_nan
-from ._voxels import Voxels
+from ._arrays.checks import Array, choice, whole_number
+from ._arrays.launch import launch
+from ._arrays.report import DEGENERATE, Result, warn_nan
+from ._arrays.voxels import Voxels
 from .kernels import ar as kernels
 
 __all__ = ["OrderSelection", "select_order"]

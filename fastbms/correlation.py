@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, positive
-from ._launch import launch
-from ._report import Result, finite_among, warn_count, warn_nan
-from ._voxels import Voxels, per_voxel
+from ._arrays.checks import Array, positive
+from ._arrays.launch import launch
+from ._arrays.report import Result, finite_among, warn_count, warn_nan
+from ._arrays.voxels import Voxels, per_voxel
 from .kernels.correlation import CHANGE, PAIRS, RESULTS
 from .kernels.glm.projection import ROUNDING, SMALLEST_RSS
 

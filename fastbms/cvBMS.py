@@ -20,16 +20,15 @@ import numpy as np
 from scipy import special
 
 from . import glm, mglm, models, poisson
-from ._checks import Array, floats, real_array, whole_number
-from ._designs import single_design
-from ._distributions import Gamma, NormalGamma, NormalWishart
-from ._folds import split
-from ._linalg import column_norms, independent_columns
-from ._report import DEGENERATE, warn_nan
-from ._voxels import Voxels
-from ._whitening import log_det_precision
-from .glm import _bayes
-from .mglm import _fit
+from ._arrays.checks import Array, floats, real_array, whole_number
+from ._arrays.folds import split
+from ._arrays.report import DEGENERATE, warn_nan
+from ._arrays.voxels import Voxels
+from ._linear import normal_gamma, normal_wishart
+from ._linear.designs import single_design
+from ._linear.linalg import column_norms, independent_columns
+from ._linear.whitening import log_det_precision
+from ._probability.conjugate import Gamma, NormalGamma, NormalWishart
 
 __all__ = ["GLM", "MGLM", "MS", "Poiss"]
 
@@ -160,8 +159,8 @@ class GLM(_LinearModel):
         before = NormalGamma(np.zeros(self.p), L0, np.squeeze(a0), _per_signal(b0, "b0"))
         after = NormalGamma(np.zeros(self.p), Ln, np.squeeze(an), np.ravel(bn))
         for side in before, after:
-            _bayes.require_proper(side)
-        total = _bayes.gaussian_terms(
+            normal_gamma.require_proper(side)
+        total = normal_gamma.gaussian_terms(
             self.n, log_det_precision(self._cov, self.n), before._root, after._root
         )
         return (
@@ -177,9 +176,9 @@ class GLM(_LinearModel):
             return glm.cv_lme(self.Y, self.X, folds=labels, cov=self._cov)
         data, X, total = Voxels(self.Y, "Y"), self._independent_columns(labels), np.zeros(self.v)
         for train, test in self._train_and_test(labels):
-            trained = _bayes.posterior_of_rows(data, X, None, self.V, train)
+            trained = normal_gamma.posterior_of_rows(data, X, None, self.V, train)
             total += (
-                _bayes.lme_of_rows(data, X, trained, self.V, test)
+                normal_gamma.lme_of_rows(data, X, trained, self.V, test)
                 if np.any(trained.rate)
                 else np.nan
             )
@@ -208,7 +207,7 @@ class MGLM(_LinearModel):
             NormalWishart(mean, L0, O0, np.squeeze(v0)),
             NormalWishart(mean, Ln, On, np.squeeze(vn)),
         )
-        return _fit.evidence(self.n, log_det_precision(self._cov, self.n), before, after)
+        return normal_wishart.evidence(self.n, log_det_precision(self._cov, self.n), before, after)
 
     def cvLME(self, S: int = 2) -> float:
         """Cross-validated log model evidence over ``S`` equal folds."""
@@ -219,9 +218,9 @@ class MGLM(_LinearModel):
             return native
         data, X, total = Voxels(self.Y, "Y"), self._independent_columns(labels), 0.0
         for train, test in self._train_and_test(labels):
-            trained = _fit.posterior_of_rows(data, X, None, self.V, train)
-            after = _fit.posterior_of_rows(data, X, trained, self.V, test)
-            total += _fit.evidence(
+            trained = normal_wishart.posterior_of_rows(data, X, None, self.V, train)
+            after = normal_wishart.posterior_of_rows(data, X, trained, self.V, test)
+            total += normal_wishart.evidence(
                 len(test), log_det_precision(self.V, self.n, test), trained, after
             )
         return total

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, finite_floats, floats, number, require, whole_number
-from ._families import families_of
-from ._launch import launch
-from ._report import warn_nan
-from ._voxels import Voxels, per_voxel
+from ._arrays.checks import Array, finite_floats, floats, number, require, whole_number
+from ._arrays.families import families_of
+from ._arrays.launch import launch
+from ._arrays.report import warn_nan
+from ._arrays.voxels import Voxels, per_voxel
 from .kernels.dirichlet.voxelwise import COUNT_WINS, EXCEEDANCE, FREQUENCIES
 from .kernels.models import SUM_ROWS
 from .kernels.special import LARGEST_SHAPE

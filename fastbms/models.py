@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, real_array, require, whole_number
-from ._families import Families, families_of
-from ._launch import launch
-from ._voxels import Voxels, per_voxel
+from ._arrays.checks import Array, real_array, require, whole_number
+from ._arrays.families import Families, families_of
+from ._arrays.launch import launch
+from ._arrays.voxels import Voxels, per_voxel
 from .kernels.models import AVERAGE, FAMILIES, PROBABILITIES
 
 __all__ = [

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, finite_floats, require
-from ._distributions import Gamma
-from ._folds import Folds, one_fold, split
-from ._launch import block_size, launch
-from ._report import warn, warn_count
-from ._voxels import Voxels, per_voxel
-from .glm._bayes import IMPROPER
-from .kernels._lanes import LANES
+from ._arrays.checks import Array, finite_floats, require
+from ._arrays.folds import Folds, one_fold, split
+from ._arrays.launch import block_size, launch
+from ._arrays.report import warn, warn_count
+from ._arrays.voxels import Voxels, per_voxel
+from ._probability.conjugate import IMPROPER, Gamma
+from .kernels._vector.lanes import LANES
 from .kernels.poisson import COUNTS, LARGEST_COUNT, LOG_ZERO, PEAK, TOTAL
 
 __all__ = ["cv_lme", "lme", "mle", "posterior"]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, number, positive, whole_number
-from ._report import Result
+from ._arrays.checks import Array, number, positive, whole_number
+from ._arrays.report import Result
 
 __all__ = ["Study", "study"]
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, positive
-from ._launch import launch
-from ._report import Result, warn_nan
-from ._voxels import Voxels
+from ._arrays.checks import Array, positive
+from ._arrays.launch import launch
+from ._arrays.report import Result, warn_nan
+from ._arrays.voxels import Voxels
 from .kernels import ttest as kernels
 
 __all__ = ["BayesianTTest", "TPrior", "one_sample", "paired", "two_sample"]

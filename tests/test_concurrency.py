@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import fastbms as fb
-from fastbms import _launch
-from fastbms.kernels._queue import WORKERS, Job
+from fastbms._arrays.launch import launch
+from fastbms.kernels._runtime.queue import WORKERS, Job
 
 from .support import python
 
@@ -42,7 +42,7 @@ def test_launches_honour_the_thread_count(threads):
     job = Job(*(lambda queue, kind=kind: calls.append((kind, queue[WORKERS])) for kind in "sp"))
     numba.set_num_threads(threads)
     try:
-        _launch.launch(job, [], cost=1e-6, count=10_000)
+        launch(job, [], cost=1e-6, count=10_000)
     finally:
         numba.set_num_threads(before)
     assert calls == [("s", 1) if threads == 1 else ("p", 2)]

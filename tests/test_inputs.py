@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import fastbms as fb
-from fastbms import _launch, _voxels
+from fastbms._arrays import launch, voxels
 
 from .cases import CALLS, X, data, everything, numbers
 from .support import close
@@ -43,8 +43,8 @@ def test_memory_maps_and_slab_by_slab_conversion(tmp_path, monkeypatch):
     expected = everything(data(203))
     np.save(tmp_path / "Y.npy", data(203))
     close(everything(np.load(tmp_path / "Y.npy", mmap_mode="r")), expected, 0)
-    monkeypatch.setattr(_voxels, "_CONVERTED_BYTES", 8 * 24 * 40)
-    monkeypatch.setattr(_launch, "_SLAB_SECONDS", 1e-6)
+    monkeypatch.setattr(voxels, "_CONVERTED_BYTES", 8 * 24 * 40)
+    monkeypatch.setattr(launch, "_SLAB_SECONDS", 1e-6)
     close(everything(data(203).astype(">f4")), expected, 0)
 
 

@@ -7,8 +7,9 @@ import pytest
 from scipy import special
 
 from fastbms import kernels
-from fastbms.kernels import _lanemath, quadrature
-from fastbms.kernels._lanes import LANES, load, store
+from fastbms.kernels import quadrature
+from fastbms.kernels._vector import lanemath
+from fastbms.kernels._vector.lanes import LANES, load, store
 
 from .support import close
 
@@ -98,12 +99,12 @@ def test_edges_and_invalid_values():
 def on_lanes(x, out):
     for row in range(len(x) // LANES):
         value = load(x, row)
-        digamma, trigamma = _lanemath.digamma_trigamma(value)
-        store(out[0], row, _lanemath.exp(0.0 - value))
-        store(out[1], row, _lanemath.log(value * 1e-305))
+        digamma, trigamma = lanemath.digamma_trigamma(value)
+        store(out[0], row, lanemath.exp(0.0 - value))
+        store(out[1], row, lanemath.log(value * 1e-305))
         store(out[2], row, digamma)
         store(out[3], row, trigamma)
-        store(out[4], row, _lanemath.log_rising(value, value * 0.0 + 2.0))
+        store(out[4], row, lanemath.log_rising(value, value * 0.0 + 2.0))
 
 
 def test_vectorised_functions():

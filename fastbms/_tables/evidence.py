@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._arrays.checks import Array
 from .layout import Table, names_labels, read_table, simplified
 
 _SUMMARIES = {"total", "sum", "mean", "average", "median", "sd", "std", "sem", "grandtotal"}

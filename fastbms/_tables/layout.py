@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._arrays.checks import Array
 from .cells import (
     Row,
     decimal_mark,

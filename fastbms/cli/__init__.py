@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .._names import printable
+from .._arrays.names import printable
 from ._arguments import build_parser
 
 __all__ = ["main"]

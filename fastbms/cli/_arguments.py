@@ -4,7 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._names import printable
+from .._arrays.names import printable
 
 _EXAMPLES = {
     "demo": "fastbms demo",

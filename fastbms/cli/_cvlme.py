@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from .._names import printable
+from .._arrays.names import printable
 from ..neuro import cv_lme_maps
 from ._arguments import named_lists
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from .._names import family_positions, printable
+from .._arrays.checks import Array
+from .._arrays.names import family_positions, printable
 from .._tables.evidence import Evidence, read_evidence
 from ..group import RandomEffects, rfx
 from ._arguments import named_lists

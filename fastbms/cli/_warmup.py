@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from .. import ar, correlation, dirichlet, glm, group, kernels, mglm, models, poisson, ttest
-from .._folds import split
-from .._voxels import Voxels
-from ..glm._noise import pooled_ar1
-from ..kernels._queue import Job
+from .._arrays.folds import split
+from .._arrays.voxels import Voxels
+from .._linear.noise import pooled_ar1
+from ..kernels._runtime.queue import Job
 from ._progress import counted
 
 

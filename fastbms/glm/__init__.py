@@ -3,8 +3,7 @@
 from ._bayes import lme, posterior, unit_information_prior
 from ._classical import FTest, MaximumLikelihood, TTest, mle
 from ._criteria import InformationCriteria, flat_evidence, information_criteria
-from ._cv import AccuracyComplexity, cv_accuracy_complexity, cv_lme
-from ._plan import plan
+from ._cv import AccuracyComplexity, cv_accuracy_complexity, cv_lme, plan
 
 __all__ = [
     "AccuracyComplexity",

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, finite_floats
-from .._designs import single_design
-from .._distributions import contrast_vector
-from .._report import DEGENERATE, Result, warn_nan
-from .._student import f_p_value
-from .._voxels import Voxels
-from ._solver import Solver
+from .._arrays.checks import Array, finite_floats
+from .._arrays.report import DEGENERATE, Result, warn_nan
+from .._arrays.voxels import Voxels
+from .._linear.designs import single_design
+from .._linear.solver import Solver
+from .._probability.conjugate import contrast_vector
+from .._probability.student import f_p_value
 
 
 class TTest(NamedTuple):

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._checks import Array, finite_floats
-from .._designs import Design, designs
-from .._linalg import log_det_of_root
-from .._report import DEGENERATE, Result, warn_nan
-from .._voxels import Voxels
+from .._arrays.checks import Array, finite_floats
+from .._arrays.report import DEGENERATE, Result, warn_nan
+from .._arrays.voxels import Voxels
+from .._linear.designs import Design, designs
+from .._linear.linalg import log_det_of_root
+from .._linear.solver import Solver
 from ._classical import log_likelihood
-from ._solver import Solver
 
 
 @dataclass(frozen=True, repr=False, eq=False)

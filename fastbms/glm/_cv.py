@@ -3,18 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from .._checks import Array
-from .._designs import designs
-from .._launch import launch
-from .._report import DEGENERATE, Result, warn_nan
-from .._voxels import Voxels
-from ..kernels.glm.cv import CV_LME
+from .._arrays.checks import Array
+from .._arrays.report import DEGENERATE, Result, warn_nan
+from .._arrays.voxels import Voxels
+from .._linear.designs import designs
+from .._linear.evidence import evaluate, from_residuals
+from .._linear.planner import Planner, unseen_policy
 from ..kernels.glm.plan import REDO, Plan
-from ..kernels.glm.residuals import CV_LME_FROM_RESIDUALS
-from ._plan import Planner, unseen_policy
-from ._projection import pass_cost, tile_step
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,20 +18,6 @@ class AccuracyComplexity(Result):
 
     accuracy: Array
     complexity: Array
-
-
-def _from_residuals(data: Voxels, plan: Plan, split: bool, out: Array) -> None:
-    cost = 3 * pass_cost(plan) + 3e-10 * len(plan.fits) * plan.design.size
-    launch(CV_LME_FROM_RESIDUALS, [data], plan, split, out, cost=cost)
-
-
-def evaluate(data: Voxels, plan: Plan, per_fold: bool = False) -> Array:
-    """cvLME with one row for each model, or for each model and fold."""
-    out = data.empty(len(plan.terms) * (len(plan.folds) if per_fold else 1))
-    launch(CV_LME, [data], plan, out, cost=pass_cost(plan), step=tile_step(plan, data))
-    if np.fmax.reduce(out[0], initial=0.0) == REDO:
-        _from_residuals(data, plan, False, out)
-    return out
 
 
 def cv_lme(
@@ -128,6 +109,33 @@ def cv_accuracy_complexity(
     fold_axis = [len(plan.folds)] if per_fold else []
     out = data.empty(2 * len(models) * (len(plan.folds) if per_fold else 1))
     out[0] = REDO
-    _from_residuals(data, plan, True, out)
+    from_residuals(data, plan, True, out)
     warn_nan(out, [data], DEGENERATE, plan.rows)
     return AccuracyComplexity(*data.shaped(out, 2, *model_axis, *fold_axis))
+
+
+def plan(
+    X: Any, *, folds: Any = 2, cov: Any = None, nuisance: Any = None, unseen: str = "raise"
+) -> Plan:
+    """Prepare the designs for ``fastbms.kernels.glm_cv_lme``.
+
+    Parameters
+    ----------
+    X, folds, cov, nuisance, unseen
+        As for `cv_lme`.
+
+    Returns
+    -------
+    Plan
+        An opaque tuple that jitted code accepts.
+
+    Examples
+    --------
+    >>> import numpy as np, fastbms as fb
+    >>> fb.glm.plan(np.ones((20, 1)), folds=4)
+    Plan(n=20, models=1, folds=4)
+    """
+    models, _ = designs(X, None)
+    return Planner(
+        models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen_policy(unseen)
+    ).plan()

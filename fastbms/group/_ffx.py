@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from .._launch import launch
-from .._report import Result
-from .._voxels import Voxels
+from .._arrays.checks import Array
+from .._arrays.launch import launch
+from .._arrays.report import Result
+from .._arrays.voxels import Voxels
 from ..kernels.models import SUM_ROWS
 from ..models import posterior_probabilities
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
-from .._families import Families
-from .._launch import launch
-from .._voxels import Voxels
+from .._arrays.checks import Array
+from .._arrays.families import Families
+from .._arrays.launch import launch
+from .._arrays.voxels import Voxels
 from ..kernels.group.gibbs import ABSENT, RUN_CHAINS, UNASSIGNED
 
 BATCHES = 20

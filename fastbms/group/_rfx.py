@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, choice, first_index, floats, require, whole_number
-from .._families import Families, families_of
-from .._launch import launch
-from .._report import Result, warn
-from .._voxels import Voxels
+from .._arrays.checks import Array, choice, first_index, floats, require, whole_number
+from .._arrays.families import Families, families_of
+from .._arrays.launch import launch
+from .._arrays.report import Result, warn
+from .._arrays.voxels import Voxels
 from ..kernels.dirichlet.voxelwise import FREQUENCIES
 from ..kernels.group import voxelwise as kernels
 from . import _gibbs

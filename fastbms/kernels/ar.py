@@ -4,14 +4,14 @@ import math
 
 from numba import prange
 
-from ._compile import helper, kernel, parallel
-from ._lanemath import log
-from ._lanes import LANES, Array, Lanes, Mask, fma, load, splat, sqrt, store, where
-from ._memory import flat_copy, keep_alive, new_indices, new_numbers, new_panel, rows_from
-from ._products import clear, sum_squares
-from ._queue import STOP, WORKERS, Job, claimed, queue_of
-from ._series import read_series
-from ._source import AIM_FIELDS, aim_at, source_of, write_row
+from ._runtime.compile import helper, kernel, parallel
+from ._runtime.queue import STOP, WORKERS, Job, claimed, queue_of
+from ._runtime.series import read_series
+from ._runtime.source import AIM_FIELDS, aim_at, source_of, write_row
+from ._vector.lanemath import log
+from ._vector.lanes import LANES, Array, Lanes, Mask, fma, load, splat, sqrt, store, where
+from ._vector.memory import flat_copy, keep_alive, new_indices, new_numbers, new_panel, rows_from
+from ._vector.products import clear, sum_squares
 
 EIC, AIC, BIC = range(3)
 NO_ORDER = -1

@@ -8,13 +8,13 @@ from typing import TypeAlias
 
 from numba import prange
 
-from ._compile import helper, kernel, parallel
-from ._lanemath import log, log1p
-from ._lanes import LANES, Array, Lanes, fma, load, magnitude, splat, sqrt, where
-from ._memory import flat_copy, keep_alive, new_indices, new_numbers, new_panel, rows_from
-from ._queue import STOP, WORKERS, Job, claimed, queue_of
-from ._series import read_series
-from ._source import AIM_FIELDS, aim_at, read_row, source_of, write_row
+from ._runtime.compile import helper, kernel, parallel
+from ._runtime.queue import STOP, WORKERS, Job, claimed, queue_of
+from ._runtime.series import read_series
+from ._runtime.source import AIM_FIELDS, aim_at, read_row, source_of, write_row
+from ._vector.lanemath import log, log1p
+from ._vector.lanes import LANES, Array, Lanes, fma, load, magnitude, splat, sqrt, where
+from ._vector.memory import flat_copy, keep_alive, new_indices, new_numbers, new_panel, rows_from
 
 Line: TypeAlias = tuple[Lanes, Lanes, Lanes]
 LOG_BF, FISHER_Z, FISHER_P, LOG_LR, RESULTS = range(5)

@@ -4,21 +4,9 @@ import math
 
 from numba import prange
 
-from ._compile import helper, kernel, parallel
-from ._lanemath import exp, log
-from ._lanes import LANES, Array, Lanes, fma, larger, load, splat, store, where
-from ._memory import (
-    address_of,
-    flat_copy,
-    items_from,
-    keep_alive,
-    new_indices,
-    new_numbers,
-    new_panel,
-)
-from ._products import clear
-from ._queue import BLOCK, STOP, WORKERS, Job, claimed, queue_of
-from ._source import (
+from ._runtime.compile import helper, kernel, parallel
+from ._runtime.queue import BLOCK, STOP, WORKERS, Job, claimed, queue_of
+from ._runtime.source import (
     AIM_FIELDS,
     aim_at,
     aim_at_tile,
@@ -29,6 +17,18 @@ from ._source import (
     source_of,
     write_row,
 )
+from ._vector.lanemath import exp, log
+from ._vector.lanes import LANES, Array, Lanes, fma, larger, load, splat, store, where
+from ._vector.memory import (
+    address_of,
+    flat_copy,
+    items_from,
+    keep_alive,
+    new_indices,
+    new_numbers,
+    new_panel,
+)
+from ._vector.products import clear
 
 
 @helper

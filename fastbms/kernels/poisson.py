@@ -5,9 +5,19 @@ import math
 import numpy as np
 from numba import prange
 
-from ._compile import helper, kernel, parallel
-from ._lanemath import log, log1p, log_rising
-from ._lanes import (
+from ._runtime.compile import helper, kernel, parallel
+from ._runtime.queue import BLOCK, STOP, WORKERS, Job, claimed, queue_of
+from ._runtime.source import (
+    AIM_FIELDS,
+    aim_at,
+    aim_at_tile,
+    read_row,
+    read_rows,
+    source_of,
+    write_row,
+)
+from ._vector.lanemath import log, log1p, log_rising
+from ._vector.lanes import (
     LANES,
     Array,
     Lanes,
@@ -22,7 +32,7 @@ from ._lanes import (
     store,
     where,
 )
-from ._memory import (
+from ._vector.memory import (
     flat_copy,
     items_from,
     keep_alive,
@@ -31,9 +41,7 @@ from ._memory import (
     new_panel,
     rows_from,
 )
-from ._products import DENSE, add_product, clear
-from ._queue import BLOCK, STOP, WORKERS, Job, claimed, queue_of
-from ._source import AIM_FIELDS, aim_at, aim_at_tile, read_row, read_rows, source_of, write_row
+from ._vector.products import DENSE, add_product, clear
 from .special import log_gamma_weight
 
 # Larger counts take a slower route, on which eq. 4.17's terms do not cancel.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from ._compile import helper, higher_order
-from ._lanes import LANES, Array
-from ._memory import new_numbers
+from ._runtime.compile import helper, higher_order
+from ._vector.lanes import LANES, Array
+from ._vector.memory import new_numbers
 
 _POSITIVE_NODES = np.array(
     [

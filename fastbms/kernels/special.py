@@ -2,9 +2,9 @@
 
 import math
 
-from ._compile import helper, kernel
-from ._lanemath import DIGAMMA_TERMS, STIRLING_TERMS
-from ._lanes import Array
+from ._runtime.compile import helper, kernel
+from ._vector.lanemath import DIGAMMA_TERMS, STIRLING_TERMS
+from ._vector.lanes import Array
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _ASYMPTOTIC = 10.0

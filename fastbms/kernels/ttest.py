@@ -4,12 +4,12 @@ import math
 
 from numba import prange
 
-from ._compile import helper, kernel, parallel
-from ._lanemath import exp, log, log1p
-from ._lanes import LANES, Array, Lanes, fma, lane, lane_sum, load, splat, sqrt, where
-from ._memory import items_from, new_indices
-from ._queue import STOP, WORKERS, Job, claimed
-from ._source import AIM_FIELDS, aim_at, read_row, write_row
+from ._runtime.compile import helper, kernel, parallel
+from ._runtime.queue import STOP, WORKERS, Job, claimed
+from ._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
+from ._vector.lanemath import exp, log, log1p
+from ._vector.lanes import LANES, Array, Lanes, fma, lane, lane_sum, load, splat, sqrt, where
+from ._vector.memory import items_from, new_indices
 from .glm.projection import ROUNDING, SMALLEST_RSS
 from .quadrature import EXCESS, KRONROD, NODES, VECTORS
 from .special import beta_scale, f_survival

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from .._designs import designs
-from .._launch import launch
-from .._report import finite_among, warn_count
-from .._voxels import Voxels
-from ..glm._plan import Planner
+from .._arrays.checks import Array
+from .._arrays.launch import launch
+from .._arrays.report import finite_among, warn_count
+from .._arrays.voxels import Voxels
+from .._linear.designs import designs
+from .._linear.planner import Planner
+from .._linear.signals import signals_of, table_rows, tabulate
 from ..kernels.glm.plan import TRAINING_FIT, TRAINING_SHAPE, WIDTH, Plan
 from ..kernels.mglm.cv import CV_LME
 from ..kernels.mglm.residuals import CV_LME_FROM_RESIDUALS
-from ._table import signals_of, table_rows, tabulate
 
 _SMALL_TABLE_BYTES = 1 << 22
 

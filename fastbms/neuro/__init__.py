@@ -15,21 +15,21 @@ if _missing := [
     )
 
 _HOMES = {
-    "CohortReport": "_cohort",
-    "Maps": "_output",
-    "Subject": "_cohort",
-    "cv_lme_maps": "_first_level",
-    "group_maps": "_group",
-    "run_cohort": "_cohort",
+    "CohortReport": "_analyses.cohort",
+    "Maps": "_outputs.folder",
+    "Subject": "_analyses.cohort",
+    "cv_lme_maps": "_analyses.first_level",
+    "group_maps": "_analyses.group",
+    "run_cohort": "_analyses.cohort",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from ._cohort import CohortReport as CohortReport
-    from ._cohort import Subject as Subject
-    from ._cohort import run_cohort as run_cohort
-    from ._first_level import cv_lme_maps as cv_lme_maps
-    from ._group import group_maps as group_maps
-    from ._output import Maps as Maps
+    from ._analyses.cohort import CohortReport as CohortReport
+    from ._analyses.cohort import Subject as Subject
+    from ._analyses.cohort import run_cohort as run_cohort
+    from ._analyses.first_level import cv_lme_maps as cv_lme_maps
+    from ._analyses.group import group_maps as group_maps
+    from ._outputs.folder import Maps as Maps
 else:
     __getattr__, __dir__ = _lazy.exports(__name__, _HOMES)

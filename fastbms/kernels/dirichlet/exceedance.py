@@ -8,10 +8,10 @@ march ends where the largest variate can no longer lie.
 
 import math
 
-from .._compile import helper, inlined, pasted
-from .._lanemath import exp, exp_remainder
-from .._lanes import LANES, Array, fma, lane_sum, load, load_number, splat, store
-from .._memory import items_from, rows_from
+from .._runtime.compile import helper, inlined, pasted
+from .._vector.lanemath import exp, exp_remainder
+from .._vector.lanes import LANES, Array, fma, lane_sum, load, load_number, splat, store
+from .._vector.memory import items_from, rows_from
 from ..quadrature import EXCESS, KRONROD, NODES, SLOTS, TO_RIGHT_END, VECTORS
 from ..special import LARGEST_SHAPE, beta_scale, beta_tails, log_gamma_weight
 

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from numba import prange
 
-from .._compile import helper, kernel, parallel, pasted
-from .._lanes import LANES, Array, lane, larger, load, load_number, splat, store
-from .._memory import flat_copy, items_from, new_indices, new_numbers, new_panel
-from .._queue import STOP, WORKERS, Job, claimed
-from .._random import largest_of_dirichlet, open_stream
-from .._source import AIM_FIELDS, aim_at, read_row, write_row
+from .._runtime.compile import helper, kernel, parallel, pasted
+from .._runtime.queue import STOP, WORKERS, Job, claimed
+from .._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
+from .._vector.lanes import LANES, Array, lane, larger, load, load_number, splat, store
+from .._vector.memory import flat_copy, items_from, new_indices, new_numbers, new_panel
+from .._vector.random import largest_of_dirichlet, open_stream
 from .exceedance import DEFAULT_TOLERANCE, exceedance, exceedance_rows
 
 

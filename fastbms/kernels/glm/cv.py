@@ -4,13 +4,13 @@ import math
 
 from numba import prange
 
-from .._compile import helper, inlined, kernel, parallel
-from .._lanemath import log
-from .._lanes import LANES, Array, Mask, fma, invert, load, splat, store, where
-from .._memory import items_from, new_indices, new_panel, rows_from
-from .._products import add_product, clear, sum_squares
-from .._queue import BLOCK, STOP, WORKERS, Job, claimed
-from .._source import AIM_FIELDS, aim_at_tile, write_row
+from .._runtime.compile import helper, inlined, kernel, parallel
+from .._runtime.queue import BLOCK, STOP, WORKERS, Job, claimed
+from .._runtime.source import AIM_FIELDS, aim_at_tile, write_row
+from .._vector.lanemath import log
+from .._vector.lanes import LANES, Array, Mask, fma, invert, load, splat, store, where
+from .._vector.memory import items_from, new_indices, new_panel, rows_from
+from .._vector.products import add_product, clear, sum_squares
 from .plan import (
     COORDINATE_STOP,
     DESIGN_START,

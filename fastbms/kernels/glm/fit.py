@@ -4,12 +4,12 @@ import math
 
 from numba import prange
 
-from .._compile import helper, kernel, parallel
-from .._lanes import LANES, Array, Lanes, any_lane, fma, load, splat, store, where
-from .._memory import items_from, new_indices, new_panel, rows_from
-from .._products import DENSE, add_product, clear, sum_squares
-from .._queue import BLOCK, STOP, WORKERS, Job, claimed
-from .._source import AIM_FIELDS, aim_at, aim_at_tile, read_row, write_row
+from .._runtime.compile import helper, kernel, parallel
+from .._runtime.queue import BLOCK, STOP, WORKERS, Job, claimed
+from .._runtime.source import AIM_FIELDS, aim_at, aim_at_tile, read_row, write_row
+from .._vector.lanes import LANES, Array, Lanes, any_lane, fma, load, splat, store, where
+from .._vector.memory import items_from, new_indices, new_panel, rows_from
+from .._vector.products import DENSE, add_product, clear, sum_squares
 from .plan import Plan
 from .projection import (
     EXACT_FIT,

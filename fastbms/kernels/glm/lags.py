@@ -4,11 +4,11 @@ import math
 
 from numba import prange
 
-from .._compile import kernel, parallel
-from .._lanes import LANES, Array, fma, load, splat, where
-from .._memory import items_from, new_indices, new_panel, rows_from
-from .._queue import BLOCK, STOP, WORKERS, Job, claimed
-from .._source import AIM_FIELDS, aim_at_tile, write_row
+from .._runtime.compile import kernel, parallel
+from .._runtime.queue import BLOCK, STOP, WORKERS, Job, claimed
+from .._runtime.source import AIM_FIELDS, aim_at_tile, write_row
+from .._vector.lanes import LANES, Array, fma, load, splat, where
+from .._vector.memory import items_from, new_indices, new_panel, rows_from
 from .plan import ROW_START, ROW_STOP, Plan
 from .projection import (
     EXACT_FIT,

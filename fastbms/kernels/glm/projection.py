@@ -4,11 +4,22 @@ A panel's *state* holds its coordinates, then each fold's sum of squares, then e
 fold's shift, then the last row that was read.
 """
 
-from .._compile import helper, inlined
-from .._lanes import LANES, Array, Lanes, Mask, any_lane, fma, load, load_number, splat, store
-from .._memory import items_from, rows_from
-from .._products import DENSE, add_product, clear, sum_squares
-from .._source import AIM_FIELDS, read_row, read_rows
+from .._runtime.compile import helper, inlined
+from .._runtime.source import AIM_FIELDS, read_row, read_rows
+from .._vector.lanes import (
+    LANES,
+    Array,
+    Lanes,
+    Mask,
+    any_lane,
+    fma,
+    load,
+    load_number,
+    splat,
+    store,
+)
+from .._vector.memory import items_from, rows_from
+from .._vector.products import DENSE, add_product, clear, sum_squares
 from .plan import ANCHOR, COORDINATE_STOP, NUISANCE_START, ROW_START, ROW_STOP, Plan
 
 # Rows that are summed at once. It is fixed, so that no layout changes a result.

@@ -4,13 +4,13 @@ import math
 
 from numba import prange
 
-from .._compile import helper, inlined, kernel, parallel
-from .._lanemath import log
-from .._lanes import LANES, Array, Lanes, fma, invert, lane, load, splat, store, where
-from .._memory import new_indices, new_panel, rows_from
-from .._products import DENSE, add_product, clear, sum_squares
-from .._queue import STOP, WORKERS, Job, claimed
-from .._source import AIM_FIELDS, aim_at
+from .._runtime.compile import helper, inlined, kernel, parallel
+from .._runtime.queue import STOP, WORKERS, Job, claimed
+from .._runtime.source import AIM_FIELDS, aim_at
+from .._vector.lanemath import log
+from .._vector.lanes import LANES, Array, Lanes, fma, invert, lane, load, splat, store, where
+from .._vector.memory import new_indices, new_panel, rows_from
+from .._vector.products import DENSE, add_product, clear, sum_squares
 from .plan import (
     ACCURACY_OFFSET,
     COMPLEXITY_OFFSET,

@@ -2,12 +2,12 @@
 
 import math
 
-from .._compile import allocating, helper, kernel
-from .._lanes import LANES, Array, fma, lane, load, load_at, load_number, splat, store
-from .._memory import keep_alive, new_indices, new_numbers, new_panel, rows_from
-from .._products import clear
-from .._queue import queue_of
-from .._source import AIM_FIELDS, aim_at, source_of
+from .._runtime.compile import allocating, helper, kernel
+from .._runtime.queue import queue_of
+from .._runtime.source import AIM_FIELDS, aim_at, source_of
+from .._vector.lanes import LANES, Array, fma, lane, load, load_at, load_number, splat, store
+from .._vector.memory import keep_alive, new_indices, new_numbers, new_panel, rows_from
+from .._vector.products import clear
 from .cv import score, score_rows, write_evidence
 from .plan import ANCHOR, COORDINATE_STOP, NUISANCE_START, REDO, ROW_START, ROW_STOP, Plan
 from .projection import coordinate_count, read_segment, segment_rows, state_rows

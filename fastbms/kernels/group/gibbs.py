@@ -8,11 +8,11 @@ import math
 
 from numba import prange
 
-from .._compile import helper, kernel, parallel
-from .._lanes import Array
-from .._memory import new_numbers
-from .._queue import WORKERS, Job, claimed
-from .._random import largest_of_dirichlet, uniform
+from .._runtime.compile import helper, kernel, parallel
+from .._runtime.queue import WORKERS, Job, claimed
+from .._vector.lanes import Array
+from .._vector.memory import new_numbers
+from .._vector.random import largest_of_dirichlet, uniform
 
 # A subject's entry in the state while it has no model yet, and if it has no data.
 UNASSIGNED, ABSENT = -1, -2

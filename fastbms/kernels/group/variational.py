@@ -9,9 +9,10 @@ error, which a step of eq. 30 does not.
 
 import math
 
-from .._compile import helper, inlined
-from .._lanemath import digamma_trigamma, exp, log, log_rising
-from .._lanes import (
+from .._runtime.compile import helper, inlined
+from .._runtime.source import read_row
+from .._vector.lanemath import digamma_trigamma, exp, log, log_rising
+from .._vector.lanes import (
     Array,
     Lanes,
     Mask,
@@ -25,8 +26,7 @@ from .._lanes import (
     store,
     where,
 )
-from .._memory import rows_from
-from .._source import read_row
+from .._vector.memory import rows_from
 
 _MAX_ITERATIONS = 200_000
 _PLAIN_START = 2

@@ -4,13 +4,13 @@ import math
 
 from numba import prange
 
-from .._compile import helper, kernel, parallel
-from .._lanemath import digamma_trigamma, exp
-from .._lanes import LANES, Array, any_lane, lane, larger, load, splat, store, where
-from .._memory import flat_copy, keep_alive, new_indices, new_numbers, new_panel
-from .._products import clear
-from .._queue import STOP, WORKERS, Job, claimed
-from .._source import AIM_FIELDS, aim_at, read_row, source_of, write_row
+from .._runtime.compile import helper, kernel, parallel
+from .._runtime.queue import STOP, WORKERS, Job, claimed
+from .._runtime.source import AIM_FIELDS, aim_at, read_row, source_of, write_row
+from .._vector.lanemath import digamma_trigamma, exp
+from .._vector.lanes import LANES, Array, any_lane, lane, larger, load, splat, store, where
+from .._vector.memory import flat_copy, keep_alive, new_indices, new_numbers, new_panel
+from .._vector.products import clear
 from ..dirichlet.exceedance import DEFAULT_TOLERANCE, exceedance_rows
 from ..dirichlet.voxelwise import write_exceedance, write_frequencies
 from .variational import (

@@ -6,10 +6,10 @@ block has the pitch ``panels * LANES``, and only its upper triangle counts.
 
 import math
 
-from .._compile import helper, inlined
-from .._lanes import LANES, Array, fma, load, splat, store
-from .._memory import rows_from
-from .._products import DENSE, add_product
+from .._runtime.compile import helper, inlined
+from .._vector.lanes import LANES, Array, fma, load, splat, store
+from .._vector.memory import rows_from
+from .._vector.products import DENSE, add_product
 
 
 @inlined

@@ -4,12 +4,12 @@ import math
 
 from numba import prange
 
-from .._compile import helper, kernel, parallel
-from .._lanes import LANES, Array, load, splat, store
-from .._memory import items_from, new_indices, new_numbers, new_panel, rows_from
-from .._products import clear
-from .._queue import WORKERS, Job, claimed
-from .._source import AIM_FIELDS
+from .._runtime.compile import helper, kernel, parallel
+from .._runtime.queue import WORKERS, Job, claimed
+from .._runtime.source import AIM_FIELDS
+from .._vector.lanes import LANES, Array, load, splat, store
+from .._vector.memory import items_from, new_indices, new_numbers, new_panel, rows_from
+from .._vector.products import clear
 from ..glm.cv import cross_products, explained
 from ..glm.plan import DESIGN_START, LEFT_OUT, NUISANCE_START, ROW_START, ROW_STOP, WIDTH, Plan
 from ..glm.projection import (

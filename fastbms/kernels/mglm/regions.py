@@ -9,11 +9,11 @@ import math
 
 from numba import prange
 
-from .._compile import helper, kernel, parallel
-from .._lanes import LANES, Array, any_lane, invert, load, store
-from .._memory import items_from, new_indices, new_panel, rows_from
-from .._queue import BLOCK, STOP, WORKERS, Job, claimed
-from .._source import AIM_FIELDS, aim_at_listed, read_row, write_row
+from .._runtime.compile import helper, kernel, parallel
+from .._runtime.queue import BLOCK, STOP, WORKERS, Job, claimed
+from .._runtime.source import AIM_FIELDS, aim_at_listed, read_row, write_row
+from .._vector.lanes import LANES, Array, any_lane, invert, load, store
+from .._vector.memory import items_from, new_indices, new_panel, rows_from
 from ..glm.plan import (
     EVIDENCE_OFFSET,
     FULL_FIT,

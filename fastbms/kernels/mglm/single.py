@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from .._compile import allocating, kernel
-from .._lanes import LANES, Array
-from .._memory import flat_copy, keep_alive, new_indices, new_numbers
-from .._queue import queue_of
-from .._source import source_of
+from .._runtime.compile import allocating, kernel
+from .._runtime.queue import queue_of
+from .._runtime.source import source_of
+from .._vector.lanes import LANES, Array
+from .._vector.memory import flat_copy, keep_alive, new_indices, new_numbers
 from ..glm.plan import TRAINING_FIT, TRAINING_SHAPE, WIDTH, Plan
 from ..glm.projection import state_rows
 from .cv import cv_lme

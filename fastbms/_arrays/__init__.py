@@ -1,0 +1,1 @@
+"""What all topics share: checks, voxels, launching, folds, families, results and warnings."""

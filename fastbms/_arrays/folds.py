@@ -1,0 +1,41 @@
+"""Split rows into cross-validation folds."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .checks import Array, labels, whole_number
+
+
+class Folds(NamedTuple):
+    """Each fold's rows in ascending order, and the label that users know it by."""
+
+    rows: list[Array]
+    names: list[Any]
+
+
+def one_fold(rows: Array) -> Folds:
+    return Folds([rows], [0])
+
+
+def split(folds: Any, n: int) -> Folds:
+    """Resolve a count of contiguous folds, or one label for each row."""
+    if np.ndim(folds) == 0:
+        count = whole_number(np.asarray(folds).item(), "folds", 2)
+        if count > n:
+            raise ValueError(f"folds={count} exceeds the {n} rows of the data")
+        return Folds(np.array_split(np.arange(n), count), list(range(count)))
+    names, positions = labels(folds, "folds", n, "rows")
+    order = np.argsort(positions, kind="stable")
+    groups = np.split(order, np.cumsum(np.bincount(positions))[:-1])
+    kept = [
+        (rows, name)
+        for rows, name in zip(groups, names.tolist(), strict=True)
+        if not (isinstance(name, int | float) and name < 0)
+    ]
+    if len(kept) < 2:
+        raise ValueError(
+            f"cross-validation needs at least 2 folds; the labels in folds give "
+            f"{len(kept)} (negative labels leave rows out)"
+        )
+    return Folds([rows for rows, _ in kept], [name for _, name in kept])

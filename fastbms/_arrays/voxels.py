@@ -1,0 +1,108 @@
+"""Users' arrays, seen as leading axes by one flat voxel axis."""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..kernels._runtime.source import KINDS
+from .checks import Array, real_array
+
+_KIND_CODES = {dtype: code for code, dtype in enumerate(KINDS)}
+_KIND_CODES[np.dtype(bool)] = _KIND_CODES[np.dtype("u1")]
+_CONVERTED_BYTES = 1 << 22
+
+
+def _flat_stride(shape: tuple[int, ...], strides: tuple[int, ...]) -> int | None:
+    """The one stride that walks these axes in C order, if there is one."""
+    axes = [axis for axis in zip(shape, strides, strict=True) if axis[0] != 1]
+    for (_, outer), (size, inner) in pairwise(axes):
+        if outer != size * inner:
+            return None
+    return axes[-1][1] if axes else 0
+
+
+class Voxels:
+    """An array whose first axes are named by ``axes``; all others index voxels.
+
+    Kernels read it in place where they can. Rarer forms (masked, big-endian, voxel
+    axes that do not flatten) are converted a few megabytes at a time.
+    """
+
+    def __init__(self, value: Any, name: str, axes: tuple[str, ...] = ("observations",)) -> None:
+        self.data = data = real_array(value, name)
+        self.name = name
+        self.lead = data.shape[: len(axes)]
+        if data.ndim < len(axes) or 0 in self.lead:
+            raise ValueError(
+                f"{name} must have shape ({', '.join(axes)}, ...) with at least one "
+                f"entry on {'each of these axes' if axes[1:] else 'that axis'}; "
+                f"got shape {data.shape}"
+            )
+        self.shape = data.shape[len(axes) :]
+        self.count = math.prod(self.shape)
+        self._stride = _flat_stride(self.shape, data.strides[len(axes) :])
+        self.in_place = (
+            self._stride is not None
+            and data.dtype in _KIND_CODES
+            and not isinstance(data, np.ma.MaskedArray)
+        )
+
+    @property
+    def rows(self) -> int:
+        return int(self.lead[-1])
+
+    @property
+    def slab_limit(self) -> int:
+        """The most voxels that ``source`` should be asked for at once."""
+        if self.in_place:
+            return self.count
+        return _CONVERTED_BYTES // (8 * math.prod(self.lead))
+
+    def take(self, voxels: Array | slice) -> Array:
+        """A float64 copy of some voxels, with shape ``lead + (chosen,)``."""
+        data = self.data if self.shape else self.data[..., None]
+        if len(self.shape) <= 1:
+            chosen = data[..., voxels]
+        else:
+            if isinstance(voxels, slice):
+                voxels = np.arange(*voxels.indices(self.count))
+            index: Any = (..., *np.unravel_index(voxels, self.shape))
+            chosen = data[index]
+        return np.ma.filled(chosen.astype(np.float64, order="C"), np.nan)
+
+    def source(self, start: int, stop: int) -> tuple[Array, Array]:
+        """A source valid for these voxels, and the array to hold while it is in use."""
+        if self.in_place:
+            held, stride, skipped = self.data, self._stride, 0
+        else:
+            held, stride, skipped = self.take(slice(start, stop)), 8, 8 * start
+        steps = (0, 0, *held.strides[: len(self.lead)])
+        address = held.__array_interface__["data"][0] - skipped
+        kind = _KIND_CODES[held.dtype]
+        fields = address, kind, held.itemsize, steps[-1], stride, steps[-2]
+        return np.array(fields, np.int64), held
+
+    def empty(self, rows: int) -> Array:
+        """Room for ``rows`` results in each voxel."""
+        return np.empty((rows, self.count))
+
+    def shaped(self, out: Array, *lead: int) -> Any:
+        """Give results the input's voxel axes; a lone result becomes a scalar."""
+        return out.reshape(lead + self.shape)[()]
+
+
+def per_voxel(value: Array, name: str, lead: tuple[int, ...], like: Voxels) -> Voxels:
+    """View a parameter of shape ``lead``, shared or followed by voxel axes, per voxel."""
+    rest = value.shape[len(lead) :]
+    if value.shape[: len(lead)] != lead or not (rest == like.shape or set(rest) <= {1}):
+        raise ValueError(
+            f"{name} must have shape {lead}, or {lead + like.shape} to differ by "
+            f"voxel of {like.name}; got {value.shape}"
+        )
+    rows = lead or (1,)
+    if rest == like.shape:
+        return Voxels(value.reshape(rows + rest), name, ("rows",) * len(rows))
+    shared = np.broadcast_to(value.reshape(*rows, 1), (*rows, like.count))
+    return Voxels(shared, name, ("rows",) * len(rows))

@@ -1,0 +1,1 @@
+"""The engine of all linear models: designs, whitening, projection, planning and solving."""

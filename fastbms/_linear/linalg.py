@@ -1,0 +1,115 @@
+"""Small dense factorisations, with rank decisions that ignore the columns' units."""
+
+import numpy as np
+from scipy import linalg
+
+from .._arrays.checks import Array
+
+# A direction shorter than this, among columns of unit length, is rounding error.
+RANK_TOLERANCE = 1e-13
+_UNTHREADED_SIZE = 8192
+
+
+def _row_blocks(matrix: Array) -> list[Array]:
+    """Blocks that OpenBLAS factorises on one thread, if the width allows any.
+
+    Its other threads spin for tens of milliseconds once woken, which would take
+    cores from the kernel that runs next.
+    """
+    rows, width = matrix.shape
+    if matrix.size <= _UNTHREADED_SIZE or 2 * width**2 > _UNTHREADED_SIZE:
+        return [matrix]
+    return np.array_split(matrix, -(-rows // (_UNTHREADED_SIZE // width)))
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """The thin Householder factorisation."""
+    factors = [np.linalg.qr(block) for block in _row_blocks(matrix)]
+    if len(factors) == 1:
+        return factors[0]
+    top, triangle = qr(np.vstack([r for _, r in factors]))
+    parts = np.split(top, np.cumsum([len(r) for _, r in factors])[:-1])
+    return np.vstack([q @ part for (q, _), part in zip(factors, parts, strict=True)]), triangle
+
+
+def qr_triangle(matrix: Array) -> Array:
+    """The triangular factor alone."""
+    if not matrix.size:
+        return matrix[:0]
+    width = matrix.shape[1]
+    parts = [np.triu(linalg.lapack.dgeqrf(block)[0][:width]) for block in _row_blocks(matrix)]
+    return parts[0] if len(parts) == 1 else qr_triangle(np.vstack(parts))
+
+
+def column_norms(matrix: Array) -> Array:
+    """Euclidean norms, safe from overflow, and 1 for a column of zeros."""
+    peak = np.abs(matrix).max(axis=0, initial=0.0)
+    peak[peak == 0] = 1.0
+    norms: Array = peak * np.linalg.norm(matrix / peak, axis=0)
+    norms[norms == 0] = 1.0
+    return norms
+
+
+def column_space(matrix: Array) -> Array:
+    """An orthonormal basis of the span of the columns."""
+    if not matrix.size:
+        return matrix[:, :0]
+    basis, triangle = qr(matrix / column_norms(matrix))
+    left, values, _ = np.linalg.svd(triangle, full_matrices=False)
+    return np.matmul(basis, left[:, values > RANK_TOLERANCE])
+
+
+def independent_columns(matrix: Array) -> Array:
+    """Ascending indices of columns that span the rest; none may be longer than 1."""
+    if not matrix.size:
+        return np.arange(0)
+    triangle, order = linalg.qr(qr_triangle(matrix), mode="r", pivoting=True)
+    rank = np.count_nonzero(np.abs(triangle.diagonal()) > RANK_TOLERANCE)
+    return np.sort(order[:rank])
+
+
+def inverse_root(matrix: Array) -> Array | None:
+    """Lower-triangular ``W`` with ``matrix @ W.T`` orthonormal; None if rank-deficient."""
+    rows, width = matrix.shape
+    if width == 0:
+        return np.zeros((0, 0))
+    if rows < width:
+        return None
+    triangle = qr_triangle(matrix)
+    inverse, singular = linalg.lapack.dtrtri(triangle)
+    root: Array = inverse.T
+    doubtful = singular or not np.abs(root).max() * width < 0.1 / RANK_TOLERANCE
+    if singular or (doubtful and len(independent_columns(triangle)) < width):
+        return None
+    return root
+
+
+def log_det_of_root(triangle: Array) -> float:
+    """``log|T'T|`` for a triangular ``T``."""
+    return float(2 * np.log(np.abs(triangle.diagonal())).sum())
+
+
+def semidefinite_root(matrix: Array, name: str) -> Array:
+    """``T`` with ``T'T = matrix`` and as many rows as its rank; triangular if square."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale[scale == 0] = 1.0
+    unit = matrix / scale / scale[:, None]
+    if np.abs(unit - unit.T).max(initial=0.0) > 1e-8:
+        raise ValueError(f"{name} must be symmetric")
+    values, vectors = np.linalg.eigh((unit + unit.T) / 2)
+    if values.min(initial=0.0) < -1e-10:
+        raise ValueError(f"{name} must be positive semidefinite; it has a negative eigenvalue")
+    kept = values > 4 * len(values) * np.finfo(float).eps
+    root: Array = (vectors[:, kept] * np.sqrt(values[kept])).T * scale
+    return qr_triangle(root)
+
+
+def triangular_inverse(upper: Array) -> Array:
+    return linalg.lapack.dtrtri(upper)[0] if upper.size else upper
+
+
+def independent_root(matrix: Array, columns: Array) -> tuple[Array, Array]:
+    """As many of ``columns`` as are linearly independent, and their `inverse_root`."""
+    while (root := inverse_root(matrix[:, columns])) is None:
+        columns = columns[independent_columns(matrix[:, columns])[: len(columns) - 1]]
+    return columns, root

@@ -1,0 +1,147 @@
+"""Reduce the designs, fold by fold, to small triangles in an orthonormal basis."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays.checks import Array
+from .._arrays.folds import Folds
+from .._arrays.voxels import Voxels
+from ..kernels._vector.lanes import LANES
+from ..kernels.glm.plan import SPARE_ROWS, Plan
+from ..kernels.glm.projection import ROUNDING
+from .linalg import RANK_TOLERANCE, column_norms, column_space, log_det_of_root, qr
+from .whitening import Whitening, whitenings
+
+_EPSILON = float(np.finfo(float).eps)
+# Shifting is exact only if the constant lies in the span to within rounding.
+SPAN_TOLERANCE = 50 * _EPSILON
+_STATE_BYTES = 1 << 19
+
+
+class Fold(NamedTuple):
+    """One fold, whitened. The basis spans the nuisance first, then the designs."""
+
+    rows: Array
+    whitening: Whitening
+    basis: Array
+    nuisance_rank: int
+    triangle: Array  # the designs' coordinates beyond the nuisance
+    log_det_precision: float
+    ones: Array  # the constant's coordinates
+    ones_outside: float  # the length of the rest of the constant
+
+    @property
+    def size(self) -> int:
+        """The observations that the nuisance leaves."""
+        return len(self.rows) - self.nuisance_rank
+
+    def spans_constant(self, unexplained: Array) -> bool:
+        """Whether the constant is spanned, given its coordinates that are not."""
+        missed = np.hypot(self.ones_outside, np.linalg.norm(unexplained))
+        return bool(missed <= SPAN_TOLERANCE * np.linalg.norm(self.ones))
+
+
+def _drop_redundancy(basis: Array, triangle: Array, norms: Array) -> tuple[Array, Array]:
+    """Shrink the basis to the rank of the triangle, which saves work in each voxel."""
+    if not triangle.size or (np.abs(triangle.diagonal()) > 1e-12 * norms[: len(triangle)]).all():
+        return basis, triangle
+    left, values, _ = np.linalg.svd(triangle / norms, full_matrices=False)
+    left = left[:, values > 8 * _EPSILON * max(1.0, values[0])]
+    rotation, triangle = qr(left.T @ triangle)
+    return basis @ (left @ rotation), triangle
+
+
+def _reduce(rows: Array, whitening: Whitening, white: Array, nuisance: Array) -> Fold:
+    """``white`` is the fold's whitened design, scaled to unit length over all folds."""
+    span = column_space(nuisance)
+    rank = span.shape[1]
+    known = whitening.apply(np.column_stack([span, np.ones(len(rows))]))
+    norms = np.linalg.norm(white, axis=0)
+    present = np.flatnonzero(norms > RANK_TOLERANCE)
+    basis, factor = qr(np.hstack([known[:, :rank], white[:, present]]))
+    own, reduced = _drop_redundancy(basis[:, rank:], factor[rank:, rank:], norms[present])
+    basis = np.hstack([basis[:, :rank], own])
+    triangle = np.zeros((len(reduced), white.shape[1]))
+    triangle[:, present] = reduced
+    ones = basis.T @ known[:, rank]
+    outside = known[:, rank] - basis @ ones
+    correction = basis.T @ outside
+    # |K'VK| = |V| |N'PN| when N and K are orthonormal and together span everything.
+    log_det = whitening.log_det_precision - log_det_of_root(factor[:rank, :rank])
+    missed = float(np.linalg.norm(outside - basis @ correction))
+    return Fold(rows, whitening, basis, rank, triangle, log_det, ones + correction, missed)
+
+
+class Projection:
+    """The folds of the columns of ``matrix``, each divided by its entry of ``scale``."""
+
+    def __init__(
+        self, matrix: Array, folds: Folds, cov: Any, nuisance: Array | None = None
+    ) -> None:
+        self.n = len(matrix)
+        nuisance = matrix[:, :0] if nuisance is None else nuisance
+        filters = whitenings(cov, self.n, folds)
+        pairs = list(zip(folds.rows, filters, strict=True))
+        white = [whitening.apply(matrix[rows]) for rows, whitening in pairs]
+        # Powers of two rescale without rounding.
+        self.scale = 2.0 ** np.ceil(np.log2(column_norms(np.vstack(white))))
+        self.folds = [
+            _reduce(rows, whitening, block / self.scale, nuisance[rows])
+            for (rows, whitening), block in zip(pairs, white, strict=True)
+        ]
+        self._white = cov is None
+        self.design = np.vstack(
+            [
+                part
+                for fold in self.folds
+                for part in (np.zeros((fold.nuisance_rank, len(self.scale))), fold.triangle)
+            ]
+        )
+        self.bounds = np.cumsum([0] + [fold.basis.shape[1] for fold in self.folds])
+
+    def plan(self, shift: str) -> Plan:
+        """A plan without fits. ``shift`` is "none", "once" or "each fold"."""
+        starts = np.cumsum([0] + [len(fold.rows) for fold in self.folds])
+        band = max(fold.whitening.band.shape[1] for fold in self.folds)
+        whitening = np.zeros((starts[-1], 2 + band))
+        basis = np.zeros((starts[-1] + SPARE_ROWS, np.diff(self.bounds).max()))
+        table = np.empty((len(self.folds), 6), np.int64)
+        for s, fold in enumerate(self.folds):
+            own, low = slice(starts[s], starts[s + 1]), self.bounds[s]
+            whitening[own, : 2 + fold.whitening.band.shape[1]] = np.column_stack(fold.whitening)
+            basis[own, : fold.basis.shape[1]] = fold.basis
+            anchor = {"none": -1, "once": 0, "each fold": own.start}[shift]
+            coordinates = low, low + fold.nuisance_rank, self.bounds[s + 1]
+            table[s] = own.start, own.stop, *coordinates, anchor
+        gains = np.add.reduceat((whitening[:, :2] ** 2).sum(axis=1), starts[:-1])
+        return Plan(
+            n=self.n,
+            rows=np.concatenate([fold.rows for fold in self.folds]),
+            whitening=np.zeros((0, 0)) if self._white else whitening,
+            basis=basis,
+            folds=table,
+            rounding=gains * ROUNDING,
+            design=np.ascontiguousarray(self.design),
+            fits=np.zeros((0, 4), np.int64),
+            shared=0,
+            columns=np.zeros((0, 0), np.int64),
+            roots=np.zeros((0, 0, 0)),
+            trust=np.zeros(0),
+            terms=np.zeros((0, len(self.folds), 2), np.int64),
+            constants=np.zeros((0, len(self.folds), 5)),
+        )
+
+
+def pass_cost(plan: Plan) -> float:
+    """Rough seconds per voxel of a pass over the data."""
+    per_row = 8 + plan.basis.shape[1] + plan.whitening.shape[1]
+    return 4e-11 * (len(plan.rows) * per_row + plan.roots.size + 100 * len(plan.fits))
+
+
+def tile_step(plan: Plan, data: Voxels) -> int:
+    """Voxels to project together: long runs of each row, while their states fit in cache."""
+    rows = len(plan.design) + 2 * len(plan.folds)
+    affordable = min(_STATE_BYTES // (8 * rows), int(5e-3 / pass_cost(plan)))
+    share = data.count // 8 if data.in_place else min(data.count, data.slab_limit) // 4
+    return LANES * max(1, min(512, affordable, share) // LANES)

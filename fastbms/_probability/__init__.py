@@ -1,0 +1,1 @@
+"""The distributions that serve as priors and posteriors."""

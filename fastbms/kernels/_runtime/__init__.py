@@ -1,0 +1,1 @@
+"""How kernels are compiled, handed their voxels, and read their data."""

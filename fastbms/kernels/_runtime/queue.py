@@ -1,0 +1,86 @@
+"""Hand out blocks of voxels to whichever thread is free.
+
+A job's serial kernel works until its queue is empty, and its parallel loop starts one
+such kernel for each thread. Voxels that differ in cost thus balance by themselves.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import types
+from numba.extending import lower_builtin, models, register_model
+
+from .._vector.lanes import Array, data_pointer, primitive
+from .._vector.memory import new_indices
+from .compile import allocating
+
+NEXT, STOP, BLOCK, WORKERS = range(4)
+_WORD = ir.IntType(64)
+
+
+class Job(NamedTuple):
+    """Both builds take a queue, then the job's sources and other arguments."""
+
+    serial: Callable[..., None]
+    parallel: Callable[..., None]
+
+
+class _Claims(types.SimpleIteratorType):
+    def __init__(self) -> None:
+        super().__init__("fastbms_claims", types.int64)
+
+
+@register_model(_Claims)
+class _ClaimsModel(models.StructModel):
+    def __init__(self, manager: Any, kind: _Claims) -> None:
+        pointer = types.CPointer(types.int64)
+        fields = [("queue", pointer), ("step", types.int64), ("position", pointer)]
+        super().__init__(manager, kind, fields)
+
+
+@primitive
+def claimed(_: Any, queue: Any, step: Any) -> Any:
+    """Iterate, ``step`` voxels at a time, over the blocks that this thread gets.
+
+    Blocks begin at multiples of their size, which ``step`` must divide. The queue
+    must be an argument of the caller, which keeps it alive.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        claims = context.make_helper(builder, signature.return_type)
+        claims.queue = data_pointer(context, builder, queue, values[0])
+        claims.step = values[1]
+        with builder.goto_entry_block():
+            position = builder.alloca(_WORD)
+        builder.store(_WORD(0), position)
+        claims.position = position
+        return claims._getvalue()
+
+    return _Claims()(queue, types.int64), emit
+
+
+@lower_builtin("iternext", _Claims)
+def _next_claim(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    claims = context.make_helper(builder, signature.args[0], values[0])
+    counter, stop, block = (builder.gep(claims.queue, [_WORD(i)]) for i in (NEXT, STOP, BLOCK))
+    into_block = builder.srem(builder.load(claims.position), builder.load(block))
+    with builder.if_then(builder.icmp_signed("==", into_block, _WORD(0))):
+        taken = builder.atomic_rmw("add", counter, builder.load(block), "monotonic")
+        builder.store(taken, claims.position)
+    result = context.make_helper(builder, signature.return_type)
+    result.first = position = builder.load(claims.position)
+    result.second = builder.icmp_signed("<", position, builder.load(stop))
+    builder.store(builder.add(position, claims.step), claims.position)
+    return result._getvalue()
+
+
+@allocating
+def queue_of(count: int, block: int) -> Array:
+    """A queue for one thread."""
+    queue = new_indices(4)
+    queue[NEXT] = 0
+    queue[STOP] = count
+    queue[BLOCK] = block
+    queue[WORKERS] = 1
+    return queue

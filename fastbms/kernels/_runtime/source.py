@@ -1,0 +1,207 @@
+"""Read any real array into panels through one compiled signature.
+
+A *source* is an int64 array that describes memory which the caller keeps alive. Its
+type and layout are run-time values, so no new dtype or stride ever compiles anew.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+
+from .._vector.lanes import (
+    DOUBLES,
+    INDEX,
+    LANES,
+    Array,
+    Lanes,
+    call_llvm,
+    data_pointer,
+    fma,
+    lane,
+    lanes_type,
+    primitive,
+    splat,
+    store,
+    store_at,
+)
+from .._vector.memory import address_of, items_from, new_indices
+from .compile import allocating, helper, inlined
+
+# Fields of a source. Strides are in bytes; LAYER steps along a second leading axis.
+ADDRESS, KIND, ITEMSIZE, ROW_STRIDE, VOXEL_STRIDE, LAYER_STRIDE = range(6)
+SOURCE_FIELDS = 6
+KINDS = tuple(map(np.dtype, ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1")))
+
+# An *aim* holds the byte offset of each lane's voxel, then whether they are adjacent.
+AIM_FIELDS = LANES + 1
+
+
+def _element_type(dtype: np.dtype[Any]) -> Any:
+    if dtype.kind == "f":
+        return ir.DoubleType() if dtype.itemsize == 8 else ir.FloatType()
+    return ir.IntType(8 * dtype.itemsize)
+
+
+def _emit_fetch(
+    builder: Any, dtype: np.dtype[Any], adjacent: bool, address: Any, offsets: Any
+) -> Any:
+    element = _element_type(dtype)
+    vector = ir.VectorType(element, LANES)
+
+    def read(index: int, kind: Any) -> Any:
+        offset = builder.load(builder.gep(offsets, [INDEX(index)]))
+        pointer = builder.inttoptr(builder.add(address, offset), kind.as_pointer())
+        return builder.load(pointer, align=1)
+
+    if adjacent:
+        raw = read(0, vector)
+    else:
+        raw = vector(ir.Undefined)
+        for index in range(LANES):
+            raw = builder.insert_element(raw, read(index, element), INDEX(index))
+    if vector == DOUBLES:
+        return raw
+    convert = {"f": builder.fpext, "i": builder.sitofp, "u": builder.uitofp}
+    return convert[dtype.kind](raw, DOUBLES)
+
+
+@primitive
+def _fetch(_: Any, address: Any, route: Any, aim: Any) -> Any:
+    """One row's lanes as float64; ``route`` is twice the kind, plus 1 if adjacent."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        offsets = data_pointer(context, builder, aim, values[2])
+        cases = [builder.append_basic_block() for _ in range(2 * len(KINDS))]
+        end = builder.append_basic_block()
+        switch = builder.switch(values[1], cases[0])
+        with builder.goto_block(end):
+            result = builder.phi(DOUBLES)
+        for number, case in enumerate(cases):
+            switch.add_case(number, case)
+            builder.position_at_end(case)
+            dtype, adjacent = KINDS[number // 2], number % 2 == 1
+            fetched = _emit_fetch(builder, dtype, adjacent, values[0], offsets)
+            result.add_incoming(fetched, case)
+            builder.branch(end)
+        builder.position_at_end(end)
+        return result
+
+    return lanes_type(types.int64, types.int64, aim), emit
+
+
+@primitive
+def _prefetch(_: Any, address: Any) -> Any:
+    """Ask for a cache line. Any address is allowed, since nothing is read."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = builder.inttoptr(values[0], ir.IntType(8).as_pointer())
+        hints = INDEX(0), INDEX(2), INDEX(1)  # for reading, second level, data
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
+
+    return types.void(types.int64), emit
+
+
+@allocating
+def source_of(numbers: Array, row_step: int, layer_step: int) -> Array:
+    """Describe flat float64 data whose voxels are adjacent; steps count elements."""
+    source = new_indices(SOURCE_FIELDS)
+    source[ADDRESS] = address_of(numbers)
+    source[KIND] = 0
+    source[ITEMSIZE] = source[VOXEL_STRIDE] = 8
+    source[ROW_STRIDE] = 8 * row_step
+    source[LAYER_STRIDE] = 8 * layer_step
+    return source
+
+
+@helper
+def aim_at(source: Array, start: int, stop: int, aim: Array) -> None:
+    """Aim at the voxels from ``start``; spare lanes repeat the last before ``stop``."""
+    for index in range(LANES):
+        voxel = start + index if start + index < stop else stop - 1
+        aim[index] = voxel * source[VOXEL_STRIDE]
+    aim[LANES] = start + LANES <= stop and source[VOXEL_STRIDE] == source[ITEMSIZE]
+
+
+@helper
+def aim_at_tile(source: Array, first: int, stop: int, panels: int, aims: Array) -> int:
+    """Aim at up to ``panels`` panels from voxel ``first``; return how many there are."""
+    count = panels if first + panels * LANES <= stop else (stop - first + LANES - 1) // LANES
+    for index in range(count):
+        aim_at(source, first + index * LANES, stop, items_from(aims, index * AIM_FIELDS))
+    return count
+
+
+@helper
+def aim_at_listed(source: Array, voxels: Array, start: int, stop: int, aim: Array) -> None:
+    """As ``aim_at``, for the voxels ``voxels[start:stop]``."""
+    adjacent = True
+    for index in range(LANES):
+        voxel = voxels[start + index if start + index < stop else stop - 1]
+        aim[index] = voxel * source[VOXEL_STRIDE]
+        adjacent &= aim[index] == aim[0] + index * source[ITEMSIZE]
+    aim[LANES] = adjacent
+
+
+@inlined
+def request(address: int) -> None:
+    """Ask for the cache lines that follow the panel at this address."""
+    _prefetch(address + 8 * LANES + 64)
+    _prefetch(address + 8 * LANES + 128)
+
+
+@inlined
+def row_address(source: Array, row: int) -> int:
+    return int(source[ADDRESS] + row * source[ROW_STRIDE])
+
+
+@inlined
+def read_requested(source: Array, aim: Array, layer: int, row: int) -> Lanes:
+    """``read_row`` for a hot loop that prefetches by itself, or reads in order."""
+    address = row_address(source, row) + layer * source[LAYER_STRIDE]
+    return _fetch(address, 2 * source[KIND] + aim[LANES], aim)
+
+
+@helper
+def read_row(source: Array, aim: Array, layer: int, row: int) -> Lanes:
+    address = source[ADDRESS] + layer * source[LAYER_STRIDE] + row * source[ROW_STRIDE]
+    if aim[LANES]:
+        ahead = address + aim[0] + 2 * LANES * source[ITEMSIZE]
+        _prefetch(ahead)
+        _prefetch(ahead + 64)
+    return _fetch(address, 2 * source[KIND] + aim[LANES], aim)
+
+
+@helper
+def read_rows(
+    source: Array, aim: Array, rows: Array, count: int, shift: Lanes, panel: Array
+) -> Lanes:
+    """Fill ``panel`` with ``rows[:count]`` less ``shift``; return their sum of squares."""
+    base, stride = source[ADDRESS], source[ROW_STRIDE]
+    route = 2 * source[KIND] + aim[LANES]
+    energy = splat(0.0)
+    ahead = aim[0] + 2 * LANES * source[ITEMSIZE]
+    for index in range(count):
+        address = base + rows[index] * stride
+        if route % 2:
+            _prefetch(address + ahead + 64)
+            _prefetch(address + ahead + 128)
+        else:  # the voxels take turns, two for each row
+            _prefetch(address + aim[2 * index % LANES] + 48 * stride)
+            _prefetch(address + aim[2 * index % LANES + 1] + 48 * stride)
+        # Spelling out the usual route lets the compiler give it a loop of its own.
+        value = (_fetch(address, 1, aim) if route == 1 else _fetch(address, route, aim)) - shift
+        store(panel, index, value)
+        energy = fma(value, value, energy)
+    return energy
+
+
+@helper
+def write_row(out: Array, row: int, start: int, stop: int, value: Lanes) -> None:
+    """Write the lanes to ``out[row, start:]``, up to voxel ``stop``."""
+    if start + LANES <= stop:
+        store_at(out, row * out.shape[1] + start, value)
+    else:
+        for index in range(stop - start):
+            out[row, start + index] = lane(value, index)

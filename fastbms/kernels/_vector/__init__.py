@@ -1,0 +1,1 @@
+"""The vector toolkit: SIMD values, and arithmetic and memory for them."""

@@ -1,0 +1,74 @@
+"""Working memory for kernels, and cheap views into it."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+
+from .._runtime.compile import allocating
+from .lanes import LANES, Array, data_pointer, primitive
+
+
+@primitive
+def address_of(_: Any, array: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = data_pointer(context, builder, array, values[0])
+        return builder.ptrtoint(data, ir.IntType(64))
+
+    return types.int64(array), emit
+
+
+@primitive
+def keep_alive(_: Any, array: Any) -> Any:
+    """Numba frees an array after its last use, and a source's address is no use."""
+    return types.void(array), lambda context, builder, signature, values: None
+
+
+@allocating
+def new_indices(size: int) -> Array:
+    return np.empty(size, np.int64)
+
+
+@allocating
+def new_numbers(size: int) -> Array:
+    return np.empty(size, np.float64)
+
+
+@allocating
+def new_panel(rows: int) -> Array:
+    """Flat, uninitialised room for ``rows`` rows, aligned to a cache line."""
+    room = new_numbers(rows * LANES + 8)
+    return items_from(room, (-address_of(room) & 63) >> 3)
+
+
+def _advancer(unit: int) -> Any:
+    def advance(_: Any, array: Any, count: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            view = context.make_array(array)(context, builder, values[0])
+            skipped = builder.mul(values[1], values[1].type(unit))
+            view.data = builder.gep(view.data, [skipped])
+            view.nitems = builder.sub(view.nitems, skipped)
+            view.shape = builder.insert_value(view.shape, view.nitems, 0)
+            if context.enable_nrt:
+                context.nrt.incref(builder, array, values[0])
+            return view._getvalue()
+
+        flat = array.ndim == 1 and array.layout == "C"
+        return (array(array, types.intp), emit) if flat else None
+
+    return primitive(advance)
+
+
+# ``array[count:]`` and ``panel[count * LANES:]``, without a slice's costly clamping.
+items_from = _advancer(1)
+rows_from = _advancer(LANES)
+
+
+@allocating
+def flat_copy(values: Array) -> Array:
+    """A float64 copy in C order, so that callees compile for one type alone."""
+    numbers = new_numbers(values.size)
+    for index, value in enumerate(values.flat):
+        numbers[index] = value
+    return numbers

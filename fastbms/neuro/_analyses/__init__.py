@@ -1,0 +1,1 @@
+"""The analyses of one subject, a cohort and a group."""

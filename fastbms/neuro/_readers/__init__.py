@@ -1,0 +1,1 @@
+"""From files and image objects to checked arrays."""
