@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._arrays.checks import Array, positive
+from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import launch
 from ._arrays.report import Result, finite_among, warn_count, warn_nan
 from ._arrays.voxels import Voxels, per_voxel
@@ -52,6 +53,7 @@ def _run(series: list[Voxels], width: float, demean: bool) -> Array:
     return out
 
 
+@warns_of_other_orders
 def change(
     x1: Any, y1: Any, x2: Any, y2: Any, *, width: float = 1.0, demean: bool = True
 ) -> Change:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ._arrays.checks import Array, finite_floats, floats, number, require, whole_number
 from ._arrays.families import families_of
+from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import launch
 from ._arrays.report import warn_nan
 from ._arrays.voxels import Voxels, per_voxel
@@ -89,6 +90,7 @@ def exceedance_by_sampling(alpha: Any, *, samples: int = 10**6, rng: Any = None)
     return voxels.shaped(wins, k)
 
 
+@warns_of_other_orders
 def posterior(counts: Any, *, alpha0: Any = 1.0) -> Array:
     """The parameters after observing multinomial counts: ``alpha0 + counts``.
 
@@ -113,6 +115,7 @@ def posterior(counts: Any, *, alpha0: Any = 1.0) -> Array:
     return np.add(data, prior)
 
 
+@warns_of_other_orders
 def agglomerate(alpha: Any, families: Any) -> Array:
     """Sum the parameters within each family, in the order of the sorted labels (eq. 28).
 

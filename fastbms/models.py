@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ._arrays.checks import Array, real_array, require, whole_number
+from ._arrays.evidence.frames import warn_if_subjects_first
 from ._arrays.families import Families, families_of
+from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import launch
 from ._arrays.voxels import Voxels, per_voxel
 from .kernels.models import AVERAGE, FAMILIES, PROBABILITIES
@@ -23,7 +25,9 @@ _SECONDS_PER_MODEL = 1.5e-9
 
 
 def _evidence(lme: Any) -> Voxels:
-    return Voxels(lme, "lme", ("models",))
+    evidence = Voxels(lme, "lme", ("models",))
+    warn_if_subjects_first(lme)
+    return evidence
 
 
 def _prior(prior: Any, evidence: Voxels, groups: Families | None = None) -> Voxels:
@@ -83,6 +87,7 @@ def bayes_factor(lme: Any, i: int, j: int) -> Array:
         return np.exp(log_bayes_factor(lme, i, j))
 
 
+@warns_of_other_orders
 def posterior_probabilities(lme: Any, *, prior: Any = None) -> Array:
     """Posterior model probabilities (eq. 1.6).
 
@@ -110,6 +115,7 @@ def posterior_probabilities(lme: Any, *, prior: Any = None) -> Array:
     return evidence.shaped(out, models)
 
 
+@warns_of_other_orders
 def log_family_evidence(lme: Any, families: Any, *, prior: Any = None) -> Array:
     """Log evidence of families of models (eqs. 1.8 and 1.12).
 
@@ -141,6 +147,7 @@ def log_family_evidence(lme: Any, families: Any, *, prior: Any = None) -> Array:
     return evidence.shaped(out, len(out))
 
 
+@warns_of_other_orders
 def average(estimates: Any, lme: Any, *, prior: Any = None) -> Array:
     """Average the models' estimates, weighted by their posterior probabilities.
 

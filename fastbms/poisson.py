@@ -6,6 +6,7 @@ import numpy as np
 
 from ._arrays.checks import Array, finite_floats, require
 from ._arrays.folds import Folds, one_fold, split
+from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import block_size, launch
 from ._arrays.report import warn, warn_count
 from ._arrays.voxels import Voxels, per_voxel
@@ -89,6 +90,7 @@ def _totals(data: Voxels, exposures: Array) -> Array:
     return _run(data, exposures, one_fold(np.arange(data.rows)), _checked(None), 0)[0]
 
 
+@warns_of_other_orders
 def mle(Y: Any, *, exposure: Any = None) -> Array:
     """The rate of greatest likelihood: total count over total exposure (eq. 4.4).
 
@@ -112,6 +114,7 @@ def mle(Y: Any, *, exposure: Any = None) -> Array:
     return data.shaped(_totals(data, exposures) / exposures.sum(axis=1, keepdims=True), *model_axis)
 
 
+@warns_of_other_orders
 def posterior(Y: Any, prior: Gamma | None = None, *, exposure: Any = None) -> Gamma:
     """Update a gamma prior on the rate (eq. 4.11).
 
@@ -140,6 +143,7 @@ def posterior(Y: Any, prior: Gamma | None = None, *, exposure: Any = None) -> Ga
     )
 
 
+@warns_of_other_orders
 def lme(Y: Any, prior: Gamma, *, exposure: Any = None) -> Array:
     """Log model evidence under a proper gamma prior (eq. 4.17).
 
@@ -166,6 +170,7 @@ def lme(Y: Any, prior: Gamma, *, exposure: Any = None) -> Array:
     return data.shaped(out, *model_axis)
 
 
+@warns_of_other_orders
 def cv_lme(
     Y: Any,
     *,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._arrays.checks import Array, positive
+from ._arrays.labelled import is_frame, paired_by_label
 from ._arrays.launch import launch
 from ._arrays.report import Result, warn_nan
 from ._arrays.voxels import Voxels
@@ -110,12 +111,15 @@ def paired(
 ) -> BayesianTTest:
     """`one_sample` of ``A - B``, which have the same shape.
 
+    Two Series or DataFrames that share their labels are paired by label.
+
     Examples
     --------
     >>> import fastbms as fb
     >>> round(float(fb.ttest.paired([3, 5, 4], [1, 2, 3]).t), 3)
     3.464
     """
+    B = paired_by_label(A, B)
     return _test([Voxels(A, "A"), Voxels(B, "B")], False, prior, scale)
 
 
@@ -136,4 +140,6 @@ def two_sample(
     >>> round(float(fb.ttest.two_sample([3, 5, 4], [1, 2, 3, 2]).t), 3)
     2.928
     """
+    if is_frame(A) and is_frame(B):
+        B = paired_by_label(A, B, axes=[1])
     return _test([Voxels(A, "A"), Voxels(B, "B")], True, prior, scale)

@@ -82,6 +82,15 @@ def test_tutorial_maps_equal_the_array_functions(tmp_path, data_folder, haxby):
     names = "stimulus", "category"
     expected = fb.glm.cv_lme(haxby.Y, [haxby.stimulus, haxby.category], **options)
     close([values(f"maps/{name}_cvlme") for name in names], expected, 1e-8)
+    runs = sorted(data_folder.glob("haxby_pymvpa/BOLD/*/bold_1slice.nii.gz"))
+    fb.neuro.cv_lme_maps(
+        runs,
+        {name: np.split(getattr(haxby, name).to_numpy(), 12) for name in names},
+        tmp_path / "apart",
+        nuisance=np.split(options["nuisance"], 12),
+        mask=data_folder / "haxby_pymvpa/masks/mask_1slice.nii.gz",
+    )
+    close([values(f"apart/{name}_cvlme") for name in names], expected, 1e-8)
     lme = [[values(f"sub-{subject}/{name}_cvlme") for name in names] for subject in range(1, 5)]
     close(values("group/category_exceedance"), fb.group.rfx(lme).exceedance[1])
 

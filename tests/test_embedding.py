@@ -115,3 +115,16 @@ def test_a_caller_caches_without_a_warning(tmp_path):
     (tmp_path / "caller.py").write_text(CALLER)
     first, second = (python("-W", "error", tmp_path / "caller.py").stdout.split() for _ in range(2))
     assert (first[0], second[0]) == ("0", "1") and first[1] == second[1] != "nan"
+
+
+def test_whole_numbers_cannot_hold_results():
+    y, out = np.arange(1.0, 9.0), np.zeros(2, int)
+    for fill in (
+        lambda: kernels.glm_cv_lme_models(y, fb.glm.plan([np.ones((8, 1))] * 2), out),
+        lambda: kernels.dirichlet_exceedance(y[:2], out),
+        lambda: kernels.rfx_alpha(y.reshape(4, 2), np.ones(2), out),
+        lambda: kernels.log_family_evidence(y[:2], np.arange(2), out),
+        lambda: kernels.ar_select_order(y, out),
+    ):
+        with pytest.raises(numba.TypingError, match="results must be float64; got int64"):
+            fill()

@@ -261,3 +261,14 @@ def test_bad_arguments(rng, change, message):
 def test_ar1_must_be_stationary():
     with pytest.raises(ValueError, match="between -1 and 1"):
         fb.AR1(1.0)
+
+
+@pytest.mark.parametrize("form", COVARIANCE_FORMS)
+def test_a_design_without_columns_under_any_covariance(rng, form):
+    Y, X, cov = rng.normal(size=(30, 3)), np.ones((30, 0)), covariances(30)[form]
+    expected = fb.reference.glm.cv_lme(Y, X, cov=cov)
+    for _ in range(20):  # a damaged heap shows only later
+        close(fb.glm.cv_lme(Y, X, cov=cov), expected)
+        close(fb.kernels.glm_cv_lme(Y[:, 0], fb.glm.plan(X, cov=cov)), expected[0])
+        close(fb.mglm.cv_lme(Y[:, :1], X, cov=cov), expected[0])
+        close(fb.glm.mle(Y, X, cov=cov).sigma2, fb.mglm.mle(Y, X, cov=cov).sigma2.diagonal())

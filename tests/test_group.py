@@ -1,5 +1,6 @@
 import itertools
 import json
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -22,8 +23,11 @@ from .support import close, same_fields
         {"families": ["y", "x", "y", "y"]},
         {"families": [0, 0, 1, 2], "alpha0": 1},
         {"nan_policy": "omit"},
+        {"families": [0, 0, 1, 2], "within": "dirichlet"},
+        {"families": [0, 0, 1, 1], "within": "equal", "alpha0": [2, 1], "nan_policy": "omit"},
     ],
 )
+@pytest.mark.filterwarnings("ignore:variational Bayes is biased")
 def test_matches_twin(rng, options):
     lme = rng.normal(size=(14, 4, 18)) * np.logspace(-1, 3.5, 18) - 2000
     lme[2, 1, 3], lme[:, :, 5], lme[4, 0, 7] = np.nan, np.nan, -np.inf
@@ -180,3 +184,51 @@ def test_repr_is_short(rng):
 def test_bad_arguments(change, message):
     with pytest.raises(ValueError, match=message):
         fb.group.rfx(**{"lme": np.zeros((3, 2))} | change)
+
+
+@pytest.mark.parametrize("sizes", [(4, 8), (2, 30), (1, 2, 3)])
+def test_no_family_wins_by_its_size(rng, sizes):
+    families = np.repeat(np.arange(len(sizes)), sizes)
+    result = fb.group.rfx(np.zeros((22, len(families))), families=families)
+    close(result.exceedance, np.full(len(sizes), 1 / len(sizes)))
+    lme = rng.normal(size=(22, len(families), 40))
+    means = [[np.exp(own[families == f]).mean(axis=0) for f in range(len(sizes))] for own in lme]
+    result, expected = fb.group.rfx(lme, families=families), fb.group.rfx(np.log(means))
+    close(result.protected_exceedance, expected.protected_exceedance)
+    close(result.attribution, expected.attribution)
+
+
+@pytest.mark.parametrize(
+    ("options", "within"),
+    [
+        ({"families": [0, 1, 1, 1]}, "equal"),
+        ({"families": [0, 0, 1, 1]}, "dirichlet"),
+        ({"families": [0, 1, 1, 1], "alpha0": 1}, "dirichlet"),
+        ({"families": [0, 1, 1, 1], "method": "gibbs", "rng": 0}, "dirichlet"),
+    ],
+)
+def test_the_default_within_families(options, within):
+    assert fb.group.rfx(np.eye(4), **options).within == within
+
+
+def test_unequal_small_priors_warn():
+    for options in {"alpha0": [0.2, 0.5, 1]}, {"families": [0, 1, 1], "within": "dirichlet"}:
+        with pytest.warns(UserWarning, match="unequal and below 1"):
+            fb.group.rfx(np.eye(3), **options)
+
+
+def test_an_impossible_subject_is_not_omitted_under_equal_shares():
+    for row in [np.inf, 0, 0], [0, np.inf, 0], [-np.inf] * 3:
+        result = fb.group.rfx([row, [0, 1, 2]], families=[0, 1, 1], nan_policy="omit")
+        assert np.isnan(result.alpha).all()
+
+
+def test_very_many_models_need_no_square_matrix(rng):
+    lme = 3 * rng.normal(size=(22, 10_000, 1))
+    expected, _ = twin._variational(lme, np.ones((22, 1, 1), bool), np.ones((10_000, 1)))
+    fb.group.rfx(lme[:, :3])
+    tracemalloc.start()
+    result, peak = fb.group.rfx(lme), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    close(result.alpha, expected, 1e-8)
+    assert result.converged.all() and peak < 10_000**2

@@ -60,7 +60,7 @@ def test_maps_equal_the_array_function_and_keep_the_geometry(X, capsys):
     close(result(), expected(X, cov=fb.AR1(record()["results"]["ar1"])))
     image = nib.load("out/m_cvlme.nii.gz")
     assert image.get_data_dtype() == np.float64 and np.array_equal(image.affine, AFFINE)
-    assert record()["format_version"] == 1 and record()["versions"]["numpy"] == np.__version__
+    assert record()["format_version"] == 2 and record()["versions"]["numpy"] == np.__version__
     assert sorted(path.name for path in Path("out").iterdir()) == ["cvlme.json", "m_cvlme.nii.gz"]
 
 
@@ -138,12 +138,11 @@ def test_fmriprep_confounds(X, data_folder):
         == 0
     )
     confounds = pd.concat(pd.read_csv(path, sep="\t") for path in tables).copy().assign(one=1)
-    close(
-        result(),
-        expected(
-            X, nuisance=confounds.filter(regex="^(trans_._derivative1|framew.*|one)$").fillna(0)
-        ),
+    size = confounds.framewise_displacement.groupby(RUNS).transform(
+        lambda own: own.fillna(own.mean())
     )
+    changes = confounds.filter(regex="^(trans_._derivative1|one)$").fillna(0)
+    close(result(), expected(X, nuisance=np.column_stack([changes, size])))
 
 
 def test_a_single_run_is_split_with_a_gap(X):

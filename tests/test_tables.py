@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import fastbms as fb
-from fastbms._tables import read_table
+from fastbms._arrays.evidence.grid import Choices, stacked
+from fastbms._tables import evidence
 from fastbms._tables.cells import LARGEST_BYTES
-from fastbms._tables.evidence import read_evidence
+from fastbms._tables.layout import Reading, read_table
 from fastbms.cli import main
 
 from .support import close
@@ -19,6 +20,10 @@ NAMES = ["Modèle A", "b", "c"]
 FRAME = pd.DataFrame(VALUES, columns=NAMES)
 CSV = FRAME.to_csv(index=False)
 BARE = FRAME.to_csv(index=False, header=False)
+
+
+def read_evidence(path, id_columns, decimal):
+    return evidence.read_evidence(path, Reading(decimal), Choices(id_columns))
 
 
 def labelled(name, labels, **options):
@@ -103,7 +108,7 @@ def test_forms_without_names(save, form):
     ],
 )
 def test_narrow_designs(save, contents, expected):
-    close(read_table(save(contents), expected_rows=3).values, expected, 0)
+    close(stacked(read_table(save(contents), Reading(), [], [3]).columns), expected, 0)
 
 
 @pytest.mark.parametrize(
@@ -111,7 +116,8 @@ def test_narrow_designs(save, contents, expected):
     [
         ("", "empty"),
         ("a,b\n", "no rows of numbers"),
-        (b"PK\x03\x04\x14\x00" + b"x" * 30, "not a text table"),
+        (b"PK\x03\x04\x14\x00" + b"x" * 30, "cannot be read as a workbook"),
+        (b"\xd0\xcf\x11\xe0\x00\x01" + b"x" * 30, "not a text table"),
         (CSV.replace("-7.5", "-7.5x"), "line 3, column 'Modèle A': '-7.5x' is not a number"),
         (BARE.replace("-99.0", "oops"), "line 1, column 3"),
         (CSV.replace("-7.5,", ""), "line 3 has 2 cells"),
@@ -145,8 +151,8 @@ def test_naming_one_label_column_does_not_turn_others_into_models(save):
         FRAME.assign(subject=[5, 3, 8, 9], person=[1, 2, 3, 4], age=[31, 25, 40, 22]).to_csv()
     )
     assert read_evidence(path, ["age"], None).models == NAMES
-    with pytest.raises(ValueError, match="'age' holds whole numbers"):
-        read_evidence(path, ["person"], None)
+    table = read_evidence(path, ["person"], None)
+    assert table.models == NAMES and "'age' was left out" in table.notes[-1]
 
 
 def test_missing_cells_do_not_make_a_model_look_like_labels(save):

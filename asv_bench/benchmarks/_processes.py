@@ -28,7 +28,8 @@ for path in sys.argv[1:]:
     numpy.asanyarray(nibabel.load(path).dataobj)
 """
 _PEAK_BEYOND_IMPORTS = """
-import re, sys, fastbms.cli, fastbms.neuro._analyses.first_level, fastbms.neuro._analyses.evidence
+import re, sys, fastbms.cli, fastbms as fb
+fb.neuro.cv_lme_maps, fb.glm.cv_lme
 def peak():
     return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 before = peak()

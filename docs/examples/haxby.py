@@ -2,7 +2,7 @@
 
 Usage: python docs/examples/haxby.py HAXBY_FOLDER [TABLE_FOLDER]
 
-With TABLE_FOLDER, it also saves each run's designs and drifts for the command line.
+With TABLE_FOLDER, it also saves each run's designs for the command line.
 """
 
 import sys
@@ -19,17 +19,12 @@ import fastbms as fb
 TR = 2.5
 
 
-def tables(events, scans):
+def designs(events, scans):
+    """One run's two designs as nilearn makes them, with drifts and a constant."""
     times = TR * np.arange(scans)
-    full = make_first_level_design_matrix(times, events, drift_model="cosine", high_pass=1 / 128)
-    pooled = make_first_level_design_matrix(
-        times, events.assign(trial_type="any"), drift_model=None
-    )
-    categories = sorted(set(events.trial_type))
     return {
-        "stimulus": pooled[["any"]],
-        "category": full[categories],
-        "drifts": full.drop(columns=categories),
+        name: make_first_level_design_matrix(times, own, high_pass=1 / 128)
+        for name, own in (("stimulus", events.assign(trial_type="any")), ("category", events))
     }
 
 
@@ -38,15 +33,18 @@ def load(folder):
     runs = sorted((folder / "BOLD").iterdir())
     series = [np.asarray(nib.load(run / "bold_1slice.nii.gz").dataobj)[mask].T for run in runs]
     each = [
-        tables(pd.read_csv(run / "bold_events.tsv", sep="\t"), len(Y))
+        designs(pd.read_csv(run / "bold_events.tsv", sep="\t"), len(Y))
         for run, Y in zip(runs, series, strict=True)
     ]
+    stacked = {name: pd.concat([run[name] for run in each]) for name in each[0]}
+    drifts = stacked["category"].filter(regex="^(drift_|constant)")
     return SimpleNamespace(
         Y=np.vstack(series),
         runs=np.repeat(np.arange(len(runs)), [len(Y) for Y in series]),
         tables=each,
         mask=mask,
-        **{name: pd.concat([run[name] for run in each]) for name in each[0]},
+        drifts=drifts,
+        **{name: table.drop(columns=drifts.columns) for name, table in stacked.items()},
     )
 
 
@@ -62,7 +60,7 @@ def main(folder, table_folder=None):
         Path(table_folder).mkdir(parents=True, exist_ok=True)
         for number, run in enumerate(study.tables, 1):
             for name, table in run.items():
-                table.to_csv(Path(table_folder, f"{name}_{number:02}.tsv"), sep="\t", index=False)
+                table.to_csv(Path(table_folder, f"{name}_{number:02}.tsv"), sep="\t")
 
 
 if __name__ == "__main__":

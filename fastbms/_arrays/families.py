@@ -1,10 +1,12 @@
 """Group models into families."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .checks import Array, labels
+from .messages import listed
 
 
 class Families(NamedTuple):
@@ -28,3 +30,24 @@ def families_of(families: Any, models: int) -> Families:
     names, positions = labels(families, "families", models, "models")
     bounds = np.append(0, np.cumsum(np.bincount(positions)))
     return Families(names, positions, np.argsort(positions, kind="stable"), bounds)
+
+
+def family_positions(models: Sequence[str], families: Mapping[str, Sequence[str]]) -> list[int]:
+    """Each model's family, as a position in ``families``."""
+    known = set(models)
+    found: dict[str, int] = {}
+    for position, (family, members) in enumerate(families.items()):
+        if isinstance(members, str) or not members:
+            raise ValueError(f"family {family!r} needs a list of models; got {members!r}")
+        for model in members:
+            if model not in known:
+                raise ValueError(
+                    f"family {family!r} lists {model!r}, which is not among the models "
+                    f"{listed(models)}"
+                )
+            if model in found:
+                raise ValueError(f"model {model!r} is listed twice; it can be in one family only")
+            found[model] = position
+    if missing := [model for model in models if model not in found]:
+        raise ValueError(f"every model needs a family, but {listed(missing)} have none")
+    return [found[model] for model in models]

@@ -21,12 +21,12 @@ class VoxelWarning(RuntimeWarning):
     """Some voxels with finite data have no valid result, or did not converge."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = VoxelWarning) -> None:
     """Warn at the line of the nearest caller outside the package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("fastbms."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, VoxelWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def warn_count(flags: Array | np.bool_, problem: str, unit: str = "voxels") -> None:

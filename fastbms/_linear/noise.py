@@ -10,6 +10,7 @@ from ..kernels.glm.lags import AUTOCORRELATION
 from .projection import Projection, pass_cost, tile_step
 
 _CANDIDATES = np.linspace(-0.95, 0.95, 381)
+_LEAST_REACH = 0.8
 
 
 def _neighbour_mean(matrix: Array) -> Array:
@@ -20,39 +21,49 @@ def _neighbour_mean(matrix: Array) -> Array:
     return result
 
 
-def _by_lag(left: Array, right: Array) -> Array:
-    """The sums of ``left @ right.T`` over the entries at each distance from its diagonal."""
-    n = len(left)
-    spectrum = (np.fft.rfft(left, 2 * n, axis=0) * np.fft.rfft(right, 2 * n, axis=0).conj()).real
+def _by_lag(left: Array, right: Array, times: Array) -> Array:
+    """The sums of ``left @ right.T`` over the pairs of rows at each distance in time."""
+    n = times[-1] + 1
+    padded = np.zeros((2, 2 * n, left.shape[1]))
+    padded[:, times] = left, right
+    spectra = np.fft.rfft(padded, axis=1)
+    spectrum = (spectra[0] * spectra[1].conj()).real
     sums = 2 * np.fft.irfft(spectrum.sum(axis=1), 2 * n)[:n]
     sums[0] /= 2
     return sums
 
 
-def _expected_sums(basis: Array) -> Array:
+def _expected_sums(basis: Array, rows: Array) -> Array:
     """The residuals' expected squares and lag-1 products under each candidate."""
-    shifted = _neighbour_mean(basis)
-    squares = -_by_lag(basis, basis)
-    products = _by_lag(basis, basis @ (basis.T @ shifted) - 2 * shifted)
+    shifted, times = _neighbour_mean(basis), rows - rows[0]
+    squares = -_by_lag(basis, basis, times)
+    products = _by_lag(basis, basis @ (basis.T @ shifted) - 2 * shifted, times)
     squares[0] += len(basis)
-    products[1:2] += len(basis) - 1
+    products += np.bincount(np.diff(times), minlength=len(products))
     return np.array([np.polyval(terms[::-1], _CANDIDATES) for terms in (squares, products)])
 
 
-def pooled_ar1(data: Voxels, designs: list[Array], folds: Folds, nuisance: Array) -> float:
+def pooled_ar1(data: Voxels, candidates: list[Array], folds: Folds, nuisance: Array) -> float:
     """The coefficient whose expected residual autocorrelation is the voxels' mean one.
 
-    Each fold is fitted by all designs together, so that no model is favoured. Matching
-    the expectation undoes the downward bias that fitting causes. Folds must be runs of
-    adjacent rows whose nuisance has a constant.
+    Each fold is fitted by the first of the ``candidates`` that leaves half the degrees of
+    freedom, or else by the last. Matching the expectation undoes the downward bias that
+    fitting causes. Each fold's nuisance must have a constant; its rows may have gaps.
     """
-    for matrix in np.unique(np.hstack(designs), axis=1), max(designs, key=lambda X: X.shape[1]):
+    for matrix in candidates:
         space = Projection(matrix, folds, None, nuisance)
         spare = sum(len(fold.rows) - fold.basis.shape[1] for fold in space.folds)
         if 2 * spare >= sum(fold.size for fold in space.folds):
             break
-    squares, products = sum(_expected_sums(fold.basis) for fold in space.folds) + np.zeros((2, 1))
-    if spare < 5 or (np.diff(products / squares) <= 0).any():
+    squares, products = sum(
+        _expected_sums(fold.basis, fold.rows) for fold in space.folds
+    ) + np.zeros((2, 1))
+    # Towards -1 and 1, the fit may take so much that the expectation turns back.
+    turns = _CANDIDATES[1:][~(np.diff(products / np.maximum(squares, 1e-300)) > 0)]
+    rising = (turns[turns <= 0].max(initial=-1) <= _CANDIDATES) & (
+        turns[turns > 0].min(initial=1) > _CANDIDATES
+    )
+    if spare < 5 or (np.abs(turns) < _LEAST_REACH).any():
         raise ValueError(
             "the designs leave too few residuals to estimate the AR(1) coefficient; give "
             "one with --noise, or use --noise iid"
@@ -63,4 +74,6 @@ def pooled_ar1(data: Voxels, designs: list[Array], folds: Folds, nuisance: Array
     )
     if np.isnan(ratios).all():
         raise ValueError("no voxel in the mask has finite data that vary beyond the designs")
-    return round(float(np.interp(np.nanmean(ratios), products / squares, _CANDIDATES)), 6)
+    return round(
+        float(np.interp(np.nanmean(ratios), (products / squares)[rising], _CANDIDATES[rising])), 6
+    )

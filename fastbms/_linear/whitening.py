@@ -27,7 +27,7 @@ class Whitening(NamedTuple):
         white: Array = self.gain[:, None] * matrix
         if self.lag.any():
             white[1:] -= self.lag[1:, None] * matrix[:-1]
-        if self.band.size:
+        if self.band.size and white.size:  # LAPACK writes out of bounds for an empty array
             size, width = self.band.shape
             diagonals = np.zeros((width + 1, size))
             for j in range(width):

@@ -1,101 +1,69 @@
-"""Find a table's title, header and body, and tell its columns of numbers from its text."""
+"""Find a table's title, header, body and footnotes, and tell its numbers from its text."""
 
 import re
 from collections import Counter
-from pathlib import Path
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays.checks import Array
+from .._arrays.evidence.grid import Column, Grid
+from .._arrays.evidence.words import may_name_summary, names_labels, shape_of
+from .._arrays.messages import quoted
+from .._paths import PathLike, expanded
+from .binary import binary_rows
 from .cells import (
+    LARGEST_BYTES,
+    SPREADSHEET_ERROR,
     Row,
     decimal_mark,
     is_number,
     is_text,
     plain_numbers,
-    read_text,
-    split_rows,
     to_number,
 )
-
-_LABEL_NAME = re.compile(
-    r"|unnamed\d*|index|idx|level0|row(name|number)?s?|id|no|nr|ids|sid|pid|vp|ppt?"
-    r"|(sub|subj|sbj|subject|participant|patient|animal)s?(id|idx|index|no|nr|num|number|code)?"
-)
+from .header import heads_a_design, heads_evidence, is_heading, take_names, trimmed
+from .text import decoded, fsl_rows, split_rows
 
 
-class Table(NamedTuple):
-    """``values`` is NaN where a cell is missing, and throughout a column of text."""
+class Reading(NamedTuple):
+    """What the user has settled about a file."""
 
-    names: list[str] | None
-    values: Array
-    cells: list[list[str]]
-    is_text: list[bool]
-    lines: list[int]
-    notes: list[str]
-
-    def describe(self, column: int) -> str:
-        named = self.names and self.names[column]
-        return f"column {named!r}" if named else f"column {column + 1}"
+    decimal: str | None = None
+    header: bool | None = None
+    skip_lines: Collection[int] = ()
+    part: str | None = None  # a workbook's sheet, or a variable
 
 
-def simplified(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
+class RaggedRow(ValueError):
+    def __init__(self, row: Row, width: int) -> None:
+        super().__init__(f"line {row.line} has {len(row.cells)} cells, but most rows have {width}")
+        self.line = row.line
 
 
-def names_labels(name: str) -> bool:
-    """Whether a column of this name holds subject labels or row numbers."""
-    return bool(_LABEL_NAME.fullmatch(simplified(name)))
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: next(end for end in range(len(cells), 0, -1) if cells[end - 1])]
-
-
-def _counts_columns(cells: list[str]) -> bool:
-    return any(cells == [str(i + start) for i in range(len(cells))] for start in (0, 1))
-
-
-def _is_heading(row: Row, text_columns: list[bool]) -> bool:
-    """Whether a row has words where the body has numbers, as no row of data would."""
-    cells = _trimmed(row.cells)
-    numbers = [cell for cell in cells if is_number(cell)]
-    if not any(map(is_text, cells)):
-        return not cells[0] and len(cells) > 2 and _counts_columns(cells[1:])
-    if len(row.cells) != len(text_columns):
-        return len(numbers) < len(cells) - len(numbers) or not numbers
-    if not numbers:
-        return len(cells) == 1 or any(
-            is_text(c) and not t for c, t in zip(cells, text_columns, strict=False)
-        )
-    named = sum(is_text(c) and not t for c, t in zip(cells, text_columns, strict=False))
-    numbered = len(cells) > 2 and _counts_columns(cells[1:])
-    labelled = is_text(cells[0]) and (names_labels(cells[0]) or numbered)
-    return labelled or named > len(numbers)
-
-
-def _has_numbered_header(body: list[Row], expected_rows: int | None) -> bool:
-    """Whether the first row is 0, 1, 2..., as pandas names columns by default."""
-    first = _trimmed(body[0].cells)
-    if len(body) < 2 or not _counts_columns(first if first[0] else first[1:]):
-        return False
-    if expected_rows is not None:
-        return len(body) == expected_rows + 1
-    if all(re.fullmatch(r"[-+]?\d*", cell) for row in body for cell in row.cells):
-        raise ValueError(
-            f"line {body[0].line} could be column numbers or data; add a header of names"
-        )
-    return True
+def _without_footnotes(body: list[Row], labelled: bool, notes: list[str]) -> list[Row]:
+    """Last rows of words are remarks, unless they are subjects that lack their values."""
+    end = len(body)
+    while end > 1 and not any(map(is_number, body[end - 1].cells)):
+        end -= 1
+    shapes, kept = {shape_of(row.cells[0]) for row in body[:end]}, body[:end]
+    for row in body[end:]:
+        label, words = row.cells[0], sum(map(is_text, row.cells))
+        subject = shape_of(label) in shapes or (words == 1 and re.fullmatch(r"[\w-]+", label))
+        if not words or (labelled and subject) or any(map(SPREADSHEET_ERROR.match, row.cells)):
+            kept.append(row)
+        else:
+            notes.append(f"line {row.line} was read as a footnote, not as data")
+    return kept
 
 
 def _parts(
-    rows: list[Row], expected_rows: int | None, notes: list[str]
+    rows: list[Row], header: bool | None, notes: list[str]
 ) -> tuple[list[str] | None, list[Row]]:
-    """The header, if there is one, and the body."""
+    """The names in a header of words, if there is one, and the body."""
     numeric = [row for row in rows if any(map(is_number, row.cells))]
-    last_cell = _trimmed(rows[-1].cells)[-1]
-    none = f"it has no rows of numbers; line {rows[-1].line} ends with {last_cell!r}"
+    last_cell = quoted(trimmed(rows[-1].cells)[-1])
+    none = f"it has no rows of numbers; line {rows[-1].line} ends with {last_cell}"
     if not numeric:
         raise ValueError(none)
     sample = numeric[len(numeric) // 2 :][:15]
@@ -104,83 +72,109 @@ def _parts(
     text_columns = [
         2 * sum(map(is_text, column)) > len(column) for column in zip(*typical, strict=True)
     ]
-    count = next((i for i, row in enumerate(rows) if not _is_heading(row, text_columns)), None)
+    count = next((i for i, row in enumerate(rows) if not is_heading(row, text_columns)), None)
+    if header is False:
+        count = rows.index(numeric[0])
     if count is None:
         raise ValueError(none)
-    headings, body, names = rows[:count], rows[count:], None
-    used = max(len(_trimmed(row.cells)) for row in body)
-    last = _trimmed(headings[-1].cells) if headings else []
-    if last and (len(last) > 1 or used == 1 or (used == 2 and text_columns[0])):
-        fits = len(last) <= max(width, used) and len(headings[-1].cells) >= min(width, used)
-        # R's header has no cell above the row names.
-        row_names = text_columns[0] or all(row.cells[0].isdecimal() for row in body)
-        if fits or (row_names and len(last) == used - 1):
-            names, used = (last if fits else ["", *last]), max(used, len(last))
-            names += [""] * (used - len(names))
-            headings.pop()
-    if names is None and _has_numbered_header(body, expected_rows):
-        names = _trimmed(body.pop(0).cells)
-        names += [""] * (used - len(names))
-        notes.append("its first row numbers the columns, and was read as the header")
+    headings, body = rows[:count], _without_footnotes(rows[count:], text_columns[0], notes)
+    names = None if header is False else take_names(headings, body, width, text_columns[0])
     notes.extend(
         f"line {row.line} was read as a title, not as data or column names" for row in headings
     )
+    used = max(len(names or ()), *(len(trimmed(row.cells)) for row in body))
+    if names is None and len(body) > 1 and len(body[0].cells) == used - 1 and body[0].quoted:
+        body[0] = body[0]._replace(cells=["", *body[0].cells])  # R's header again
     for row in body:
-        if not min(width, used) <= len(row.cells) or len(_trimmed(row.cells)) > width:
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells, but most rows have {width}"
-            )
-    return names, [Row(row.line, (row.cells + [""] * used)[:used]) for row in body]
+        if not min(width, used) <= len(row.cells) or len(trimmed(row.cells)) > width:
+            raise RaggedRow(row, width)
+    return names, [row._replace(cells=(row.cells + [""] * used)[:used]) for row in body]
 
 
-def _holds_text(table: Table, j: int) -> bool:
-    """Whether a column is text; an error if it mixes words with numbers."""
-    column = table.cells[j]
-    words = [i for i, cell in enumerate(column) if is_text(cell)]
-    if not words or (table.names and names_labels(table.names[j])):
-        return bool(words)
+def _classified(column: Column, lines: list[int]) -> Column:
+    """Mark a column as text, or as one of numbers that some cell spoils."""
+    words = [i for i, cell in enumerate(column.cells) if is_text(cell)]
+    if not words:
+        return column
+    texts, errors = [column.cells[i] for i in words], SPREADSHEET_ERROR.fullmatch
+    named = column.name is not None and names_labels(column.name)
+    if named or (column.number == 1 and words[0] > 0 and all(map(may_name_summary, texts))):
+        return column._replace(is_text=True)
     # Words that merely decorate numbers, as in "12.5 ms", must not pass for labels.
     decorated = all(
-        re.fullmatch(r"\W*\d*[.,]\d+\W*\w{0,3}|\W+[\d.,]+\W*", column[i]) for i in words
-    )
-    if decorated or any(map(is_number, column)):
-        place = f"line {table.lines[words[0]]}, {table.describe(j)}"
-        raise ValueError(f"{place}: {column[words[0]]!r} is not a number")
-    return True
+        len(text) < 40 and re.fullmatch(r"\W*\d*[.,]\d+\W*\w{0,3}|\W+[\d.,]+\W*", text)
+        for text in texts
+    ) and not all(re.fullmatch(r"#\d+", text) for text in texts)
+    if decorated or all(map(errors, texts)) or any(map(is_number, column.cells)):
+        cause = "is a spreadsheet's error, not a number" if errors(texts[0]) else "is not a number"
+        return column._replace(
+            problem=f"line {lines[words[0]]}, {column}: {quoted(texts[0])} {cause}"
+        )
+    return column._replace(is_text=True)
 
 
 def _assemble(
-    names: list[str] | None, body: list[Row], delimiter: str, decimal: str | None, notes: list[str]
-) -> Table:
+    names: list[str] | None, body: list[Row], delimiter: str, decimal: str | None
+) -> Grid:
     if repeated := [name for name, count in Counter(names or ()).items() if name and count > 1]:
-        raise ValueError(f"the column name {repeated[0]!r} appears more than once")
-    columns = [list(column) for column in zip(*(row.cells for row in body), strict=True)]
-    kept = [j for j, column in enumerate(columns) if any(column) or (names and names[j])]
-    columns, names = [columns[j] for j in kept], names and [names[j] for j in kept]
-    lines, values = [row.line for row in body], np.full((len(body), len(kept)), np.nan)
-    table, plain = (
-        Table(names, values, columns, [], lines, notes),
-        list(map(plain_numbers, columns)),
-    )
-    table.is_text.extend(own is None and _holds_text(table, j) for j, own in enumerate(plain))
-    numeric = [j for j, text in enumerate(table.is_text) if not text]
-    mark = "."
-    if decimal or any("," in "".join(columns[j]) for j in numeric):
-        cells = [pair for j in numeric for pair in zip(lines, columns[j], strict=True)]
-        mark = decimal_mark([pair for pair in cells if is_number(pair[1])], delimiter, decimal)
-    for j in numeric:
-        values[:, j] = (mark == "." and plain[j]) or [to_number(cell, mark) for cell in columns[j]]
-    return table
+        raise ValueError(f"the column name {quoted(repeated[0])} appears more than once")
+    lines, columns, plain = [row.line for row in body], list[Column](), []
+    for j, cells in enumerate(map(list, zip(*(row.cells for row in body), strict=True))):
+        name = names[j] if names else None
+        if any(cells) or name:
+            plain.append(plain_numbers(cells))
+            column = Column(len(columns) + 1, name, cells, np.full(len(body), np.nan))
+            columns.append(column if plain[-1] else _classified(column, lines))
+    numeric, mark = [own for own in columns if not own.is_text], "."
+    if decimal or any("," in "".join(own.cells) for own in numeric):
+        pairs = [pair for own in numeric for pair in zip(lines, own.cells, strict=True)]
+        mark = decimal_mark([pair for pair in pairs if is_number(pair[1])], delimiter, decimal)
+    for own in numeric:
+        own.values[:] = (mark == "." and plain[own.number - 1]) or [
+            to_number(cell, mark) if is_number(cell) else np.nan for cell in own.cells
+        ]
+    return Grid(columns, [f"line {line}" for line in lines])
+
+
+def _contents(path: PathLike) -> bytes:
+    with open(expanded(path), "rb") as file:
+        raw = file.read(LARGEST_BYTES + 1)
+    if len(raw) > LARGEST_BYTES:
+        raise ValueError(f"it is larger than the limit for tables, {LARGEST_BYTES >> 20} MB")
+    return raw
 
 
 def read_table(
-    path: Path, *, expected_rows: int | None = None, decimal: str | None = None
-) -> Table:
+    path: PathLike, reading: Reading, notes: list[str], expected_rows: Collection[int] = ()
+) -> Grid:
     """Read a table; errors give the cause and leave it to the caller to name the file.
 
-    ``expected_rows`` settles whether a first row of small integers is a header. Only
-    with it may a table have a single column.
+    ``expected_rows`` are the lengths that a design may have. Only a design may have a
+    single column.
     """
-    notes: list[str] = []
-    rows, delimiter = split_rows(read_text(path, notes), expected_rows is not None)
-    return _assemble(*_parts(rows, expected_rows, notes), delimiter, decimal, notes)
+    raw, decimal, header, delimiter = _contents(path), reading.decimal, reading.header, "\t"
+    if (rows := binary_rows(raw, reading.part)) is not None:
+        rows = [row for row in rows if row.line not in reading.skip_lines] or rows[:1]
+        if not raw.startswith(b"PK") and not rows[0].quoted:
+            header = bool(header)  # a bare matrix has no names
+        decimal = None
+    elif reading.part:
+        raise ValueError("it is a text table, which has no sheet or variable to pick")
+    elif rows := fsl_rows(text := decoded(raw, notes)):
+        decimal, header = None, False
+    else:
+        rows, delimiter = split_rows(text, bool(expected_rows), reading.skip_lines, notes)
+    names, body = _parts(rows, header, notes)
+    if names is None and header and len(body) > 1:
+        names, body = body[0].cells, body[1:]
+    grid = _assemble(names, body, delimiter, decimal)
+    if names is not None or header is not None or len(body) < 2:
+        return grid
+    if expected_rows:
+        found = heads_a_design(grid, body, len(body) - 1 in expected_rows)
+    else:
+        found = heads_evidence(grid, body)
+    if not found:
+        return grid
+    notes.append(f"line {body[0].line} holds numbers, but was read as the header")
+    return _assemble(body[0].cells, body[1:], delimiter, decimal)

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .._arrays.names import printable
+from .._arrays.messages import printable
 from ._arguments import build_parser
 
 __all__ = ["main"]
@@ -42,6 +42,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             importlib.import_module(f"{__name__}._{options.command}").run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has seen enough, as head does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + 13  # as for SIGPIPE
     except KeyboardInterrupt:
         print("fastbms: interrupted", file=sys.stderr)
         return 130

@@ -1,10 +1,10 @@
 """The commands' arguments. Nothing heavy is imported here, so that help is instant."""
 
 import argparse
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias, TypedDict
 
 from .. import __version__
-from .._arrays.names import printable
+from .._arrays.messages import printable
 
 _EXAMPLES = {
     "demo": "fastbms demo",
@@ -16,6 +16,17 @@ _EXAMPLES = {
     "rfx": "fastbms rfx fits.csv --values bic --json",
     "warmup": "fastbms warmup",
 }
+
+
+_Options: TypeAlias = argparse._ActionsContainer
+
+
+class _Several(TypedDict):
+    nargs: str
+    action: str
+
+
+_SEVERAL = _Several(nargs="+", action="extend")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -49,7 +60,7 @@ def named_lists(groups: list[list[str]] | None, option: str) -> dict[str, list[s
     return result
 
 
-def _add_named(parser: Any, option: str, item: str, text: str, required: bool = False) -> None:
+def _add_named(parser: _Options, option: str, item: str, text: str, required: bool = False) -> None:
     parser.add_argument(
         option,
         action="append",
@@ -60,13 +71,24 @@ def _add_named(parser: Any, option: str, item: str, text: str, required: bool = 
     )
 
 
-def _add_output(parser: Any) -> None:
+def _add_output(parser: _Options) -> None:
     parser.add_argument("--mask", metavar="IMG", help="analyse its non-zero voxels only")
+    parser.add_argument(
+        "--mask-threshold", type=float, metavar="VALUE", help="only voxels above it are inside"
+    )
+    parser.add_argument(
+        "--resample-mask", action="store_true", help="bring the mask onto the images' grid"
+    )
+    parser.add_argument(
+        "--ignore-labels",
+        action="store_true",
+        help="pair files as listed, although their sub-, ses-, task- or run- labels disagree",
+    )
     parser.add_argument("--out", metavar="DIR", required=True, help="the folder for the results")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results there")
 
 
-def _add_decimal(parser: Any) -> None:
+def _add_decimal(parser: _Options) -> None:
     parser.add_argument(
         "--decimal",
         choices=(".", ","),
@@ -75,7 +97,7 @@ def _add_decimal(parser: Any) -> None:
     )
 
 
-def _add_selection(parser: Any) -> None:
+def _add_selection(parser: _Options) -> None:
     add = parser.add_argument
     _add_named(parser, "--family", "MODEL", "compare families; repeat until all models have one")
     add("--alpha0", type=float, help="each model's Dirichlet prior (default: 1 / family size)")
@@ -84,6 +106,11 @@ def _add_selection(parser: Any) -> None:
         choices=("vb", "gibbs"),
         default="vb",
         help="variational Bayes (default) or sampling",
+    )
+    add(
+        "--within",
+        choices=("dirichlet", "equal"),
+        help="whether a family's models have their own frequencies, or share one equally",
     )
     add("--seed", type=int, default=0, help="for --method gibbs (default: 0)")
     add(
@@ -94,14 +121,35 @@ def _add_selection(parser: Any) -> None:
     )
 
 
-def _add_cvlme(parser: Any) -> None:
+def _add_cvlme(parser: _Options) -> None:
     add = parser.add_argument
-    several = {"nargs": "+", "action": "extend"}
-    add("--bold", **several, metavar="RUN", required=True, help="4-D images; runs are the folds")
+    add("--bold", **_SEVERAL, metavar="RUN", required=True, help="4-D images; runs are the folds")
     _add_named(parser, "--model", "DESIGN", "one table for each run; repeat for each model", True)
-    add("--nuisance", **several, metavar="TABLE", help="one for each run, shared by all models")
     add(
-        "--nuisance-columns", **several, metavar="PATTERN", help="pick these columns, as in 'rot_*'"
+        "--nuisance",
+        **_SEVERAL,
+        metavar="TABLE",
+        help="one for each run, or 'none'; for all models",
+    )
+    add(
+        "--nuisance-columns",
+        **_SEVERAL,
+        metavar="PATTERN",
+        help="pick these columns, as in 'rot_*'",
+    )
+    add(
+        "--per-run-columns",
+        **_SEVERAL,
+        metavar="PATTERN",
+        help="give these columns of the designs their own weights in each run",
+    )
+    add("--scale-runs", action="store_true", help="bring all runs to one gain")
+    add("--drop-first", type=int, default=0, metavar="N", help="leave out each run's first scans")
+    add(
+        "--drop-flagged",
+        **_SEVERAL,
+        metavar="PATTERN",
+        help="leave out the scans that these nuisance columns flag, as in 'motion_outlier*'",
     )
     add(
         "--high-pass",
@@ -109,7 +157,7 @@ def _add_cvlme(parser: Any) -> None:
         metavar="CUTOFF",
         help="add cosine drifts: Hz if below 1, else seconds",
     )
-    add("--tr", type=float, help="seconds between scans (default: from the headers)")
+    add("--tr", type=float, help="seconds between scans (default: from sidecars or headers)")
     add(
         "--noise",
         type=_noise,
@@ -123,7 +171,32 @@ def _add_cvlme(parser: Any) -> None:
     _add_output(parser)
 
 
-def _add_rfx(parser: Any) -> None:
+def _add_table_layout(parser: _Options) -> None:
+    add = parser.add_argument
+    add("--header", choices=("yes", "no"), help="whether the first row names the columns")
+    add("--subjects-in", choices=("rows", "columns"), help="which way round the table is")
+    add("--columns", **_SEVERAL, metavar="COLUMN", help="the models' columns, by name or number")
+    add(
+        "--id-column",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="a column that is no model; 'none' keeps all others as models",
+    )
+    add("--skip-line", **_SEVERAL, type=_count, metavar="N", help="leave these lines out")
+    add("--all-rows", action="store_true", help="take each row for a subject")
+    add(
+        "--long",
+        nargs=3,
+        metavar=("SUBJECT", "MODEL", "VALUE"),
+        help="the columns of a table with a row for each subject and model",
+    )
+    add("--value-column", metavar="COLUMN", help="pick the values of such a table")
+    add("--sheet", "--variable", metavar="NAME", help="the part of a workbook, .mat or .npz file")
+    _add_decimal(parser)
+
+
+def _add_rfx(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("table", metavar="TABLE", help="a row for each subject, a column for each model")
     add(
@@ -132,15 +205,20 @@ def _add_rfx(parser: Any) -> None:
         help="what it holds (default: lme, where higher is better)",
     )
     add("--json", action="store_true", help="print JSON")
-    add(
-        "--id-column",
-        action="append",
-        default=[],
-        metavar="COLUMN",
-        help="name or number of a column of labels, or 'none'",
-    )
-    _add_decimal(parser)
     _add_selection(parser)
+    _add_table_layout(parser.add_argument_group("where the table leaves it open"))
+
+
+def _add_group(parser: argparse.ArgumentParser) -> None:
+    text = "one evidence map for each subject; repeat for each model"
+    _add_named(parser, "--model", "MAP", text, True)
+    _add_selection(parser)
+    parser.add_argument(
+        "--ignore-records",
+        action="store_true",
+        help="compare a subject's maps although their cvlme.json show other data or settings",
+    )
+    _add_output(parser)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -171,12 +249,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, default in ("subjects", 22), ("voxels", 53_268), ("models", 3):
         demo.add_argument(f"--{name}", type=_count, default=default, help=f"default: {default}")
     _add_cvlme(command("cvlme", "write one subject's cvLME map for each model"))
-    group = command("group", "write maps of random-effects model selection")
-    _add_named(
-        group, "--model", "MAP", "one evidence map for each subject; repeat for each model", True
-    )
-    _add_selection(group)
-    _add_output(group)
+    _add_group(command("group", "write maps of random-effects model selection"))
     _add_rfx(command("rfx", "random-effects model selection from a subjects-by-models table"))
     command("warmup", "compile every kernel into the cache")
     return parser

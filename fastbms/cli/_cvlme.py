@@ -1,8 +1,9 @@
 """``fastbms cvlme``."""
 
+import os
 from argparse import Namespace
 
-from .._arrays.names import printable
+from .._arrays.messages import printable
 from ..neuro import cv_lme_maps
 from ._arguments import named_lists
 
@@ -16,6 +17,13 @@ _PASSED_ON = (
     "gap",
     "decimal",
     "overwrite",
+    "per_run_columns",
+    "scale_runs",
+    "drop_first",
+    "drop_flagged",
+    "mask_threshold",
+    "resample_mask",
+    "ignore_labels",
 )
 
 
@@ -24,6 +32,11 @@ def run(options: Namespace) -> None:
         named_lists(options.model, "--model"),
         {n: getattr(options, n) for n in _PASSED_ON},
     )
+    if options.nuisance:
+        passed["nuisance"] = [
+            None if table == "none" and not os.path.exists(table) else table
+            for table in options.nuisance
+        ]
     maps = cv_lme_maps(options.bold, models, options.out, progress=not options.quiet, **passed)
     if not options.quiet:
         results = maps.record["results"]

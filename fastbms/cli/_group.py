@@ -2,11 +2,23 @@
 
 from argparse import Namespace
 
-from .._arrays.names import printable
+from .._arrays.messages import printable
 from ..neuro import group_maps
 from ._arguments import named_lists
 
-_PASSED_ON = "mask", "alpha0", "method", "nan_policy", "seed", "overwrite"
+_PASSED_ON = (
+    "mask",
+    "alpha0",
+    "method",
+    "nan_policy",
+    "seed",
+    "overwrite",
+    "within",
+    "mask_threshold",
+    "resample_mask",
+    "ignore_labels",
+    "ignore_records",
+)
 
 
 def run(options: Namespace) -> None:

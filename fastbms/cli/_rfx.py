@@ -2,23 +2,26 @@
 
 import json
 from argparse import Namespace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._arrays.checks import Array
-from .._arrays.names import family_positions, printable
-from .._tables.evidence import Evidence, read_evidence
+from .._arrays.evidence.grid import Choices, Evidence
+from .._arrays.evidence.interpret import FACTORS
+from .._arrays.families import family_positions
+from .._arrays.messages import printable, quoted
+from .._tables.evidence import read_evidence
+from .._tables.layout import Reading
 from ..group import RandomEffects, rfx
 from ._arguments import named_lists
 
 _READINGS = {
-    "lme": (1.0, "log model evidence (lme): higher is better"),
-    "nll": (-1.0, "negative log-likelihood (nll): lower is better, evidence = -nll"),
-    "bic": (-0.5, "BIC (bic): lower is better, evidence = -BIC / 2"),
-    "aic": (-0.5, "AIC (aic): lower is better, evidence = -AIC / 2"),
+    "lme": "log model evidence (lme): higher is better",
+    "nll": "negative log-likelihood (nll): lower is better, evidence = -nll",
+    "bic": "BIC (bic): lower is better, evidence = -BIC / 2",
+    "aic": "AIC (aic): lower is better, evidence = -AIC / 2",
 }
+_LONGEST_NAME = 100
 _COLUMNS = {
     "alpha": "alpha",
     "expected_frequency": "expected",
@@ -30,31 +33,35 @@ _COLUMNS = {
 
 def _usable_rows(table: Evidence, lme: Array, options: Namespace) -> Array:
     missing = np.isnan(lme.max(axis=1))
-    for line, row, absent in zip(table.lines, lme, missing, strict=True):
+    for place, row, absent in zip(table.places, lme, missing, strict=True):
         if absent and options.nan_policy != "omit":
             raise ValueError(
-                f"{options.table}: line {line} has no value for "
-                f"{table.models[np.isnan(row).argmax()]!r}; "
+                f"{options.table}: {place} has no value for "
+                f"{quoted(table.models[np.isnan(row).argmax()])}; "
                 "pass --nan-policy omit to leave that subject out"
             )
         if absent:
-            table.notes.append(f"line {line} was left out, as a value is missing")
+            table.notes.append(f"{place} was left out, as a value is missing")
         elif np.isinf(row.max()):
             raise ValueError(
-                f"{options.table}: line {line} gives infinite evidence, or rules out every model"
+                f"{options.table}: {place} gives infinite evidence, or rules out every model"
             )
     if missing.all():
         raise ValueError(f"{options.table}: every subject lacks a value")
     return ~missing
 
 
-def _plain(values: Any) -> Any:
-    """JSON has no NaN."""
-    return np.where(np.isnan(values), np.array(None), values).tolist()
+def _plain(values: Array) -> object:
+    """JSON has no NaN or infinity."""
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+
+def _shown(name: str) -> str:
+    return printable(name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}...")
 
 
 def _print_table(names: list[str], result: RandomEffects, unit: str) -> None:
-    shown = [printable(name) for name in names]
+    shown = list(map(_shown, names))
     width = max(map(len, [*shown, unit]))
     print(f"\n{unit:<{width}}" + "".join(f"{title:>12}" for title in _COLUMNS.values()))
     for row, name in enumerate(shown):
@@ -66,14 +73,57 @@ def _print_table(names: list[str], result: RandomEffects, unit: str) -> None:
     print(f"most frequent {unit}: {' = '.join(best)}")
 
 
+def _read(options: Namespace) -> Evidence:
+    header = None if options.header is None else options.header == "yes"
+    reading = Reading(options.decimal, header, set(options.skip_line or ()), options.sheet)
+    choices = Choices(
+        id_columns=options.id_column,
+        model_columns=options.columns or (),
+        subjects_in=options.subjects_in,
+        all_rows=options.all_rows,
+        values=options.values,
+        long_columns=options.long or (),
+        value_column=options.value_column,
+    )
+    return read_evidence(options.table, reading, choices)
+
+
+def _print_input(table: Evidence, usable: Array) -> None:
+    """Enough of what was read to check it against the file."""
+    values, rows = table.values[usable], np.flatnonzero(usable)
+    print(
+        f"{len(rows)} subjects, {len(table.models)} models; values read as {_READINGS[table.kind]}"
+    )
+    for note in table.notes:
+        print(f"note: {printable(note)}")
+    first, last = (_shown(table.subjects[i] or table.places[i]) for i in rows[[0, -1]])
+    print(f"subjects: from {first} to {last}")
+    for name, own in zip(table.models, values.T, strict=True):
+        print(f"values of {_shown(name)}: from {own.min():g} to {own.max():g}")
+
+
+def _print_json(table: Evidence, usable: Array, families: list[str], result: RandomEffects) -> None:
+    values = table.values[usable]
+    report: dict[str, object] = {"models": table.models}
+    if families:
+        report |= {"families": families, "within": result.within}
+    for name in *_COLUMNS, "omnibus_risk", "attribution":
+        report[name] = _plain(getattr(result, name))
+    report |= {
+        "converged": bool(result.converged),
+        "subjects": len(values),
+        "subject_labels": [own or at for own, at in zip(table.subjects, table.places, strict=True)],
+        "ranges": _plain(np.column_stack([values.min(axis=0), values.max(axis=0)])),
+        "values": table.kind,
+        "reading": _READINGS[table.kind],
+        "notes": table.notes,
+    }
+    print(json.dumps(report, indent=2))
+
+
 def run(options: Namespace) -> None:
-    table = read_evidence(Path(options.table), options.id_column, options.decimal)
-    factor, reading = _READINGS[options.values or "lme"]
-    if options.values is None and not (table.values <= 0).any():
-        table.notes.append(
-            "all values are positive; if they are NLL, BIC or AIC, say so with --values"
-        )
-    lme, families = factor * table.values, named_lists(options.family, "--family")
+    table = _read(options)
+    lme, families = FACTORS[table.kind] * table.values, named_lists(options.family, "--family")
     usable = _usable_rows(table, lme, options)
     result = rfx(
         lme,
@@ -82,30 +132,12 @@ def run(options: Namespace) -> None:
         method=options.method,
         nan_policy=options.nan_policy,
         rng=options.seed,
+        within=options.within,
     )
     if options.json:
-        report = {"models": table.models} | ({"families": list(families)} if families else {})
-        fields = {
-            name: _plain(getattr(result, name))
-            for name in (*_COLUMNS, "omnibus_risk", "attribution")
-        }
-        context = {
-            "subjects": int(usable.sum()),
-            "values": options.values or "lme",
-            "reading": reading,
-        }
-        print(
-            json.dumps(
-                report
-                | fields
-                | {"converged": bool(result.converged)}
-                | context
-                | {"notes": table.notes},
-                indent=2,
-            )
-        )
+        _print_json(table, usable, list(families), result)
         return
-    print(f"{usable.sum()} subjects, {len(table.models)} models; values read as {reading}")
-    for note in table.notes:
-        print(f"note: {printable(note)}")
+    _print_input(table, usable)
+    if families:
+        print(f"within families: {result.within}")
     _print_table(list(families or table.models), result, "family" if families else "model")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays.checks import Array
+from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import DEGENERATE, warn_nan
 from .._arrays.voxels import Voxels
 from .._linear.designs import designs, single_design
@@ -13,6 +14,7 @@ from .._linear.solver import Solver
 from .._probability.conjugate import NormalGamma
 
 
+@warns_of_other_orders
 def posterior(Y: Any, X: Any, prior: NormalGamma | None = None, *, cov: Any = None) -> NormalGamma:
     """Update a normal-gamma prior in each voxel (eqs. 2.15 and 2.16).
 
@@ -41,6 +43,7 @@ def posterior(Y: Any, X: Any, prior: NormalGamma | None = None, *, cov: Any = No
     return posterior_of_rows(data, single_design(X, data.rows), prior, cov, None)
 
 
+@warns_of_other_orders
 def lme(Y: Any, X: Any, prior: Any, *, cov: Any = None) -> Array:
     """Log model evidence under a proper normal-gamma prior (eq. 2.24).
 
@@ -70,6 +73,7 @@ def lme(Y: Any, X: Any, prior: Any, *, cov: Any = None) -> Array:
     return data.shaped(out, *model_axis)
 
 
+@warns_of_other_orders
 def unit_information_prior(Y: Any, X: Any, *, cov: Any = None) -> NormalGamma:
     """The data-based prior of Penny (2013), eq. 25, under which effect sizes have variance 1.
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays.checks import Array, finite_floats
+from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import DEGENERATE, Result, warn_nan
 from .._arrays.voxels import Voxels
 from .._linear.designs import single_design
@@ -84,6 +85,7 @@ def log_likelihood(solver: Solver, rss: Array, varies: Array) -> Array:
     return (solver.log_det_precision - solver.n * (np.log(2 * np.pi * variance) + 1)) / 2
 
 
+@warns_of_other_orders
 def mle(Y: Any, X: Any, *, cov: Any = None) -> MaximumLikelihood:
     """Ordinary or generalised least squares in each voxel (eqs. 2.4 to 2.7).
 

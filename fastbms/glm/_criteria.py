@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._arrays.checks import Array, finite_floats
+from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import DEGENERATE, Result, warn_nan
 from .._arrays.voxels import Voxels
 from .._linear.designs import Design, designs
@@ -41,6 +42,7 @@ def _criteria_of(data: Voxels, model: Design, log_prior: float) -> list[Array]:
     return [log_det_of_root(solver.root) - 2 * evidence, deviance + 2 * p, deviance + p * np.log(n)]
 
 
+@warns_of_other_orders
 def information_criteria(Y: Any, X: Any, *, log_prior: Any = 0.0) -> InformationCriteria:
     """The evidence, Akaike and Bayesian information criteria (eqs. 7 to 9).
 

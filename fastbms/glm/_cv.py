@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._arrays.checks import Array
+from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import DEGENERATE, Result, warn_nan
 from .._arrays.voxels import Voxels
 from .._linear.designs import designs
@@ -20,6 +21,7 @@ class AccuracyComplexity(Result):
     complexity: Array
 
 
+@warns_of_other_orders
 def cv_lme(
     Y: Any,
     X: Any,
@@ -74,6 +76,7 @@ def cv_lme(
     return data.shaped(out, *model_axis, *([len(plan.folds)] if per_fold else []))
 
 
+@warns_of_other_orders
 def cv_accuracy_complexity(
     Y: Any,
     X: Any,
@@ -114,6 +117,7 @@ def cv_accuracy_complexity(
     return AccuracyComplexity(*data.shaped(out, 2, *model_axis, *fold_axis))
 
 
+@warns_of_other_orders
 def plan(
     X: Any, *, folds: Any = 2, cov: Any = None, nuisance: Any = None, unseen: str = "raise"
 ) -> Plan:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays.checks import Array
+from .._arrays.evidence.frames import subjects_by_models
+from .._arrays.labelled import warns_of_other_orders
 from .._arrays.launch import launch
 from .._arrays.report import Result
 from .._arrays.voxels import Voxels
@@ -21,6 +23,7 @@ class FixedEffects(Result):
     probability: Array
 
 
+@warns_of_other_orders
 def ffx(lme: Any, *, prior: Any = None) -> FixedEffects:
     """Select one model for all subjects.
 
@@ -35,7 +38,7 @@ def ffx(lme: Any, *, prior: Any = None) -> FixedEffects:
     >>> fb.group.ffx([[-3.0, -4.0], [-5.0, -6.0]]).probability.round(2)
     array([0.88, 0.12])
     """
-    evidence = Voxels(lme, "lme", ("subjects", "models"))
+    evidence = Voxels(subjects_by_models(lme), "lme", ("subjects", "models"))
     n, k = evidence.lead
     out = evidence.empty(k)
     launch(SUM_ROWS, [evidence], n, np.arange(k), np.arange(k + 1), out, cost=1e-9 * n * k)

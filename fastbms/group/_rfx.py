@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays.checks import Array, choice, first_index, floats, require, whole_number
+from .._arrays.evidence.frames import subjects_by_models
 from .._arrays.families import Families, families_of
+from .._arrays.labelled import warns_of_other_orders
 from .._arrays.launch import launch
 from .._arrays.report import Result, warn
 from .._arrays.voxels import Voxels
 from ..kernels.dirichlet.voxelwise import FREQUENCIES
 from ..kernels.group import voxelwise as kernels
 from . import _gibbs
+from ._families import FamilyEvidence, Within
 
 # Evidence up to this size is copied for ``attribution``; more is only referred to.
 _COPIED_BYTES = 1 << 20
@@ -21,6 +24,7 @@ _COPIED_BYTES = 1 << 20
 
 class _Inputs(NamedTuple):
     lme: Array
+    averaged: Families | None  # the families within which evidences were averaged
     prior: Array  # summed within families
     family_of: Array
     model_alpha: Array
@@ -45,6 +49,8 @@ class RandomEffects(Result):
         The probability that all are equally frequent.
     converged : ndarray of bool, shape (...)
         False in voxels without a result, too.
+    method, within : str
+        As they were used.
     """
 
     alpha: Array
@@ -54,6 +60,8 @@ class RandomEffects(Result):
     protected_exceedance: Array
     omnibus_risk: Array
     converged: Array
+    method: str
+    within: Within
     _inputs: _Inputs
 
     @cached_property
@@ -61,6 +69,8 @@ class RandomEffects(Result):
         """Each subject's posterior, ``(subjects, k, ...)``; NaN if it was omitted."""
         inputs = self._inputs
         evidence = Voxels(inputs.lme, "lme", ("subjects", "models"))
+        if inputs.averaged:
+            evidence = FamilyEvidence(evidence, inputs.averaged)
         (n, k), families = evidence.lead, len(inputs.prior)
         out = np.full((n, families, evidence.count), np.nan)
         if inputs.chains is None:
@@ -80,14 +90,23 @@ class RandomEffects(Result):
         return evidence.shaped(out, n, families)
 
 
-def _prior(alpha0: Any, groups: Families) -> Array:
+def _within(within: Within | None, groups: Families, method: str, alpha0: object) -> Within:
+    """Variational Bayes favours a family for its size alone if its models' priors are smaller."""
+    if within is not None:
+        choice(within, "within", ("dirichlet", "equal"))
+        return within
+    unequal = groups.sizes.min() < groups.sizes.max()
+    return "equal" if unequal and method == "vb" and alpha0 is None else "dirichlet"
+
+
+def _prior(alpha0: Any, groups: Families, unit: str) -> Array:
     sizes = groups.sizes[groups.of_model]
     if alpha0 is None:
         return 1.0 / sizes
     prior = floats(alpha0, "alpha0")
     if prior.shape not in ((), sizes.shape):
         raise ValueError(
-            f"alpha0 must be one number or one for each of the {len(sizes)} models; "
+            f"alpha0 must be one number or one for each of the {len(sizes)} {unit}; "
             f"got shape {prior.shape}"
         )
     valid = (prior >= kernels.SMALLEST_PRIOR) & (prior <= kernels.LARGEST_PRIOR)
@@ -128,6 +147,7 @@ def _warn(status: Array, likeliest: Array, method: str) -> None:
         warn(". ".join(problems))
 
 
+@warns_of_other_orders
 def rfx(
     lme: Any,
     *,
@@ -137,6 +157,7 @@ def rfx(
     nan_policy: str = "propagate",
     rng: Any = None,
     samples: int = 50_000,
+    within: Within | None = None,
 ) -> RandomEffects:
     """Estimate how frequent each model is (Soch and Allefeld, 2016, eqs. 29 and 30).
 
@@ -154,6 +175,10 @@ def rfx(
         A subject with NaN makes its voxel NaN, is dropped there, or is an error.
     rng, samples
         The seed or generator, and the sweeps after burn-in, for ``method="gibbs"``.
+    within : {"dirichlet", "equal"}, optional
+        Whether each model of a family has its own frequency, or all share the family's
+        equally; ``alpha0`` is then for the families. By default ``"dirichlet"``, but
+        ``"equal"`` for variational Bayes on families of unequal size without ``alpha0``.
 
     Returns
     -------
@@ -166,7 +191,7 @@ def rfx(
     >>> result.alpha.round(3), result.exceedance.round(4)
     (array([4., 2.]), array([0.8125, 0.1875]))
     """
-    evidence = Voxels(lme, "lme", ("subjects", "models"))
+    evidence = Voxels(subjects_by_models(lme), "lme", ("subjects", "models"))
     choice(method, "method", ("vb", "gibbs"))
     choice(nan_policy, "nan_policy", ("propagate", "omit", "raise"))
     (n, k), data = evidence.lead, evidence.data
@@ -174,7 +199,17 @@ def rfx(
         place = first_index(np.isnan(floats(data, "lme")))
         raise ValueError(f'lme has NaN at index {place}, and nan_policy is "raise"')
     groups = families_of(families, k)
-    prior, count = _prior(alpha0, groups), len(groups.names)
+    within, count, averaged = _within(within, groups, method, alpha0), len(groups.names), None
+    if within == "equal" and families is not None:
+        averaged, evidence = groups, FamilyEvidence(evidence, groups)
+        groups, k = families_of(None, count), count
+    prior = _prior(alpha0, groups, "families" if averaged else "models")
+    if method == "vb" and prior.min() < min(1, prior.max()):
+        warn(
+            "variational Bayes is biased where alpha0 is unequal and below 1, and can be sure of "
+            'a winner without any evidence; use method="gibbs", or within="equal" for families',
+            UserWarning,
+        )
     family_prior, chains = np.bincount(groups.of_model, prior), None
     if method == "gibbs":
         seed = int(np.random.default_rng(rng).integers(1 << 63))
@@ -203,5 +238,7 @@ def rfx(
         protected_exceedance=protected,
         omnibus_risk=evidence.shaped(out[split]),
         converged=evidence.shaped(status == kernels.CONVERGED),
-        _inputs=_Inputs(kept, family_prior, groups.of_model, out[split + 2 :], chains),
+        method=method,
+        within=within,
+        _inputs=_Inputs(kept, averaged, family_prior, groups.of_model, out[split + 2 :], chains),
     )

@@ -10,7 +10,15 @@ from ._runtime.series import read_series
 from ._runtime.source import AIM_FIELDS, aim_at, source_of, write_row
 from ._vector.lanemath import log
 from ._vector.lanes import LANES, Array, Lanes, Mask, fma, load, splat, sqrt, store, where
-from ._vector.memory import flat_copy, keep_alive, new_indices, new_numbers, new_panel, rows_from
+from ._vector.memory import (
+    flat_copy,
+    keep_alive,
+    new_indices,
+    new_numbers,
+    new_panel,
+    require_floats,
+    rows_from,
+)
 from ._vector.products import clear, sum_squares
 
 EIC, AIC, BIC = range(3)
@@ -126,6 +134,7 @@ def ar_select_order(y: Array, scores: Array, criterion: int = EIC, demean: bool 
     ``criterion`` is 0, 1 or 2 for EIC, AIC or BIC. Returns -1, with NaN in ``scores``,
     for a bad series, an unknown criterion, or more orders than the length allows.
     """
+    require_floats(scores)
     orders, order = len(scores), NO_ORDER
     out = new_numbers(2 * orders + 1).reshape(2 * orders + 1, 1)
     if 0 < 2 * orders < y.size == len(y) and (criterion in (EIC, AIC, BIC)):

@@ -27,6 +27,7 @@ from ._vector.memory import (
     new_indices,
     new_numbers,
     new_panel,
+    require_floats,
 )
 from ._vector.products import clear
 
@@ -206,6 +207,7 @@ def log_family_evidence(lme: Array, families: Array, out: Array) -> bool:
     with NaN in ``out``, for a wrong length, an index out of range, an empty family
     or invalid evidence.
     """
+    require_floats(out)
     count = len(out)
     members, bounds = new_indices(len(families)), new_indices(count + 1)
     placed, valid = 0, lme.size == len(families) and count > 0

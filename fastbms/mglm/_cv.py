@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays.checks import Array
+from .._arrays.labelled import warns_of_other_orders
 from .._arrays.launch import launch
 from .._arrays.report import finite_among, warn_count
 from .._arrays.voxels import Voxels
@@ -88,6 +89,7 @@ def _evaluate(data: Voxels, plan: Plan, columns: Array, bounds: Array, rows: int
     return out
 
 
+@warns_of_other_orders
 def cv_lme(
     Y: Any,
     X: Any,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays.checks import Array
+from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import Result
 from .._linear.designs import single_design
 from .._linear.linalg import log_det_of_root
@@ -24,6 +25,7 @@ class MaximumLikelihood(Result):
     log_likelihood: float
 
 
+@warns_of_other_orders
 def mle(Y: Any, X: Any, *, cov: Any = None) -> MaximumLikelihood:
     """Maximum likelihood estimates (eqs. 3.4 and 3.5).
 
@@ -52,6 +54,7 @@ def mle(Y: Any, X: Any, *, cov: Any = None) -> MaximumLikelihood:
     return MaximumLikelihood(beta, root.T @ root / n, log_likelihood)
 
 
+@warns_of_other_orders
 def posterior(
     Y: Any, X: Any, prior: NormalWishart | None = None, *, cov: Any = None
 ) -> NormalWishart:
@@ -74,6 +77,7 @@ def posterior(
     return posterior_of_rows(data, single_design(X, data.rows), prior, cov, None)
 
 
+@warns_of_other_orders
 def lme(Y: Any, X: Any, prior: NormalWishart, *, cov: Any = None) -> float:
     """Log model evidence under a proper normal-Wishart prior (eq. 3.23).
 

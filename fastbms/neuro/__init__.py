@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from .. import _lazy
 
 if _missing := [
-    name for name in ("matplotlib", "nibabel", "pandas", "tqdm") if not find_spec(name)
+    name for name in ("filelock", "matplotlib", "nibabel", "pandas", "tqdm") if not find_spec(name)
 ]:
     raise ModuleNotFoundError(
         f"working with images needs {', '.join(_missing)}. Install the extra fastbms[neuro]: "
@@ -17,7 +17,7 @@ if _missing := [
 _HOMES = {
     "CohortReport": "_analyses.cohort",
     "Maps": "_outputs.folder",
-    "Subject": "_analyses.cohort",
+    "Subject": "_analyses.subject",
     "cv_lme_maps": "_analyses.first_level",
     "group_maps": "_analyses.group",
     "run_cohort": "_analyses.cohort",
@@ -26,10 +26,10 @@ __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from ._analyses.cohort import CohortReport as CohortReport
-    from ._analyses.cohort import Subject as Subject
     from ._analyses.cohort import run_cohort as run_cohort
     from ._analyses.first_level import cv_lme_maps as cv_lme_maps
     from ._analyses.group import group_maps as group_maps
+    from ._analyses.subject import Subject as Subject
     from ._outputs.folder import Maps as Maps
 else:
     __getattr__, __dir__ = _lazy.exports(__name__, _HOMES)

@@ -74,8 +74,13 @@ def rfx(
     nan_policy: str = "propagate",
     rng: Any = None,
     samples: int = 50_000,
+    within: str | None = None,
 ) -> SimpleNamespace:
     """Eqs. 29 and 30, with the omnibus risk of Rigoux et al. (2014)."""
+    if families is not None:
+        unequal = len(set(membership(families).sum(axis=1))) > 1
+        if within == "equal" or (within is None and unequal and method == "vb" and alpha0 is None):
+            lme, families = [models.log_family_evidence(own, families) for own in lme], None
     n, k, *voxel_shape = np.shape(lme)
     lme = floats(lme).reshape(n, k, -1)
     present = ~np.isnan(lme).any(axis=1, keepdims=True)

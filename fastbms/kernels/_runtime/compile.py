@@ -4,12 +4,13 @@ Every flag that a callee could inherit is set, so a user's ``fastmath=True`` nev
 reaches our NaN checks. Kernels ask for fused multiply-adds explicitly instead.
 """
 
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 from numba import njit
+
+from .cache import DIGEST, ForgivingCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,28 +24,17 @@ _COMMON = {
 }
 
 
-def _digest_of_sources() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:10]
-
-
-_DIGEST = _digest_of_sources()
-
-
 def _compiler(*, cache: bool, **flags: bool | str) -> Callable[[Function], Function]:
     options: dict[str, Any] = _COMMON | flags
 
     def decorate(function: Function) -> Function:
         if cache:
-            # Numba's cache misses a changed callee in another file, so an upgrade
-            # could run old code. The name picks the cache file: tie it to all sources.
-            function.__qualname__ += f"_{_DIGEST}"
-        try:
-            return cast(Function, njit(cache=cache, **options)(function))
-        except RuntimeError:  # Numba found no writable folder for its cache.
-            return cast(Function, njit(**options)(function))
+            function.__qualname__ += f"_{DIGEST}"  # this names the cache's files
+            with suppress(RuntimeError, OSError):  # no folder for the cache is writable
+                dispatcher = njit(cache=True, **options)(function)
+                dispatcher._cache = ForgivingCache(dispatcher._cache)
+                return cast(Function, dispatcher)
+        return cast(Function, njit(**options)(function))
 
     return decorate
 

@@ -9,8 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.extending import (
     intrinsic,
@@ -21,23 +20,18 @@ from numba.extending import (
 )
 from numpy.typing import NDArray
 
+from .._runtime.processor import processor_features
+
 Array: TypeAlias = NDArray[Any]
 Lanes: TypeAlias = Any
 Mask: TypeAlias = Any
+# What a primitive returns: its signature, and the function that emits its instructions.
+Definition: TypeAlias = tuple[object, Callable[..., object]]
 
 
 def _register_width() -> int:
     """Doubles in a vector register of the processor that Numba compiles for."""
-    config: Any = numba.config
-    features = config.CPU_FEATURES
-    if features is None:
-        try:
-            features = binding.get_host_cpu_features().flatten()
-        except RuntimeError:  # LLVM cannot list them on every platform.
-            features = ""
-        if not config.ENABLE_AVX:
-            features = ""
-    enabled = features.split(",")
+    enabled = processor_features()
     return 8 if "+avx512f" in enabled else 4 if "+avx" in enabled or "+avx2" in enabled else 2
 
 

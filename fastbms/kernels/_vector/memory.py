@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import TypingError, types
 
 from .._runtime.compile import allocating
-from .lanes import LANES, Array, data_pointer, primitive
+from .lanes import LANES, Array, Definition, data_pointer, primitive
 
 
 @primitive
@@ -23,6 +23,14 @@ def address_of(_: Any, array: Any) -> Any:
 def keep_alive(_: Any, array: Any) -> Any:
     """Numba frees an array after its last use, and a source's address is no use."""
     return types.void(array), lambda context, builder, signature, values: None
+
+
+@primitive
+def require_floats(_: object, out: types.Array) -> Definition:
+    """Refuse, while compiling, an array for results that would cut them to whole numbers."""
+    if not isinstance(out.dtype, types.Float):
+        raise TypingError(f"the array for a kernel's results must be float64; got {out.dtype}")
+    return types.void(out), lambda context, builder, signature, values: None
 
 
 @allocating

@@ -9,7 +9,14 @@ from .._runtime.compile import helper, kernel, parallel, pasted
 from .._runtime.queue import STOP, WORKERS, Job, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
 from .._vector.lanes import LANES, Array, lane, larger, load, load_number, splat, store
-from .._vector.memory import flat_copy, items_from, new_indices, new_numbers, new_panel
+from .._vector.memory import (
+    flat_copy,
+    items_from,
+    new_indices,
+    new_numbers,
+    new_panel,
+    require_floats,
+)
 from .._vector.random import largest_of_dirichlet, open_stream
 from .exceedance import DEFAULT_TOLERANCE, exceedance, exceedance_rows
 
@@ -123,6 +130,7 @@ def dirichlet_exceedance(alpha: Array, out: Array) -> bool:
     Returns False, with NaN in ``out``, for unequal lengths, for ``alpha`` outside
     ``(0, 1e12]``, or if the integration did not converge.
     """
+    require_floats(out)
     k = len(out)
     result, converged = new_numbers(k), alpha.size == k and k > 0
     if converged:

@@ -6,7 +6,14 @@ from .._runtime.compile import allocating, helper, kernel
 from .._runtime.queue import queue_of
 from .._runtime.source import AIM_FIELDS, aim_at, source_of
 from .._vector.lanes import LANES, Array, fma, lane, load, load_at, load_number, splat, store
-from .._vector.memory import keep_alive, new_indices, new_numbers, new_panel, rows_from
+from .._vector.memory import (
+    keep_alive,
+    new_indices,
+    new_numbers,
+    new_panel,
+    require_floats,
+    rows_from,
+)
 from .._vector.products import clear
 from .cv import score, score_rows, write_evidence
 from .plan import ANCHOR, COORDINATE_STOP, NUISANCE_START, REDO, ROW_START, ROW_STOP, Plan
@@ -83,6 +90,7 @@ def glm_cv_lme(y: Array, plan: Plan) -> float:
 @kernel
 def glm_cv_lme_models(y: Array, plan: Plan, out: Array) -> bool:
     """Fill ``out`` with the cvLME of each design; return whether none is NaN."""
+    require_floats(out)
     valid = y.size == plan.n and len(y) == plan.n and len(out) == len(plan.terms)
     if not valid:
         for model in range(len(out)):

@@ -31,6 +31,8 @@ from .._vector.memory import rows_from
 _MAX_ITERATIONS = 200_000
 _PLAIN_START = 2
 _BOLD_STEPS = 60
+# The Newton matrix grows with the square of the models; past this many, eq. 30 runs alone.
+_MOST_NEWTON_MODELS = 1024
 # Newton's method squares its error, so this last step leaves far less than 1e-8.
 _LAST_STEP = 3e-7
 # Below this prior, exp(digamma) may underflow, and each iteration exponentiates anew.
@@ -52,7 +54,7 @@ def smallest(alpha0: Array) -> float:
 
 @inlined
 def model_rows(k: int) -> int:
-    return _MATRIX * k + k * (k + 1) // 2
+    return _MATRIX * k + (k * (k + 1) // 2 if k <= _MOST_NEWTON_MODELS else 0)
 
 
 @inlined
@@ -191,6 +193,7 @@ def solve(n: int, alpha0: Array, usable: Mask, subjects: Array, models: Array) -
         _iterate(n, k, subjects, models)
         newton = settled = splat(0.0) == 1.0
         turn = iteration >= _PLAIN_START and (iteration + 1) % period == 0
+        turn &= k <= _MOST_NEWTON_MODELS
         if turn and (concave or iteration % 4 == 3 or period > 1):
             newton, tried = _newton_step(n, k, subjects, models), tried + 1
             settled = newton

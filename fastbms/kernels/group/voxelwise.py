@@ -9,7 +9,14 @@ from .._runtime.queue import STOP, WORKERS, Job, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, read_row, source_of, write_row
 from .._vector.lanemath import digamma_trigamma, exp
 from .._vector.lanes import LANES, Array, any_lane, lane, larger, load, splat, store, where
-from .._vector.memory import flat_copy, keep_alive, new_indices, new_numbers, new_panel
+from .._vector.memory import (
+    flat_copy,
+    keep_alive,
+    new_indices,
+    new_numbers,
+    new_panel,
+    require_floats,
+)
 from .._vector.products import clear
 from ..dirichlet.exceedance import DEFAULT_TOLERANCE, exceedance_rows
 from ..dirichlet.voxelwise import write_exceedance, write_frequencies
@@ -148,6 +155,7 @@ def rfx_alpha(lme: Array, alpha0: Array, out: Array) -> bool:
     Returns whether it converged. Wrong lengths, an ``alpha0`` outside
     ``[1e-10, 1e9]`` and missing evidence give False, with NaN in ``out``.
     """
+    require_floats(out)
     n, k = lme.shape
     prior, valid = flat_copy(alpha0), n > 0 and k > 0 and alpha0.size == k and len(out) == k
     for value in prior:

@@ -3,27 +3,35 @@
 import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future, as_completed
+from concurrent.futures import Executor, Future, as_completed
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+from nibabel.spatialimages import SpatialImage
 from tqdm import tqdm
 
-from ..._arrays.names import printable
-from .._outputs.folder import LOG, require_file_names
-from .first_level import FirstLevel, settings_of
+from ..._arrays.messages import printable
+from ..._paths import PathLike, absolute
+from .._outputs.folder import LOG
+from .._outputs.names import require_file_names
+from .._outputs.records import FORMAT_VERSION, Record, describe_input, digests
+from .._readers.images import Image, anchored
+from .first_level import Computed, FirstLevel
+from .settings import Settings, recorded_settings, settings_of
+from .subject import Subject
+
+# Nats by which a map may differ from itself as computed on another processor.
+_ROUNDING = 1e-4
 
 
-@dataclass(frozen=True)
-class Subject:
-    """One subject's inputs, as for `cv_lme_maps`."""
+@runtime_checkable
+class Client(Protocol):
+    """A Dask client."""
 
-    bold: Any
-    models: Mapping[str, Any]
-    nuisance: Any = None
-    mask: Any = None
+    def get_executor(self) -> Executor: ...
 
 
 @dataclass(frozen=True)
@@ -35,43 +43,76 @@ class CohortReport:
     failed: dict[str, str]
 
 
-def _absolute(value: Any) -> Any:
-    """Workers need not share our working folder."""
+def _portable(value: Any) -> Any:
+    """Workers need not share our working folder or home."""
     if isinstance(value, Mapping):
-        return {key: _absolute(item) for key, item in value.items()}
+        return {key: _portable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_absolute(item) for item in value]
-    return os.path.abspath(value) if isinstance(value, str | os.PathLike) else value
+        return [_portable(item) for item in value]
+    if isinstance(value, SpatialImage):
+        return anchored(value)
+    return absolute(value) if isinstance(value, str | os.PathLike) else value
 
 
-def _without_paths(value: Any) -> Any:
-    """Inputs are the same if their contents are, wherever they have moved."""
-    if isinstance(value, dict):
-        if isinstance(value.get("sha256"), str):
-            return value["sha256"]
-        return {key: _without_paths(item) for key, item in value.items()}
-    return [_without_paths(item) for item in value] if isinstance(value, list) else value
+def _same_image(image: Image | None, now: object, then: object) -> bool:
+    """An object from a file may have been recorded by its values, without its path."""
+    if image and image.path and isinstance(then, dict) and then.get("path") is None:
+        now = describe_input(Image(image.source, image.name, whole=True))
+    return digests(now) == digests(then)
+
+
+def _same_request(analysis: FirstLevel, earlier: Record) -> bool:
+    if not earlier or earlier["format_version"] > FORMAT_VERSION:
+        return False
+    if recorded_settings(earlier) != analysis.settings._asdict():
+        return False
+    inputs, now, then = analysis.inputs, dict(analysis.inputs.described), dict(earlier["inputs"])
+    images = [*inputs.runs, inputs.mask]
+    current, recorded = ([*own.pop("bold", ()), own.pop("mask", None)] for own in (now, then))
+    if digests(now) != digests(then) or len(current) != len(recorded):
+        return False
+    return all(map(_same_image, images, current, recorded))
+
+
+def _holds(analysis: FirstLevel, computed: Computed) -> bool:
+    """Whether the folder's maps are the ones just computed."""
+    for name, values in zip(analysis.folder.files, computed.evidence, strict=True):
+        try:
+            stored = Image(analysis.folder.path / name, name).volume()
+        except ValueError:
+            return False
+        expected = np.full(np.prod(analysis.inputs.runs[0].grid), np.nan)
+        expected[computed.voxels] = values
+        if stored.shape != expected.shape or not np.allclose(stored, expected, 0, _ROUNDING, True):
+            return False
+    return True
 
 
 def _analyse(
-    subject: Subject, out: str, settings: dict[str, Any], overwrite: bool, call: str
+    subject: Subject, out: str, settings: Settings, ignore_labels: bool, overwrite: bool, call: str
 ) -> bool:
-    """Return whether there was work to do. ``call`` keeps Dask from reusing an answer."""
-    analysis = FirstLevel(
-        subject.bold, subject.models, out, subject.nuisance, subject.mask, settings
-    )
+    """Return whether results were written. ``call`` keeps Dask from reusing an answer."""
+    analysis = FirstLevel(subject, out, settings, ignore_labels)
+    analysis.folder.prepare(overwrite=True)
     earlier = analysis.folder.earlier_record()
-    same = earlier.get("settings") == settings and (
-        _without_paths(earlier.get("inputs")) == _without_paths(analysis.inputs)
-    )
-    if same and analysis.folder.is_complete():
+    same = _same_request(analysis, earlier)
+    timed_alike = same and earlier["results"].get("tr") == (analysis.times or None)
+    if not (timed_alike and analysis.folder.is_complete()):
+        analysis.run(overwrite or same, progress=False)
+        return True
+    if earlier["format_version"] == FORMAT_VERSION:
         return False
-    analysis.run(overwrite or same, progress=False)
+    # Only the data can show whether a correction affects results of version 1.
+    computed = analysis.compute(progress=False)
+    if _holds(analysis, computed):
+        return False
+    analysis.notes.append("this replaces results of fastbms 0.1.0 that a correction affects")
+    analysis.write(computed, overwrite=True)
     return True
 
 
 def _outcomes(
-    tasks: dict[str, Callable[[], bool]], executor: Any
+    tasks: dict[str, Callable[[], bool]], executor: Executor | None
 ) -> Iterator[tuple[str, Callable[[], bool]]]:
     """Each subject as it is ready, with a call that gives its result or raises."""
     if executor is None:
@@ -95,11 +136,12 @@ def _outcomes(
 
 def run_cohort(
     subjects: Mapping[str, Subject],
-    out: str | Path,
+    out: PathLike,
     *,
-    executor: Any = None,
+    executor: Executor | Client | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    ignore_labels: bool = False,
     **settings: Any,
 ) -> CohortReport:
     """Run `cv_lme_maps` for each subject, into ``out/NAME``.
@@ -116,9 +158,9 @@ def run_cohort(
     overwrite : bool
         Replace results that came from other inputs or settings. Otherwise such a
         subject fails.
-    progress : bool
+    progress, ignore_labels : bool
     **settings
-        ``nuisance_columns``, ``high_pass``, ``tr``, ``noise``, ``gap`` and ``decimal``.
+        The other options of `cv_lme_maps`, such as ``high_pass`` and ``noise``.
 
     Examples
     --------
@@ -135,15 +177,13 @@ def run_cohort(
     ):
         raise TypeError("subjects must map each subject's name to a fastbms.neuro.Subject")
     require_file_names(subjects, "subject")
-    shared = settings_of(**settings), overwrite, uuid.uuid4().hex
+    shared = settings_of(**settings), ignore_labels, overwrite, uuid.uuid4().hex
     tasks: dict[str, Callable[[], bool]] = {
-        name: partial(
-            _analyse, Subject(**_absolute(vars(own))), _absolute(Path(out, name)), *shared
-        )
+        name: partial(_analyse, Subject(**_portable(vars(own))), absolute(Path(out, name)), *shared)
         for name, own in subjects.items()
     }
     outcomes = _outcomes(
-        tasks, executor.get_executor() if hasattr(executor, "get_executor") else executor
+        tasks, executor.get_executor() if isinstance(executor, Client) else executor
     )
     worked, failed = {}, {}
     for name, outcome in tqdm(outcomes, total=len(tasks), unit="subject", disable=not progress):

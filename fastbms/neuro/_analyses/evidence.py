@@ -6,13 +6,14 @@ import numpy as np
 
 from ..._arrays.checks import Array
 from ..._arrays.folds import split
+from ..._arrays.messages import listed
 from ..._arrays.voxels import Voxels
 from ..._linear.ar1 import AR1
-from ..._linear.designs import Design
 from ..._linear.evidence import evaluate
 from ..._linear.noise import pooled_ar1
 from ..._linear.planner import Planner
 from .._readers.runs import Loaded
+from .designs import Designs
 
 # Voxels enough to give the AR(1) coefficient to about 0.001.
 _NOISE_SAMPLE = 8192
@@ -36,28 +37,40 @@ class _ScaledVoxels(Voxels):
 class ModelSpace:
     """Making one refuses designs that cannot be cross-validated."""
 
-    def __init__(
-        self, designs: list[Design], folds: Array, nuisance: Array, notes: list[str]
-    ) -> None:
-        self._designs, self._folds, self._nuisance = designs, split(folds, len(folds)), nuisance
+    def __init__(self, designs: Designs, folds: Array, notes: list[str]) -> None:
+        self._designs, self._folds = designs, split(folds, len(folds))
         self._planner = partial(
-            Planner, designs, folds=folds, nuisance=nuisance, unseen="unit-information"
+            Planner,
+            designs.models,
+            folds=folds,
+            nuisance=designs.nuisance,
+            unseen="unit-information",
         )
-        for design, unseen in zip(designs, self._planner(cov=None).unseen_columns, strict=True):
-            if unseen:
+        for design, unseen in zip(
+            designs.models, self._planner(cov=None).unseen_columns, strict=True
+        ):
+            if names := [name for name in unseen if name not in designs.per_run]:
                 notes.append(
-                    f"{design.name}: {unseen} vary in one fold only, and get the "
+                    f"{design.name}: {listed(names)} vary in one fold only, and get the "
                     "unit-information prior there"
                 )
 
-    def evidence(self, runs: Loaded, noise: str | float) -> tuple[Array, float]:
-        """Each model's cvLME within the mask, and the AR(1) coefficient used."""
-        rho = 0.0 if isinstance(noise, str) else noise
-        if noise == "ar1":
-            step = max(1, int(np.count_nonzero(runs.inside)) // _NOISE_SAMPLE)
-            sample = _ScaledVoxels(runs.stored[:, ::step], runs.scaling)
-            rho = pooled_ar1(
-                sample, [own.matrix for own in self._designs], self._folds, self._nuisance
-            )
+    def pooled_ar1(self, runs: Loaded, head: Array | None) -> float:
+        """Over the columns ``head``, or over all."""
+        count = np.count_nonzero(runs.inside) if head is None else len(head)
+        thinned = slice(None, None, max(1, int(count) // _NOISE_SAMPLE))
+        sample = (
+            runs.stored[:, thinned] if head is None else runs.stored.take(head[thinned], axis=1)
+        )
+        widest = max((own.matrix for own in self._designs.models), key=lambda X: X.shape[1])
+        matrices = [self._designs.joint, widest]
+        return pooled_ar1(
+            _ScaledVoxels(sample, runs.scaling), matrices, self._folds, self._designs.nuisance
+        )
+
+    def evidence(self, runs: Loaded, rho: float) -> Array:
+        """Each model's cvLME within the mask."""
         plan = self._planner(cov=AR1(rho) if rho else None).plan()
-        return evaluate(_ScaledVoxels(runs.stored, runs.scaling), plan)[:, runs.inside], rho
+        evidence = evaluate(_ScaledVoxels(runs.stored, runs.scaling), plan)
+        evidence[:, ~runs.usable] = np.nan  # the runs' intercepts can make their zeros vary
+        return evidence[:, runs.inside]

@@ -1,195 +1,170 @@
 """One subject's cvLME maps, from runs and design tables."""
 
-import os
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from pathlib import Path
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..._arrays.checks import Array, as_list, choice, positive, whole_number
-from ..._arrays.folds import split
-from ..._linear.ar1 import AR1
-from ..._linear.designs import Design
-from .._outputs.folder import Folder, Maps, describe_input, require_file_names
-from .._readers.images import Image, mask_voxels
-from .._readers.regressors import cosine_drifts, match_by_name, read_regressors, require_matches
+from ..._arrays.checks import Array
+from ..._paths import PathLike
+from .._outputs.folder import Folder, Maps
+from .._outputs.maps import map_writer
+from .._outputs.records import Record
+from .._readers.headers import LONGEST_TR, SHORTEST_TR
+from .._readers.images import ImageLike
+from .._readers.masks import mask_voxels
+from .._readers.regressors import Regressors, TableLike, matches, read_regressors
 from .._readers.runs import reading
+from .._readers.timing import repetition_time, same_time
+from .intensity import head_voxels, run_scales
+from .scans import Fold, flagged_scans, fold_labels, make_folds, scans_of
+from .settings import Noise, Patterns, Settings, settings_of
+from .subject import MAP_SUFFIX, Inputs, PerRun, Subject
 
 
-def _noise(noise: Any) -> str | float:
-    if isinstance(noise, str):
-        return choice(noise, "noise", ("ar1", "iid"))
-    return (noise if isinstance(noise, AR1) else AR1(noise)).rho
-
-
-def _hertz(high_pass: Any) -> float:
-    """No cut-off in fMRI is above 1 Hz or below 1 s, so the value shows its unit."""
-    value = positive(high_pass, "high_pass")
-    return value if value < 1 else 1 / value
-
-
-def settings_of(
-    nuisance_columns: Any = None,
-    high_pass: Any = None,
-    tr: Any = None,
-    noise: Any = "ar1",
-    gap: Any = 10,
-    decimal: Any = None,
-) -> dict[str, Any]:
-    """The checked settings, as the record holds them."""
-    return {
-        "nuisance_columns": as_list(nuisance_columns) if nuisance_columns else None,
-        "high_pass_hz": None if high_pass is None else _hertz(high_pass),
-        "tr": None if tr is None else positive(tr, "tr"),
-        "noise": _noise(noise),
-        "gap": whole_number(gap, "gap", 0),
-        "decimal": None if decimal is None else choice(decimal, "decimal", (".", ",")),
-    }
+class Computed(NamedTuple):
+    evidence: Array  # (models, voxels)
+    voxels: Array  # their numbers in the grid
+    results: Record
 
 
 class FirstLevel:
     """One subject's analysis. Making it reads headers only."""
 
     def __init__(
-        self, bold: Any, models: Any, out: Any, nuisance: Any, mask: Any, settings: dict[str, Any]
+        self, subject: Subject, out: PathLike, settings: Settings, ignore_labels: bool
     ) -> None:
-        if not isinstance(models, Mapping) or not models:
-            raise TypeError("models must map each model's name to its design tables")
-        require_file_names(models, "model")
-        self.runs = [Image(run, f"run {number}") for number, run in enumerate(as_list(bold), 1)]
-        if not self.runs:
-            raise ValueError("bold is empty; expected at least one run")
-        for number, run in enumerate(self.runs):
-            run.require_grid_of(self.runs[0])
-            if run.volumes < 2:
-                raise ValueError(f"{run.name} is a single volume; expected a 4-D run")
-            if any(
-                os.path.samefile(run.files[0], own.files[0])
-                for own in self.runs[:number]
-                if run.files and own.files
-            ):
-                raise ValueError(f"{run.name} is given twice, so it would be tested on itself")
-        self.models = {name: self._per_run(own, f"model {name!r}") for name, own in models.items()}
-        self.nuisance = [] if nuisance is None else self._per_run(nuisance, "nuisance")
-        if settings["nuisance_columns"] and not self.nuisance:
+        self.inputs, self.settings = Inputs(subject, ignore_labels), settings
+        self.notes = list(self.inputs.notes)
+        if (settings.nuisance_columns or settings.drop_flagged) and not self.inputs.nuisance:
             raise ValueError("nuisance columns were picked, but no nuisance tables were given")
-        self.mask, self.settings = None if mask is None else Image(mask, "the mask"), settings
-        self.folder = Folder(out, "cvlme", [f"{name}_cvlme.nii.gz" for name in models])
+        if (settings.mask_threshold is not None or settings.resample_mask) and not self.inputs.mask:
+            raise ValueError("--mask-threshold and --resample-mask need a mask")
+        self.folder = Folder(out, "cvlme", [name + MAP_SUFFIX for name in self.inputs.models])
+        pairs = zip(self.inputs.runs, self.inputs.sampled, strict=True)
+        self._scans = [scans_of(run, sampled, settings.drop_first) for run, sampled in pairs]
+        filtered = self.inputs.runs if settings.high_pass_hz else []
+        self.times = [repetition_time(run, settings.tr, self.notes) for run in filtered]
 
-    def _per_run(self, tables: Any, label: str) -> list[Any]:
-        if len(tables := as_list(tables)) != len(self.runs):
-            raise ValueError(
-                f"{label} has {len(tables)} tables for {len(self.runs)} runs; expected one for "
-                "each run"
-            )
-        return tables
-
-    @cached_property
-    def inputs(self) -> dict[str, Any]:
-        return {
-            "bold": [describe_input(run) for run in self.runs],
-            "models": {name: list(map(describe_input, own)) for name, own in self.models.items()},
-            "nuisance": list(map(describe_input, self.nuisance)),
-            "mask": None if self.mask is None else describe_input(self.mask),
-        }
-
-    def _read(self, tables: list[Any], label: str, patterns: Any, notes: list[str]) -> list[Any]:
-        return [
-            read_regressors(
-                table, f"{label}, run {number}", run, patterns, self.settings["decimal"], notes
-            )
-            for number, (table, run) in enumerate(zip(tables, self.runs, strict=False), 1)
+    def _read(
+        self, tables: Sequence[TableLike | None], label: str, patterns: Sequence[str] | None = None
+    ) -> list[Regressors]:
+        options = patterns, self.settings.decimal, self.notes, label == "nuisance"
+        found = [
+            read_regressors(table, f"{label}, run {number}", scans, *options)
+            for number, (table, scans) in enumerate(zip(tables, self._scans, strict=False), 1)
         ]
+        for table, time in zip(found, [] if self.settings.tr else self.times, strict=False):
+            step = table.seconds or 0
+            if SHORTEST_TR <= step <= LONGEST_TR and not same_time(step, time):
+                raise ValueError(
+                    f"{table.name} has a row every {step:g} s, but its run states a repetition "
+                    f"time of {time:g} s; give the right one with --tr"
+                )
+        return found
 
-    def _folds(self, notes: list[str]) -> Array:
-        """Each scan's run from 1; or for a single run its half, and -1 in the gap."""
-        scans = [run.volumes for run in self.runs]
-        if len(scans) > 1:
-            return np.repeat(np.arange(len(scans)) + 1, scans)
-        half = (scans[0] - self.settings["gap"]) // 2
-        if half < 2:
-            raise ValueError(
-                f"{self.runs[0].name} has too few scans for two halves and a gap of "
-                f"{self.settings['gap']}"
-            )
-        notes.append(
-            f"the single run was split in halves of {half} scans, {scans[0] - 2 * half} apart"
+    def _confounds_and_folds(self) -> tuple[list[Regressors], list[Fold]]:
+        from .designs import require_matches
+
+        settings, kept = self.settings, [own.subsets[-1] for own in self._scans]
+        picked, flags = settings.nuisance_columns or [], settings.drop_flagged or []
+        tables = self._read(self.inputs.nuisance, "nuisance", picked and picked + flags)
+        require_matches(picked + flags, tables, self.notes)
+        for at, table in enumerate(tables if flags else []):
+            kept[at] = np.setdiff1d(kept[at], flagged_scans(table, flags))
+            for name in [name for name in table.columns if matches(name, flags)]:
+                del table.columns[name]
+        return tables, make_folds(
+            self.inputs.runs, kept, settings.drop_first, settings.gap, self.notes
         )
-        return np.repeat([1, -1, 2], [half, scans[0] - 2 * half, half])
 
-    def _nuisance(self, folds: Array, times: list[float], notes: list[str]) -> Array:
-        """Weights are each fold's own, so the folds' columns need not line up."""
-        patterns, hertz = self.settings["nuisance_columns"], self.settings["high_pass_hz"]
-        tables = self._read(self.nuisance, "nuisance", patterns, notes)
-        require_matches(patterns or (), tables)
-        blocks = []
-        for fold, rows in enumerate(split(folds, len(folds)).rows):
-            run, parts = fold % len(self.runs), [np.ones((len(rows), 1))]
-            if tables:
-                values = tables[run].matrix(list(tables[run].columns))
-                parts.append(values[rows] if len(self.runs) == 1 else values)
-            if hertz:
-                parts.append(cosine_drifts(len(rows), times[run], hertz))
-            blocks.append((rows, np.hstack(parts)))
-        matrix = np.zeros((len(folds), max(block.shape[1] for _, block in blocks)))
-        for rows, block in blocks:
-            matrix[rows, : block.shape[1]] = block
-        return matrix
+    def _mask(self) -> Array | None:
+        if self.inputs.mask is None:
+            return None
+        options = self.settings.mask_threshold, self.settings.resample_mask, self.notes
+        return mask_voxels(self.inputs.mask, self.inputs.runs[0], *options)
 
-    def _designs(self, notes: list[str]) -> list[Design]:
-        return [
-            match_by_name(name, self._read(tables, f"model {name!r}", None, notes), notes)
-            for name, tables in self.models.items()
-        ]
-
-    def run(self, overwrite: bool, progress: bool) -> Maps:
-        self.folder.require_free(overwrite)
-        given = None if self.mask is None else mask_voxels(self.mask, self.runs[0])
-        filtered = self.runs if self.settings["high_pass_hz"] else []
-        times = [self.settings["tr"] or run.repetition_time() for run in filtered]
-        notes: list[str] = []
-        # The runs decompress while the tables are read and Numba is imported.
-        with reading(self.runs, given) as collect:
-            designs, folds = self._designs(notes), self._folds(notes)
-            nuisance = self._nuisance(folds, times, notes)
+    def compute(self, progress: bool) -> Computed:
+        inputs, settings, notes = self.inputs, self.settings, self.notes
+        # The runs decompress while the tables are read and SciPy and Numba are imported.
+        with reading(inputs.runs, self._mask()) as collect:
+            from .designs import build_designs
             from .evidence import ModelSpace
 
-            space = ModelSpace(designs, folds, nuisance, notes)
-            contents = {"inputs": self.inputs, "settings": self.settings}
-            loaded = collect(progress)
-        evidence, rho = space.evidence(loaded, self.settings["noise"])
-        voxels = loaded.voxels[loaded.inside]
+            models = {
+                name: self._read(own, f"model {name!r}") for name, own in inputs.models.items()
+            }
+            confounds, folds = self._confounds_and_folds()
+            designs = build_designs(models, confounds, folds, self.times, settings, notes)
+            space = ModelSpace(designs, fold_labels(folds, len(designs.nuisance)), notes)
+            _ = inputs.described
+            runs = collect([fold.rows for fold in folds], progress)
+        head = np.flatnonzero(runs.usable) if inputs.mask else head_voxels(runs, folds[0])
+        if scales := run_scales(runs, folds, head, settings.scale_runs, notes):
+            runs.scaling[:] *= np.repeat(scales, [run.volumes for run in inputs.runs])[:, None]
+        rho = 0.0 if isinstance(settings.noise, str) else settings.noise
+        if settings.noise == "ar1":
+            air = np.count_nonzero(runs.usable) - len(head)
+            rho = space.pooled_ar1(runs, head if air else None)
+            if air:
+                notes.append(
+                    f"{air} dark voxels were taken for air, and left out of the AR(1) estimate; "
+                    "--mask sets its voxels outright"
+                )
+        evidence, voxels = space.evidence(runs, rho), runs.voxels[runs.inside]
         if failed := np.count_nonzero(np.isnan(evidence).any(axis=0)):
             notes.append(
-                f"{failed} of {len(voxels)} voxels in the mask are NaN: missing, constant or "
-                "fitted exactly"
+                f"{failed} of {len(voxels)} voxels in the mask are NaN: missing or constant in "
+                "some run, or fitted exactly"
             )
-        sizes = np.bincount(folds[folds > 0])[1:].tolist()
-        contents["results"] = {
+        results = {
             "ar1": rho,
             "voxels": len(voxels),
-            "tr": times or None,
-            "fold_scans": sizes,
+            "tr": self.times or None,
+            "fold_scans": [len(fold.rows) for fold in folds],
+            "drifts": designs.drifts,
+            "run_scales": scales,
         }
-        writers = [self.runs[0].map_writer(values, voxels) for values in evidence]
-        return self.folder.write(writers, contents, notes)
+        return Computed(evidence, voxels, results)
+
+    def write(self, computed: Computed, overwrite: bool) -> Maps:
+        contents = {
+            "inputs": self.inputs.described,
+            "settings": self.settings._asdict(),
+            "results": computed.results,
+        }
+        writers = [
+            map_writer(self.inputs.runs[0], own, computed.voxels) for own in computed.evidence
+        ]
+        return self.folder.write(writers, contents, self.notes, overwrite)
+
+    def run(self, overwrite: bool, progress: bool) -> Maps:
+        self.folder.prepare(overwrite)
+        return self.write(self.compute(progress), overwrite)
 
 
 def cv_lme_maps(
-    bold: Any,
-    models: Mapping[str, Any],
-    out: str | Path,
+    bold: PerRun[ImageLike],
+    models: Mapping[str, PerRun[TableLike]],
+    out: PathLike,
     *,
-    nuisance: Any = None,
-    mask: Any = None,
-    nuisance_columns: Sequence[str] | None = None,
+    nuisance: PerRun[TableLike | None] = None,
+    mask: ImageLike | None = None,
+    nuisance_columns: Patterns = None,
     high_pass: float | None = None,
     tr: float | None = None,
-    noise: str | float = "ar1",
+    noise: Noise = "ar1",
     gap: int = 10,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    per_run_columns: Patterns = None,
+    scale_runs: bool = False,
+    drop_first: int = 0,
+    drop_flagged: Patterns = None,
+    sample_masks: PerRun[ArrayLike | None] = None,
+    mask_threshold: float | None = None,
+    resample_mask: bool = False,
+    ignore_labels: bool = False,
     overwrite: bool = False,
     progress: bool = False,
 ) -> Maps:
@@ -203,7 +178,7 @@ def cv_lme_maps(
         Each model's name, and its design for each run: a path, DataFrame or array.
     out : path
     nuisance : list of tables, optional
-        One for each run. A run's mean is always nuisance.
+        One for each run, or None for a run without. A run's mean is always nuisance.
     mask : path or image, optional
         By default, the voxels that are finite and vary in every run.
     nuisance_columns : list of str, optional
@@ -211,13 +186,29 @@ def cv_lme_maps(
     high_pass : float, optional
         The cut-off of cosine drifts: in Hz if below 1, and otherwise in seconds.
     tr : float, optional
-        Seconds between scans, in place of the headers'.
+        Seconds between scans, in place of the sidecars' and headers'.
     noise : "ar1", "iid" or float
         Estimate one AR(1) coefficient, assume none, or use the given one.
     gap : int
         Scans left out between the halves of a single run.
     decimal : "." or ",", optional
         The tables' decimal mark, where it is ambiguous.
+    per_run_columns : list of str, optional
+        Patterns that pick columns of the designs which get their own weights in each run.
+    scale_runs : bool
+        Bring all runs to one gain.
+    drop_first : int
+        Scans to leave out at the start of each run. Tables may have or lack their rows.
+    drop_flagged : list of str, optional
+        Patterns that pick nuisance columns whose ones mark scans to leave out.
+    sample_masks : list of array_like, optional
+        For each run, the indices or flags of the scans to keep, as in nilearn.
+    mask_threshold : float, optional
+        Voxels of the mask count only above it.
+    resample_mask : bool
+        Take a mask on another grid, by the nearest voxel.
+    ignore_labels : bool
+        Pair files as they are listed, although their BIDS labels disagree.
     overwrite, progress : bool
 
     Examples
@@ -229,5 +220,19 @@ def cv_lme_maps(
     ...     fb.neuro.cv_lme_maps(runs, {"task": list(rng.normal(size=(2, 40)))}, out).files[0].name
     'task_cvlme.nii.gz'
     """
-    settings = settings_of(nuisance_columns, high_pass, tr, noise, gap, decimal)
-    return FirstLevel(bold, models, out, nuisance, mask, settings).run(overwrite, progress)
+    settings = settings_of(
+        nuisance_columns=nuisance_columns,
+        high_pass=high_pass,
+        tr=tr,
+        noise=noise,
+        gap=gap,
+        decimal=decimal,
+        per_run_columns=per_run_columns,
+        scale_runs=scale_runs,
+        drop_first=drop_first,
+        drop_flagged=drop_flagged,
+        mask_threshold=mask_threshold,
+        resample_mask=resample_mask,
+    )
+    subject = Subject(bold, models, nuisance, mask, sample_masks)
+    return FirstLevel(subject, out, settings, ignore_labels).run(overwrite, progress)

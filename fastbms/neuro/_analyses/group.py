@@ -1,77 +1,43 @@
 """Maps of random-effects selection, from one evidence map per subject and model."""
 
-import os
-import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ..._arrays.checks import Array, as_list, choice, whole_number
-from ..._arrays.names import family_positions
+from ..._arrays.checks import Array, as_list, choice, number, whole_number
+from ..._arrays.families import family_positions
+from ..._paths import PathLike
 from ...group import rfx
-from .._outputs.folder import Folder, Maps, describe_input, require_file_names
+from .._outputs.folder import Folder, Maps
+from .._outputs.maps import map_of, map_writer
+from .._outputs.names import require_file_names
 from .._outputs.overview import draw_overview
-from .._readers.images import Image, mask_voxels
+from .._outputs.records import describe_input
+from .._readers.images import Image, ImageLike
+from .._readers.masks import mask_voxels
+from .comparable import require_distinct, require_labels, require_records
 
 _FIELDS = "alpha", "expected_frequency", "likeliest_frequency", "exceedance", "protected_exceedance"
 _SHARED_FILES = "omnibus_risk.nii.gz", "selected_model.nii.gz", "selected_model.tsv", "overview.png"
 
 
-def _require_pairing(maps: dict[str, list[Image]]) -> None:
-    """Refuse what paths show to be wrong: a file twice, or subjects out of step."""
-    paths = {
-        own: os.path.abspath(own.files[0])
-        for images in maps.values()
-        for own in images
-        if own.files
-    }
-    seen: dict[str, Image] = {}
-    for image, path in paths.items():
-        if seen.setdefault(os.path.realpath(path), image) is not image:
-            raise ValueError(f"{image.name} is given twice")
-    shared = os.path.commonpath([os.path.dirname(path) for path in paths.values()]) if paths else ""
-    labels = {
-        image: found[-1]
-        for image, path in paths.items()
-        if (found := re.findall(r"(?<![A-Za-z0-9])sub-[A-Za-z0-9]+", path[len(shared) :]))
-    }
-    subjects: dict[str, Image] = {}
-    for row in zip(*maps.values(), strict=True):
-        labelled = [image for image in row if image in labels]
-        for image in labelled:
-            if labels[image] != labels[labelled[0]]:
-                raise ValueError(
-                    f"subjects are paired wrongly: {labelled[0].name} ({labels[labelled[0]]}) "
-                    "stands "
-                    f"against {image.name} ({labels[image]}); list them in one order for all models"
-                )
-        if (
-            labelled
-            and (other := subjects.setdefault(labels[labelled[0]], labelled[0])) is not labelled[0]
-        ):
-            raise ValueError(
-                f"{labels[other]} counts as two subjects: {other.name} and {labelled[0].name}"
-            )
-
-
 def _load(
     maps: dict[str, list[Image]],
-    within: Array | slice,
+    inside: Array | slice,
     omit: bool,
     progress: bool,
     notes: list[str],
 ) -> tuple[Array, Array]:
     """Evidence ``(subjects, models, voxels)``, and those voxels' numbers."""
     rows, parts, zeros = list(zip(*maps.values(), strict=True)), [], 0
-    numbers = np.arange(np.prod(rows[0][0].grid))[within]
-    coverage = np.zeros(len(numbers), int)
+    coverage = np.zeros((), int)  # it takes its size from a map that could be read
     for row in tqdm(rows, desc="reading", unit="subject", disable=not progress):
-        values = np.array([image.volume()[within] for image in row])
+        values = np.array([image.volume()[inside] for image in row])
         blank = ~values.any(axis=0)  # some tools write 0 outside the brain
         present = np.isfinite(values.max(axis=0)) & ~blank
         if not present.any():
@@ -93,7 +59,7 @@ def _load(
         present, values = parts.pop()
         subject[:] = np.nan
         subject[:, present[kept]] = values[:, kept[present]]
-    return lme, numbers[kept]
+    return lme, np.flatnonzero(kept) if isinstance(inside, slice) else inside[kept]
 
 
 def _write_labels(names: list[str], won: Array, path: Path) -> None:
@@ -104,15 +70,20 @@ def _write_labels(names: list[str], won: Array, path: Path) -> None:
 
 
 def group_maps(
-    models: Mapping[str, Sequence[Any]],
-    out: str | Path,
+    models: Mapping[str, Sequence[ImageLike]],
+    out: PathLike,
     *,
     families: Mapping[str, Sequence[str]] | None = None,
-    mask: Any = None,
+    mask: ImageLike | None = None,
     alpha0: float | None = None,
-    method: str = "vb",
-    nan_policy: str = "propagate",
+    method: Literal["vb", "gibbs"] = "vb",
+    nan_policy: Literal["propagate", "omit"] = "propagate",
     seed: int = 0,
+    within: Literal["dirichlet", "equal"] | None = None,
+    mask_threshold: float | None = None,
+    resample_mask: bool = False,
+    ignore_labels: bool = False,
+    ignore_records: bool = False,
     overwrite: bool = False,
     progress: bool = False,
 ) -> Maps:
@@ -127,10 +98,14 @@ def group_maps(
     families : dict, optional
         Each family's name and models. Maps are then for the families.
     mask : path or image, optional
-    alpha0, method, nan_policy
+    alpha0, method, nan_policy, within
         As for `fastbms.group.rfx`.
     seed : int
         For ``method="gibbs"``.
+    mask_threshold, resample_mask, ignore_labels
+        As for `cv_lme_maps`.
+    ignore_records : bool
+        Compare a subject's maps although their ``cvlme.json`` show other data or settings.
     overwrite, progress : bool
 
     Examples
@@ -145,7 +120,7 @@ def group_maps(
     if not isinstance(models, Mapping) or len(models) < 2:
         raise ValueError("group selection needs at least 2 models, each with a name and its maps")
     names = list(families or models)
-    require_file_names(names, "family" if families else "model")
+    require_file_names(names, "family" if families else "model", "_alpha.nii.gz")
     positions = family_positions(list(models), families) if families else None
     settings = {
         "families": {name: list(own) for name, own in families.items()} if families else None,
@@ -153,10 +128,15 @@ def group_maps(
         "method": choice(method, "method", ("vb", "gibbs")),
         "nan_policy": choice(nan_policy, "nan_policy", ("propagate", "omit")),
         "seed": whole_number(seed, "seed", 0),
+        "within": None if within is None else choice(within, "within", ("dirichlet", "equal")),
+        "mask_threshold": None
+        if mask_threshold is None
+        else number(mask_threshold, "mask_threshold"),
+        "resample_mask": bool(resample_mask),
     }
     files = [f"{name}_{field}.nii.gz" for field in _FIELDS for name in names]
     folder = Folder(out, "group", [*files, *_SHARED_FILES])
-    folder.require_free(overwrite)
+    folder.prepare(overwrite)
     maps = {
         name: [
             Image(own, f"map {number} of {name!r}") for number, own in enumerate(as_list(given), 1)
@@ -169,14 +149,27 @@ def group_maps(
     like, *others = (image for own in maps.values() for image in own)
     for image in others:
         image.require_grid_of(like)
-    _require_pairing(maps)
-
     notes: list[str] = []
-    mask = None if mask is None else Image(mask, "the mask")
-    within = slice(None) if mask is None else mask_voxels(mask, like)
-    lme, voxels = _load(maps, within, nan_policy == "omit", progress, notes)
+    require_distinct(maps)
+    if not ignore_labels:
+        require_labels(maps)
+    require_records(maps, not ignore_records, notes)
+
+    region = None if mask is None else Image(mask, "the mask")
+    if region is None and (mask_threshold is not None or resample_mask):
+        raise ValueError("--mask-threshold and --resample-mask need a mask")
+    inside = (
+        mask_voxels(region, like, mask_threshold, resample_mask, notes) if region else slice(None)
+    )
+    lme, voxels = _load(maps, inside, nan_policy == "omit", progress, notes)
     result = rfx(
-        lme, alpha0=alpha0, families=positions, method=method, nan_policy=nan_policy, rng=seed
+        lme,
+        alpha0=alpha0,
+        families=positions,
+        method=method,
+        nan_policy=nan_policy,
+        rng=seed,
+        within=within,
     )
     tied = (result.alpha >= result.alpha.max(axis=0) - 1e-8).sum(axis=0) != 1
     selected = np.where(tied, 0, result.alpha.argmax(axis=0) + 1).astype(np.int16)
@@ -191,26 +184,27 @@ def group_maps(
         selected[result.protected_exceedance.max(axis=0) > 0.95], minlength=len(names) + 1
     )[1:]
 
-    writers = [like.map_writer(row, voxels) for field in _FIELDS for row in getattr(result, field)]
+    writers = [map_writer(like, row, voxels) for field in _FIELDS for row in getattr(result, field)]
     writers += [
-        like.map_writer(result.omnibus_risk, voxels),
-        like.map_writer(selected, voxels, 0),
+        map_writer(like, result.omnibus_risk, voxels),
+        map_writer(like, selected, voxels, 0),
         partial(_write_labels, names, won),
     ]
     title = (
         f"Selected {'family' if families else 'model'}: {len(lme)} subjects, {len(voxels):,} voxels"
     )
     writers.append(
-        partial(draw_overview, like.map_of(selected, voxels, -1), names, won, sure, title)
+        partial(draw_overview, map_of(like, selected, voxels, -1), names, won, sure, title)
     )
     inputs = {
         "models": {name: list(map(describe_input, own)) for name, own in maps.items()},
-        "mask": None if mask is None else describe_input(mask),
+        "mask": None if region is None else describe_input(region),
     }
     results = {
         "subjects": len(lme),
         "voxels": len(voxels),
         "voxels_won": dict(zip(names, won.tolist(), strict=True)),
+        "within": result.within,
     }
     contents = {"inputs": inputs, "settings": settings, "results": results}
-    return folder.write(writers, contents, notes)
+    return folder.write(writers, contents, notes, overwrite)

@@ -1,30 +1,23 @@
-"""Output folders: safe names, whole files, and the record of how they were made."""
+"""Output folders."""
 
-import hashlib
 import json
 import logging
 import os
-import platform
-import re
-import tempfile
-import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from importlib import metadata
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
+from ..._arrays.messages import printable
+from ..._paths import PathLike, expanded
+from .._readers.streams import file_threads
+from .lock import locked
+from .records import Command, Record, new_record, read_record
+from .staging import discard_leftovers, has_leftovers, hidden_name, replace_results
 
-from ... import __version__
-from ..._arrays.checks import floats
-from ..._arrays.names import printable
-from .._readers.images import Image, file_threads
-
-FORMAT_VERSION = 1
 LOG = logging.getLogger("fastbms")
-_LONGEST_NAME = 150
-_LIBRARIES = "numpy", "scipy", "numba", "nibabel", "pandas"
+_PATIENCE_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -42,104 +35,92 @@ class Maps:
 
     folder: Path
     files: list[Path]
-    record: dict[str, Any]
+    record: Record
 
 
-def require_file_names(names: Iterable[Any], kind: str) -> None:
-    """Names become parts of file names, which must stay in the folder on any system."""
-    seen: dict[str, str] = {}
-    for name in names:
-        if not isinstance(name, str):
-            raise TypeError(f"a {kind} name must be text; got {name!r}")
-        unsafe = re.search(r'[/\\:*?"<>|]|^\.|^\s*$', name) or not name.isprintable()
-        if unsafe or len(name.encode()) > _LONGEST_NAME:
-            raise ValueError(
-                f"the {kind} name {name!r} cannot be part of a file name: use up to "
-                f'{_LONGEST_NAME} bytes, no leading dot, and none of / \\ : * ? " < > |'
-            )
-        if (key := unicodedata.normalize("NFC", name).casefold()) in seen:
-            raise ValueError(f"the {kind} names {seen[key]!r} and {name!r} would share a file")
-        seen[key] = name
-
-
-def describe_input(given: Any) -> dict[str, Any]:
-    """The path, if there is one, and a digest of the contents."""
-    digest, files = hashlib.sha256(), []
-    if isinstance(given, Image):
-        files = given.files
-        if not files:
-            digest.update(given.source.affine.tobytes() + repr((given.grid, given.dtype)).encode())
-            for chunk in given.chunks():
-                digest.update(chunk.tobytes())
-    elif isinstance(given, str | os.PathLike):
-        files = [os.fspath(given)]
-    else:
-        digest.update(repr((list(getattr(given, "columns", ())), np.shape(given))).encode())
-        digest.update(floats(given, "a table").tobytes())
-    for name in files:
-        with open(name, "rb") as file:
-            while block := file.read(1 << 20):
-                digest.update(block)
-    return {"path": os.path.abspath(files[0]) if files else None, "sha256": digest.hexdigest()}
+def _write_durably(writer: Callable[[Path], object], path: Path) -> None:
+    """A network drive may report that it is full only when it is asked to keep the data."""
+    writer(path)
+    with open(path, "r+b") as file:
+        os.fsync(file.fileno())
 
 
 class Folder:
     """The results of one command in one folder."""
 
-    def __init__(self, path: str | os.PathLike[str], command: str, files: list[str]) -> None:
-        self.path, self._command = Path(path), command
-        self._record_path, self._files = self.path / f"{command}.json", files
+    def __init__(self, path: PathLike, command: Command, files: list[str]) -> None:
+        self.path, self._command, self.files = Path(expanded(path)), command, files
+        self._real = Path(os.path.realpath(self.path))
         if len({name.casefold() for name in files}) < len(files):
             raise ValueError("two names would share an output file; rename one of them")
 
-    def earlier_record(self) -> dict[str, Any]:
-        """The record of an earlier run; empty if there is none that can be read."""
-        try:
-            record = json.loads(self._record_path.read_text(encoding="utf-8"))
-        except (OSError, ValueError):
-            return {}
-        return record if isinstance(record, dict) and record.get("command") == self._command else {}
+    @property
+    def _lock_file(self) -> Path:
+        """Beside the folder, which may not exist; within it only where that cannot be."""
+        if self._real.is_dir() and not os.access(self._real.parent, os.W_OK):
+            return self._real / ".partial.lock"
+        return hidden_name(self._real).with_suffix(".lock")
+
+    def tidy(self) -> None:
+        """Remove what a killed writer left, so that it does not count as a result."""
+        if has_leftovers(self._real) or self._lock_file.exists():
+            with suppress(TimeoutError), locked(self._lock_file, 0):  # a live writer keeps its own
+                discard_leftovers(self._real)
+
+    def earlier_record(self) -> Record:
+        return read_record(self._real, self._command)
 
     def is_complete(self) -> bool:
-        return all((self.path / name).is_file() for name in self._files)
+        return all((self._real / name).is_file() for name in self.files)
 
-    def require_free(self, overwrite: bool) -> None:
-        if self.path.exists() and not self.path.is_dir():
+    def _require_free(self, overwrite: bool) -> None:
+        if self._real.exists() and not self._real.is_dir():
             raise NotADirectoryError(f"the output folder {self.path} is a file")
-        for path in [] if overwrite else [self._record_path, *(self.path / f for f in self._files)]:
-            if os.path.lexists(path):
+        for name in [] if overwrite else [f"{self._command}.json", *self.files]:
+            if os.path.lexists(self._real / name):
                 raise FileExistsError(
-                    f"{path} exists; pass --overwrite (overwrite=True) to replace the results"
+                    f"{self.path / name} exists; pass --overwrite (overwrite=True) to replace the "
+                    "results"
                 )
 
+    def prepare(self, overwrite: bool) -> None:
+        """Refuse now what `write` would refuse after all the computing."""
+        if self._real.parent.is_dir() and not self._real.is_file():
+            self.tidy()
+        self._require_free(overwrite)
+
+    def _fill(self, writers: Sequence[Callable[[Path], object]], text: str, stage: Path) -> None:
+        with file_threads() as pool:
+            list(pool.map(_write_durably, writers, [stage / name for name in self.files]))
+        record = partial(Path.write_text, data=text, encoding="utf-8")
+        _write_durably(record, stage / f"{self._command}.json")
+
     def write(
-        self, writers: list[Callable[[Path], Any]], contents: dict[str, Any], notes: list[str]
+        self,
+        writers: Sequence[Callable[[Path], object]],
+        contents: Record,
+        notes: list[str],
+        overwrite: bool,
     ) -> Maps:
-        """Write each file aside by its writer, then move all into place, the record last."""
-        versions = {"fastbms": __version__, "python": platform.python_version()}
-        versions |= {name: metadata.version(name) for name in _LIBRARIES}
-        record = {"format_version": FORMAT_VERSION, "command": self._command, **contents}
-        record |= {
-            "notes": list(dict.fromkeys(notes)),
-            "outputs": self._files,
-            "versions": versions,
-        }
-        replaced = self.earlier_record().get("outputs", [])
-        self.path.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.path) as aside:
-            with file_threads() as pool:
-                pairs = zip(self._files, writers, strict=True)
-                for written in [pool.submit(writer, Path(aside, name)) for name, writer in pairs]:
-                    written.result()
-            text = json.dumps(record, indent=2, allow_nan=False) + "\n"
-            Path(aside, self._record_path.name).write_text(text, encoding="utf-8")
-            self._record_path.unlink(missing_ok=True)
-            # Maps of the replaced analysis would otherwise pass for this one's.
-            for path in self.path.glob("*.nii.gz"):
-                if path.name in replaced and path.name not in self._files:
-                    path.unlink()
-            for name in [*self._files, self._record_path.name]:
-                os.replace(Path(aside, name), self.path / name)
+        """Write each file by its writer, and the record: all of them, or none."""
+        record = new_record(self._command, contents, notes, self.files)
+        text = json.dumps(record, indent=2, allow_nan=False) + "\n"
+        try:
+            self._real.parent.mkdir(parents=True, exist_ok=True)
+            with locked(self._lock_file, _PATIENCE_SECONDS):
+                discard_leftovers(self._real)
+                self._require_free(overwrite)  # another command may have been quicker
+                fill = partial(self._fill, writers, text)
+                replace_results(self._real, self._command, self.files, fill)
+        except TimeoutError:
+            raise FileExistsError(
+                f"another command is writing to {self.path}; wait for it, or choose another --out"
+            ) from None
+        except OSError as error:
+            if error.errno is None and str(self.path) in str(error):
+                raise
+            cause = f"the results could not be written: {error.strerror or error}"
+            raise OSError(error.errno, cause, str(self.path)) from None
         for note in record["notes"]:
             LOG.warning("note: %s", printable(note))
-        return Maps(self.path, [self.path / name for name in self._files], json.loads(text))
+        return Maps(self.path, [self.path / name for name in self.files], json.loads(text))

@@ -1,29 +1,29 @@
-"""Read images a few volumes at a time, and make maps on their grid."""
+"""The one way in for every image: a path, or an object from nibabel."""
 
+import copy
 import math
 import os
-import sys
 import zlib
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TypeAlias
 
-import nibabel as nib
 import numpy as np
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
-from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nibabel.wrapstruct import WrapStructError
 
 from ..._arrays.checks import Array
+from ..._paths import PathLike, absolute
+from .headers import load, stated_repetition_time
+from .streams import CHUNK_BYTES, blocks, most_bytes
 
-_CHUNK_BYTES = 1 << 21
+ImageLike: TypeAlias = PathLike | SpatialImage
+
 _AFFINE_TOLERANCE = 1e-3
-_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
-_READ_ERRORS = OSError, EOFError, zlib.error, ImageFileError, HeaderDataError, WrapStructError
+_READ_ERRORS = (OSError, EOFError, ValueError, zlib.error)
+_FORMAT_ERRORS = (ImageFileError, HeaderDataError, WrapStructError)
 
 
 @contextmanager
@@ -31,116 +31,130 @@ def _naming(name: str) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError as error:
-        raise FileNotFoundError(f"{name}: no such file ({error.filename or name})") from None
-    except _READ_ERRORS as error:
+        other = error.filename and os.path.basename(error.filename) != os.path.basename(name)
+        raise FileNotFoundError(
+            f"{name}: no such file{f' ({error.filename})' if other else ''}"
+        ) from None
+    except (*_READ_ERRORS, *_FORMAT_ERRORS) as error:
         raise ValueError(
             f"{name} cannot be read; is it truncated, or not an image? ({error})"
         ) from None
 
 
-def file_threads() -> ThreadPoolExecutor:
-    """Threads for zlib, within Numba's count; found without importing Numba just to ask."""
-    count = int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
-    if "numba" in sys.modules:
-        import numba
-
-        count = numba.get_num_threads()
-    return ThreadPoolExecutor(min(4, count))
+def _data_file(image: object) -> str | None:
+    """The file from which an image object would read its data."""
+    file = getattr(getattr(image, "dataobj", None), "file_like", None)
+    return os.fspath(file) if isinstance(file, str | os.PathLike) else None
 
 
-def _inflated(file: Any) -> Iterator[bytes]:
-    """A gzip file's contents, in pieces large enough that zlib seldom needs the GIL.
-
-    The gzip module takes it every 8 kB, which stalls while another thread runs Python.
-    """
-    stream, started = zlib.decompressobj(31), False
-    while packed := file.read(_CHUNK_BYTES):
-        while packed if started else (packed := packed.lstrip(b"\0")):
-            yield stream.decompress(packed, 2 * _CHUNK_BYTES)
-            packed, started = (
-                stream.unused_data if stream.eof else stream.unconsumed_tail,
-                not stream.eof,
-            )
-            if stream.eof:  # another member may follow
-                stream = zlib.decompressobj(31)
-    if started:
-        raise EOFError("its compressed data end early")
+def anchored(image: SpatialImage) -> SpatialImage:
+    """The same image, which reads the same file in any working folder."""
+    if (file := _data_file(image)) is None:
+        return image
+    proxy = copy.copy(image.dataobj)
+    proxy.file_like = absolute(file)  # type: ignore[attr-defined]
+    return type(image)(proxy, image.affine, image.header)
 
 
-def _blocks(path: str, offset: int, size: int) -> Iterator[bytes]:
-    """A file's contents from ``offset`` on, ``size`` bytes at a time, then the rest."""
-    gzipped, held = path.lower().endswith((".gz", ".mgz")), b""
-    with open(path, "rb") if gzipped else ImageOpener(path) as file:
-        for piece in _inflated(file) if gzipped else iter(lambda: file.read(size), b""):
-            held, offset = held + piece[offset:], max(0, offset - len(piece))
-            while len(held) >= size:
-                yield held[:size]
-                held = held[size:]
-    yield held
+def _plain_proxy(image: SpatialImage) -> ArrayProxy | None:
+    """The description of data that lie in a file volume by volume, if they do."""
+    proxy = image.dataobj
+    plain = type(proxy) is ArrayProxy and proxy.order == "F" and _data_file(image)
+    return proxy if plain and isinstance(proxy, ArrayProxy) else None
+
+
+def _as_saved(image: SpatialImage) -> SpatialImage | None:
+    """The image in the file behind an object, unless their data or places differ."""
+    if proxy := _plain_proxy(image):
+        with suppress(*_READ_ERRORS, *_FORMAT_ERRORS):
+            saved = load(absolute(proxy.file_like))
+            if isinstance(saved, SpatialImage) and (other := _plain_proxy(saved)):
+                fields = "shape", "dtype", "offset", "slope", "inter"
+                same = all(getattr(proxy, name) == getattr(other, name) for name in fields)
+                return saved if same and np.array_equal(saved.affine, image.affine) else None
+    return None
 
 
 class Image:
     """An image on disk or in memory. Voxels are numbered in the file's own order.
 
-    ``label`` is what errors call an image that has no file.
+    ``label`` is what errors call an image that has no file. ``files`` hold it, if it is
+    read from disk; ``whole`` reads an object into memory instead.
     """
 
-    def __init__(self, given: Any, label: str) -> None:
+    def __init__(self, given: ImageLike, label: str, whole: bool = False) -> None:
         on_disk = isinstance(given, str | os.PathLike)
-        self.name = os.fspath(given) if on_disk else label
+        self.name = os.fspath(given) if isinstance(given, str | os.PathLike) else label
         with _naming(self.name):
-            image: Any = nib.load(given) if on_disk else given
+            image = load(absolute(self.name)) if on_disk else given
         if not isinstance(image, SpatialImage) or image.affine is None:
             raise TypeError(
                 f"{self.name} must be a volume image or its path; got {type(image).__name__}"
             )
-        self.source: Any = image
-        shape = (*image.shape, 1, 1)
+        saved = image if on_disk else None if whole else _as_saved(image)
+        if saved and not on_disk:
+            self.name = _data_file(image) or label
+        self.source, self._proxy = image, _plain_proxy(saved) if saved else None
+        shape = (*map(int, image.shape), 1, 1)
         self.grid, self.volumes = shape[:3], math.prod(shape[3:])
         if min(shape) < 1 or self.volumes != max(shape[3:]):
             raise ValueError(f"{self.name} must have 3 or 4 dimensions; got shape {image.shape}")
-        proxy: Any = image.dataobj
-        self._streamed = on_disk and type(proxy) is ArrayProxy and proxy.order == "F"
-        self._array = None if self._streamed else np.asanyarray(proxy)
-        self.dtype = np.dtype(proxy.dtype if self._array is None else self._array.dtype)
+        self.stated_tr = stated_repetition_time(image.header)
+        self.tr_was_set = saved is not None and self.stated_tr != stated_repetition_time(
+            saved.header
+        )
+        self.files: list[str] = []
+        self.slope, self.intercept = 1.0, 0.0
+        with _naming(self.name):
+            if saved and self._proxy:
+                self._require_room(self._proxy)
+                self.dtype = np.dtype(self._proxy.dtype)
+                self.slope, self.intercept = float(self._proxy.slope), float(self._proxy.inter)
+                names = [holder.filename for holder in saved.file_map.values()]
+                self.files = [name for name in names if name and os.path.exists(name)]
+            else:
+                self._array = np.asanyarray(image.dataobj)
+                self.dtype = self._array.dtype
         if self.dtype.kind not in "fiub":
             raise ValueError(f"{self.name} must hold real numbers; got {self.dtype}")
-        self.slope, self.intercept = (
-            (float(proxy.slope), float(proxy.inter)) if self._streamed else (1.0, 0.0)
-        )
 
     @property
-    def files(self) -> list[str]:
-        """The files that hold it, if it is read from disk."""
-        names = [holder.filename for holder in self.source.file_map.values()]
-        return [name for name in names if self._streamed and name and os.path.exists(name)]
+    def path(self) -> str | None:
+        return self.files[0] if self.files else None
+
+    def _require_room(self, proxy: ArrayProxy) -> None:
+        """Before any memory is set aside on the header's word."""
+        claimed = math.prod(self.grid) * self.volumes * proxy.dtype.itemsize
+        if proxy.offset + claimed > most_bytes(proxy.file_like):
+            raise EOFError(
+                f"its header claims the shape {self.source.shape}, which is {claimed:,} bytes, "
+                "but the file is too small for that"
+            )
+
+    def grid_difference(self, other: "Image") -> str | None:
+        if self.grid != other.grid:
+            return f"{self.name} has the grid {self.grid}, but {other.name} has {other.grid}"
+        gap = np.abs(self.source.affine - other.source.affine).max()
+        if gap <= _AFFINE_TOLERANCE:
+            return None
+        return f"{self.name} has another affine than {other.name} (they differ by up to {gap:.3g})"
 
     def require_grid_of(self, other: "Image") -> None:
-        if self.grid != other.grid:
-            raise ValueError(
-                f"{self.name} has the grid {self.grid}, but {other.name} has {other.grid}"
-            )
-        gap = np.abs(self.source.affine - other.source.affine).max()
-        if not gap <= _AFFINE_TOLERANCE:
-            raise ValueError(
-                f"{self.name} has another affine than {other.name} (they differ by up to "
-                f"{gap:.3g}); resample them to one grid"
-            )
+        if difference := self.grid_difference(other):
+            raise ValueError(f"{difference}; resample them to one grid")
 
     def chunks(self) -> Iterator[Array]:
         """Unscaled ``(volumes, voxels)`` blocks, in order."""
         voxels = math.prod(self.grid)
-        step = max(1, _CHUNK_BYTES // (voxels * self.dtype.itemsize))
-        if self._array is not None:
+        step = max(1, CHUNK_BYTES // (voxels * self.dtype.itemsize))
+        if self._proxy is None:
             series = self._array.reshape(*self.grid, self.volumes)
             for start in range(0, self.volumes, step):
                 yield series[..., start : start + step].T.reshape(-1, voxels)
             return
         volume_bytes, done = voxels * self.dtype.itemsize, 0
         with _naming(self.name):
-            for raw in _blocks(
-                self.source.dataobj.file_like, self.source.dataobj.offset, step * volume_bytes
-            ):
+            for raw in blocks(self._proxy.file_like, self._proxy.offset, step * volume_bytes):
                 count = min(len(raw) // volume_bytes, self.volumes - done)
                 if count:
                     yield np.frombuffer(raw, self.dtype, count * voxels).reshape(count, voxels)
@@ -154,40 +168,3 @@ class Image:
             raise ValueError(f"{self.name} must be one 3-D volume; it has {self.volumes}")
         (values,) = self.chunks()
         return values[0].astype(np.float64) * self.slope + self.intercept
-
-    def repetition_time(self) -> float:
-        header = self.source.header
-        step = float((*header.get_zooms(), 0, 0, 0)[3])
-        unit = header.get_xyzt_units()[1] if hasattr(header, "get_xyzt_units") else "unknown"
-        seconds = step * _SECONDS.get(unit, 1.0)
-        # A step of 1 without a unit is what writers leave when nobody set one.
-        if not 0.02 <= seconds <= 30 or (unit not in _SECONDS and step == 1):
-            raise ValueError(f"{self.name} states no usable repetition time; give it with --tr")
-        return float(f"{seconds:.6g}")
-
-    def map_of(self, values: Array, voxels: Array, outside: float) -> Any:
-        """A NIfTI image with this geometry, and ``values`` in the given voxels."""
-        flat = np.full(math.prod(self.grid), outside, values.dtype)
-        flat[voxels] = values
-        header = self.source.header
-        kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
-        image = kind(flat.reshape(self.grid, order="F"), self.source.affine)
-        if isinstance(header, nib.Nifti1Header):
-            image.header.set_xyzt_units(header.get_xyzt_units()[0])
-            if np.allclose(header.get_best_affine(), self.source.affine):
-                image.set_qform(*header.get_qform(coded=True), update_affine=False)
-                image.set_sform(*header.get_sform(coded=True))
-        return image
-
-    def map_writer(
-        self, values: Array, voxels: Array, outside: float = np.nan
-    ) -> Callable[[Path], Any]:
-        return lambda path: self.map_of(values, voxels, outside).to_filename(path)
-
-
-def mask_voxels(mask: Image, like: Image) -> Array:
-    mask.require_grid_of(like)
-    voxels = np.flatnonzero(np.nan_to_num(mask.volume()))
-    if not len(voxels):
-        raise ValueError(f"the mask {mask.name} is empty")
-    return voxels

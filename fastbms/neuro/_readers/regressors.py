@@ -1,168 +1,179 @@
-"""Designs and nuisance regressors from tables, matched across runs."""
+"""One run's design or nuisance regressors, from a table."""
 
 import fnmatch
 import os
 import re
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._arrays.checks import Array, floats
-from ..._linear.designs import Design
-from ..._tables.layout import Table, names_labels, read_table, simplified
-from .images import Image
+from ..._arrays.evidence.grid import Column, Grid
+from ..._arrays.evidence.words import names_labels, simplified
+from ..._arrays.labelled import is_frame, is_labelled
+from ..._arrays.messages import listed
+from ..._paths import PathLike
+from ..._tables.cells import EmptyTable
+from ..._tables.layout import Reading, read_table
 
-_CLOCKS = {
-    "time",
-    "times",
-    "frametimes",
-    "frametime",
-    "frame",
-    "scan",
-    "volume",
-    "vol",
-    "tr",
-    "timepoint",
-}
-# fMRIPrep's columns that have no value for the first scan.
-_DIFFERENCES = re.compile(r"derivative|dvars|framewise_?displacement|^rmsd$", re.IGNORECASE)
+TableLike: TypeAlias = PathLike | ArrayLike
+
+_TIMES = {"time", "times", "frametimes", "frametime"}
+_CLOCKS = _TIMES | {"frame", "scan", "volume", "vol", "tr", "timepoint"}
+# fMRIPrep's columns that have no value for the first scan. A change is 0 on average, a size is not.
+_CHANGES = re.compile(r"derivative", re.IGNORECASE)
+_SIZES = re.compile(r"dvars|framewise[_ ]?displacement|^rmsd$|^fd($|_)", re.IGNORECASE)
+
+
+class Scans(NamedTuple):
+    """A run's name, its number of scans, and each set of scans that a table's rows may be."""
+
+    name: str
+    volumes: int
+    subsets: Sequence[Array]
 
 
 class Regressors(NamedTuple):
-    """One run's columns; without a header, they are named by position."""
+    """A column has a value for each of the run's scans, which is 0 outside ``rows``.
+
+    Without a header, the columns are named by position. ``seconds`` is the step of the
+    table's index, if that is a time.
+    """
 
     columns: dict[str, Array]
     named: bool
     name: str
     scans: int
+    rows: Array
+    seconds: float | None = None
 
-    def matrix(self, names: Sequence[str]) -> Array:
-        """These columns, with zeros for any that the run lacks."""
-        absent = np.zeros(self.scans)
+    def matrix(self, names: Sequence[str] | None = None) -> Array:
+        """These columns or all, with zeros for any that the run lacks."""
+        absent, names = np.zeros(self.scans), list(self.columns) if names is None else names
         return np.reshape([self.columns.get(name, absent) for name in names], (-1, self.scans)).T
 
 
-def _as_table(given: Any) -> Table:
+def matches(name: str, patterns: Sequence[str]) -> bool:
+    return any(name == pattern or fnmatch.fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def _as_grid(given: ArrayLike) -> Grid:
     if hasattr(given, "to_frame"):
         given = given.to_frame()
     values = floats(given, "a table")
     if values.ndim not in (1, 2):
         raise ValueError(f"it must have shape (scans, columns); got {values.shape}")
-    values = values.reshape(len(values), -1)
-    names = [str(name) for name in given.columns] if hasattr(given, "columns") else None
+    values = values if values.ndim == 2 else values[:, None]
+    names = [str(name) for name in given.columns] if is_frame(given) else None
     if names and len(set(names)) < len(names):
         raise ValueError("a column name appears more than once")
-    return Table(names, values, [], [False] * values.shape[1], [], [])
+    columns = [
+        Column(j + 1, names[j] if names else None, (), own) for j, own in enumerate(values.T)
+    ]
+    return Grid(columns, [f"row {row}" for row in range(len(values))])
 
 
-def _is_index(table: Table, j: int, on_disk: bool) -> bool:
-    values = table.values[:, j]
+def _even_step(values: Array) -> float | None:
     steps = np.diff(values)
-    counts = len(values) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3)
-    if table.names is None:
-        if on_disk and j == 0 and counts and values[0] >= 0:
+    even = len(values) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3)
+    return float(steps.mean()) if even else None
+
+
+def _is_index(column: Column, on_disk: bool, notes: list[str]) -> bool:
+    counts = _even_step(column.values) and column.values[0] >= 0
+    if column.name is None:
+        if on_disk and column.number == 1 and counts:
             raise ValueError(
                 "its first column rises in equal steps, and could be an index or a drift; "
                 "add a header that names it 'index' to skip it, or anything else to keep it"
             )
         return False
-    name = table.names[j]
-    ordered = table.is_text[j] or (steps > 0).all() or not steps.any()
-    if ordered and (names_labels(name) or simplified(name) in _CLOCKS):
-        table.notes.append(f"{table.describe(j)} was read as an index, not as a regressor")
+    steps = np.diff(column.values)
+    ordered = column.is_text or (steps > 0).all() or not steps.any()
+    if ordered and (names_labels(column.name) or simplified(column.name) in _CLOCKS):
+        if column.name or not counts:  # pandas saves its index unnamed, which leaves no doubt
+            notes.append(f"{column} was read as an index, not as a regressor")
         return True
-    if not name:
-        raise ValueError(f"{table.describe(j)} has numbers but no name in the header")
-    if counts and values[0] >= 0 and not re.search("drift|trend|linear", name, re.IGNORECASE):
-        table.notes.append(f"{table.describe(j)} rises like an index, but was kept as a regressor")
+    if not column.name:
+        raise ValueError(f"{column} has numbers but no name in the header")
+    if counts and not re.search("drift|trend|linear", column.name, re.IGNORECASE):
+        notes.append(f"{column} rises like an index, but was kept as a regressor")
     return False
 
 
-def _column(table: Table, j: int, filled: list[str]) -> Array:
-    values = table.values[:, j].copy()
-    if table.is_text[j]:
-        raise ValueError(f"{table.describe(j)} holds text, such as {max(table.cells[j])!r}")
+def _index_seconds(given: TableLike, indices: list[Column]) -> float | None:
+    clocks = [
+        own.values for own in indices if simplified(own.name or "") in {"", "unnamed0", *_TIMES}
+    ]
+    if is_labelled(given) and np.asarray(given.index).dtype.kind == "f":
+        clocks.append(np.asarray(given.index))
+    # A step of 1 may just count the rows.
+    return next((step for step in map(_even_step, clocks) if step and step != 1), None)
+
+
+def _filled(column: Column, places: list[str], used: Array, filled: dict[str, list[str]]) -> Array:
+    """The column's numbers. Only those in the ``used`` rows must be there."""
+    values, name = column.numbers().copy(), column.name or ""
     leading = int(np.argmin(np.isnan(values)))
-    if leading and table.names and _DIFFERENCES.search(table.names[j]):
-        values[:leading] = 0.0
-        filled.append(table.names[j])
-    for row in np.flatnonzero(~np.isfinite(values))[:1]:
-        place = f"line {table.lines[row]}" if table.lines else f"row {row}"
-        raise ValueError(f"{place}, {table.describe(j)}: the value is missing or infinite")
-    return values
+    if used[:leading].any() and (_CHANGES.search(name) or _SIZES.search(name)):
+        change = bool(_CHANGES.search(name))
+        values[:leading] = 0.0 if change else values[np.isfinite(values)].mean()
+        filled.setdefault("0" if change else "their column's mean", []).append(name)
+    for row in np.flatnonzero(~np.isfinite(values) & used)[:1]:
+        raise ValueError(f"{places[row]}, {column}: the value is missing or infinite")
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _scans_of(rows: int, run: Scans) -> Array:
+    for subset in run.subsets:
+        if len(subset) == rows:
+            return subset
+    advice = ""
+    if 0 < run.volumes - rows < run.volumes / 2:
+        advice = f"; if it starts after dummy scans, pass --drop-first {run.volumes - rows}"
+    raise ValueError(f"it has {rows} rows, but {run.name} has {run.volumes} scans{advice}")
 
 
 def read_regressors(
-    given: Any,
+    given: TableLike | None,
     label: str,
-    run: Image,
+    run: Scans,
     patterns: Sequence[str] | None,
     decimal: str | None,
     notes: list[str],
+    optional: bool = False,
 ) -> Regressors:
-    """One run's table, from a path, a DataFrame or an array."""
+    """From a path, a DataFrame or an array. An ``optional`` table may be None or empty."""
     on_disk = isinstance(given, str | os.PathLike)
-    name, filled = os.fspath(given) if on_disk else label, list[str]()
+    name = os.fspath(given) if isinstance(given, str | os.PathLike) else label
+    own_notes, filled = list[str](), dict[str, list[str]]()
     try:
-        table = (
-            read_table(Path(given), expected_rows=run.volumes, decimal=decimal)
-            if on_disk
-            else _as_table(given)
-        )
-        if len(table.values) != run.volumes:
-            raise ValueError(
-                f"it has {len(table.values)} rows, but {run.name} has {run.volumes} scans"
-            )
-        if patterns and table.names is None:
+        if isinstance(given, str | os.PathLike):
+            grid = read_table(given, Reading(decimal), own_notes, {*map(len, run.subsets)})
+        elif given is None:
+            raise EmptyTable
+        else:
+            grid = _as_grid(given)
+        rows = _scans_of(len(grid.places), run)
+        if patterns and grid.columns and not grid.has_header:
             raise ValueError("it has no header, so its columns cannot be picked by name")
-        names = table.names or [f"column {j + 1}" for j in range(table.values.shape[1])]
-        columns = {
-            column: _column(table, j, filled)
-            for j, column in enumerate(names)
-            if (
-                not patterns or any(column == p or fnmatch.fnmatchcase(column, p) for p in patterns)
-            )
-            and not _is_index(table, j, on_disk)
-        }
+        picked = [own for own in grid.columns if not patterns or matches(own.name or "", patterns)]
+        indices = {own.number: own for own in picked if _is_index(own, on_disk, own_notes)}
+        columns, used = {}, np.isin(rows, min(run.subsets, key=len))
+        for column in (own for own in picked if own.number not in indices):
+            values = columns[column.name or f"column {column.number}"] = np.zeros(run.volumes)
+            values[rows] = _filled(column, grid.places, used, filled)
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{name}: {error}") from None
-    if filled:
-        table.notes.append(f"leading n/a cells were read as 0 in {', '.join(filled)}")
-    notes.extend(f"{name}: {note}" for note in table.notes)
-    return Regressors(columns, table.names is not None, name, run.volumes)
-
-
-def match_by_name(model: str, tables: list[Regressors], notes: list[str]) -> Design:
-    """Stack the runs; a column that a run lacks is zero there."""
-    for table in tables:
-        if not table.named and any(t.named or len(t.columns) != len(table.columns) for t in tables):
-            raise ValueError(
-                f"{table.name} has no header, so its columns cannot be matched with those "
-                f"of the other runs of model {model!r}; name them"
-            )
-    names = list(dict.fromkeys(name for table in tables for name in table.columns))
-    if partial := [name for name in names if any(name not in table.columns for table in tables)]:
-        notes.append(f"model {model!r}: some runs lack {partial}, which are zero there")
-    return Design(np.vstack([table.matrix(names) for table in tables]), f"model {model!r}", names)
-
-
-def require_matches(patterns: Sequence[str], tables: list[Regressors]) -> None:
-    names = {name for table in tables for name in table.columns}
-    for pattern in patterns:
-        if pattern not in names and not any(fnmatch.fnmatchcase(name, pattern) for name in names):
-            raise ValueError(
-                f"the pattern {pattern!r} matches no column of {tables[0].name} or the other "
-                "nuisance tables"
-            )
-
-
-def cosine_drifts(scans: int, tr: float, hertz: float) -> Array:
-    """The discrete cosines below the cut-off, without the constant."""
-    count = int(2 * scans * tr * hertz)
-    if count >= scans - 1:
-        raise ValueError(
-            f"a high-pass of {hertz:g} Hz would remove all of a signal sampled every {tr:g} s"
-        )
-    return np.cos(np.pi / scans * np.outer(np.arange(scans) + 0.5, np.arange(1, count + 1)))
+        if not (optional and isinstance(error, EmptyTable)):
+            raise ValueError(f"{name}: {error}") from None
+        notes.append(f"{name} is empty, so that run has no nuisance regressors of its own")
+        return Regressors({}, True, name, run.volumes, np.arange(run.volumes))
+    notes.extend(f"{name}: {note}" for note in own_notes)
+    # Without the file's name, this is one note for all runs.
+    notes.extend(
+        f"leading n/a cells were read as {how} in {listed(own)}" for how, own in filled.items()
+    )
+    seconds = _index_seconds(given, list(indices.values()))
+    return Regressors(columns, grid.has_header or not columns, name, run.volumes, rows, seconds)

@@ -11,22 +11,33 @@ import numpy as np
 from tqdm import tqdm
 
 from ..._arrays.checks import Array
-from .images import Image, file_threads
+from .images import Image
+from .streams import file_threads
+
+# A voxel that varies this much less in one fold than in another holds only rounding there.
+_RESIDUE = 1e-6
 
 
 class Loaded(NamedTuple):
-    """Voxels that only a later run rules out stay in ``stored`` as zeros, which saves a copy."""
+    """Voxels without usable data stay in ``stored`` as zeros, which saves a copy."""
 
     stored: Array
     scaling: Array  # each row's slope and intercept
     voxels: Array  # each column's number in the grid
     inside: Array  # whether the column belongs to the mask
+    usable: Array  # whether it is finite and varies in every fold
+
+    def values(self, rows: Array, columns: Array) -> Array:
+        return self.stored[np.ix_(rows, columns)] * self.scaling[rows, :1] + self.scaling[rows, 1:]
 
 
-def _usable(series: Array) -> Array:
-    """Whether each voxel is finite and varies."""
-    low, high = series.min(axis=0), series.max(axis=0)
-    return np.isfinite(low) & np.isfinite(high) & (low < high)
+def _ranges(stored: Array, rows: Array) -> Array:
+    """Each voxel's range over these rows; 0 where it is not finite."""
+    adjacent = rows[-1] - rows[0] + 1 == len(rows)
+    series = stored[rows[0] : rows[-1] + 1] if adjacent else stored[rows]
+    with np.errstate(invalid="ignore", over="ignore"):
+        ranges = series.max(axis=0).astype(np.float64) - series.min(axis=0)
+    return np.where(np.isfinite(ranges), ranges, 0.0)
 
 
 class _Loader:
@@ -48,45 +59,52 @@ class _Loader:
         if voxels is None:
             whole = np.empty((first.volumes, math.prod(first.grid)), first.dtype.newbyteorder("="))
             self._fill(whole, first.chunks(), None)
-            voxels = np.flatnonzero(_usable(whole))
+            voxels = np.flatnonzero(np.fmin.reduce(whole) < np.fmax.reduce(whole))
         dtype = np.result_type(*(run.dtype.newbyteorder("=") for run in self._runs))
         stored = np.empty((self._bounds[-1], len(voxels)), dtype)
         if whole is not None:
             self._fill(stored, np.array_split(whole, 1 + whole.nbytes // (1 << 22)), voxels)
         return stored, voxels
 
-    def read(self, index: int, prepared: Future[tuple[Array, Array]]) -> Array:
-        """Fill one run's rows, and return which voxels it leaves in the mask."""
-        (stored, voxels), automatic = prepared.result(), self._mask is None
-        own = stored[self._bounds[index] : self._bounds[index + 1]]
-        if index or not automatic:
-            self._fill(own, self._runs[index].chunks(), voxels)
-        return _usable(own) if automatic else np.ones(len(voxels), bool)
-
-
-@contextmanager
-def reading(runs: list[Image], mask: Array | None) -> Iterator[Callable[[bool], Loaded]]:
-    """Start reading, and give a function that waits for the result.
-
-    Without ``mask``, the voxels are those that are finite and vary in every run.
-    """
-    loader = _Loader(runs, mask)
-
-    def collect(progress: bool) -> Loaded:
+    def read(self, index: int, prepared: Future[tuple[Array, Array]]) -> None:
         stored, voxels = prepared.result()
-        inside = np.ones(len(voxels), bool)
-        for run, part in zip(
-            runs, tqdm(parts, "reading", unit="run", disable=not progress), strict=True
-        ):
-            inside &= part.result()
-            if not inside.any():
+        if index or self._mask is not None:
+            own = stored[self._bounds[index] : self._bounds[index + 1]]
+            self._fill(own, self._runs[index].chunks(), voxels)
+
+    def usable(self, ranges: Iterable[Array], folds: list[Array]) -> Array:
+        shares, usable = [], np.ones(1, bool)
+        for rows, own in zip(folds, ranges, strict=True):
+            usable = usable & (own > 0)
+            if not usable.any():
+                run = self._runs[np.searchsorted(self._bounds, rows[0], "right") - 1]
                 raise ValueError(
                     f"the mask is empty: no voxel is finite and varies in {run.name} and all "
                     "runs before it"
                 )
-        stored[:, ~inside] = 0
+            shares.append(own / own[usable].mean())
+        return usable & (np.min(shares, axis=0) > _RESIDUE * np.max(shares, axis=0))
+
+
+@contextmanager
+def reading(
+    runs: list[Image], mask: Array | None
+) -> Iterator[Callable[[list[Array], bool], Loaded]]:
+    """Start reading, and give a function of the folds' rows that waits for the result.
+
+    Without ``mask``, the voxels are those that are finite and vary in every fold.
+    """
+    loader = _Loader(runs, mask)
+
+    def collect(folds: list[Array], progress: bool) -> Loaded:
+        stored, voxels = prepared.result()
+        for part in tqdm(parts, "reading", unit="run", disable=not progress):
+            part.result()
+        usable = loader.usable(pool.map(lambda rows: _ranges(stored, rows), folds), folds)
+        stored[:, ~usable] = 0
         scaling = [(run.slope, run.intercept) for run in runs for _ in range(run.volumes)]
-        return Loaded(stored, np.array(scaling), voxels, inside)
+        inside = usable if mask is None else np.ones(len(voxels), bool)
+        return Loaded(stored, np.array(scaling), voxels, inside, usable)
 
     with file_threads() as pool:
         prepared = pool.submit(loader.prepare)

@@ -1,0 +1,164 @@
+"""Tell the columns of models from labels, covariates and columns derived from the models."""
+
+import numpy as np
+
+from ..checks import Array
+from .grid import Choices, Column, Doubt, Grid, stacked
+from .values import Comparison, compare, finite_rows, is_difference, is_whole, summary_of
+from .words import names_count, names_covariate, names_labels, names_summary
+
+# With more columns than this, one of them hardly moves the others' median.
+_FEW = 12
+_CERTAIN = 1e-7
+
+
+class ColumnDoubt(Doubt):
+    """One column may or may not be a model's."""
+
+
+def _doubt(column: Column, cause: str) -> ColumnDoubt:
+    return ColumnDoubt(
+        f"{column} {cause}",
+        f"pass --id-column {column.number} to leave it out, or --id-column none to keep it, or "
+        "name the models with --columns",
+    )
+
+
+def _counts_rows(column: Column) -> bool:
+    values = column.values[~np.isnan(column.values)]
+    counting = np.arange(len(values)) + values[:1]
+    return len(values) > 1 and values[0] in (0, 1) and np.array_equal(values, counting)
+
+
+def label_columns(grid: Grid, choices: Choices) -> list[Column]:
+    """The columns that plainly hold no evidence: text, row numbers, and those named so."""
+    given = {grid.find(own, "--id-column").number for own in choices.id_columns if own != "none"}
+    chosen = {grid.find(own, "--columns").number for own in choices.model_columns}
+    guessing, labels = "none" not in choices.id_columns, []
+    for column in grid.columns:
+        if column.number in chosen:
+            continue
+        named = column.name is not None and names_labels(column.name)
+        named &= guessing or not column.name
+        if named and not (chosen or column.number in given or is_whole(column.values)):
+            if column.name:
+                raise _doubt(column, "holds fractions, but is named like labels")
+            raise _doubt(column, "holds fractions, but has no name in the header")
+        if column.number in given or column.is_text or named or (guessing and _counts_rows(column)):
+            labels.append(column)
+    return labels
+
+
+def _level_and_gap(others: Array) -> tuple[Array, float]:
+    """Each row's typical value, and how far the columns typically lie from their nearest."""
+    level = np.median(others, axis=1)
+    if others.shape[1] < 2:
+        return level, 0.0
+    if others.shape[1] > _FEW:
+        return level, float(np.median(np.abs(others - level[:, None])))
+    gaps = np.median(np.abs(others[:, :, None] - others[:, None, :]), axis=0)
+    np.fill_diagonal(gaps, np.inf)
+    gap = float(np.median(gaps.min(axis=1)))
+    close = gaps.min(axis=1) <= gap  # so that two strays cannot vouch for each other
+    return np.median(others[:, close], axis=1), gap
+
+
+def _off_scale(own: Array, found: Comparison, lower_wins: bool, alone: bool) -> bool:
+    """A model that wins by far still follows the others, and a chance model does not win."""
+    wins = found.below if lower_wins else 1 - found.below
+    if found.follows:
+        return False
+    if not own.any():  # the baseline of differences, unless it wins by far throughout
+        return not alone and wins == 1 and found.far and found.size == 0
+    if own.min() == own.max():
+        return found.far and not alone and (found.size < 0.25 or (wins == 1 and found.size != 1))
+    larger = found.size > 2.5 and ((is_whole(own) and not found.related) or wins > 0.5)
+    if found.far and (found.size < 0.2 or larger):
+        return not alone or found.size < 0.1
+    if found.variation > 2 and wins > 0.8:  # a good model beside some that are near chance
+        return False
+    if is_whole(own) and found.far and found.size < 0.5:
+        return not alone
+    return found.ignores and (wins >= 0.7 or (is_whole(own) and wins >= 0.3))
+
+
+def _is_covariate(column: Column, own: Array, found: Comparison, among_whole: bool) -> bool:
+    """Whether its name says that it is no model, and its values agree."""
+    name, whole = column.name or "", is_whole(own)
+    if names_count(name) and whole and own.min() >= 0:
+        return len(name) > 1 or not (found.follows and among_whole)
+    if not names_covariate(name) or found.follows:
+        return False
+    counts = whole and not among_whole and own.min() >= 0 and own.any()
+    return bool(counts or (found.far and found.size < (0.5 if whole else 0.2)))
+
+
+def _derived(columns: list[Column], values: Array, notes: list[str]) -> list[Column]:
+    """Drop differences, and the last or first columns while they sum up those beside them."""
+    for j, column in enumerate(columns if 2 < len(columns) <= _FEW else []):
+        if is_difference(values[:, j], others := np.delete(values, j, axis=1)):
+            notes.append(f"{column} is the difference of two other columns, not a model")
+            return _derived(columns[:j] + columns[j + 1 :], others, notes)
+    for order in np.arange(len(columns)), np.arange(len(columns))[::-1]:
+        for start in range(max(2, len(order) - 4), len(order)):
+            column = columns[order[start]]
+            found = summary_of(values[:, order[start]], values[:, order[:start]].T)
+            if not found or found.chance >= _CERTAIN or len(values) < 4:
+                continue
+            if found.name == "sum" and len(order) == 3:  # either of the others may be a difference
+                continue
+            notes.append(f"{column} is the {found.name} of other columns, not a model")
+            rest = [own for own in columns if own is not column]
+            return _derived(rest, np.delete(values, order[start], axis=1), notes)
+    return columns
+
+
+def _judge(column: Column, own: Array, found: Comparison, whole: bool, lower_wins: bool) -> None:
+    """Refuse whole numbers that could be labels, and values that do not suit their name."""
+    wins = found.below if lower_wins else 1 - found.below
+    at_chance = own.min() == own.max() and wins < 0.5
+    if is_whole(own) and own.min() >= 0 and own.any() and not at_chance:
+        rising = len(own) > (3 if found.far else 6) and (np.diff(own) > 0).all()
+        rising = rising and not found.follows
+        if rising or not (whole or (found.follows and not found.far)):
+            raise _doubt(column, "holds whole numbers that could be labels or a model's evidence")
+    if names_summary(column.name or ""):
+        raise _doubt(column, "is named like a summary")
+    if names_covariate(column.name or "") and found.ignores:
+        raise _doubt(column, "does not follow the other models from subject to subject")
+
+
+def model_columns(candidates: list[Column], lower_wins: bool, notes: list[str]) -> list[Column]:
+    """The candidates that hold evidence."""
+    usable = [column for column in candidates if np.isfinite(column.values).any()]
+    values = finite_rows(stacked(usable)) if len(usable) > 1 else np.zeros((0, 0))
+    if len(values) < 2:
+        return candidates
+    kept = _derived(usable, values, notes)
+    values = finite_rows(stacked(kept))
+    whole = (values == np.round(values)).all(axis=0)
+    # With a zero in each row, the values are differences from the row's best or a baseline.
+    relative = (values == 0).any(axis=1).all() and not (values == 0).all(axis=0).any()
+    everyone = _level_and_gap(values) if len(kept) > _FEW else None
+    among_whole = np.count_nonzero(~whole) - ~whole == 0
+    findings = [
+        compare(values[:, j], *(everyone or _level_and_gap(np.delete(values, j, axis=1))))
+        for j in range(len(kept))
+    ]
+    judged = list(zip(kept, values.T, findings, among_whole.tolist(), strict=True))
+    covariates = {own[0].number for own in judged if _is_covariate(*own)}
+    left_out = {column.number for column in usable} - {column.number for column in kept}
+    rest = [column for column in candidates if column.number not in left_out | covariates]
+    if covariates:
+        notes.extend(
+            f"{column} was left out, as neither its name nor its values are a model's"
+            for column in kept
+            if column.number in covariates
+        )
+        return model_columns(rest, lower_wins, notes)
+    # The smallest come first: where two columns are apart, that one is likelier to be a stray.
+    for column, own, found, others_whole in sorted(judged, key=lambda row: np.abs(row[1]).max()):
+        _judge(column, own, found, others_whole, lower_wins)
+        if not relative and _off_scale(own, found, lower_wins, len(kept) == 2):
+            raise _doubt(column, "does not lie on one scale with the other models")
+    return rest

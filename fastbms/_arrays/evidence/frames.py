@@ -1,0 +1,98 @@
+"""Evidence in a DataFrame, which gets the checks of a table file."""
+
+from typing import cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..checks import floats
+from ..labelled import Frame, is_frame
+from ..report import warn
+from .columns import label_columns
+from .grid import Choices, Column, Doubt, Evidence, Grid
+from .interpret import interpret
+from .values import row_over_column_spread
+from .words import look_like_models, look_like_subjects, names_labels, names_models, say_nothing
+
+_REMEDY = (
+    "give it one row for each subject and one column for each model, with any labels in its "
+    "index; or pass its .to_numpy(), which is taken as it is"
+)
+
+
+def _texts(labels: object) -> list[str]:
+    return [
+        " ".join(map(str, own)) if isinstance(own, tuple) else str(own)
+        for own in cast(list[object], labels)
+    ]
+
+
+def _column(number: int, name: str, cells: ArrayLike) -> Column:
+    texts = _texts(np.asarray(cells, object))
+    try:
+        return Column(number, name, texts, floats(cells, name))
+    except TypeError:
+        problem = ""
+        if any(isinstance(own, float) and own == own for own in np.asarray(cells, object)):
+            problem = f"column {name!r} mixes numbers with text"
+        return Column(number, name, texts, np.full(len(texts), np.nan), not problem, problem)
+
+
+def grid_of(frame: Frame) -> Grid:
+    """The index comes first, as column 0."""
+    rows, names = _texts(frame.index), _texts(frame.columns)
+    corner = str(frame.index.name or "")
+    index = Column(0, corner, rows, np.full(len(rows), np.nan), is_text=True)
+    columns = [_column(j + 1, name, frame.iloc[:, j]) for j, name in enumerate(names)]
+    return Grid([index, *columns], [f"row {label!r}" for label in rows])
+
+
+def frame_evidence(frame: Frame, choices: Choices) -> Evidence:
+    """Subjects by models, with a warning if that is not simply the whole frame."""
+    grid, notes = grid_of(frame), list[str]()
+    if say_nothing(_texts(frame.columns)) and say_nothing(_texts(frame.index)):
+        choices = choices._replace(subjects_in="rows")  # as for an array
+    try:
+        found = interpret(grid, choices, notes)
+        dropped = [own for own in label_columns(grid, choices) if own.number]
+    except Doubt as doubt:
+        raise ValueError(f"in the DataFrame lme, {doubt.cause}; {_REMEDY}") from None
+    if dropped or found.values.shape != frame.shape or found.models != _texts(frame.columns):
+        # Advice on options is for the command, and the first note is on the index.
+        told = [
+            note.partition(";")[0] for note in notes if not note.startswith(str(grid.columns[0]))
+        ]
+        warn(f"in the DataFrame lme, {'; '.join(told)}", UserWarning)
+    return found
+
+
+def subjects_by_models(lme: ArrayLike) -> ArrayLike:
+    """``lme`` itself, unless it is a DataFrame that holds more than evidence."""
+    if not is_frame(lme) or min(lme.shape) < 1 or lme.shape[1] < 2:
+        return lme
+    return frame_evidence(lme, Choices(values="lme")).values
+
+
+def warn_if_subjects_first(lme: ArrayLike) -> None:
+    """Functions of one subject want models first, which is not how tables are kept."""
+    if not is_frame(lme):
+        return
+    down, across, corner = (
+        _texts(lme.index),
+        _texts(lme.columns),
+        str(lme.index.name or "rows of the frame"),
+    )
+    if look_like_models(down) or names_models(corner) or look_like_subjects(across):
+        return
+    labelled = look_like_subjects(down) or names_labels(corner) or look_like_models(across)
+    if say_nothing(down) != say_nothing(across):
+        suspect = say_nothing(down)
+    else:
+        suspect = len(down) > len(across) or row_over_column_spread(floats(lme, "lme")) > 3
+    if labelled or suspect:
+        warn(
+            "this function compares the rows of lme, but the DataFrame seems to have a row for "
+            "each subject and a column for each model; pass lme.T, or lme.to_numpy() if its "
+            "rows are models",
+            UserWarning,
+        )

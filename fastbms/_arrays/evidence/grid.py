@@ -1,0 +1,94 @@
+"""A table of evidence before and after it is understood, and the user's say in that."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..checks import Array
+from ..messages import quoted
+
+Values: TypeAlias = Literal["lme", "nll", "bic", "aic"]
+
+
+class Column(NamedTuple):
+    """``values`` is NaN where a cell is missing or is not a number."""
+
+    number: int  # from 1, as users count
+    name: str | None  # None without a header
+    cells: Sequence[str]
+    values: Array
+    is_text: bool = False
+    problem: str = ""  # why it cannot be used as numbers, although it seems meant to
+
+    def __str__(self) -> str:
+        return f"column {quoted(self.name)}" if self.name else f"column {self.number}"
+
+    def numbers(self) -> Array:
+        if self.problem:
+            raise ValueError(self.problem)
+        if self.is_text:
+            raise ValueError(f"{self} holds text, such as {quoted(max(self.cells))}")
+        return self.values
+
+    def at(self, rows: Sequence[int]) -> "Column":
+        return self._replace(cells=[self.cells[i] for i in rows], values=self.values[list(rows)])
+
+
+class Grid(NamedTuple):
+    """``places`` says where each row is, as in "line 3"."""
+
+    columns: list[Column]
+    places: list[str]
+
+    @property
+    def has_header(self) -> bool:
+        return any(column.name is not None for column in self.columns)
+
+    def find(self, choice: str, option: str) -> Column:
+        """The column of this name, or else of this number."""
+        named = [column for column in self.columns if column.name == choice]
+        for column in named or [own for own in self.columns if str(own.number) == choice]:
+            return column
+        raise ValueError(f"{option} {quoted(choice)} is neither a column's name nor its number")
+
+    def at(self, rows: Sequence[int]) -> "Grid":
+        if len(rows) == len(self.places):
+            return self
+        return Grid([own.at(rows) for own in self.columns], [self.places[i] for i in rows])
+
+
+def stacked(columns: Sequence[Column]) -> Array:
+    """The columns' values, ``(rows, columns)``."""
+    return np.array([column.values for column in columns]).T
+
+
+class Choices(NamedTuple):
+    """What the user has settled. Columns are given by name, or by number from 1."""
+
+    id_columns: Sequence[str] = ()
+    model_columns: Sequence[str] = ()
+    subjects_in: Literal["rows", "columns"] | None = None
+    all_rows: bool = False
+    values: Values | None = None
+    long_columns: Sequence[str] = ()  # those of subject, model and value
+    value_column: str | None = None
+
+
+class Evidence(NamedTuple):
+    """``values`` is ``(subjects, models)``, on the scale that ``kind`` names."""
+
+    models: list[str]
+    subjects: list[str]
+    places: list[str]
+    values: Array
+    kind: Values
+    notes: list[str]
+
+
+class Doubt(ValueError):
+    """The table can be read in two ways. ``remedy`` names the command's options for that."""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(f"{cause}; {remedy}")
+        self.cause = cause

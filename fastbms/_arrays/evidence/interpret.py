@@ -1,0 +1,164 @@
+"""From a grid to subjects by models."""
+
+from collections import Counter
+from typing import cast, get_args
+
+import numpy as np
+
+from ..checks import Array
+from ..messages import listed, quoted
+from .arrangement import has_subjects_in_columns, long_columns, transposed, widened
+from .columns import ColumnDoubt, label_columns, model_columns
+from .grid import Choices, Column, Doubt, Evidence, Grid, Values, stacked
+from .rows import subject_rows
+from .words import criterion_in, look_like_subjects, names_labels
+
+# What turns each kind of value into a log evidence.
+FACTORS: dict[Values, float] = {"lme": 1.0, "nll": -1.0, "bic": -0.5, "aic": -0.5}
+
+
+def _names_subjects(column: Column) -> bool:
+    return bool(column.name and names_labels(column.name)) or look_like_subjects(column.cells)
+
+
+def _main_label(labels: list[Column]) -> Column | None:
+    """The column that tells the rows apart best; a mere row number comes last."""
+
+    def rank(column: Column) -> tuple[bool, bool, int]:
+        distinct = len(set(column.cells))
+        return (
+            _names_subjects(column),
+            column.is_text and 2 * distinct > len(column.cells),
+            distinct,
+        )
+
+    return max(labels, key=rank, default=None)
+
+
+def _others(grid: Grid, labels: list[Column]) -> list[Column]:
+    taken = {column.number for column in labels}
+    return [column for column in grid.columns if column.number not in taken]
+
+
+def _of_one_criterion(
+    columns: list[Column], wanted: Values | None, notes: list[str]
+) -> list[Column]:
+    """Names such as ``rw_aic`` and ``rw_bic`` are two scores of one model."""
+    kinds = [criterion_in(column.name or "") for column in columns]
+    stated = sorted({kind for kind in kinds if kind})
+    if len(stated) < 2:
+        return columns
+    if wanted not in stated:
+        raise Doubt(
+            f"its columns hold different kinds of value, {listed(stated)}",
+            "pick one with --values, or name the models with --columns",
+        )
+    notes.append(f"only the columns named as {wanted} were read")
+    return [column for column, kind in zip(columns, kinds, strict=True) if kind == wanted]
+
+
+def _kind(names: list[str], values: Array, given: Values | None, notes: list[str]) -> Values:
+    """The kind of value: as given, or as all the columns' names state it."""
+    stated, *others = {criterion_in(name) for name in names}
+    stated = None if others else stated
+    positive, negative = not (values <= 0).any(), not (values >= 0).any()
+    if given is None and stated not in (None, "lme"):
+        if not positive or stated not in get_args(Values):
+            raise Doubt(f"its columns are named as {stated}", "say what they hold with --values")
+        notes.append(f"its columns are named as {stated}, and were read so; see --values")
+        return cast(Values, stated)
+    if given is None and positive and stated is None:
+        notes.append("all values are positive; if they are NLL, BIC or AIC, say so with --values")
+    elif given not in (None, "lme") and negative:
+        notes.append(
+            "all values are negative; if they are log evidences or log-likelihoods, where higher "
+            f"is better, --values {given} names the worst model: pass --values lme"
+        )
+    elif given and stated in FACTORS and FACTORS[stated] != FACTORS[given]:
+        notes.append(f"its columns are named as {stated}, but were read as {given}")
+    return given or "lme"
+
+
+def _require_distinct(labels: list[Column], rows: list[int]) -> None:
+    keys = [own for own in labels if own.name is not None and names_labels(own.name)]
+    keys += [own for own in labels if look_like_subjects(own.cells)]
+    keys = [own for own in keys if own.name != ""] or keys
+    counts = Counter(tuple(column.cells[i] for column in keys) for i in rows)
+    for key, count in counts.items():
+        if count > 1 and any(key):
+            raise Doubt(
+                f"subject {quoted(key[0])} has several rows",
+                "give each subject one row, or pass --all-rows if they are different people, or "
+                "--long SUBJECT MODEL VALUE if there is a row for each model",
+            )
+
+
+def interpret(grid: Grid, choices: Choices, notes: list[str]) -> Evidence:
+    """Find the subjects and the models, adding to ``notes`` all that is assumed."""
+    labels = label_columns(grid, choices)
+    common = Choices(all_rows=choices.all_rows, values=choices.values)
+    if keys := long_columns(grid, labels, choices):
+        subjects, models, value = keys
+        if not choices.long_columns:
+            notes.append(f"it was read as a long table: {subjects} by {models}, values in {value}")
+        picked = choices.model_columns or list(dict.fromkeys(models.cells))
+        wide = widened(grid, subjects, models, value)
+        return _read_wide(wide, common._replace(model_columns=picked), notes, value.name or "")
+    label, numeric = _main_label(labels), _others(grid, labels)
+    turned = choices.subjects_in == "columns"
+    if choices.subjects_in is None and not choices.model_columns:
+        turned = has_subjects_in_columns(numeric, label, notes)
+        notes.extend(["its columns were read as subjects, and its rows as models"] * turned)
+    if not turned:
+        if not choices.model_columns:
+            notes.extend(
+                f"{column} was read as labels, not as a model"
+                for column in labels
+                if not (column is label and column.is_text and _names_subjects(column))
+            )
+        return _read_wide(grid, choices, notes)
+    # The options that pick columns have then picked subjects.
+    numeric = [grid.find(own, "--columns") for own in choices.model_columns] or numeric
+    keep_all = ["none"] if "none" in choices.id_columns else []
+    try:
+        turned_grid = transposed(grid, numeric, label)
+        return _read_wide(turned_grid, common._replace(id_columns=keep_all), notes)
+    except ColumnDoubt as doubt:
+        remedy = "leave that line out with --skip-line, or keep it with --id-column none"
+        raise Doubt(doubt.cause.replace("column", "row", 1), remedy) from None
+
+
+def _read_wide(
+    grid: Grid, choices: Choices, notes: list[str], value_name: str | None = None
+) -> Evidence:
+    """``value_name`` is that of a long table's column of values."""
+    given = choices.values
+    labels = label_columns(grid, choices)
+    models = [grid.find(own, "--columns") for own in dict.fromkeys(choices.model_columns)]
+    if not models:
+        models = _of_one_criterion(_others(grid, labels), given, notes)
+    for column in models:
+        if column.problem:
+            raise Doubt(column.problem, "mend the table, or name the models with --columns")
+        column.numbers()
+    label, rows = _main_label(labels), list(range(len(grid.places)))
+    subjects = list(label.cells) if label else [""] * len(rows)
+    if not choices.all_rows and models:
+        rows = subject_rows(stacked(models), subjects, grid.places, notes)
+        _require_distinct(labels, rows)
+    if not rows:
+        raise Doubt("no row is a subject's", "pass --all-rows if they all are")
+    if len(rows) < len(subjects):
+        models = [column.at(rows) for column in models]
+    if not choices.model_columns and "none" not in choices.id_columns:
+        stated = {criterion_in(column.name or "") for column in models} - {None, "lme"}
+        models = model_columns(models, given != "lme" if given else bool(stated), notes)
+    if len(models) < 2:
+        raise ValueError(
+            f"it has {len(models)} columns of evidence; expected one for each of 2 or more models"
+        )
+    names = [column.name or f"model{at}" for at, column in enumerate(models, 1)]
+    values = np.ascontiguousarray(stacked(models))
+    kind = _kind(names if value_name is None else [value_name], values, given, notes)
+    places = [grid.places[i] for i in rows]
+    return Evidence(names, [subjects[i] for i in rows], places, values, kind, notes)

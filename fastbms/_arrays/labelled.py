@@ -1,0 +1,112 @@
+"""pandas objects, recognised without importing pandas. Arrays pair by position, not label."""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import combinations
+from typing import ParamSpec, Protocol, TypeGuard, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .checks import Array
+from .messages import listed
+from .report import warn
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+class Index(Protocol):
+    name: Hashable
+    is_unique: bool
+
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[Hashable]: ...
+    def equals(self, other: "Index") -> bool: ...
+    def get_indexer(self, labels: "Index") -> Array: ...
+
+
+class _Positions(Protocol):
+    def __getitem__(self, key: object) -> "Labelled": ...
+
+
+class Labelled(Protocol):
+    """A Series or a DataFrame."""
+
+    axes: list[Index]
+    index: Index
+    iloc: _Positions
+    shape: tuple[int, ...]
+
+    def __array__(self) -> Array: ...
+    def take(self, positions: Array, axis: int) -> "Labelled": ...
+
+
+class Frame(Labelled, Protocol):
+    columns: Index
+
+
+def is_labelled(value: object) -> TypeGuard[Labelled]:
+    return hasattr(value, "iloc") and hasattr(value, "axes")
+
+
+def is_frame(value: object) -> TypeGuard[Frame]:
+    return is_labelled(value) and len(value.axes) == 2
+
+
+def _is_reordered(first: Index, second: Index) -> bool:
+    if len(first) != len(second) or first.equals(second):
+        return False
+    return first.is_unique and second.is_unique and set(first) == set(second)
+
+
+def _is_default(index: Index) -> bool:
+    return index.name is None and list(index) == list(range(len(index)))
+
+
+def paired_by_label(first: ArrayLike, second: ArrayLike, axes: Sequence[int] = (0, 1)) -> ArrayLike:
+    """``second``, in the order of ``first`` along those axes where they share their labels."""
+    if not (is_labelled(first) and is_labelled(second)):
+        return second
+    for axis, (ours, theirs) in enumerate(zip(first.axes, second.axes, strict=False)):
+        if axis not in axes or ours.equals(theirs) or set(ours).isdisjoint(theirs):
+            continue
+        # Row numbers may have been reset after sorting, and then label nothing.
+        if not _is_reordered(ours, theirs) or _is_default(ours) or _is_default(theirs):
+            raise ValueError(
+                f"the labels of A, {listed(ours)}, and of B, {listed(theirs)}, do not pair up "
+                "for certain; align them with B.loc[A.index], or pass B.to_numpy() to pair by "
+                "position"
+            )
+        second = second.take(theirs.get_indexer(ours), axis)
+    return second
+
+
+def _labelled_arguments(arguments: tuple[object, ...]) -> Iterator[Labelled]:
+    for argument in arguments:
+        if isinstance(argument, list | tuple):
+            yield from filter(is_labelled, argument[:64])
+        elif not isinstance(argument, np.ndarray) and is_labelled(argument):
+            yield argument
+
+
+def warns_of_other_orders(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Warn where two arguments have the same labels in different orders.
+
+    It is no error, since a permutation test shuffles one of them on purpose.
+    """
+
+    @functools.wraps(function)
+    def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        for first, second in combinations(_labelled_arguments((*arguments, *options.values())), 2):
+            axes = first.axes if len(second.axes) == 1 else [first.index]
+            if any(_is_reordered(axis, second.index) for axis in axes):
+                warn(
+                    f"two arguments of {function.__name__} have the same labels in different "
+                    "orders, but are paired by position; align them, or pass .to_numpy()",
+                    UserWarning,
+                )
+                break
+        return function(*arguments, **options)
+
+    return checked

@@ -1,0 +1,26 @@
+"""Users' text within our messages. Nothing heavy is imported here."""
+
+from collections.abc import Iterable
+
+_LONGEST_QUOTE = 60
+_MOST_LISTED = 8
+
+
+def printable(text: str) -> str:
+    """``text`` with control characters spelled out, so that a terminal shows it as it is."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def quoted(text: object) -> str:
+    """The repr of a name or cell, cut short if it is long."""
+    if isinstance(text, str) and len(text) > _LONGEST_QUOTE:
+        return f"{text[:_LONGEST_QUOTE]!r}..."
+    return repr(text)
+
+
+def listed(items: Iterable[object]) -> str:
+    """The first few items in brackets, and how many more there are."""
+    everything = list(items)
+    shown = ", ".join(map(quoted, everything[:_MOST_LISTED]))
+    more = len(everything) - _MOST_LISTED
+    return f"[{shown}, and {more:,} more]" if more > 0 else f"[{shown}]"

@@ -1,0 +1,196 @@
+"""Rows of cells from workbooks, MATLAB files and NumPy files."""
+
+import importlib
+import io
+import math
+import warnings
+import zipfile
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import TypeVar
+
+import numpy as np
+
+from .._arrays.checks import Array
+from .._arrays.messages import listed, quoted
+from .cells import LARGEST_BYTES, EmptyTable, Row, is_number, require_width
+
+_Part = TypeVar("_Part")
+_MOST_CELLS = LARGEST_BYTES // 8
+# A workbook's XML is about this many times as long as the same table in CSV.
+_MARKUP = 8
+
+
+class _Refusal(ValueError):
+    """Our own error, as opposed to whatever a library makes of a damaged file."""
+
+
+def _extra(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise _Refusal(
+            f'reading it needs {name}: in a clone, run pip install ".[tables]", or save it as CSV'
+        ) from None
+
+
+def _require_cells(count: int) -> None:
+    if count > _MOST_CELLS:
+        raise _Refusal(f"it has more cells than the limit for tables, {_MOST_CELLS:,}")
+
+
+def _pick(parts: Mapping[str, _Part], choice: str | None, kind: str) -> _Part:
+    """The chosen sheet or variable, or the only one that holds a table."""
+    if choice in parts or (choice is None and len(parts) == 1):
+        return parts[choice or next(iter(parts))]
+    if not parts:
+        raise _Refusal(f"no {kind} of it holds a table of numbers")
+    missing = f"has no {kind} {quoted(choice)} with numbers, but " if choice else ""
+    raise _Refusal(f"it {missing}has the {kind}s {listed(parts)}; pick one with --{kind}")
+
+
+def _matrix_rows(matrix: Array, names: Mapping[str, list[str]]) -> list[Row]:
+    """``names`` are lists of text that were saved beside the matrix."""
+    if matrix.dtype.names and matrix.ndim == 1:
+        records = [Row(at, list(map(str, row))) for at, row in enumerate(matrix.tolist(), 1)]
+        return [Row(0, list(matrix.dtype.names), True), *records]
+    if matrix.ndim > 2:
+        matrix = matrix.squeeze()
+    if matrix.ndim not in (1, 2) or matrix.dtype.kind not in "fiub" or not matrix.size:
+        raise _Refusal(f"it must hold a matrix of real numbers; got {matrix.dtype} {matrix.shape}")
+    matrix = matrix.reshape(len(matrix), -1).astype(np.float64)
+    require_width(matrix.shape[1])
+    cells = [list(map(repr, row)) for row in matrix.tolist()]
+    keys = [key for key in names if "name" in key.lower() or "model" in key.lower()]
+    across, down = ([k for k in keys if len(names[k]) == size] for size in matrix.shape[::-1])
+    header = names[across[0]] if len(across) == 1 else None
+    if len(down) == 1 and down != across:
+        cells = [[label, *row] for label, row in zip(names[down[0]], cells, strict=True)]
+        corner = "model" if "model" in down[0].lower() else ""
+        header = [corner, *(header or map(str, range(1, matrix.shape[1] + 1)))]
+    rows = [Row(at, row) for at, row in enumerate(cells, 1)]
+    return [Row(0, header, True), *rows] if header else rows
+
+
+def _read_npy(raw: bytes) -> Array:
+    file, formats = io.BytesIO(raw), np.lib.format
+    old = formats.read_magic(file) == (1, 0)
+    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
+        file
+    )
+    _require_cells(math.prod(shape) * max(1, dtype.itemsize // 64))
+    if dtype.hasobject:
+        raise _Refusal("it holds Python objects, which are not safe to load; save plain numbers")
+    return np.load(io.BytesIO(raw), allow_pickle=False)
+
+
+def _variable_rows(arrays: Mapping[str, Array], choice: str | None) -> list[Row]:
+    names = {
+        key: [str(np.squeeze(item)).strip() for item in array.flat]
+        for key, array in arrays.items()
+        if array.dtype.kind in "UO"
+        and all(np.asarray(item).dtype.kind == "U" for item in array.flat)
+    }
+    numeric = {key: own for key, own in arrays.items() if own.dtype.kind in "fiub" and own.size > 1}
+    matrices = {key: own for key, own in numeric.items() if own.squeeze().ndim > 1}
+    return _matrix_rows(
+        _pick(numeric if choice else matrices or numeric, choice, "variable"), names
+    )
+
+
+def _fields(name: str, value: Array) -> dict[str, Array]:
+    """A variable, or the fields of a struct as ``name.field``."""
+    if not (value.dtype.names and value.size == 1):
+        return {name: value}
+    parts = (_fields(f"{name}.{key}", np.asarray(value[key].item())) for key in value.dtype.names)
+    return {key: own for part in parts for key, own in part.items()}
+
+
+def _matlab_rows(raw: bytes, choice: str | None) -> list[Row]:
+    from scipy.io import loadmat, whosmat
+
+    _require_cells(sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(raw))))
+    variables, arrays = loadmat(io.BytesIO(raw)), dict[str, Array]()
+    for name, value in variables.items():
+        if not name.startswith("__") and isinstance(value, np.ndarray):
+            arrays |= _fields(name, value)
+    return _variable_rows(arrays, choice)
+
+
+def _matlab_73_rows(raw: bytes, choice: str | None) -> list[Row]:
+    h5py, arrays = _extra("h5py"), {}
+    with h5py.File(io.BytesIO(raw)) as file:
+        paths: list[str] = []
+        file.visit(paths.append)
+        items = [file[path] for path in paths if not path.startswith("#")]
+        items = [item for item in items if isinstance(item, h5py.Dataset)]
+        _require_cells(sum(item.size for item in items))
+        for item in items:
+            name, kind = item.name[1:].replace("/", "."), item.attrs.get("MATLAB_class")
+            if kind == b"cell":
+                cells = [file[reference] for reference in item[()].flat]
+                if all(cell.attrs.get("MATLAB_class") == b"char" for cell in cells):
+                    arrays[name] = np.array(["".join(map(chr, cell[()].flat)) for cell in cells])
+            elif kind != b"char" and not {"MATLAB_empty", "MATLAB_object_decode"} & {*item.attrs}:
+                arrays[name] = np.asarray(item[()]).T  # MATLAB stores columns first
+    return _variable_rows(arrays, choice)
+
+
+def _workbook_rows(raw: bytes, choice: str | None) -> list[Row]:
+    with warnings.catch_warnings(action="ignore"):  # about styles that it cannot keep
+        book = _extra("openpyxl").load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+        sheets, count = {}, 0
+        for sheet in (own for own in book.worksheets if choice in (None, own.title)):
+            sheet.reset_dimensions()
+            rows = []
+            for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+                _require_cells(count := count + len(values) + 1)
+                cells = ["" if value is None else str(value).strip() for value in values]
+                marked = all(isinstance(value, str | None) for value in values)
+                rows += [Row(line, cells, marked)] * any(cells)
+            if any(is_number(cell) for row in rows for cell in row.cells):
+                sheets[sheet.title] = rows
+    if choice and not sheets:
+        raise _Refusal(f"it has no sheet {quoted(choice)} with numbers: {listed(book.sheetnames)}")
+    rows = _pick(sheets, choice, "sheet")
+    # A table may start in any column, and its rows end at their last cell.
+    used = [j for row in rows for j, cell in enumerate(row.cells) if cell]
+    first, width = min(used), max(used) + 1
+    _require_cells(width * len(rows))
+    return [row._replace(cells=(row.cells + [""] * width)[first:width]) for row in rows]
+
+
+def _archive_rows(raw: bytes, choice: str | None) -> list[Row]:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _MARKUP * LARGEST_BYTES:
+            raise _Refusal(f"it unpacks to more than {_MARKUP * LARGEST_BYTES >> 20} MB")
+        members = archive.namelist()
+        if all(name.endswith(".npy") for name in members):
+            return _variable_rows({n[:-4]: _read_npy(archive.read(n)) for n in members}, choice)
+    if "xl/workbook.xml" not in members:
+        raise _Refusal("it is an archive, but no .xlsx workbook; save it as CSV or .xlsx")
+    return _workbook_rows(raw, choice)
+
+
+_READERS: dict[bytes, tuple[str, Callable[[bytes, str | None], list[Row]]]] = {
+    b"\x93NUMPY": ("NumPy file", lambda raw, _: _matrix_rows(_read_npy(raw), {})),
+    b"PK\x03\x04": ("workbook or archive", _archive_rows),
+    b"MATLAB 7.3 MAT": ("MATLAB file", _matlab_73_rows),
+    b"MATLAB 5.0 MAT": ("MATLAB file", _matlab_rows),
+}
+
+
+def binary_rows(raw: bytes, choice: str | None) -> list[Row] | None:
+    """The rows of the sheet or variable ``choice``; None if the file is of no such format."""
+    for mark, (kind, reader) in _READERS.items():
+        if raw.startswith(mark):
+            try:
+                rows = reader(raw, choice)
+            except _Refusal:
+                raise
+            except Exception as error:  # each library has its own, for each kind of damage
+                raise ValueError(f"it cannot be read as a {kind}: {str(error)[:200]}") from None
+            if not rows:
+                raise EmptyTable
+            return rows
+    return None

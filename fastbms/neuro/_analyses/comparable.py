@@ -1,0 +1,105 @@
+"""Refuse evidence maps that their paths or their records show not to belong together."""
+
+import os
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+
+from .._outputs.records import FORMAT_VERSION, Record, digests, read_record
+from .._outputs.staging import unfinished_files
+from .._readers.images import Image
+from .._readers.labels import IGNORE, Named, disagreement, labels_of
+from .settings import recorded_settings
+from .subject import MAP_SUFFIX
+
+
+def require_distinct(maps: Mapping[str, list[Image]]) -> None:
+    seen: dict[object, Image] = {}
+    for image in (image for own in maps.values() for image in own if image.path):
+        if seen.setdefault(os.path.realpath(str(image.path)), image) is not image:
+            raise ValueError(f"{image.name} is given twice")
+
+
+def _named(image: Image, model: str) -> Named:
+    """A model's name labels nothing, even if it is ``sub-additive``."""
+    if image.path and Path(image.path).name == model + MAP_SUFFIX:
+        return Named(image.name, str(Path(image.path).with_name(MAP_SUFFIX)))
+    return Named(image.name, image.path)
+
+
+def require_labels(maps: Mapping[str, list[Image]]) -> None:
+    lists = [[_named(image, model) for image in own] for model, own in maps.items()]
+    everything = [file for own in lists for file in own]
+    labels = [labels_of(own, everything) for own in lists]
+    best = max(range(len(lists)), key=lambda at: sum(map(len, labels[at])))
+    for other in lists:
+        if problem := disagreement(lists[best], other, list(maps)):
+            raise ValueError(
+                f"subjects are paired wrongly: {problem}; list them in one order for all models, "
+                f"or {IGNORE}"
+            )
+    subjects: dict[str, Named] = {}
+    for file, own in zip(lists[best], labels[best], strict=True):
+        if "sub" in own and (earlier := subjects.setdefault(own["sub"], file)) is not file:
+            raise ValueError(
+                f"sub-{own['sub']} counts as two subjects: {earlier.name} and {file.name}; give "
+                f"each subject one map for each model, or {IGNORE}"
+            )
+
+
+def _basis(record: Record) -> dict[str, object]:
+    """What must be equal for evidences to be comparable. The order of the runs need not be."""
+    inputs, settings, results = record["inputs"], recorded_settings(record), record["results"]
+    runs = [str(digests(own)) for own in inputs.get("bold", ())]
+
+    def by_run(values: object) -> object:
+        if not isinstance(values, list) or len(values) != len(runs):
+            return values or None
+        return dict(zip(runs, map(digests, values), strict=True))
+
+    picked = sorted(settings.get("nuisance_columns") or ())
+    dropped = settings["drop_first"], settings["drop_flagged"], by_run(inputs.get("sample_masks"))
+    return {
+        "runs": sorted(runs),
+        "folds": (by_run(results.get("fold_scans")), dropped),
+        "nuisance": (by_run(inputs.get("nuisance")), picked, sorted(results.get("drifts", ()))),
+        "filter": (settings.get("high_pass_hz"), by_run(results.get("tr"))),
+        "scaling": by_run(results.get("run_scales")),
+        "noise": results.get("ar1"),
+    }
+
+
+def require_records(maps: Mapping[str, list[Image]], compare: bool, notes: list[str]) -> None:
+    """Check each map against the ``cvlme.json`` beside it, if one lists it."""
+    record_in, unfinished_in = cache(read_record), cache(unfinished_files)
+    subjects: dict[str, Image] = {}
+    for row in zip(*maps.values(), strict=True):
+        bases = []
+        for image in (image for image in row if image.path):
+            path = Path(os.path.realpath(str(image.path)))
+            if path.name in unfinished_in(path.parent):
+                raise ValueError(
+                    f"{image.name} is part of results whose writing was cut short; run fastbms "
+                    "cvlme for that subject again"
+                )
+            record = record_in(path.parent, "cvlme")
+            if compare and path.name in record.get("outputs", ()):
+                if record["format_version"] > FORMAT_VERSION:
+                    raise ValueError(
+                        f"{image.name} was made by a newer fastbms; upgrade, or pass "
+                        "--ignore-records"
+                    )
+                bases.append((image, _basis(record)))
+        for image, basis in bases:
+            first, expected = bases[0]
+            if different := [key for key in basis if basis[key] != expected[key]]:
+                raise ValueError(
+                    f"{first.name} and {image.name} cannot be compared: their records differ in "
+                    f"{'runs' if 'runs' in different else ', '.join(different)}. Compute all of a "
+                    "subject's models in one fastbms cvlme, or pass --ignore-records"
+                )
+        for image, basis in bases[:1]:
+            if (other := subjects.setdefault(str(basis["runs"]), image)) is not image:
+                notes.append(
+                    f"{other.name} and {image.name} count as two subjects, but share all runs"
+                )

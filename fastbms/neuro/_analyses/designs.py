@@ -1,0 +1,158 @@
+"""From each run's tables to designs and nuisance over all runs."""
+
+import fnmatch
+import re
+import shlex
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays.checks import Array
+from ..._arrays.messages import listed
+from ..._linear.designs import Design
+from .._readers.regressors import Regressors, matches
+from .drifts import cosine_drifts, drift_columns, split_off_drifts
+from .rank import Nuisance, at_saved_precision, joint_design
+from .scans import Fold
+from .settings import Settings
+
+# Columns that fMRIPrep writes only where there is something to write.
+_OCCASIONAL = "motion_outlier00", "non_steady_state_outlier00", "aroma_motion_01", "cosine00"
+_OCCASIONAL_WORD = re.compile("outlier|spike|scrub|censor|nonsteady", re.IGNORECASE)
+_CONFOUND = re.compile(
+    r"comp_?cor|^(trans|rot)_?[xyz]|^(csf|wm|white_?matter|global_?signal)(_|$)|dvars|^rmsd$|^fd$"
+    r"|framewise|aroma|^(motion|rp|mc|confound|nuisance|physio|retroicor)[_ ]?(\d+|[xyz])$",
+    re.IGNORECASE,
+)
+
+
+class Designs(NamedTuple):
+    models: list[Design]
+    joint: Array  # all their columns
+    nuisance: Array
+    drifts: list[str]  # the designs' columns that became nuisance
+    per_run: set[str]  # the names of the columns that were split by run
+
+
+def require_matches(patterns: Sequence[str], tables: list[Regressors], notes: list[str]) -> None:
+    """A pattern that matches nothing is a mistake, unless it is for columns such as outliers."""
+    for pattern in patterns:
+        lacking = [t for t in tables if not any(matches(name, [pattern]) for name in t.columns)]
+        occasional = _OCCASIONAL_WORD.search(pattern) or (
+            len(pattern.strip("*?")) > 5 and fnmatch.filter(_OCCASIONAL, pattern)
+        )
+        if len(lacking) < len(tables):
+            if not occasional and (names := [table.name for table in lacking if table.columns]):
+                notes.append(f"the pattern {pattern!r} matches no column of {listed(names)}")
+        elif occasional:
+            notes.append(
+                f"the pattern {pattern!r} matches no column, as if there were none to list"
+            )
+        else:
+            raise ValueError(
+                f"the pattern {pattern!r} matches no column of {tables[0].name} or the other "
+                "nuisance tables"
+            )
+
+
+def _stacked(
+    model: str, tables: list[Regressors], per_run: Sequence[str], notes: list[str]
+) -> Design:
+    """Columns are matched by name; one that a run lacks is zero there."""
+    for table in tables:
+        if not table.named and any(t.named or len(t.columns) != len(table.columns) for t in tables):
+            raise ValueError(
+                f"{table.name} has no header, so its columns cannot be matched with those "
+                f"of the other runs of model {model!r}; name them"
+            )
+    names = list(dict.fromkeys(name for table in tables for name in table.columns))
+    partial = [name for name in names if any(name not in table.columns for table in tables)]
+    if partial := [name for name in partial if not matches(name, per_run)]:
+        notes.append(f"model {model!r}: some runs lack {listed(partial)}, which are zero there")
+    return Design(np.vstack([table.matrix(names) for table in tables]), f"model {model!r}", names)
+
+
+def _split_by_run(design: Design, patterns: Sequence[str], folds: list[Fold]) -> Design:
+    """Give the picked columns a copy for each fold, which is zero in the others."""
+    picked = np.array([matches(str(name), patterns) for name in design.columns], bool)
+    blocks = [design.matrix[:, ~picked]]
+    names = [name for name, flag in zip(design.columns, picked, strict=True) if not flag]
+    for fold in folds:
+        blocks.append(np.zeros((len(design.matrix), np.count_nonzero(picked))))
+        blocks[-1][fold.rows] = design.matrix[np.ix_(fold.rows, picked)]
+        names += [f"{design.columns[j]} in {fold.name}" for j in np.flatnonzero(picked)]
+    return Design(np.hstack(blocks), design.name, names)
+
+
+def _note_shared_confounds(
+    runs: list[list[Regressors]], per_run: Sequence[str], notes: list[str]
+) -> None:
+    """``runs`` has each run's tables."""
+    found: Counter[str] = Counter()
+    for tables in runs:
+        named = {name for table in tables for name in table.columns if _CONFOUND.search(name)}
+        found.update(sorted(named.union(*map(drift_columns, tables))))
+    shared = [name for name, count in found.items() if count > 1 or len(runs) == 1]
+    if names := [name for name in shared if not matches(name, per_run)]:
+        patterns = list(dict.fromkeys(re.sub(r"(?<=[a-z_])\d+$", "*", name) for name in names))
+        notes.append(
+            f"the designs' columns {listed(names)} look like confounds, but have one weight for "
+            f"all runs; for their own in each, pass --per-run-columns {shlex.join(patterns[:12])}"
+        )
+
+
+def _nuisance(
+    fold: Fold, tables: list[Regressors], tr: float | None, hertz: float | None
+) -> Nuisance:
+    parts = [np.ones((len(fold.scans), 1))]
+    if tr and hertz:
+        parts.append(cosine_drifts(len(fold.span), tr, hertz)[fold.scans - fold.span.start])
+    return Nuisance(np.hstack(parts + [table.matrix()[fold.scans] for table in tables]))
+
+
+def build_designs(
+    models: Mapping[str, list[Regressors]],
+    confounds: list[Regressors],
+    folds: list[Fold],
+    times: list[float],
+    settings: Settings,
+    notes: list[str],
+) -> Designs:
+    """``models`` and ``confounds`` have a table for each run; ``confounds`` may be empty."""
+    per_run, rests, drifts = settings.per_run_columns or [], [], []
+    for run, tables in enumerate(zip(*models.values(), strict=True)):
+        scans = np.concatenate([fold.scans for fold in folds if fold.run == run])
+        rest, own = split_off_drifts(list(tables), scans)
+        rests.append(rest)
+        drifts.append(own)
+    if moved := list(dict.fromkeys(name for table in drifts for name in table.columns)):
+        notes.append(
+            f"the drifts {listed(moved)} are in all designs, and were read as each run's nuisance"
+        )
+    names = {name for tables in models.values() for table in tables for name in table.columns}
+    for pattern in per_run:
+        if not any(matches(name, [pattern]) for name in names):
+            raise ValueError(f"--per-run-columns {pattern!r} matches no column of any design")
+    _note_shared_confounds(rests, per_run, notes)
+
+    blocks = [
+        _nuisance(
+            fold,
+            [*confounds[fold.run : fold.run + 1], drifts[fold.run]],
+            times[fold.run] if times else None,
+            settings.high_pass_hz,
+        )
+        for fold in folds
+    ]
+    designs = []
+    for model, tables in zip(models, zip(*rests, strict=True), strict=True):
+        design = _split_by_run(_stacked(model, list(tables), per_run, notes), per_run, folds)
+        designs.append(at_saved_precision(design, folds, blocks, notes))
+    # Weights are each fold's own, so the folds' columns need not line up.
+    nuisance = np.zeros((len(designs[0].matrix), max(own.matrix.shape[1] for own in blocks)))
+    for fold, block in zip(folds, blocks, strict=True):
+        nuisance[fold.rows, : block.matrix.shape[1]] = block.matrix
+    split = {f"{name} in {fold.name}" for name in names if matches(name, per_run) for fold in folds}
+    return Designs(designs, joint_design(designs, folds, blocks), nuisance, moved, split)

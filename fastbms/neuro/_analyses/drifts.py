@@ -1,0 +1,71 @@
+"""Slow drifts. Their weights belong to each run, so they must not be cross-validated."""
+
+import re
+
+import numpy as np
+
+from ..._arrays.checks import Array
+from .._readers.regressors import Regressors
+
+_NUMBERED = re.compile(r"(drift|cosine|dct|poly(nomial)?|legendre)[_ .]?\d+", re.IGNORECASE)
+_TREND = re.compile(r"drift|trend|linear|quadratic|cubic|poly|legendre|^column \d+$", re.IGNORECASE)
+# Columns are alike if one leaves less than this share of the other's variance.
+_UNLIKE = 1e-4
+_FEWEST_SCANS = 12
+_MOST_COSINES = 200
+
+
+def cosines(scans: int, count: int) -> Array:
+    return np.cos(np.pi / scans * np.outer(np.arange(scans) + 0.5, np.arange(1, count + 1)))
+
+
+def cosine_drifts(scans: int, tr: float, hertz: float) -> Array:
+    """The discrete cosines below the cut-off, without the constant."""
+    count = int(2 * scans * tr * hertz)
+    if count >= scans - 1:
+        raise ValueError(
+            f"a high-pass of {hertz:g} Hz would remove all of a signal sampled every {tr:g} s"
+        )
+    return cosines(scans, count)
+
+
+def _directions(matrix: Array) -> Array:
+    """The columns, centred and of length 1; a constant one becomes 0."""
+    centred = (matrix - matrix.mean(axis=0)) * (np.ptp(matrix, axis=0) > 0)
+    return centred / np.maximum(np.linalg.norm(centred, axis=0), np.finfo(float).tiny)
+
+
+def drift_columns(table: Regressors) -> list[str]:
+    """Those that are numbered as drifts, are a slow cosine, or are a trend by name and shape."""
+    scans, directions = len(table.rows), _directions(table.matrix()[table.rows])
+    slow = _directions(cosines(scans, max(1, min(scans // 4, _MOST_COSINES))))
+    cubic = np.linalg.qr(np.vander(np.linspace(-1, 1, scans), 4))[0]
+    is_cosine = ((slow.T @ directions) ** 2).max(axis=0) > 1 - _UNLIKE
+    is_cubic = ((cubic.T @ directions) ** 2).sum(axis=0) > 1 - _UNLIKE
+    return [
+        name
+        for j, name in enumerate(table.columns)
+        if (_NUMBERED.fullmatch(name) and directions[:, j].any())
+        or (scans >= _FEWEST_SCANS and (is_cosine[j] or (is_cubic[j] and _TREND.search(name))))
+    ]
+
+
+def _without(table: Regressors, names: list[str]) -> Regressors:
+    columns = {name: own for name, own in table.columns.items() if name not in names}
+    if not table.named:
+        columns = {f"column {j}": own for j, own in enumerate(columns.values(), 1)}
+    return table._replace(columns=columns)
+
+
+def split_off_drifts(tables: list[Regressors], scans: Array) -> tuple[list[Regressors], Regressors]:
+    """One run's tables without the drifts that all of them have, and those drifts."""
+    names = [drift_columns(table) for table in tables]
+    directions = [_directions(t.matrix(own)[scans]) for t, own in zip(tables, names, strict=True)]
+    alike = [(directions[0].T @ own) ** 2 > 1 - _UNLIKE for own in directions]
+    common = np.all([own.any(axis=1) for own in alike], axis=0)
+    moved = [
+        [name for name, flag in zip(own, flags[common].any(axis=0), strict=True) if flag]
+        for own, flags in zip(names, alike, strict=True)
+    ]
+    drifts = tables[0]._replace(columns={name: tables[0].columns[name] for name in moved[0]})
+    return [_without(table, own) for table, own in zip(tables, moved, strict=True)], drifts

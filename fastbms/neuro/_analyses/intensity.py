@@ -1,0 +1,66 @@
+"""What the images' brightness shows: air around the head, and runs of different gain."""
+
+import numpy as np
+
+from ..._arrays.checks import Array
+from .._readers.runs import Loaded
+from .scans import Fold
+
+_SCANS_FOR_MEANS = 16
+_VOXELS_FOR_GAINS = 2048
+# Air is at most this bright beside the head.
+_AIR = 0.25
+# Data have a baseline, as raw images do, if their mean is this many times their noise.
+_BASELINE = 3
+_SCALED_MEAN = 100
+# Noise this much larger in one run is worth a note: with a mean to match, and without.
+_GAIN_RATIO, _NOISE_RATIO = 1.5, 2.0
+
+
+def head_voxels(runs: Loaded, fold: Fold) -> Array:
+    """The usable columns, without those far darker than the rest."""
+    columns = np.flatnonzero(runs.usable)
+    values = runs.values(fold.rows[:: -(-len(fold.rows) // _SCANS_FOR_MEANS)], columns)
+    means = values.mean(axis=0)
+    bright = means > means.mean()
+    for _ in range(20):  # two-means clustering
+        if bright.all() or not bright.any():
+            return columns
+        head, dark = means[bright].mean(), means[~bright].mean()
+        bright = means > (head + dark) / 2
+    if abs(dark) > _AIR * head or head < _BASELINE * np.median(values[:, bright].std(axis=0)):
+        return columns
+    return columns[means > _AIR * head]
+
+
+def _levels(runs: Loaded, rows: list[Array], head: Array) -> tuple[Array, Array]:
+    """Each run's mean, and its typical voxel's noise, which drifts do not enter."""
+    means, noise = [], []
+    for own in rows:
+        values = runs.values(own, head[:: -(-len(head) // _VOXELS_FOR_GAINS)])
+        means.append(values.mean())
+        noise.append(np.median(np.sqrt((np.diff(values, axis=0) ** 2).mean(axis=0) / 2)))
+    return np.array(means), np.array(noise)
+
+
+def _ratio(values: Array) -> float:
+    return float(values.max() / values.min())
+
+
+def run_scales(
+    runs: Loaded, folds: list[Fold], head: Array, wanted: bool, notes: list[str]
+) -> list[float] | None:
+    """The factors that bring the runs to one gain, if wanted; else a note if they are needed."""
+    count = folds[-1].run + 1
+    rows = [np.concatenate([own.rows for own in folds if own.run == run]) for run in range(count)]
+    means, noise = _levels(runs, rows, head)
+    by_mean = (means > _BASELINE * noise).all() and _ratio(noise / means) < _GAIN_RATIO
+    if wanted:
+        return (_SCALED_MEAN / means if by_mean else 1 / noise).tolist()
+    if _ratio(noise) > (_GAIN_RATIO if by_mean else _NOISE_RATIO):
+        notes.append(
+            f"run {noise.argmax() + 1} varies {_ratio(noise):.2g} times as much as run "
+            f"{noise.argmin() + 1}, but the models give all runs the same weights and noise; "
+            "pass --scale-runs to bring them to one gain"
+        )
+    return None

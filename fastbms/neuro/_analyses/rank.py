@@ -1,0 +1,171 @@
+"""Judge the rank of designs at the precision with which their tables were saved.
+
+A column that differs from a mix of others by its rounding alone would otherwise count as
+a regressor, and cost its model several nats.
+"""
+
+import shlex
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays.checks import Array
+from ..._arrays.messages import listed
+from ..._linear.designs import Design
+from ..._linear.linalg import qr_triangle, triangular_inverse
+from .scans import Fold
+
+_MOST_DIGITS = 11
+_FULL_PRECISION = 10.0**-_MOST_DIGITS
+# Columns of so few digits and levels, such as boxcars, are taken as exact.
+_CODING_DIGITS, _CODING_LEVELS = 3, 10
+# However coarse the rounding, a column is kept if this share of it is its own.
+_OWN_SHARE = 0.05
+# Beside its size in another fold, a column this small would teach only a uselessly vague prior.
+_NEGLIGIBLE = 0.02
+
+
+def _fewest_decimals(values: Array) -> Array:
+    """For each column; infinite for one that is not rounded."""
+    found = np.full(values.shape[1], np.inf)
+    for count in range(_MOST_DIGITS, -1, -1):
+        rounded = (np.abs(np.round(values, count) - values) <= 1e-15 * np.abs(values)).all(axis=0)
+        if not rounded.any():
+            break
+        found[rounded] = count
+    return found
+
+
+def rounding_errors(matrix: Array) -> Array:
+    """A bound on the length of each column's error, from the digits that its values have."""
+    sizes = np.abs(matrix)
+    powers = 10.0 ** np.floor(np.log10(np.where(sizes > 1e-290, sizes, 1.0)))
+    significant = _fewest_decimals(np.where(sizes > 1e-290, matrix / powers, 0.0))
+    with np.errstate(over="ignore", invalid="ignore"):
+        fixed, single = _fewest_decimals(matrix), (matrix.astype(np.float32) == matrix).all(axis=0)
+    errors = 0.5 * np.maximum(10.0**-fixed, powers * (sizes > 0) * 10.0**-significant)
+    errors = np.maximum(errors, sizes * single * np.finfo(np.float32).eps / 2)
+    levels = 1 + np.count_nonzero(np.diff(np.sort(matrix, axis=0), axis=0), axis=0)
+    exact = (fixed == 0) | ((significant < _CODING_DIGITS) & (levels <= _CODING_LEVELS))
+    return np.linalg.norm(np.maximum(errors * ~exact, sizes * _FULL_PRECISION), axis=0)
+
+
+class _Columns(NamedTuple):
+    """``errors`` bound the columns' rounding, and ``limits`` what may be put down to it."""
+
+    matrix: Array
+    errors: Array
+    limits: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "_Columns":
+        varying = np.linalg.norm(matrix - matrix.mean(axis=0), axis=0)
+        least = _FULL_PRECISION * np.linalg.norm(matrix, axis=0)
+        return cls(matrix, rounding_errors(matrix), _OWN_SHARE * varying + least)
+
+    @classmethod
+    def stacked(cls, parts: list["_Columns"], picked: Array) -> "_Columns":
+        return cls(
+            qr_triangle(np.vstack([part.matrix[:, picked] for part in parts])),
+            np.linalg.norm([part.errors[picked] for part in parts], axis=0),
+            np.linalg.norm([part.limits[picked] for part in parts], axis=0),
+        )
+
+    def redundant(self) -> dict[int, list[int]]:
+        """Each column that earlier ones explain to within rounding, and which those are."""
+        size = min(self.matrix.shape)
+        basis, inverse = np.zeros((len(self.matrix), size)), np.zeros((size, size))
+        kept, found = list[int](), dict[int, list[int]]()
+        for j, column in enumerate(self.matrix.T):
+            known, rank = basis[:, : len(kept)], len(kept)
+            coordinates = known.T @ column
+            coordinates += known.T @ (column - known @ coordinates)
+            rest, weights = column - known @ coordinates, inverse[:rank, :rank] @ coordinates
+            length = np.linalg.norm(rest)
+            allowed = self.errors[j] + np.abs(weights) @ self.errors[kept]
+            if rank == size or length <= min(allowed, self.limits[j]):
+                shares = np.abs(weights) * self.limits[kept] > 1e-3 * self.limits[j]
+                found[j] = [own for own, flag in zip(kept, shares, strict=True) if flag]
+                continue
+            basis[:, rank] = rest / length
+            inverse[:rank, rank], inverse[rank, rank] = -weights / length, 1 / length
+            kept.append(j)
+        return found
+
+
+class Nuisance:
+    """One fold's nuisance, without its redundant columns. The most exact should come first."""
+
+    def __init__(self, matrix: Array) -> None:
+        columns = _Columns.of(matrix)
+        kept = np.setdiff1d(np.arange(matrix.shape[1]), list(columns.redundant()))
+        self.matrix, self._errors = matrix[:, kept], columns.errors[kept]
+        self._basis, triangle = np.linalg.qr(self.matrix)
+        self._inverse = triangular_inverse(triangle)
+
+    def removed_from(self, design: Array) -> _Columns:
+        columns, coordinates = _Columns.of(design), self._basis.T @ design
+        errors = columns.errors + self._errors @ np.abs(self._inverse @ coordinates)
+        return _Columns(qr_triangle(design - self._basis @ coordinates), errors, columns.limits)
+
+
+def _collinear_error(design: Design, fold: Fold, columns: list[int]) -> ValueError:
+    names = [str(design.columns[j]) for j in columns]
+    return ValueError(
+        f"{design.name} cannot predict {fold.name}: its columns {listed(names)} are collinear in "
+        "all other scans, as when a modulator is constant there. Leave the redundant column out "
+        "of those runs' tables, or give them their own weights with --per-run-columns "
+        + shlex.join(names)
+    )
+
+
+def _absent(design: Design, parts: list[_Columns], folds: list[Fold], notes: list[str]) -> Array:
+    """For each fold and column, whether it has nothing there that could be learnt from."""
+    lengths = np.array([np.linalg.norm(part.matrix, axis=0) for part in parts])
+    absent = lengths <= np.array([np.minimum(part.errors, part.limits) for part in parts])
+    small = lengths < _NEGLIGIBLE * lengths.max(axis=0)
+    negligible = small & ~absent & (np.count_nonzero(~small, axis=0) == 1)
+    for fold, flags in zip(folds, negligible, strict=True):
+        if names := [name for name, flag in zip(design.columns, flags, strict=True) if flag]:
+            notes.append(
+                f"{design.name}: {listed(names)} hardly vary in {fold.name}, as when an event "
+                "comes too late to show, and were read as absent there"
+            )
+    return absent | negligible
+
+
+def at_saved_precision(
+    design: Design, folds: list[Fold], nuisance: list[Nuisance], notes: list[str]
+) -> Design:
+    """The design without what only rounding, or next to nothing, keeps from being redundant."""
+    matrix = design.matrix.copy()
+    parts = [own.removed_from(matrix[f.rows]) for f, own in zip(folds, nuisance, strict=True)]
+    absent = _absent(design, parts, folds, notes)
+    for fold, part, flags in zip(folds, parts, absent, strict=True):
+        matrix[np.ix_(fold.rows, flags)] = part.matrix[:, flags] = part.errors[flags] = 0.0
+    kept = np.flatnonzero(~absent.all(axis=0))
+    whole = _Columns.stacked(parts, kept)
+    redundant = list(whole.redundant())
+    exactly = whole._replace(errors=whole.limits * _FULL_PRECISION / _OWN_SHARE).redundant()
+    if rounded := [design.columns[kept[j]] for j in redundant if j not in exactly]:
+        notes.append(
+            f"{design.name}: {listed(rounded)} repeat other columns but for the table's rounding, "
+            "and were left out"
+        )
+    kept = np.delete(kept, redundant)
+    spare = [len(own.matrix) - own.matrix.shape[1] for own in nuisance]
+    for at, fold in enumerate(folds):
+        trained = kept[~np.delete(absent[:, kept], at, axis=0).all(axis=0)]
+        if len(trained) < sum(spare) - spare[at]:  # else the planner says that rows are too few
+            training = _Columns.stacked(parts[:at] + parts[at + 1 :], trained)
+            for j, others in training.redundant().items():
+                raise _collinear_error(design, fold, trained[[*others, j]].tolist())
+    return Design(matrix[:, kept], design.name, [design.columns[j] for j in kept])
+
+
+def joint_design(designs: list[Design], folds: list[Fold], nuisance: list[Nuisance]) -> Array:
+    """All designs' columns, where each fold has only those that add to the others."""
+    matrix = np.unique(np.hstack([design.matrix for design in designs]), axis=1)
+    for fold, own in zip(folds, nuisance, strict=True):
+        matrix[np.ix_(fold.rows, list(own.removed_from(matrix[fold.rows]).redundant()))] = 0.0
+    return matrix

@@ -1,0 +1,98 @@
+"""Which scans take part, and in which fold."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._arrays.checks import Array
+from ..._arrays.messages import quoted
+from .._readers.images import Image
+from .._readers.regressors import Regressors, Scans, matches
+
+_FEWEST_SCANS = 2
+
+
+class Fold(NamedTuple):
+    """A run, or half of a single one."""
+
+    name: str
+    run: int
+    span: range  # its scans within the run, dropped ones too
+    scans: Array  # those that are kept
+    rows: Array  # the same, counted over all runs
+
+
+def sampled_scans(sample_mask: ArrayLike | None, run: Image) -> Array:
+    """The scans that a mask of nilearn's kind keeps: flags, or indices."""
+    if sample_mask is None:
+        return np.arange(run.volumes)
+    given = np.asarray(sample_mask)
+    if given.dtype == bool and given.shape == (run.volumes,):
+        return np.flatnonzero(given)
+    indices = given.ndim == 1 and given.dtype.kind in "iu" and given.size
+    if not (
+        indices and given[0] >= 0 and given[-1] < run.volumes and (given[1:] > given[:-1]).all()
+    ):
+        raise ValueError(
+            f"the sample mask of {run.name} must be {run.volumes} booleans, or rising indices "
+            f"of the scans to keep; got {given.dtype} with shape {given.shape}"
+        )
+    return given.astype(np.int64)
+
+
+def scans_of(run: Image, sampled: Array, drop_first: int) -> Scans:
+    """A table may cover the whole run, the run without its first scans, or the kept scans."""
+    every = np.arange(run.volumes)
+    return Scans(run.name, run.volumes, [every, every[drop_first:], sampled[sampled >= drop_first]])
+
+
+def flagged_scans(table: Regressors, patterns: Sequence[str]) -> Array:
+    names = [name for name in table.columns if matches(name, patterns)]
+    for name in names:
+        if not np.isin(table.columns[name], (0, 1)).all():
+            raise ValueError(
+                f"{table.name}: column {quoted(name)} cannot flag scans, as it holds values "
+                "other than 0 and 1; narrow --drop-flagged"
+            )
+    return np.flatnonzero(table.matrix(names).any(axis=1))
+
+
+def _halves(run: Image, first: int, gap: int, notes: list[str]) -> list[range]:
+    half = (run.volumes - first - gap) // 2
+    if half < _FEWEST_SCANS:
+        raise ValueError(f"{run.name} has too few scans for two halves and a gap of {gap}")
+    apart = run.volumes - first - 2 * half
+    notes.append(f"the single run was split in halves of {half} scans, {apart} apart")
+    return [range(first, first + half), range(run.volumes - half, run.volumes)]
+
+
+def make_folds(
+    runs: list[Image], kept: list[Array], drop_first: int, gap: int, notes: list[str]
+) -> list[Fold]:
+    if len(runs) == 1:
+        halves = _halves(runs[0], drop_first, gap, notes)
+        spans = [(f"half {number}", 0, own) for number, own in enumerate(halves, 1)]
+    else:
+        spans = [
+            (f"run {at + 1}", at, range(drop_first, own.volumes)) for at, own in enumerate(runs)
+        ]
+    starts, folds = np.cumsum([0, *(run.volumes for run in runs)]), []
+    for name, run, span in spans:
+        scans = np.intersect1d(np.array(span, np.int64), kept[run])
+        if len(scans) < _FEWEST_SCANS:
+            raise ValueError(
+                f"{runs[run].name} has {len(scans)} scans left in {name}; leave that run out, or "
+                "drop fewer scans"
+            )
+        folds.append(Fold(name, run, span, scans, starts[run] + scans))
+    return folds
+
+
+def fold_labels(folds: list[Fold], scans: int) -> Array:
+    """Each scan's fold from 1, or -1 if it is left out."""
+    labels = np.full(scans, -1)
+    for number, fold in enumerate(folds, 1):
+        labels[fold.rows] = number
+    return labels

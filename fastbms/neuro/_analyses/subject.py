@@ -1,0 +1,134 @@
+"""One subject's inputs, checked against each other as far as their names and headers allow."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._arrays.checks import as_list
+from ..._paths import absolute
+from .._outputs.names import require_file_names
+from .._outputs.records import Record, describe_input
+from .._readers.images import Image, ImageLike
+from .._readers.labels import (
+    IGNORE,
+    Named,
+    disagreement,
+    labels_of,
+    require_runs_of_one_subject,
+    same_label,
+)
+from .._readers.regressors import TableLike
+from .scans import sampled_scans
+
+_Item = TypeVar("_Item")
+# One item for each run; that of a single run may stand alone.
+PerRun: TypeAlias = Sequence[_Item] | _Item
+MAP_SUFFIX = "_cvlme.nii.gz"
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One subject's inputs, as for `cv_lme_maps`."""
+
+    bold: PerRun[ImageLike]
+    models: Mapping[str, PerRun[TableLike]]
+    nuisance: PerRun[TableLike | None] = None
+    mask: ImageLike | None = None
+    sample_masks: PerRun[ArrayLike | None] = None
+
+
+def _named(table: TableLike | None) -> Named:
+    if isinstance(table, str | os.PathLike):
+        return Named(os.fspath(table), absolute(table))
+    return Named("", None)
+
+
+class Inputs:
+    """Making it reads headers only."""
+
+    def __init__(self, subject: Subject, ignore_labels: bool) -> None:
+        if not isinstance(subject.models, Mapping) or not subject.models:
+            raise TypeError("models must map each model's name to its design tables")
+        require_file_names(subject.models, "model", MAP_SUFFIX)
+        self.runs = [Image(run, f"run {at}") for at, run in enumerate(as_list(subject.bold), 1)]
+        self._require_runs()
+        self.models: dict[str, list[TableLike]] = {
+            name: self._per_run(own, f"model {name!r}") for name, own in subject.models.items()
+        }
+        self.nuisance: list[TableLike | None] = self._per_run(subject.nuisance, "nuisance")
+        self.mask = None if subject.mask is None else Image(subject.mask, "the mask")
+        masks: list[ArrayLike | None] = self._per_run(subject.sample_masks, "sample_masks", "masks")
+        masks = masks or [None] * len(self.runs)
+        self.sampled = [sampled_scans(*pair) for pair in zip(masks, self.runs, strict=True)]
+        self.notes: list[str] = []
+        if not ignore_labels:
+            self._require_labels()
+
+    def _require_runs(self) -> None:
+        if not self.runs:
+            raise ValueError("bold is empty; expected at least one run")
+        for number, run in enumerate(self.runs):
+            run.require_grid_of(self.runs[0])
+            if run.volumes < 2:
+                raise ValueError(f"{run.name} is a single volume; expected a 4-D run")
+            earlier = [own.path for own in self.runs[:number] if own.path]
+            if run.path and any(os.path.samefile(run.path, path) for path in earlier):
+                raise ValueError(f"{run.name} is given twice, so it would be tested on itself")
+
+    def _per_run(
+        self, given: PerRun[_Item] | None, label: str, unit: str = "tables"
+    ) -> list[_Item]:
+        if given is None and not label.startswith("model"):
+            return []
+        if len(items := as_list(given)) != len(self.runs):
+            raise ValueError(
+                f"{label} has {len(items)} {unit} for {len(self.runs)} runs; expected one for "
+                "each run"
+            )
+        return items
+
+    def _require_labels(self) -> None:
+        runs = [Named(run.name, run.path) for run in self.runs]
+        require_runs_of_one_subject(runs)
+        lists = [runs, *([_named(table) for table in own] for own in self.models.values())]
+        if self.nuisance:
+            lists.append([_named(table) for table in self.nuisance])
+        # Runs that are objects have no labels, but their tables must still agree.
+        first = next((own for own in lists if any(labels_of(own))), runs)
+        for reference in [runs] if first is runs else [runs, first]:
+            for other in lists:
+                if problem := disagreement(reference, other, list(self.models)):
+                    raise ValueError(
+                        f"runs and tables are paired wrongly: {problem}; list them in one order, "
+                        f"or {IGNORE}"
+                    )
+        if self.mask:  # one subject's mask may well serve all in a common space
+            mask = [Named(self.mask.name, self.mask.path)]
+            ours, its = labels_of(runs, mask)[0].get("sub"), labels_of(mask, runs)[0].get("sub")
+            if ours and its and not same_label(ours, its):
+                self.notes.append(f"the mask is that of sub-{its}, but the runs are of sub-{ours}")
+
+    @cached_property
+    def described(self) -> Record:
+        """The record's ``inputs``. This reads every file, and so finds a run's copy."""
+        bold, seen = [describe_input(run) for run in self.runs], dict[str, Image]()
+        for run, own in zip(self.runs, bold, strict=True):
+            if (other := seen.setdefault(own["sha256"], run)) is not run:
+                raise ValueError(
+                    f"{run.name} is a copy of {other.name}, so it is given twice and would be "
+                    "tested on itself"
+                )
+        described: Record = {
+            "bold": bold,
+            "models": {name: list(map(describe_input, own)) for name, own in self.models.items()},
+            "nuisance": [None if own is None else describe_input(own) for own in self.nuisance],
+            "mask": None if self.mask is None else describe_input(self.mask),
+        }
+        if any(len(own) < run.volumes for own, run in zip(self.sampled, self.runs, strict=True)):
+            described["sample_masks"] = [describe_input(np.array(own)) for own in self.sampled]
+        return described

@@ -1,0 +1,90 @@
+"""The JSON record of how a folder's results were made."""
+
+import hashlib
+import json
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any, Literal, TypeAlias, TypedDict
+
+import numpy as np
+
+from ... import __version__
+from ..._arrays.checks import floats
+from ..._paths import absolute
+from .._readers.images import Image
+from .._readers.regressors import TableLike
+
+FORMAT_VERSION = 2
+COMMANDS = "cvlme", "group"
+Command: TypeAlias = Literal["cvlme", "group"]
+Record: TypeAlias = dict[str, Any]  # parsed JSON; docs/cli.md lists its keys
+
+_LIBRARIES = "numpy", "scipy", "numba", "nibabel", "pandas"
+
+
+class Input(TypedDict):
+    path: str | None
+    sha256: str
+
+
+def describe_input(given: Image | TableLike) -> Input:
+    """The path, if there is one, and a digest of the contents."""
+    digest, files = hashlib.sha256(), []
+    if isinstance(given, Image):
+        files = given.files
+        if not files:
+            shape = (*given.source.shape, 1, 1)[:3]
+            digest.update(given.source.affine.tobytes() + repr((shape, given.dtype)).encode())
+            for chunk in given.chunks():
+                digest.update(chunk.tobytes())
+    elif isinstance(given, str | os.PathLike):
+        files = [absolute(given)]
+    else:
+        digest.update(repr((list(getattr(given, "columns", ())), np.shape(given))).encode())
+        digest.update(floats(given, "a table").tobytes())
+    for name in files:
+        with open(name, "rb") as file:
+            while block := file.read(1 << 20):
+                digest.update(block)
+    return {"path": files[0] if files else None, "sha256": digest.hexdigest()}
+
+
+def digests(value: object) -> object:
+    """Inputs without their paths: they are the same if their contents are."""
+    if isinstance(value, dict):
+        if isinstance(value.get("sha256"), str):
+            return value["sha256"]
+        return {key: digests(item) for key, item in value.items()}
+    return [digests(item) for item in value] if isinstance(value, list) else value
+
+
+def new_record(command: Command, contents: Record, notes: list[str], files: list[str]) -> Record:
+    versions = {"fastbms": __version__, "python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in _LIBRARIES}
+    return {
+        "format_version": FORMAT_VERSION,
+        "command": command,
+        **contents,
+        "notes": list(dict.fromkeys(notes)),
+        "outputs": files,
+        "versions": versions,
+    }
+
+
+def read_record(folder: Path, command: str) -> Record:
+    """A folder's record, of any format version; empty if there is none that can be read."""
+    try:
+        record = json.loads((folder / f"{command}.json").read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return {}
+    kinds = {
+        "format_version": int,
+        "inputs": dict,
+        "settings": dict,
+        "results": dict,
+        "outputs": list,
+    }
+    whole = isinstance(record, dict) and all(isinstance(record.get(k), kinds[k]) for k in kinds)
+    return record if whole and record.get("command") == command else {}

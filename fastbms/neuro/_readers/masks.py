@@ -1,0 +1,48 @@
+"""Which voxels a mask image selects."""
+
+import numpy as np
+
+from ..._arrays.checks import Array
+from .images import Image
+
+# Interpolation leaves values of this size, beside the largest, where there were zeros.
+_RESIDUE = 1e-6
+
+
+def _resampled(values: Array, mask: Image, like: Image) -> Array:
+    """The value of the nearest voxel of the mask, for each voxel of ``like``."""
+    from scipy import ndimage
+
+    to_mask = np.linalg.solve(mask.source.affine, like.source.affine)
+    volume = values.reshape(mask.grid, order="F")
+    options = {"output_shape": like.grid, "order": 0, "mode": "grid-constant"}
+    return ndimage.affine_transform(volume, to_mask, **options).ravel(order="F")
+
+
+def mask_voxels(
+    mask: Image, like: Image, threshold: float | None, resample: bool, notes: list[str]
+) -> Array:
+    """The numbers, in the grid of ``like``, of the voxels inside."""
+    difference = mask.grid_difference(like)
+    if difference and not resample:
+        raise ValueError(f"{difference}; pass --resample-mask to bring the mask onto that grid")
+    values = np.nan_to_num(mask.volume(), posinf=1.0, neginf=-1.0)
+    if difference:
+        values = _resampled(values, mask, like)
+    sizes = np.abs(values)
+    if threshold is not None:
+        inside = values > threshold
+    else:
+        inside = sizes > _RESIDUE * min(1.0, sizes.max())
+        if residue := np.count_nonzero(sizes) - np.count_nonzero(inside):
+            notes.append(f"{mask.name}: {residue} voxels within rounding of 0 count as outside")
+        kept = sizes[inside]
+        graded = len(kept) and kept.min() < 0.99 * kept.max()
+        if graded and np.abs(kept - np.round(kept)).max() > 0.01:
+            notes.append(
+                f"{mask.name} is graded, like a probability map, and all {len(kept)} voxels that "
+                "are not 0 count as inside; see --mask-threshold"
+            )
+    if not inside.any():
+        raise ValueError(f"the mask {mask.name} is empty")
+    return np.flatnonzero(inside)

@@ -1,0 +1,72 @@
+"""Read a file, compressed or not, in blocks and in the background."""
+
+import os
+import sys
+import zlib
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import BinaryIO, cast
+
+from nibabel.openers import ImageOpener
+
+CHUNK_BYTES = 1 << 21
+_GZIP_MARK = b"\x1f\x8b"
+_GZIP_WINDOW = 31
+# No stream of deflate unpacks to more than this many times its size.
+_BEST_DEFLATION = 1032
+
+
+def file_threads() -> ThreadPoolExecutor:
+    """Threads for zlib, within Numba's count; found without importing Numba just to ask."""
+    count = int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
+    if "numba" in sys.modules:
+        import numba
+
+        count = numba.get_num_threads()
+    return ThreadPoolExecutor(min(4, count))
+
+
+def _is_gzipped(path: str) -> bool:
+    return path.lower().endswith((".gz", ".mgz"))
+
+
+def most_bytes(path: str) -> float:
+    """A bound on the length of a file's contents, found without reading them."""
+    if path.lower().endswith((".bz2", ".zst")):
+        return float("inf")
+    return os.path.getsize(path) * (_BEST_DEFLATION if _is_gzipped(path) else 1)
+
+
+def inflated(file: BinaryIO) -> Iterator[bytes]:
+    """A gzip file's contents, in pieces large enough that zlib seldom needs the GIL.
+
+    The gzip module takes it every 8 kB, which stalls while another thread runs Python.
+    Like gzip itself, this ignores what follows the last member.
+    """
+    packed = file.read(CHUNK_BYTES)
+    while packed.startswith(_GZIP_MARK):
+        stream = zlib.decompressobj(_GZIP_WINDOW)
+        while not stream.eof:
+            packed = packed or file.read(CHUNK_BYTES)
+            piece = stream.decompress(packed, 2 * CHUNK_BYTES)
+            if not (packed or piece or stream.eof):
+                raise EOFError("its compressed data end early")
+            yield piece
+            packed = stream.unconsumed_tail
+        packed = stream.unused_data.lstrip(b"\0")
+        while len(packed) < len(_GZIP_MARK) and (more := file.read(CHUNK_BYTES)):
+            packed = (packed + more).lstrip(b"\0")
+
+
+def blocks(path: str, offset: int, size: int) -> Iterator[bytes]:
+    """A file's contents from ``offset`` on, ``size`` bytes at a time, then the rest."""
+    gzipped, held, length = _is_gzipped(path), list[bytes](), 0
+    with cast(BinaryIO, open(path, "rb") if gzipped else ImageOpener(path)) as file:
+        for piece in inflated(file) if gzipped else iter(lambda: file.read(CHUNK_BYTES), b""):
+            held.append(piece[offset:])
+            length, offset = length + len(held[-1]), max(0, offset - len(piece))
+            if length >= size:
+                joined, whole = b"".join(held), length - length % size
+                yield from (joined[start : start + size] for start in range(0, whole, size))
+                held, length = [joined[whole:]], length - whole
+    yield b"".join(held)

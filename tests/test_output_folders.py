@@ -1,0 +1,95 @@
+"""Results are whole or absent, wherever their writing stops."""
+
+import os
+import shutil
+import stat
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import nibabel as nib
+import pytest
+
+import fastbms as fb
+from fastbms.neuro._analyses.first_level import FirstLevel
+from fastbms.neuro._outputs import folder
+
+from .stop_writing import MODELS, NEW, OLD, RUNS, maps_in, write
+from .support import python
+
+pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and POSIX modes")
+
+
+@pytest.fixture(autouse=True)
+def in_tmp_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("how", ["kill", "interrupt", "full"])
+@pytest.mark.parametrize("start", ["absent", "ours", "shared"])
+def test_stopped_at_each_step(tmp_path, start, how):
+    done = python("-m", "tests.stop_writing", start, how, cwd=tmp_path, NUMBA_NUM_THREADS=1)
+    assert int(done.stdout) > 15
+
+
+def test_of_two_writers_one_is_refused(monkeypatch):
+    both_computed, original = threading.Barrier(2, timeout=300), FirstLevel.write
+
+    def write_together(*arguments):
+        both_computed.wait()
+        return original(*arguments)
+
+    monkeypatch.setattr(FirstLevel, "write", write_together)
+    with ThreadPoolExecutor(2) as pool:
+        calls = [pool.submit(fb.neuro.cv_lme_maps, RUNS, {m: MODELS[m]}, "out") for m in "ab"]
+    (error,) = [call.exception() for call in calls if call.exception()]
+    (result,) = [call.result() for call in calls if not call.exception()]
+    assert isinstance(error, FileExistsError) and list(maps_in("out")) == [result.files[0].name]
+    assert os.listdir() == ["out"]
+
+
+def test_a_live_writer_is_not_cleaned_up_after(monkeypatch):
+    monkeypatch.setattr(folder, "_PATIENCE_SECONDS", 0.1)
+    original, seen = folder.Folder._fill, []
+
+    def fill_then_intrude(*arguments):
+        original(*arguments)
+        with ThreadPoolExecutor(1) as pool:
+            seen.append(pool.submit(write, OLD).exception())
+
+    monkeypatch.setattr(folder.Folder, "_fill", fill_then_intrude)
+    write(NEW)
+    assert "another command is writing to work/s" in str(*seen) and len(maps_in("work/s")) == 2
+
+
+def test_a_mix_that_the_first_release_left_is_refused_and_mended():
+    write(OLD)
+    write(NEW, "new")
+    shutil.copytree("new", "work/s/.partial-x1y2z3_w")
+    os.remove("work/s/cvlme.json")
+    os.replace("work/s/.partial-x1y2z3_w/a_cvlme.nii.gz", "work/s/a_cvlme.nii.gz")
+    with pytest.raises(ValueError, match="cut short"):
+        fb.neuro.group_maps({m: [f"work/s/{m}_cvlme.nii.gz"] for m in "ab"}, "group")
+    fb.neuro.cv_lme_maps(RUNS, {m: MODELS[m] for m in "ab"}, "work/s", noise=NEW[1])
+    assert maps_in("new").items() <= maps_in("work/s").items()
+
+
+def test_a_write_error_names_the_folder(monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(nib.Nifti1Image, "to_filename", full)
+    with pytest.raises(OSError, match=r"No space left on device: 'work/s'"):
+        write(NEW)
+    assert os.listdir("work") == []
+
+
+def test_folders_keep_their_identity_and_usual_permissions():
+    Path("plain").mkdir()
+    write(OLD)
+    assert Path("work/s").stat().st_mode == Path("plain").stat().st_mode
+    Path("work/s").chmod(0o750)
+    Path("link").symlink_to("work/s")
+    write(NEW, "link")
+    assert stat.S_IMODE(Path("work/s").stat().st_mode) == 0o750 and Path("link").is_symlink()
+    assert len(maps_in("work/s")) == 2
