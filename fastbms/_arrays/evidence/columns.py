@@ -118,8 +118,8 @@ def _judge(column: Column, own: Array, found: Comparison, whole: bool, lower_win
     wins = found.below if lower_wins else 1 - found.below
     at_chance = own.min() == own.max() and wins < 0.5
     if is_whole(own) and own.min() >= 0 and own.any() and not at_chance:
-        rising = len(own) > (3 if found.far else 6) and (np.diff(own) > 0).all()
-        rising = rising and not found.follows
+        enough = len(own) > (3 if found.far else 6)
+        rising = enough and not found.follows and (np.diff(own) > 0).all()
         if rising or not (whole or (found.follows and not found.far)):
             raise _doubt(column, "holds whole numbers that could be labels or a model's evidence")
     if names_summary(column.name or ""):

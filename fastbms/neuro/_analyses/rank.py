@@ -167,5 +167,6 @@ def joint_design(designs: list[Design], folds: list[Fold], nuisance: list[Nuisan
     """All designs' columns, where each fold has only those that add to the others."""
     matrix = np.unique(np.hstack([design.matrix for design in designs]), axis=1)
     for fold, own in zip(folds, nuisance, strict=True):
-        matrix[np.ix_(fold.rows, list(own.removed_from(matrix[fold.rows]).redundant()))] = 0.0
+        redundant = np.array([*own.removed_from(matrix[fold.rows]).redundant()], np.int64)
+        matrix[np.ix_(fold.rows, redundant)] = 0.0
     return matrix
