@@ -65,6 +65,8 @@ def select_order(
             f"{2 * orders + 1}, and these allow at most max_order={(n - 1) // 2}"
         )
     out = data.empty(2 * orders + 1)
-    launch(kernels.SELECT, [data], n, code, bool(demean), out, cost=1e-10 * n * (orders + 3) ** 2)
+    launch(
+        kernels.select_job, [data], n, code, bool(demean), out, cost=1e-10 * n * (orders + 3) ** 2
+    )
     warn_nan(out[0], [data], DEGENERATE)
     return OrderSelection(data.shaped(out[-1].astype(np.int64)), *data.shaped(out[:-1], 2, orders))

@@ -10,7 +10,7 @@ from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import launch
 from ._arrays.report import Result, finite_among, warn_count, warn_nan
 from ._arrays.voxels import Voxels, per_voxel
-from .kernels.correlation import CHANGE, PAIRS, RESULTS
+from .kernels.correlation import RESULTS, change_job, pairs_job
 from .kernels.glm.projection import ROUNDING, SMALLEST_RSS
 
 __all__ = ["Change", "change", "change_matrix"]
@@ -49,7 +49,7 @@ def _require_length(data: Voxels, demean: bool) -> None:
 
 def _run(series: list[Voxels], width: float, demean: bool) -> Array:
     out, sizes = series[0].empty(RESULTS), (series[0].rows, series[2].rows)
-    launch(CHANGE, series, *sizes, width, bool(demean), out, cost=2e-9 * sum(sizes))
+    launch(change_job, series, *sizes, width, bool(demean), out, cost=2e-9 * sum(sizes))
     return out
 
 
@@ -150,7 +150,7 @@ def change_matrix(A: Any, B: Any, *, width: float = 1.0, demean: bool = True) ->
     out, sizes = np.empty((RESULTS, count, count)), [float(own.rows - bool(demean)) for own in sets]
     arguments = np.array([gram[-1] for gram in grams]), *sizes, width, out.reshape(-1, count)
     launch(
-        PAIRS,
+        pairs_job,
         [Voxels(gram, "gram") for gram in grams],
         *arguments,
         cost=4e-8 * count,

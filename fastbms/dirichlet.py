@@ -10,8 +10,8 @@ from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import launch
 from ._arrays.report import warn_nan
 from ._arrays.voxels import Voxels, per_voxel
-from .kernels.dirichlet.voxelwise import COUNT_WINS, EXCEEDANCE, FREQUENCIES
-from .kernels.models import SUM_ROWS
+from .kernels.dirichlet.voxelwise import count_wins_job, exceedance_job, frequencies_job
+from .kernels.models import sum_rows_job
 from .kernels.special import LARGEST_SHAPE
 
 __all__ = ["agglomerate", "exceedance", "exceedance_by_sampling", "mean", "mode", "posterior"]
@@ -59,7 +59,7 @@ def exceedance(alpha: Any, *, families: Any = None, tol: float = 1e-10) -> Array
         raise ValueError(f"tol must lie between 1e-13 and 1e-2; got {tol}")
     voxels = _parameters(alpha if families is None else agglomerate(alpha, families))
     out = voxels.empty(voxels.rows)
-    launch(EXCEEDANCE, [voxels], tol, out, cost=3e-7 * voxels.rows)
+    launch(exceedance_job, [voxels], tol, out, cost=3e-7 * voxels.rows)
     warn_nan(out[0], [voxels], "the integration did not converge")
     return voxels.shaped(out, voxels.rows)
 
@@ -85,7 +85,7 @@ def exceedance_by_sampling(alpha: Any, *, samples: int = 10**6, rng: Any = None)
     wins, per_round = np.zeros((k, voxels.count)), max(1, _DRAWS_PER_ROUND // k)
     for done in range(0, samples, per_round):
         draws, seed = min(per_round, samples - done), int(generator.integers(1 << 63))
-        launch(COUNT_WINS, [voxels], seed, draws, wins, cost=3e-8 * k * draws, step=1)
+        launch(count_wins_job, [voxels], seed, draws, wins, cost=3e-8 * k * draws, step=1)
     wins /= samples
     return voxels.shaped(wins, k)
 
@@ -128,14 +128,14 @@ def agglomerate(alpha: Any, families: Any) -> Array:
     voxels = _parameters(alpha)
     groups = families_of(np.asanyarray(families), voxels.rows)
     out = voxels.empty(len(groups.names))
-    launch(SUM_ROWS, [voxels], 1, groups.members, groups.bounds, out, cost=1e-9 * voxels.rows)
+    launch(sum_rows_job, [voxels], 1, groups.members, groups.bounds, out, cost=1e-9 * voxels.rows)
     return voxels.shaped(out, len(out))
 
 
 def _frequencies(alpha: Any, less: float) -> Array:
     voxels = _parameters(alpha)
     out = voxels.empty(voxels.rows)
-    launch(FREQUENCIES, [voxels], less, out, cost=2e-9 * voxels.rows)
+    launch(frequencies_job, [voxels], less, out, cost=2e-9 * voxels.rows)
     warn_nan(out[0], [voxels], "no alpha exceeds 1, so there is no single mode")
     return voxels.shaped(out, voxels.rows)
 

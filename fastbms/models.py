@@ -11,7 +11,7 @@ from ._arrays.families import Families, families_of
 from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import launch
 from ._arrays.voxels import Voxels, per_voxel
-from .kernels.models import AVERAGE, FAMILIES, PROBABILITIES
+from .kernels.models import average_job, families_job, probabilities_job
 
 __all__ = [
     "average",
@@ -111,7 +111,7 @@ def posterior_probabilities(lme: Any, *, prior: Any = None) -> Array:
     evidence = _evidence(lme)
     models, out = evidence.rows, evidence.empty(evidence.rows)
     inputs, cost = [evidence, _prior(prior, evidence)], _SECONDS_PER_MODEL * models
-    launch(PROBABILITIES, inputs, prior is not None, np.arange(models), out, cost=cost)
+    launch(probabilities_job, inputs, prior is not None, np.arange(models), out, cost=cost)
     return evidence.shaped(out, models)
 
 
@@ -143,7 +143,7 @@ def log_family_evidence(lme: Any, families: Any, *, prior: Any = None) -> Array:
     out = evidence.empty(len(groups.names))
     inputs = [evidence, _prior(prior, evidence, groups)]
     arguments = prior is not None, groups.members, groups.bounds, out
-    launch(FAMILIES, inputs, *arguments, cost=_SECONDS_PER_MODEL * evidence.rows)
+    launch(families_job, inputs, *arguments, cost=_SECONDS_PER_MODEL * evidence.rows)
     return evidence.shaped(out, len(out))
 
 
@@ -180,5 +180,5 @@ def average(estimates: Any, lme: Any, *, prior: Any = None) -> Array:
     flat = Voxels(values.reshape(models, rows, *evidence.shape), "estimates", ("models", "rows"))
     out, inputs = evidence.empty(rows), [evidence, _prior(prior, evidence), flat]
     cost = _SECONDS_PER_MODEL * models * (1 + rows)
-    launch(AVERAGE, inputs, prior is not None, np.arange(models), out, cost=cost)
+    launch(average_job, inputs, prior is not None, np.arange(models), out, cost=cost)
     return evidence.shaped(out, *parameters)

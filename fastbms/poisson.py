@@ -12,7 +12,7 @@ from ._arrays.report import warn, warn_count
 from ._arrays.voxels import Voxels, per_voxel
 from ._probability.conjugate import IMPROPER, Gamma
 from .kernels._vector.lanes import LANES
-from .kernels.poisson import COUNTS, LARGEST_COUNT, LOG_ZERO, PEAK, TOTAL
+from .kernels.poisson import LARGEST_COUNT, LOG_ZERO, PEAK, TOTAL, counts_job
 
 __all__ = ["cv_lme", "lme", "mle", "posterior"]
 
@@ -75,7 +75,7 @@ def _run(
     summary, out = data.empty(2), data.empty(results)
     cost = len(rows) * (6e-10 + 1e-10 * len(ordered)) + 2e-8 * within.size
     launch(
-        COUNTS,
+        counts_job,
         [data, *_parameters(prior, data)],
         *(rows, bounds, ordered, logs if results and logs.any() else logs[:0]),
         *(np.stack([within, outside], axis=-1), summary, out),

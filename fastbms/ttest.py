@@ -76,7 +76,7 @@ def _test(samples: list[Voxels], independent: bool, prior: Any, scale: Any) -> B
         raise ValueError(f"a t-test needs at least {2 + independent} observations; got {n1 + n2}")
     out, is_paired = first.empty(3), len(samples) == 2 and not independent
     arguments = n1, n2, is_paired, *_prior(prior, scale), out
-    launch(kernels.TEST, [first, second], *arguments, cost=4e-7 + 1e-9 * (n1 + n2))
+    launch(kernels.test_job, [first, second], *arguments, cost=4e-7 + 1e-9 * (n1 + n2))
     warn_nan(out[kernels.LOG_BF], samples, "constant, or too large or small to square")
     log_bf, t, p = first.shaped(out, 3)
     return BayesianTTest(log_bf, t, p, df)

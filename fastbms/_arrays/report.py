@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels._runtime.screen import KEEP_FINITE
+from ..kernels._runtime.screen import keep_finite_job
 from .checks import Array
 from .launch import launch
 from .voxels import Voxels
@@ -41,7 +41,7 @@ def finite_among(flags: Array, inputs: Sequence[Voxels], rows: Array | None = No
         if flags.any():
             layers = math.prod(voxels.lead[:-1])
             used = np.arange(voxels.rows) if rows is None else rows
-            launch(KEEP_FINITE, [voxels], layers, used, flags, cost=1e-9 * layers * len(used))
+            launch(keep_finite_job, [voxels], layers, used, flags, cost=1e-9 * layers * len(used))
     return flags
 
 

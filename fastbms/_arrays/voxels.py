@@ -2,7 +2,7 @@
 
 import math
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,13 @@ def _flat_stride(shape: tuple[int, ...], strides: tuple[int, ...]) -> int | None
         if outer != size * inner:
             return None
     return axes[-1][1] if axes else 0
+
+
+class Source(NamedTuple):
+    """What kernels take, and the array that must stay alive while they read it."""
+
+    fields: Array
+    held: Array
 
 
 class Voxels:
@@ -72,8 +79,8 @@ class Voxels:
             chosen = data[index]
         return np.ma.filled(chosen.astype(np.float64, order="C"), np.nan)
 
-    def source(self, start: int, stop: int) -> tuple[Array, Array]:
-        """A source valid for these voxels, and the array to hold while it is in use."""
+    def source(self, start: int, stop: int) -> Source:
+        """A source that is valid for these voxels."""
         if self.in_place:
             held, stride, skipped = self.data, self._stride, 0
         else:
@@ -82,7 +89,7 @@ class Voxels:
         address = held.__array_interface__["data"][0] - skipped
         kind = _KIND_CODES[held.dtype]
         fields = address, kind, held.itemsize, steps[-1], stride, steps[-2]
-        return np.array(fields, np.int64), held
+        return Source(np.array(fields, np.int64), held)
 
     def empty(self, rows: int) -> Array:
         """Room for ``rows`` results in each voxel."""

@@ -6,7 +6,7 @@ from .._arrays.checks import Array
 from .._arrays.folds import Folds
 from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
-from ..kernels.glm.lags import AUTOCORRELATION
+from ..kernels.glm.lags import autocorrelation_job
 from .projection import Projection, pass_cost, tile_step
 
 _CANDIDATES = np.linspace(-0.95, 0.95, 381)
@@ -70,7 +70,12 @@ def pooled_ar1(data: Voxels, candidates: list[Array], folds: Folds, nuisance: Ar
         )
     plan, ratios = space.plan("each fold"), data.empty(1)
     launch(
-        AUTOCORRELATION, [data], plan, ratios, cost=2 * pass_cost(plan), step=tile_step(plan, data)
+        autocorrelation_job,
+        [data],
+        plan,
+        ratios,
+        cost=2 * pass_cost(plan),
+        step=tile_step(plan, data),
     )
     if np.isnan(ratios).all():
         raise ValueError("no voxel in the mask has finite data that vary beyond the designs")

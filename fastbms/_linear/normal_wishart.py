@@ -36,7 +36,7 @@ def update(
         )
     solver = Solver(X, cov, None if prior is None else prior._root, rows)
     table, outside = tabulate(data, solver.plan, np.arange(v)), np.empty((v, v))
-    signals, projected = [voxels.source(0, v)[0] for voxels in (table.data, table.states)]
+    signals, projected = [voxels.source(0, v).fields for voxels in (table.data, table.states)]
     usable = residual_root(signals, projected, solver.plan, table.columns, outside)
     states = table.states.data
     given = [states[:-3], states[-2:-1]] + ([prior.mean] if prior and solver.has_prior else [])

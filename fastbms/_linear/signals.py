@@ -8,7 +8,7 @@ from .._arrays.checks import Array
 from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
 from ..kernels.glm.plan import COORDINATE_STOP, Plan
-from ..kernels.mglm.regions import TABULATE
+from ..kernels.mglm.regions import tabulate_job
 from .projection import pass_cost, tile_step
 
 
@@ -36,5 +36,5 @@ def tabulate(data: Voxels, plan: Plan, columns: Array) -> Table:
         data, columns = Voxels(data.take(columns), data.name), np.arange(len(columns))
     states = np.empty((table_rows(plan), len(columns)))
     options: dict[str, Any] = {"step": tile_step(plan, data), "count": len(columns)}
-    launch(TABULATE, [data], plan, columns, states, cost=pass_cost(plan), **options)
+    launch(tabulate_job, [data], plan, columns, states, cost=pass_cost(plan), **options)
     return Table(data, columns, Voxels(states, "states"))

@@ -8,7 +8,7 @@ from .._arrays.checks import Array
 from .._arrays.folds import one_fold
 from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
-from ..kernels.glm.fit import FIT
+from ..kernels.glm.fit import fit_job
 from .linalg import (
     RANK_TOLERANCE,
     column_norms,
@@ -89,7 +89,7 @@ class Solver:
         inputs = [data, data if prior_mean is None else prior_mean]
         arguments = self.plan, self.solution, self._data_scale, mean, sums
         cost = pass_cost(self.plan) + 4e-11 * self.solution.size
-        launch(FIT, inputs, *arguments, cost=cost, step=tile_step(self.plan, data))
+        launch(fit_job, inputs, *arguments, cost=cost, step=tile_step(self.plan, data))
         return mean, sums[0], sums[1] > 0
 
     def standardiser(self, contrasts: Array, name: str) -> Array:

@@ -9,14 +9,14 @@ from scipy import special
 from .._arrays.checks import Array, floats, number, positive
 from .._arrays.launch import launch
 from .._arrays.report import Result
-from ..kernels.tails import SURVIVAL
+from ..kernels.tails import survival_job
 
 
 def f_p_value(f: Array, first_df: float, second_df: float) -> Array:
     """``P(F > f)``, which for ``f = t**2`` is the two-sided p-value of t."""
     values = np.array(f, np.float64, order="C")
     degrees = float(first_df), float(second_df)
-    launch(SURVIVAL, [], *degrees, values.reshape(-1), cost=2e-7, step=1, count=values.size)
+    launch(survival_job, [], *degrees, values.reshape(-1), cost=2e-7, step=1, count=values.size)
     return values[()]
 
 

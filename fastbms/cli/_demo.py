@@ -26,8 +26,6 @@ def run(options: Namespace) -> None:
         f"{options.models} models, {len(study.folds)} scans each",
         flush=True,
     )
-    if not options.quiet:
-        print("Loading kernels (the first run compiles them, once)", flush=True)
     lme, loading = np.empty((options.subjects, options.models, options.voxels)), "loading kernels"
     first = timed(loading, glm.cv_lme, study.subject(0), study.designs, folds=study.folds)
     timed(

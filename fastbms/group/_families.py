@@ -8,7 +8,7 @@ from .._arrays.checks import Array
 from .._arrays.families import Families
 from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
-from ..kernels.models import FAMILIES
+from ..kernels.models import families_job
 
 Within: TypeAlias = Literal["dirichlet", "equal"]
 
@@ -31,7 +31,7 @@ class FamilyEvidence(Voxels):
         for own, means in zip(lme, out, strict=True):
             source, groups = Voxels(own, self.name), self._groups
             arguments = False, groups.members, groups.bounds, means
-            launch(FAMILIES, [source, source], *arguments, cost=1.5e-9 * len(own))
+            launch(families_job, [source, source], *arguments, cost=1.5e-9 * len(own))
             peak = own.max(axis=0)  # an infinite evidence is invalid, and must not pass as missing
             means[:, peak == np.inf] = np.inf
         return out

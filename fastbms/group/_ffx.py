@@ -11,7 +11,7 @@ from .._arrays.labelled import warns_of_other_orders
 from .._arrays.launch import launch
 from .._arrays.report import Result
 from .._arrays.voxels import Voxels
-from ..kernels.models import SUM_ROWS
+from ..kernels.models import sum_rows_job
 from ..models import posterior_probabilities
 
 
@@ -41,6 +41,6 @@ def ffx(lme: Any, *, prior: Any = None) -> FixedEffects:
     evidence = Voxels(subjects_by_models(lme), "lme", ("subjects", "models"))
     n, k = evidence.lead
     out = evidence.empty(k)
-    launch(SUM_ROWS, [evidence], n, np.arange(k), np.arange(k + 1), out, cost=1e-9 * n * k)
+    launch(sum_rows_job, [evidence], n, np.arange(k), np.arange(k + 1), out, cost=1e-9 * n * k)
     total = evidence.shaped(out, k)
     return FixedEffects(total, posterior_probabilities(total, prior=prior))

@@ -8,7 +8,7 @@ from .._arrays.checks import Array
 from .._arrays.families import Families
 from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
-from ..kernels.group.gibbs import ABSENT, RUN_CHAINS, UNASSIGNED
+from ..kernels.group.gibbs import ABSENT, UNASSIGNED, run_chains_job
 
 BATCHES = 20
 _BURN_IN_BATCHES = 2
@@ -57,7 +57,9 @@ def _sample(lme: Array, chains: Chains, streams: Array) -> Estimates:
         for done in range(0, size, stretch):
             sweeps = min(stretch, size - done)
             state = sweeps, streams, states, shares, wins
-            launch(RUN_CHAINS, [], *fixed, *state, cost=sweeps * sweep_cost, step=1, count=count)
+            launch(
+                run_chains_job, [], *fixed, *state, cost=sweeps * sweep_cost, step=1, count=count
+            )
         if batch >= _BURN_IN_BATCHES:
             total_shares += shares
             total_wins += wins

@@ -13,7 +13,7 @@ from .._arrays.labelled import warns_of_other_orders
 from .._arrays.launch import launch
 from .._arrays.report import Result, warn
 from .._arrays.voxels import Voxels
-from ..kernels.dirichlet.voxelwise import FREQUENCIES
+from ..kernels.dirichlet.voxelwise import frequencies_job
 from ..kernels.group import voxelwise as kernels
 from . import _gibbs
 from ._families import FamilyEvidence, Within
@@ -76,7 +76,9 @@ class RandomEffects(Result):
         if inputs.chains is None:
             sources = [evidence, Voxels(inputs.model_alpha, "alpha")]
             flat = out.reshape(n * families, evidence.count)
-            launch(kernels.ATTRIBUTION, sources, n, k, inputs.family_of, flat, cost=2e-9 * n * k)
+            launch(
+                kernels.attribution_job, sources, n, k, inputs.family_of, flat, cost=2e-9 * n * k
+            )
         else:
             _gibbs.run(evidence, ~np.isnan(inputs.model_alpha[0]), inputs.chains, out)
         counts = self.alpha.reshape(families, evidence.count) - inputs.prior[:, None]
@@ -123,7 +125,7 @@ def _resample(evidence: Voxels, out: Array, prior: Array, chains: _gibbs.Chains)
     blocks[kernels.ALPHA] = counts + prior[:, None]
     alpha = Voxels(blocks[kernels.ALPHA], "alpha")
     for less, block in (0.0, kernels.EXPECTED), (1.0, kernels.LIKELIEST):
-        launch(FREQUENCIES, [alpha], less, blocks[block], cost=2e-9 * families)
+        launch(frequencies_job, [alpha], less, blocks[block], cost=2e-9 * families)
     blocks[kernels.EXCEEDANCE] = exceedance
     blocks[kernels.PROTECTED] = (1 - risk) * exceedance + risk / families
     status[(status == kernels.CONVERGED) & ~converged] = kernels.UNCONVERGED
@@ -221,7 +223,7 @@ def rfx(
     out, shares = evidence.empty(split + 2 + k), 1.0 / (count * groups.sizes[groups.of_model])
     arguments = n, prior, groups.of_model, shares, nan_policy == "omit", out
     cost = 3e-7 * count + (5e-9 if prior.min() >= 0.5 else 1e-7) * n * k
-    launch(kernels.RFX, [evidence], *arguments, cost=cost)
+    launch(kernels.rfx_job, [evidence], *arguments, cost=cost)
     if chains is not None:
         _resample(evidence, out, family_prior, chains)
     status = out[split + 1]

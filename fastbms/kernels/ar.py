@@ -2,12 +2,11 @@
 
 import math
 
-from numba import prange
-
-from ._runtime.compile import helper, kernel, parallel
-from ._runtime.queue import STOP, WORKERS, Job, claimed, queue_of
+from ._runtime.compile import helper, job, kernel
+from ._runtime.queue import STOP, claimed, queue_of
 from ._runtime.series import read_series
 from ._runtime.source import AIM_FIELDS, aim_at, source_of, write_row
+from ._runtime.threads import ran_on_threads
 from ._vector.lanemath import log
 from ._vector.lanes import LANES, Array, Lanes, Mask, fma, load, splat, sqrt, store, where
 from ._vector.memory import (
@@ -94,9 +93,13 @@ def _is_regular(root: Array, size: int, least: Lanes) -> Mask:
     return regular
 
 
-@kernel
-def _select(queue: Array, source: Array, n: int, criterion: int, demean: bool, out: Array) -> None:
+@job
+def select_job(
+    queue: Array, source: Array, n: int, criterion: int, demean: bool, out: Array
+) -> None:
     """``out`` gets the scores, then the coefficients, then the order."""
+    if ran_on_threads(queue):
+        return
     orders, stop = len(out) // 2, queue[STOP]
     size, aim, series = orders + 1, new_indices(AIM_FIELDS), new_panel(n)
     block, root, found = new_panel(size * _ROWS), new_panel(size * size), new_panel(orders)
@@ -116,17 +119,6 @@ def _select(queue: Array, source: Array, n: int, criterion: int, demean: bool, o
             write_row(out, orders + j, start, stop, where(regular, load(found, j), math.nan))
 
 
-@parallel
-def _select_parallel(
-    queue: Array, source: Array, n: int, criterion: int, demean: bool, out: Array
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _select(queue, source, n, criterion, demean, out)
-
-
-SELECT = Job(_select, _select_parallel)
-
-
 @kernel
 def ar_select_order(y: Array, scores: Array, criterion: int = EIC, demean: bool = True) -> int:
     """Score the orders 1 to ``len(scores)`` of one series, and return the best.
@@ -140,7 +132,7 @@ def ar_select_order(y: Array, scores: Array, criterion: int = EIC, demean: bool 
     if 0 < 2 * orders < y.size == len(y) and (criterion in (EIC, AIC, BIC)):
         values = flat_copy(y)
         source = source_of(values, 1, 0)
-        _select(queue_of(1, LANES), source, len(y), int(criterion), bool(demean), out)
+        select_job(queue_of(1, LANES), source, len(y), int(criterion), bool(demean), out)
         keep_alive(values)
         order = int(out[2 * orders, 0])
     for j in range(orders):

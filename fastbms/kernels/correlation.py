@@ -6,12 +6,11 @@ A data set's *line* is ``(x'x, slope, RSS)``, with NaN for the RSS if it is dege
 import math
 from typing import TypeAlias
 
-from numba import prange
-
-from ._runtime.compile import helper, kernel, parallel
-from ._runtime.queue import STOP, WORKERS, Job, claimed, queue_of
+from ._runtime.compile import helper, job, kernel
+from ._runtime.queue import STOP, claimed, queue_of
 from ._runtime.series import read_series
 from ._runtime.source import AIM_FIELDS, aim_at, read_row, source_of, write_row
+from ._runtime.threads import ran_on_threads
 from ._vector.lanemath import log, log1p
 from ._vector.lanes import LANES, Array, Lanes, fma, load, magnitude, splat, sqrt, where
 from ._vector.memory import flat_copy, keep_alive, new_indices, new_numbers, new_panel, rows_from
@@ -88,8 +87,8 @@ def _line(
     return squares, slope, where(regular, rss, math.nan)
 
 
-@kernel
-def _change(
+@job
+def change_job(
     queue: Array,
     x1: Array,
     y1: Array,
@@ -101,6 +100,8 @@ def _change(
     demean: bool,
     out: Array,
 ) -> None:
+    if ran_on_threads(queue):
+        return
     aim, panel, stop = new_indices(AIM_FIELDS), new_panel(2 * max(n1, n2)), queue[STOP]
     sizes = n1 - 1.0 * demean, n2 - 1.0 * demean
     offsets = _offsets(sizes[0], sizes[1], width)
@@ -108,23 +109,6 @@ def _change(
         first = _line(x1, y1, n1, demean, start, stop, aim, panel)
         second = _line(x2, y2, n2, demean, start, stop, aim, panel)
         _write((first, second), sizes, offsets, out, 0, start, stop)
-
-
-@parallel
-def _change_parallel(
-    queue: Array,
-    x1: Array,
-    y1: Array,
-    x2: Array,
-    y2: Array,
-    n1: int,
-    n2: int,
-    width: float,
-    demean: bool,
-    out: Array,
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _change(queue, x1, y1, x2, y2, n1, n2, width, demean, out)
 
 
 @helper
@@ -135,8 +119,8 @@ def _line_from_gram(gram: Array, aim: Array, row: int, count: int, squares: floa
     return splat(squares), slope, where(rss > _TRUST * response, rss, math.nan)
 
 
-@kernel
-def _pairs(
+@job
+def pairs_job(
     queue: Array,
     first: Array,
     second: Array,
@@ -150,6 +134,8 @@ def _pairs(
 
     Pairs that are too close to perfect correlation are left NaN.
     """
+    if ran_on_threads(queue):
+        return
     count, aim, offsets = out.shape[1], new_indices(AIM_FIELDS), _offsets(n1, n2, width)
     for row in claimed(queue, 1):
         for start in range(0, count, LANES):
@@ -157,25 +143,6 @@ def _pairs(
             before = _line_from_gram(first, aim, row, count, squares[0, row])
             after = _line_from_gram(second, aim, row, count, squares[1, row])
             _write((before, after), (n1, n2), offsets, out, row, start, count)
-
-
-@parallel
-def _pairs_parallel(
-    queue: Array,
-    first: Array,
-    second: Array,
-    squares: Array,
-    n1: float,
-    n2: float,
-    width: float,
-    out: Array,
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _pairs(queue, first, second, squares, n1, n2, width, out)
-
-
-CHANGE = Job(_change, _change_parallel)
-PAIRS = Job(_pairs, _pairs_parallel)
 
 
 @kernel
@@ -193,7 +160,7 @@ def correlation_change(
     a, b, c, d = flat_copy(x1), flat_copy(y1), flat_copy(x2), flat_copy(y2)
     sources = source_of(a, 1, 0), source_of(b, 1, 0), source_of(c, 1, 0), source_of(d, 1, 0)
     out = new_numbers(RESULTS).reshape(RESULTS, 1)
-    _change(
+    change_job(
         queue_of(1, LANES),
         sources[0],
         sources[1],

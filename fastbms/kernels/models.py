@@ -2,10 +2,8 @@
 
 import math
 
-from numba import prange
-
-from ._runtime.compile import helper, kernel, parallel
-from ._runtime.queue import BLOCK, STOP, WORKERS, Job, claimed, queue_of
+from ._runtime.compile import helper, job, kernel
+from ._runtime.queue import BLOCK, STOP, claimed, queue_of
 from ._runtime.source import (
     AIM_FIELDS,
     aim_at,
@@ -17,6 +15,7 @@ from ._runtime.source import (
     source_of,
     write_row,
 )
+from ._runtime.threads import ran_on_threads
 from ._vector.lanemath import exp, log
 from ._vector.lanes import LANES, Array, Lanes, fma, larger, load, splat, store, where
 from ._vector.memory import (
@@ -74,10 +73,12 @@ def _weigh(
     return origin, total, mass
 
 
-@kernel
-def _probabilities(
+@job
+def probabilities_job(
     queue: Array, lme: Array, prior: Array, weighted: bool, members: Array, out: Array
 ) -> None:
+    if ran_on_threads(queue):
+        return
     aims, weights = new_indices(2 * AIM_FIELDS), new_panel(len(members))
     stop = queue[STOP]
     for start in claimed(queue, LANES):
@@ -87,16 +88,8 @@ def _probabilities(
             write_row(out, model, start, stop, load(weights, model) * scale)
 
 
-@parallel
-def _probabilities_parallel(
-    queue: Array, lme: Array, prior: Array, weighted: bool, members: Array, out: Array
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _probabilities(queue, lme, prior, weighted, members, out)
-
-
-@kernel
-def _families(
+@job
+def families_job(
     queue: Array,
     lme: Array,
     prior: Array,
@@ -105,6 +98,8 @@ def _families(
     bounds: Array,
     out: Array,
 ) -> None:
+    if ran_on_threads(queue):
+        return
     aims, weights = new_indices(2 * AIM_FIELDS), new_panel(len(members))
     stop = queue[STOP]
     for start in claimed(queue, LANES):
@@ -114,22 +109,8 @@ def _families(
             write_row(out, family, start, stop, peak + log(total / mass))
 
 
-@parallel
-def _families_parallel(
-    queue: Array,
-    lme: Array,
-    prior: Array,
-    weighted: bool,
-    members: Array,
-    bounds: Array,
-    out: Array,
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _families(queue, lme, prior, weighted, members, bounds, out)
-
-
-@kernel
-def _average(
+@job
+def average_job(
     queue: Array,
     lme: Array,
     prior: Array,
@@ -138,6 +119,8 @@ def _average(
     members: Array,
     out: Array,
 ) -> None:
+    if ran_on_threads(queue):
+        return
     aims, weights = new_indices(2 * AIM_FIELDS), new_panel(len(members))
     stop = queue[STOP]
     for start in claimed(queue, LANES):
@@ -150,25 +133,13 @@ def _average(
             write_row(out, row, start, stop, mean / total)
 
 
-@parallel
-def _average_parallel(
-    queue: Array,
-    lme: Array,
-    prior: Array,
-    estimates: Array,
-    weighted: bool,
-    members: Array,
-    out: Array,
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _average(queue, lme, prior, estimates, weighted, members, out)
-
-
-@kernel
-def _sum_rows(
+@job
+def sum_rows_job(
     queue: Array, source: Array, layers: int, members: Array, bounds: Array, out: Array
 ) -> None:
     """Sum each group of rows, over all layers."""
+    if ran_on_threads(queue):
+        return
     panels, stop = queue[BLOCK] // LANES, queue[STOP]
     aims, totals = new_indices(panels * AIM_FIELDS), new_panel(panels)
     for first in claimed(queue, queue[BLOCK]):
@@ -183,20 +154,6 @@ def _sum_rows(
                         store(totals, index, load(totals, index) + value)
             for index in range(count):
                 write_row(out, group, first + index * LANES, stop, load(totals, index))
-
-
-@parallel
-def _sum_rows_parallel(
-    queue: Array, source: Array, layers: int, members: Array, bounds: Array, out: Array
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _sum_rows(queue, source, layers, members, bounds, out)
-
-
-PROBABILITIES = Job(_probabilities, _probabilities_parallel)
-FAMILIES = Job(_families, _families_parallel)
-AVERAGE = Job(_average, _average_parallel)
-SUM_ROWS = Job(_sum_rows, _sum_rows_parallel)
 
 
 @kernel
@@ -224,7 +181,7 @@ def log_family_evidence(lme: Array, families: Array, out: Array) -> bool:
         return False
     values, result = flat_copy(lme), new_numbers(count).reshape(count, 1)
     source = source_of(values, 1, 0)
-    _families(queue_of(1, LANES), source, source, not valid, members, bounds, result)
+    families_job(queue_of(1, LANES), source, source, not valid, members, bounds, result)
     keep_alive(values)
     for family in range(count):
         out[family] = result[family, 0]

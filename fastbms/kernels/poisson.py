@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from numba import prange
 
-from ._runtime.compile import helper, kernel, parallel
-from ._runtime.queue import BLOCK, STOP, WORKERS, Job, claimed, queue_of
+from ._runtime.compile import helper, job, kernel
+from ._runtime.queue import BLOCK, STOP, claimed, queue_of
 from ._runtime.source import (
     AIM_FIELDS,
     aim_at,
@@ -16,6 +15,7 @@ from ._runtime.source import (
     source_of,
     write_row,
 )
+from ._runtime.threads import ran_on_threads
 from ._vector.lanemath import log, log1p, log_rising
 from ._vector.lanes import (
     LANES,
@@ -142,8 +142,8 @@ def _evidence_of_large_counts(
     return load(work, 0)
 
 
-@kernel
-def _counts(
+@job
+def counts_job(
     queue: Array,
     source: Array,
     shapes: Array,
@@ -162,6 +162,8 @@ def _counts(
     and outside fold ``s``. ``log_exposures`` has no rows if they are all 0, and
     ``out`` has none if only ``summary`` is wanted.
     """
+    if ran_on_threads(queue):
+        return
     models, folds, stop = len(exposures), len(bounds) - 1, queue[STOP]
     pitch, panels = _WEIGHTED + models, queue[BLOCK] // LANES
     size = 1 + folds * pitch
@@ -212,39 +214,6 @@ def _counts(
                     write_row(out, model, start, stop, summed)
 
 
-@parallel
-def _counts_parallel(
-    queue: Array,
-    source: Array,
-    shapes: Array,
-    rates: Array,
-    rows: Array,
-    bounds: Array,
-    exposures: Array,
-    log_exposures: Array,
-    totals: Array,
-    summary: Array,
-    out: Array,
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _counts(
-            queue,
-            source,
-            shapes,
-            rates,
-            rows,
-            bounds,
-            exposures,
-            log_exposures,
-            totals,
-            summary,
-            out,
-        )
-
-
-COUNTS = Job(_counts, _counts_parallel)
-
-
 @kernel
 def poisson_cv_lme(y: Array, exposure: Array, folds: Array) -> float:
     """The cvLME of one series of counts, under the non-informative prior.
@@ -280,7 +249,7 @@ def poisson_cv_lme(y: Array, exposure: Array, folds: Array) -> float:
     results, zero = new_numbers(3).reshape(3, 1), new_numbers(1)
     zero[0] = 0.0
     prior = source_of(zero, 0, 0)
-    _counts(
+    counts_job(
         queue_of(1, LANES),
         source_of(values, 1, 0),
         prior,

@@ -2,11 +2,10 @@
 
 import math
 
-from numba import prange
-
-from ._runtime.compile import helper, kernel, parallel
-from ._runtime.queue import STOP, WORKERS, Job, claimed
+from ._runtime.compile import helper, job
+from ._runtime.queue import STOP, claimed
 from ._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
+from ._runtime.threads import ran_on_threads
 from ._vector.lanemath import exp, log, log1p
 from ._vector.lanes import LANES, Array, Lanes, fma, lane, lane_sum, load, splat, sqrt, where
 from ._vector.memory import items_from, new_indices
@@ -92,8 +91,8 @@ def _t_prior(means: tuple[Lanes, Lanes], n1: int, n2: int, squares: Lanes, prior
     return fma(log1p(gain / effect), shape + 0.5 * n, 0.5 * volume)
 
 
-@kernel
-def _test(
+@job
+def test_job(
     queue: Array,
     first: Array,
     second: Array,
@@ -105,6 +104,8 @@ def _test(
     out: Array,
 ) -> None:
     """``n2`` is 0 unless there are two independent samples."""
+    if ran_on_threads(queue):
+        return
     aims, stop = new_indices(2 * AIM_FIELDS), queue[STOP]
     df, size = (n1 + n2 - 2.0, n1 * n2 / (n1 + n2)) if n2 else (n1 - 1.0, n1 + 0.0)
     tail_scale, other = beta_scale(0.5 * df, 0.5), items_from(aims, AIM_FIELDS)
@@ -128,22 +129,3 @@ def _test(
             out[P, start + index] = f_survival(own * own, 1.0, df, tail_scale)
             if kind == JZS:
                 out[LOG_BF, start + index] = _jzs(own, df, size * prior[0] ** 2)
-
-
-@parallel
-def _test_parallel(
-    queue: Array,
-    first: Array,
-    second: Array,
-    n1: int,
-    n2: int,
-    paired: bool,
-    kind: int,
-    prior: Array,
-    out: Array,
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _test(queue, first, second, n1, n2, paired, kind, prior, out)
-
-
-TEST = Job(_test, _test_parallel)

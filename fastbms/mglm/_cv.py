@@ -14,8 +14,8 @@ from .._linear.designs import designs
 from .._linear.planner import Planner
 from .._linear.signals import signals_of, table_rows, tabulate
 from ..kernels.glm.plan import TRAINING_FIT, TRAINING_SHAPE, WIDTH, Plan
-from ..kernels.mglm.cv import CV_LME
-from ..kernels.mglm.residuals import CV_LME_FROM_RESIDUALS
+from ..kernels.mglm.cv import cv_lme_job
+from ..kernels.mglm.residuals import cv_lme_from_residuals_job
 
 _SMALL_TABLE_BYTES = 1 << 22
 
@@ -82,10 +82,10 @@ def _evaluate(data: Voxels, plan: Plan, columns: Array, bounds: Array, rows: int
     work = (sizes + 30.0) * sizes * (len(plan.rows) + len(plan.fits) * sizes)
     inputs = [table.data, table.states]
     arguments = plan, table.columns[slots], slots, bounds, int(sizes.max()), redo, out
-    launch(CV_LME, inputs, *arguments, cost=3e-11 * work.mean(), step=1, count=len(sizes))
+    launch(cv_lme_job, inputs, *arguments, cost=3e-11 * work.mean(), step=1, count=len(sizes))
     if redo.any():
         cost = 3e-10 * work.mean()
-        launch(CV_LME_FROM_RESIDUALS, inputs, *arguments, cost=cost, step=1, count=len(sizes))
+        launch(cv_lme_from_residuals_job, inputs, *arguments, cost=cost, step=1, count=len(sizes))
     return out
 
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 from numba import njit
 
 from .cache import DIGEST, ForgivingCache
+from .pipeline import HelperCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,8 +24,10 @@ _COMMON = {
     "_nrt": True,
 }
 
+_INNER = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
-def _compiler(*, cache: bool, **flags: bool | str) -> Callable[[Function], Function]:
+
+def _compiler(*, cache: bool, **flags: object) -> Callable[[Function], Function]:
     options: dict[str, Any] = _COMMON | flags
 
     def decorate(function: Function) -> Function:
@@ -40,20 +43,18 @@ def _compiler(*, cache: bool, **flags: bool | str) -> Callable[[Function], Funct
 
 
 # An entry point: callable from Python, and kept on disk.
-kernel = _compiler(cache=True)
-parallel = _compiler(cache=True, parallel=True)
+kernel = _compiler(cache=True, pipeline_class=KernelCompiler)
+# A kernel that takes a queue first, and starts with ``if ran_on_threads(queue): return``.
+job = _compiler(cache=True, pipeline_class=KernelCompiler)
+parallel = _compiler(cache=True, parallel=True, no_cfunc_wrapper=False, no_cpython_wrapper=True)
 
 # Takes a function, whose type differs in every process: a cache would only grow.
 higher_order = _compiler(cache=False, forceinline=True)
 
 # Called from kernels only, and cached as part of them.
-allocating = _compiler(cache=False, no_cpython_wrapper=True)
+allocating = _compiler(cache=False, **_INNER)
 
 # The same without reference counts, for which threads sharing a plan would contend.
 # These may neither allocate nor return arrays.
-helper = _compiler(cache=False, no_cpython_wrapper=True, _nrt=False)
-inlined = _compiler(cache=False, no_cpython_wrapper=True, _nrt=False, forceinline=True)
-
-# Pasted into its caller before compiling. Each level of calls optimises all code below
-# it again, so this spares a thin wrapper around a large callee half a second.
-pasted = _compiler(cache=False, inline="always")
+helper = _compiler(cache=False, _nrt=False, **_INNER)
+inlined = _compiler(cache=False, _nrt=False, forceinline=True, **_INNER)

@@ -1,11 +1,10 @@
 """Hand out blocks of voxels to whichever thread is free.
 
-A job's serial kernel works until its queue is empty, and its parallel loop starts one
-such kernel for each thread. Voxels that differ in cost thus balance by themselves.
+A *job* is a kernel that works until its queue is empty. Each thread runs the same job on
+the same queue, so voxels that differ in cost balance by themselves.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from llvmlite import ir
 from numba import types
@@ -15,15 +14,11 @@ from .._vector.lanes import Array, data_pointer, primitive
 from .._vector.memory import new_indices
 from .compile import allocating
 
-NEXT, STOP, BLOCK, WORKERS = range(4)
+# A queue holds the next voxel, the voxel to stop before, and how many are taken at once; then
+# the threads that should share the work, and the address of the loop that starts them.
+NEXT, STOP, BLOCK, WORKERS, LOOP = range(5)
+QUEUE_FIELDS = 5
 _WORD = ir.IntType(64)
-
-
-class Job(NamedTuple):
-    """Both builds take a queue, then the job's sources and other arguments."""
-
-    serial: Callable[..., None]
-    parallel: Callable[..., None]
 
 
 class _Claims(types.SimpleIteratorType):
@@ -78,9 +73,10 @@ def _next_claim(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 @allocating
 def queue_of(count: int, block: int) -> Array:
     """A queue for one thread."""
-    queue = new_indices(4)
+    queue = new_indices(QUEUE_FIELDS)
     queue[NEXT] = 0
     queue[STOP] = count
     queue[BLOCK] = block
     queue[WORKERS] = 1
+    queue[LOOP] = 0
     return queue

@@ -2,18 +2,19 @@
 
 import math
 
-from numba import prange
-
 from .._vector.lanes import LANES, Array, any_lane, lane, magnitude, splat
 from .._vector.memory import new_indices
-from .compile import kernel, parallel
-from .queue import STOP, WORKERS, Job, claimed
+from .compile import job
+from .queue import STOP, claimed
 from .source import AIM_FIELDS, aim_at, read_row
+from .threads import ran_on_threads
 
 
-@kernel
-def _keep_finite(queue: Array, source: Array, layers: int, rows: Array, flags: Array) -> None:
+@job
+def keep_finite_job(queue: Array, source: Array, layers: int, rows: Array, flags: Array) -> None:
     """Clear the flag of each voxel that has NaN or an infinity in these rows."""
+    if ran_on_threads(queue):
+        return
     aim = new_indices(AIM_FIELDS)
     for start in claimed(queue, LANES):
         width = min(LANES, queue[STOP] - start)
@@ -31,14 +32,3 @@ def _keep_finite(queue: Array, source: Array, layers: int, rows: Array, flags: A
                     break
         for index in range(width):
             flags[start + index] &= lane(poison, index) == 0.0
-
-
-@parallel
-def _keep_finite_parallel(
-    queue: Array, source: Array, layers: int, rows: Array, flags: Array
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _keep_finite(queue, source, layers, rows, flags)
-
-
-KEEP_FINITE = Job(_keep_finite, _keep_finite_parallel)

@@ -25,6 +25,9 @@ from .._runtime.processor import processor_features
 Array: TypeAlias = NDArray[Any]
 Lanes: TypeAlias = Any
 Mask: TypeAlias = Any
+# Numba's objects for emitting code, which it does not make public as types.
+Context: TypeAlias = Any
+Signature: TypeAlias = Any
 # What a primitive returns: its signature, and the function that emits its instructions.
 Definition: TypeAlias = tuple[object, Callable[..., object]]
 

@@ -8,7 +8,7 @@ march ends where the largest variate can no longer lie.
 
 import math
 
-from .._runtime.compile import helper, inlined, pasted
+from .._runtime.compile import helper, inlined
 from .._vector.lanemath import exp, exp_remainder
 from .._vector.lanes import LANES, Array, fma, lane_sum, load, load_number, splat, store
 from .._vector.memory import items_from, rows_from
@@ -99,7 +99,7 @@ def _add_origin(alpha: Array, k: int, x: float, out: Array) -> None:
         out[j] += alpha[j] / total * math.exp(log_product)
 
 
-@pasted
+@helper
 def _march(alpha: Array, k: int, centre: float, tol: float, work: Array, out: Array) -> bool:
     table = rows_from(work, (k + 1) * _ROWS)
     # A gamma variate exceeds a + sqrt(2 a depth) + depth less often than exp(-depth).

@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-from numba import prange
 
-from .._runtime.compile import helper, kernel, parallel, pasted
-from .._runtime.queue import STOP, WORKERS, Job, claimed
+from .._runtime.compile import helper, job, kernel
+from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
+from .._runtime.threads import ran_on_threads
 from .._vector.lanes import LANES, Array, lane, larger, load, load_number, splat, store
 from .._vector.memory import (
     flat_copy,
@@ -34,7 +34,7 @@ def write_frequencies(
         write_row(out, row + j, start, stop, share if k > 1 else total * 0.0 + 1.0)
 
 
-@pasted
+@helper
 def write_exceedance(
     alpha: Array,
     k: int,
@@ -63,22 +63,20 @@ def _read(source: Array, start: int, stop: int, aim: Array, k: int, alpha: Array
         store(alpha, j, read_row(source, aim, 0, j))
 
 
-@kernel
-def _frequencies(queue: Array, source: Array, less: float, out: Array) -> None:
+@job
+def frequencies_job(queue: Array, source: Array, less: float, out: Array) -> None:
+    if ran_on_threads(queue):
+        return
     aim, alpha = new_indices(AIM_FIELDS), new_panel(len(out))
     for start in claimed(queue, LANES):
         _read(source, start, queue[STOP], aim, len(out), alpha)
         write_frequencies(alpha, len(out), less, out, 0, start, queue[STOP])
 
 
-@parallel
-def _frequencies_parallel(queue: Array, source: Array, less: float, out: Array) -> None:
-    for _ in prange(queue[WORKERS]):
-        _frequencies(queue, source, less, out)
-
-
-@kernel
-def _exceedance(queue: Array, source: Array, tol: float, out: Array) -> None:
+@job
+def exceedance_job(queue: Array, source: Array, tol: float, out: Array) -> None:
+    if ran_on_threads(queue):
+        return
     k = len(out)
     aim, alpha = new_indices(AIM_FIELDS), new_panel(k)
     numbers, work = new_numbers(2 * k), new_panel(exceedance_rows(k))
@@ -87,15 +85,11 @@ def _exceedance(queue: Array, source: Array, tol: float, out: Array) -> None:
         write_exceedance(alpha, k, tol, numbers, work, out, 0, start, queue[STOP])
 
 
-@parallel
-def _exceedance_parallel(queue: Array, source: Array, tol: float, out: Array) -> None:
-    for _ in prange(queue[WORKERS]):
-        _exceedance(queue, source, tol, out)
-
-
-@kernel
-def _count_wins(queue: Array, source: Array, seed: int, samples: int, wins: Array) -> None:
+@job
+def count_wins_job(queue: Array, source: Array, seed: int, samples: int, wins: Array) -> None:
     """Add ``samples`` more draws to each voxel's counts (eq. 17)."""
+    if ran_on_threads(queue):
+        return
     k = len(wins)
     aim, alpha, tally = new_indices(AIM_FIELDS), new_numbers(k), new_numbers(k)
     stream = np.empty(1, np.uint64)
@@ -110,17 +104,6 @@ def _count_wins(queue: Array, source: Array, seed: int, samples: int, wins: Arra
             tally[largest_of_dirichlet(stream, alpha, k)] += 1.0
         for j in range(k):
             wins[j, voxel] += tally[j] + poison
-
-
-@parallel
-def _count_wins_parallel(queue: Array, source: Array, seed: int, samples: int, wins: Array) -> None:
-    for _ in prange(queue[WORKERS]):
-        _count_wins(queue, source, seed, samples, wins)
-
-
-FREQUENCIES = Job(_frequencies, _frequencies_parallel)
-EXCEEDANCE = Job(_exceedance, _exceedance_parallel)
-COUNT_WINS = Job(_count_wins, _count_wins_parallel)
 
 
 @kernel

@@ -2,11 +2,10 @@
 
 import math
 
-from numba import prange
-
-from .._runtime.compile import helper, inlined, kernel, parallel
-from .._runtime.queue import BLOCK, STOP, WORKERS, Job, claimed
+from .._runtime.compile import helper, inlined, job
+from .._runtime.queue import BLOCK, STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at_tile, write_row
+from .._runtime.threads import ran_on_threads
 from .._vector.lanemath import log
 from .._vector.lanes import LANES, Array, Mask, fma, invert, load, splat, store, where
 from .._vector.memory import items_from, new_indices, new_panel, rows_from
@@ -127,8 +126,10 @@ def score(
     return usable & invert(trusted)
 
 
-@kernel
-def cv_lme(queue: Array, source: Array, plan: Plan, out: Array) -> None:
+@job
+def cv_lme_job(queue: Array, source: Array, plan: Plan, out: Array) -> None:
+    if ran_on_threads(queue):
+        return
     panels, size = queue[BLOCK] // LANES, state_rows(plan.folds)
     aims, states = new_indices(panels * AIM_FIELDS), new_panel(panels * size)
     panel = new_panel(segment_rows(plan.folds, plan.whitening))
@@ -143,12 +144,3 @@ def cv_lme(queue: Array, source: Array, plan: Plan, out: Array) -> None:
             state = rows_from(states, index * size)
             redo = score(source, aim, plan, state, work, log_rates)
             write_evidence(plan.terms, plan.constants, log_rates, redo, start, stop, out)
-
-
-@parallel
-def _cv_lme_parallel(queue: Array, source: Array, plan: Plan, out: Array) -> None:
-    for _ in prange(queue[WORKERS]):
-        cv_lme(queue, source, plan, out)
-
-
-CV_LME = Job(cv_lme, _cv_lme_parallel)

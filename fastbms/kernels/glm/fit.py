@@ -2,11 +2,10 @@
 
 import math
 
-from numba import prange
-
-from .._runtime.compile import helper, kernel, parallel
-from .._runtime.queue import BLOCK, STOP, WORKERS, Job, claimed
+from .._runtime.compile import helper, job
+from .._runtime.queue import BLOCK, STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, aim_at_tile, read_row, write_row
+from .._runtime.threads import ran_on_threads
 from .._vector.lanes import LANES, Array, Lanes, any_lane, fma, load, splat, store, where
 from .._vector.memory import items_from, new_indices, new_panel, rows_from
 from .._vector.products import DENSE, add_product, clear, sum_squares
@@ -38,8 +37,8 @@ def _outside_basis(source: Array, aim: Array, plan: Plan, state: Array, panel: A
     return outside
 
 
-@kernel
-def _fit(
+@job
+def fit_job(
     queue: Array,
     source: Array,
     prior_mean: Array,
@@ -53,6 +52,8 @@ def _fit(
 
     ``mean`` may have no rows, if the coefficients are not wanted.
     """
+    if ran_on_threads(queue):
+        return
     panels, size, stop = queue[BLOCK] // LANES, state_rows(plan.folds), queue[STOP]
     (outputs, inputs), coordinates = solution.shape, len(plan.design)
     aims, states = new_indices(panels * AIM_FIELDS), new_panel(panels * size)
@@ -87,21 +88,3 @@ def _fit(
             write_row(sums, RSS, start, stop, rss)
             constant = is_constant(source, aim, plan.rows)
             write_row(sums, VARIES, start, stop, where(constant, 0.0, 1.0))
-
-
-@parallel
-def _fit_parallel(
-    queue: Array,
-    source: Array,
-    prior_mean: Array,
-    plan: Plan,
-    solution: Array,
-    scale: Array,
-    mean: Array,
-    sums: Array,
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _fit(queue, source, prior_mean, plan, solution, scale, mean, sums)
-
-
-FIT = Job(_fit, _fit_parallel)

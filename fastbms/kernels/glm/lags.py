@@ -2,11 +2,10 @@
 
 import math
 
-from numba import prange
-
-from .._runtime.compile import kernel, parallel
-from .._runtime.queue import BLOCK, STOP, WORKERS, Job, claimed
+from .._runtime.compile import job
+from .._runtime.queue import BLOCK, STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at_tile, write_row
+from .._runtime.threads import ran_on_threads
 from .._vector.lanes import LANES, Array, fma, load, splat, where
 from .._vector.memory import items_from, new_indices, new_panel, rows_from
 from .plan import ROW_START, ROW_STOP, Plan
@@ -21,8 +20,10 @@ from .projection import (
 )
 
 
-@kernel
-def _autocorrelation(queue: Array, source: Array, plan: Plan, out: Array) -> None:
+@job
+def autocorrelation_job(queue: Array, source: Array, plan: Plan, out: Array) -> None:
+    if ran_on_threads(queue):
+        return
     folds, stop = plan.folds, queue[STOP]
     panels, size, segment = (
         queue[BLOCK] // LANES,
@@ -56,12 +57,3 @@ def _autocorrelation(queue: Array, source: Array, plan: Plan, out: Array) -> Non
                         previous = value
             ratio = where(squares > least, products / squares, math.nan)
             write_row(out, 0, first + index * LANES, stop, ratio)
-
-
-@parallel
-def _autocorrelation_parallel(queue: Array, source: Array, plan: Plan, out: Array) -> None:
-    for _ in prange(queue[WORKERS]):
-        _autocorrelation(queue, source, plan, out)
-
-
-AUTOCORRELATION = Job(_autocorrelation, _autocorrelation_parallel)

@@ -2,11 +2,10 @@
 
 import math
 
-from numba import prange
-
-from .._runtime.compile import helper, inlined, kernel, parallel
-from .._runtime.queue import STOP, WORKERS, Job, claimed
+from .._runtime.compile import helper, inlined, job
+from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at
+from .._runtime.threads import ran_on_threads
 from .._vector.lanemath import log
 from .._vector.lanes import LANES, Array, Lanes, fma, invert, lane, load, splat, store, where
 from .._vector.memory import new_indices, new_panel, rows_from
@@ -141,9 +140,13 @@ def _add_wanted(out: Array, row: int, start: int, stop: int, wanted: Array, valu
             out[row, voxel] += lane(value, voxel - start)
 
 
-@kernel
-def cv_lme_from_residuals(queue: Array, source: Array, plan: Plan, split: bool, out: Array) -> None:
+@job
+def cv_lme_from_residuals_job(
+    queue: Array, source: Array, plan: Plan, split: bool, out: Array
+) -> None:
     """Fill the voxels marked ``REDO`` with cvLME, or with accuracy above complexity."""
+    if ran_on_threads(queue):
+        return
     folds, models = len(plan.folds), len(plan.terms)
     aim, state = new_indices(AIM_FIELDS), new_panel(state_rows(plan.folds))
     panel = new_panel(segment_rows(plan.folds, plan.whitening))
@@ -187,14 +190,3 @@ def cv_lme_from_residuals(queue: Array, source: Array, plan: Plan, split: bool, 
                     value = constants[EVIDENCE_OFFSET] - constants[FULL_SHAPE] * log(after)
                     value += constants[TRAINING_SHAPE] * log(before)
                 _add_wanted(out, row, start, stop, wanted, value)
-
-
-@parallel
-def _from_residuals_parallel(
-    queue: Array, source: Array, plan: Plan, split: bool, out: Array
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        cv_lme_from_residuals(queue, source, plan, split, out)
-
-
-CV_LME_FROM_RESIDUALS = Job(cv_lme_from_residuals, _from_residuals_parallel)

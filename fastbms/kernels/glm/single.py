@@ -18,7 +18,7 @@ from .._vector.products import clear
 from .cv import score, score_rows, write_evidence
 from .plan import ANCHOR, COORDINATE_STOP, NUISANCE_START, REDO, ROW_START, ROW_STOP, Plan
 from .projection import coordinate_count, read_segment, segment_rows, state_rows
-from .residuals import cv_lme_from_residuals
+from .residuals import cv_lme_from_residuals_job
 
 
 @helper
@@ -71,7 +71,7 @@ def _each_model(y: Array, plan: Plan) -> Array:
     redo = score(source, aim, plan, state, work, log_rates)
     write_evidence(plan.terms, plan.constants, log_rates, redo, 0, 1, out)
     if out[0, 0] == REDO:
-        cv_lme_from_residuals(queue_of(1, LANES), source, plan, False, out)
+        cv_lme_from_residuals_job(queue_of(1, LANES), source, plan, False, out)
     keep_alive(values)
     return out
 

@@ -6,10 +6,9 @@ can run in short stretches between which Ctrl-C is seen.
 
 import math
 
-from numba import prange
-
-from .._runtime.compile import helper, kernel, parallel
-from .._runtime.queue import WORKERS, Job, claimed
+from .._runtime.compile import helper, job
+from .._runtime.queue import claimed
+from .._runtime.threads import ran_on_threads
 from .._vector.lanes import Array
 from .._vector.memory import new_numbers
 from .._vector.random import largest_of_dirichlet, uniform
@@ -61,8 +60,8 @@ def _try_swap(centred: Array, chosen: Array, alpha: Array, rising: Array, stream
         alpha[1, a], alpha[1, b] = of_b, of_a
 
 
-@kernel
-def _run_chains(
+@job
+def run_chains_job(
     queue: Array,
     centred: Array,
     alpha0: Array,
@@ -78,6 +77,8 @@ def _run_chains(
 
     ``rising[j, c]`` is ``lgamma(alpha0[j] + c) - lgamma(alpha0[j])``.
     """
+    if ran_on_threads(queue):
+        return
     _, n, k = centred.shape
     families = wins.shape[1]
     likelihood, alpha = new_numbers(n * k).reshape(n, k), new_numbers(2 * k).reshape(2, k)
@@ -106,25 +107,3 @@ def _run_chains(
             states[voxel, i] = chosen[i]
             for j in range(k):
                 shares[voxel, i, j] = own_shares[i, j]
-
-
-@parallel
-def _run_chains_parallel(
-    queue: Array,
-    centred: Array,
-    alpha0: Array,
-    family_of: Array,
-    rising: Array,
-    sweeps: int,
-    streams: Array,
-    states: Array,
-    shares: Array,
-    wins: Array,
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _run_chains(
-            queue, centred, alpha0, family_of, rising, sweeps, streams, states, shares, wins
-        )
-
-
-RUN_CHAINS = Job(_run_chains, _run_chains_parallel)

@@ -2,11 +2,10 @@
 
 import math
 
-from numba import prange
-
-from .._runtime.compile import helper, kernel, parallel
-from .._runtime.queue import STOP, WORKERS, Job, claimed
+from .._runtime.compile import helper, job, kernel
+from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, read_row, source_of, write_row
+from .._runtime.threads import ran_on_threads
 from .._vector.lanemath import digamma_trigamma, exp
 from .._vector.lanes import LANES, Array, any_lane, lane, larger, load, splat, store, where
 from .._vector.memory import (
@@ -47,8 +46,8 @@ def _protect(out: Array, families: int, start: int, stop: int) -> None:
             out[BLOCKS * families + 1, voxel] = UNCONVERGED
 
 
-@kernel
-def _rfx(
+@job
+def rfx_job(
     queue: Array,
     source: Array,
     n: int,
@@ -59,6 +58,8 @@ def _rfx(
     out: Array,
 ) -> None:
     """``shares`` are the models' frequencies under the null hypothesis."""
+    if ran_on_threads(queue):
+        return
     k, stop = len(alpha0), queue[STOP]
     families = (len(out) - 2 - k) // BLOCKS
     aim, alpha, null = new_indices(AIM_FIELDS), new_panel(families), new_panel(k)
@@ -90,26 +91,13 @@ def _rfx(
         _protect(out, families, start, stop)
 
 
-@parallel
-def _rfx_parallel(
-    queue: Array,
-    source: Array,
-    n: int,
-    alpha0: Array,
-    family_of: Array,
-    shares: Array,
-    omit: bool,
-    out: Array,
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _rfx(queue, source, n, alpha0, family_of, shares, omit, out)
-
-
-@kernel
-def _attribution(
+@job
+def attribution_job(
     queue: Array, source: Array, alpha: Array, n: int, k: int, family_of: Array, out: Array
 ) -> None:
     """Each subject's posterior over the families, given each model's ``alpha``."""
+    if ran_on_threads(queue):
+        return
     families, stop = len(out) // n, queue[STOP]
     aim, digammas = new_indices(AIM_FIELDS), new_panel(k)
     scores, sums = new_panel(k), new_panel(families)
@@ -134,18 +122,6 @@ def _attribution(
                 total += weight
             for family in range(families):
                 write_row(out, i * families + family, start, stop, load(sums, family) / total)
-
-
-@parallel
-def _attribution_parallel(
-    queue: Array, source: Array, alpha: Array, n: int, k: int, family_of: Array, out: Array
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        _attribution(queue, source, alpha, n, k, family_of, out)
-
-
-RFX = Job(_rfx, _rfx_parallel)
-ATTRIBUTION = Job(_attribution, _attribution_parallel)
 
 
 @kernel

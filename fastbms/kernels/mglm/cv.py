@@ -2,11 +2,10 @@
 
 import math
 
-from numba import prange
-
-from .._runtime.compile import helper, kernel, parallel
-from .._runtime.queue import WORKERS, Job, claimed
+from .._runtime.compile import helper, job
+from .._runtime.queue import claimed
 from .._runtime.source import AIM_FIELDS
+from .._runtime.threads import ran_on_threads
 from .._vector.lanes import LANES, Array, load, splat, store
 from .._vector.memory import items_from, new_indices, new_numbers, new_panel, rows_from
 from .._vector.products import clear
@@ -89,8 +88,8 @@ def _log_dets(
     return True
 
 
-@kernel
-def cv_lme(
+@job
+def cv_lme_job(
     queue: Array,
     source: Array,
     table: Array,
@@ -102,6 +101,8 @@ def cv_lme(
     redo: Array,
     out: Array,
 ) -> None:
+    if ran_on_threads(queue):
+        return
     most, folds = panels_for(largest), len(plan.folds)
     aims, states = new_indices(most * AIM_FIELDS), new_panel(most * state_rows(plan.folds))
     block = new_panel(most * segment_rows(plan.folds, plan.whitening))
@@ -118,23 +119,3 @@ def cv_lme(
         else:
             for row in range(len(out)):
                 out[row, region] = math.nan
-
-
-@parallel
-def _cv_lme_parallel(
-    queue: Array,
-    source: Array,
-    table: Array,
-    plan: Plan,
-    columns: Array,
-    slots: Array,
-    bounds: Array,
-    largest: int,
-    redo: Array,
-    out: Array,
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        cv_lme(queue, source, table, plan, columns, slots, bounds, largest, redo, out)
-
-
-CV_LME = Job(cv_lme, _cv_lme_parallel)

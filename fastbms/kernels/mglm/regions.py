@@ -7,11 +7,10 @@ table.
 
 import math
 
-from numba import prange
-
-from .._runtime.compile import helper, kernel, parallel
-from .._runtime.queue import BLOCK, STOP, WORKERS, Job, claimed
+from .._runtime.compile import helper, job
+from .._runtime.queue import BLOCK, STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at_listed, read_row, write_row
+from .._runtime.threads import ran_on_threads
 from .._vector.lanes import LANES, Array, any_lane, invert, load, store
 from .._vector.memory import items_from, new_indices, new_panel, rows_from
 from ..glm.plan import (
@@ -27,8 +26,10 @@ from ..special import multigammaln
 from .blocks import panels_for
 
 
-@kernel
-def tabulate(queue: Array, source: Array, plan: Plan, columns: Array, table: Array) -> None:
+@job
+def tabulate_job(queue: Array, source: Array, plan: Plan, columns: Array, table: Array) -> None:
+    if ran_on_threads(queue):
+        return
     panels, size, stop = queue[BLOCK] // LANES, state_rows(plan.folds), queue[STOP]
     aims, states = new_indices(panels * AIM_FIELDS), new_panel(panels * size)
     panel = new_panel(segment_rows(plan.folds, plan.whitening))
@@ -41,17 +42,6 @@ def tabulate(queue: Array, source: Array, plan: Plan, columns: Array, table: Arr
         for index in range(count):
             for row in range(size):
                 write_row(table, row, first + index * LANES, stop, load(states, index * size + row))
-
-
-@parallel
-def _tabulate_parallel(
-    queue: Array, source: Array, plan: Plan, columns: Array, table: Array
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        tabulate(queue, source, plan, columns, table)
-
-
-TABULATE = Job(tabulate, _tabulate_parallel)
 
 
 @helper

@@ -2,11 +2,10 @@
 
 import math
 
-from numba import prange
-
-from .._runtime.compile import helper, kernel, parallel
-from .._runtime.queue import WORKERS, Job, claimed
+from .._runtime.compile import helper, job, kernel
+from .._runtime.queue import claimed
 from .._runtime.source import AIM_FIELDS
+from .._runtime.threads import ran_on_threads
 from .._vector.lanes import LANES, Array, fma, load, store
 from .._vector.memory import items_from, new_indices, new_numbers, new_panel, rows_from
 from .._vector.products import clear
@@ -87,8 +86,8 @@ def _log_det(
     return total
 
 
-@kernel
-def cv_lme_from_residuals(
+@job
+def cv_lme_from_residuals_job(
     queue: Array,
     source: Array,
     table: Array,
@@ -100,6 +99,8 @@ def cv_lme_from_residuals(
     wanted: Array,
     out: Array,
 ) -> None:
+    if ran_on_threads(queue):
+        return
     most, folds = panels_for(largest), plan.folds
     aims, states = new_indices(most * AIM_FIELDS), new_panel(most * state_rows(folds))
     tallest = segment_rows(folds, plan.whitening) + len(plan.design) + most * LANES
@@ -119,28 +120,6 @@ def cv_lme_from_residuals(
         for fit in range(len(plan.fits)):
             log_dets[fit] = _log_det(plan, fit, signals, states, roots, block, work, spare)
         write_region(plan, signals, log_dets, region, out)
-
-
-@parallel
-def _from_residuals_parallel(
-    queue: Array,
-    source: Array,
-    table: Array,
-    plan: Plan,
-    columns: Array,
-    slots: Array,
-    bounds: Array,
-    largest: int,
-    wanted: Array,
-    out: Array,
-) -> None:
-    for _ in prange(queue[WORKERS]):
-        cv_lme_from_residuals(
-            queue, source, table, plan, columns, slots, bounds, largest, wanted, out
-        )
-
-
-CV_LME_FROM_RESIDUALS = Job(cv_lme_from_residuals, _from_residuals_parallel)
 
 
 @kernel

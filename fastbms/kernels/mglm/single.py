@@ -11,9 +11,9 @@ from .._vector.lanes import LANES, Array
 from .._vector.memory import flat_copy, keep_alive, new_indices, new_numbers
 from ..glm.plan import TRAINING_FIT, TRAINING_SHAPE, WIDTH, Plan
 from ..glm.projection import state_rows
-from .cv import cv_lme
-from .regions import tabulate
-from .residuals import cv_lme_from_residuals
+from .cv import cv_lme_job
+from .regions import tabulate_job
+from .residuals import cv_lme_from_residuals_job
 
 
 @allocating
@@ -28,11 +28,11 @@ def _one_region(values: Array, signals: int, plan: Plan) -> float:
         np.empty(1, np.bool_),
     )
     source, table = source_of(values, signals, 0), source_of(states, signals, 0)
-    tabulate(queue_of(signals, LANES), source, plan, columns, states.reshape(size, signals))
+    tabulate_job(queue_of(signals, LANES), source, plan, columns, states.reshape(size, signals))
     arguments = source, table, plan, columns, columns, bounds, signals, redo, out
-    cv_lme(queue_of(1, 1), *arguments)
+    cv_lme_job(queue_of(1, 1), *arguments)
     if redo[0]:
-        cv_lme_from_residuals(queue_of(1, 1), *arguments)
+        cv_lme_from_residuals_job(queue_of(1, 1), *arguments)
     keep_alive(values)
     keep_alive(states)
     return float(out[0, 0])

@@ -1,0 +1,73 @@
+"""Small problems that between them reach every kernel."""
+
+import sys
+
+import numpy as np
+
+from .. import ar, correlation, dirichlet, glm, group, kernels, mglm, models, poisson, ttest
+from .._arrays.folds import split
+from .._arrays.voxels import Voxels
+from .._linear.noise import pooled_ar1
+from ..kernels._runtime.threads import loop_address
+
+Y, X = np.random.default_rng(0).normal(size=(24, 3)), np.ones((24, 1))
+ALPHA, FOLDS = np.arange(1.0, 4.0), np.arange(24) // 12
+# Public kernels compile anew for each layout: a view with strides, and a contiguous array.
+SERIES, TABLES = (Y[:, 0], Y[:, 0].copy()), (Y[:, :2], Y[:, :2].copy())
+
+
+def linear() -> None:
+    glm.cv_lme(Y * [1, 1, np.nan], X)
+    glm.cv_accuracy_complexity(Y, X)
+    glm.mle(Y, X).t_test([1])
+    pooled_ar1(Voxels(Y, "Y"), [X], split(2, 24), X)
+    for y in SERIES:
+        kernels.glm_cv_lme(y, glm.plan(X))
+        kernels.glm_cv_lme_models(y, glm.plan(X), np.empty(1))
+
+
+def multivariate() -> None:
+    mglm.cv_lme(Y @ [[1, 1], [0, 1e-6], [0, 0]], X)
+    mglm.lme(Y, X, mglm.posterior(Y, X))
+    for table in TABLES:
+        kernels.mglm_cv_lme(table, glm.plan(X))
+
+
+def selection() -> None:
+    _ = group.rfx(Y).attribution, group.rfx(Y, method="gibbs", rng=0)
+    dirichlet.exceedance(ALPHA)
+    dirichlet.exceedance_by_sampling(ALPHA, samples=1)
+    for alpha, table in zip((ALPHA.repeat(2)[::2], ALPHA), TABLES, strict=True):
+        kernels.dirichlet_exceedance(alpha, np.empty(3))
+        kernels.rfx_alpha(table, np.ones(2), np.empty(2))
+
+
+def series() -> None:
+    ttest.one_sample(Y)
+    ar.select_order(Y, 2)
+    correlation.change(X + Y, Y**2, Y, Y**2)
+    correlation.change_matrix(Y, Y)
+    kernels.digamma(1.0)
+    kernels.gammainc(1.0, 1.0)
+    kernels.betainc(1.0, 1.0, 0.5)
+    for y in SERIES:
+        kernels.ar_select_order(y, np.empty(2))
+        kernels.correlation_change(y, y, y, y)
+
+
+def counts() -> None:
+    poisson.cv_lme(X)
+    models.log_family_evidence(ALPHA, [0, 0, 1])
+    models.average(ALPHA, ALPHA)
+    group.ffx(Y)
+    loop_address()
+    for y in SERIES:
+        kernels.logsumexp(y)
+        kernels.poisson_cv_lme(y, np.ones(24), FOLDS)
+        kernels.log_family_evidence(y, FOLDS, np.empty(2))
+
+
+def compile_group(name: str) -> None:
+    if kernels.digamma.stats.cache_path is None:  # type: ignore[attr-defined]
+        sys.exit("no folder is writable, so nothing can be cached; set NUMBA_CACHE_DIR to one")
+    globals()[name]()

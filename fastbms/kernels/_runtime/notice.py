@@ -1,0 +1,20 @@
+"""Tell a person who is waiting that kernels are compiling."""
+
+import logging
+import sys
+from contextlib import suppress
+from functools import cache
+
+
+def _someone_is_watching() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or sys.stderr.isatty()
+
+
+@cache
+def announce_compiling() -> None:
+    """Once in a process, at a terminal or in a notebook, and unless notes are turned off."""
+    with suppress(AttributeError, OSError, ValueError):  # there is no stderr, or it is closed
+        if _someone_is_watching() and logging.getLogger("fastbms").isEnabledFor(logging.WARNING):
+            message = "fastbms: compiling kernels; this happens once, and then they are cached"
+            print(message, file=sys.stderr, flush=True)
