@@ -1,9 +1,10 @@
 """Order selection for autoregressive models (Johnston, Mareels and Egan, section III)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._arrays.checks import Array, choice, whole_number
 from ._arrays.launch import launch
@@ -36,7 +37,11 @@ class OrderSelection(Result):
 
 
 def select_order(
-    Y: Any, max_order: int, *, criterion: str = "eic", demean: bool = True
+    Y: ArrayLike,
+    max_order: int,
+    *,
+    criterion: Literal["eic", "aic", "bic"] = "eic",
+    demean: bool = True,
 ) -> OrderSelection:
     """Score the orders 1 to ``max_order`` on the last ``n - max_order`` samples.
 

@@ -1,9 +1,9 @@
 """Tests of a change in a linear relation (Johnston, Mareels and Egan, section IV)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._arrays.checks import Array, positive
 from ._arrays.labelled import warns_of_other_orders
@@ -55,7 +55,13 @@ def _run(series: list[Voxels], width: float, demean: bool) -> Array:
 
 @warns_of_other_orders
 def change(
-    x1: Any, y1: Any, x2: Any, y2: Any, *, width: float = 1.0, demean: bool = True
+    x1: ArrayLike,
+    y1: ArrayLike,
+    x2: ArrayLike,
+    y2: ArrayLike,
+    *,
+    width: float = 1.0,
+    demean: bool = True,
 ) -> Change:
     """Does ``y = slope * x + noise`` differ between two data sets?
 
@@ -117,7 +123,7 @@ def _gram(data: Voxels, demean: bool) -> Array:
     return gram
 
 
-def change_matrix(A: Any, B: Any, *, width: float = 1.0, demean: bool = True) -> Change:
+def change_matrix(A: ArrayLike, B: ArrayLike, *, width: float = 1.0, demean: bool = True) -> Change:
     """`change` for all ordered pairs of columns.
 
     Parameters

@@ -17,6 +17,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from . import glm, mglm, models, poisson
@@ -27,7 +28,7 @@ from ._arrays.voxels import Voxels
 from ._linear import normal_gamma, normal_wishart
 from ._linear.designs import single_design
 from ._linear.linalg import column_norms, independent_columns
-from ._linear.whitening import log_det_precision
+from ._linear.whitening import Covariance, log_det_precision
 from ._probability.conjugate import Gamma, NormalGamma, NormalWishart
 
 __all__ = ["GLM", "MGLM", "MS", "Poiss"]
@@ -55,7 +56,7 @@ def _equal_folds(n: int, S: int) -> Array:
 class MS:
     """A model space: ``LME`` holds ``M`` models by ``N`` instances."""
 
-    def __init__(self, LME: Any) -> None:
+    def __init__(self, LME: ArrayLike) -> None:
         self.LME = real_array(LME, "LME")
         self.M, self.N = _matrix(LME, "LME").shape
 
@@ -73,13 +74,13 @@ class MS:
         """Bayes factors of model ``m1`` against ``m2``."""
         return models.bayes_factor(self.LME, *self._indices(m1, m2))
 
-    def PP(self, prior: Any = None) -> Array:
+    def PP(self, prior: ArrayLike | None = None) -> Array:
         """Posterior probabilities, for a prior of shape ``(M,)``, ``(M, 1)`` or ``(M, N)``."""
         if prior is not None and np.size(prior) == self.M:
             prior = np.ravel(prior)
         return models.posterior_probabilities(self.LME, prior=prior)
 
-    def LFE(self, m2f: Any) -> Array:
+    def LFE(self, m2f: ArrayLike) -> Array:
         """Log family evidences; ``m2f`` gives each model's family, from 1."""
         families = floats(m2f, "m2f").ravel()
         distinct = np.unique(families)
@@ -91,7 +92,7 @@ class MS:
 class _LinearModel:
     """``V`` and ``P`` are built on first use, as they are ``n`` by ``n``."""
 
-    def __init__(self, Y: Any, X: Any, V: Any = None) -> None:
+    def __init__(self, Y: ArrayLike, X: ArrayLike, V: Covariance = None) -> None:
         self.Y = _matrix(Y, "Y")
         self.n, self.v = self.Y.shape
         self.X = single_design(X, self.n)
@@ -148,13 +149,23 @@ class GLM(_LinearModel):
         fit = glm.mle(self.Y, self.X, cov=self._cov)
         return fit.beta, fit.sigma2
 
-    def Bayes(self, m0: Any, L0: Any, a0: Any, b0: Any) -> tuple[Array, Array, float, Array]:
+    def Bayes(
+        self, m0: ArrayLike, L0: ArrayLike, a0: ArrayLike, b0: ArrayLike
+    ) -> tuple[Array, Array, float, Array]:
         """Posterior parameters ``(mn, Ln, an, bn)``."""
         prior = NormalGamma(m0, L0, np.squeeze(a0), _per_signal(b0, "b0"))
         after = glm.posterior(self.Y, self.X, prior, cov=self._cov)
         return after.mean, after.precision.copy(), after.shape, after.rate
 
-    def LME(self, L0: Any, a0: Any, b0: Any, Ln: Any, an: Any, bn: Any) -> Array:
+    def LME(
+        self,
+        L0: ArrayLike,
+        a0: ArrayLike,
+        b0: ArrayLike,
+        Ln: ArrayLike,
+        an: ArrayLike,
+        bn: ArrayLike,
+    ) -> Array:
         """Log model evidence from the prior's and the posterior's parameters."""
         before = NormalGamma(np.zeros(self.p), L0, np.squeeze(a0), _per_signal(b0, "b0"))
         after = NormalGamma(np.zeros(self.p), Ln, np.squeeze(an), np.ravel(bn))
@@ -194,13 +205,23 @@ class MGLM(_LinearModel):
         fit = mglm.mle(self.Y, self.X, cov=self._cov)
         return fit.beta, fit.sigma2
 
-    def Bayes(self, M0: Any, L0: Any, O0: Any, v0: Any) -> tuple[Array, Array, Array, float]:
+    def Bayes(
+        self, M0: ArrayLike, L0: ArrayLike, O0: ArrayLike, v0: ArrayLike
+    ) -> tuple[Array, Array, Array, float]:
         """Posterior parameters ``(Mn, Ln, On, vn)``."""
         prior = NormalWishart(M0, L0, O0, np.squeeze(v0))
         after = mglm.posterior(self.Y, self.X, prior, cov=self._cov)
         return after.mean, after.precision.copy(), after.inv_scale.copy(), after.df
 
-    def LME(self, L0: Any, O0: Any, v0: Any, Ln: Any, On: Any, vn: Any) -> float:
+    def LME(
+        self,
+        L0: ArrayLike,
+        O0: ArrayLike,
+        v0: ArrayLike,
+        Ln: ArrayLike,
+        On: ArrayLike,
+        vn: ArrayLike,
+    ) -> float:
         """Log model evidence from the prior's and the posterior's parameters."""
         mean = np.zeros((self.p, self.v))
         before, after = (
@@ -233,7 +254,7 @@ def _log_gamma_normaliser(shape: Any, rate: Any) -> Array:
 class Poiss:
     """The Poisson model of counts ``Y`` with exposures ``x``."""
 
-    def __init__(self, Y: Any, x: Any = None) -> None:
+    def __init__(self, Y: ArrayLike, x: ArrayLike | None = None) -> None:
         self.Y = _matrix(Y, "Y")
         self.n, self.v = self.Y.shape
         self.x = np.ones(self.n) if x is None else floats(x, "x")
@@ -242,13 +263,13 @@ class Poiss:
         """Maximum likelihood estimates of the rates, ``(v,)``."""
         return poisson.mle(self.Y, exposure=self.x)
 
-    def Bayes(self, a0: Any, b0: Any) -> tuple[Array, Array]:
+    def Bayes(self, a0: ArrayLike, b0: ArrayLike) -> tuple[Array, Array]:
         """Posterior parameters ``(an, bn)``."""
         prior = Gamma(_per_signal(a0, "a0"), _per_signal(b0, "b0"))
         after = poisson.posterior(self.Y, prior, exposure=self.x)
         return after.shape, after.rate
 
-    def LME(self, a0: Any, b0: Any, an: Any, bn: Any) -> Array:
+    def LME(self, a0: ArrayLike, b0: ArrayLike, an: ArrayLike, bn: ArrayLike) -> Array:
         """Log model evidence from the prior's and the posterior's parameters."""
         prior = Gamma(_per_signal(a0, "a0"), _per_signal(b0, "b0"))
         evidence, given = poisson.lme(self.Y, prior, exposure=self.x), (np.ravel(an), np.ravel(bn))

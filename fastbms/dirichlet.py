@@ -3,8 +3,18 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ._arrays.checks import Array, finite_floats, floats, number, require, whole_number
+from ._arrays.checks import (
+    Array,
+    Labels,
+    Seed,
+    finite_floats,
+    floats,
+    number,
+    require,
+    whole_number,
+)
 from ._arrays.families import families_of
 from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import launch
@@ -32,7 +42,7 @@ def _parameters(alpha: Any) -> Voxels:
     return voxels
 
 
-def exceedance(alpha: Any, *, families: Any = None, tol: float = 1e-10) -> Array:
+def exceedance(alpha: ArrayLike, *, families: Labels | None = None, tol: float = 1e-10) -> Array:
     """The probability that each frequency is the largest (eqs. 12 and 27).
 
     Parameters
@@ -64,7 +74,7 @@ def exceedance(alpha: Any, *, families: Any = None, tol: float = 1e-10) -> Array
     return voxels.shaped(out, voxels.rows)
 
 
-def exceedance_by_sampling(alpha: Any, *, samples: int = 10**6, rng: Any = None) -> Array:
+def exceedance_by_sampling(alpha: ArrayLike, *, samples: int = 10**6, rng: Seed = None) -> Array:
     """Estimate `exceedance` from random draws (eq. 17).
 
     Parameters
@@ -91,7 +101,7 @@ def exceedance_by_sampling(alpha: Any, *, samples: int = 10**6, rng: Any = None)
 
 
 @warns_of_other_orders
-def posterior(counts: Any, *, alpha0: Any = 1.0) -> Array:
+def posterior(counts: ArrayLike, *, alpha0: ArrayLike = 1.0) -> Array:
     """The parameters after observing multinomial counts: ``alpha0 + counts``.
 
     Parameters
@@ -116,7 +126,7 @@ def posterior(counts: Any, *, alpha0: Any = 1.0) -> Array:
 
 
 @warns_of_other_orders
-def agglomerate(alpha: Any, families: Any) -> Array:
+def agglomerate(alpha: ArrayLike, families: Labels) -> Array:
     """Sum the parameters within each family, in the order of the sorted labels (eq. 28).
 
     Examples
@@ -140,7 +150,7 @@ def _frequencies(alpha: Any, less: float) -> Array:
     return voxels.shaped(out, voxels.rows)
 
 
-def mean(alpha: Any) -> Array:
+def mean(alpha: ArrayLike) -> Array:
     """The expected frequencies, shaped like ``alpha``, which is ``(k, ...)``.
 
     Examples
@@ -152,7 +162,7 @@ def mean(alpha: Any) -> Array:
     return _frequencies(alpha, 0.0)
 
 
-def mode(alpha: Any) -> Array:
+def mode(alpha: ArrayLike) -> Array:
     """The likeliest frequencies (eq. 3), shaped like ``alpha``, which is ``(k, ...)``.
 
     A parameter of at most 1 gives the frequency 0. Where all are, the result is NaN.

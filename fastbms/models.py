@@ -4,8 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ._arrays.checks import Array, real_array, require, whole_number
+from ._arrays.checks import Array, Labels, real_array, require, whole_number
 from ._arrays.evidence.frames import warn_if_subjects_first
 from ._arrays.families import Families, families_of
 from ._arrays.labelled import warns_of_other_orders
@@ -48,7 +49,7 @@ def _prior(prior: Any, evidence: Voxels, groups: Families | None = None) -> Voxe
     return result
 
 
-def log_bayes_factor(lme: Any, i: int, j: int) -> Array:
+def log_bayes_factor(lme: ArrayLike, i: int, j: int) -> Array:
     """Log Bayes factor of model ``i`` against model ``j`` (eq. 1.4).
 
     Parameters
@@ -74,7 +75,7 @@ def log_bayes_factor(lme: Any, i: int, j: int) -> Array:
         return np.subtract(*chosen)
 
 
-def bayes_factor(lme: Any, i: int, j: int) -> Array:
+def bayes_factor(lme: ArrayLike, i: int, j: int) -> Array:
     """Bayes factor of model ``i`` against model ``j`` (eq. 1.3); ``inf`` past 1e308.
 
     Examples
@@ -88,7 +89,7 @@ def bayes_factor(lme: Any, i: int, j: int) -> Array:
 
 
 @warns_of_other_orders
-def posterior_probabilities(lme: Any, *, prior: Any = None) -> Array:
+def posterior_probabilities(lme: ArrayLike, *, prior: ArrayLike | None = None) -> Array:
     """Posterior model probabilities (eq. 1.6).
 
     Parameters
@@ -116,7 +117,9 @@ def posterior_probabilities(lme: Any, *, prior: Any = None) -> Array:
 
 
 @warns_of_other_orders
-def log_family_evidence(lme: Any, families: Any, *, prior: Any = None) -> Array:
+def log_family_evidence(
+    lme: ArrayLike, families: Labels, *, prior: ArrayLike | None = None
+) -> Array:
     """Log evidence of families of models (eqs. 1.8 and 1.12).
 
     Parameters
@@ -148,7 +151,7 @@ def log_family_evidence(lme: Any, families: Any, *, prior: Any = None) -> Array:
 
 
 @warns_of_other_orders
-def average(estimates: Any, lme: Any, *, prior: Any = None) -> Array:
+def average(estimates: ArrayLike, lme: ArrayLike, *, prior: ArrayLike | None = None) -> Array:
     """Average the models' estimates, weighted by their posterior probabilities.
 
     Parameters

@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._arrays.checks import Array, finite_floats, require
-from ._arrays.folds import Folds, one_fold, split
+from ._arrays.folds import Folds, FoldsLike, one_fold, split
 from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import block_size, launch
 from ._arrays.report import warn, warn_count
@@ -91,7 +92,7 @@ def _totals(data: Voxels, exposures: Array) -> Array:
 
 
 @warns_of_other_orders
-def mle(Y: Any, *, exposure: Any = None) -> Array:
+def mle(Y: ArrayLike, *, exposure: ArrayLike | None = None) -> Array:
     """The rate of greatest likelihood: total count over total exposure (eq. 4.4).
 
     Parameters
@@ -115,7 +116,9 @@ def mle(Y: Any, *, exposure: Any = None) -> Array:
 
 
 @warns_of_other_orders
-def posterior(Y: Any, prior: Gamma | None = None, *, exposure: Any = None) -> Gamma:
+def posterior(
+    Y: ArrayLike, prior: Gamma | None = None, *, exposure: ArrayLike | None = None
+) -> Gamma:
     """Update a gamma prior on the rate (eq. 4.11).
 
     Parameters
@@ -144,7 +147,7 @@ def posterior(Y: Any, prior: Gamma | None = None, *, exposure: Any = None) -> Ga
 
 
 @warns_of_other_orders
-def lme(Y: Any, prior: Gamma, *, exposure: Any = None) -> Array:
+def lme(Y: ArrayLike, prior: Gamma, *, exposure: ArrayLike | None = None) -> Array:
     """Log model evidence under a proper gamma prior (eq. 4.17).
 
     Parameters
@@ -172,10 +175,10 @@ def lme(Y: Any, prior: Gamma, *, exposure: Any = None) -> Array:
 
 @warns_of_other_orders
 def cv_lme(
-    Y: Any,
+    Y: ArrayLike,
     *,
-    exposure: Any = None,
-    folds: Any = 2,
+    exposure: ArrayLike | None = None,
+    folds: FoldsLike = 2,
     prior: Gamma | None = None,
     per_fold: bool = False,
 ) -> Array:

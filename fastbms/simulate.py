@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ._arrays.checks import Array, number, positive, whole_number
+from ._arrays.checks import Array, Seed, number, positive, whole_number
 from ._arrays.report import Result
 
 __all__ = ["Study", "study"]
@@ -70,7 +69,7 @@ def study(
     runs: int = 4,
     effect: float = 0.15,
     prevalence: float = 0.6,
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> Study:
     """Simulate a study, by default of the size in Soch and Allefeld (2016).
 

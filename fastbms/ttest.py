@@ -1,9 +1,10 @@
 """Bayesian t-tests beside the classical ones (Penny, 2013; Rouder et al., 2009)."""
 
 from dataclasses import astuple, dataclass, fields
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._arrays.checks import Array, positive
 from ._arrays.labelled import is_frame, paired_by_label
@@ -36,6 +37,9 @@ class TPrior:
     def __post_init__(self) -> None:
         for field in fields(self):
             vars(self)[field.name] = positive(getattr(self, field.name), field.name)
+
+
+EffectPrior: TypeAlias = Literal["unit-information", "jzs"] | TPrior
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -83,7 +87,7 @@ def _test(samples: list[Voxels], independent: bool, prior: Any, scale: Any) -> B
 
 
 def one_sample(
-    Y: Any, *, prior: str | TPrior = "unit-information", scale: float | None = None
+    Y: ArrayLike, *, prior: EffectPrior = "unit-information", scale: float | None = None
 ) -> BayesianTTest:
     """Test whether each voxel's mean differs from 0.
 
@@ -107,7 +111,11 @@ def one_sample(
 
 
 def paired(
-    A: Any, B: Any, *, prior: str | TPrior = "unit-information", scale: float | None = None
+    A: ArrayLike,
+    B: ArrayLike,
+    *,
+    prior: EffectPrior = "unit-information",
+    scale: float | None = None,
 ) -> BayesianTTest:
     """`one_sample` of ``A - B``, which have the same shape.
 
@@ -124,7 +132,11 @@ def paired(
 
 
 def two_sample(
-    A: Any, B: Any, *, prior: str | TPrior = "unit-information", scale: float | None = None
+    A: ArrayLike,
+    B: ArrayLike,
+    *,
+    prior: EffectPrior = "unit-information",
+    scale: float | None = None,
 ) -> BayesianTTest:
     """Test whether two groups of equal variance differ in mean; t is for ``A - B``.
 

@@ -8,7 +8,8 @@ import pytest
 
 import fastbms as fb
 from fastbms._arrays.launch import launch
-from fastbms.kernels._runtime.queue import WORKERS, Job
+from fastbms.kernels._runtime.queue import LOOP, WORKERS
+from fastbms.kernels._runtime.threads import ran_on_threads
 
 from .support import python
 
@@ -39,16 +40,36 @@ def test_ctrl_c_stops_calls_that_would_take_days():
 @pytest.mark.parametrize("threads", range(1, min(2, numba.config.NUMBA_NUM_THREADS) + 1))
 def test_launches_honour_the_thread_count(threads):
     calls, before = [], numba.get_num_threads()
-    job = Job(*(lambda queue, kind=kind: calls.append((kind, queue[WORKERS])) for kind in "sp"))
     numba.set_num_threads(threads)
     try:
-        launch(job, [], cost=1e-6, count=10_000)
+        launch(
+            lambda queue: calls.append((bool(queue[LOOP]), queue[WORKERS])),
+            [],
+            cost=1e-6,
+            count=10_000,
+        )
     finally:
         numba.set_num_threads(before)
-    assert calls == [("s", 1) if threads == 1 else ("p", 2)]
+    assert calls == [(threads > 1, threads)]
 
 
 def test_splitting_the_voxels_changes_no_bit():
     lme = np.random.default_rng(0).normal(size=(9, 4, 1000))
     parts = [fb.group.rfx(part).protected_exceedance for part in np.array_split(lme, 7, axis=2)]
     np.testing.assert_array_equal(np.hstack(parts), fb.group.rfx(lme).protected_exceedance)
+
+
+@numba.njit(nogil=True)
+def note_threads(queue, size, threads):
+    if ran_on_threads(queue):
+        return
+    threads[numba.get_thread_id()] = len(np.empty(size))
+
+
+@pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="needs two threads")
+def test_a_job_runs_on_several_threads_and_reports_their_failure():
+    threads = np.zeros(numba.config.NUMBA_NUM_THREADS, int)
+    launch(note_threads, [], 1, threads, cost=1e-6, count=10_000)
+    assert threads.sum() > 1
+    with pytest.raises(MemoryError):
+        launch(note_threads, [], 2**56, threads, cost=1e-6, count=10_000)

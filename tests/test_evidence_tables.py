@@ -73,6 +73,10 @@ READ_WITH_A_NOTE = {
     "bare sum": lambda f: below(f, _=f.sum()).to_csv(index=False),
     "bare mean and sd": lambda f: below(f, a=f.mean(), b=f.std()).to_csv(index=False),
     "sum with a row number": lambda f: below(f, _=f.sum()).reset_index(drop=True).to_csv(),
+    "described": lambda f: pd.concat([f, f.describe()]).to_csv(),
+    "long and merged": lambda f: (
+        long(f).assign(model=lambda t: t.model.mask(t.model.duplicated())).to_csv(index=False)
+    ),
     "mean on top": lambda f: below(f, Gruppe=f.mean())[::-1].to_csv(),
     "subtotals": lambda f: pd.concat(
         [below(f[:5], A=f[:5].mean()), below(f[5:], B=f[5:].mean())]
@@ -114,6 +118,10 @@ READ_AS_BIC = {
     "names that are sizes": lambda f: numbered(f, [0.5, 1, 2]).to_csv(index=False),
     "mean": lambda f: below(f, M=f.mean().round()).to_csv(),
     "two criteria, long": lambda f: long(f, "bic").eval("aic = bic - 3").to_csv(index=False),
+    "two criteria, unspaced": lambda f: (
+        f.add_suffix("BIC").join((f - 3).add_prefix("AIC")).to_csv()
+    ),
+    "parameters": lambda f: f.add_suffix("_bic").join((f - 1).add_suffix("_x")).to_csv(),
     "two criteria, wide": lambda f: f.add_suffix("_bic").join((f - 3).add_suffix("_aic")).to_csv(),
 }
 # Each with the options that settle it.
@@ -272,6 +280,19 @@ def test_binary_formats(rfx):
         assert "cannot be read as a" in rfx(contents[:300])
     assert "not safe" in rfx(saved(np.save, np.array([{}]), allow_pickle=True))
     assert "limit" in rfx(saved(np.save, values).replace(b"(10, 3), }      ", b"(9999999, 999),}"))
+
+
+def test_codes_for_failed_fits_and_grouped_thousands(rfx):
+    frame = fits(0, True)
+    for code in 0, -999:
+        frame.iloc[4, 2] = code
+        assert f"line 6, column 'wsls': {code} looks" in rfx(frame.to_csv(), "--values", "bic")
+    frame.iloc[4, 2] = 9999
+    is_right(rfx(frame.to_csv(), "--values", "bic"), frame, True)
+    frame = fits(0, True) + 400
+    text = frame.map(lambda value: f"{value:,}".replace(",", ".")).to_csv(sep=";")
+    assert "--decimal" in rfx(text)
+    is_right(rfx(text, "--values", "bic", "--decimal", ","), frame, True)
 
 
 def test_the_kind_of_value(rfx):

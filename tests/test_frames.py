@@ -16,7 +16,8 @@ from .test_evidence_tables import below, codes, fits, long
     "change",
     [
         lambda f: f.assign(subject=codes(f)),
-        lambda f: f.reset_index(),
+        lambda f: long(f).set_index(["subject", "model"]),
+        lambda f: f.add_suffix("_bic"),
         lambda f: f.assign(age=codes(f) / 4),
         lambda f: below(f, mean=f.mean()),
         lambda f: f.T,
@@ -36,7 +37,12 @@ def test_a_doubtful_frame_is_refused_and_a_clean_one_is_silent():
     with pytest.raises(ValueError, match=r"column 'x' .* \.to_numpy\(\)"):
         fb.group.rfx(frame.assign(x=codes(frame)))
     with warnings.catch_warnings(action="error"):
-        for clean in frame, frame.reset_index(drop=True), pd.DataFrame(frame.to_numpy()):
+        for clean in (
+            frame,
+            frame.reset_index(),
+            frame.reset_index(drop=True),
+            pd.DataFrame(frame.to_numpy()),
+        ):
             close(fb.group.rfx(clean).alpha, fb.group.rfx(frame.to_numpy()).alpha, 0)
 
 

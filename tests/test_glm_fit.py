@@ -93,9 +93,15 @@ def test_nist_digits(data_folder, name):
     def digits(beta):
         return -np.log10(max(np.abs(beta / certified - 1).max(), 1e-15))
 
-    Q, R = np.linalg.qr(X)
+    def by_qr(rows):
+        Q, R = np.linalg.qr(X[rows])
+        return linalg.solve_triangular(R, Q.T @ y[rows])
+
+    # In any one order of the rows, rounding gives or takes a digit by chance.
+    orders = [np.roll(np.arange(len(y)), shift) for shift in range(len(y))]
+    ours = np.median([digits(fb.glm.mle(y[rows], X[rows]).beta) for rows in orders])
+    assert ours >= np.median([digits(by_qr(rows)) for rows in orders]) - 1
     fit = fb.glm.mle(y, X)
-    assert digits(fit.beta) >= digits(linalg.solve_triangular(R, Q.T @ y)) - 1
     assert fit.df == len(y) - len(certified)
     if deviations.all():
         close([fit.t_test(c).t for c in np.eye(len(certified))], certified / deviations, 0, 1e-4)

@@ -458,3 +458,45 @@ def test_group_compares_only_maps_of_one_analysis(study, change, cause):
         with pytest.raises(ValueError, match=f"differ in {cause}\\. .*--ignore-records"):
             fb.neuro.group_maps({"a": [nib.load(a)], "b": [b]}, "group")
     assert main(command + ["--ignore-records"] * bool(cause)) == 0
+
+
+def test_group_sees_other_drifts_and_misplaced_maps(study):
+    def analyse(name, kind, out):
+        full = [design(kind, A=a, B=b).iloc[:, :4] for a, b in study.onsets]
+        return fb.neuro.cv_lme_maps(study.saved(), {name: full}, out, noise=0.1).files
+
+    a, b, other = (
+        analyse("a", "cosine", "a"),
+        analyse("b", "cosine", "b"),
+        analyse("b", "polynomial", "c"),
+    )
+    for maps, message in ({"a": a, "b": other}, "differ in nuisance"), ({"a": b, "b": a}, "swap"):
+        with pytest.raises(ValueError, match=message):
+            fb.neuro.group_maps(maps, "group")
+    shutil.copy(*other, *b)
+    with pytest.raises(ValueError, match="not the map that"):
+        fb.neuro.group_maps({"a": a, "b": b}, "group")
+
+
+def test_runs_told_apart_by_words_must_be_in_step(study):
+    bold = study.saved("dir-{}_bold.nii", numbers=("AP", "PA", "LR"))
+    with pytest.raises(ValueError, match=r"\(AP\) stands against"):
+        study.run(bold, {"m": tables(study.two, "design_{}.tsv", ("PA", "AP", "LR"))})
+
+
+def test_dummy_scans_that_are_flagged_but_kept_get_a_note(study, rng):
+    table = pd.DataFrame(
+        {"x": rng.normal(size=SCANS), "non_steady_state_outlier00": np.eye(SCANS)[0]}
+    )
+    options = {"nuisance": [table] * 3, "nuisance_columns": ["x"]}
+    close(study.run(nuisance=[table.x] * 3), study.run(**options))
+    assert "--drop-flagged" in study.notes
+    study.run(**options, drop_first=1)
+    assert study.notes == ""
+
+
+def test_a_cohort_replaces_a_damaged_map(study):
+    subjects = {"s": fb.neuro.Subject(study.saved(), {"m": study.two})}
+    fb.neuro.run_cohort(subjects, "cohort")
+    Path("cohort/s/m_cvlme.nii.gz").write_bytes(b"")
+    assert fb.neuro.run_cohort(subjects, "cohort").done == ["s"]

@@ -38,8 +38,8 @@ def test_four_processes_share_an_empty_cache_and_compile_only_what_they_use(tmp_
             pool.map(lambda _: python("-c", SMALL_CALL, NUMBA_CACHE_DIR=tmp_path).stdout, range(4))
         )
     assert outputs == ["[0.5 0.5]\n"] * 4
-    assert [path.name.split("_")[:2] for path in tmp_path.rglob("*.nbi")] == [
-        ["models.", "probabilities"]
+    assert [path.name.split("_job_")[0] for path in tmp_path.rglob("*.nbi")] == [
+        "models.probabilities"
     ]
 
 

@@ -1,13 +1,17 @@
 """Checks and conversions of arguments, shared by all topics."""
 
 import numbers
-from collections.abc import Collection
-from typing import Any, TypeAlias
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+NanPolicy: TypeAlias = Literal["propagate", "omit", "raise"]
+# One label, a number or text, for each row or model.
+Labels: TypeAlias = ArrayLike | Sequence[Hashable]
 
 
 def real_array(value: Any, name: str) -> Array:

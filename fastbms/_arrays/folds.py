@@ -1,10 +1,13 @@
 """Split rows into cross-validation folds."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .checks import Array, labels, whole_number
+from .checks import Array, Labels, labels, whole_number
+
+# A number of contiguous folds, or each row's fold.
+FoldsLike: TypeAlias = int | Labels
 
 
 class Folds(NamedTuple):

@@ -1,10 +1,15 @@
 """Read ``X``: one design, or a list of them."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, finite_floats
+
+# One design, or a list of them.
+DesignsLike: TypeAlias = ArrayLike | Sequence[ArrayLike]
 
 
 class Design(NamedTuple):

@@ -1,6 +1,6 @@
 """Reduce the designs, fold by fold, to small triangles in an orthonormal basis."""
 
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -8,14 +8,17 @@ from .._arrays.checks import Array
 from .._arrays.folds import Folds
 from .._arrays.voxels import Voxels
 from ..kernels._vector.lanes import LANES
-from ..kernels.glm.plan import SPARE_ROWS, Plan
+from ..kernels.glm.plan import NO_ANCHOR, SPARE_ROWS, VISIT_FIELDS, Plan
 from ..kernels.glm.projection import ROUNDING
 from .linalg import RANK_TOLERANCE, column_norms, column_space, log_det_of_root, qr
-from .whitening import Whitening, whitenings
+from .whitening import Covariance, Whitening, whitenings
 
 _EPSILON = float(np.finfo(float).eps)
 # Shifting is exact only if the constant lies in the span to within rounding.
 SPAN_TOLERANCE = 50 * _EPSILON
+# Each voxel may be shifted by its first value: not at all, once, or anew in each fold.
+Shift: TypeAlias = Literal["none", "once", "each fold"]
+
 _STATE_BYTES = 1 << 19
 
 
@@ -77,7 +80,7 @@ class Projection:
     """The folds of the columns of ``matrix``, each divided by its entry of ``scale``."""
 
     def __init__(
-        self, matrix: Array, folds: Folds, cov: Any, nuisance: Array | None = None
+        self, matrix: Array, folds: Folds, cov: Covariance, nuisance: Array | None = None
     ) -> None:
         self.n = len(matrix)
         nuisance = matrix[:, :0] if nuisance is None else nuisance
@@ -99,9 +102,16 @@ class Projection:
             ]
         )
         self.bounds = np.cumsum([0] + [fold.basis.shape[1] for fold in self.folds])
+        self.sizes = np.array([fold.size for fold in self.folds])
+        energy = np.array([(fold.triangle**2).sum(axis=0) for fold in self.folds])
+        self.present = energy > RANK_TOLERANCE**2  # whether each fold has each column
+        self.norms = np.sqrt(energy.sum(axis=0))
 
-    def plan(self, shift: str) -> Plan:
-        """A plan without fits. ``shift`` is "none", "once" or "each fold"."""
+    def design_without(self, fold: int) -> Array:
+        return np.vstack([self.design[: self.bounds[fold]], self.design[self.bounds[fold + 1] :]])
+
+    def plan(self, shift: Shift) -> Plan:
+        """A plan without fits."""
         starts = np.cumsum([0] + [len(fold.rows) for fold in self.folds])
         band = max(fold.whitening.band.shape[1] for fold in self.folds)
         whitening = np.zeros((starts[-1], 2 + band))
@@ -111,7 +121,7 @@ class Projection:
             own, low = slice(starts[s], starts[s + 1]), self.bounds[s]
             whitening[own, : 2 + fold.whitening.band.shape[1]] = np.column_stack(fold.whitening)
             basis[own, : fold.basis.shape[1]] = fold.basis
-            anchor = {"none": -1, "once": 0, "each fold": own.start}[shift]
+            anchor = {"none": NO_ANCHOR, "once": 0, "each fold": own.start}[shift]
             coordinates = low, low + fold.nuisance_rank, self.bounds[s + 1]
             table[s] = own.start, own.stop, *coordinates, anchor
         gains = np.add.reduceat((whitening[:, :2] ** 2).sum(axis=1), starts[:-1])
@@ -124,19 +134,23 @@ class Projection:
             rounding=gains * ROUNDING,
             design=np.ascontiguousarray(self.design),
             fits=np.zeros((0, 4), np.int64),
-            shared=0,
             columns=np.zeros((0, 0), np.int64),
             roots=np.zeros((0, 0, 0)),
             trust=np.zeros(0),
             terms=np.zeros((0, len(self.folds), 2), np.int64),
             constants=np.zeros((0, len(self.folds), 5)),
+            visits=np.zeros((0, VISIT_FIELDS), np.int64),
+            powers=np.zeros(0),
+            new_columns=np.zeros(0, np.int64),
+            new_rows=np.zeros(0),
+            totals=np.zeros((0, 2)),
         )
 
 
 def pass_cost(plan: Plan) -> float:
     """Rough seconds per voxel of a pass over the data."""
     per_row = 8 + plan.basis.shape[1] + plan.whitening.shape[1]
-    return 4e-11 * (len(plan.rows) * per_row + plan.roots.size + 100 * len(plan.fits))
+    return 4e-11 * (len(plan.rows) * per_row + len(plan.new_rows) + 30 * len(plan.fits))
 
 
 def tile_step(plan: Plan, data: Voxels) -> int:

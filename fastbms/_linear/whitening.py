@@ -1,8 +1,9 @@
 """Turn every form of ``cov`` into one recursion that whitens a fold."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from .._arrays.checks import Array, finite_floats, require
@@ -10,6 +11,13 @@ from .._arrays.folds import Folds, one_fold
 from .ar1 import AR1
 
 _NOT_DEFINITE = "cov must be positive definite, but its Cholesky factorisation fails"
+
+
+class SparseMatrix(Protocol):
+    def tocsr(self) -> object: ...
+
+
+Covariance: TypeAlias = AR1 | ArrayLike | SparseMatrix | None
 
 
 class Whitening(NamedTuple):

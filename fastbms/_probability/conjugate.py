@@ -1,9 +1,10 @@
 """Conjugate distributions, which serve as priors and posteriors alike."""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, finite_floats, floats, number, require
 from .._arrays.report import Result, warn_count
@@ -74,6 +75,10 @@ class Gamma(_Distribution):
     shape: Array
     rate: Array
 
+    if TYPE_CHECKING:
+
+        def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None: ...
+
     def __post_init__(self) -> None:
         vars(self).update(
             shape=_not_negative(self.shape, "shape"), rate=_not_negative(self.rate, "rate")
@@ -108,6 +113,12 @@ class NormalGamma(_Distribution):
     rate: Array
     _root: Array = field(init=False)
 
+    if TYPE_CHECKING:
+
+        def __init__(
+            self, mean: ArrayLike, precision: ArrayLike, shape: ArrayLike, rate: ArrayLike
+        ) -> None: ...
+
     def __post_init__(self) -> None:
         vars(self).update(
             _mean_and_precision(self.mean, self.precision),
@@ -116,7 +127,7 @@ class NormalGamma(_Distribution):
         )
 
     @classmethod
-    def from_scale(cls, w0: Any, B0: Any, b0: Any, c0: float) -> Self:
+    def from_scale(cls, w0: ArrayLike, B0: ArrayLike, b0: ArrayLike, c0: float) -> Self:
         """The prior of Penny (2013), eq. 3, whose ``b0`` is a scale and ``c0`` a shape.
 
         Examples
@@ -161,7 +172,7 @@ class NormalGamma(_Distribution):
         """The variance of ``tau`` (Penny, eq. 4)."""
         return self.shape / self._proper_rate() ** 2
 
-    def contrast(self, c: Any) -> StudentT:
+    def contrast(self, c: ArrayLike) -> StudentT:
         """The distribution of ``c @ beta`` in each voxel (Penny, eqs. 10 to 12)."""
         weights = contrast_vector(c, len(self.precision))
         spread = np.linalg.norm(weights @ self._spread_root())
@@ -171,7 +182,7 @@ class NormalGamma(_Distribution):
         return StudentT(loc.copy()[()], scale.copy()[()], 2 * self.shape)
 
 
-def contrast_vector(c: Any, p: int) -> Array:
+def contrast_vector(c: ArrayLike, p: int) -> Array:
     weights = finite_floats(c, "c")
     if weights.size != p or weights.shape not in ((), (p,), (p, 1), (1, p)):
         raise ValueError(
@@ -209,6 +220,12 @@ class NormalWishart(_Distribution):
     df: float
     _root: Array = field(init=False)
     _scale_root: Array = field(init=False)
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self, mean: ArrayLike, precision: ArrayLike, inv_scale: ArrayLike, df: ArrayLike
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         mean = finite_floats(self.mean, "mean")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from .._arrays.checks import Array, floats, number, positive
@@ -57,11 +58,11 @@ class StudentT(Result):
         half = f_p_value(z * z, 1, self.df) / 2
         return np.where(z > 0, half, 1 - half)[()]
 
-    def pdf(self, x: Any) -> Array:
+    def pdf(self, x: ArrayLike) -> Array:
         """The density at ``x``."""
         return self._density(self._standardise(x, "x")) / self.scale
 
-    def prob_greater(self, threshold: Any = 0.0) -> Array:
+    def prob_greater(self, threshold: ArrayLike = 0.0) -> Array:
         """The probability of exceeding ``threshold``: a posterior probability map."""
         return self._upper_tail(self._standardise(threshold, "threshold"))
 
@@ -78,7 +79,7 @@ class StudentT(Result):
         lower = special.stdtrit(self.df, min(under, over) / (under + over))
         return self.loc + (lower if under < over else -lower) * self.scale
 
-    def expected_loss(self, estimate: Any, under: float = 1, over: float = 19) -> Array:
+    def expected_loss(self, estimate: ArrayLike, under: float = 1, over: float = 19) -> Array:
         """The posterior expected loss of eqs. 15 and 17; infinite if ``df <= 1``.
 
         Each unit by which ``estimate`` is too low costs ``under``, and each by which it

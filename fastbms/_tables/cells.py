@@ -74,6 +74,19 @@ def to_number(cell: str, decimal: str) -> float:
     return float(grouped.lower().replace(",", ".").replace("d", "e"))
 
 
+def require_no_thousands(cells: list[str], delimiter: str) -> None:
+    """In one column, ``1.001`` beside ``998`` is a thousand, as Excel groups whole numbers."""
+    marked = [cell for cell in cells if not re.fullmatch(r"[-+]?\d*", cell)]
+    if not marked or not all(re.fullmatch(r"[-+]?[1-9]\d?[.,]\d{3}", cell) for cell in marked):
+        return
+    hundreds = any(re.fullmatch(r"[-+]?[1-9]\d\d", cell) for cell in cells)
+    if hundreds or (delimiter == ";" and "." in marked[0] and len(marked) > 4):
+        raise ValueError(
+            f"the mark in {quoted(marked[0])} could be for decimals or thousands; pass the decimal "
+            "mark as --decimal"
+        )
+
+
 def decimal_mark(cells: list[tuple[int, str]], delimiter: str, given: str | None) -> str:
     """The one mark under which all these (line, number) cells can be read."""
     commas = [(line, cell) for line, cell in cells if "," in cell]

@@ -20,6 +20,7 @@ from .cells import (
     is_number,
     is_text,
     plain_numbers,
+    require_no_thousands,
     to_number,
 )
 from .header import heads_a_design, heads_evidence, is_heading, take_names, trimmed
@@ -153,7 +154,9 @@ def read_table(
     single column.
     """
     raw, decimal, header, delimiter = _contents(path), reading.decimal, reading.header, "\t"
-    if (rows := binary_rows(raw, reading.part)) is not None:
+    rows = binary_rows(raw, reading.part)
+    typed = rows is not None
+    if rows is not None:
         rows = [row for row in rows if row.line not in reading.skip_lines] or rows[:1]
         if not raw.startswith(b"PK") and not rows[0].quoted:
             header = bool(header)  # a bare matrix has no names
@@ -168,6 +171,9 @@ def read_table(
     if names is None and header and len(body) > 1:
         names, body = body[0].cells, body[1:]
     grid = _assemble(names, body, delimiter, decimal)
+    if not (expected_rows or decimal or typed):
+        for column in grid.columns:
+            require_no_thousands(list(column.cells), delimiter)
     if names is not None or header is not None or len(body) < 2:
         return grid
     if expected_rows:

@@ -1,21 +1,25 @@
 """The normal-gamma posterior and its evidence (Soch, cvLME manual, 2.3 to 2.6)."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
 from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import DEGENERATE, warn_nan
 from .._arrays.voxels import Voxels
-from .._linear.designs import designs, single_design
+from .._linear.designs import DesignsLike, designs, single_design
 from .._linear.normal_gamma import lme_of_rows, posterior_of_rows
 from .._linear.solver import Solver
+from .._linear.whitening import Covariance
 from .._probability.conjugate import NormalGamma
 
 
 @warns_of_other_orders
-def posterior(Y: Any, X: Any, prior: NormalGamma | None = None, *, cov: Any = None) -> NormalGamma:
+def posterior(
+    Y: ArrayLike, X: ArrayLike, prior: NormalGamma | None = None, *, cov: Covariance = None
+) -> NormalGamma:
     """Update a normal-gamma prior in each voxel (eqs. 2.15 and 2.16).
 
     Parameters
@@ -44,7 +48,13 @@ def posterior(Y: Any, X: Any, prior: NormalGamma | None = None, *, cov: Any = No
 
 
 @warns_of_other_orders
-def lme(Y: Any, X: Any, prior: Any, *, cov: Any = None) -> Array:
+def lme(
+    Y: ArrayLike,
+    X: DesignsLike,
+    prior: NormalGamma | Sequence[NormalGamma],
+    *,
+    cov: Covariance = None,
+) -> Array:
     """Log model evidence under a proper normal-gamma prior (eq. 2.24).
 
     Parameters
@@ -74,7 +84,7 @@ def lme(Y: Any, X: Any, prior: Any, *, cov: Any = None) -> Array:
 
 
 @warns_of_other_orders
-def unit_information_prior(Y: Any, X: Any, *, cov: Any = None) -> NormalGamma:
+def unit_information_prior(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> NormalGamma:
     """The data-based prior of Penny (2013), eq. 25, under which effect sizes have variance 1.
 
     Its mean is 0, its shape 2, and its rate twice the unbiased residual variance of

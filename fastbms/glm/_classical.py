@@ -1,9 +1,10 @@
 """Maximum likelihood, and classical t and F tests (Soch, cvLME manual, 2.2)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, finite_floats
 from .._arrays.labelled import warns_of_other_orders
@@ -11,6 +12,7 @@ from .._arrays.report import DEGENERATE, Result, warn_nan
 from .._arrays.voxels import Voxels
 from .._linear.designs import single_design
 from .._linear.solver import Solver
+from .._linear.whitening import Covariance
 from .._probability.conjugate import contrast_vector
 from .._probability.student import f_p_value
 
@@ -57,14 +59,14 @@ class MaximumLikelihood(Result):
         variance = np.where(np.isnan(self.log_likelihood), np.nan, self.sigma2)
         return effects / np.sqrt(variance * self._solver.n / self.df)
 
-    def t_test(self, c: Any) -> TTest:
+    def t_test(self, c: ArrayLike) -> TTest:
         """Test ``c @ beta = 0``, for ``c`` of shape ``(p,)``."""
         weights = contrast_vector(c, len(self.beta))
         size = np.abs(self._standardised(weights[:, None], "c")[0])
         t = np.copysign(size, np.tensordot(weights, self.beta, 1))
         return TTest(t, f_p_value(t * t, 1, self.df))
 
-    def f_test(self, C: Any) -> FTest:
+    def f_test(self, C: ArrayLike) -> FTest:
         """Test ``C.T @ beta = 0``, for ``C`` of shape ``(p, q)``: a contrast per column."""
         contrasts, p = finite_floats(C, "C"), len(self.beta)
         if contrasts.ndim not in (1, 2) or len(contrasts) != p:
@@ -86,7 +88,7 @@ def log_likelihood(solver: Solver, rss: Array, varies: Array) -> Array:
 
 
 @warns_of_other_orders
-def mle(Y: Any, X: Any, *, cov: Any = None) -> MaximumLikelihood:
+def mle(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> MaximumLikelihood:
     """Ordinary or generalised least squares in each voxel (eqs. 2.4 to 2.7).
 
     Parameters

@@ -1,16 +1,16 @@
 """Evidence under a flat prior, and information criteria (Johnston, Mareels and Egan)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from .._arrays.checks import Array, finite_floats
 from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import DEGENERATE, Result, warn_nan
 from .._arrays.voxels import Voxels
-from .._linear.designs import Design, designs
+from .._linear.designs import Design, DesignsLike, designs
 from .._linear.linalg import log_det_of_root
 from .._linear.solver import Solver
 from ._classical import log_likelihood
@@ -43,7 +43,9 @@ def _criteria_of(data: Voxels, model: Design, log_prior: float) -> list[Array]:
 
 
 @warns_of_other_orders
-def information_criteria(Y: Any, X: Any, *, log_prior: Any = 0.0) -> InformationCriteria:
+def information_criteria(
+    Y: ArrayLike, X: DesignsLike, *, log_prior: ArrayLike = 0.0
+) -> InformationCriteria:
     """The evidence, Akaike and Bayesian information criteria (eqs. 7 to 9).
 
     Parameters
@@ -69,7 +71,7 @@ def information_criteria(Y: Any, X: Any, *, log_prior: Any = 0.0) -> Information
     return InformationCriteria(*data.shaped(out, 3, *model_axis))
 
 
-def flat_evidence(Y: Any, X: Any, *, log_prior: Any = 0.0) -> Array:
+def flat_evidence(Y: ArrayLike, X: DesignsLike, *, log_prior: ArrayLike = 0.0) -> Array:
     """Log evidence under a flat prior on the coefficients and ``1 / sigma`` (eq. 3).
 
     Parameters

@@ -1,15 +1,19 @@
 """Cross-validated log model evidence of the general linear model."""
 
 from dataclasses import dataclass
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
+from .._arrays.folds import FoldsLike
 from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import DEGENERATE, Result, warn_nan
 from .._arrays.voxels import Voxels
-from .._linear.designs import designs
+from .._linear.designs import DesignsLike, designs
 from .._linear.evidence import evaluate, from_residuals
-from .._linear.planner import Planner, unseen_policy
+from .._linear.fits import Unseen, unseen_policy
+from .._linear.planner import Planner
+from .._linear.whitening import Covariance
 from ..kernels.glm.plan import REDO, Plan
 
 
@@ -23,13 +27,13 @@ class AccuracyComplexity(Result):
 
 @warns_of_other_orders
 def cv_lme(
-    Y: Any,
-    X: Any,
+    Y: ArrayLike,
+    X: DesignsLike,
     *,
-    folds: Any = 2,
-    cov: Any = None,
-    nuisance: Any = None,
-    unseen: str = "raise",
+    folds: FoldsLike = 2,
+    cov: Covariance = None,
+    nuisance: ArrayLike | None = None,
+    unseen: Unseen = "raise",
     per_fold: bool = False,
 ) -> Array:
     """Cross-validated log model evidence in each voxel (Soch, cvLME manual, 2.7).
@@ -78,13 +82,13 @@ def cv_lme(
 
 @warns_of_other_orders
 def cv_accuracy_complexity(
-    Y: Any,
-    X: Any,
+    Y: ArrayLike,
+    X: DesignsLike,
     *,
-    folds: Any = 2,
-    cov: Any = None,
-    nuisance: Any = None,
-    unseen: str = "raise",
+    folds: FoldsLike = 2,
+    cov: Covariance = None,
+    nuisance: ArrayLike | None = None,
+    unseen: Unseen = "raise",
     per_fold: bool = False,
 ) -> AccuracyComplexity:
     """Split the cvLME into accuracy and complexity.
@@ -119,7 +123,12 @@ def cv_accuracy_complexity(
 
 @warns_of_other_orders
 def plan(
-    X: Any, *, folds: Any = 2, cov: Any = None, nuisance: Any = None, unseen: str = "raise"
+    X: DesignsLike,
+    *,
+    folds: FoldsLike = 2,
+    cov: Covariance = None,
+    nuisance: ArrayLike | None = None,
+    unseen: Unseen = "raise",
 ) -> Plan:
     """Prepare the designs for ``fastbms.kernels.glm_cv_lme``.
 

@@ -1,9 +1,9 @@
 """Fixed-effects selection: all subjects follow the same model."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
 from .._arrays.evidence.frames import subjects_by_models
@@ -24,7 +24,7 @@ class FixedEffects(Result):
 
 
 @warns_of_other_orders
-def ffx(lme: Any, *, prior: Any = None) -> FixedEffects:
+def ffx(lme: ArrayLike, *, prior: ArrayLike | None = None) -> FixedEffects:
     """Select one model for all subjects.
 
     Parameters

@@ -2,11 +2,22 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._arrays.checks import Array, choice, first_index, floats, require, whole_number
+from .._arrays.checks import (
+    Array,
+    Labels,
+    NanPolicy,
+    Seed,
+    choice,
+    first_index,
+    floats,
+    require,
+    whole_number,
+)
 from .._arrays.evidence.frames import subjects_by_models
 from .._arrays.families import Families, families_of
 from .._arrays.labelled import warns_of_other_orders
@@ -151,13 +162,13 @@ def _warn(status: Array, likeliest: Array, method: str) -> None:
 
 @warns_of_other_orders
 def rfx(
-    lme: Any,
+    lme: ArrayLike,
     *,
-    alpha0: Any = None,
-    families: Any = None,
-    method: str = "vb",
-    nan_policy: str = "propagate",
-    rng: Any = None,
+    alpha0: ArrayLike | None = None,
+    families: Labels | None = None,
+    method: Literal["vb", "gibbs"] = "vb",
+    nan_policy: NanPolicy = "propagate",
+    rng: Seed = None,
     samples: int = 50_000,
     within: Within | None = None,
 ) -> RandomEffects:

@@ -1,18 +1,21 @@
 """Cross-validated evidence of regions (Soch, cvLME manual, 3.7)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
+from .._arrays.folds import FoldsLike
 from .._arrays.labelled import warns_of_other_orders
 from .._arrays.launch import launch
 from .._arrays.report import finite_among, warn_count
 from .._arrays.voxels import Voxels
-from .._linear.designs import designs
+from .._linear.designs import DesignsLike, designs
 from .._linear.planner import Planner
 from .._linear.signals import signals_of, table_rows, tabulate
+from .._linear.whitening import Covariance
 from ..kernels.glm.plan import TRAINING_FIT, TRAINING_SHAPE, WIDTH, Plan
 from ..kernels.mglm.cv import cv_lme_job
 from ..kernels.mglm.residuals import cv_lme_from_residuals_job
@@ -91,13 +94,13 @@ def _evaluate(data: Voxels, plan: Plan, columns: Array, bounds: Array, rows: int
 
 @warns_of_other_orders
 def cv_lme(
-    Y: Any,
-    X: Any,
+    Y: ArrayLike,
+    X: DesignsLike,
     *,
-    folds: Any = 2,
-    cov: Any = None,
-    nuisance: Any = None,
-    regions: Any = None,
+    folds: FoldsLike = 2,
+    cov: Covariance = None,
+    nuisance: ArrayLike | None = None,
+    regions: Iterable[ArrayLike] | None = None,
     per_fold: bool = False,
 ) -> Array:
     """Cross-validated log model evidence of all signals together, or of each region.

@@ -1,9 +1,9 @@
 """One multivariate fit: estimates, posterior and evidence (Soch, cvLME manual, 3.2 to 3.6)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
 from .._arrays.labelled import warns_of_other_orders
@@ -12,7 +12,7 @@ from .._linear.designs import single_design
 from .._linear.linalg import log_det_of_root
 from .._linear.normal_wishart import evidence, posterior_of_rows, update, warn_if_finite
 from .._linear.signals import signals_of
-from .._linear.whitening import log_det_precision
+from .._linear.whitening import Covariance, log_det_precision
 from .._probability.conjugate import IMPROPER, NormalWishart
 
 
@@ -26,7 +26,7 @@ class MaximumLikelihood(Result):
 
 
 @warns_of_other_orders
-def mle(Y: Any, X: Any, *, cov: Any = None) -> MaximumLikelihood:
+def mle(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> MaximumLikelihood:
     """Maximum likelihood estimates (eqs. 3.4 and 3.5).
 
     Parameters
@@ -56,7 +56,7 @@ def mle(Y: Any, X: Any, *, cov: Any = None) -> MaximumLikelihood:
 
 @warns_of_other_orders
 def posterior(
-    Y: Any, X: Any, prior: NormalWishart | None = None, *, cov: Any = None
+    Y: ArrayLike, X: ArrayLike, prior: NormalWishart | None = None, *, cov: Covariance = None
 ) -> NormalWishart:
     """Update a normal-Wishart prior (eqs. 3.14 and 3.15).
 
@@ -78,7 +78,7 @@ def posterior(
 
 
 @warns_of_other_orders
-def lme(Y: Any, X: Any, prior: NormalWishart, *, cov: Any = None) -> float:
+def lme(Y: ArrayLike, X: ArrayLike, prior: NormalWishart, *, cov: Covariance = None) -> float:
     """Log model evidence under a proper normal-Wishart prior (eq. 3.23).
 
     Examples

@@ -47,6 +47,19 @@ def _value_column(numeric: list[Column], grid: Grid, choices: Choices) -> Column
     )
 
 
+def filled_down(grid: Grid) -> Grid:
+    """Spreadsheets give the label of several rows once, in a merged cell."""
+    columns = list(grid.columns)
+    for j, column in enumerate(columns[:3]):
+        labels = column.is_text or (column.name and names_labels(column.name))
+        if labels and column.cells[0] and 2 * sum(map(bool, column.cells)) <= len(column.cells):
+            cells = list(column.cells)
+            for i in range(1, len(cells)):
+                cells[i] = cells[i] or cells[i - 1]
+            columns[j] = column._replace(cells=cells)
+    return grid._replace(columns=columns)
+
+
 def long_columns(grid: Grid, labels: list[Column], choices: Choices) -> list[Column]:
     """The columns of subject, model and value, if there is a row for each pair."""
     if choices.long_columns:
@@ -54,6 +67,7 @@ def long_columns(grid: Grid, labels: list[Column], choices: Choices) -> list[Col
     if choices.model_columns or choices.subjects_in:
         return []
     taken = {own.number for own in labels}
+    labels = [own for own in grid.columns if own.number in taken]
     named = [own for own in grid.columns if names_models(own.name or "")]
     numeric = [own for own in grid.columns if own.number not in taken | {c.number for c in named}]
     one_kind = len(numeric) == 1 or all(names_criterion(own.name or "") for own in numeric)

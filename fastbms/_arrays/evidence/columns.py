@@ -10,6 +10,8 @@ from .words import names_count, names_covariate, names_labels, names_summary
 # With more columns than this, one of them hardly moves the others' median.
 _FEW = 12
 _CERTAIN = 1e-7
+_CODES = 0, 999, 9999, 99999, 999999
+_SHORT_CODES = 1, 9, 99  # these count only with the wrong sign
 
 
 class ColumnDoubt(Doubt):
@@ -128,14 +130,40 @@ def _judge(column: Column, own: Array, found: Comparison, whole: bool, lower_win
         raise _doubt(column, "does not follow the other models from subject to subject")
 
 
-def model_columns(candidates: list[Column], lower_wins: bool, notes: list[str]) -> list[Column]:
+def _require_no_codes(columns: list[Column], places: list[str], lower_wins: bool) -> None:
+    """A failed fit that was saved as 0 or -999 would be that subject's best."""
+    values = stacked(columns) * (-1 if lower_wins else 1)
+    rows = np.flatnonzero(np.isfinite(values).all(axis=1))
+    ordered = np.sort(values[rows], axis=1)
+    best, second, usual = ordered[:, -1], ordered[:, -2], np.median(np.ptp(ordered, axis=1))
+    coded = np.isin(np.abs(best), _CODES) | (np.isin(best, _SHORT_CODES) & (second < 0))
+    coded &= best - second > max(10 * usual, 20)
+    for row in rows[coded][:1]:
+        column = columns[int(values[row].argmax())]
+        raise Doubt(
+            f"{places[row]}, {column}: {column.values[row]:g} looks like a code for a failed fit",
+            "empty that cell and pass --nan-policy omit, or keep it by naming --columns",
+        )
+
+
+def _typical_rows(columns: list[Column]) -> Array:
+    """Without the rows in which a fit went astray, which would hide how columns relate."""
+    values = finite_rows(stacked(columns))
+    ranges = np.ptp(values, axis=1)
+    return values[ranges <= 10 * np.median(ranges) + 20]
+
+
+def model_columns(
+    candidates: list[Column], places: list[str], lower_wins: bool, notes: list[str]
+) -> list[Column]:
     """The candidates that hold evidence."""
     usable = [column for column in candidates if np.isfinite(column.values).any()]
     values = finite_rows(stacked(usable)) if len(usable) > 1 else np.zeros((0, 0))
     if len(values) < 2:
         return candidates
     kept = _derived(usable, values, notes)
-    values = finite_rows(stacked(kept))
+    _require_no_codes(kept, places, lower_wins)
+    values = _typical_rows(kept)
     whole = (values == np.round(values)).all(axis=0)
     # With a zero in each row, the values are differences from the row's best or a baseline.
     relative = (values == 0).any(axis=1).all() and not (values == 0).all(axis=0).any()
@@ -155,7 +183,7 @@ def model_columns(candidates: list[Column], lower_wins: bool, notes: list[str]) 
             for column in kept
             if column.number in covariates
         )
-        return model_columns(rest, lower_wins, notes)
+        return model_columns(rest, places, lower_wins, notes)
     # The smallest come first: where two columns are apart, that one is likelier to be a stray.
     for column, own, found, others_whole in sorted(judged, key=lambda row: np.abs(row[1]).max()):
         _judge(column, own, found, others_whole, lower_wins)

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from ..checks import floats
 from ..labelled import Frame, is_frame
 from ..report import warn
-from .columns import label_columns
 from .grid import Choices, Column, Doubt, Evidence, Grid
 from .interpret import interpret
 from .values import row_over_column_spread
@@ -16,7 +15,7 @@ from .words import look_like_models, look_like_subjects, names_labels, names_mod
 
 _REMEDY = (
     "give it one row for each subject and one column for each model, with any labels in its "
-    "index; or pass its .to_numpy(), which is taken as it is"
+    "index. If it has that form already, pass its .to_numpy(), which is taken as it is"
 )
 
 
@@ -39,36 +38,38 @@ def _column(number: int, name: str, cells: ArrayLike) -> Column:
 
 
 def grid_of(frame: Frame) -> Grid:
-    """The index comes first, as column 0."""
-    rows, names = _texts(frame.index), _texts(frame.columns)
-    corner = str(frame.index.name or "")
-    index = Column(0, corner, rows, np.full(len(rows), np.nan), is_text=True)
-    columns = [_column(j + 1, name, frame.iloc[:, j]) for j, name in enumerate(names)]
-    return Grid([index, *columns], [f"row {label!r}" for label in rows])
+    """The levels of the index come first, numbered up to 0."""
+    index, names = frame.index, _texts(frame.columns)
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    columns = [
+        Column(at, str(level.name or ""), _texts(level), np.full(len(level), np.nan), is_text=True)
+        for at, level in enumerate(levels, 1 - len(levels))
+    ]
+    columns += [_column(j + 1, name, frame.iloc[:, j]) for j, name in enumerate(names)]
+    return Grid(columns, [f"row {label!r}" for label in _texts(index)])
 
 
 def frame_evidence(frame: Frame, choices: Choices) -> Evidence:
-    """Subjects by models, with a warning if that is not simply the whole frame."""
+    """Subjects by models, with a warning for all that was assumed."""
     grid, notes = grid_of(frame), list[str]()
     if say_nothing(_texts(frame.columns)) and say_nothing(_texts(frame.index)):
         choices = choices._replace(subjects_in="rows")  # as for an array
     try:
         found = interpret(grid, choices, notes)
-        dropped = [own for own in label_columns(grid, choices) if own.number]
     except Doubt as doubt:
         raise ValueError(f"in the DataFrame lme, {doubt.cause}; {_REMEDY}") from None
-    if dropped or found.values.shape != frame.shape or found.models != _texts(frame.columns):
-        # Advice on options is for the command, and the first note is on the index.
-        told = [
-            note.partition(";")[0] for note in notes if not note.startswith(str(grid.columns[0]))
-        ]
+    index = [own for own in grid.columns if own.number < 1]
+    shadowed = {own.name for own in grid.columns if own.number > 0 and not own.is_text}
+    on_index = tuple(f"{own} was read as labels" for own in index if own.name not in shadowed)
+    # What follows a semicolon is advice on the command's options.
+    if told := [note.partition(";")[0] for note in notes if not note.startswith(on_index)]:
         warn(f"in the DataFrame lme, {'; '.join(told)}", UserWarning)
     return found
 
 
 def subjects_by_models(lme: ArrayLike) -> ArrayLike:
     """``lme`` itself, unless it is a DataFrame that holds more than evidence."""
-    if not is_frame(lme) or min(lme.shape) < 1 or lme.shape[1] < 2:
+    if not is_frame(lme) or min(lme.shape) < 1 or lme.shape[1] + lme.index.nlevels < 3:
         return lme
     return frame_evidence(lme, Choices(values="lme")).values
 

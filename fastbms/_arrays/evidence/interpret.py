@@ -7,11 +7,11 @@ import numpy as np
 
 from ..checks import Array
 from ..messages import listed, quoted
-from .arrangement import has_subjects_in_columns, long_columns, transposed, widened
+from .arrangement import filled_down, has_subjects_in_columns, long_columns, transposed, widened
 from .columns import ColumnDoubt, label_columns, model_columns
 from .grid import Choices, Column, Doubt, Evidence, Grid, Values, stacked
 from .rows import subject_rows
-from .words import criterion_in, look_like_subjects, names_labels
+from .words import criterion_in, look_like_subjects, names_labels, words_of
 
 # What turns each kind of value into a log evidence.
 FACTORS: dict[Values, float] = {"lme": 1.0, "nll": -1.0, "bic": -0.5, "aic": -0.5}
@@ -46,12 +46,28 @@ def _of_one_criterion(
     """Names such as ``rw_aic`` and ``rw_bic`` are two scores of one model."""
     kinds = [criterion_in(column.name or "") for column in columns]
     stated = sorted({kind for kind in kinds if kind})
+    named = {
+        word
+        for own, kind in zip(columns, kinds, strict=True)
+        if kind
+        for word in words_of(own.name or "")
+    }
+    # So are rw_bic and rw_alpha, but not rw_bic and chance.
+    parameters = [
+        named & {*words_of(own.name or "")}
+        for own, kind in zip(columns, kinds, strict=True)
+        if not kind
+    ]
+    if len(stated) == 1 and kinds.count(stated[0]) > 1 and parameters and all(parameters):
+        notes.append(f"only the columns named as {stated[0]} were read")
+        return [column for column, kind in zip(columns, kinds, strict=True) if kind]
     if len(stated) < 2:
         return columns
     if wanted not in stated:
+        pick = "pick one with --values, or " if FACTORS.keys() & {*stated} else ""
         raise Doubt(
             f"its columns hold different kinds of value, {listed(stated)}",
-            "pick one with --values, or name the models with --columns",
+            f"{pick}name the models with --columns",
         )
     notes.append(f"only the columns named as {wanted} were read")
     return [column for column, kind in zip(columns, kinds, strict=True) if kind == wanted]
@@ -64,7 +80,10 @@ def _kind(names: list[str], values: Array, given: Values | None, notes: list[str
     positive, negative = not (values <= 0).any(), not (values >= 0).any()
     if given is None and stated not in (None, "lme"):
         if not positive or stated not in get_args(Values):
-            raise Doubt(f"its columns are named as {stated}", "say what they hold with --values")
+            raise Doubt(
+                f"its columns are named as {stated}",
+                "say what they hold with --values; any deviance scales as aic",
+            )
         notes.append(f"its columns are named as {stated}, and were read so; see --values")
         return cast(Values, stated)
     if given is None and positive and stated is None:
@@ -97,7 +116,7 @@ def interpret(grid: Grid, choices: Choices, notes: list[str]) -> Evidence:
     """Find the subjects and the models, adding to ``notes`` all that is assumed."""
     labels = label_columns(grid, choices)
     common = Choices(all_rows=choices.all_rows, values=choices.values)
-    if keys := long_columns(grid, labels, choices):
+    if keys := long_columns(filled_down(grid), labels, choices):
         subjects, models, value = keys
         if not choices.long_columns:
             notes.append(f"it was read as a long table: {subjects} by {models}, values in {value}")
@@ -139,7 +158,11 @@ def _read_wide(
         models = _of_one_criterion(_others(grid, labels), given, notes)
     for column in models:
         if column.problem:
-            raise Doubt(column.problem, "mend the table, or name the models with --columns")
+            raise Doubt(
+                column.problem,
+                "mend the cell, or leave out its line with --skip-line, or "
+                "name the other models with --columns",
+            )
         column.numbers()
     label, rows = _main_label(labels), list(range(len(grid.places)))
     subjects = list(label.cells) if label else [""] * len(rows)
@@ -152,10 +175,13 @@ def _read_wide(
         models = [column.at(rows) for column in models]
     if not choices.model_columns and "none" not in choices.id_columns:
         stated = {criterion_in(column.name or "") for column in models} - {None, "lme"}
-        models = model_columns(models, given != "lme" if given else bool(stated), notes)
+        models = model_columns(
+            models, grid.places, given != "lme" if given else bool(stated), notes
+        )
     if len(models) < 2:
         raise ValueError(
-            f"it has {len(models)} columns of evidence; expected one for each of 2 or more models"
+            f"it has {len(models)} columns of evidence; expected one for each of 2 or more models, "
+            "or --long SUBJECT MODEL VALUE for a table with a row for each subject and model"
         )
     names = [column.name or f"model{at}" for at, column in enumerate(models, 1)]
     values = np.ascontiguousarray(stacked(models))

@@ -105,6 +105,12 @@ class _Rows:
                 notes.append(f"{self.places[i]} is far from the others, but was kept as a subject")
             elif self.numbered[i] is False and i - 1 in self.dropped and i > max(inner, default=i):
                 raise self.doubt(i, "follows a summary, and is not labelled like a subject")
+            elif self.numbered[i] is False and i > max(inner, default=i) and len(suspects) < 4:
+                if i + 1 in suspects:
+                    raise self.doubt(i, "and the next are not labelled like the subjects above")
+                notes.append(
+                    f"{self.places[i]} is labelled unlike the others, but was kept as a subject"
+                )
 
 
 def subject_rows(

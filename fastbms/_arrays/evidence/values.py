@@ -47,6 +47,7 @@ class Summary(NamedTuple):
 def _summaries(others: Array) -> Iterator[tuple[str, Array, float]]:
     """Each function of the lines, and how many of their rounding errors add up in it."""
     n = len(others)
+    yield "count", np.full(others.shape[1], float(n)), 0
     yield "sum", others.sum(axis=0), math.sqrt(n) + 1
     yield "mean", others.mean(axis=0), 2 / math.sqrt(n)
     yield "median", np.median(others, axis=0), 1
@@ -54,6 +55,8 @@ def _summaries(others: Array) -> Iterator[tuple[str, Array, float]]:
         yield "standard deviation", spread, 1
         yield "standard error", spread / math.sqrt(n), 1
         yield "variance", spread**2, 1 + float(spread.max())
+    for quartile in np.quantile(others, [0.25, 0.75], axis=0):
+        yield "quartile", quartile, 1
     yield "minimum", others.min(axis=0), 0
     yield "maximum", others.max(axis=0), 0
     yield "range", np.ptp(others, axis=0), 2
@@ -76,7 +79,9 @@ def summary_of(line: Array, others: Array) -> Summary | None:
             spreads = spreads[np.unique(line, return_index=True)[1]]
             chance = np.prod(tolerance / np.maximum(spreads, tolerance))
             copied = (np.abs(others - line) <= tolerance).all(axis=1).any()
-            return Summary(name, 1.0 if copied and name[:3] in ("min", "max") else float(chance))
+            return Summary(
+                name, 1.0 if copied and name not in ("mean", "median") else float(chance)
+            )
     return None
 
 
@@ -100,7 +105,8 @@ def stands_apart(row: Array, others: Array) -> bool:
     row, others = row[usable], others[:, usable]
     low, high = np.abs(others).min(axis=0), np.abs(others).max(axis=0)
     one_sign = (others > 0).all(axis=0) | (others < 0).all(axis=0)
-    far = np.abs(row - np.median(others, axis=0)) > 2 * np.ptp(others, axis=0)
+    # A few rows say little about the range of sizes.
+    far = (np.abs(row - np.median(others, axis=0)) > 2 * np.ptp(others, axis=0)) | (len(others) > 7)
     other_size = (row * others[0] <= 0) | (np.abs(row) < low / 4) | (np.abs(row) > high * 4)
     return bool(one_sign.any() and (far & other_size)[one_sign].all())
 

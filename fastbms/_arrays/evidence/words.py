@@ -20,16 +20,17 @@ _COUNT_NAME = re.compile(
 _COVARIATE_NAME = re.compile(
     r"age|sex|gender|iq|group|grp|cond|condition|session|ses|site|cohort|run|block|year|code"
     r"|score|rt|acc|accuracy|weight|height|bmi|excluded?|included?|best|winner|rank|r2|delta"
-    r"|diff|difference|min|max"
+    r"|diff|difference|min|max|id"
 )
 _SUMMARY = re.compile(
     r"(grand|group)?(totals?|sum|mean|average|avg|median)|stde?v|standard(deviation|error)"
 )
 # These can be a subject's initials or name, too.
-_SHORT_SUMMARY = re.compile(r"sd|std|se|sem|var|min|max|m|n|count|range|all")
+_SHORT_SUMMARY = re.compile(r"sd|std|se|sem|var|min|max|count|range|all|ci|iqr|quartile")
 _CRITERIA = {
     **dict.fromkeys(("lme", "cvlme", "evidence", "elbo", "ll", "loglik", "logl"), "lme"),
     **dict.fromkeys(("nll", "negll", "negloglik"), "nll"),
+    "dev": "deviance",
     "bic": "bic",
     "aic": "aic",
     **{name: name for name in ("aicc", "dic", "waic", "looic", "deviance")},
@@ -56,7 +57,7 @@ def names_count(name: str) -> bool:
 
 def names_covariate(name: str) -> bool:
     """Whether this may be a fact about subjects. A model can have such a name, too."""
-    return any(_COVARIATE_NAME.fullmatch(word) for word in _words(name))
+    return any(_COVARIATE_NAME.fullmatch(word) for word in words_of(name))
 
 
 def names_summary(label: str) -> bool:
@@ -64,17 +65,23 @@ def names_summary(label: str) -> bool:
 
 
 def may_name_summary(label: str) -> bool:
-    words = _words(label)
-    return any(_SUMMARY.fullmatch(word) or _SHORT_SUMMARY.fullmatch(word) for word in words)
+    words = words_of(label)
+    return (
+        "%" in label
+        or label in ("M", "N", "n")
+        or any(_SUMMARY.fullmatch(word) or _SHORT_SUMMARY.fullmatch(word) for word in words)
+    )
 
 
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", name.casefold())
+def words_of(name: str) -> list[str]:
+    """``meanRT`` has two, and so have ``BIC1`` and ``RWBIC``."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<!\bW)(?=[AB]IC|NLL)|(?<=[AB]IC)(?!c)", " ", name)
+    return re.findall(r"[^\W\d_]+|\d+", spaced.casefold())
 
 
 def criterion_in(name: str) -> str | None:
     """The kind of value that a name such as ``rw_BIC`` states."""
-    words = [simplified(name), *_words(name)]
+    words = [simplified(name), *words_of(name)]
     found = next((_CRITERIA[word] for word in words if word in _CRITERIA), None)
     return "nll" if found == "lme" and {"neg", "negative", "minus"} & {*words} else found
 
@@ -110,7 +117,7 @@ def in_series(labels: Sequence[str]) -> list[bool | None]:
     """Whether each label is numbered like others, as ``sub-01`` is; None if few are."""
     shapes = [shape_of(label) for label in labels]
     counts = Counter(shapes)
-    numbered = ["0" in shape and counts[shape] > 1 for shape in shapes]
+    numbered = ["0" in shape and "%" not in shape and counts[shape] > 1 for shape in shapes]
     if 2 * sum(numbered) > len(labels) or sum(numbered) > 3:
         return list(numbered)
     return [None] * len(labels)

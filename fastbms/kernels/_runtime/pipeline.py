@@ -37,6 +37,9 @@ _NEEDLESS_PASSES = {
 }
 
 
+_SIGNATURES: dict[types.Function, dict[tuple[types.Type, ...], Signature]] = {}
+
+
 class _Operator(types.Function):
     """An operator that remembers its signatures, for which Numba tries dozens of templates."""
 
@@ -46,7 +49,7 @@ class _Operator(types.Function):
         # An operator on tuples is compiled, so its result belongs to the caller's flags.
         if kws or isinstance(args[0], types.BaseTuple):
             return super().get_call_type(context, args, kws)
-        known = vars(self).setdefault("_known_signatures", {})
+        known = _SIGNATURES.setdefault(self, {})
         if tuple(args) not in known:
             known[tuple(args)] = super().get_call_type(context, args, kws)
         return known[tuple(args)]

@@ -294,6 +294,21 @@ def load_number(_: Any, array: Any, position: Any) -> Any:
 
 
 @primitive
+def load_index(_: object, array: types.Array, position: types.Type) -> Definition | None:
+    """``load_number`` for an array of int64."""
+
+    def emit(
+        context: Context, builder: ir.IRBuilder, _: Signature, values: list[ir.Value]
+    ) -> ir.Value:
+        return builder.load(
+            builder.gep(data_pointer(context, builder, array, values[0]), values[1:])
+        )
+
+    fits = array.layout == "C" and array.dtype == types.int64
+    return (types.int64(array, types.intp), emit) if fits else None
+
+
+@primitive
 def store(_: Any, panel: Any, row: Any, x: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pointer = _row_pointer(context, builder, signature, values)

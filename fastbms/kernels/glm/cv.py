@@ -1,14 +1,32 @@
-"""cvLME from sums of squares: the fast route, which flags what it cannot vouch for."""
+"""cvLME from sums of squares: the fast route, which flags what it cannot vouch for.
+
+A *row set* is all rows, or all but one fold's. For each, a *stack* holds the cross products
+of the current fit's columns, and a second the residual sum of squares after each of them.
+"""
 
 import math
 
 from .._runtime.compile import helper, inlined, job
 from .._runtime.queue import BLOCK, STOP, claimed
-from .._runtime.source import AIM_FIELDS, aim_at_tile, write_row
+from .._runtime.source import AIM_FIELDS, aim_at_tile, request, write_row
 from .._runtime.threads import ran_on_threads
 from .._vector.lanemath import log
-from .._vector.lanes import LANES, Array, Mask, fma, invert, load, splat, store, where
-from .._vector.memory import items_from, new_indices, new_panel, rows_from
+from .._vector.lanes import (
+    LANES,
+    Array,
+    Lanes,
+    any_lane,
+    fma,
+    invert,
+    lane,
+    load,
+    load_index,
+    load_number,
+    splat,
+    store,
+    where,
+)
+from .._vector.memory import address_of, items_from, new_indices, new_panel, rows_from
 from .._vector.products import add_product, clear, sum_squares
 from .plan import (
     COORDINATE_STOP,
@@ -16,12 +34,19 @@ from .plan import (
     EVIDENCE_OFFSET,
     FULL_FIT,
     FULL_SHAPE,
-    LEFT_OUT,
+    GO_ON,
+    KNOWN,
     NUISANCE_START,
+    OFFSET,
+    POWER,
     REDO,
+    ROW_SET,
+    TAKE_LOG,
+    THEN,
     TRAINING_FIT,
     TRAINING_SHAPE,
-    WIDTH,
+    VISIT_FIELDS,
+    WANTED,
     Plan,
 )
 from .projection import (
@@ -33,10 +58,13 @@ from .projection import (
     state_rows,
 )
 
+# A residual sum of squares is trusted only this far above what the data's rounding explains.
+ROUNDING_MARGIN = 1e4
+
 
 @helper
 def cross_products(folds: Array, design: Array, state: Array, cross: Array) -> None:
-    """``X'y`` for all folds together, then for each fold, as blocks of ``cross``."""
+    """``X'y`` for each row set, as blocks of ``cross``."""
     union = design.shape[1]
     clear(cross, 0, (len(folds) + 1) * union)
     for fold in range(len(folds)):
@@ -46,84 +74,114 @@ def cross_products(folds: Array, design: Array, state: Array, cross: Array) -> N
         add_product(own, union, design, steps, rows_from(state, low), inner, 0)
         for column in range(union):
             store(cross, column, load(cross, column) + load(own, column))
-
-
-@helper
-def explained(plan: Plan, fit: int, first: int, cross: Array, picked: Array, out: Array) -> None:
-    """The data's coordinates in an orthonormal basis of one fit, from ``first`` on."""
-    width, pitch = plan.fits[fit, WIDTH], plan.columns.shape[1]
-    skipped = (plan.fits[fit, LEFT_OUT] + 1) * plan.design.shape[1]
-    for index in range(width):
-        column = plan.columns[fit, index]
-        value = load(cross, column)
-        store(picked, index, value - load(cross, skipped + column) if skipped else value)
-        store(out, index, 0.0)
-    steps = (fit * pitch + first) * pitch, pitch, 1
-    add_product(rows_from(out, first), width - first, plan.roots, steps, picked, width, first)
-
-
-@helper
-def write_evidence(
-    terms: Array, constants: Array, log_rates: Array, redo: Mask, start: int, stop: int, out: Array
-) -> None:
-    """Eq. 2.24 for each model and fold; summed over folds unless ``out`` has room."""
-    models, folds = terms.shape[0], terms.shape[1]
-    for model in range(models):
-        total = splat(0.0)
-        for fold in range(folds):
-            before = load(log_rates, terms[model, fold, TRAINING_FIT])
-            after = load(log_rates, terms[model, fold, FULL_FIT])
-            value = fma(
-                before,
-                constants[model, fold, TRAINING_SHAPE],
-                constants[model, fold, EVIDENCE_OFFSET],
-            )
-            value = fma(after, -constants[model, fold, FULL_SHAPE], value)
-            total += value
-            if len(out) > models:
-                write_row(out, model * folds + fold, start, stop, where(redo, REDO, value))
-        if len(out) == models:
-            write_row(out, model, start, stop, where(redo, REDO, total))
+    for row_set in range(1, len(folds) + 1):
+        own = rows_from(cross, row_set * union)
+        for column in range(union):
+            store(own, column, load(cross, column) - load(own, column))
 
 
 @inlined
-def score_rows(plan: Plan) -> int:
+def _stack_rows(plan: Plan) -> int:
+    return int(plan.columns.shape[1] + 1)
+
+
+@inlined
+def score_rows(plan: Plan, per_fold: bool) -> int:
     """Rows of the ``work`` panel of ``score``."""
-    return int(2 * plan.columns.shape[1] + (len(plan.folds) + 1) * (plan.design.shape[1] + 1))
+    sets = len(plan.folds) + 1
+    return int(sets * (2 * _stack_rows(plan) + plan.design.shape[1]) + per_fold * len(plan.fits))
+
+
+@helper
+def _start_stacks(folds: Array, state: Array, pitch: int, rests: Array) -> Lanes:
+    """Begin each stack with what the nuisance leaves; return the data's whole sum of squares."""
+    energy = remaining = splat(0.0)
+    for fold in range(len(folds)):
+        own = load(state, coordinate_count(folds) + fold)
+        energy += own
+        own -= sum_squares(state, folds[fold, NUISANCE_START], folds[fold, DESIGN_START])
+        store(rests, (fold + 1) * pitch, own)
+        remaining += own
+    store(rests, 0, remaining)
+    for fold in range(len(folds)):
+        store(rests, (fold + 1) * pitch, remaining - load(rests, (fold + 1) * pitch))
+    return energy
+
+
+@helper
+def _write_folds(plan: Plan, log_rates: Array, start: int, stop: int, out: Array) -> None:
+    """Eq. 2.24 for each model and fold."""
+    terms, constants, folds = plan.terms, plan.constants, len(plan.folds)
+    for model in range(len(terms)):
+        for fold in range(folds):
+            before = load(log_rates, terms[model, fold, TRAINING_FIT])
+            after = load(log_rates, terms[model, fold, FULL_FIT])
+            value = before * constants[model, fold, TRAINING_SHAPE]
+            value = fma(after, -constants[model, fold, FULL_SHAPE], value)
+            value += constants[model, fold, EVIDENCE_OFFSET]
+            write_row(out, model * folds + fold, start, stop, value)
 
 
 @helper
 def score(
-    source: Array, aim: Array, plan: Plan, state: Array, work: Array, log_rates: Array
-) -> Mask:
-    """Fill ``log_rates`` for each fit; return the lanes that must be redone."""
-    folds, widest = plan.folds, plan.columns.shape[1]
-    energies = coordinate_count(folds)
-    coordinates, rests = rows_from(work, widest), rows_from(work, 2 * widest)
-    cross = rows_from(rests, len(folds) + 1)
+    source: Array,
+    aim: Array,
+    plan: Plan,
+    state: Array,
+    work: Array,
+    start: int,
+    stop: int,
+    out: Array,
+) -> None:
+    """Write one panel's cvLME, for each fold if ``out`` has room; or ``REDO`` in its first row."""
+    folds, pitch, union = plan.folds, _stack_rows(plan), plan.design.shape[1]
+    sets, per_fold = len(folds) + 1, len(out) > len(plan.terms)
+    rests, cross = rows_from(work, sets * pitch), rows_from(work, 2 * sets * pitch)
+    log_rates = rows_from(cross, sets * union)
     cross_products(folds, plan.design, state, cross)
-    energy = remaining = splat(0.0)
-    for fold in range(len(folds)):
-        own = load(state, energies + fold)
-        energy += own
-        own -= sum_squares(state, folds[fold, NUISANCE_START], folds[fold, DESIGN_START])
-        store(state, energies + fold, own)
-        remaining += own
+    energy = _start_stacks(folds, state, pitch, rests)
     usable = (energy < math.inf) & invert(is_constant(source, aim, plan.rows))
-    least = 1e4 * rounding_energy(folds, plan.rounding, state)
-    trusted = usable
-    for fit in range(len(plan.fits)):
-        # The first model's fits solve the shared columns for all, once for each training set.
-        left_out, first = plan.fits[fit, LEFT_OUT], plan.shared if fit > len(folds) else 0
-        explained(plan, fit, first, cross, work, coordinates)
-        if first == 0:
-            rest = remaining - load(state, energies + left_out) if left_out >= 0 else remaining
-            store(rests, left_out + 1, rest - sum_squares(coordinates, 0, plan.shared))
-        rss = load(rests, left_out + 1)
-        rss -= sum_squares(coordinates, plan.shared, plan.fits[fit, WIDTH])
-        trusted &= rss > fma(energy, plan.trust[fit], least)
-        store(log_rates, fit, log(where(usable, 0.5 * rss, math.nan)))
-    return usable & invert(trusted)
+    # Sums of squares are taken as shares of the energy, so that their products stay in range.
+    scale = where(usable, 1.0 / energy, math.nan)
+    log_energy = log(where(usable, 0.5 * energy, math.nan))
+    least = ROUNDING_MARGIN * rounding_energy(folds, plan.rounding, state) * scale
+    trusted, product, total = usable, splat(1.0), splat(0.0)
+    next_column = next_entry = 0
+    for fit in range(len(plan.visits)):
+        visit = fit * VISIT_FIELDS
+        row_set, wanted = (
+            load_index(plan.visits, visit + ROW_SET),
+            load_index(plan.visits, visit + WANTED),
+        )
+        stack, rest = rows_from(work, row_set * pitch), rows_from(rests, row_set * pitch)
+        for depth in range(load_index(plan.visits, visit + KNOWN), wanted):
+            newest = load(cross, row_set * union + load_index(plan.new_columns, next_column))
+            coordinate = newest * load_number(plan.new_rows, next_entry + depth)
+            for earlier in range(depth):
+                weight = load_number(plan.new_rows, next_entry + earlier)
+                coordinate = fma(weight, load(stack, earlier), coordinate)
+            store(stack, depth, newest)
+            store(rest, depth + 1, load(rest, depth) - coordinate * coordinate)
+            next_column, next_entry = next_column + 1, next_entry + depth + 1
+        share, then = load(rest, wanted) * scale, load_index(plan.visits, visit + THEN)
+        trusted &= share > least + load_number(plan.trust, fit)
+        product *= share
+        if per_fold:
+            store(log_rates, fit, log(share) + log_energy)
+        elif then != GO_ON:
+            total, product = fma(log(product), load_number(plan.powers, fit), total), splat(1.0)
+            if then != TAKE_LOG:
+                total += fma(log_energy, plan.totals[then, POWER], plan.totals[then, OFFSET])
+                request(address_of(out) + then * out.strides[0] + 8 * start)
+                write_row(out, then, start, stop, total)
+                total = splat(0.0)
+    if per_fold:
+        _write_folds(plan, log_rates, start, stop, out)
+    redo = usable & invert(trusted)
+    if any_lane(redo):
+        for index in range(LANES if start + LANES < stop else stop - start):
+            if lane(where(redo, 1.0, 0.0), index):
+                out[0, start + index] = REDO
 
 
 @job
@@ -133,14 +191,11 @@ def cv_lme_job(queue: Array, source: Array, plan: Plan, out: Array) -> None:
     panels, size = queue[BLOCK] // LANES, state_rows(plan.folds)
     aims, states = new_indices(panels * AIM_FIELDS), new_panel(panels * size)
     panel = new_panel(segment_rows(plan.folds, plan.whitening))
-    work = new_panel(score_rows(plan))
-    log_rates = new_panel(len(plan.fits))
+    work = new_panel(score_rows(plan, len(out) > len(plan.terms)))
     stop = queue[STOP]
     for first in claimed(queue, queue[BLOCK]):
         count = aim_at_tile(source, first, stop, panels, aims)
         project(source, aims, count, plan, states, panel)
         for index in range(count):
-            aim, start = items_from(aims, index * AIM_FIELDS), first + index * LANES
-            state = rows_from(states, index * size)
-            redo = score(source, aim, plan, state, work, log_rates)
-            write_evidence(plan.terms, plan.constants, log_rates, redo, start, stop, out)
+            aim, state = items_from(aims, index * AIM_FIELDS), rows_from(states, index * size)
+            score(source, aim, plan, state, work, first + index * LANES, stop, out)

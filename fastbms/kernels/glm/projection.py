@@ -20,7 +20,7 @@ from .._vector.lanes import (
 )
 from .._vector.memory import items_from, rows_from
 from .._vector.products import DENSE, add_product, clear, sum_squares
-from .plan import ANCHOR, COORDINATE_STOP, NUISANCE_START, ROW_START, ROW_STOP, Plan
+from .plan import ANCHOR, COORDINATE_STOP, NO_ANCHOR, NUISANCE_START, ROW_START, ROW_STOP, Plan
 
 # Rows that are summed at once. It is fixed, so that no layout changes a result.
 _SEGMENT = 64
@@ -108,7 +108,7 @@ def project(
                 carry, out = rows_from(state, size - 1), rows_from(state, low)
                 if begin == first:
                     store(carry, 0, 0.0)
-                    if anchor >= 0:
+                    if anchor != NO_ANCHOR:
                         store(state, shift_row, read_row(source, aim, 0, plan.rows[anchor]))
                 shift = load(state, shift_row)
                 for start in range(begin, begin + turn if begin + turn < end else end, segment):

@@ -19,6 +19,7 @@ from .plan import (
     FULL_FIT,
     FULL_SHAPE,
     LEFT_OUT,
+    NO_FOLD,
     NUISANCE_START,
     PRIOR_START,
     PRIOR_STOP,
@@ -52,7 +53,7 @@ def solver_rows(plan: Plan) -> int:
 @helper
 def _keep_own_rows(folds: Array, fits: Array, fit: int, residuals: Array) -> None:
     fold = fits[fit, LEFT_OUT]
-    if fold >= 0:
+    if fold != NO_FOLD:
         clear(residuals, folds[fold, DESIGN_START], folds[fold, COORDINATE_STOP])
     if fits[fit, PRIOR_STOP] > 0:
         clear(residuals, coordinate_count(folds), fits[fit, PRIOR_START])

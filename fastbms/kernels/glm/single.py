@@ -15,8 +15,17 @@ from .._vector.memory import (
     rows_from,
 )
 from .._vector.products import clear
-from .cv import score, score_rows, write_evidence
-from .plan import ANCHOR, COORDINATE_STOP, NUISANCE_START, REDO, ROW_START, ROW_STOP, Plan
+from .cv import score, score_rows
+from .plan import (
+    ANCHOR,
+    COORDINATE_STOP,
+    NO_ANCHOR,
+    NUISANCE_START,
+    REDO,
+    ROW_START,
+    ROW_STOP,
+    Plan,
+)
 from .projection import coordinate_count, read_segment, segment_rows, state_rows
 from .residuals import cv_lme_from_residuals_job
 
@@ -33,7 +42,7 @@ def _project_one(
     for fold in range(len(folds)):
         low, end, anchor = folds[fold, NUISANCE_START], folds[fold, ROW_STOP], folds[fold, ANCHOR]
         width = folds[fold, COORDINATE_STOP] - low
-        shift = splat(values[plan.rows[anchor]] if anchor >= 0 else 0.0)
+        shift = splat(values[plan.rows[anchor]] if anchor != NO_ANCHOR else 0.0)
         store(state, energies + len(folds) + fold, shift)
         store(carry, 0, 0.0)
         for start in range(folds[fold, ROW_START], end, segment):
@@ -64,12 +73,11 @@ def _each_model(y: Array, plan: Plan) -> Array:
         new_panel(state_rows(plan.folds)),
         new_panel(segment_rows(plan.folds, plan.whitening)),
     )
-    work, log_rates = new_panel(score_rows(plan)), new_panel(len(plan.fits))
+    work = new_panel(score_rows(plan, False))
     out = new_numbers(models).reshape(models, 1)
     aim_at(source, 0, LANES, aim)
     _project_one(source, aim, values, plan, state, panel)
-    redo = score(source, aim, plan, state, work, log_rates)
-    write_evidence(plan.terms, plan.constants, log_rates, redo, 0, 1, out)
+    score(source, aim, plan, state, work, 0, 1, out)
     if out[0, 0] == REDO:
         cv_lme_from_residuals_job(queue_of(1, LANES), source, plan, False, out)
     keep_alive(values)

@@ -8,9 +8,19 @@ from .._runtime.source import AIM_FIELDS
 from .._runtime.threads import ran_on_threads
 from .._vector.lanes import LANES, Array, load, splat, store
 from .._vector.memory import items_from, new_indices, new_numbers, new_panel, rows_from
-from .._vector.products import clear
-from ..glm.cv import cross_products, explained
-from ..glm.plan import DESIGN_START, LEFT_OUT, NUISANCE_START, ROW_START, ROW_STOP, WIDTH, Plan
+from .._vector.products import add_product, clear
+from ..glm.cv import ROUNDING_MARGIN, cross_products
+from ..glm.plan import (
+    DESIGN_START,
+    LEFT_OUT,
+    NO_FOLD,
+    NUISANCE_START,
+    ROW_SET,
+    ROW_START,
+    ROW_STOP,
+    WIDTH,
+    Plan,
+)
 from ..glm.projection import (
     coordinate_count,
     read_segment,
@@ -53,6 +63,17 @@ def _fold_grams(
 
 
 @helper
+def _explained(plan: Plan, fit: int, cross: Array, picked: Array, out: Array) -> None:
+    """The data's coordinates in an orthonormal basis of one fit."""
+    width, pitch = plan.fits[fit, WIDTH], plan.columns.shape[1]
+    own = rows_from(cross, plan.visits[fit, ROW_SET] * plan.design.shape[1])
+    for index in range(width):
+        store(picked, index, load(own, plan.columns[fit, index]))
+    clear(out, 0, width)
+    add_product(out, width, plan.roots, (fit * pitch * pitch, pitch, 1), picked, width, 0)
+
+
+@helper
 def _log_dets(
     plan: Plan, signals: int, states: Array, grams: Array, work: Array, limits: Array, out: Array
 ) -> bool:
@@ -67,14 +88,16 @@ def _log_dets(
         for fold in range(len(folds)):
             energy += load(state, coordinate_count(folds) + fold)
         store(limits, index, energy)
-        store(limits, panels + index, 1e4 * rounding_energy(folds, plan.rounding, state))
+        store(
+            limits, panels + index, ROUNDING_MARGIN * rounding_energy(folds, plan.rounding, state)
+        )
     for fit in range(len(plan.fits)):
         for index in range(panels):
             own = rows_from(cross, index * crosses)
-            explained(plan, fit, 0, own, work, rows_from(fitted, index * widest))
+            _explained(plan, fit, own, work, rows_from(fitted, index * widest))
         clear(grams, 0, area)
         add_gram(grams, panels, fitted, widest, plan.fits[fit, WIDTH])
-        if plan.fits[fit, LEFT_OUT] >= 0:
+        if plan.fits[fit, LEFT_OUT] != NO_FOLD:
             add_multiple(grams, rows_from(grams, (plan.fits[fit, LEFT_OUT] + 2) * area), 1.0, area)
         for row in range(area):
             store(grams, row, load(grams, area + row) - load(grams, row))

@@ -1,5 +1,6 @@
 """The first level over many subjects, on any executor."""
 
+import inspect
 import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -19,6 +20,7 @@ from .._outputs.folder import LOG
 from .._outputs.names import require_file_names
 from .._outputs.records import FORMAT_VERSION, Record, describe_input, digests
 from .._readers.images import Image, anchored
+from .._readers.labels import Named, labels_of, same_label
 from .first_level import Computed, FirstLevel
 from .settings import Settings, recorded_settings, settings_of
 from .subject import Subject
@@ -94,11 +96,23 @@ def _analyse(
     """Return whether results were written. ``call`` keeps Dask from reusing an answer."""
     analysis = FirstLevel(subject, out, settings, ignore_labels)
     analysis.folder.prepare(overwrite=True)
+    runs = [Named(run.name, run.path) for run in analysis.inputs.runs]
+    key, found = (
+        labels_of([Named(out, Path(out).name)])[0].get("sub"),
+        labels_of(runs)[0].get("sub"),
+    )
+    if key and found and not same_label(key, found):
+        analysis.notes.append(f"the subject is named sub-{key}, but its runs are of sub-{found}")
     earlier = analysis.folder.earlier_record()
     same = _same_request(analysis, earlier)
     timed_alike = same and earlier["results"].get("tr") == (analysis.times or None)
     if not (timed_alike and analysis.folder.is_complete()):
-        analysis.run(overwrite or same, progress=False)
+        try:
+            analysis.run(overwrite or same, progress=False)
+        except FileExistsError:  # which is no failure if another call has just done the same
+            if earlier or not _same_request(analysis, analysis.folder.earlier_record()):
+                raise
+            return False
         return True
     if earlier["format_version"] == FORMAT_VERSION:
         return False
@@ -177,6 +191,9 @@ def run_cohort(
     ):
         raise TypeError("subjects must map each subject's name to a fastbms.neuro.Subject")
     require_file_names(subjects, "subject")
+    known = inspect.signature(settings_of).parameters
+    if unknown := [name for name in settings if name not in known]:
+        raise TypeError(f"run_cohort has no setting {unknown[0]!r}; it has {', '.join(known)}")
     shared = settings_of(**settings), ignore_labels, overwrite, uuid.uuid4().hex
     tasks: dict[str, Callable[[], bool]] = {
         name: partial(_analyse, Subject(**_portable(vars(own))), absolute(Path(out, name)), *shared)

@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 
-from .._outputs.records import FORMAT_VERSION, Record, digests, read_record
+from .._outputs.records import FORMAT_VERSION, Record, digests, is_as_written, read_record
 from .._outputs.staging import unfinished_files
 from .._readers.images import Image
 from .._readers.labels import IGNORE, Named, disagreement, labels_of
 from .settings import recorded_settings
 from .subject import MAP_SUFFIX
+
+_SAME_SPAN = 1e-4
 
 
 def require_distinct(maps: Mapping[str, list[Image]]) -> None:
@@ -29,6 +31,14 @@ def _named(image: Image, model: str) -> Named:
 
 def require_labels(maps: Mapping[str, list[Image]]) -> None:
     lists = [[_named(image, model) for image in own] for model, own in maps.items()]
+    for model, images in maps.items():
+        for image in (image for image in images if str(image.path).endswith(MAP_SUFFIX)):
+            named = Path(str(image.path)).name.removesuffix(MAP_SUFFIX)
+            if named != model and named in maps:
+                raise ValueError(
+                    f"{image.name} is a map of model {named!r}, but is listed for {model!r}; swap "
+                    f"them, or {IGNORE}"
+                )
     everything = [file for own in lists for file in own]
     labels = [labels_of(own, everything) for own in lists]
     best = max(range(len(lists)), key=lambda at: sum(map(len, labels[at])))
@@ -53,6 +63,8 @@ def _basis(record: Record) -> dict[str, object]:
     runs = [str(digests(own)) for own in inputs.get("bold", ())]
 
     def by_run(values: object) -> object:
+        if isinstance(values, list) and len(values) == 2 and len(runs) == 1:
+            return dict(enumerate(values))  # the halves of a single run
         if not isinstance(values, list) or len(values) != len(runs):
             return values or None
         return dict(zip(runs, map(digests, values), strict=True))
@@ -63,10 +75,20 @@ def _basis(record: Record) -> dict[str, object]:
         "runs": sorted(runs),
         "folds": (by_run(results.get("fold_scans")), dropped),
         "nuisance": (by_run(inputs.get("nuisance")), picked, sorted(results.get("drifts", ()))),
+        "spans": by_run(results.get("nuisance_spans")),
         "filter": (settings.get("high_pass_hz"), by_run(results.get("tr"))),
         "scaling": by_run(results.get("run_scales")),
         "noise": results.get("ar1"),
     }
+
+
+def _differences(first: dict[str, object], second: dict[str, object]) -> list[str]:
+    different = [key for key in first if key != "spans" and first[key] != second[key]]
+    ours, theirs = first["spans"], second["spans"]
+    if not different and isinstance(ours, dict) and isinstance(theirs, dict):
+        # Drifts within designs may have the same names, and differ.
+        return ["nuisance"] * any(abs(ours[run] - theirs[run]) > _SAME_SPAN for run in ours)
+    return different
 
 
 def require_records(maps: Mapping[str, list[Image]], compare: bool, notes: list[str]) -> None:
@@ -89,10 +111,15 @@ def require_records(maps: Mapping[str, list[Image]], compare: bool, notes: list[
                         f"{image.name} was made by a newer fastbms; upgrade, or pass "
                         "--ignore-records"
                     )
+                if not is_as_written(path, record):
+                    raise ValueError(
+                        f"{image.name} is not the map that the cvlme.json beside it describes; run "
+                        "fastbms cvlme again, or pass --ignore-records"
+                    )
                 bases.append((image, _basis(record)))
         for image, basis in bases:
             first, expected = bases[0]
-            if different := [key for key in basis if basis[key] != expected[key]]:
+            if different := _differences(basis, expected):
                 raise ValueError(
                     f"{first.name} and {image.name} cannot be compared: their records differ in "
                     f"{'runs' if 'runs' in different else ', '.join(different)}. Compute all of a "

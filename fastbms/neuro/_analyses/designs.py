@@ -26,12 +26,16 @@ _CONFOUND = re.compile(
     r"|framewise|aroma|^(motion|rp|mc|confound|nuisance|physio|retroicor)[_ ]?(\d+|[xyz])$",
     re.IGNORECASE,
 )
+# Names that say as much only where a table has all six parameters of motion.
+_MOTION = re.compile(r"[tr]?[xyz]|roll|pitch|yaw|d[slp]|(r|reg_?)\d+", re.IGNORECASE)
+_MOTION_PARAMETERS = 6
 
 
 class Designs(NamedTuple):
     models: list[Design]
     joint: Array  # all their columns
     nuisance: Array
+    spans: list[float]  # a fingerprint of each fold's nuisance
     drifts: list[str]  # the designs' columns that became nuisance
     per_run: set[str]  # the names of the columns that were split by run
 
@@ -65,7 +69,8 @@ def _stacked(
         if not table.named and any(t.named or len(t.columns) != len(table.columns) for t in tables):
             raise ValueError(
                 f"{table.name} has no header, so its columns cannot be matched with those "
-                f"of the other runs of model {model!r}; name them"
+                f"of the other runs of model {model!r}; name them, or give all runs the same "
+                "columns"
             )
     names = list(dict.fromkeys(name for table in tables for name in table.columns))
     partial = [name for name in names if any(name not in table.columns for table in tables)]
@@ -93,6 +98,12 @@ def _note_shared_confounds(
     found: Counter[str] = Counter()
     for tables in runs:
         named = {name for table in tables for name in table.columns if _CONFOUND.search(name)}
+        motion = {name for table in tables for name in table.columns if _MOTION.fullmatch(name)}
+        if (
+            len(motion | {name for name in named if name.lower().startswith("rot")})
+            >= _MOTION_PARAMETERS
+        ):
+            named |= motion
         found.update(sorted(named.union(*map(drift_columns, tables))))
     shared = [name for name, count in found.items() if count > 1 or len(runs) == 1]
     if names := [name for name in shared if not matches(name, per_run)]:
@@ -134,7 +145,10 @@ def build_designs(
     names = {name for tables in models.values() for table in tables for name in table.columns}
     for pattern in per_run:
         if not any(matches(name, [pattern]) for name in names):
-            raise ValueError(f"--per-run-columns {pattern!r} matches no column of any design")
+            raise ValueError(
+                f"--per-run-columns {pattern!r} matches no column of any design: "
+                f"{listed(sorted(names))}"
+            )
     _note_shared_confounds(rests, per_run, notes)
 
     blocks = [
@@ -155,4 +169,11 @@ def build_designs(
     for fold, block in zip(folds, blocks, strict=True):
         nuisance[fold.rows, : block.matrix.shape[1]] = block.matrix
     split = {f"{name} in {fold.name}" for name in names if matches(name, per_run) for fold in folds}
-    return Designs(designs, joint_design(designs, folds, blocks), nuisance, moved, split)
+    return Designs(
+        designs,
+        joint_design(designs, folds, blocks),
+        nuisance,
+        [own.fingerprint() for own in blocks],
+        moved,
+        split,
+    )

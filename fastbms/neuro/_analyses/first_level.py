@@ -22,6 +22,8 @@ from .scans import Fold, flagged_scans, fold_labels, make_folds, scans_of
 from .settings import Noise, Patterns, Settings, settings_of
 from .subject import MAP_SUFFIX, Inputs, PerRun, Subject
 
+_DUMMIES = "non_steady_state_outlier*"
+
 
 class Computed(NamedTuple):
     evidence: Array  # (models, voxels)
@@ -69,12 +71,20 @@ class FirstLevel:
 
         settings, kept = self.settings, [own.subsets[-1] for own in self._scans]
         picked, flags = settings.nuisance_columns or [], settings.drop_flagged or []
-        tables = self._read(self.inputs.nuisance, "nuisance", picked and picked + flags)
+        tables = self._read(
+            self.inputs.nuisance, "nuisance", picked and [*picked, *flags, _DUMMIES]
+        )
         require_matches(picked + flags, tables, self.notes)
-        for at, table in enumerate(tables if flags else []):
+        for at, table in enumerate(tables):
             kept[at] = np.setdiff1d(kept[at], flagged_scans(table, flags))
-            for name in [name for name in table.columns if matches(name, flags)]:
-                del table.columns[name]
+            for name in list(table.columns):
+                if not matches(name, flags) and (not picked or matches(name, picked)):
+                    continue
+                if table.columns.pop(name)[kept[at]].any():
+                    self.notes.append(
+                        "the nuisance tables flag dummy scans, which were analysed; to leave them "
+                        f"out, pass --drop-flagged '{_DUMMIES}'"
+                    )
         return tables, make_folds(
             self.inputs.runs, kept, settings.drop_first, settings.gap, self.notes
         )
@@ -124,6 +134,7 @@ class FirstLevel:
             "tr": self.times or None,
             "fold_scans": [len(fold.rows) for fold in folds],
             "drifts": designs.drifts,
+            "nuisance_spans": designs.spans,
             "run_scales": scales,
         }
         return Computed(evidence, voxels, results)

@@ -103,6 +103,12 @@ class Nuisance:
         self._basis, triangle = np.linalg.qr(self.matrix)
         self._inverse = triangular_inverse(triangle)
 
+    def fingerprint(self) -> float:
+        """The share of a fixed series in the span, which does not depend on the columns' coding."""
+        chirp = np.sin(np.arange(len(self.matrix)) ** 2.0)
+        series = chirp + np.cumsum(chirp) / 4
+        return round(float(np.linalg.norm(self._basis.T @ series) / np.linalg.norm(series)), 8)
+
     def removed_from(self, design: Array) -> _Columns:
         columns, coordinates = _Columns.of(design), self._basis.T @ design
         errors = columns.errors + self._errors @ np.abs(self._inverse @ coordinates)

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._arrays.checks import Array
-from ..._arrays.messages import quoted
+from ..._arrays.messages import listed, quoted
 from .._readers.images import Image
 from .._readers.regressors import Regressors, Scans, matches
 
 _FEWEST_SCANS = 2
+_MOST_FLAGGED = 0.9
 
 
 class Fold(NamedTuple):
@@ -56,7 +57,13 @@ def flagged_scans(table: Regressors, patterns: Sequence[str]) -> Array:
                 f"{table.name}: column {quoted(name)} cannot flag scans, as it holds values "
                 "other than 0 and 1; narrow --drop-flagged"
             )
-    return np.flatnonzero(table.matrix(names).any(axis=1))
+    flagged = np.flatnonzero(table.matrix(names).any(axis=1))
+    if len(flagged) > _MOST_FLAGGED * table.scans:
+        raise ValueError(
+            f"{table.name}: {listed(names)} flag {len(flagged)} of {table.scans} scans; for "
+            "--drop-flagged, 1 must mark a scan to leave out"
+        )
+    return flagged
 
 
 def _halves(run: Image, first: int, gap: int, notes: list[str]) -> list[range]:

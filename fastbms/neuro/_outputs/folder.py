@@ -13,7 +13,7 @@ from ..._arrays.messages import printable
 from ..._paths import PathLike, expanded
 from .._readers.streams import file_threads
 from .lock import locked
-from .records import Command, Record, new_record, read_record
+from .records import Command, Record, describe_input, is_as_written, new_record, read_record
 from .staging import discard_leftovers, has_leftovers, hidden_name, replace_results
 
 LOG = logging.getLogger("fastbms")
@@ -71,7 +71,8 @@ class Folder:
         return read_record(self._real, self._command)
 
     def is_complete(self) -> bool:
-        return all((self._real / name).is_file() for name in self.files)
+        record = self.earlier_record()
+        return all(is_as_written(self._real / name, record) for name in self.files)
 
     def _require_free(self, overwrite: bool) -> None:
         if self._real.exists() and not self._real.is_dir():
@@ -89,11 +90,18 @@ class Folder:
             self.tidy()
         self._require_free(overwrite)
 
-    def _fill(self, writers: Sequence[Callable[[Path], object]], text: str, stage: Path) -> None:
+    def _fill(
+        self, writers: Sequence[Callable[[Path], object]], record: Record, stage: Path
+    ) -> None:
         with file_threads() as pool:
             list(pool.map(_write_durably, writers, [stage / name for name in self.files]))
-        record = partial(Path.write_text, data=text, encoding="utf-8")
-        _write_durably(record, stage / f"{self._command}.json")
+        record["output_sha256"] = {
+            name: describe_input(stage / name)["sha256"] for name in self.files
+        }
+        text = json.dumps(record, indent=2, allow_nan=False) + "\n"
+        _write_durably(
+            partial(Path.write_text, data=text, encoding="utf-8"), stage / f"{self._command}.json"
+        )
 
     def write(
         self,
@@ -104,13 +112,12 @@ class Folder:
     ) -> Maps:
         """Write each file by its writer, and the record: all of them, or none."""
         record = new_record(self._command, contents, notes, self.files)
-        text = json.dumps(record, indent=2, allow_nan=False) + "\n"
         try:
             self._real.parent.mkdir(parents=True, exist_ok=True)
             with locked(self._lock_file, _PATIENCE_SECONDS):
                 discard_leftovers(self._real)
                 self._require_free(overwrite)  # another command may have been quicker
-                fill = partial(self._fill, writers, text)
+                fill = partial(self._fill, writers, record)
                 replace_results(self._real, self._command, self.files, fill)
         except TimeoutError:
             raise FileExistsError(
@@ -123,4 +130,6 @@ class Folder:
             raise OSError(error.errno, cause, str(self.path)) from None
         for note in record["notes"]:
             LOG.warning("note: %s", printable(note))
-        return Maps(self.path, [self.path / name for name in self.files], json.loads(text))
+        return Maps(
+            self.path, [self.path / name for name in self.files], json.loads(json.dumps(record))
+        )

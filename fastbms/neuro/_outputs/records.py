@@ -73,6 +73,14 @@ def new_record(command: Command, contents: Record, notes: list[str], files: list
     }
 
 
+def is_as_written(path: Path, record: Record) -> bool:
+    """Whether an output is there and unchanged. Version 1 does not record its digest."""
+    if not path.is_file():
+        return False
+    recorded = record.get("output_sha256", {}).get(path.name)
+    return recorded is None or recorded == describe_input(path)["sha256"]
+
+
 def read_record(folder: Path, command: str) -> Record:
     """A folder's record, of any format version; empty if there is none that can be read."""
     try:

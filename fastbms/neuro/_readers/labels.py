@@ -6,6 +6,8 @@ from itertools import takewhile
 from pathlib import PurePath
 from typing import NamedTuple
 
+# SPM marks each step of processing with a letter before the name, as in swsub-01.
+_SPM_PREFIX = re.compile(r"^[a-z][a-z0-9]{0,5}(?=sub-\w+_)")
 _LABEL = re.compile(r"(?<![A-Za-z0-9])(sub|ses|task|run(?=-\d))-([A-Za-z0-9]+)")
 _NUMBER = re.compile(r"([A-Za-z]*)[-_ ]?(\d{1,9})")
 # Entities that tell apart versions of one recording.
@@ -32,7 +34,9 @@ def labels_of(files: Sequence[Named], others: Sequence[Named] = ()) -> list[dict
     result: list[dict[str, str]] = [{} for _ in files]
     for file, labels in zip(files, result, strict=True):
         for depth, part in enumerate(PurePath(file.path or "").parts):
-            for key, label in _LABEL.findall(part) if depth >= common_depth else ():
+            for key, label in (
+                _LABEL.findall(_SPM_PREFIX.sub("", part)) if depth >= common_depth else ()
+            ):
                 if depth >= own_depth or (key in ("sub", "ses") and part == f"{key}-{label}"):
                     labels[key] = label
     return result
@@ -54,6 +58,21 @@ def _numbering(files: Sequence[Named]) -> tuple[str, list[int]]:
 
 def _is_sorted_as_text(numbers: list[int]) -> bool:
     return numbers == sorted(numbers, key=str) != sorted(numbers)
+
+
+def _words_out_of_step(first: Sequence[Named], second: Sequence[Named]) -> str | None:
+    """Both lists tell their files apart by the same words, such as AP and PA, in other orders."""
+    words = [
+        [{*re.findall("[A-Za-z]+", own.path or "")} for own in files] for files in (first, second)
+    ]
+    telling = [set().union(*own) - set.intersection(*own) for own in words]
+    ours, theirs = ([sorted(own & telling[0] & telling[1]) for own in side] for side in words)
+    for one, other, said, answered in zip(first, second, ours, theirs, strict=True):
+        if said and answered and said != answered and sorted(ours) == sorted(theirs):
+            return (
+                f"{one.name} ({' '.join(said)}) stands against {other.name} ({' '.join(answered)})"
+            )
+    return None
 
 
 def disagreement(
@@ -80,7 +99,7 @@ def disagreement(
         ):
             if ours_at != theirs_at:
                 return f"{one.name} (number {ours_at}) stands against {other.name} ({theirs_at})"
-    return None
+    return _words_out_of_step(first, second)
 
 
 def require_runs_of_one_subject(runs: Sequence[Named]) -> None:
@@ -96,7 +115,9 @@ def require_runs_of_one_subject(runs: Sequence[Named]) -> None:
     recordings: dict[str, Named] = {}
     for run in (run for run in runs if run.path and _LABEL.search(PurePath(run.path).name)):
         path = PurePath(str(run.path))
-        recording = str(path.parent / _VERSION.sub("", path.name).partition("_bold.")[0])
+        recording = str(
+            path.parent / _VERSION.sub("", _SPM_PREFIX.sub("", path.name)).partition("_bold.")[0]
+        )
         if (other := recordings.setdefault(recording, run)) is not run:
             raise ValueError(
                 f"{other.name} and {run.name} are versions of one run, which would be tested on "

@@ -38,11 +38,14 @@ def mask_voxels(
             notes.append(f"{mask.name}: {residue} voxels within rounding of 0 count as outside")
         kept = sizes[inside]
         graded = len(kept) and kept.min() < 0.99 * kept.max()
-        if graded and np.abs(kept - np.round(kept)).max() > 0.01:
+        # Whole numbers are an atlas's labels, unless they end where percentages or bytes do.
+        if graded and (np.abs(kept - np.round(kept)).max() > 0.01 or kept.max() in (100, 255)):
             notes.append(
                 f"{mask.name} is graded, like a probability map, and all {len(kept)} voxels that "
                 "are not 0 count as inside; see --mask-threshold"
             )
     if not inside.any():
-        raise ValueError(f"the mask {mask.name} is empty")
+        raise ValueError(
+            f"the mask {mask.name} is empty" + " where the images lie" * bool(difference)
+        )
     return np.flatnonzero(inside)

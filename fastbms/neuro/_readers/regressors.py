@@ -133,6 +133,8 @@ def _scans_of(rows: int, run: Scans) -> Array:
     advice = ""
     if 0 < run.volumes - rows < run.volumes / 2:
         advice = f"; if it starts after dummy scans, pass --drop-first {run.volumes - rows}"
+    elif 0 < rows - run.volumes < run.volumes / 2:
+        advice = "; if scans were cut from the image, cut their rows from the table too"
     raise ValueError(f"it has {rows} rows, but {run.name} has {run.volumes} scans{advice}")
 
 
