@@ -10,8 +10,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..kernels._runtime.pages import touch_job
 from ..kernels._runtime.threads import loop_address
 from ..kernels._vector.lanes import LANES
+from .checks import Array
 from .gate import GATE
 from .voxels import Voxels
 
@@ -27,6 +29,7 @@ _BLOCK_SECONDS = 4e-4
 _MAX_BLOCK = 512
 # A slab of converted data has at least this many blocks, so that threads can share it.
 _BLOCKS_PER_SLAB = 4
+_PAGE_BYTES, _MANY_PAGES = 1 << 21, 8
 
 
 def block_size(cost: float, step: int) -> int:
@@ -55,12 +58,14 @@ def launch(
     step: int = LANES,
     count: int | None = None,
     after_blas: bool = False,
+    threads_awake: bool = False,
 ) -> None:
     """Call ``job(queue, *sources, *arguments)`` until all voxels are done.
 
     ``cost`` is a rough guess at the seconds per voxel. It sizes the work that is
     handed out, in multiples of ``step`` voxels, and never affects a result.
-    ``after_blas`` says that BLAS has just used its own threads.
+    ``after_blas`` says that BLAS has just used its own threads, and ``threads_awake`` that
+    ours have just run, so that even a short job gains from them.
     """
     if count is None:
         count = inputs[0].count
@@ -68,10 +73,10 @@ def launch(
     largest_slab = min([count, *(voxels.slab_limit for voxels in inputs)])
     if largest_slab < count:
         block = min(block, max(1, largest_slab // (_BLOCKS_PER_SLAB * step)) * step)
-    worth_threads = count > block and count * cost > (
-        _BLAS_SECONDS if after_blas else _PARALLEL_SECONDS
-    )
-    threads = GATE.threads() if worth_threads else 1
+    if threads_awake:
+        block = step
+    least_seconds = _BLAS_SECONDS if after_blas else 0 if threads_awake else _PARALLEL_SECONDS
+    threads = GATE.threads() if count > block and count * cost > least_seconds else 1
     start, slab = 0, _SLAB_SECONDS / cost
     while start < count:
         blocks = max(threads, math.ceil(min(slab, largest_slab) / block))
@@ -82,3 +87,13 @@ def launch(
         _run_slab(job, start, stop, block, threads, [*sources, *arguments])
         seconds = time.perf_counter() - began + 1e-9
         start, slab = stop, (stop - start) * min(_SLAB_GROWTH, _SLAB_SECONDS / seconds)
+
+
+def touch_pages(out: Array) -> None:
+    """Have the system supply a large result's memory, each page through one thread.
+
+    Threads that fill many rows side by side would each clear a page that they first share.
+    """
+    if out.nbytes >= _MANY_PAGES * _PAGE_BYTES:
+        pages = out.reshape(-1)[:: _PAGE_BYTES // out.itemsize]
+        launch(touch_job, [], pages, cost=1e-4, step=1, count=len(pages))

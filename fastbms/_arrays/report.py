@@ -53,9 +53,9 @@ def warn_nan(out: Array, inputs: Sequence[Voxels], cause: str, rows: Array | Non
     warn_count(finite_among(flags, inputs, rows), f"gave NaN: {cause}")
 
 
-def _describe(value: Any) -> str:
+def describe(value: Any) -> str:
     if isinstance(value, list):
-        return f"[{', '.join(map(_describe, value))}]"
+        return f"[{', '.join(map(describe, value))}]"
     if not isinstance(value, np.ndarray | np.generic):
         return repr(value)
     if value.size > 12:
@@ -70,5 +70,5 @@ class Result:
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         shown = [field.name for field in fields if not field.name.startswith("_")]
-        lines = [f"    {name}={_describe(getattr(self, name))},\n" for name in shown]
+        lines = [f"    {name}={describe(getattr(self, name))},\n" for name in shown]
         return f"{type(self).__name__}(\n{''.join(lines)})"

@@ -1,5 +1,7 @@
 """Small dense factorisations, with rank decisions that ignore the columns' units."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import linalg
 
@@ -22,9 +24,31 @@ def _row_blocks(matrix: Array) -> list[Array]:
     return np.array_split(matrix, -(-rows // (_UNTHREADED_SIZE // width)))
 
 
+@lru_cache(64)
+def _upper_places(rows: int, width: int) -> Array:
+    return np.arange(rows)[:, None] <= np.arange(width)
+
+
+def _upper(factored: Array) -> Array:
+    """The triangle that LAPACK leaves; ``np.triu`` takes as long as a small factorisation."""
+    top = factored[: factored.shape[1]]
+    return (
+        np.where(_upper_places(*top.shape), top, 0.0)
+        if top.size < _UNTHREADED_SIZE
+        else np.triu(top)
+    )
+
+
+def _thin_qr(block: Array) -> tuple[Array, Array]:
+    if not 0 < block.size <= _UNTHREADED_SIZE:
+        return np.linalg.qr(block)
+    factored, scales = linalg.lapack.dgeqrf(block)[:2]
+    return linalg.lapack.dorgqr(factored[:, : len(scales)], scales)[0], _upper(factored)
+
+
 def qr(matrix: Array) -> tuple[Array, Array]:
     """The thin Householder factorisation."""
-    factors = [np.linalg.qr(block) for block in _row_blocks(matrix)]
+    factors = [_thin_qr(block) for block in _row_blocks(matrix)]
     if len(factors) == 1:
         return factors[0]
     top, triangle = qr(np.vstack([r for _, r in factors]))
@@ -36,8 +60,7 @@ def qr_triangle(matrix: Array) -> Array:
     """The triangular factor alone."""
     if not matrix.size:
         return matrix[:0]
-    width = matrix.shape[1]
-    parts = [np.triu(linalg.lapack.dgeqrf(block)[0][:width]) for block in _row_blocks(matrix)]
+    parts = [_upper(linalg.lapack.dgeqrf(block)[0]) for block in _row_blocks(matrix)]
     return parts[0] if len(parts) == 1 else qr_triangle(np.vstack(parts))
 
 

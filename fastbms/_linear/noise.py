@@ -1,4 +1,4 @@
-"""Estimate one AR(1) coefficient from the residuals of all voxels."""
+"""Estimate AR(1) coefficients from residuals."""
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from .projection import Projection, pass_cost, tile_step
 
 _CANDIDATES = np.linspace(-0.95, 0.95, 381)
 _LEAST_REACH = 0.8
+_FEWEST_RESIDUALS = 5
+# Voxels share plans if their coefficients are multiples of 1 / _GRID. That is finer than
+# the standard error of one voxel's estimate, even from 1,000 scans.
+_GRID = 40
 
 
 def _neighbour_mean(matrix: Array) -> Array:
@@ -43,42 +47,55 @@ def _expected_sums(basis: Array, rows: Array) -> Array:
     return np.array([np.polyval(terms[::-1], _CANDIDATES) for terms in (squares, products)])
 
 
-def pooled_ar1(data: Voxels, candidates: list[Array], folds: Folds, nuisance: Array) -> float:
-    """The coefficient whose expected residual autocorrelation is the voxels' mean one.
+class NoiseEstimator:
+    """Gives the coefficient whose expected residual autocorrelation is the observed one.
 
     Each fold is fitted by the first of the ``candidates`` that leaves half the degrees of
     freedom, or else by the last. Matching the expectation undoes the downward bias that
     fitting causes. Each fold's nuisance must have a constant; its rows may have gaps.
     """
-    for matrix in candidates:
-        space = Projection(matrix, folds, None, nuisance)
-        spare = sum(len(fold.rows) - fold.basis.shape[1] for fold in space.folds)
-        if 2 * spare >= sum(fold.size for fold in space.folds):
-            break
-    squares, products = sum(
-        _expected_sums(fold.basis, fold.rows) for fold in space.folds
-    ) + np.zeros((2, 1))
-    # Towards -1 and 1, the fit may take so much that the expectation turns back.
-    turns = _CANDIDATES[1:][~(np.diff(products / np.maximum(squares, 1e-300)) > 0)]
-    rising = (turns[turns <= 0].max(initial=-1) <= _CANDIDATES) & (
-        turns[turns > 0].min(initial=1) > _CANDIDATES
-    )
-    if spare < 5 or (np.abs(turns) < _LEAST_REACH).any():
-        raise ValueError(
-            "the designs leave too few residuals to estimate the AR(1) coefficient; give "
-            "one with --noise, or use --noise iid"
+
+    def __init__(self, candidates: list[Array], folds: Folds, nuisance: Array) -> None:
+        for matrix in candidates:
+            space = Projection(matrix, folds, None, nuisance)
+            self._spare = sum(len(fold.rows) - fold.basis.shape[1] for fold in space.folds)
+            if 2 * self._spare >= space.sizes.sum():
+                break
+        squares, products = np.sum(
+            [_expected_sums(own.basis, own.rows) for own in space.folds], axis=0
         )
-    plan, ratios = space.plan("each fold"), data.empty(1)
-    launch(
-        autocorrelation_job,
-        [data],
-        plan,
-        ratios,
-        cost=2 * pass_cost(plan),
-        step=tile_step(plan, data),
-    )
-    if np.isnan(ratios).all():
-        raise ValueError("no voxel in the mask has finite data that vary beyond the designs")
-    return round(
-        float(np.interp(np.nanmean(ratios), (products / squares)[rising], _CANDIDATES[rising])), 6
-    )
+        expected = products / np.maximum(squares, np.finfo(float).tiny)
+        # Towards -1 and 1, the fit may take so much that the expectation turns back.
+        turns = _CANDIDATES[1:][~(np.diff(expected) > 0)]
+        if self._spare < _FEWEST_RESIDUALS or (np.abs(turns) < _LEAST_REACH).any():
+            raise ValueError(
+                "the designs leave too few residuals, or too few adjacent ones, to estimate the "
+                "AR(1) coefficient; give one with --noise (cov=AR1(rho)), or use --noise iid"
+            )
+        low, high = turns[turns <= 0].max(initial=-1), turns[turns > 0].min(initial=1)
+        rising = (low <= _CANDIDATES) & (high > _CANDIDATES)
+        self._curve = expected[rising], _CANDIDATES[rising]
+        self.plan = space.plan("each fold")
+
+    def _autocorrelations(self, data: Voxels) -> Array:
+        out, plan = data.empty(1), self.plan
+        launch(
+            autocorrelation_job,
+            [data],
+            plan,
+            out,
+            cost=2 * pass_cost(plan),
+            step=tile_step(plan, data),
+        )
+        return out[0]
+
+    def pooled(self, data: Voxels) -> float:
+        ratios = self._autocorrelations(data)
+        if np.isnan(ratios).all():
+            raise ValueError("no voxel has finite data that vary beyond the designs")
+        return round(float(np.interp(np.nanmean(ratios), *self._curve)), 6)
+
+    def each_voxel(self, data: Voxels) -> Array:
+        # The mean of a ratio falls short of the ratio of the means, by 2 rho / n.
+        ratios = self._autocorrelations(data) * (1 + 2 / self._spare)
+        return np.round(np.interp(ratios, *self._curve) * _GRID) / _GRID + 0.0

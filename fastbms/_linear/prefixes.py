@@ -62,10 +62,10 @@ def regular_roots(space: Projection, models: SortedModels) -> tuple[Array, Array
     is_leaf = np.append(shared_with_previous(columns)[1:] < widths[:-1], True)
     sound = np.zeros(count, bool)
     most = min(sets.shape[2], space.sizes.sum() - space.sizes.max() - 1)
-    for width in np.unique(widths[is_leaf & (widths > 0) & (widths <= most)]):
+    for width in {*widths[is_leaf & (widths > 0) & (widths <= most)].tolist()}:
         leaves = np.flatnonzero(is_leaf & (widths == width))
         step = max(1, _BATCH_ENTRIES // (sets.size // union * width))
-        for batch in np.split(leaves, range(step, len(leaves), step)):
+        for batch in (leaves[start : start + step] for start in range(0, len(leaves), step)):
             matrices = sets[:, columns[batch, :width]].transpose(1, 0, 3, 2)
             roots[batch, :, :width, :width], sound[batch] = _roots(matrices)
     for model in np.flatnonzero(~is_leaf)[::-1]:

@@ -8,7 +8,7 @@ from .._arrays.checks import Array
 from .._arrays.folds import Folds
 from .._arrays.voxels import Voxels
 from ..kernels._vector.lanes import LANES
-from ..kernels.glm.plan import NO_ANCHOR, SPARE_ROWS, VISIT_FIELDS, Plan
+from ..kernels.glm.plan import NO_ANCHOR, SPARE_ROWS, STEP_FIELDS, Plan
 from ..kernels.glm.projection import ROUNDING
 from .linalg import RANK_TOLERANCE, column_norms, column_space, log_det_of_root, qr
 from .whitening import Covariance, Whitening, whitenings
@@ -139,10 +139,11 @@ class Projection:
             trust=np.zeros(0),
             terms=np.zeros((0, len(self.folds), 2), np.int64),
             constants=np.zeros((0, len(self.folds), 5)),
-            visits=np.zeros((0, VISIT_FIELDS), np.int64),
+            steps=np.zeros((0, STEP_FIELDS), np.int64),
+            step_rows=np.zeros(0),
+            products=np.zeros((0, 2), np.int64),
             powers=np.zeros(0),
-            new_columns=np.zeros(0, np.int64),
-            new_rows=np.zeros(0),
+            batches=np.zeros((0, 2), np.int64),
             totals=np.zeros((0, 2)),
         )
 
@@ -150,7 +151,7 @@ class Projection:
 def pass_cost(plan: Plan) -> float:
     """Rough seconds per voxel of a pass over the data."""
     per_row = 8 + plan.basis.shape[1] + plan.whitening.shape[1]
-    return 4e-11 * (len(plan.rows) * per_row + len(plan.new_rows) + 30 * len(plan.fits))
+    return 4e-11 * (len(plan.rows) * per_row + len(plan.step_rows) + 30 * len(plan.fits))
 
 
 def tile_step(plan: Plan, data: Voxels) -> int:

@@ -10,16 +10,18 @@ from .fit_table import FitTable
 from .prefixes import shared_with_previous
 
 # Trusted rates are above 1e-7 of the data's energy, so a product of this many cannot underflow.
+# It divides a batch, so that no product spans two.
 _MOST_FACTORS = 32
 
 
 class Walk(NamedTuple):
     """As in `Plan`."""
 
-    visits: Array
+    steps: Array
+    step_rows: Array
+    products: Array
     powers: Array
-    new_columns: Array
-    new_rows: Array
+    batches: Array
     totals: Array
 
 
@@ -33,26 +35,35 @@ def _known_columns(table: FitTable) -> Array:
     return known
 
 
-def plan_walk(table: FitTable, constants: Array) -> Walk:
-    count, widest = table.columns.shape
-    powers = np.zeros(count)
-    np.add.at(powers, table.terms[..., plan.TRAINING_FIT], constants[..., plan.TRAINING_SHAPE])
-    np.add.at(powers, table.terms[..., plan.FULL_FIT], -constants[..., plan.FULL_SHAPE])
-    ends_model = np.append(np.diff(table.owners) != 0, True)
-    ends_product = ends_model | np.append(np.diff(powers) != 0, True)
-    places = np.arange(count) - np.maximum.accumulate(np.roll(ends_model, 1) * np.arange(count))
-    ends_product |= places % _MOST_FACTORS == _MOST_FACTORS - 1
+def _steps(table: FitTable) -> tuple[Array, Array]:
+    """Each fit takes at least one; for a fit without columns, that has the weight 0."""
+    (count, widest), union = table.columns.shape, table.design.shape[1]
+    widths, depths = np.maximum(table.fits[:, plan.WIDTH], 1), np.arange(max(widest, 1))
+    known = np.minimum(_known_columns(table), widths - 1)
+    fits, depth = np.nonzero((depths >= known[:, None]) & (depths < widths[:, None]))
+    row_sets = table.fits[fits, plan.LEFT_OUT] - plan.NO_FOLD
+    columns = np.maximum(table.columns[fits, depth], 0) if widest else 0
+    steps = np.column_stack([row_sets * union + columns, row_sets * (len(depths) + 1), depth, fits])
+    return steps, table.roots[fits, depth][depth[:, None] >= depths] if widest else np.zeros(count)
 
-    visits = np.empty((count, plan.VISIT_FIELDS), np.int64)
-    visits[:, plan.ROW_SET] = table.fits[:, plan.LEFT_OUT] - plan.NO_FOLD
-    visits[:, plan.KNOWN], visits[:, plan.WANTED] = _known_columns(table), table.fits[:, plan.WIDTH]
-    visits[:, plan.THEN] = np.where(
-        ends_model, table.owners, np.where(ends_product, plan.TAKE_LOG, plan.GO_ON)
+
+def plan_walk(table: FitTable, constants: Array) -> Walk:
+    count = len(table.fits)
+    shapes = constants[..., plan.TRAINING_SHAPE], -constants[..., plan.FULL_SHAPE]
+    powers = np.bincount(table.terms.ravel(), np.stack(shapes, axis=-1).ravel(), count)
+    owners, stops = table.owners, np.arange(1, count + 1)
+    ends_model = np.append(owners[1:] != owners[:-1], True)
+    ends_product = ends_model | (stops % _MOST_FACTORS == 0)
+    ends_product[:-1] |= powers[1:] != powers[:-1]
+    products = np.column_stack([stops, np.where(ends_model, owners, plan.NO_MODEL)])[ends_product]
+    steps, rows = _steps(table)
+    limits = np.arange(plan.BATCH_FITS, count + plan.BATCH_FITS, plan.BATCH_FITS)
+    batches = np.column_stack(
+        [
+            steps[:, plan.FIT].searchsorted(limits),
+            products[:, plan.FIT_STOP].searchsorted(limits, "right"),
+        ]
     )
-    depths = np.arange(widest)
-    new = (depths >= visits[:, plan.KNOWN, None]) & (depths < visits[:, plan.WANTED, None])
-    rows = table.roots[new][np.nonzero(new)[1][:, None] >= depths]
-    totals = np.column_stack(
-        [constants[..., plan.EVIDENCE_OFFSET].sum(axis=1), np.bincount(table.owners, powers)]
-    )
-    return Walk(visits, powers, table.columns[new], rows, totals)
+    offsets = constants[..., plan.EVIDENCE_OFFSET].sum(axis=1)
+    totals = np.column_stack([offsets, np.bincount(owners, powers)])
+    return Walk(steps, rows, products, powers[ends_product], batches, totals)

@@ -103,6 +103,11 @@ def whitenings(cov: Any, n: int, folds: Folds) -> list[Whitening]:
     if cov is None:
         return [_diagonal(np.ones(len(rows))) for rows in folds.rows]
     if isinstance(cov, AR1):
+        if not isinstance(cov.rho, float):
+            raise ValueError(
+                f"cov has an AR(1) coefficient for each voxel (shape {cov.rho.shape}), which only "
+                "glm.cv_lme and glm.cv_accuracy_complexity take; pass one coefficient here"
+            )
         return [_autoregressive(cov.rho, rows) for rows in folds.rows]
     if hasattr(cov, "tocsr"):
         finite_floats(cov.tocsr().data, "cov")

@@ -42,10 +42,10 @@ def _count(text: str) -> int:
 
 def _noise(text: str) -> str | float:
     try:
-        return text if text in ("ar1", "iid") else float(text)
+        return text if text in ("ar1", "iid", "voxel") else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(
-            f"expected ar1, iid or a coefficient, got {text!r}"
+            f"expected ar1, voxel, iid or a coefficient, got {text!r}"
         ) from None
 
 
@@ -162,7 +162,7 @@ def _add_cvlme(parser: _Options) -> None:
         "--noise",
         type=_noise,
         default="ar1",
-        help="ar1 (estimate it; default), iid, or a coefficient",
+        help="ar1 (one estimate; default), voxel (one for each), iid, or a coefficient",
     )
     add(
         "--gap", type=int, default=10, help="scans between the halves of a single run (default: 10)"

@@ -40,9 +40,12 @@ def run(options: Namespace) -> None:
     maps = cv_lme_maps(options.bold, models, options.out, progress=not options.quiet, **passed)
     if not options.quiet:
         results = maps.record["results"]
-        print(
-            f"{results['voxels']:,} voxels, {len(results['fold_scans'])} folds, AR(1) "
-            f"coefficient {results['ar1']:.3f}"
-        )
+        if results["ar1"] is None:
+            noise = "coefficients with quartiles {:.2f}, {:.2f} and {:.2f}".format(
+                *results["ar1_quartiles"]
+            )
+        else:
+            noise = f"coefficient {results['ar1']:.3f}"
+        print(f"{results['voxels']:,} voxels, {len(results['fold_scans'])} folds, AR(1) {noise}")
         for path in maps.files:
             print(f"wrote {printable(str(path))}")

@@ -5,9 +5,7 @@ import sys
 import numpy as np
 
 from .. import ar, correlation, dirichlet, glm, group, kernels, mglm, models, poisson, ttest
-from .._arrays.folds import split
-from .._arrays.voxels import Voxels
-from .._linear.noise import pooled_ar1
+from .._arrays.launch import touch_pages
 from ..kernels._runtime.threads import loop_address
 
 Y, X = np.random.default_rng(0).normal(size=(24, 3)), np.ones((24, 1))
@@ -20,7 +18,7 @@ def linear() -> None:
     glm.cv_lme(Y * [1, 1, np.nan], X)
     glm.cv_accuracy_complexity(Y, X)
     glm.mle(Y, X).t_test([1])
-    pooled_ar1(Voxels(Y, "Y"), [X], split(2, 24), X)
+    glm.cv_lme(Y, X, cov=glm.estimate_ar1(Y, X))
     for y in SERIES:
         kernels.glm_cv_lme(y, glm.plan(X))
         kernels.glm_cv_lme_models(y, glm.plan(X), np.empty(1))
@@ -61,6 +59,7 @@ def counts() -> None:
     models.average(ALPHA, ALPHA)
     group.ffx(Y)
     loop_address()
+    touch_pages(np.empty(1 << 21))
     for y in SERIES:
         kernels.logsumexp(y)
         kernels.poisson_cv_lme(y, np.ones(24), FOLDS)

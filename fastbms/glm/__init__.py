@@ -4,6 +4,7 @@ from ._bayes import lme, posterior, unit_information_prior
 from ._classical import FTest, MaximumLikelihood, TTest, mle
 from ._criteria import InformationCriteria, flat_evidence, information_criteria
 from ._cv import AccuracyComplexity, cv_accuracy_complexity, cv_lme, plan
+from ._noise import estimate_ar1
 
 __all__ = [
     "AccuracyComplexity",
@@ -13,6 +14,7 @@ __all__ = [
     "TTest",
     "cv_accuracy_complexity",
     "cv_lme",
+    "estimate_ar1",
     "flat_evidence",
     "information_criteria",
     "lme",

@@ -1,6 +1,7 @@
 """Cross-validated log model evidence of the general linear model."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from numpy.typing import ArrayLike
 
@@ -9,12 +10,14 @@ from .._arrays.folds import FoldsLike
 from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import DEGENERATE, Result, warn_nan
 from .._arrays.voxels import Voxels
+from .._linear.ar1 import AR1
 from .._linear.designs import DesignsLike, designs
-from .._linear.evidence import evaluate, from_residuals
+from .._linear.evidence import Output, evaluate, evaluate_by_coefficient
 from .._linear.fits import Unseen, unseen_policy
+from .._linear.model_space import model_space
 from .._linear.planner import Planner
 from .._linear.whitening import Covariance
-from ..kernels.glm.plan import REDO, Plan
+from ..kernels.glm.plan import Plan
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,6 +26,41 @@ class AccuracyComplexity(Result):
 
     accuracy: Array
     complexity: Array
+
+
+def _cross_validate(
+    Y: ArrayLike,
+    X: DesignsLike,
+    folds: FoldsLike,
+    cov: Covariance,
+    nuisance: ArrayLike | None,
+    unseen: Unseen,
+    output: Output,
+) -> Array:
+    data = Voxels(Y, "Y")
+    models, model_axis = designs(X, data.rows)
+    planner = partial(
+        Planner, model_space(models), folds=folds, nuisance=nuisance, unseen=unseen_policy(unseen)
+    )
+    if isinstance(cov, AR1) and not isinstance(cov.rho, float):
+        if cov.rho.shape != data.shape:
+            raise ValueError(
+                f"rho must be one number, or have the shape {data.shape} of Y's voxels; got "
+                f"{cov.rho.shape}"
+            )
+
+        def plan_for(rho: float) -> Plan:
+            return planner(cov=AR1(rho)).plan(split_too=output.split)
+
+        plan = planner(cov=None).plan()
+        out = checked = evaluate_by_coefficient(
+            data, cov.rho.ravel(), plan_for, output.rows(plan), output
+        )
+    else:
+        plan = planner(cov=cov).plan(split_too=output.split)
+        out, checked = evaluate(data, plan, output)
+    warn_nan(checked, [data], DEGENERATE, plan.rows)
+    return data.shaped(out, *[2] * output.split, *model_axis, *[len(plan.folds)] * output.per_fold)
 
 
 @warns_of_other_orders
@@ -49,6 +87,7 @@ def cv_lme(
         label are left out.
     cov : None, AR1, array_like of shape (n,) or (n, n), or sparse matrix
         The noise covariance up to a factor. Only blocks within a fold are used.
+        An `AR1` may have a coefficient for each voxel, as from `estimate_ar1`.
     nuisance : array_like, shape (n, q), optional
         Regressors of all models that get their own weights in each fold.
     unseen : {"raise", "unit-information"}
@@ -70,14 +109,7 @@ def cv_lme(
     >>> fb.glm.cv_lme(Y, [X[:, :1], X], folds=4).argmax(axis=0)
     array([0, 1])
     """
-    data = Voxels(Y, "Y")
-    models, model_axis = designs(X, data.rows)
-    plan = Planner(
-        models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen_policy(unseen)
-    ).plan()
-    out = evaluate(data, plan, per_fold)
-    warn_nan(out, [data], DEGENERATE, plan.rows)
-    return data.shaped(out, *model_axis, *([len(plan.folds)] if per_fold else []))
+    return _cross_validate(Y, X, folds, cov, nuisance, unseen, Output(per_fold))
 
 
 @warns_of_other_orders
@@ -109,16 +141,8 @@ def cv_accuracy_complexity(
     >>> bool(np.isclose(parts.accuracy - parts.complexity, fb.glm.cv_lme(y, X)))
     True
     """
-    data = Voxels(Y, "Y")
-    models, model_axis = designs(X, data.rows)
-    planner = Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen_policy(unseen))
-    plan = planner.plan(split_too=True)
-    fold_axis = [len(plan.folds)] if per_fold else []
-    out = data.empty(2 * len(models) * (len(plan.folds) if per_fold else 1))
-    out[0] = REDO
-    from_residuals(data, plan, True, out)
-    warn_nan(out, [data], DEGENERATE, plan.rows)
-    return AccuracyComplexity(*data.shaped(out, 2, *model_axis, *fold_axis))
+    output = Output(per_fold, split=True)
+    return AccuracyComplexity(*_cross_validate(Y, X, folds, cov, nuisance, unseen, output))
 
 
 @warns_of_other_orders

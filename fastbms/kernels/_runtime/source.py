@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import TypingError, types
 
 from .._vector.lanes import (
     DOUBLES,
     INDEX,
     LANES,
     Array,
+    Definition,
     Lanes,
-    call_llvm,
     data_pointer,
     fma,
     lane,
@@ -26,7 +26,7 @@ from .._vector.lanes import (
     store,
     store_at,
 )
-from .._vector.memory import address_of, items_from, new_indices
+from .._vector.memory import address_of, items_from, new_indices, prefetch
 from .compile import allocating, helper, inlined
 
 # Fields of a source. Strides are in bytes; LAYER steps along a second leading axis.
@@ -34,8 +34,10 @@ ADDRESS, KIND, ITEMSIZE, ROW_STRIDE, VOXEL_STRIDE, LAYER_STRIDE = range(6)
 SOURCE_FIELDS = 6
 KINDS = tuple(map(np.dtype, ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1")))
 
-# An *aim* holds the byte offset of each lane's voxel, then whether they are adjacent.
-AIM_FIELDS = LANES + 1
+# An *aim* holds the byte offset of each lane's voxel, then whether they are adjacent, then
+# whether the caller itself fetches the voxels that follow.
+ADJACENT, FETCHED = LANES, LANES + 1
+AIM_FIELDS = LANES + 2
 
 
 def _element_type(dtype: np.dtype[Any]) -> Any:
@@ -92,15 +94,27 @@ def _fetch(_: Any, address: Any, route: Any, aim: Any) -> Any:
 
 
 @primitive
-def _prefetch(_: Any, address: Any) -> Any:
-    """Ask for a cache line. Any address is allowed, since nothing is read."""
+def _kind_of(_: object, array: types.Array) -> Definition:
+    dtype = np.dtype("u1" if array.dtype == types.boolean else str(array.dtype))
+    if dtype not in KINDS:
+        raise TypingError(f"kernels read float64, float32 and most integers in place; got {dtype}")
+    return types.int64(array), lambda context, builder, signature, values: ir.IntType(64)(
+        KINDS.index(dtype)
+    )
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = builder.inttoptr(values[0], ir.IntType(8).as_pointer())
-        hints = INDEX(0), INDEX(2), INDEX(1)  # for reading, second level, data
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
 
-    return types.void(types.int64), emit
+@allocating
+def source_in_place(array: Array, layer_stride: int) -> Array:
+    """Describe an array of any strides, whose last axes are rows and voxels."""
+    source = new_indices(SOURCE_FIELDS)
+    source[ADDRESS], source[KIND], source[ITEMSIZE] = (
+        address_of(array),
+        _kind_of(array),
+        array.itemsize,
+    )
+    source[ROW_STRIDE], source[VOXEL_STRIDE] = array.strides[-2], array.strides[-1]
+    source[LAYER_STRIDE] = layer_stride
+    return source
 
 
 @allocating
@@ -121,7 +135,8 @@ def aim_at(source: Array, start: int, stop: int, aim: Array) -> None:
     for index in range(LANES):
         voxel = start + index if start + index < stop else stop - 1
         aim[index] = voxel * source[VOXEL_STRIDE]
-    aim[LANES] = start + LANES <= stop and source[VOXEL_STRIDE] == source[ITEMSIZE]
+    aim[ADJACENT] = start + LANES <= stop and source[VOXEL_STRIDE] == source[ITEMSIZE]
+    aim[FETCHED] = False
 
 
 @helper
@@ -141,14 +156,14 @@ def aim_at_listed(source: Array, voxels: Array, start: int, stop: int, aim: Arra
         voxel = voxels[start + index if start + index < stop else stop - 1]
         aim[index] = voxel * source[VOXEL_STRIDE]
         adjacent &= aim[index] == aim[0] + index * source[ITEMSIZE]
-    aim[LANES] = adjacent
+    aim[ADJACENT], aim[FETCHED] = adjacent, False
 
 
 @inlined
 def request(address: int) -> None:
     """Ask for the cache lines that follow the panel at this address."""
-    _prefetch(address + 8 * LANES + 64)
-    _prefetch(address + 8 * LANES + 128)
+    prefetch(address + 8 * LANES + 64)
+    prefetch(address + 8 * LANES + 128)
 
 
 @inlined
@@ -160,17 +175,17 @@ def row_address(source: Array, row: int) -> int:
 def read_requested(source: Array, aim: Array, layer: int, row: int) -> Lanes:
     """``read_row`` for a hot loop that prefetches by itself, or reads in order."""
     address = row_address(source, row) + layer * source[LAYER_STRIDE]
-    return _fetch(address, 2 * source[KIND] + aim[LANES], aim)
+    return _fetch(address, 2 * source[KIND] + aim[ADJACENT], aim)
 
 
 @helper
 def read_row(source: Array, aim: Array, layer: int, row: int) -> Lanes:
     address = source[ADDRESS] + layer * source[LAYER_STRIDE] + row * source[ROW_STRIDE]
-    if aim[LANES]:
+    if aim[ADJACENT]:
         ahead = address + aim[0] + 2 * LANES * source[ITEMSIZE]
-        _prefetch(ahead)
-        _prefetch(ahead + 64)
-    return _fetch(address, 2 * source[KIND] + aim[LANES], aim)
+        prefetch(ahead)
+        prefetch(ahead + 64)
+    return _fetch(address, 2 * source[KIND] + aim[ADJACENT], aim)
 
 
 @helper
@@ -179,17 +194,18 @@ def read_rows(
 ) -> Lanes:
     """Fill ``panel`` with ``rows[:count]`` less ``shift``; return their sum of squares."""
     base, stride = source[ADDRESS], source[ROW_STRIDE]
-    route = 2 * source[KIND] + aim[LANES]
+    route = 2 * source[KIND] + aim[ADJACENT]
     energy = splat(0.0)
-    ahead = aim[0] + 2 * LANES * source[ITEMSIZE]
+    ahead, fetch = aim[0] + 2 * LANES * source[ITEMSIZE], not aim[FETCHED]
     for index in range(count):
         address = base + rows[index] * stride
         if route % 2:
-            _prefetch(address + ahead + 64)
-            _prefetch(address + ahead + 128)
+            if fetch:
+                prefetch(address + ahead + 64)
+                prefetch(address + ahead + 128)
         else:  # the voxels take turns, two for each row
-            _prefetch(address + aim[2 * index % LANES] + 48 * stride)
-            _prefetch(address + aim[2 * index % LANES + 1] + 48 * stride)
+            prefetch(address + aim[2 * index % LANES] + 48 * stride)
+            prefetch(address + aim[2 * index % LANES + 1] + 48 * stride)
         # Spelling out the usual route lets the compiler give it a loop of its own.
         value = (_fetch(address, 1, aim) if route == 1 else _fetch(address, route, aim)) - shift
         store(panel, index, value)

@@ -22,6 +22,7 @@ _LN2_LOW = 1.4286068203094173e-06
 _EXP_TERMS = tuple(1 / math.factorial(i) for i in range(14))
 _EXP_REMAINDER_TERMS = _EXP_TERMS[2:]
 _ATANH_TERMS = tuple(2 / i for i in range(3, 23, 2))
+_ATANH_EVEN, _ATANH_ODD = _ATANH_TERMS[::2], _ATANH_TERMS[1::2]
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 DIGAMMA_TERMS = tuple(b / (2 * i) for i, b in enumerate(_BERNOULLI, 1))
@@ -47,19 +48,27 @@ def exp_remainder(x: Lanes) -> Lanes:
     return where(magnitude(x) < 0.3, series, exp(x) - 1.0 - x)
 
 
-@helper
-def log(x: Lanes) -> Lanes:
-    tiny = x < 1e-300
-    normal = where(tiny, x * _TWO_52, x)
-    biased = merge_bits(shift_bits(normal, -52), _TWO_52) - _TWO_52
-    mantissa = merge_bits(shift_bits(shift_bits(normal, 12), -12), 1.0)
+@inlined
+def scaled_log(x: Lanes, twos: Lanes) -> Lanes:
+    """``log(x / 2**twos)``, for positive, finite ``x`` that is not subnormal."""
+    biased = merge_bits(shift_bits(x, -52), _TWO_52) - _TWO_52
+    mantissa = merge_bits(shift_bits(shift_bits(x, 12), -12), 1.0)
     high = mantissa > math.sqrt(2.0)
-    power = biased - where(tiny, 1075.0, 1023.0) + where(high, 1.0, 0.0)
+    power = biased - where(high, twos + 1022.0, twos + 1023.0)
     offset = where(high, mantissa * 0.5, mantissa) - 1.0
     ratio = offset / (offset + 2.0)
     square = ratio * ratio
-    value = fma(ratio, square * polynomial(square, _ATANH_TERMS) - offset, offset)
-    value = fma(power, _LN2_HIGH, fma(power, _LN2_LOW, value))
+    # Even and odd terms make two short chains, which the processor overlaps.
+    fourth = square * square
+    series = fma(square, polynomial(fourth, _ATANH_ODD), polynomial(fourth, _ATANH_EVEN))
+    value = fma(ratio, fma(square, series, 0.0 - offset), offset)
+    return fma(power, _LN2_HIGH, fma(power, _LN2_LOW, value))
+
+
+@helper
+def log(x: Lanes) -> Lanes:
+    tiny = x < 1e-300
+    value = scaled_log(where(tiny, x * _TWO_52, x), where(tiny, 52.0, 0.0))
     edge = where(x == 0.0, -math.inf, where(x > 0.0, x, math.nan))
     return where((x > 0.0) & (x < math.inf), value, edge)
 

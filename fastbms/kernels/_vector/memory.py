@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import TypingError, types
 
 from .._runtime.compile import allocating
-from .lanes import LANES, Array, Definition, data_pointer, primitive
+from .lanes import INDEX, LANES, Array, Definition, call_llvm, data_pointer, primitive
 
 
 @primitive
@@ -80,3 +80,15 @@ def flat_copy(values: Array) -> Array:
     for index, value in enumerate(values.flat):
         numbers[index] = value
     return numbers
+
+
+@primitive
+def prefetch(_: Any, address: Any) -> Any:
+    """Ask for a cache line. Any address is allowed, since nothing is read."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = builder.inttoptr(values[0], ir.IntType(8).as_pointer())
+        hints = INDEX(0), INDEX(2), INDEX(1)  # for reading, second level, data
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
+
+    return types.void(types.int64), emit

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 from .._runtime.compile import helper, inlined
 from .lanes import LANES, Array, Lanes, fma, load, load_number, splat, store
+from .memory import prefetch
 
 DENSE = 1 << 40
 
@@ -73,6 +74,42 @@ def add_product(
             entry = load_number(matrix, offset + row * row_step + k * inner_step)
             total = fma(entry, load(panel, k), total)
         store(out, row, load(out, row) + total)
+
+
+@inlined
+def fetching_rows(rows: int) -> int:
+    """How many of a product's rows ``add_and_fetch`` can take."""
+    return 0 if rows < 8 or not _EIGHT_ROWS else 8 if rows < 16 else 16
+
+
+@helper
+def add_and_fetch(
+    out: Array,
+    rows: int,
+    matrix: Array,
+    offset: int,
+    pitch: int,
+    panel: Array,
+    inner: int,
+    ahead: tuple[int, int],
+) -> None:
+    """``out[i] += sum_k matrix.flat[offset + i + k * pitch] * panel[k]``, while more data arrive.
+
+    Each ``k`` asks for two cache lines, from the address and with the stride in ``ahead``.
+    Spread over the multiplications, the requests cost next to nothing.
+    """
+    zero, (address, stride) = splat(0.0), ahead
+    for i in range(0, rows, 8):
+        upper = lower = zero, zero, zero, zero
+        for k in range(inner):
+            prefetch(address + k * stride + 8 * i)
+            if rows == 8:
+                prefetch(address + k * stride + 64)
+            value = load(panel, k)
+            upper = _step(matrix, offset + i + k * pitch, 1, value, upper)
+            lower = _step(matrix, offset + i + k * pitch + 4, 1, value, lower)
+        _add_to(out, i, upper)
+        _add_to(out, i + 4, lower)
 
 
 @inlined

@@ -10,7 +10,7 @@ from .._runtime.compile import helper, inlined, job
 from .._runtime.queue import BLOCK, STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at_tile, request, write_row
 from .._runtime.threads import ran_on_threads
-from .._vector.lanemath import log
+from .._vector.lanemath import log, scaled_log
 from .._vector.lanes import (
     LANES,
     Array,
@@ -29,24 +29,28 @@ from .._vector.lanes import (
 from .._vector.memory import address_of, items_from, new_indices, new_panel, rows_from
 from .._vector.products import add_product, clear, sum_squares
 from .plan import (
+    BATCH_FITS,
     COORDINATE_STOP,
+    CROSS_ROW,
+    DEPTH,
     DESIGN_START,
     EVIDENCE_OFFSET,
+    FIT,
+    FIT_STOP,
     FULL_FIT,
     FULL_SHAPE,
-    GO_ON,
-    KNOWN,
+    MODEL,
+    NO_MODEL,
     NUISANCE_START,
     OFFSET,
     POWER,
+    PRODUCT_STOP,
     REDO,
-    ROW_SET,
-    TAKE_LOG,
-    THEN,
+    STACK,
+    STEP_FIELDS,
+    STEP_STOP,
     TRAINING_FIT,
     TRAINING_SHAPE,
-    VISIT_FIELDS,
-    WANTED,
     Plan,
 )
 from .projection import (
@@ -82,14 +86,14 @@ def cross_products(folds: Array, design: Array, state: Array, cross: Array) -> N
 
 @inlined
 def _stack_rows(plan: Plan) -> int:
-    return int(plan.columns.shape[1] + 1)
+    return int(plan.columns.shape[1] + 1) if plan.columns.shape[1] else 2
 
 
 @inlined
 def score_rows(plan: Plan, per_fold: bool) -> int:
     """Rows of the ``work`` panel of ``score``."""
-    sets = len(plan.folds) + 1
-    return int(sets * (2 * _stack_rows(plan) + plan.design.shape[1]) + per_fold * len(plan.fits))
+    per_set = 2 * _stack_rows(plan) + plan.design.shape[1]
+    return int((len(plan.folds) + 1) * per_set + 1 + 2 * BATCH_FITS + per_fold * len(plan.fits))
 
 
 @helper
@@ -123,6 +127,34 @@ def _write_folds(plan: Plan, log_rates: Array, start: int, stop: int, out: Array
 
 
 @helper
+def _take_steps(
+    steps: Array,
+    first: int,
+    last: int,
+    weights: Array,
+    cross: Array,
+    stacks: Array,
+    rests: Array,
+    sums: Array,
+) -> int:
+    """Leave each fit's residual sum of squares in ``sums``; return how many weights that took."""
+    used = 0
+    for at in range(first * STEP_FIELDS, last * STEP_FIELDS, STEP_FIELDS):
+        base, depth = load_index(steps, at + STACK), load_index(steps, at + DEPTH)
+        newest = load(cross, load_index(steps, at + CROSS_ROW))
+        store(stacks, base + depth, newest)
+        coordinate = newest * load_number(weights, used + depth)
+        for earlier in range(depth):
+            weight = load_number(weights, used + earlier)
+            coordinate = fma(weight, load(stacks, base + earlier), coordinate)
+        rest = load(rests, base + depth) - coordinate * coordinate
+        store(rests, base + depth + 1, rest)
+        store(sums, load_index(steps, at + FIT) & (BATCH_FITS - 1), rest)
+        used += depth + 1
+    return used
+
+
+@helper
 def score(
     source: Array,
     aim: Array,
@@ -137,7 +169,9 @@ def score(
     folds, pitch, union = plan.folds, _stack_rows(plan), plan.design.shape[1]
     sets, per_fold = len(folds) + 1, len(out) > len(plan.terms)
     rests, cross = rows_from(work, sets * pitch), rows_from(work, 2 * sets * pitch)
-    log_rates = rows_from(cross, sets * union)
+    sums = rows_from(cross, sets * union + 1)
+    logs, log_rates = rows_from(sums, BATCH_FITS), rows_from(sums, 2 * BATCH_FITS)
+    store(cross, 0, 0.0)  # for models that have no columns at all
     cross_products(folds, plan.design, state, cross)
     energy = _start_stacks(folds, state, pitch, rests)
     usable = (energy < math.inf) & invert(is_constant(source, aim, plan.rows))
@@ -145,36 +179,34 @@ def score(
     scale = where(usable, 1.0 / energy, math.nan)
     log_energy = log(where(usable, 0.5 * energy, math.nan))
     least = ROUNDING_MARGIN * rounding_energy(folds, plan.rounding, state) * scale
-    trusted, product, total = usable, splat(1.0), splat(0.0)
-    next_column = next_entry = 0
-    for fit in range(len(plan.visits)):
-        visit = fit * VISIT_FIELDS
-        row_set, wanted = (
-            load_index(plan.visits, visit + ROW_SET),
-            load_index(plan.visits, visit + WANTED),
+    trusted, total, weights = usable, splat(0.0), plan.step_rows
+    step = fit = first = 0
+    for batch in range(len(plan.batches)):
+        last_step, last = plan.batches[batch, STEP_STOP], plan.batches[batch, PRODUCT_STOP]
+        weights = items_from(
+            weights, _take_steps(plan.steps, step, last_step, weights, cross, work, rests, sums)
         )
-        stack, rest = rows_from(work, row_set * pitch), rows_from(rests, row_set * pitch)
-        for depth in range(load_index(plan.visits, visit + KNOWN), wanted):
-            newest = load(cross, row_set * union + load_index(plan.new_columns, next_column))
-            coordinate = newest * load_number(plan.new_rows, next_entry + depth)
-            for earlier in range(depth):
-                weight = load_number(plan.new_rows, next_entry + earlier)
-                coordinate = fma(weight, load(stack, earlier), coordinate)
-            store(stack, depth, newest)
-            store(rest, depth + 1, load(rest, depth) - coordinate * coordinate)
-            next_column, next_entry = next_column + 1, next_entry + depth + 1
-        share, then = load(rest, wanted) * scale, load_index(plan.visits, visit + THEN)
-        trusted &= share > least + load_number(plan.trust, fit)
-        product *= share
-        if per_fold:
-            store(log_rates, fit, log(share) + log_energy)
-        elif then != GO_ON:
-            total, product = fma(log(product), load_number(plan.powers, fit), total), splat(1.0)
-            if then != TAKE_LOG:
-                total += fma(log_energy, plan.totals[then, POWER], plan.totals[then, OFFSET])
-                request(address_of(out) + then * out.strides[0] + 8 * start)
-                write_row(out, then, start, stop, total)
+        for product in range(first, last):
+            value, fit_stop = splat(1.0), load_index(plan.products, 2 * product + FIT_STOP)
+            while fit < fit_stop:
+                share = load(sums, fit & (BATCH_FITS - 1)) * scale
+                trusted &= share > least + load_number(plan.trust, fit)
+                if per_fold:
+                    store(log_rates, fit, log(share) + log_energy)
+                value, fit = value * share, fit + 1
+            store(logs, product - first, value)
+        # In a loop of their own, the logarithms overlap.
+        for row in range(last - first):
+            store(logs, row, scaled_log(load(logs, row), splat(0.0)))
+        for product in range(first, first if per_fold else last):
+            total = fma(load(logs, product - first), load_number(plan.powers, product), total)
+            model = load_index(plan.products, 2 * product + MODEL)
+            if model != NO_MODEL:
+                total += fma(log_energy, plan.totals[model, POWER], plan.totals[model, OFFSET])
+                request(address_of(out) + model * out.strides[0] + 8 * start)
+                write_row(out, model, start, stop, total)
                 total = splat(0.0)
+        step, first = last_step, last
     if per_fold:
         _write_folds(plan, log_rates, start, stop, out)
     redo = usable & invert(trusted)

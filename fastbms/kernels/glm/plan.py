@@ -17,13 +17,17 @@ NO_FOLD = -1
 TRAINING_FIT, FULL_FIT = range(2)
 # Plan.constants, for each model and fold.
 TRAINING_SHAPE, FULL_SHAPE, EVIDENCE_OFFSET, ACCURACY_OFFSET, COMPLEXITY_OFFSET = range(5)
-# Plan.visits, for each fit: its rows (0 for all, or 1 + the fold left out); the leading columns
-# that the last fit to those rows has solved; its own number of columns; and what follows it.
-ROW_SET, KNOWN, WANTED, THEN = range(4)
-VISIT_FIELDS = 4
-# THEN is one of these, or after a model's last fit that model's number. Rates of one power
-# are multiplied, so that they need one logarithm.
-GO_ON, TAKE_LOG = -2, -1
+# Plan.steps, each of which adds a column to a stack: the column's row among the cross products;
+# the stack's first row; the columns below it; and the fit that it completes or belongs to.
+CROSS_ROW, STACK, DEPTH, FIT = range(4)
+STEP_FIELDS = 4
+# Plan.products, of adjacent fits whose rates have one power and so need one logarithm: the fit
+# to stop before, and the model that they complete, if any.
+FIT_STOP, MODEL = range(2)
+NO_MODEL = -1
+# Plan.batches, whose rates stay in the cache: the step and the product to stop before.
+STEP_STOP, PRODUCT_STOP = range(2)
+BATCH_FITS = 32
 # Plan.totals, for each model: the sums of its evidence offsets and of its fits' powers.
 OFFSET, POWER = range(2)
 # No evidence has this value, so in the results it marks the voxels to do again.
@@ -51,10 +55,11 @@ class Plan(NamedTuple):
     trust: Array  # per fit: the least RSS / y'y that sums of squares give accurately
     terms: Array
     constants: Array
-    visits: Array
-    powers: Array  # per fit: the factor of its log rate in its model's cvLME
-    new_columns: Array  # end to end, each fit's columns from KNOWN on
-    new_rows: Array  # and those rows of its root, each up to the diagonal
+    steps: Array
+    step_rows: Array  # end to end, each step's row of its fit's root, up to the diagonal
+    products: Array
+    powers: Array  # per product: the factor of its logarithm in its model's cvLME
+    batches: Array
     totals: Array
 
     def __repr__(self) -> str:

@@ -5,7 +5,16 @@ fold's shift, then the last row that was read.
 """
 
 from .._runtime.compile import helper, inlined
-from .._runtime.source import AIM_FIELDS, read_row, read_rows
+from .._runtime.source import (
+    ADJACENT,
+    AIM_FIELDS,
+    FETCHED,
+    ITEMSIZE,
+    ROW_STRIDE,
+    read_row,
+    read_rows,
+    row_address,
+)
 from .._vector.lanes import (
     LANES,
     Array,
@@ -19,7 +28,7 @@ from .._vector.lanes import (
     store,
 )
 from .._vector.memory import items_from, rows_from
-from .._vector.products import DENSE, add_product, clear, sum_squares
+from .._vector.products import DENSE, add_and_fetch, add_product, clear, fetching_rows, sum_squares
 from .plan import ANCHOR, COORDINATE_STOP, NO_ANCHOR, NUISANCE_START, ROW_START, ROW_STOP, Plan
 
 # Rows that are summed at once. It is fixed, so that no layout changes a result.
@@ -27,6 +36,7 @@ _SEGMENT = 64
 # While adjacent voxels make each row a stream for the prefetcher, panels take turns
 # after every segment. Otherwise each voxel is a stream, and a turn is this many.
 _STRIDED_TURN = 4
+_PANELS_AHEAD = 2
 # A residual sum of squares below this may have lost digits to underflow.
 SMALLEST_RSS = 1e-290
 # A fit is exact when its residuals are this small beside the data and the fitted terms.
@@ -86,6 +96,16 @@ def read_segment(
     return energy
 
 
+@inlined
+def _ahead(source: Array, aims: Array, index: int, count: int, row: int) -> tuple[int, int]:
+    """Where the panel after next has this segment; past the tile's end, the next segment."""
+    later = index + _PANELS_AHEAD
+    if later >= count:
+        later, row = later - count, row + _SEGMENT
+    offset = aims[0] + later * LANES * source[ITEMSIZE] + 64  # an unaligned panel ends a line on
+    return row_address(source, row) + offset, source[ROW_STRIDE]
+
+
 @helper
 def project(
     source: Array, aims: Array, count: int, plan: Plan, states: Array, panel: Array
@@ -94,12 +114,13 @@ def project(
     folds, pitch = plan.folds, plan.basis.shape[1]
     energies, size = coordinate_count(folds), state_rows(folds)
     segment = segment_rows(folds, plan.whitening)
-    turn = segment if aims[LANES] else segment * _STRIDED_TURN
+    turn = segment if aims[ADJACENT] else segment * _STRIDED_TURN
     clear(states, 0, count * size)
     for fold in range(len(folds)):
         first, end = folds[fold, ROW_START], folds[fold, ROW_STOP]
         low, anchor = folds[fold, NUISANCE_START], folds[fold, ANCHOR]
         width = folds[fold, COORDINATE_STOP] - low
+        early = fetching_rows(width) if aims[ADJACENT] and count > _PANELS_AHEAD else 0
         shift_row = energies + len(folds) + fold
         for begin in range(first, end, turn):
             for index in range(count):
@@ -110,15 +131,24 @@ def project(
                     store(carry, 0, 0.0)
                     if anchor != NO_ANCHOR:
                         store(state, shift_row, read_row(source, aim, 0, plan.rows[anchor]))
-                shift = load(state, shift_row)
+                shift, aim[FETCHED] = load(state, shift_row), early
                 for start in range(begin, begin + turn if begin + turn < end else end, segment):
                     stop = start + segment if start + segment < end else end
                     energy = read_segment(
                         source, aim, plan.rows, plan.whitening, start, stop, shift, carry, panel
                     )
                     store(state, energies + fold, load(state, energies + fold) + energy)
-                    steps = start * pitch, 1, pitch
-                    add_product(out, width, plan.basis, steps, panel, stop - start, DENSE)
+                    if early:
+                        ahead = _ahead(source, aims, index, count, plan.rows[start])
+                        add_and_fetch(
+                            out, early, plan.basis, start * pitch, pitch, panel, stop - start, ahead
+                        )
+                    if early < width:
+                        later, steps = rows_from(out, early), (start * pitch + early, 1, pitch)
+                        add_product(
+                            later, width - early, plan.basis, steps, panel, stop - start, DENSE
+                        )
+                aim[FETCHED] = False
 
 
 @helper

@@ -15,7 +15,6 @@ from ..glm.plan import (
     LEFT_OUT,
     NO_FOLD,
     NUISANCE_START,
-    ROW_SET,
     ROW_START,
     ROW_STOP,
     WIDTH,
@@ -66,7 +65,7 @@ def _fold_grams(
 def _explained(plan: Plan, fit: int, cross: Array, picked: Array, out: Array) -> None:
     """The data's coordinates in an orthonormal basis of one fit."""
     width, pitch = plan.fits[fit, WIDTH], plan.columns.shape[1]
-    own = rows_from(cross, plan.visits[fit, ROW_SET] * plan.design.shape[1])
+    own = rows_from(cross, (plan.fits[fit, LEFT_OUT] - NO_FOLD) * plan.design.shape[1])
     for index in range(width):
         store(picked, index, load(own, plan.columns[fit, index]))
     clear(out, 0, width)

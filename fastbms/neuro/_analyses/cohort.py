@@ -78,7 +78,7 @@ def _same_request(analysis: FirstLevel, earlier: Record) -> bool:
 
 def _holds(analysis: FirstLevel, computed: Computed) -> bool:
     """Whether the folder's maps are the ones just computed."""
-    for name, values in zip(analysis.folder.files, computed.evidence, strict=True):
+    for name, values in zip(analysis.folder.files, computed.maps, strict=True):
         try:
             stored = Image(analysis.folder.path / name, name).volume()
         except ValueError:

@@ -78,7 +78,7 @@ def _basis(record: Record) -> dict[str, object]:
         "spans": by_run(results.get("nuisance_spans")),
         "filter": (settings.get("high_pass_hz"), by_run(results.get("tr"))),
         "scaling": by_run(results.get("run_scales")),
-        "noise": results.get("ar1"),
+        "noise": (results.get("ar1"), record.get("output_sha256", {}).get("ar1.nii.gz")),
     }
 
 

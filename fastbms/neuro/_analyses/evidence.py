@@ -9,9 +9,10 @@ from ..._arrays.folds import split
 from ..._arrays.messages import listed
 from ..._arrays.voxels import Voxels
 from ..._linear.ar1 import AR1
-from ..._linear.evidence import evaluate
-from ..._linear.noise import pooled_ar1
+from ..._linear.evidence import Output, evaluate, evaluate_by_coefficient
+from ..._linear.noise import NoiseEstimator
 from ..._linear.planner import Planner
+from ...kernels.glm.plan import Plan
 from .._readers.runs import Loaded
 from .designs import Designs
 
@@ -34,7 +35,7 @@ class _ScaledVoxels(Voxels):
         return values
 
 
-class ModelSpace:
+class Models:
     """Making one refuses designs that cannot be cross-validated."""
 
     def __init__(self, designs: Designs, folds: Array, notes: list[str]) -> None:
@@ -55,6 +56,10 @@ class ModelSpace:
                     "unit-information prior there"
                 )
 
+    def _estimator(self) -> NoiseEstimator:
+        widest = max((own.matrix for own in self._designs.models), key=lambda X: X.shape[1])
+        return NoiseEstimator([self._designs.joint, widest], self._folds, self._designs.nuisance)
+
     def pooled_ar1(self, runs: Loaded, head: Array | None) -> float:
         """Over the columns ``head``, or over all."""
         count = np.count_nonzero(runs.inside) if head is None else len(head)
@@ -62,15 +67,25 @@ class ModelSpace:
         sample = (
             runs.stored[:, thinned] if head is None else runs.stored.take(head[thinned], axis=1)
         )
-        widest = max((own.matrix for own in self._designs.models), key=lambda X: X.shape[1])
-        matrices = [self._designs.joint, widest]
-        return pooled_ar1(
-            _ScaledVoxels(sample, runs.scaling), matrices, self._folds, self._designs.nuisance
-        )
+        return self._estimator().pooled(_ScaledVoxels(sample, runs.scaling))
 
-    def evidence(self, runs: Loaded, rho: float) -> Array:
-        """Each model's cvLME within the mask."""
-        plan = self._planner(cov=AR1(rho) if rho else None).plan()
-        evidence = evaluate(_ScaledVoxels(runs.stored, runs.scaling), plan)
+    def voxel_ar1(self, runs: Loaded) -> Array:
+        rho = self._estimator().each_voxel(_ScaledVoxels(runs.stored, runs.scaling))
+        if np.isnan(rho[runs.usable]).all():
+            raise ValueError("no voxel has finite data that vary beyond the designs")
+        return np.where(runs.usable, rho, np.nan)
+
+    def _plan(self, rho: float) -> Plan:
+        return self._planner(cov=AR1(rho) if rho else None).plan()
+
+    def evidence(self, runs: Loaded, rho: float | Array) -> Array:
+        """Each model's cvLME within the mask, under one coefficient or each column's own."""
+        data = _ScaledVoxels(runs.stored, runs.scaling)
+        if isinstance(rho, float):
+            evidence = evaluate(data, self._plan(rho), Output()).out
+        else:
+            evidence = evaluate_by_coefficient(
+                data, rho, self._plan, len(self._designs.models), Output()
+            )
         evidence[:, ~runs.usable] = np.nan  # the runs' intercepts can make their zeros vary
         return evidence[:, runs.inside]

@@ -22,11 +22,12 @@ from .scans import Fold, flagged_scans, fold_labels, make_folds, scans_of
 from .settings import Noise, Patterns, Settings, settings_of
 from .subject import MAP_SUFFIX, Inputs, PerRun, Subject
 
+_NOISE_MAP = "ar1.nii.gz"
 _DUMMIES = "non_steady_state_outlier*"
 
 
 class Computed(NamedTuple):
-    evidence: Array  # (models, voxels)
+    maps: Array  # (files, voxels)
     voxels: Array  # their numbers in the grid
     results: Record
 
@@ -43,7 +44,12 @@ class FirstLevel:
             raise ValueError("nuisance columns were picked, but no nuisance tables were given")
         if (settings.mask_threshold is not None or settings.resample_mask) and not self.inputs.mask:
             raise ValueError("--mask-threshold and --resample-mask need a mask")
-        self.folder = Folder(out, "cvlme", [name + MAP_SUFFIX for name in self.inputs.models])
+        self.folder = Folder(
+            out,
+            "cvlme",
+            [name + MAP_SUFFIX for name in self.inputs.models]
+            + [_NOISE_MAP] * (settings.noise == "voxel"),
+        )
         pairs = zip(self.inputs.runs, self.inputs.sampled, strict=True)
         self._scans = [scans_of(run, sampled, settings.drop_first) for run, sampled in pairs]
         filtered = self.inputs.runs if settings.high_pass_hz else []
@@ -100,20 +106,22 @@ class FirstLevel:
         # The runs decompress while the tables are read and SciPy and Numba are imported.
         with reading(inputs.runs, self._mask()) as collect:
             from .designs import build_designs
-            from .evidence import ModelSpace
+            from .evidence import Models
 
             models = {
                 name: self._read(own, f"model {name!r}") for name, own in inputs.models.items()
             }
             confounds, folds = self._confounds_and_folds()
             designs = build_designs(models, confounds, folds, self.times, settings, notes)
-            space = ModelSpace(designs, fold_labels(folds, len(designs.nuisance)), notes)
+            space = Models(designs, fold_labels(folds, len(designs.nuisance)), notes)
             _ = inputs.described
             runs = collect([fold.rows for fold in folds], progress)
         head = np.flatnonzero(runs.usable) if inputs.mask else head_voxels(runs, folds[0])
         if scales := run_scales(runs, folds, head, settings.scale_runs, notes):
             runs.scaling[:] *= np.repeat(scales, [run.volumes for run in inputs.runs])[:, None]
-        rho = 0.0 if isinstance(settings.noise, str) else settings.noise
+        rho: float | Array = 0.0 if isinstance(settings.noise, str) else settings.noise
+        if settings.noise == "voxel":
+            rho = space.voxel_ar1(runs)
         if settings.noise == "ar1":
             air = np.count_nonzero(runs.usable) - len(head)
             rho = space.pooled_ar1(runs, head if air else None)
@@ -128,8 +136,14 @@ class FirstLevel:
                 f"{failed} of {len(voxels)} voxels in the mask are NaN: missing or constant in "
                 "some run, or fitted exactly"
             )
-        results = {
-            "ar1": rho,
+        noise: Record = {"ar1": rho}
+        if not isinstance(rho, float):
+            evidence = np.vstack([evidence, rho[runs.inside]])
+            noise = {
+                "ar1": None,
+                "ar1_quartiles": np.nanquantile(rho[head], [0.25, 0.5, 0.75]).tolist(),
+            }
+        results = noise | {
             "voxels": len(voxels),
             "tr": self.times or None,
             "fold_scans": [len(fold.rows) for fold in folds],
@@ -145,9 +159,7 @@ class FirstLevel:
             "settings": self.settings._asdict(),
             "results": computed.results,
         }
-        writers = [
-            map_writer(self.inputs.runs[0], own, computed.voxels) for own in computed.evidence
-        ]
+        writers = [map_writer(self.inputs.runs[0], own, computed.voxels) for own in computed.maps]
         return self.folder.write(writers, contents, self.notes, overwrite)
 
     def run(self, overwrite: bool, progress: bool) -> Maps:
@@ -198,8 +210,9 @@ def cv_lme_maps(
         The cut-off of cosine drifts: in Hz if below 1, and otherwise in seconds.
     tr : float, optional
         Seconds between scans, in place of the sidecars' and headers'.
-    noise : "ar1", "iid" or float
-        Estimate one AR(1) coefficient, assume none, or use the given one.
+    noise : "ar1", "voxel", "iid" or float
+        Estimate one AR(1) coefficient, or one for each voxel, which is written to
+        ``ar1.nii.gz``; assume none; or use the given one.
     gap : int
         Scans left out between the halves of a single run.
     decimal : "." or ",", optional

@@ -7,7 +7,7 @@ from ..._arrays.checks import choice, number, positive, whole_number
 from ..._linear.ar1 import AR1
 from .._outputs.records import Record
 
-Noise: TypeAlias = Literal["ar1", "iid"] | float | AR1
+Noise: TypeAlias = Literal["ar1", "iid", "voxel"] | float | AR1
 Patterns: TypeAlias = str | Sequence[str] | None
 
 
@@ -35,8 +35,8 @@ def recorded_settings(record: Record) -> Record:
 
 def _noise(noise: Noise) -> str | float:
     if isinstance(noise, str):
-        return choice(noise, "noise", ("ar1", "iid"))
-    return (noise if isinstance(noise, AR1) else AR1(noise)).rho
+        return choice(noise, "noise", ("ar1", "iid", "voxel"))
+    return number((noise if isinstance(noise, AR1) else AR1(noise)).rho, "noise")
 
 
 def _hertz(high_pass: float) -> float:
