@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from . import mglm as mglm
     from . import models as models
     from . import neuro as neuro
+    from . import plot as plot
     from . import poisson as poisson
     from . import reference as reference
     from . import simulate as simulate
@@ -53,4 +54,6 @@ if TYPE_CHECKING:
     from ._probability.conjugate import NormalWishart as NormalWishart
     from ._probability.student import StudentT as StudentT
 else:
-    __getattr__, __dir__ = _lazy.exports(__name__, dict.fromkeys([*_TOPICS, "neuro"]) | _CLASSES)
+    __getattr__, __dir__ = _lazy.exports(
+        __name__, dict.fromkeys([*_TOPICS, "neuro", "plot"]) | _CLASSES
+    )

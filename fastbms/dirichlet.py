@@ -20,7 +20,14 @@ from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import launch
 from ._arrays.report import warn_nan
 from ._arrays.voxels import Voxels, per_voxel
-from .kernels.dirichlet.voxelwise import count_wins_job, exceedance_job, frequencies_job
+from .kernels.dirichlet.grid import GRID_TOLERANCE
+from .kernels.dirichlet.voxelwise import (
+    PENDING,
+    adaptive_job,
+    count_wins_job,
+    exceedance_job,
+    frequencies_job,
+)
 from .kernels.models import sum_rows_job
 from .kernels.special import LARGEST_SHAPE
 
@@ -69,7 +76,11 @@ def exceedance(alpha: ArrayLike, *, families: Labels | None = None, tol: float =
         raise ValueError(f"tol must lie between 1e-13 and 1e-2; got {tol}")
     voxels = _parameters(alpha if families is None else agglomerate(alpha, families))
     out = voxels.empty(voxels.rows)
-    launch(exceedance_job, [voxels], tol, out, cost=3e-7 * voxels.rows)
+    out[0] = PENDING
+    if tol >= GRID_TOLERANCE:
+        launch(exceedance_job, [voxels], out, cost=1e-7 * voxels.rows)
+    if out[0].max(initial=0.0) == PENDING:
+        launch(adaptive_job, [voxels], tol, out, cost=3e-7 * voxels.rows)
     warn_nan(out[0], [voxels], "the integration did not converge")
     return voxels.shaped(out, voxels.rows)
 

@@ -1,19 +1,23 @@
 """Bayesian t-tests beside the classical ones (Penny, 2013; Rouder et al., 2009)."""
 
 from dataclasses import astuple, dataclass, fields
-from typing import Any, Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays.checks import Array, positive
+from ._arrays.checks import Array, NanPolicy, choice, first_index, floats, positive
 from ._arrays.labelled import is_frame, paired_by_label
 from ._arrays.launch import launch
 from ._arrays.report import Result, warn_nan
 from ._arrays.voxels import Voxels
-from .kernels import ttest as kernels
+from .kernels.ttest import two_sided as kernels
+from .kernels.ttest.one_sided import one_sided_job
 
 __all__ = ["BayesianTTest", "TPrior", "one_sample", "paired", "two_sample"]
+
+_SIGNS = {"two-sided": 0.0, "greater": 1.0, "less": -1.0}
+_SLAB_ENTRIES = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -39,20 +43,24 @@ class TPrior:
             vars(self)[field.name] = positive(getattr(self, field.name), field.name)
 
 
+Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
 EffectPrior: TypeAlias = Literal["unit-information", "jzs"] | TPrior
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BayesianTTest(Result):
-    """The log Bayes factor for an effect against none, t, and its two-sided p."""
+    """The log Bayes factor for the alternative against no effect, t, and its p.
+
+    Under ``nan_policy="omit"``, ``df`` has the voxels' shape.
+    """
 
     log_bf: Array
     t: Array
     p: Array
-    df: int
+    df: int | Array
 
 
-def _prior(prior: Any, scale: Any) -> tuple[int, Array]:
+def _prior(prior: EffectPrior, scale: float | None) -> tuple[int, Array]:
     if isinstance(prior, str) and prior == "jzs":
         scale = np.sqrt(0.5) if scale is None else positive(scale, "scale")
         if not 1e-10 <= scale <= 1e10:
@@ -67,27 +75,90 @@ def _prior(prior: Any, scale: Any) -> tuple[int, Array]:
     raise ValueError(f'prior must be "unit-information", "jzs" or a TPrior; got {prior!r}')
 
 
-def _test(samples: list[Voxels], independent: bool, prior: Any, scale: Any) -> BayesianTTest:
+class _Question(NamedTuple):
+    independent: bool
+    kind: int
+    prior: Array
+    sign: float
+
+
+def _run(samples: list[Voxels], question: _Question) -> Array:
+    first, second, (independent, kind, prior, sign) = samples[0], samples[-1], question
+    n1, n2, out = first.rows, second.rows if independent else 0, first.empty(kernels.ROWS)
+    arguments = n1, n2, len(samples) == 2 and not independent, kind, prior, out
+    launch(kernels.test_job, [first, second], *arguments, cost=4e-7 + 1e-9 * (n1 + n2))
+    if sign:
+        cost = 1e-5 if kind == kernels.JZS else 2e-7
+        launch(
+            one_sided_job, [], sign, n1, n2, kind, prior, out, cost=cost, step=1, count=first.count
+        )
+    return out
+
+
+def _omit(samples: list[Voxels], question: _Question, out: Array, df: Array) -> None:
+    """Test the voxels with missing values again, together where their counts are the same."""
+    failed = np.flatnonzero(np.isnan(out[kernels.T]))
+    size = max(1, _SLAB_ENTRIES // sum(sample.rows for sample in samples))
+    for voxels in (failed[start : start + size] for start in range(0, len(failed), size)):
+        values = [sample.take(voxels) for sample in samples]
+        missing = [np.isnan(own) for own in values]
+        if not question.independent:
+            missing = [missing[0] | missing[-1]] * len(values)
+        pairs = zip(values, missing, strict=True)
+        values = [
+            np.take_along_axis(own, gaps.argsort(axis=0, kind="stable"), 0) for own, gaps in pairs
+        ]
+        counts, which = np.unique(
+            [(~gaps).sum(axis=0) for gaps in missing], axis=1, return_inverse=True
+        )
+        for at, own in enumerate(counts.T):
+            alike = which.ravel() == at
+            df[voxels[alike]] = max(0, own.sum() - 2 if question.independent else own[0] - 1)
+            if own.min() > 0 and df[voxels[alike][0]] > 0:
+                kept = [
+                    Voxels(sample[:n, alike], "Y") for sample, n in zip(values, own, strict=True)
+                ]
+                out[:, voxels[alike]] = _run(kept, question)
+
+
+def _test(
+    samples: list[Voxels],
+    independent: bool,
+    prior: tuple[int, Array],
+    alternative: Alternative,
+    nan_policy: NanPolicy,
+) -> BayesianTTest:
     first, second = samples[0], samples[-1]
+    question = _Question(independent, *prior, _SIGNS[choice(alternative, "alternative", _SIGNS)])
+    choice(nan_policy, "nan_policy", ("propagate", "omit", "raise"))
     if first.shape != second.shape or (not independent and first.rows != second.rows):
         raise ValueError(
             f"A and B must have the same {'voxel axes' if independent else 'shape'}; "
             f"got shapes {first.data.shape} and {second.data.shape}"
         )
-    n1, n2 = first.rows, second.rows if independent else 0
-    df = n1 + n2 - 1 - independent
-    if df < 1:
-        raise ValueError(f"a t-test needs at least {2 + independent} observations; got {n1 + n2}")
-    out, is_paired = first.empty(3), len(samples) == 2 and not independent
-    arguments = n1, n2, is_paired, *_prior(prior, scale), out
-    launch(kernels.test_job, [first, second], *arguments, cost=4e-7 + 1e-9 * (n1 + n2))
+    n = first.rows + (second.rows if independent else 0)
+    if (df := n - 1 - independent) < 1:
+        raise ValueError(f"a t-test needs at least {2 + independent} observations; got {n}")
+    for sample in samples if nan_policy == "raise" else ():
+        if (missing := np.isnan(floats(sample.data, sample.name))).any():
+            raise ValueError(
+                f'{sample.name} has NaN at index {first_index(missing)}, and nan_policy is "raise"'
+            )
+    out = _run(samples, question)
+    if nan_policy == "omit":
+        _omit(samples, question, out, each := np.full(first.count, df))
     warn_nan(out[kernels.LOG_BF], samples, "constant, or too large or small to square")
-    log_bf, t, p = first.shaped(out, 3)
-    return BayesianTTest(log_bf, t, p, df)
+    log_bf, t, p, _ = first.shaped(out, kernels.ROWS)
+    return BayesianTTest(log_bf, t, p, first.shaped(each) if nan_policy == "omit" else df)
 
 
 def one_sample(
-    Y: ArrayLike, *, prior: EffectPrior = "unit-information", scale: float | None = None
+    Y: ArrayLike,
+    *,
+    prior: EffectPrior = "unit-information",
+    scale: float | None = None,
+    alternative: Alternative = "two-sided",
+    nan_policy: NanPolicy = "propagate",
 ) -> BayesianTTest:
     """Test whether each voxel's mean differs from 0.
 
@@ -99,6 +170,11 @@ def one_sample(
         the models are those of Penny (2013).
     scale : float, optional
         The Cauchy scale of ``"jzs"``; ``sqrt(2) / 2`` by default.
+    alternative : {"two-sided", "greater", "less"}
+        The sign that the effect is expected to have. The prior is cut at 0 to match, and
+        ``p`` is one-sided.
+    nan_policy : {"propagate", "omit", "raise"}
+        An observation or pair with NaN makes its voxel NaN, is dropped there, or is an error.
 
     Examples
     --------
@@ -107,7 +183,7 @@ def one_sample(
     >>> round(float(result.t), 2), bool(result.log_bf > 1)
     (4.28, True)
     """
-    return _test([Voxels(Y, "Y")], False, prior, scale)
+    return _test([Voxels(Y, "Y")], False, _prior(prior, scale), alternative, nan_policy)
 
 
 def paired(
@@ -116,6 +192,8 @@ def paired(
     *,
     prior: EffectPrior = "unit-information",
     scale: float | None = None,
+    alternative: Alternative = "two-sided",
+    nan_policy: NanPolicy = "propagate",
 ) -> BayesianTTest:
     """`one_sample` of ``A - B``, which have the same shape.
 
@@ -128,7 +206,9 @@ def paired(
     3.464
     """
     B = paired_by_label(A, B)
-    return _test([Voxels(A, "A"), Voxels(B, "B")], False, prior, scale)
+    return _test(
+        [Voxels(A, "A"), Voxels(B, "B")], False, _prior(prior, scale), alternative, nan_policy
+    )
 
 
 def two_sample(
@@ -137,13 +217,15 @@ def two_sample(
     *,
     prior: EffectPrior = "unit-information",
     scale: float | None = None,
+    alternative: Alternative = "two-sided",
+    nan_policy: NanPolicy = "propagate",
 ) -> BayesianTTest:
     """Test whether two groups of equal variance differ in mean; t is for ``A - B``.
 
     Parameters
     ----------
     A, B : array_like, shapes (n1, v) and (n2, v)
-    prior, scale
+    prior, scale, alternative, nan_policy
         As for `one_sample`. The first two priors are flat on the common mean.
 
     Examples
@@ -154,4 +236,6 @@ def two_sample(
     """
     if is_frame(A) and is_frame(B):
         B = paired_by_label(A, B, axes=[1])
-    return _test([Voxels(A, "A"), Voxels(B, "B")], True, prior, scale)
+    return _test(
+        [Voxels(A, "A"), Voxels(B, "B")], True, _prior(prior, scale), alternative, nan_policy
+    )

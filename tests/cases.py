@@ -27,6 +27,16 @@ CALLS = {
     "mean": lambda Y: fb.dirichlet.mean(Y),
     "ffx": lambda Y: fb.group.ffx(np.asanyarray(Y).reshape(8, 3, -1)).probability,
     "rfx": lambda Y: fb.group.rfx(np.asanyarray(Y).reshape(8, 3, -1)).protected_exceedance,
+    "exact": lambda Y: fb.group.rfx(np.asanyarray(Y).reshape(8, 3, -1), method="exact").exceedance,
+    "ep": lambda Y: fb.group.rfx(np.asanyarray(Y).reshape(8, 3, -1), method="ep").exceedance,
+    "groups": lambda Y: (
+        fb.group.between_groups(np.asanyarray(Y).reshape(8, 3, -1), [0, 1] * 4).log_bf
+    ),
+    "conditions": lambda Y: (
+        fb.group.between_conditions(np.asanyarray(Y).reshape(4, 2, 3, -1)).alpha
+    ),
+    "own noise": lambda Y: fb.glm.cv_lme(Y, X, cov=fb.glm.estimate_ar1(Y, X)),
+    "greater": lambda Y: fb.ttest.one_sample(Y, alternative="greater"),
     "gibbs": lambda Y: (
         fb.group.rfx(
             np.asanyarray(Y)[:6, :20].reshape(2, 3, -1), method="gibbs", rng=0, samples=5000

@@ -126,3 +126,20 @@ def test_other_bad_arguments():
         fb.dirichlet.posterior([1, -2])
     with pytest.raises(ValueError, match="samples"):
         fb.dirichlet.exceedance_by_sampling([1, 2], samples=0)
+
+
+@pytest.mark.parametrize("k", [2, 3, 5, 20, 48, 128])
+def test_the_grid_agrees_with_the_adaptive_route(rng, k):
+    totals, evenness = rng.uniform(8, 125, 500), rng.choice([0.05, 1, 100], 500)
+    alpha = (
+        np.array(
+            [
+                total * rng.dirichlet(np.full(k, own))
+                for total, own in zip(totals, evenness, strict=True)
+            ]
+        ).T
+        + 1e-3
+    )
+    close(fb.dirichlet.exceedance(alpha), fb.dirichlet.exceedance(alpha, tol=1e-13), 1e-11)
+    if k == 2:  # tiny probabilities keep their digits
+        close(fb.dirichlet.exceedance(alpha), fb.dirichlet.exceedance(alpha, tol=1e-13), 0, 1e-9)

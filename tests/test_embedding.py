@@ -128,3 +128,43 @@ def test_whole_numbers_cannot_hold_results():
     ):
         with pytest.raises(numba.TypingError, match="results must be float64; got int64"):
             fill()
+
+
+@numba.njit(parallel=True, fastmath=True)
+def in_blocks(Y, plan, lme, size, out, alpha, exceedance):
+    for block in numba.prange(-(-Y.shape[1] // size)):
+        own = slice(block * size, (block + 1) * size)
+        kernels.glm_cv_lme_block(Y[:, own], plan, out[:, own])
+        kernels.rfx_block(lme[:, :, own], np.ones(3), alpha[:, own], exceedance[:, own])
+
+
+@pytest.mark.parametrize("subjects", [3, 22])
+def test_block_kernels_give_the_public_bits_on_any_strides(rng, subjects):
+    (Y, X), lme = regression(rng, v=1100), rng.normal(size=(subjects, 3, 1100))
+    Y[:, 1] += 1e6 * X[:, 1]
+    Y[0, 5] = lme[0, 0, 5] = np.nan
+    designs, selected = [X[:, :2], X], fb.group.rfx(lme)
+    plan, expected = (
+        fb.glm.plan(designs),
+        np.vstack([fb.glm.cv_lme(Y, designs), selected.alpha, selected.exceedance]),
+    )
+    for size, order in (37, "C"), (1100, "F"):
+        out = np.empty((1100, 8)).T[:, ::-1]
+        in_blocks(np.asarray(Y, order=order)[:, ::1], plan, lme, size, out[:2], out[2:5], out[5:])
+        close(out, expected, 0)
+    single, out = Y[:, 6:].astype("f4"), np.empty((2, 1094))
+    assert kernels.glm_cv_lme_block(single, plan, out)
+    close(out, fb.glm.cv_lme(single, designs), 0)
+
+
+def test_block_kernels_stay_in_bounds(rng):
+    (Y, X), lme = regression(rng, v=4), rng.normal(size=(5, 2, 4))
+    for fill in (
+        lambda out: kernels.glm_cv_lme_block(Y, fb.glm.plan([X, X]), out),
+        lambda out: kernels.glm_cv_lme_block(Y[1:, :3], fb.glm.plan([X, X]), out),
+        lambda out: kernels.rfx_block(lme, np.ones(2), out, out),
+        lambda out: kernels.rfx_block(lme[..., :3], np.zeros(2), out, out),
+    ):
+        guarded = np.zeros((4, 5))
+        assert not fill(guarded[1:3, 1:4])
+        assert np.isnan(guarded[1:3, 1:4]).all() and np.isnan(guarded).sum() == 6

@@ -309,7 +309,7 @@ def test_options_settle_the_header_and_the_rows(rfx):
     is_right(rfx(text, "--header", "yes"), frame)
     assert rfx(text, "--header", "no")["subjects"] == 11
     assert rfx(below(frame, Mean=frame.mean()).to_csv(), "--all-rows")["subjects"] == 11
-    twice = pd.concat([frame.assign(day="a"), (frame - 1).assign(day="b")]).to_csv(index_label="x")
+    twice = pd.concat([frame.assign(lab="a"), (frame - 1).assign(lab="b")]).to_csv(index_label="x")
     assert "several rows" in rfx(twice)
     is_right(rfx(long(frame).to_csv(header=False), "--long", "2", "3", "4"), frame)
 

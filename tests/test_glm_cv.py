@@ -272,3 +272,29 @@ def test_a_design_without_columns_under_any_covariance(rng, form):
         close(fb.kernels.glm_cv_lme(Y[:, 0], fb.glm.plan(X, cov=cov)), expected[0])
         close(fb.mglm.cv_lme(Y[:, :1], X, cov=cov), expected[0])
         close(fb.glm.mle(Y, X, cov=cov).sigma2, fb.mglm.mle(Y, X, cov=cov).sigma2.diagonal())
+
+
+@pytest.mark.parametrize("folds", [4, 7, np.arange(120) // 3])
+def test_overlapping_designs_give_each_ones_own_evidence(rng, folds):
+    Y, X = regression(rng, n=120, p=7, v=20)
+    Y[:, 0] += 1e6 * X[:, 1]
+    spike = np.eye(120)[:, :1]
+    designs = [X[:, np.flatnonzero(rng.random(7) < 0.6)[::-1]] for _ in range(40)]
+    designs += [
+        X[:, :0],
+        X,
+        X,
+        np.hstack([X[:, :3], X[:, :2] @ [[1], [2]]]),
+        np.hstack([spike, X[:, :4]]),
+    ]
+    options = {"folds": folds, "unseen": "unit-information"}
+    expected = [fb.glm.cv_lme(Y, own, **options) for own in designs]
+    close(fb.glm.cv_lme(Y, designs, **options), expected, 1e-7)
+    close(fb.glm.cv_lme(Y, designs, per_fold=True, **options).sum(axis=1), expected, 1e-7)
+    close(expected[3][1:], fb.reference.glm.cv_lme(Y[:, 1:], designs[3], folds=folds), 1e-8)
+
+
+def test_columns_that_agree_in_most_rows_stay_apart(rng):
+    Y, X = regression(rng, n=200, p=2)
+    designs = [X + np.eye(200)[:, [row]] * [0, 1] for row in (1, 2, 1, 3)]
+    close(fb.glm.cv_lme(Y, designs), [fb.glm.cv_lme(Y, own) for own in designs])

@@ -3,6 +3,8 @@
 import ast
 import inspect
 import sys
+import typing
+from functools import partial
 from importlib.util import resolve_name
 
 import pytest
@@ -12,7 +14,37 @@ from asv_bench.benchmarks._cases import CASES
 
 from .support import ROOT, python
 
-UPPER = "fastbms.cvBMS", "fastbms.neuro", "fastbms.cli", "fastbms._tables", "fastbms.__"
+TOPICS = [
+    "ar",
+    "correlation",
+    "dirichlet",
+    "glm",
+    "group",
+    "mglm",
+    "models",
+    "poisson",
+    "simulate",
+    "ttest",
+]
+ENGINE = {"kernels", "_arrays", "_linear", "_probability"}
+NUMERIC = {"numba", "numpy", "scipy"}
+# What each entry of fastbms/ may import, besides itself and the standard library.
+MAY_IMPORT = {
+    "_lazy": set(),
+    "_paths": set(),
+    "reference": {"numpy", "scipy"},
+    "kernels": {"_lazy", "llvmlite", "numba", "numpy"},
+    "_arrays": {"kernels", "matplotlib", "numba", "numpy"},
+    "_linear": ENGINE | NUMERIC,
+    "_probability": ENGINE | NUMERIC,
+    **{topic: {*TOPICS, *ENGINE, *NUMERIC, "pandas"} for topic in TOPICS},
+    "cvBMS": {*TOPICS, *ENGINE, *NUMERIC},
+    "plot": {"group", "_arrays", "matplotlib", "numpy"},
+    "_tables": {"_arrays", "_paths", "numpy", "scipy"},
+}
+ON_TOP = {"__init__", "__main__", "cli", "neuro"}
+# Within neuro/, readers and outputs know nothing of the analyses, nor readers of the outputs.
+NEURO_ORDER = ["_readers", "_outputs", "_analyses"]
 
 
 def imports(path):
@@ -26,16 +58,47 @@ def imports(path):
 
 
 def is_allowed(module, imported):
-    if imported.split(".")[0] in sys.stdlib_module_names or module.startswith(UPPER):
-        return True
-    if module.startswith("fastbms.kernels"):
-        return imported.startswith(
-            ("numba", "llvmlite", "numpy", "fastbms.kernels", "fastbms._lazy")
-        )
-    if module.startswith("fastbms.reference"):
-        return imported.startswith(("numpy", "scipy", "fastbms.reference"))
-    lower = not imported.startswith((*UPPER, "fastbms.reference"))
-    return lower and imported.startswith(("numba", "numpy", "scipy", "fastbms"))
+    (_, home, *within), names = module.split("."), imported.split(".")
+    if names[0] != "fastbms":
+        return names[0] in sys.stdlib_module_names or home in ON_TOP or names[0] in MAY_IMPORT[home]
+    target, inner = names[1], names[2:]
+    if target == home:
+        ranks = [NEURO_ORDER.index(own[0]) for own in (inner, within) if own[0] in NEURO_ORDER]
+        return home != "neuro" or ranks == sorted(ranks)
+    if target in (*TOPICS, "cvBMS", "neuro", "plot") and any(name[0] == "_" for name in inner):
+        return False
+    return home in ON_TOP or target in MAY_IMPORT[home]
+
+
+def test_the_rules_can_fail():
+    assert not is_allowed("fastbms.mglm._cv.py", "fastbms.glm._cv.cv_lme")
+    assert not is_allowed("fastbms.cli._rfx.py", "fastbms.group._problem.Method")
+    assert not is_allowed("fastbms._linear.planner.py", "fastbms.glm.plan")
+    assert not is_allowed("fastbms.neuro._readers.runs.py", "fastbms.neuro._outputs.folder.Folder")
+
+
+def test_each_entry_of_the_package_has_a_layer():
+    entries = {
+        path.relative_to(ROOT).parts[1].removesuffix(".py") for path in ROOT.glob("fastbms/**/*.py")
+    }
+    assert entries == {*MAY_IMPORT, *ON_TOP}
+
+
+def test_there_is_one_parallel_loop():
+    loops = [
+        path.name for path in ROOT.glob("fastbms/**/*.py") if " in prange(" in path.read_text()
+    ]
+    assert loops == ["threads.py"]
+
+
+@pytest.mark.parametrize("topic", [*TOPICS, "plot"])
+def test_public_arguments_have_types_that_say_something(topic):
+    module = getattr(fb, topic)
+    for function in filter(inspect.isfunction, map(partial(getattr, module), module.__all__)):
+        hints = typing.get_type_hints(function)
+        assert [
+            name for name in inspect.signature(function).parameters if hints[name] is typing.Any
+        ] == []
 
 
 def test_layers():

@@ -1,6 +1,9 @@
 """Imports, the cache, and the commands that need no extra."""
 
+import os
 import re
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -9,7 +12,7 @@ import fastbms as fb
 from fastbms.cli import main
 
 from .cases import CALLS, data
-from .support import close, python
+from .support import ROOT, close, python
 
 SMALL_CALL = "import fastbms as fb; print(fb.models.posterior_probabilities([0.0, 0.0]))"
 WITHOUT_EXTRAS = """
@@ -105,3 +108,25 @@ def test_the_narrowest_vectors_agree():
     narrow = python("-c", script, NUMBA_CPU_NAME="generic").stdout.split()
     native = CALLS["cv_lme"](data(21)).sum(), CALLS["exceedance"](data(21))[0].sum()
     close(list(map(float, narrow)), native, 1e-10)
+
+
+def test_only_a_person_is_told_of_compiling_and_only_once(tmp_path):
+    pty = pytest.importorskip("pty")
+    script = "import sys; from fastbms.cli import main; import fastbms as fb\n"
+    script += (
+        "fb.kernels.digamma(1.0); fb.kernels.logsumexp(fb.models.posterior_probabilities([0.0]))"
+    )
+
+    def at_a_terminal(cache):
+        leader, follower = pty.openpty()
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": str(ROOT)}
+        subprocess.run([sys.executable, "-c", script], stderr=follower, env=environment, check=True)
+        os.write(follower, b"end")
+        shown = os.read(leader, 9999).decode()
+        os.close(leader)
+        os.close(follower)
+        return shown
+
+    assert at_a_terminal(tmp_path / "a").count("compiling kernels") == 1
+    assert at_a_terminal(tmp_path / "a") == "end"
+    assert python("-c", script, NUMBA_CACHE_DIR=tmp_path / "b").stderr == ""

@@ -2,7 +2,7 @@ import mpmath
 import numpy as np
 import pingouin
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import fastbms as fb
 from fastbms.reference import ttest as twin
@@ -93,3 +93,48 @@ def test_bad_voxels_stay_alone(rng, options):
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("alternative", ["greater", "less"])
+@pytest.mark.parametrize("prior", ["unit-information", "jzs", fb.ttest.TPrior(B0=0.5)])
+def test_one_sided_tests_and_missing_values_match_twin(rng, prior, alternative):
+    A, B = rng.normal(np.linspace(-3, 3, 7), 1, (12, 7)), rng.normal(size=(12, 7))
+    A[0, 1] = A[3:6, 2] = B[4:8, 2] = B[0, 5] = np.nan
+    options = {"prior": prior, "alternative": alternative, "nan_policy": "omit"}
+    for name, samples in ("one_sample", [A]), ("paired", [A, B]), ("two_sample", [A, B[:9]]):
+        found = getattr(fb.ttest, name)(*samples, **options)
+        same_fields(found, getattr(fb.reference.ttest, name)(*samples, **options), 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("prior", "effects"), [("unit-information", stats.norm()), ("jzs", stats.cauchy(0, 0.5**0.5))]
+)
+def test_one_sided_twin_integrates_the_noncentral_t(rng, prior, effects):
+    result = fb.reference.ttest.one_sample(rng.normal(0.4, 1, 15), prior=prior, alternative="less")
+
+    def integrand(effect):
+        return 2 * effects.pdf(effect) * stats.nct.pdf(result.t, 14, effect * 15**0.5)
+
+    close(
+        result.log_bf, np.log(integrate.quad(integrand, -2, 0)[0] / stats.t.pdf(result.t, 14)), 1e-6
+    )
+
+
+def test_a_huge_effect_of_the_wrong_sign(rng):
+    """Its posterior tail is below 1e-308, and its two-sided Bayes factor above 1e308."""
+    y = rng.normal(3, 1, 2000)
+    result = fb.ttest.one_sample(y, alternative="less")
+    with mpmath.workdps(40):
+        square = (
+            mpmath.mpf(float(result.t)) ** 2 * 2000 * 2000 / (1999 * 2001 + float(result.t) ** 2)
+        )
+        tails = mpmath.betainc(1000, 0.5, 0, 2000 / (2000 + square), regularized=True)
+        close(result.log_bf, fb.ttest.one_sample(y).log_bf + float(mpmath.log(tails)), 1e-7)
+
+
+def test_too_few_left_and_nan_as_an_error():
+    Y = [[1.0, 1], [np.nan, 2], [np.nan, 4]]
+    result = fb.ttest.one_sample(Y, nan_policy="omit")
+    assert np.isnan(result.t[0]) and result.df.tolist() == [0, 2]
+    with pytest.raises(ValueError, match=r"Y has NaN at index \[1, 0\]"):
+        fb.ttest.one_sample(Y, nan_policy="raise")

@@ -48,6 +48,11 @@ _WISHART = partial(fb.NormalWishart, np.zeros((16, 60)), 0.01, 100, 70)
 CASES = {
     "glm.cv_lme": _regression(folds=4),
     "glm.cv_accuracy_complexity": _regression(folds=4),
+    "glm.cv_lme own noise": Case(
+        lambda v: given(bold(v), design(), folds=4, cov=fb.AR1(np.arange(v) % 25 / 40)),
+        twin_size=20,
+    ),
+    "glm.estimate_ar1": _regression(folds=4),
     "glm.mle": _regression(),
     "glm.posterior": _regression(),
     "glm.lme": Case(lambda v: given(bold(v), design(), _GAMMA()), twin_size=5000),
@@ -76,6 +81,12 @@ CASES = {
     "group.rfx gibbs": Case(
         lambda v: given(evidence(v), method="gibbs", rng=0, samples=10_000), 64, 64
     ),
+    "group.rfx exact": Case(lambda v: given(evidence(v), method="exact"), twin_size=100),
+    "group.rfx ep": Case(lambda v: given(evidence(v, 9), method="ep"), twin_size=100),
+    "group.between_groups": Case(lambda v: given(evidence(v), np.arange(22) % 2), twin_size=100),
+    "group.between_conditions": Case(
+        lambda v: given(evidence(v, 6).reshape(22, 2, 3, v)), twin_size=100
+    ),
     "dirichlet.exceedance": Case(lambda v: given(alpha(v)), twin_size=100),
     "dirichlet.exceedance_by_sampling": Case(
         lambda v: given(alpha(v), samples=10**5, rng=0), 50, 50
@@ -86,6 +97,7 @@ CASES = {
     "dirichlet.mode": Case(lambda v: given(alpha(v, 9))),
     "ttest.one_sample": Case(lambda v: given(normal(22, v))),
     "ttest.one_sample jzs": Case(lambda v: given(normal(22, v) + 0.3, prior="jzs"), twin_size=100),
+    "ttest.one_sample greater": Case(lambda v: given(normal(22, v), alternative="greater")),
     "ttest.paired": Case(lambda v: given(*_series(22, v, 2))),
     "ttest.two_sample": Case(lambda v: given(*_series(22, v, 2), prior=fb.ttest.TPrior())),
     "ar.select_order": Case(lambda v: given(normal(500, v), 10), twin_size=500),

@@ -1,12 +1,15 @@
 """Group models into families."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence, Sized
+from functools import lru_cache
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .checks import Array, labels
+from .checks import Array, Labels, labels
 from .messages import listed
+
+_Name = TypeVar("_Name", bound=Hashable)
 
 
 class Families(NamedTuple):
@@ -16,28 +19,35 @@ class Families(NamedTuple):
     of_model: Array
     members: Array
     bounds: Array
+    shares: Array  # each model's equal share of its family
+    are_equal: bool  # in size
+    are_single: bool  # whether family f is just model f
 
-    @property
-    def sizes(self) -> Array:
-        return self.bounds[1:] - self.bounds[:-1]
+
+@lru_cache(8)
+def _single(models: int) -> Families:
+    each = np.arange(models)
+    return Families(each, each, each, np.arange(models + 1), np.ones(models), True, True)
 
 
-def families_of(families: Any, models: int) -> Families:
+def families_of(families: Labels | None, models: int) -> Families:
     """Families in the order of their sorted labels; None makes each model its own."""
     if families is None:
-        each = np.arange(models)
-        return Families(each, each, each, np.arange(models + 1))
+        return _single(models)
     names, positions = labels(families, "families", models, "models")
-    bounds = np.append(0, np.cumsum(np.bincount(positions)))
-    return Families(names, positions, np.argsort(positions, kind="stable"), bounds)
+    sizes, members = np.bincount(positions), np.argsort(positions, kind="stable")
+    bounds, equal = np.append(0, np.cumsum(sizes)), bool(sizes.min() == sizes.max())
+    return Families(names, positions, members, bounds, 1 / sizes[positions], equal, False)
 
 
-def family_positions(models: Sequence[str], families: Mapping[str, Sequence[str]]) -> list[int]:
+def family_positions(
+    models: Sequence[_Name], families: Mapping[_Name, Sequence[_Name]]
+) -> list[int]:
     """Each model's family, as a position in ``families``."""
     known = set(models)
-    found: dict[str, int] = {}
+    found: dict[_Name, int] = {}
     for position, (family, members) in enumerate(families.items()):
-        if isinstance(members, str) or not members:
+        if isinstance(members, str) or not isinstance(members, Sized) or not len(members):
             raise ValueError(f"family {family!r} needs a list of models; got {members!r}")
         for model in members:
             if model not in known:

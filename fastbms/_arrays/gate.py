@@ -49,7 +49,7 @@ class _Gate:
     @contextmanager
     def admitted(self, wanted: int) -> Iterator[int]:
         """The threads that the caller may use meanwhile: as wanted, or 1."""
-        if wanted == 1 or self._lock.locked():
+        if self._lock.locked():
             yield 1
         else:
             with self._lock:

@@ -45,7 +45,11 @@ def _run_slab(
     threads: int,
     arguments: list[object],
 ) -> None:
-    with GATE.admitted(min(threads, math.ceil((stop - start) / block))) as workers:
+    wanted = min(threads, math.ceil((stop - start) / block))
+    if wanted == 1:
+        job(np.array([start, stop, block, 1, 0], np.int64), *arguments)
+        return
+    with GATE.admitted(wanted) as workers:
         loop = loop_address() if workers > 1 else 0
         job(np.array([start, stop, block, workers, loop], np.int64), *arguments)
 
@@ -70,7 +74,7 @@ def launch(
     if count is None:
         count = inputs[0].count
     block = block_size(cost, step)
-    largest_slab = min([count, *(voxels.slab_limit for voxels in inputs)])
+    largest_slab = min([count] + [voxels.slab_limit for voxels in inputs if not voxels.in_place])
     if largest_slab < count:
         block = min(block, max(1, largest_slab // (_BLOCKS_PER_SLAB * step)) * step)
     if threads_awake:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 _LONGEST_QUOTE = 60
+_LONGEST_NAME = 100
 _MOST_LISTED = 8
 
 
@@ -24,3 +25,9 @@ def listed(items: Iterable[object]) -> str:
     shown = ", ".join(map(quoted, everything[:_MOST_LISTED]))
     more = len(everything) - _MOST_LISTED
     return f"[{shown}, and {more:,} more]" if more > 0 else f"[{shown}]"
+
+
+def shortened(name: object) -> str:
+    """A name as a table shows it."""
+    text = str(name)
+    return printable(text if len(text) <= _LONGEST_NAME else f"{text[:_LONGEST_NAME]}...")

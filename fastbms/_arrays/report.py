@@ -14,6 +14,7 @@ from .checks import Array
 from .launch import launch
 from .voxels import Voxels
 
+_MOST_SHOWN = 12
 DEGENERATE = "constant, fitted exactly, or too large or small to square"
 
 
@@ -55,10 +56,11 @@ def warn_nan(out: Array, inputs: Sequence[Voxels], cause: str, rows: Array | Non
 
 def describe(value: Any) -> str:
     if isinstance(value, list):
-        return f"[{', '.join(map(describe, value))}]"
+        shown = [*map(describe, value[:_MOST_SHOWN]), *["..."] * (len(value) > _MOST_SHOWN)]
+        return f"[{', '.join(shown)}]"
     if not isinstance(value, np.ndarray | np.generic):
         return repr(value)
-    if value.size > 12:
+    if value.size > _MOST_SHOWN:
         return f"<{value.dtype} array, shape {value.shape}>"
     text = np.array2string(np.asarray(value), precision=4, separator=", ")
     return " ".join(text.split())

@@ -91,6 +91,14 @@ class Voxels:
         fields = address, kind, held.itemsize, steps[-1], stride, steps[-2]
         return Source(np.array(fields, np.int64), held)
 
+    def detach(self) -> None:
+        """Read a copy from now on, so that later changes to the user's array go unseen."""
+        self.data = self.data.copy()
+        self._stride = self.data.itemsize if self.count > 1 else 0
+        self.in_place = self.data.dtype in _KIND_CODES and not isinstance(
+            self.data, np.ma.MaskedArray
+        )
+
     def empty(self, rows: int) -> Array:
         """Room for ``rows`` results in each voxel."""
         return np.empty((rows, self.count))

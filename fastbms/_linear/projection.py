@@ -9,7 +9,7 @@ from .._arrays.folds import Folds
 from .._arrays.voxels import Voxels
 from ..kernels._vector.lanes import LANES
 from ..kernels.glm.plan import NO_ANCHOR, SPARE_ROWS, STEP_FIELDS, Plan
-from ..kernels.glm.projection import ROUNDING
+from ..kernels.glm.projection import MOST_TILE_VOXELS, ROUNDING, TILE_BYTES
 from .linalg import RANK_TOLERANCE, column_norms, column_space, log_det_of_root, qr
 from .whitening import Covariance, Whitening, whitenings
 
@@ -18,8 +18,6 @@ _EPSILON = float(np.finfo(float).eps)
 SPAN_TOLERANCE = 50 * _EPSILON
 # Each voxel may be shifted by its first value: not at all, once, or anew in each fold.
 Shift: TypeAlias = Literal["none", "once", "each fold"]
-
-_STATE_BYTES = 1 << 19
 
 
 class Fold(NamedTuple):
@@ -155,8 +153,8 @@ def pass_cost(plan: Plan) -> float:
 
 
 def tile_step(plan: Plan, data: Voxels) -> int:
-    """Voxels to project together: long runs of each row, while their states fit in cache."""
+    """The voxels of a tile, few enough that each thread gets several."""
     rows = len(plan.design) + 2 * len(plan.folds)
-    affordable = min(_STATE_BYTES // (8 * rows), int(5e-3 / pass_cost(plan)))
+    affordable = min(TILE_BYTES // (8 * rows), int(5e-3 / pass_cost(plan)))
     share = data.count // 8 if data.in_place else min(data.count, data.slab_limit) // 4
-    return LANES * max(1, min(512, affordable, share) // LANES)
+    return LANES * max(1, min(MOST_TILE_VOXELS, affordable, share) // LANES)

@@ -13,7 +13,7 @@ _EXAMPLES = {
       --nuisance-columns 'trans_*' 'rot_*' --high-pass 128 --out sub-01""",
     "group": """fastbms group --model simple sub-*/simple_cvlme.nii.gz \\
       --model full sub-*/full_cvlme.nii.gz --out group""",
-    "rfx": "fastbms rfx fits.csv --values bic --json",
+    "rfx": "fastbms rfx fits.csv --values bic --method auto --plot fits.pdf",
     "warmup": "fastbms warmup",
 }
 
@@ -103,9 +103,8 @@ def _add_selection(parser: _Options) -> None:
     add("--alpha0", type=float, help="each model's Dirichlet prior (default: 1 / family size)")
     add(
         "--method",
-        choices=("vb", "gibbs"),
-        default="vb",
-        help="variational Bayes (default) or sampling",
+        choices=("auto", "exact", "ep", "vb", "gibbs"),
+        help="auto is recommended (default: vb as in SPM, but auto between groups or conditions)",
     )
     add(
         "--within",
@@ -205,6 +204,17 @@ def _add_rfx(parser: argparse.ArgumentParser) -> None:
         help="what it holds (default: lme, where higher is better)",
     )
     add("--json", action="store_true", help="print JSON")
+    add(
+        "--plot",
+        metavar="FILE",
+        help="draw the frequencies and attributions, as .png, .pdf or .svg",
+    )
+    add("--group-column", metavar="COLUMN", help="test whether these groups of subjects differ")
+    add(
+        "--condition-column",
+        metavar="COLUMN",
+        help="test whether subjects keep their model across these",
+    )
     _add_selection(parser)
     _add_table_layout(parser.add_argument_group("where the table leaves it open"))
 
@@ -213,6 +223,9 @@ def _add_group(parser: argparse.ArgumentParser) -> None:
     text = "one evidence map for each subject; repeat for each model"
     _add_named(parser, "--model", "MAP", text, True)
     _add_selection(parser)
+    for option, question in ("groups", "they differ"), ("conditions", "subjects keep their model"):
+        text = f"one for each map of a model, to test whether {question}"
+        parser.add_argument(f"--{option}", **_SEVERAL, metavar="LABEL", help=text)
     parser.add_argument(
         "--ignore-records",
         action="store_true",

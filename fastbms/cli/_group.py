@@ -9,7 +9,8 @@ from ._arguments import named_lists
 _PASSED_ON = (
     "mask",
     "alpha0",
-    "method",
+    "groups",
+    "conditions",
     "nan_policy",
     "seed",
     "overwrite",
@@ -26,6 +27,7 @@ def run(options: Namespace) -> None:
         named_lists(options.model, "--model"),
         options.out,
         families=named_lists(options.family, "--family"),
+        method=options.method,
         progress=not options.quiet,
         **{name: getattr(options, name) for name in _PASSED_ON},
     )
@@ -33,6 +35,11 @@ def run(options: Namespace) -> None:
         results = maps.record["results"]
         for name, count in results["voxels_won"].items():
             print(f"{name} wins {count:,} of {results['voxels']:,} voxels")
+        if "voxels_that_differ" in results:
+            print(
+                f"the groups differ in {results['voxels_that_differ']:,} voxels, with probability "
+                "above 0.95"
+            )
         print(
             f"wrote {len(maps.files)} files; start with "
             f"{printable(str(maps.folder / 'overview.png'))}"

@@ -1,76 +1,24 @@
 """``fastbms rfx``."""
 
-import json
 from argparse import Namespace
+from collections.abc import Hashable
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .. import group
 from .._arrays.checks import Array
+from .._arrays.evidence.factors import by_condition
 from .._arrays.evidence.grid import Choices, Evidence
 from .._arrays.evidence.interpret import FACTORS
 from .._arrays.families import family_positions
-from .._arrays.messages import printable, quoted
+from .._arrays.messages import listed, quoted
 from .._tables.evidence import read_evidence
 from .._tables.layout import Reading
-from ..group import RandomEffects, rfx
 from ._arguments import named_lists
+from ._rfx_output import Answers, draw, print_json, print_text, require_picture
 
-_READINGS = {
-    "lme": "log model evidence (lme): higher is better",
-    "nll": "negative log-likelihood (nll): lower is better, evidence = -nll",
-    "bic": "BIC (bic): lower is better, evidence = -BIC / 2",
-    "aic": "AIC (aic): lower is better, evidence = -AIC / 2",
-}
-_LONGEST_NAME = 100
-_COLUMNS = {
-    "alpha": "alpha",
-    "expected_frequency": "expected",
-    "likeliest_frequency": "likeliest",
-    "exceedance": "exceedance",
-    "protected_exceedance": "protected",
-}
-
-
-def _usable_rows(table: Evidence, lme: Array, options: Namespace) -> Array:
-    missing = np.isnan(lme.max(axis=1))
-    for place, row, absent in zip(table.places, lme, missing, strict=True):
-        if absent and options.nan_policy != "omit":
-            raise ValueError(
-                f"{options.table}: {place} has no value for "
-                f"{quoted(table.models[np.isnan(row).argmax()])}; "
-                "pass --nan-policy omit to leave that subject out"
-            )
-        if absent:
-            table.notes.append(f"{place} was left out, as a value is missing")
-        elif np.isinf(row.max()):
-            raise ValueError(
-                f"{options.table}: {place} gives infinite evidence, or rules out every model"
-            )
-    if missing.all():
-        raise ValueError(f"{options.table}: every subject lacks a value")
-    return ~missing
-
-
-def _plain(values: Array) -> object:
-    """JSON has no NaN or infinity."""
-    return np.where(np.isfinite(values), values, np.array(None)).tolist()
-
-
-def _shown(name: str) -> str:
-    return printable(name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}...")
-
-
-def _print_table(names: list[str], result: RandomEffects, unit: str) -> None:
-    shown = list(map(_shown, names))
-    width = max(map(len, [*shown, unit]))
-    print(f"\n{unit:<{width}}" + "".join(f"{title:>12}" for title in _COLUMNS.values()))
-    for row, name in enumerate(shown):
-        print(f"{name:<{width}}" + "".join(f"{getattr(result, f)[row]:12.4f}" for f in _COLUMNS))
-    best = [
-        name for name, a in zip(shown, result.alpha, strict=True) if a >= result.alpha.max() - 1e-8
-    ]
-    print(f"\nomnibus risk (all equally frequent): {result.omnibus_risk:.4g}")
-    print(f"most frequent {unit}: {' = '.join(best)}")
+_Method: TypeAlias = Literal["vb", "gibbs", "exact", "ep", "auto"]
 
 
 def _read(options: Namespace) -> Evidence:
@@ -84,60 +32,95 @@ def _read(options: Namespace) -> Evidence:
         values=options.values,
         long_columns=options.long or (),
         value_column=options.value_column,
+        group_column=options.group_column,
+        condition_column=options.condition_column,
     )
     return read_evidence(options.table, reading, choices)
 
 
-def _print_input(table: Evidence, usable: Array) -> None:
-    """Enough of what was read to check it against the file."""
-    values, rows = table.values[usable], np.flatnonzero(usable)
-    print(
-        f"{len(rows)} subjects, {len(table.models)} models; values read as {_READINGS[table.kind]}"
+class _Rows(NamedTuple):
+    """Log evidences, ``(subjects, [conditions,] models)``, and what messages call each subject."""
+
+    lme: Array
+    places: list[str]
+    conditions: list[str]
+
+
+def _usable(rows: _Rows, table: Evidence, omit: bool) -> Array:
+    missing = np.isnan(rows.lme.reshape(len(rows.lme), -1).max(axis=1))
+    for place, own, absent in zip(rows.places, rows.lme, missing, strict=True):
+        if absent and not omit:
+            *condition, model = np.argwhere(np.isnan(own))[0]
+            where = "".join(f" in {quoted(rows.conditions[at])}" for at in condition)
+            raise ValueError(
+                f"{place} has no value for {quoted(table.models[model])}{where}; pass --nan-policy "
+                "omit to leave that subject out"
+            )
+        if absent:
+            table.notes.append(f"{place} was left out, as a value is missing")
+        elif np.isinf(own.max(axis=-1)).any():
+            raise ValueError(f"{place} gives infinite evidence, or rules out every model")
+    if missing.all():
+        raise ValueError("every subject lacks a value")
+    return ~missing
+
+
+def _answer(table: Evidence, options: Namespace) -> Answers:
+    subjects = [own or place for own, place in zip(table.subjects, table.places, strict=True)]
+    rows = _Rows(FACTORS[table.kind] * table.values, table.places, [])
+    if table.conditions:
+        subjects, conditions, values = by_condition(table)
+        rows = _Rows(
+            FACTORS[table.kind] * values, [f"subject {quoted(own)}" for own in subjects], conditions
+        )
+    usable, named = (
+        _usable(rows, table, options.nan_policy == "omit"),
+        named_lists(options.family, "--family"),
     )
-    for note in table.notes:
-        print(f"note: {printable(note)}")
-    first, last = (_shown(table.subjects[i] or table.places[i]) for i in rows[[0, -1]])
-    print(f"subjects: from {first} to {last}")
-    for name, own in zip(table.models, values.T, strict=True):
-        print(f"values of {_shown(name)}: from {own.min():g} to {own.max():g}")
-
-
-def _print_json(table: Evidence, usable: Array, families: list[str], result: RandomEffects) -> None:
-    values = table.values[usable]
-    report: dict[str, object] = {"models": table.models}
-    if families:
-        report |= {"families": families, "within": result.within}
-    for name in *_COLUMNS, "omnibus_risk", "attribution":
-        report[name] = _plain(getattr(result, name))
-    report |= {
-        "converged": bool(result.converged),
-        "subjects": len(values),
-        "subject_labels": [own or at for own, at in zip(table.subjects, table.places, strict=True)],
-        "ranges": _plain(np.column_stack([values.min(axis=0), values.max(axis=0)])),
-        "values": table.kind,
-        "reading": _READINGS[table.kind],
-        "notes": table.notes,
-    }
-    print(json.dumps(report, indent=2))
+    families = family_positions(table.models, named) if named else None
+    shared = {"families": families, "nan_policy": options.nan_policy, "rng": options.seed}
+    own = shared | {"alpha0": options.alpha0, "within": options.within}
+    comparing: _Method = "auto" if options.method is None else options.method
+    answers = Answers(table, subjects, usable, list(named))
+    if table.conditions:
+        if not options.condition_column:
+            table.notes.append(
+                f"subjects have a row for each of {listed(rows.conditions)}, which were compared"
+            )
+        each: dict[Hashable, group.RandomEffects] = {
+            name: group.rfx(rows.lme[:, at], method=comparing, **own)
+            for at, name in enumerate(rows.conditions)
+        }
+        return answers._replace(
+            parts=each, agreement=group.between_conditions(rows.lme, method=comparing, **shared)
+        )
+    method: _Method = comparing if options.group_column else options.method or "vb"
+    answers = answers._replace(pooled=group.rfx(rows.lme, method=method, **own))
+    if not table.groups:
+        return answers
+    if empty := {*table.groups} - {
+        own for own, kept in zip(table.groups, usable, strict=True) if kept
+    }:
+        table.notes.append(
+            f"no subject of {listed(sorted(empty))} is left, so groups were not compared"
+        )
+        return answers
+    if not options.group_column:
+        table.notes.append(
+            f"the groups {listed(sorted({*table.groups}))} were pooled, and then compared"
+        )
+    compared = group.between_groups(rows.lme, table.groups, method=comparing, **own)
+    return answers._replace(parts=compared.groups, difference=compared)
 
 
 def run(options: Namespace) -> None:
+    if options.plot:
+        require_picture(options.plot)
     table = _read(options)
-    lme, families = FACTORS[table.kind] * table.values, named_lists(options.family, "--family")
-    usable = _usable_rows(table, lme, options)
-    result = rfx(
-        lme,
-        alpha0=options.alpha0,
-        families=family_positions(table.models, families) if families else None,
-        method=options.method,
-        nan_policy=options.nan_policy,
-        rng=options.seed,
-        within=options.within,
-    )
-    if options.json:
-        _print_json(table, usable, list(families), result)
-        return
-    _print_input(table, usable)
-    if families:
-        print(f"within families: {result.within}")
-    _print_table(list(families or table.models), result, "family" if families else "model")
+    try:
+        answers = _answer(table, options)
+    except ValueError as error:
+        raise ValueError(f"{options.table}: {error}") from None
+    if options.plot:
+        draw(answers, options.plot)
+    (print_json if options.json else print_text)(answers)

@@ -11,7 +11,7 @@ from pathlib import Path
 from ._progress import counted
 
 # Functions of _warmup_calls, the longest first. Kernels that share helpers share a group.
-GROUPS = "multivariate", "linear", "selection", "series", "counts"
+GROUPS = "linear", "multivariate", "selection", "exact", "series", "counts", "blocks"
 _SCRIPT = """
 import gc, sys
 gc.disable()

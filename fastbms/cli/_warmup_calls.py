@@ -22,6 +22,8 @@ def linear() -> None:
     for y in SERIES:
         kernels.glm_cv_lme(y, glm.plan(X))
         kernels.glm_cv_lme_models(y, glm.plan(X), np.empty(1))
+    kernels.glm_cv_lme_block(TABLES[0], glm.plan([X, X]), np.empty((2, 4))[:, :2])
+    kernels.glm_cv_lme_block(TABLES[1], glm.plan([X, X]), np.empty((2, 2)))
 
 
 def multivariate() -> None:
@@ -40,8 +42,22 @@ def selection() -> None:
         kernels.rfx_alpha(table, np.ones(2), np.empty(2))
 
 
+def exact() -> None:
+    result = group.rfx(Y[:4], method="exact")
+    _ = result.attribution, result.interval(), group.rfx(Y[:4], method="ep")
+    group.between_conditions(Y.reshape(12, 2, 3))
+
+
+def blocks() -> None:
+    for table in TABLES:
+        # A block's results usually go to a part of a larger array.
+        out = np.empty((2, 4))[:, :2] if table is TABLES[0] else np.empty((2, 2))
+        lme = Y.reshape(12, 2, 3)[..., :2]
+        kernels.rfx_block(lme if table is TABLES[0] else lme.copy(), np.ones(2), out, out)
+
+
 def series() -> None:
-    ttest.one_sample(Y)
+    ttest.one_sample(Y, alternative="less")
     ar.select_order(Y, 2)
     correlation.change(X + Y, Y**2, Y, Y**2)
     correlation.change_matrix(Y, Y)

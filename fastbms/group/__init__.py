@@ -1,6 +1,16 @@
-"""Model selection across subjects, by fixed or random effects."""
+"""Model selection across subjects, by fixed or random effects, and between groups or conditions."""
 
+from ._between import BetweenGroups, between_conditions, between_groups
 from ._ffx import FixedEffects, ffx
-from ._rfx import RandomEffects, rfx
+from ._result import RandomEffects
+from ._rfx import rfx
 
-__all__ = ["FixedEffects", "RandomEffects", "ffx", "rfx"]
+__all__ = [
+    "BetweenGroups",
+    "FixedEffects",
+    "RandomEffects",
+    "between_conditions",
+    "between_groups",
+    "ffx",
+    "rfx",
+]

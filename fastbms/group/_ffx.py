@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
-from .._arrays.evidence.frames import subjects_by_models
+from .._arrays.evidence.frames import labelled_evidence
+from .._arrays.evidence.grid import Choices
 from .._arrays.labelled import warns_of_other_orders
 from .._arrays.launch import launch
 from .._arrays.report import Result
@@ -38,7 +39,9 @@ def ffx(lme: ArrayLike, *, prior: ArrayLike | None = None) -> FixedEffects:
     >>> fb.group.ffx([[-3.0, -4.0], [-5.0, -6.0]]).probability.round(2)
     array([0.88, 0.12])
     """
-    evidence = Voxels(subjects_by_models(lme), "lme", ("subjects", "models"))
+    evidence = Voxels(
+        labelled_evidence(lme, Choices(values="lme")).values, "lme", ("subjects", "models")
+    )
     n, k = evidence.lead
     out = evidence.empty(k)
     launch(sum_rows_job, [evidence], n, np.arange(k), np.arange(k + 1), out, cost=1e-9 * n * k)

@@ -1,4 +1,4 @@
-"""Serial kernels for one problem, to call from Python, ``@njit`` or a ``prange`` loop.
+"""Serial kernels for one problem or a block of voxels, to call from Python or Numba code.
 
 They never raise: invalid input gives NaN or a false status. The names listed here are
 public; the modules that hold them are not.
@@ -17,13 +17,15 @@ _HOMES = {
     "gammainc": "special",
     "gauss_kronrod": "quadrature",
     "glm_cv_lme": "glm.single",
+    "glm_cv_lme_block": "glm.block",
     "glm_cv_lme_models": "glm.single",
     "log_family_evidence": "models",
     "logsumexp": "special",
     "mglm_cv_lme": "mglm.single",
     "multigammaln": "special",
     "poisson_cv_lme": "poisson",
-    "rfx_alpha": "group.voxelwise",
+    "rfx_alpha": "group.single",
+    "rfx_block": "group.single",
 }
 __all__ = list(_HOMES)
 
@@ -31,9 +33,11 @@ if TYPE_CHECKING:
     from .ar import ar_select_order as ar_select_order
     from .correlation import correlation_change as correlation_change
     from .dirichlet.voxelwise import dirichlet_exceedance as dirichlet_exceedance
+    from .glm.block import glm_cv_lme_block as glm_cv_lme_block
     from .glm.single import glm_cv_lme as glm_cv_lme
     from .glm.single import glm_cv_lme_models as glm_cv_lme_models
-    from .group.voxelwise import rfx_alpha as rfx_alpha
+    from .group.single import rfx_alpha as rfx_alpha
+    from .group.single import rfx_block as rfx_block
     from .mglm.single import mglm_cv_lme as mglm_cv_lme
     from .models import log_family_evidence as log_family_evidence
     from .poisson import poisson_cv_lme as poisson_cv_lme

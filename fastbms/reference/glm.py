@@ -1,10 +1,11 @@
 """The general linear model: Soch's cvLME manual, section 2, and Johnston et al., 3 to 9."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, special, stats
 
 from ._shared import (
@@ -12,12 +13,14 @@ from ._shared import (
     White,
     columns,
     floats,
+    fold_rows,
     is_list_of_designs,
     least_squares,
     like_voxels,
     log_det,
     span,
     train_and_test,
+    unit_columns,
     update,
     white_folds,
     whiten_all,
@@ -85,6 +88,53 @@ def _folds(
         yield test, prior, _update(test, prior)
 
 
+def _by_voxel(
+    function: Callable[[Array, SimpleNamespace], ArrayLike], Y: ArrayLike, rho: Array
+) -> Array:
+    """Each voxel under its own AR(1) coefficient."""
+    pairs = zip(columns(Y).T, np.ravel(rho), strict=True)
+    return like_voxels(
+        np.stack([np.array(function(y, SimpleNamespace(rho=own))) for y, own in pairs], axis=-1), Y
+    )
+
+
+def estimate_ar1(
+    Y: ArrayLike,
+    X: ArrayLike,
+    *,
+    folds: ArrayLike = 2,
+    nuisance: ArrayLike | None = None,
+    pooled: bool = False,
+) -> SimpleNamespace:
+    """Match the residuals' lag-1 autocorrelation to its expectation (Worsley et al., 2002)."""
+    data, candidates = columns(Y), np.linspace(-0.95, 0.95, 381)
+    designs = (
+        [columns(own) for own in X]
+        if isinstance(X, list | tuple) and is_list_of_designs(X)
+        else [columns(X)]
+    )
+    known = np.hstack(
+        [np.ones((len(data), 1)), *designs, *([] if nuisance is None else [columns(nuisance)])]
+    )
+    observed, expected, df = np.zeros((2, data.shape[1])), np.zeros((2, len(candidates))), 0
+    for rows in fold_rows(folds, len(data)):
+        basis = span(unit_columns(known[rows]))
+        forming, lags = np.eye(len(rows)) - basis @ basis.T, np.abs(rows[:, None] - rows)
+        residuals, df = forming @ data[rows], df + len(rows) - basis.shape[1]
+        for at, pairing in enumerate([np.eye(len(rows), k=1), np.eye(len(rows))]):
+            observed[at] += (residuals * (pairing @ residuals)).sum(axis=0)
+            by_lag = np.bincount(lags.ravel(), (forming @ pairing @ forming).ravel())
+            expected[at] += np.polyval(by_lag[::-1], candidates)
+    ratios, curve = observed[0] / observed[1], expected[0] / expected[1]
+    if pooled:
+        return SimpleNamespace(
+            rho=round(float(np.interp(np.nanmean(ratios), curve, candidates)), 6)
+        )
+    return SimpleNamespace(
+        rho=like_voxels(np.round(40 * np.interp(ratios * (1 + 2 / df), curve, candidates)) / 40, Y)
+    )
+
+
 def cv_lme(
     Y: Any,
     X: Any,
@@ -96,6 +146,14 @@ def cv_lme(
     per_fold: bool = False,
 ) -> Array:
     """Section 2.7."""
+    if np.ndim(getattr(cov, "rho", 0)):
+        options: dict[str, Any] = {
+            "folds": folds,
+            "nuisance": nuisance,
+            "unseen": unseen,
+            "per_fold": per_fold,
+        }
+        return _by_voxel(lambda y, own: cv_lme(y, X, cov=own, **options), Y, cov.rho)
     several = is_list_of_designs(X)
     terms = np.array(
         [
@@ -144,6 +202,19 @@ def cv_accuracy_complexity(
     per_fold: bool = False,
 ) -> SimpleNamespace:
     """Expected log-likelihood and Kullback-Leibler divergence of each test fold."""
+    if np.ndim(getattr(cov, "rho", 0)):
+        options: dict[str, Any] = {
+            "folds": folds,
+            "nuisance": nuisance,
+            "unseen": unseen,
+            "per_fold": per_fold,
+        }
+        both = _by_voxel(
+            lambda y, own: [*vars(cv_accuracy_complexity(y, X, cov=own, **options)).values()],
+            Y,
+            cov.rho,
+        )
+        return SimpleNamespace(accuracy=both[0], complexity=both[1])
     several = is_list_of_designs(X)
     terms = np.array(
         [

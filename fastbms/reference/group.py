@@ -1,15 +1,20 @@
 """Group model selection: Soch and Allefeld (2016), section 3.2."""
 
+import itertools
+import math
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from . import dirichlet, models
 from ._shared import Array, floats, membership
 
 _MAX_ITERATIONS = 10**6
+_MAX_SWEEPS = 2000
+_FACTORS = {"lme": 1.0, "nll": -1.0, "bic": -0.5, "aic": -0.5}
 
 
 def ffx(lme: Any, *, prior: Any = None) -> SimpleNamespace:
@@ -65,43 +70,124 @@ def _gibbs(
     return attribution / samples, wins / samples
 
 
+def _log_beta(alpha: Array) -> Array:
+    return special.gammaln(alpha).sum(axis=0) - special.gammaln(alpha.sum(axis=0))
+
+
+def _tally(lme: Array) -> dict[tuple[int, ...], Array]:
+    """For each way to count the subjects out, the log sum of its assignments' likelihoods."""
+    sums = {(0,) * lme.shape[1]: np.zeros(lme.shape[2])}
+    for subject in lme:
+        earlier, sums = sums, {}
+        for counts, value in earlier.items():
+            for j, own in enumerate(subject):
+                key = (*counts[:j], counts[j] + 1, *counts[j + 1 :])
+                sums[key] = np.logaddexp(sums.get(key, -np.inf), value + own)
+    return sums
+
+
+def _components(lme: Array, alpha0: Array) -> tuple[Array, Array]:
+    """The posterior's Dirichlets ``(k, components)``, and their log weights before normalising."""
+    sums = _tally(lme)
+    alpha = alpha0 + np.array(list(sums)).T
+    return alpha, np.array(list(sums.values())) + (_log_beta(alpha) - _log_beta(alpha0))[:, None]
+
+
+def _exact(lme: Array, present: Array, alpha0: Array, members: Array) -> tuple[Array, ...]:
+    """Each model's alpha, the exceedance, the attribution and the log evidence."""
+    alpha, log_weights = _components(lme, alpha0)
+    weights = special.softmax(log_weights, axis=0)
+    attribution = []
+    for i, subject in enumerate(lme):
+        others, theirs = _components(np.delete(lme, i, axis=0), alpha0)
+        predicted = others / others.sum(axis=0) @ special.softmax(theirs, axis=0)
+        attribution.append(special.softmax(subject + np.log(predicted), axis=0))
+    counts = (np.array(attribution) * present).sum(axis=0)
+    exceedance = dirichlet.exceedance(members @ alpha) @ weights
+    return (
+        alpha0 + counts,
+        exceedance,
+        np.array(attribution),
+        special.logsumexp(log_weights, axis=0),
+    )
+
+
+def _propagation(lme: Array, present: Array, alpha0: Array) -> tuple[Array, Array, Array]:
+    """Minka and Lafferty (2002): each model's alpha, the attribution and the log evidence."""
+    likelihood, sites = np.exp(lme), np.zeros(lme.shape)
+    for _ in range(_MAX_SWEEPS):
+        before = sites.copy()
+        for i in range(len(lme)):
+            c = alpha0 + sites.sum(axis=0) - sites[i]
+            total, w = c.sum(axis=0), c * likelihood[i] / (c * likelihood[i]).sum(axis=0)
+            m1, m2 = (c + w) / (total + 1), (c + 1) * (c + 2 * w) / ((total + 1) * (total + 2))
+            sites[i] = (m1 * (m1 - m2).sum(axis=0) / (m2 - m1**2).sum(axis=0) - c) * present[i]
+        if np.abs(sites - before).max() < 1e-10:
+            break
+    alpha = alpha0 + sites.sum(axis=0)
+    cavities = alpha - sites
+    joint = cavities * likelihood
+    scales = (
+        np.log(joint.sum(axis=1) / cavities.sum(axis=1))
+        + _log_beta(cavities.swapaxes(0, 1))
+        - _log_beta(alpha)
+    )
+    evidence = (scales * present[:, 0]).sum(axis=0) + _log_beta(alpha) - _log_beta(alpha0)
+    return alpha, joint / joint.sum(axis=1, keepdims=True), evidence
+
+
+def _auto(n: int, k: int) -> str:
+    return "exact" if math.comb(n + k, k) * k <= 2_000_000 and n < 300 else "ep"
+
+
 def rfx(
-    lme: Any,
+    lme: ArrayLike,
     *,
-    alpha0: Any = None,
-    families: Any = None,
+    alpha0: ArrayLike | None = None,
+    families: ArrayLike | None = None,
     method: str = "vb",
     nan_policy: str = "propagate",
-    rng: Any = None,
+    rng: int | np.random.Generator | None = None,
     samples: int = 50_000,
     within: str | None = None,
+    values: str = "lme",
 ) -> SimpleNamespace:
     """Eqs. 29 and 30, with the omnibus risk of Rigoux et al. (2014)."""
+    lme = _FACTORS[values] * floats(lme)
     if families is not None:
         unequal = len(set(membership(families).sum(axis=1))) > 1
-        if within == "equal" or (within is None and unequal and method == "vb" and alpha0 is None):
-            lme, families = [models.log_family_evidence(own, families) for own in lme], None
-    n, k, *voxel_shape = np.shape(lme)
-    lme = floats(lme).reshape(n, k, -1)
-    present = ~np.isnan(lme).any(axis=1, keepdims=True)
-    usable = (present.any(axis=0) if nan_policy == "omit" else present.all(axis=0))[0]
-    lme = np.where(present, lme - lme.max(axis=1, keepdims=True), 0.0)
+        own_frequencies = method == "gibbs" or (method == "vb" and not (unequal and alpha0 is None))
+        if within == "equal" or (within is None and not own_frequencies):
+            lme, families = (
+                np.array([models.log_family_evidence(own, families) for own in lme]),
+                None,
+            )
+    n, k, *voxel_shape = lme.shape
+    method, lme = _auto(n, k) if method == "auto" else method, lme.reshape(n, k, -1)
+    present = ~np.asarray(np.isnan(lme).any(axis=1, keepdims=True))
+    usable = present[:, 0].any(axis=0) if nan_policy == "omit" else present[:, 0].all(axis=0)
+    peaks = np.where(present, lme.max(axis=1, keepdims=True), 0.0)
+    lme = np.where(present, lme - peaks, 0.0)
     members = membership(np.arange(k) if families is None else families)
     sizes = (members.sum(axis=1) @ members)[:, None]
-    alpha0 = 1 / sizes if alpha0 is None else np.broadcast_to(floats(alpha0), k)[:, None]
+    prior = 1 / sizes if alpha0 is None else np.broadcast_to(floats(alpha0), k)[:, None]
 
-    alpha, converged = _variational(lme, present, alpha0)
-    null = special.logsumexp(lme - np.log(len(members) * sizes), axis=1)
-    risk = special.expit(
-        (null * present[:, 0]).sum(axis=0) - _free_energy(lme, present, alpha0, alpha)
-    )
-    if method == "gibbs":
-        attribution, exceedance = _gibbs(lme, present, alpha0, members, samples, rng)
-        alpha = members @ (alpha0 + (attribution * present).sum(axis=0))
+    converged, exceedance = np.ones(lme.shape[2], bool), None
+    if method == "exact":
+        alpha, exceedance, attribution, evidence = _exact(lme, present, prior, members)
+    elif method == "ep":
+        alpha, attribution, evidence = _propagation(lme, present, prior)
     else:
+        alpha, converged = _variational(lme, present, prior)
+        evidence = _free_energy(lme, present, prior, alpha)
         attribution = special.softmax(lme + special.digamma(alpha), axis=1)
-        alpha = members @ alpha
-        exceedance = dirichlet.exceedance(alpha)
+    if method == "gibbs":
+        attribution, exceedance = _gibbs(lme, present, prior, members, samples, rng)
+        alpha = prior + (attribution * present).sum(axis=0)
+    alpha = members @ alpha
+    exceedance = dirichlet.exceedance(alpha) if exceedance is None else exceedance
+    null = special.logsumexp(lme - np.log(len(members) * sizes), axis=1)
+    risk = special.expit((null * present[:, 0]).sum(axis=0) - evidence)
     fields = {
         "alpha": alpha,
         "expected_frequency": dirichlet.mean(alpha),
@@ -109,10 +195,73 @@ def rfx(
         "exceedance": exceedance,
         "protected_exceedance": (1 - risk) * exceedance + risk / len(members),
         "omnibus_risk": risk,
+        "log_evidence": evidence + peaks.sum(axis=(0, 1)),
         "attribution": np.where(present, members @ attribution, np.nan),
     }
     fields = {name: np.where(usable, value, np.nan) for name, value in fields.items()}
     fields["converged"] = converged & usable
     return SimpleNamespace(
         **{name: a.reshape((*a.shape[:-1], *voxel_shape))[()] for name, a in fields.items()}
+    )
+
+
+def between_groups(
+    lme: ArrayLike,
+    groups: ArrayLike,
+    *,
+    alpha0: ArrayLike | None = None,
+    families: ArrayLike | None = None,
+    method: str = "auto",
+    nan_policy: str = "propagate",
+    rng: int | np.random.Generator | None = None,
+    samples: int = 50_000,
+    within: str | None = None,
+    values: str = "lme",
+) -> SimpleNamespace:
+    """Rigoux et al. (2014)."""
+
+    def evidence(subjects: Array) -> Array:
+        return rfx(
+            floats(lme)[subjects],
+            alpha0=alpha0,
+            families=families,
+            method=method,
+            nan_policy=nan_policy,
+            rng=rng,
+            samples=samples,
+            within=within,
+            values=values,
+        ).log_evidence
+
+    members = membership(groups)
+    log_bf = sum(map(evidence, members)) - evidence(np.arange(members.shape[1]))
+    return SimpleNamespace(log_bf=log_bf, probability_same=special.expit(-log_bf))
+
+
+def between_conditions(
+    lme: ArrayLike,
+    *,
+    alpha0: ArrayLike | None = None,
+    families: ArrayLike | None = None,
+    method: str = "auto",
+    nan_policy: str = "propagate",
+    rng: int | np.random.Generator | None = None,
+    samples: int = 50_000,
+    values: str = "lme",
+) -> SimpleNamespace:
+    """Rigoux et al. (2014), by listing every tuple of models."""
+    evidence = np.moveaxis(_FACTORS[values] * floats(lme), 2, 0)
+    if families is not None:
+        evidence = models.log_family_evidence(evidence, families)
+    tuples = list(itertools.product(range(len(evidence)), repeat=evidence.shape[2]))
+    joint = np.array([sum(evidence[m, :, c] for c, m in enumerate(own)) for own in tuples])
+    classes = models.log_family_evidence(joint, [len(set(own)) > 1 for own in tuples])
+    classes[:, np.isnan(evidence).any(axis=(0, 2))] = np.nan
+    return rfx(
+        classes.swapaxes(0, 1),
+        alpha0=alpha0,
+        method=method,
+        nan_policy=nan_policy,
+        rng=rng,
+        samples=samples,
     )

@@ -27,7 +27,11 @@ def _crosses(subjects: Column, models: Column) -> bool:
     counts, rows = (len(set(subjects.cells)), len(set(models.cells))), len(models.cells)
     distinct = len(set(zip(subjects.cells, models.cells, strict=True)))
     repeats = 1 < counts[1] < rows and counts[0] < rows
-    return repeats and counts[0] * counts[1] <= _MOST_CELLS_PER_ROW * rows and 2 * distinct > rows
+    return (
+        repeats
+        and counts[0] * counts[1] <= _MOST_CELLS_PER_ROW * rows
+        and _MOST_CELLS_PER_ROW * distinct >= rows
+    )
 
 
 def _value_column(numeric: list[Column], grid: Grid, choices: Choices) -> Column:
@@ -85,29 +89,30 @@ def long_columns(grid: Grid, labels: list[Column], choices: Choices) -> list[Col
     return []
 
 
-def widened(grid: Grid, subjects: Column, models: Column, value: Column) -> Grid:
-    """A long table with a column for each model."""
-    pairs = list(zip(subjects.cells, models.cells, strict=True))
-    for (subject, model), count in Counter(pairs).most_common(1):
+def widened(grid: Grid, keys: list[Column], models: Column, value: Column) -> Grid:
+    """A long table with a column for each model. ``keys`` are the subject, then any factors."""
+    pairs = list(zip(zip(*(own.cells for own in keys), strict=True), models.cells, strict=True))
+    for (key, model), count in Counter(pairs).most_common(1):
         if count > 1:
             raise ValueError(
-                f"subject {quoted(subject)} has {count} rows for model {quoted(model)}; expected "
-                "one, so sum or split its sessions first"
+                f"subject {quoted(key[0])} has {count} rows for model {quoted(model)}; expected "
+                "one, so sum its sessions, or name them with --condition-column"
             )
-    rows, columns = (
-        {label: at for at, label in enumerate(dict.fromkeys(own.cells))}
-        for own in (subjects, models)
-    )
+    rows = {key: at for at, key in enumerate(dict.fromkeys(key for key, _ in pairs))}
+    columns = {model: at for at, model in enumerate(dict.fromkeys(models.cells))}
     if len(rows) * len(columns) > _MOST_CELLS_PER_ROW * len(pairs):
-        raise ValueError(f"most pairs of {subjects} and {models} have no row")
+        raise ValueError(f"most pairs of {keys[0]} and {models} have no row")
     table = np.full((len(columns), len(rows)), np.nan)
-    for (subject, model), number in zip(pairs, value.numbers(), strict=True):
-        table[columns[model], rows[subject]] = number
-    blank = [""] * len(rows)
+    for (key, model), number in zip(pairs, value.numbers(), strict=True):
+        table[columns[model], rows[key]] = number
+    blank, nothing = [""] * len(rows), np.full(len(rows), np.nan)
     return Grid(
-        [Column(0, "", list(rows), np.full(len(rows), np.nan), is_text=True)]
+        [
+            Column(-at, "", [key[at] for key in rows], nothing, is_text=True)
+            for at in range(len(keys))
+        ]
         + [Column(at + 1, name, blank, table[at]) for name, at in columns.items()],
-        [f"subject {quoted(subject)}" for subject in rows],
+        [f"subject {quoted(key[0])}" for key in rows],
     )
 
 

@@ -1,13 +1,15 @@
 """Evidence in a DataFrame, which gets the checks of a table file."""
 
-from typing import cast
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..checks import floats
-from ..labelled import Frame, is_frame
+from ..labelled import Frame, Index, is_frame
 from ..report import warn
+from .factors import by_condition
 from .grid import Choices, Column, Doubt, Evidence, Grid
 from .interpret import interpret
 from .values import row_over_column_spread
@@ -49,8 +51,30 @@ def grid_of(frame: Frame) -> Grid:
     return Grid(columns, [f"row {label!r}" for label in _texts(index)])
 
 
-def frame_evidence(frame: Frame, choices: Choices) -> Evidence:
-    """Subjects by models, with a warning for all that was assumed."""
+class Labelled(NamedTuple):
+    """Evidence as an array, and the labels that came with it, if any."""
+
+    values: ArrayLike
+    models: Sequence[Hashable] = ()
+    subjects: Sequence[Hashable] = ()
+    groups: Sequence[Hashable] = ()
+
+
+def _originals(texts: Sequence[str], frame: Frame, axis: Index) -> list[Hashable]:
+    """The frame's own labels, such as numbers, that these texts came from."""
+    sources = (
+        [axis]
+        if axis is frame.columns
+        else [axis.get_level_values(at) for at in range(axis.nlevels)]
+    )
+    labels = {
+        text: own for source in sources for text, own in zip(_texts(source), source, strict=True)
+    }
+    return [labels.get(text, text) for text in texts]
+
+
+def _interpreted(frame: Frame, choices: Choices, pooled: bool) -> Evidence:
+    """With a warning for all that was assumed."""
     grid, notes = grid_of(frame), list[str]()
     if say_nothing(_texts(frame.columns)) and say_nothing(_texts(frame.index)):
         choices = choices._replace(subjects_in="rows")  # as for an array
@@ -58,20 +82,40 @@ def frame_evidence(frame: Frame, choices: Choices) -> Evidence:
         found = interpret(grid, choices, notes)
     except Doubt as doubt:
         raise ValueError(f"in the DataFrame lme, {doubt.cause}; {_REMEDY}") from None
+    if found.groups and pooled:
+        notes.append("its groups were pooled (between_groups compares them)")
     index = [own for own in grid.columns if own.number < 1]
     shadowed = {own.name for own in grid.columns if own.number > 0 and not own.is_text}
     on_index = tuple(f"{own} was read as labels" for own in index if own.name not in shadowed)
     # What follows a semicolon is advice on the command's options.
     if told := [note.partition(";")[0] for note in notes if not note.startswith(on_index)]:
-        warn(f"in the DataFrame lme, {'; '.join(told)}", UserWarning)
+        advice = " (values= says what it holds)" * any(
+            "named as" in own or "negative" in own for own in told
+        )
+        warn(f"in the DataFrame lme, {'; '.join(told)}{advice}", UserWarning)
     return found
 
 
-def subjects_by_models(lme: ArrayLike) -> ArrayLike:
-    """``lme`` itself, unless it is a DataFrame that holds more than evidence."""
-    if not is_frame(lme) or min(lme.shape) < 1 or lme.shape[1] + lme.index.nlevels < 3:
-        return lme
-    return frame_evidence(lme, Choices(values="lme")).values
+def labelled_evidence(
+    lme: ArrayLike, choices: Choices, pooled: bool = True, repeated: bool = False
+) -> Labelled:
+    """``lme`` as it is, unless it is a DataFrame. ``repeated`` asks for an axis of conditions."""
+    if isinstance(lme, np.ndarray) or not is_frame(lme):
+        return Labelled(lme)
+    if min(lme.shape) < 1 or lme.shape[1] + lme.index.nlevels < 3:
+        return Labelled(lme, list(lme.columns), list(lme.index))
+    found = _interpreted(lme, choices, pooled)
+    if repeated != bool(found.conditions):
+        raise ValueError(
+            "the DataFrame lme needs a row for each subject and condition, with both as columns or "
+            "levels of its index, named like subject and condition"
+            if repeated
+            else "the DataFrame lme has several conditions for each subject; pick one, or use "
+            "between_conditions"
+        )
+    subjects, _, values = by_condition(found) if repeated else (found.subjects, (), found.values)
+    models = _originals(found.models, lme, lme.columns)
+    return Labelled(values, models, _originals(subjects, lme, lme.index), found.groups or ())
 
 
 def warn_if_subjects_first(lme: ArrayLike) -> None:

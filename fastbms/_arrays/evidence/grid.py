@@ -73,6 +73,8 @@ class Choices(NamedTuple):
     values: Values | None = None
     long_columns: Sequence[str] = ()  # those of subject, model and value
     value_column: str | None = None
+    group_column: str | None = None
+    condition_column: str | None = None
 
 
 class Evidence(NamedTuple):
@@ -84,6 +86,8 @@ class Evidence(NamedTuple):
     values: Array
     kind: Values
     notes: list[str]
+    groups: list[str] | None = None  # each row's
+    conditions: list[str] | None = None
 
 
 class Doubt(ValueError):

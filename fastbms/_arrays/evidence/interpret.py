@@ -9,9 +9,10 @@ from ..checks import Array
 from ..messages import listed, quoted
 from .arrangement import filled_down, has_subjects_in_columns, long_columns, transposed, widened
 from .columns import ColumnDoubt, label_columns, model_columns
+from .factors import Factors, find_factors
 from .grid import Choices, Column, Doubt, Evidence, Grid, Values, stacked
 from .rows import subject_rows
-from .words import criterion_in, look_like_subjects, names_labels, words_of
+from .words import criterion_in, look_like_subjects, names_groups, names_labels, words_of
 
 # What turns each kind of value into a log evidence.
 FACTORS: dict[Values, float] = {"lme": 1.0, "nll": -1.0, "bic": -0.5, "aic": -0.5}
@@ -98,34 +99,50 @@ def _kind(names: list[str], values: Array, given: Values | None, notes: list[str
     return given or "lme"
 
 
-def _require_distinct(labels: list[Column], rows: list[int]) -> None:
+def _require_distinct(labels: list[Column], factors: list[Column], rows: list[int]) -> None:
     keys = [own for own in labels if own.name is not None and names_labels(own.name)]
     keys += [own for own in labels if look_like_subjects(own.cells)]
     keys = [own for own in keys if own.name != ""] or keys
-    counts = Counter(tuple(column.cells[i] for column in keys) for i in rows)
+    counts = Counter(tuple(column.cells[i] for column in keys and keys + factors) for i in rows)
     for key, count in counts.items():
         if count > 1 and any(key):
             raise Doubt(
                 f"subject {quoted(key[0])} has several rows",
-                "give each subject one row, or pass --all-rows if they are different people, or "
+                "pass --condition-column if they are its conditions, --group-column or "
+                "--all-rows if they are different people, or "
                 "--long SUBJECT MODEL VALUE if there is a row for each model",
             )
 
 
+def _without(grid: Grid, factors: Factors) -> Grid:
+    return grid._replace(columns=_others(grid, factors.columns))
+
+
 def interpret(grid: Grid, choices: Choices, notes: list[str]) -> Evidence:
     """Find the subjects and the models, adding to ``notes`` all that is assumed."""
+    filled = filled_down(grid)
+    factors = find_factors(filled, choices)
+    grid, filled = _without(grid, factors), _without(filled, factors)
     labels = label_columns(grid, choices)
-    common = Choices(all_rows=choices.all_rows, values=choices.values)
-    if keys := long_columns(filled_down(grid), labels, choices):
+    common = Choices(
+        all_rows=choices.all_rows, values=choices.values, group_column=choices.group_column
+    )
+    if keys := long_columns(filled, labels, choices):
         subjects, models, value = keys
         if not choices.long_columns:
             notes.append(f"it was read as a long table: {subjects} by {models}, values in {value}")
         picked = choices.model_columns or list(dict.fromkeys(models.cells))
-        wide = widened(grid, subjects, models, value)
-        return _read_wide(wide, common._replace(model_columns=picked), notes, value.name or "")
+        wide = widened(grid, [subjects, *factors.columns], models, value)
+        factors = Factors(
+            *(own and own._replace(number=-1, cells=wide.columns[1].cells) for own in factors)
+        )
+        wide = _without(wide, factors)
+        return _read_wide(
+            wide, common._replace(model_columns=picked), factors, notes, value.name or ""
+        )
     label, numeric = _main_label(labels), _others(grid, labels)
     turned = choices.subjects_in == "columns"
-    if choices.subjects_in is None and not choices.model_columns:
+    if choices.subjects_in is None and not choices.model_columns and not factors.columns:
         turned = has_subjects_in_columns(numeric, label, notes)
         notes.extend(["its columns were read as subjects, and its rows as models"] * turned)
     if not turned:
@@ -135,20 +152,22 @@ def interpret(grid: Grid, choices: Choices, notes: list[str]) -> Evidence:
                 for column in labels
                 if not (column is label and column.is_text and _names_subjects(column))
             )
-        return _read_wide(grid, choices, notes)
+        return _read_wide(grid, choices, factors, notes)
     # The options that pick columns have then picked subjects.
     numeric = [grid.find(own, "--columns") for own in choices.model_columns] or numeric
     keep_all = ["none"] if "none" in choices.id_columns else []
     try:
         turned_grid = transposed(grid, numeric, label)
-        return _read_wide(turned_grid, common._replace(id_columns=keep_all), notes)
+        return _read_wide(
+            turned_grid, common._replace(id_columns=keep_all), Factors(None, None), notes
+        )
     except ColumnDoubt as doubt:
         remedy = "leave that line out with --skip-line, or keep it with --id-column none"
         raise Doubt(doubt.cause.replace("column", "row", 1), remedy) from None
 
 
 def _read_wide(
-    grid: Grid, choices: Choices, notes: list[str], value_name: str | None = None
+    grid: Grid, choices: Choices, factors: Factors, notes: list[str], value_name: str | None = None
 ) -> Evidence:
     """``value_name`` is that of a long table's column of values."""
     given = choices.values
@@ -168,7 +187,9 @@ def _read_wide(
     subjects = list(label.cells) if label else [""] * len(rows)
     if not choices.all_rows and models:
         rows = subject_rows(stacked(models), subjects, grid.places, notes)
-        _require_distinct(labels, rows)
+        # Groups may each number their subjects from 1, but only those that the user names.
+        apart = factors.columns if choices.group_column or factors.condition else []
+        _require_distinct(labels, apart, rows)
     if not rows:
         raise Doubt("no row is a subject's", "pass --all-rows if they all are")
     if len(rows) < len(subjects):
@@ -187,4 +208,19 @@ def _read_wide(
     values = np.ascontiguousarray(stacked(models))
     kind = _kind(names if value_name is None else [value_name], values, given, notes)
     places = [grid.places[i] for i in rows]
-    return Evidence(names, [subjects[i] for i in rows], places, values, kind, notes)
+    groups, conditions = (own and _levels(own, rows, grid, choices, notes) for own in factors)
+    return Evidence(
+        names, [subjects[i] for i in rows], places, values, kind, notes, groups, conditions
+    )
+
+
+def _levels(
+    factor: Column, rows: list[int], grid: Grid, choices: Choices, notes: list[str]
+) -> list[str] | None:
+    for i in (i for i in rows if not factor.cells[i]):
+        problem = f"{grid.places[i]} has nothing in {factor}"
+        if choices.group_column or choices.condition_column or not names_groups(str(factor.name)):
+            raise Doubt(problem, "fill it in, or leave that line out with --skip-line")
+        notes.append(f"{problem}, so groups were pooled and not compared")
+        return None
+    return [factor.cells[i] for i in rows]

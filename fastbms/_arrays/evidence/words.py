@@ -12,6 +12,10 @@ _LABEL_NAME = re.compile(
 _SUBJECT_LABEL = re.compile(rf"({_SUBJECT}|s|p|pp|vp|id|rat|mouse|control|ctrl?|hc|pat)\d+[a-z]?")
 _MODEL_LABEL = re.compile(r"(m|mod|mdl|model|glm)\d+[a-z]?")
 _MODEL_NAME = re.compile(r"(model|mdl|mod)s?(name|id|no|nr|num|number|idx|index|label)?")
+_GROUP_NAME = re.compile(r"(group|grp|gruppe|diagnosis|dx|population|cohort)s?(name|id|label|no)?")
+_CONDITION_NAME = re.compile(
+    r"(condition|cond|session|ses|visit|day|drug|treatment|timepoint)s?(name|id|label|no)?"
+)
 _UNNAMED = re.compile(r"(v|x|var|col|column|unnamed)?\d*")
 _COUNT_NAME = re.compile(
     r"k|df|dof|trials|(n|num|no|nr|number)(of|free|valid)?"
@@ -49,6 +53,14 @@ def names_labels(name: str) -> bool:
 def names_models(name: str) -> bool:
     """Whether a column of this name holds the models' names."""
     return bool(_MODEL_NAME.fullmatch(simplified(name)))
+
+
+def names_groups(name: str) -> bool:
+    return bool(_GROUP_NAME.fullmatch(simplified(name)))
+
+
+def names_conditions(name: str) -> bool:
+    return bool(_CONDITION_NAME.fullmatch(simplified(name)))
 
 
 def names_count(name: str) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 from numba import njit
 
 from .cache import DIGEST, ForgivingCache
-from .pipeline import HelperCompiler, KernelCompiler
+from .pipeline import CompactCompiler, HelperCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -46,6 +46,8 @@ def _compiler(*, cache: bool, **flags: object) -> Callable[[Function], Function]
 kernel = _compiler(cache=True, pipeline_class=KernelCompiler)
 # A kernel that takes a queue first, and starts with ``if ran_on_threads(queue): return``.
 job = _compiler(cache=True, pipeline_class=KernelCompiler)
+# A job whose loops are short, so that unrolling them would only take time to compile.
+compact_job = _compiler(cache=True, pipeline_class=CompactCompiler)
 parallel = _compiler(cache=True, parallel=True, no_cfunc_wrapper=False, no_cpython_wrapper=True)
 
 # Takes a function, whose type differs in every process: a cache would only grow.

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 
-from llvmlite.binding import ModuleRef
+from llvmlite import binding
 from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, CompileResult, DefaultPassBuilder
@@ -87,15 +87,26 @@ def _without_collections() -> Iterator[None]:
 
 
 class _KernelLibrary(JITCodeLibrary):
-    def _optimize_functions(self, module: ModuleRef) -> None:
+    unrolls = True
+
+    def _optimize_functions(self, module: binding.ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        passes = self._codegen._module_pass_manager()
-        if isinstance(passes, tuple):
-            passes[0].run(self._final_module, passes[1])
-        else:  # Numba before 0.62
+        if not hasattr(self._codegen, "_pass_builder"):  # Numba before 0.62
             super()._optimize_final_module()
+            return
+        options = binding.create_pipeline_tuning_options(speed_level=3)
+        options.loop_unrolling = options.loop_interleaving = self.unrolls
+        options.loop_vectorization, options.slp_vectorization = self.unrolls, False
+        builder = binding.create_pass_builder(self._codegen._tm, options)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
+
+
+class _CompactLibrary(_KernelLibrary):
+    unrolls = False
 
 
 class _HelperLibrary(_KernelLibrary):
@@ -125,6 +136,10 @@ class KernelCompiler(CompilerBase):
         announce_compiling()
         with _without_collections():
             return super().compile_extra(function)
+
+
+class CompactCompiler(KernelCompiler):
+    library_class = _CompactLibrary
 
 
 class HelperCompiler(KernelCompiler):

@@ -6,7 +6,7 @@ import numpy as np
 from llvmlite import ir
 from numba import TypingError, types
 
-from .._runtime.compile import allocating
+from .._runtime.compile import allocating, helper
 from .lanes import INDEX, LANES, Array, Definition, call_llvm, data_pointer, primitive
 
 
@@ -92,3 +92,10 @@ def prefetch(_: Any, address: Any) -> Any:
         call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
 
     return types.void(types.int64), emit
+
+
+@helper
+def fill_nan(out: Array) -> None:
+    for row in range(out.shape[0]):
+        for column in range(out.shape[1]):
+            out[row, column] = np.nan

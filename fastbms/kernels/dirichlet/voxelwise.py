@@ -8,10 +8,9 @@ from .._runtime.compile import helper, job, kernel
 from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
 from .._runtime.threads import ran_on_threads
-from .._vector.lanes import LANES, Array, lane, larger, load, load_number, splat, store
+from .._vector.lanes import LANES, Array, lane, larger, load, load_number, splat, store, where
 from .._vector.memory import (
     flat_copy,
-    items_from,
     new_indices,
     new_numbers,
     new_panel,
@@ -19,6 +18,10 @@ from .._vector.memory import (
 )
 from .._vector.random import largest_of_dirichlet, open_stream
 from .exceedance import DEFAULT_TOLERANCE, exceedance, exceedance_rows
+from .grid import exceedance_on_grid, new_grid
+
+# No probability has this value, so it marks those that are still to be computed.
+PENDING = math.inf
 
 
 @helper
@@ -32,28 +35,6 @@ def write_frequencies(
     for j in range(k):
         share = larger(0.0, load(alpha, j) - less) / total
         write_row(out, row + j, start, stop, share if k > 1 else total * 0.0 + 1.0)
-
-
-@helper
-def write_exceedance(
-    alpha: Array,
-    k: int,
-    tol: float,
-    numbers: Array,
-    work: Array,
-    out: Array,
-    row: int,
-    start: int,
-    stop: int,
-) -> None:
-    """Exceedance for each lane of the panel ``alpha``; ``numbers`` has room for 2 k."""
-    result = items_from(numbers, k)
-    for index in range(LANES if start + LANES < stop else stop - start):
-        for j in range(k):
-            numbers[j] = load_number(alpha, j * LANES + index)
-        exceedance(numbers, k, tol, work, result)
-        for j in range(k):
-            out[row + j, start + index] = result[j]
 
 
 @helper
@@ -74,15 +55,35 @@ def frequencies_job(queue: Array, source: Array, less: float, out: Array) -> Non
 
 
 @job
-def exceedance_job(queue: Array, source: Array, tol: float, out: Array) -> None:
+def exceedance_job(queue: Array, source: Array, out: Array) -> None:
+    """Leave ``PENDING`` in the first row of the voxels that need ``adaptive_job``."""
     if ran_on_threads(queue):
         return
-    k = len(out)
-    aim, alpha = new_indices(AIM_FIELDS), new_panel(k)
-    numbers, work = new_numbers(2 * k), new_panel(exceedance_rows(k))
+    k, stop = len(out), queue[STOP]
+    aim, alpha, work = new_indices(AIM_FIELDS), new_panel(k), new_grid(k)
     for start in claimed(queue, LANES):
-        _read(source, start, queue[STOP], aim, k, alpha)
-        write_exceedance(alpha, k, tol, numbers, work, out, 0, start, queue[STOP])
+        _read(source, start, stop, aim, k, alpha)
+        valid = exceedance_on_grid(alpha, k, work)
+        for j in range(k):
+            write_row(out, j, start, stop, where(valid, load(work, j), PENDING))
+
+
+@job
+def adaptive_job(queue: Array, source: Array, tol: float, out: Array) -> None:
+    if ran_on_threads(queue):
+        return
+    k, stop = len(out), queue[STOP]
+    aim, alpha, work = new_indices(AIM_FIELDS), new_panel(k), new_panel(exceedance_rows(k))
+    shapes, result = new_numbers(k), new_numbers(k)
+    for start in claimed(queue, LANES):
+        _read(source, start, stop, aim, k, alpha)
+        for voxel in range(start, start + LANES if start + LANES < stop else stop):
+            if out[0, voxel] == PENDING:
+                for j in range(k):
+                    shapes[j] = load_number(alpha, j * LANES + voxel - start)
+                exceedance(shapes, k, tol, work, result)
+                for j in range(k):
+                    out[j, voxel] = result[j]
 
 
 @job

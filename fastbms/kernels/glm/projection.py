@@ -31,6 +31,8 @@ from .._vector.memory import items_from, rows_from
 from .._vector.products import DENSE, add_and_fetch, add_product, clear, fetching_rows, sum_squares
 from .plan import ANCHOR, COORDINATE_STOP, NO_ANCHOR, NUISANCE_START, ROW_START, ROW_STOP, Plan
 
+# A *tile* of voxels is projected together: long runs of each row, while their states fit in cache.
+TILE_BYTES, MOST_TILE_VOXELS = 1 << 19, 512
 # Rows that are summed at once. It is fixed, so that no layout changes a result.
 _SEGMENT = 64
 # While adjacent voxels make each row a stream for the prefetcher, panels take turns

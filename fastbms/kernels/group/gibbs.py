@@ -72,10 +72,12 @@ def run_chains_job(
     states: Array,
     shares: Array,
     wins: Array,
+    tallies: Array,
 ) -> None:
     """Advance each voxel's chain. ``centred`` is ``(voxels, subjects, models)``.
 
-    ``rising[j, c]`` is ``lgamma(alpha0[j] + c) - lgamma(alpha0[j])``.
+    ``rising[j, c]`` is ``lgamma(alpha0[j] + c) - lgamma(alpha0[j])``. Unless it is empty,
+    ``tallies`` counts how often each family had each number of subjects.
     """
     if ran_on_threads(queue):
         return
@@ -100,6 +102,11 @@ def run_chains_job(
             for j in range(k):
                 summed[family_of[j]] += alpha[0, j] + alpha[1, j]
             own_wins[largest_of_dirichlet(stream, summed, families)] += 1.0
+            for family in range(families if len(tallies) else 0):
+                members = 0.0
+                for j in range(k):
+                    members += alpha[1, j] if family_of[j] == family else 0.0
+                tallies[voxel, family, int(members)] += 1.0
         streams[voxel] = stream[0]
         for family in range(families):
             wins[voxel, family] = own_wins[family]

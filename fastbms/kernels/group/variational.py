@@ -10,8 +10,7 @@ error, which a step of eq. 30 does not.
 import math
 
 from .._runtime.compile import helper, inlined
-from .._runtime.source import read_row
-from .._vector.lanemath import digamma_trigamma, exp, log, log_rising
+from .._vector.lanemath import digamma_trigamma, exp, log_rising
 from .._vector.lanes import (
     Array,
     Lanes,
@@ -27,21 +26,23 @@ from .._vector.lanes import (
     where,
 )
 from .._vector.memory import rows_from
+from .._vector.products import clear
+from .subjects import LIKELIHOOD, PRESENT, SCALE, SCRATCH, dot, log_mixture
 
 _MAX_ITERATIONS = 200_000
 _PLAIN_START = 2
 _BOLD_STEPS = 60
-# The Newton matrix grows with the square of the models; past this many, eq. 30 runs alone.
+# With more models, a step is solved by conjugate gradients where it can be, to this share.
+_FEW_MODELS, _SOLVED = 16, 3e-3
+# The Newton matrix grows with the square of the models; past this many, it is not built.
 _MOST_NEWTON_MODELS = 1024
 # Newton's method squares its error, so this last step leaves far less than 1e-8.
 _LAST_STEP = 3e-7
 # Below this prior, exp(digamma) may underflow, and each iteration exponentiates anew.
 _TINY_PRIOR = 0.01
 
-# Blocks of k rows in ``models``; the Newton matrix follows them.
+# Blocks of k rows in ``models``; the Newton matrix, or four more blocks, follow them.
 COUNTS, _UPDATED, _DIGAMMA, _TRIGAMMA, _WEIGHT, _STEP, _MATRIX = range(7)
-# Blocks of n rows in ``subjects``; the likelihoods follow, then perhaps their logs.
-_PRESENT, _SCALE, _SCRATCH, _LIKELIHOOD = range(4)
 
 
 @helper
@@ -53,40 +54,13 @@ def smallest(alpha0: Array) -> float:
 
 
 @inlined
-def model_rows(k: int) -> int:
-    return _MATRIX * k + (k * (k + 1) // 2 if k <= _MOST_NEWTON_MODELS else 0)
+def needs_logs(alpha0: Array) -> bool:
+    return smallest(alpha0) < _TINY_PRIOR
 
 
 @inlined
-def subject_rows(n: int, alpha0: Array) -> int:
-    copies = 2 if smallest(alpha0) < _TINY_PRIOR else 1
-    return n * (_LIKELIHOOD + copies * len(alpha0))
-
-
-@helper
-def read_evidence(
-    source: Array, aim: Array, n: int, alpha0: Array, omit: bool, subjects: Array
-) -> Mask:
-    """Store ``exp(lme - max)``; return the lanes that have usable evidence."""
-    k, keep_logs = len(alpha0), smallest(alpha0) < _TINY_PRIOR
-    invalid = seen = splat(0.0)
-    for i in range(n):
-        own = rows_from(subjects, _LIKELIHOOD * n + i * k)
-        peak, present = splat(-math.inf), splat(1.0)
-        for j in range(k):
-            value = read_row(source, aim, i, j)
-            store(own, j, value)
-            peak, present = larger(value, peak), where(value == value, present, 0.0)
-        good = (present == 1.0) & (magnitude(peak) < math.inf)
-        invalid += where(good, 0.0, present if omit else splat(1.0))
-        seen += present
-        store(subjects, _PRESENT * n + i, where(good, 1.0, 0.0))
-        for j in range(k):
-            centred = where(good, load(own, j) - peak, 0.0)
-            store(own, j, exp(centred))
-            if keep_logs:
-                store(own, n * k + j, centred)
-    return (invalid == 0.0) & (seen > 0.0)
+def model_rows(k: int) -> int:
+    return (_MATRIX + 4) * k + (k * (k + 1) // 2 if k <= _MOST_NEWTON_MODELS else 0)
 
 
 @helper
@@ -98,13 +72,13 @@ def _absorb_weights(n: int, k: int, subjects: Array, models: Array) -> Lanes:
         store(models, _WEIGHT * k + j, 1.0)
     removed = splat(0.0)
     for i in range(n):
-        own, peak = rows_from(subjects, _LIKELIHOOD * n + i * k), splat(-math.inf)
+        own, peak = rows_from(subjects, LIKELIHOOD * n + i * k), splat(-math.inf)
         for j in range(k):
             store(own, j, load(own, n * k + j) + (load(models, _DIGAMMA * k + j) - top))
             peak = larger(load(own, j), peak)
         for j in range(k):
             store(own, j, exp(load(own, j) - peak))
-        removed = fma(load(subjects, _PRESENT * n + i), peak + top, removed)
+        removed = fma(load(subjects, PRESENT * n + i), peak + top, removed)
     return removed
 
 
@@ -116,29 +90,25 @@ def _weigh(n: int, alpha0: Array, subjects: Array, models: Array) -> Lanes:
         store(models, _DIGAMMA * k + j, digamma)
         store(models, _TRIGAMMA * k + j, trigamma)
         store(models, _WEIGHT * k + j, exp(digamma))
-    if smallest(alpha0) < _TINY_PRIOR:
+    if needs_logs(alpha0):
         return _absorb_weights(n, k, subjects, models)
     return splat(0.0)
-
-
-@inlined
-def _dot(left: Array, step: int, right: Array, count: int) -> Lanes:
-    total = splat(0.0)
-    for index in range(count):
-        total = fma(load(left, index * step), load(right, index), total)
-    return total
 
 
 @helper
 def _iterate(n: int, k: int, subjects: Array, models: Array) -> None:
     """One step of eq. 30, into ``_UPDATED``."""
-    likelihood, weights = rows_from(subjects, _LIKELIHOOD * n), rows_from(models, _WEIGHT * k)
-    scales, updated = rows_from(subjects, _SCALE * n), rows_from(models, _UPDATED * k)
+    likelihood, weights = rows_from(subjects, LIKELIHOOD * n), rows_from(models, _WEIGHT * k)
+    scales, updated = rows_from(subjects, SCALE * n), rows_from(models, _UPDATED * k)
+    clear(updated, 0, k)
     for i in range(n):
-        total = _dot(rows_from(likelihood, i * k), 1, weights, k)
-        store(scales, i, load(subjects, _PRESENT * n + i) / total)
+        own = rows_from(likelihood, i * k)
+        scale = load(subjects, PRESENT * n + i) / dot(own, 1, weights, k)
+        store(scales, i, scale)
+        for j in range(k):
+            store(updated, j, fma(load(own, j), scale, load(updated, j)))
     for j in range(k):
-        store(updated, j, _dot(rows_from(likelihood, j), k, scales, n) * load(weights, j))
+        store(updated, j, load(updated, j) * load(weights, j))
 
 
 @helper
@@ -148,18 +118,18 @@ def _newton_step(n: int, k: int, subjects: Array, models: Array) -> Mask:
     The matrix is ``G'G + diag(1 / trigamma - counts)`` for the attributions ``G``. It
     is factorised as ``L D L'`` row by row, with ``1 / D`` on the diagonal.
     """
-    likelihood, weights = rows_from(subjects, _LIKELIHOOD * n), rows_from(models, _WEIGHT * k)
-    scratch, step = rows_from(subjects, _SCRATCH * n), rows_from(models, _STEP * k)
+    likelihood, weights = rows_from(subjects, LIKELIHOOD * n), rows_from(models, _WEIGHT * k)
+    scratch, step = rows_from(subjects, SCRATCH * n), rows_from(models, _STEP * k)
     matrix, definite = rows_from(models, _MATRIX * k), splat(0.0) == 0.0
     for j in range(k):
         row, counts = rows_from(matrix, j * (j + 1) // 2), load(models, COUNTS * k + j)
         for i in range(n):
-            scale = load(subjects, _SCALE * n + i)
+            scale = load(subjects, SCALE * n + i)
             store(scratch, i, load(likelihood, i * k + j) * load(weights, j) * scale * scale)
         for other in range(j + 1):
-            entry = _dot(rows_from(likelihood, other), k, scratch, n) * load(weights, other)
+            entry = dot(rows_from(likelihood, other), k, scratch, n) * load(weights, other)
             if other < j:
-                entry -= _dot(row, 1, rows_from(matrix, other * (other + 1) // 2), other)
+                entry -= dot(row, 1, rows_from(matrix, other * (other + 1) // 2), other)
             store(row, other, entry)
         pivot = load(row, j) + (1.0 / load(models, _TRIGAMMA * k + j) - counts)
         for other in range(j):
@@ -168,7 +138,7 @@ def _newton_step(n: int, k: int, subjects: Array, models: Array) -> Mask:
             store(row, other, multiple)
         definite &= pivot > 0.0
         store(row, j, 1.0 / pivot)
-        store(step, j, load(models, _UPDATED * k + j) - counts - _dot(row, 1, step, j))
+        store(step, j, load(models, _UPDATED * k + j) - counts - dot(row, 1, step, j))
     for j in range(k - 1, -1, -1):
         value = load(step, j) * load(matrix, j * (j + 3) // 2)
         for later in range(j + 1, k):
@@ -180,11 +150,61 @@ def _newton_step(n: int, k: int, subjects: Array, models: Array) -> Mask:
 
 
 @helper
+def _times_matrix(
+    n: int, k: int, subjects: Array, models: Array, vector: Array, out: Array
+) -> None:
+    """The product with the matrix of ``_newton_step``; ``out`` has room for ``2 k`` rows."""
+    weights, weighted = rows_from(models, _WEIGHT * k), rows_from(out, k)
+    for j in range(k):
+        store(weighted, j, load(weights, j) * load(vector, j))
+        store(out, j, 0.0)
+    for i in range(n):
+        own, scale = rows_from(subjects, LIKELIHOOD * n + i * k), load(subjects, SCALE * n + i)
+        along = dot(own, 1, weighted, k) * scale * scale
+        for j in range(k):
+            store(out, j, fma(load(own, j), along, load(out, j)))
+    for j in range(k):
+        diagonal = load(models, _TRIGAMMA * k + j) - load(models, COUNTS * k + j)
+        store(out, j, fma(diagonal, load(vector, j), load(out, j) * load(weights, j)))
+
+
+@helper
+def _gradient_step(n: int, k: int, subjects: Array, models: Array, active: Mask) -> Mask:
+    """``_newton_step`` by conjugate gradients, which need the matrix to be positive definite."""
+    step, residual = rows_from(models, _STEP * k), rows_from(models, _MATRIX * k)
+    direction, product = rows_from(residual, k), rows_from(residual, 2 * k)
+    for j in range(k):
+        store(step, j, 0.0)
+        store(direction, j, 0.0)
+        store(residual, j, load(models, _UPDATED * k + j) - load(models, COUNTS * k + j))
+        store(models, _TRIGAMMA * k + j, 1.0 / load(models, _TRIGAMMA * k + j))
+    size, turn = dot(residual, 1, residual, k), splat(0.0)
+    enough, open_lanes = size * _SOLVED**2, active & (size > 0.0)
+    for _ in range(2 * k):
+        if not any_lane(open_lanes):
+            break
+        for j in range(k):
+            store(direction, j, fma(turn, load(direction, j), load(residual, j)))
+        _times_matrix(n, k, subjects, models, direction, product)
+        length = where(open_lanes, size / dot(direction, 1, product, k), 0.0)
+        for j in range(k):
+            store(step, j, fma(length, load(direction, j), load(step, j)))
+            store(residual, j, load(residual, j) - length * load(product, j))
+        before, size = size, dot(residual, 1, residual, k)
+        open_lanes &= size > enough
+        turn = where(open_lanes, size / before, 0.0)
+    for j in range(k):
+        store(step, j, load(step, j) * load(models, _TRIGAMMA * k + j))
+    return invert(open_lanes)
+
+
+@helper
 def solve(n: int, alpha0: Array, usable: Mask, subjects: Array, models: Array) -> Mask:
     """Fill ``COUNTS``, with NaN in unusable lanes; return the lanes that converged."""
     k, concave = len(alpha0), smallest(alpha0) >= 0.5
     # A Newton step costs about this many plain ones, which matters with many models.
-    period = 1 if k <= 16 else k // 4 + k * k // (12 * n)
+    by_gradients = concave and k > _FEW_MODELS
+    period = 1 if k <= _FEW_MODELS or by_gradients else k // 4 + k * k // (12 * n)
     for j in range(k):
         store(models, COUNTS * k + j, 0.0)
     active, tried = usable, 0
@@ -193,10 +213,13 @@ def solve(n: int, alpha0: Array, usable: Mask, subjects: Array, models: Array) -
         _iterate(n, k, subjects, models)
         newton = settled = splat(0.0) == 1.0
         turn = iteration >= _PLAIN_START and (iteration + 1) % period == 0
-        turn &= k <= _MOST_NEWTON_MODELS
+        turn &= k <= _MOST_NEWTON_MODELS or by_gradients
         if turn and (concave or iteration % 4 == 3 or period > 1):
-            newton, tried = _newton_step(n, k, subjects, models), tried + 1
-            settled = newton
+            if by_gradients:
+                newton = _gradient_step(n, k, subjects, models, active)
+            else:
+                newton = _newton_step(n, k, subjects, models)
+            settled, tried = newton, tried + 1
             for j in range(k):
                 size = magnitude(load(models, _STEP * k + j))
                 settled &= size <= _LAST_STEP
@@ -215,16 +238,6 @@ def solve(n: int, alpha0: Array, usable: Mask, subjects: Array, models: Array) -
     for j in range(k):
         store(models, COUNTS * k + j, where(usable, load(models, COUNTS * k + j), math.nan))
     return usable & invert(active)
-
-
-@helper
-def log_mixture(n: int, k: int, subjects: Array, weights: Array) -> Lanes:
-    """The log evidence of all subjects for the given weights of the models."""
-    total = splat(0.0)
-    for i in range(n):
-        mixed = _dot(rows_from(subjects, _LIKELIHOOD * n + i * k), 1, weights, k)
-        total = fma(load(subjects, _PRESENT * n + i), log(mixed), total)
-    return total
 
 
 @helper

@@ -8,7 +8,7 @@ from pathlib import Path
 from .._outputs.records import FORMAT_VERSION, Record, digests, is_as_written, read_record
 from .._outputs.staging import unfinished_files
 from .._readers.images import Image
-from .._readers.labels import IGNORE, Named, disagreement, labels_of
+from .._readers.labels import IGNORE, Named, disagreement, labels_of, same_label
 from .settings import recorded_settings
 from .subject import MAP_SUFFIX
 
@@ -53,7 +53,7 @@ def require_labels(maps: Mapping[str, list[Image]]) -> None:
         if "sub" in own and (earlier := subjects.setdefault(own["sub"], file)) is not file:
             raise ValueError(
                 f"sub-{own['sub']} counts as two subjects: {earlier.name} and {file.name}; give "
-                f"each subject one map for each model, or {IGNORE}"
+                f"each subject one map for each model, or name their --conditions, or {IGNORE}"
             )
 
 
@@ -129,4 +129,17 @@ def require_records(maps: Mapping[str, list[Image]], compare: bool, notes: list[
             if (other := subjects.setdefault(str(basis["runs"]), image)) is not image:
                 notes.append(
                     f"{other.name} and {image.name} count as two subjects, but share all runs"
+                )
+
+
+def require_same_subjects(conditions: list[list[Image]]) -> None:
+    """Each condition must list the same subjects, in one order."""
+    lists = [[Named(image.name, image.path) for image in own] for own in conditions]
+    labels = [labels_of(own, [file for files in lists for file in files]) for own in lists]
+    for files, found in zip(lists, labels, strict=True):
+        for first, ours, file, theirs in zip(lists[0], labels[0], files, found, strict=True):
+            if "sub" in ours and "sub" in theirs and not same_label(ours["sub"], theirs["sub"]):
+                raise ValueError(
+                    f"conditions are paired wrongly: {first.name} stands against {file.name}; list "
+                    f"the subjects in one order for all conditions, or {IGNORE}"
                 )

@@ -1,72 +1,62 @@
 """Maps of random-effects selection, from one evidence map per subject and model."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
-from pathlib import Path
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
-import pandas as pd
-from tqdm import tqdm
 
-from ..._arrays.checks import Array, as_list, choice, number, whole_number
+from ... import group
+from ..._arrays.checks import as_list, choice, number, whole_number
 from ..._arrays.families import family_positions
+from ..._arrays.messages import listed
 from ..._paths import PathLike
-from ...group import rfx
+from .._outputs import selection
 from .._outputs.folder import Folder, Maps
-from .._outputs.maps import map_of, map_writer
 from .._outputs.names import require_file_names
-from .._outputs.overview import draw_overview
-from .._outputs.records import describe_input
+from .._outputs.records import Record, describe_input
+from .._readers.evidence import load_evidence
 from .._readers.images import Image, ImageLike
 from .._readers.masks import mask_voxels
-from .comparable import require_distinct, require_labels, require_records
+from .comparable import require_distinct, require_labels, require_records, require_same_subjects
 
-_FIELDS = "alpha", "expected_frequency", "likeliest_frequency", "exceedance", "protected_exceedance"
-_SHARED_FILES = "omnibus_risk.nii.gz", "selected_model.nii.gz", "selected_model.tsv", "overview.png"
-
-
-def _load(
-    maps: dict[str, list[Image]],
-    inside: Array | slice,
-    omit: bool,
-    progress: bool,
-    notes: list[str],
-) -> tuple[Array, Array]:
-    """Evidence ``(subjects, models, voxels)``, and those voxels' numbers."""
-    rows, parts, zeros = list(zip(*maps.values(), strict=True)), [], 0
-    coverage = np.zeros((), int)  # it takes its size from a map that could be read
-    for row in tqdm(rows, desc="reading", unit="subject", disable=not progress):
-        values = np.array([image.volume()[inside] for image in row])
-        blank = ~values.any(axis=0)  # some tools write 0 outside the brain
-        present = np.isfinite(values.max(axis=0)) & ~blank
-        if not present.any():
-            raise ValueError(
-                f"no voxel has evidence in all of {', '.join(image.name for image in row)}"
-            )
-        zeros, coverage = zeros + blank.sum(), coverage + present
-        parts.append((present, values[:, present]))
-    kept = coverage >= (1 if omit else len(rows))
-    if not kept.any():
-        raise ValueError("no voxel has evidence from every subject; see --nan-policy omit")
-    if zeros:
-        notes.append("voxels where all of a subject's maps are exactly 0 were read as missing")
-    if partly := np.count_nonzero((coverage > 0) & (coverage < len(rows))):
-        fate = "use the other subjects" if omit else "are NaN; --nan-policy omit keeps them"
-        notes.append(f"{partly} voxels lack some subjects, and {fate}")
-    lme = np.empty((len(rows), len(maps), kept.sum()))
-    for subject in lme[::-1]:
-        present, values = parts.pop()
-        subject[:] = np.nan
-        subject[:, present[kept]] = values[:, kept[present]]
-    return lme, np.flatnonzero(kept) if isinstance(inside, slice) else inside[kept]
+_METHODS = "vb", "gibbs", "exact", "ep", "auto"
+_CLASSES = ["same", "different"]
+_GROUP_FILES = "groups_log_bf.nii.gz", "groups_probability_same.nii.gz"
 
 
-def _write_labels(names: list[str], won: Array, path: Path) -> None:
-    # A spreadsheet would run a name that starts like a formula.
-    texts = [f"'{name}" if name.lstrip()[0] in "=+-@" else name for name in names]
-    table = pd.DataFrame({"index": np.arange(len(names)) + 1, "name": texts, "voxels": won})
-    table.to_csv(path, sep="\t", index=False)
+def _open_maps(models: Mapping[str, Sequence[ImageLike]]) -> dict[str, list[Image]]:
+    maps = {
+        name: [Image(own, f"map {at} of {name!r}") for at, own in enumerate(as_list(given), 1)]
+        for name, given in models.items()
+    }
+    if len({len(own) for own in maps.values()}) > 1 or not all(maps.values()):
+        counts = ", ".join(f"{name!r} has {len(own)}" for name, own in maps.items())
+        raise ValueError(f"every model needs one map for each subject, but {counts}")
+    like, *others = (image for own in maps.values() for image in own)
+    for image in others:
+        image.require_grid_of(like)
+    require_distinct(maps)
+    return maps
+
+
+def _members(labels: Sequence[str] | None, kind: str, count: int) -> dict[str, list[int]]:
+    """The positions of each label's maps."""
+    if labels is None:
+        return {}
+    if isinstance(labels, str) or len(labels) != count:
+        raise ValueError(
+            f"{kind}s needs a label for each of a model's {count} maps; "
+            f"got {listed(as_list(labels))}"
+        )
+    members: dict[str, list[int]] = {}
+    for at, label in enumerate(labels):
+        members.setdefault(str(label), []).append(at)
+    require_file_names(members, kind, "_")
+    if len(members) < 2 or (kind == "condition" and len({*map(len, members.values())}) > 1):
+        counts = ", ".join(f"{label!r} has {len(own)}" for label, own in members.items())
+        equal = " with one map for each subject" * (kind == "condition")
+        raise ValueError(f"there must be at least 2 {kind}s{equal}, but {counts}")
+    return members
 
 
 def group_maps(
@@ -76,10 +66,12 @@ def group_maps(
     families: Mapping[str, Sequence[str]] | None = None,
     mask: ImageLike | None = None,
     alpha0: float | None = None,
-    method: Literal["vb", "gibbs"] = "vb",
+    method: Literal["vb", "gibbs", "exact", "ep", "auto"] | None = "vb",
     nan_policy: Literal["propagate", "omit"] = "propagate",
     seed: int = 0,
     within: Literal["dirichlet", "equal"] | None = None,
+    groups: Sequence[str] | None = None,
+    conditions: Sequence[str] | None = None,
     mask_threshold: float | None = None,
     resample_mask: bool = False,
     ignore_labels: bool = False,
@@ -99,9 +91,15 @@ def group_maps(
         Each family's name and models. Maps are then for the families.
     mask : path or image, optional
     alpha0, method, nan_policy, within
-        As for `fastbms.group.rfx`.
+        As for `fastbms.group.rfx`. ``method="auto"`` is the one to use, above all with groups or
+        conditions; ``None`` means that for them, and else ``"vb"``.
     seed : int
         For ``method="gibbs"``.
+    groups : list of str, optional
+        Each subject's group, to add the maps of `fastbms.group.between_groups`.
+    conditions : list of str, optional
+        Each map's condition, for the maps of `fastbms.group.between_conditions`. Every
+        condition lists the subjects in one order.
     mask_threshold, resample_mask, ignore_labels
         As for `cv_lme_maps`.
     ignore_records : bool
@@ -119,92 +117,97 @@ def group_maps(
     """
     if not isinstance(models, Mapping) or len(models) < 2:
         raise ValueError("group selection needs at least 2 models, each with a name and its maps")
-    names = list(families or models)
-    require_file_names(names, "family" if families else "model", "_alpha.nii.gz")
-    positions = family_positions(list(models), families) if families else None
+    if groups is not None and conditions is not None:
+        raise ValueError("groups and conditions cannot be compared at once; give one of them")
+    if mask is None and (mask_threshold is not None or resample_mask):
+        raise ValueError("--mask-threshold and --resample-mask need a mask")
+    names, unit = list(families or models), "family" if families else "model"
+    require_file_names(names, unit, "_alpha.nii.gz")
+    method = method or ("vb" if groups is None and conditions is None else "auto")
     settings = {
         "families": {name: list(own) for name, own in families.items()} if families else None,
         "alpha0": None if alpha0 is None else np.asarray(alpha0, float).tolist(),
-        "method": choice(method, "method", ("vb", "gibbs")),
+        "method": choice(method, "method", _METHODS),
         "nan_policy": choice(nan_policy, "nan_policy", ("propagate", "omit")),
         "seed": whole_number(seed, "seed", 0),
         "within": None if within is None else choice(within, "within", ("dirichlet", "equal")),
+        "groups": None if groups is None else list(map(str, groups)),
+        "conditions": None if conditions is None else list(map(str, conditions)),
         "mask_threshold": None
         if mask_threshold is None
         else number(mask_threshold, "mask_threshold"),
         "resample_mask": bool(resample_mask),
     }
-    files = [f"{name}_{field}.nii.gz" for field in _FIELDS for name in names]
-    folder = Folder(out, "group", [*files, *_SHARED_FILES])
+    positions = family_positions(list(models), families) if families else None
+    maps = _open_maps(models)
+    like, count = next((own[0], len(own)) for own in maps.values())
+    cohorts, sessions = _members(groups, "group", count), _members(conditions, "condition", count)
+    shown = _CLASSES if sessions else names
+    files = [
+        *selection.field_files(shown),
+        *selection.SHARED_FILES,
+        *(_GROUP_FILES if cohorts else ()),
+    ]
+    for part in cohorts | sessions:
+        files += selection.field_files(names, selection.PART_FIELDS, f"{part}_")
+    folder, notes = Folder(out, "group", files), list[str]()
     folder.prepare(overwrite)
-    maps = {
-        name: [
-            Image(own, f"map {number} of {name!r}") for number, own in enumerate(as_list(given), 1)
-        ]
-        for name, given in models.items()
-    }
-    if len({len(own) for own in maps.values()}) > 1 or not all(maps.values()):
-        counts = ", ".join(f"{name!r} has {len(own)}" for name, own in maps.items())
-        raise ValueError(f"every model needs one map for each subject, but {counts}")
-    like, *others = (image for own in maps.values() for image in own)
-    for image in others:
-        image.require_grid_of(like)
-    notes: list[str] = []
-    require_distinct(maps)
     if not ignore_labels:
-        require_labels(maps)
+        for members in sessions.values() or [range(count)]:
+            require_labels({name: [own[at] for at in members] for name, own in maps.items()})
+        require_same_subjects(
+            [
+                [own[at] for at in members]
+                for members in sessions.values()
+                for own in list(maps.values())[:1]
+            ]
+        )
     require_records(maps, not ignore_records, notes)
 
     region = None if mask is None else Image(mask, "the mask")
-    if region is None and (mask_threshold is not None or resample_mask):
-        raise ValueError("--mask-threshold and --resample-mask need a mask")
     inside = (
         mask_voxels(region, like, mask_threshold, resample_mask, notes) if region else slice(None)
     )
-    lme, voxels = _load(maps, inside, nan_policy == "omit", progress, notes)
-    result = rfx(
-        lme,
-        alpha0=alpha0,
-        families=positions,
-        method=method,
-        nan_policy=nan_policy,
-        rng=seed,
-        within=within,
-    )
-    tied = (result.alpha >= result.alpha.max(axis=0) - 1e-8).sum(axis=0) != 1
-    selected = np.where(tied, 0, result.alpha.argmax(axis=0) + 1).astype(np.int16)
-    for flags, problem in (
-        (tied, "are exact ties, labelled 0"),
-        (~result.converged, "did not converge"),
-    ):
-        if flags.any():
-            notes.append(f"{flags.sum()} voxels {problem}")
-    won = np.bincount(selected, minlength=len(names) + 1)[1:]
-    sure = np.bincount(
-        selected[result.protected_exceedance.max(axis=0) > 0.95], minlength=len(names) + 1
-    )[1:]
-
-    writers = [map_writer(like, row, voxels) for field in _FIELDS for row in getattr(result, field)]
-    writers += [
-        map_writer(like, result.omnibus_risk, voxels),
-        map_writer(like, selected, voxels, 0),
-        partial(_write_labels, names, won),
-    ]
-    title = (
-        f"Selected {'family' if families else 'model'}: {len(lme)} subjects, {len(voxels):,} voxels"
-    )
-    writers.append(
-        partial(draw_overview, map_of(like, selected, voxels, -1), names, won, sure, title)
-    )
+    lme, voxels = load_evidence(maps, inside, nan_policy == "omit", progress, notes)
+    grid, writers = selection.Grid(like, voxels), selection.Writers()
+    shared: Record = {
+        "families": positions,
+        "method": method,
+        "nan_policy": nan_policy,
+        "rng": seed,
+    }
+    own: Record = shared | {"alpha0": alpha0, "within": within}
+    results: Record = {}
+    parts: Mapping[Hashable, group.RandomEffects] = {}
+    if sessions:
+        parts = {name: group.rfx(lme[members], **own) for name, members in sessions.items()}
+        result = group.between_conditions(lme[np.transpose([*sessions.values()])], **shared)
+    elif cohorts:
+        compared = group.between_groups(lme, np.array(settings["groups"]), **own)
+        result, parts = compared.pooled, compared.groups
+        writers |= zip(
+            _GROUP_FILES,
+            map(grid.writer, (compared.log_bf, compared.probability_same)),
+            strict=True,
+        )
+        results["voxels_that_differ"] = int(np.count_nonzero(compared.probability_same < 0.05))
+    else:
+        result = group.rfx(lme, **own)
+    for label, found in parts.items():
+        writers |= selection.field_writers(found, names, grid, selection.PART_FIELDS, f"{label}_")
+    title = f"Same {unit} in all conditions" if sessions else f"Selected {unit}"
+    title += f": {len(result.subjects)} subjects, {len(voxels):,} voxels"
+    main, won = selection.selection_writers(result, shown, grid, title, notes)
+    results = {
+        "subjects": len(result.subjects),
+        "voxels": len(voxels),
+        "voxels_won": dict(zip(shown, won.tolist(), strict=True)),
+        "method": result.method,
+        "within": result.within,
+    } | results
     inputs = {
-        "models": {name: list(map(describe_input, own)) for name, own in maps.items()},
+        "models": {name: list(map(describe_input, images)) for name, images in maps.items()},
         "mask": None if region is None else describe_input(region),
     }
-    results = {
-        "subjects": len(lme),
-        "voxels": len(voxels),
-        "voxels_won": dict(zip(names, won.tolist(), strict=True)),
-        "within": result.within,
-    }
     contents = {"inputs": inputs, "settings": settings, "results": results}
-    return folder.write(writers, contents, notes, overwrite)
+    return folder.write([(writers | main)[name] for name in files], contents, notes, overwrite)

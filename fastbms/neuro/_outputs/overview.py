@@ -12,29 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ..._arrays.checks import Array
+from ..._arrays.colours import distinct_colours
 
-# Okabe and Ito's colours, which people with colour blindness can tell apart.
-_SAFE_COLOURS = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#CC79A7",
-    "#56B4E9",
-    "#D55E00",
-    "#F0E442",
-    "#332288",
-    "#666666",
-)
 _OUTSIDE, _TIE = "white", "#CCCCCC"
 _SLICES = 12
 # For slices across each axis: its letter, then the sides at their left and right.
 _VIEWS = ("x", "P", "A"), ("y", "L", "R"), ("z", "L", "R")
-
-
-def _colours(count: int) -> Array:
-    if count <= len(_SAFE_COLOURS):
-        return mpl.colors.to_rgba_array(_SAFE_COLOURS[:count])
-    return mpl.colormaps["turbo"](np.linspace(0.03, 0.97, count))
 
 
 def _draw_slices(figure: Any, image: Any, colours: Array) -> None:
@@ -86,7 +69,7 @@ def draw_overview(
     image: Any, names: list[str], won: Array, sure: Array, title: str, path: Path
 ) -> None:
     """``image`` labels the winners from 1, ties 0, and the outside -1."""
-    colours, names = _colours(len(names)), [textwrap.fill(name, 24) for name in names]
+    colours, names = distinct_colours(len(names)), [textwrap.fill(name, 24) for name in names]
     figure = Figure(figsize=(12.8, max(7.2, 0.5 * len(names))))
     figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)
     grid = figure.add_gridspec(1, 2, width_ratios=[2, 1])

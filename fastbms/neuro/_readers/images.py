@@ -17,12 +17,12 @@ from nibabel.wrapstruct import WrapStructError
 from ..._arrays.checks import Array
 from ..._paths import PathLike, absolute
 from .headers import load, stated_repetition_time
-from .streams import CHUNK_BYTES, blocks, most_bytes
+from .streams import CHUNK_BYTES, INFLATE_ERROR, blocks, most_bytes
 
 ImageLike: TypeAlias = PathLike | SpatialImage
 
 _AFFINE_TOLERANCE = 1e-3
-_READ_ERRORS = (OSError, EOFError, ValueError, zlib.error)
+_READ_ERRORS = (OSError, EOFError, ValueError, zlib.error, INFLATE_ERROR)
 _FORMAT_ERRORS = (ImageFileError, HeaderDataError, WrapStructError)
 
 

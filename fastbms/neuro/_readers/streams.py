@@ -2,13 +2,18 @@
 
 import os
 import sys
-import zlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import BinaryIO, cast
 
 from nibabel.openers import ImageOpener
 
+try:
+    from isal import isal_zlib as zlib  # about twice as fast, where it has a wheel
+except ImportError:
+    import zlib
+
+INFLATE_ERROR = zlib.error
 CHUNK_BYTES = 1 << 21
 _GZIP_MARK = b"\x1f\x8b"
 _GZIP_WINDOW = 31

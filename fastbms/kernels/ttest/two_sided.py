@@ -2,19 +2,20 @@
 
 import math
 
-from ._runtime.compile import helper, job
-from ._runtime.queue import STOP, claimed
-from ._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
-from ._runtime.threads import ran_on_threads
-from ._vector.lanemath import exp, log, log1p
-from ._vector.lanes import LANES, Array, Lanes, fma, lane, lane_sum, load, splat, sqrt, where
-from ._vector.memory import items_from, new_indices
-from .glm.projection import ROUNDING, SMALLEST_RSS
-from .quadrature import EXCESS, KRONROD, NODES, VECTORS
-from .special import beta_scale, f_survival
+from .._runtime.compile import helper, job
+from .._runtime.queue import STOP, claimed
+from .._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
+from .._runtime.threads import ran_on_threads
+from .._vector.lanemath import exp, log, log1p
+from .._vector.lanes import LANES, Array, Lanes, fma, lane, lane_sum, load, splat, sqrt, where
+from .._vector.memory import items_from, new_indices
+from ..glm.projection import ROUNDING, SMALLEST_RSS
+from ..quadrature import EXCESS, KRONROD, NODES, VECTORS
+from ..special import beta_scale, f_survival
 
 UNIT_INFORMATION, JZS, T_PRIOR = range(3)
-LOG_BF, T, P = range(3)
+# SHRUNK is written under a T-prior alone: the posterior mean of the effect, over its scale.
+LOG_BF, T, P, SHRUNK, ROWS = range(5)
 _MAX_PANELS = 300
 
 
@@ -73,8 +74,10 @@ def _jzs(t: float, df: float, spread: float) -> float:
 
 
 @helper
-def _t_prior(means: tuple[Lanes, Lanes], n1: int, n2: int, squares: Lanes, prior: Array) -> Lanes:
-    """Penny (2013), eq. 13: a mean for each group, against none or a common one."""
+def _t_prior(
+    means: tuple[Lanes, Lanes], n1: int, n2: int, squares: Lanes, prior: Array
+) -> tuple[Lanes, Lanes]:
+    """Penny (2013), eq. 13: a mean for each group, against none or a common one; and SHRUNK."""
     scale, shape, weight = prior[0], prior[1], prior[2]
     (first, second), n = means, n1 + n2
     effect = squares + first * first * (n1 * weight / (n1 + weight)) + 2.0 / scale
@@ -88,7 +91,10 @@ def _t_prior(means: tuple[Lanes, Lanes], n1: int, n2: int, squares: Lanes, prior
         gain -= first * first * (n1 * weight / (n1 + weight)) + own
         effect += own
         volume += math.log1p(n / weight) - math.log1p(n2 / weight)
-    return fma(log1p(gain / effect), shape + 0.5 * n, 0.5 * volume)
+    mean = first * (n1 / (n1 + weight)) - second * (n2 / (n2 + weight))
+    spread = 1.0 / (n1 + weight) + (1.0 / (n2 + weight) if n2 else 0.0)
+    shrunk = mean / sqrt(effect * (spread / (2.0 * shape + n)))
+    return fma(log1p(gain / effect), shape + 0.5 * n, 0.5 * volume), shrunk
 
 
 @job
@@ -123,7 +129,9 @@ def test_job(
                 out, LOG_BF, start, stop, 0.5 * ((df + 1.0) * log1p(gain) - log(splat(1.0 + size)))
             )
         elif kind == T_PRIOR:
-            write_row(out, LOG_BF, start, stop, _t_prior((mean1, mean2), n1, n2, squares, prior))
+            log_bf, shrunk = _t_prior((mean1, mean2), n1, n2, squares, prior)
+            write_row(out, LOG_BF, start, stop, log_bf)
+            write_row(out, SHRUNK, start, stop, shrunk)
         for index in range(min(LANES, stop - start)):
             own = lane(t, index)
             out[P, start + index] = f_survival(own * own, 1.0, df, tail_scale)

@@ -1,0 +1,184 @@
+"""What ``fastbms rfx`` prints and draws."""
+
+import dataclasses
+import io
+import json
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays.checks import Array
+from .._arrays.evidence.grid import Evidence
+from .._arrays.messages import printable, shortened
+from .._paths import expanded
+from ..group import BetweenGroups, RandomEffects
+
+_READINGS = {
+    "lme": "log model evidence (lme): higher is better",
+    "nll": "negative log-likelihood (nll): lower is better, evidence = -nll",
+    "bic": "BIC (bic): lower is better, evidence = -BIC / 2",
+    "aic": "AIC (aic): lower is better, evidence = -AIC / 2",
+}
+_FIELDS = (
+    "alpha",
+    "expected_frequency",
+    "likeliest_frequency",
+    "exceedance",
+    "protected_exceedance",
+    "omnibus_risk",
+    "attribution",
+    "log_evidence",
+)
+_PICTURES = "png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff"
+
+
+class Answers(NamedTuple):
+    table: Evidence
+    subjects: list[str]
+    usable: Array  # for each subject
+    families: list[str]
+    pooled: RandomEffects | None = None
+    parts: Mapping[Hashable, RandomEffects] = {}  # each group's or condition's
+    difference: BetweenGroups | None = None
+    agreement: RandomEffects | None = None
+
+    def named(self, result: RandomEffects, part: Hashable = None) -> RandomEffects:
+        """The result with the table's labels; ``part`` is its group, if it has one."""
+        groups = self.table.groups if part is not None and self.difference else None
+        subjects = [own for at, own in enumerate(self.subjects) if not groups or groups[at] == part]
+        names = result.names if result is self.agreement else self.families or self.table.models
+        return dataclasses.replace(result, names=list(names), subjects=list(subjects))
+
+    def ranges(self) -> Array:
+        values = self.table.values if self.agreement else self.table.values[self.usable]
+        return np.column_stack([np.nanmin(values, axis=0), np.nanmax(values, axis=0)])
+
+
+def _plain(values: Array) -> object:
+    """JSON has no NaN or infinity."""
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+
+def _fields(result: RandomEffects) -> dict[str, object]:
+    fields = {name: _plain(getattr(result, name)) for name in _FIELDS}
+    interval = _plain(np.column_stack(result.interval()))
+    return fields | {
+        "interval": interval,
+        "converged": bool(result.converged),
+        "method": result.method,
+    }
+
+
+def print_json(answers: Answers) -> None:
+    table, parts = answers.table, {name: _fields(own) for name, own in answers.parts.items()}
+    report: dict[str, object] = {"models": table.models}
+    if answers.families:
+        within = (answers.pooled or next(iter(answers.parts.values()))).within
+        report |= {"families": answers.families, "within": within}
+    if answers.pooled:
+        report |= _fields(answers.pooled)
+    if answers.difference:
+        verdict = {
+            name: _plain(getattr(answers.difference, name))
+            for name in ("log_bf", "probability_same")
+        }
+        report |= {"between_groups": verdict, "groups": parts, "subject_groups": table.groups}
+    if answers.agreement:
+        classes = {"classes": answers.agreement.names}
+        report |= {"between_conditions": classes | _fields(answers.agreement), "conditions": parts}
+    report |= {
+        "subjects": int(answers.usable.sum()),
+        "subject_labels": answers.subjects,
+        "ranges": _plain(answers.ranges()),
+        "values": table.kind,
+        "reading": _READINGS[table.kind],
+        "notes": table.notes,
+    }
+    print(json.dumps(report, indent=2))
+
+
+def _print_result(result: RandomEffects, unit: str) -> None:
+    # Under exact inference the likeliest to be most frequent need not have the largest alpha.
+    lead = result.exceedance if result.method == "exact" else result.alpha
+    best = [
+        shortened(name)
+        for name, own in zip(result.names, lead, strict=True)
+        if own >= lead.max() - 1e-8
+    ]
+    print(result._as_text(unit))
+    print(f"most frequent {unit}: {' = '.join(best)}")
+
+
+def print_text(answers: Answers) -> None:
+    """It starts with enough of what was read to check it against the file."""
+    table, unit = answers.table, "family" if answers.families else "model"
+    kept = [own for own, usable in zip(answers.subjects, answers.usable, strict=True) if usable]
+    print(
+        f"{len(kept)} subjects, {len(table.models)} models; values read as {_READINGS[table.kind]}"
+    )
+    for note in table.notes:
+        print(f"note: {printable(note)}")
+    print(f"subjects: from {shortened(kept[0])} to {shortened(kept[-1])}")
+    for name, (low, high) in zip(table.models, answers.ranges(), strict=True):
+        print(f"values of {shortened(name)}: from {low:g} to {high:g}")
+    sections = [(None, answers.pooled)] if answers.pooled else []
+    for part, result in [*sections, *answers.parts.items()]:
+        named, kind = answers.named(result, part), "condition" if answers.agreement else "group"
+        title = "all subjects" if part is None else f"{kind} {shortened(part)}"
+        within = f", within families {result.within}" * bool(answers.families)
+        count = (
+            len({*named.subjects} & {*kept})
+            if part is not None and answers.difference
+            else len(kept)
+        )
+        print(f"\n{title} ({count}), by method {result.method}{within}")
+        _print_result(named, unit)
+    if answers.difference:
+        print(f"\nlog Bayes factor for a difference of the groups: {answers.difference.log_bf:.4g}")
+        print(f"probability of no difference: {answers.difference.probability_same:.4g}")
+    if answers.agreement:
+        print(f"\nwhether subjects keep their {unit}, by method {answers.agreement.method}")
+        _print_result(answers.agreement, "class")
+
+
+def require_picture(path: str) -> None:
+    """Before any computing."""
+    from .. import plot  # noqa: F401
+
+    if Path(path).suffix[1:].lower() not in _PICTURES:
+        raise ValueError(f"--plot {path} must end in one of .{', .'.join(_PICTURES)}")
+
+
+def draw(answers: Answers, path: str) -> None:
+    """A row for all subjects, or for each group or condition."""
+    from matplotlib.figure import Figure
+
+    from .. import plot
+
+    rows = [(shortened(part), answers.named(own, part)) for part, own in answers.parts.items()]
+    if answers.agreement:
+        rows.append(("across conditions", answers.named(answers.agreement)))
+    if answers.pooled and not rows:
+        rows.append(("", answers.named(answers.pooled)))
+    heights = [1.6 + 0.4 * len(own.names) for _, own in rows]
+    width = min(11, max(4.5, 2 + 0.16 * max(len(own.subjects) for _, own in rows)))
+    figure = Figure(
+        figsize=(6.4 + width, sum(heights) + 0.3 * bool(answers.difference)), layout="constrained"
+    )
+    axes = figure.subplots(
+        len(rows), 2, squeeze=False, height_ratios=heights, width_ratios=[3.6, width - 1.2]
+    )
+    for (left, right), (title, result) in zip(axes, rows, strict=True):
+        plot.frequencies(result, ax=left).set_title(
+            title, loc="left", weight="bold", pad=16, parse_math=False
+        )
+        plot.attribution(result, ax=right)
+    if answers.difference:
+        figure.suptitle(
+            f"probability of no group difference: {answers.difference.probability_same:.3g}"
+        )
+    # A picture that fails to render leaves an earlier one as it was.
+    figure.savefig(picture := io.BytesIO(), format=Path(path).suffix[1:].lower(), dpi=200)
+    Path(expanded(path)).write_bytes(picture.getvalue())

@@ -1,0 +1,174 @@
+"""Do groups of subjects, or one subject's conditions, use the same models?"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays.checks import Array, Labels, NanPolicy, Seed, labels
+from .._arrays.evidence.frames import labelled_evidence
+from .._arrays.evidence.grid import Choices, Values
+from .._arrays.families import families_of
+from .._arrays.labelled import is_frame
+from .._arrays.report import Result
+from ._derived import of_agreement, of_families, of_subjects
+from ._problem import (
+    FamiliesLike,
+    Method,
+    Options,
+    Within,
+    by_name,
+    evidence_of,
+    named_families,
+    pose,
+)
+from ._result import RandomEffects, select
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BetweenGroups(Result):
+    """The result of `between_groups`.
+
+    Attributes
+    ----------
+    log_bf : ndarray, shape (...)
+        The log Bayes factor for each group having its own frequencies, against one set for all.
+    probability_same : ndarray, shape (...)
+        ``1 / (1 + exp(log_bf))``, if both were equally likely beforehand.
+    groups : dict of RandomEffects
+        Each group's selection, by sorted label.
+    pooled : RandomEffects
+        The selection over all subjects.
+    """
+
+    log_bf: Array
+    probability_same: Array
+    groups: dict[Hashable, RandomEffects]
+    pooled: RandomEffects
+
+    def __str__(self) -> str:
+        if np.ndim(self.log_bf):
+            return repr(self)
+        parts = [f"Group {label!r}: {own}" for label, own in self.groups.items()]
+        verdict = f"log Bayes factor for a difference: {self.log_bf:.4g}\n"
+        return "\n\n".join(
+            [*parts, f"{verdict}probability of no difference: {self.probability_same:.4g}"]
+        )
+
+
+def between_groups(
+    lme: ArrayLike,
+    groups: Labels | str,
+    *,
+    alpha0: ArrayLike | None = None,
+    families: FamiliesLike | None = None,
+    method: Method = "auto",
+    nan_policy: NanPolicy = "propagate",
+    rng: Seed = None,
+    samples: int = 50_000,
+    within: Within | None = None,
+    values: Values = "lme",
+) -> BetweenGroups:
+    r"""Test whether groups of subjects differ in their models' frequencies.
+
+    .. math:: \log \mathrm{BF} = \sum_g \log p(y_g) - \log p(y_\text{all})
+
+    where each term is the ``log_evidence`` of `rfx` (Rigoux et al., 2014).
+
+    Parameters
+    ----------
+    lme : array_like, shape (subjects, models, ...)
+    groups : array_like, shape (subjects,), or str
+        Each subject's label, for two groups or more; or the name of a DataFrame's column.
+    alpha0, families, method, nan_policy, rng, samples, within, values
+        As for `rfx`. ``"auto"`` picks one method for all groups, by their total size.
+
+    Returns
+    -------
+    BetweenGroups
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> lme = [[0, -20]] * 4 + [[-20, 0]] * 4
+    >>> result = fb.group.between_groups(lme, ["control"] * 4 + ["patient"] * 4)
+    >>> round(float(result.probability_same), 3), result.groups["patient"].exceedance.round(2)
+    (0.038, array([0.03, 0.97]))
+    """
+    column = groups if isinstance(groups, str) and is_frame(lme) else None
+    table = labelled_evidence(lme, Choices(values=values, group_column=column), pooled=False)
+    evidence = evidence_of(table.values, ("subjects", "models"), values, nan_policy)
+    models, subjects = (
+        table.models or range(evidence.rows),
+        table.subjects or range(evidence.lead[0]),
+    )
+    given = table.groups if column else by_name(groups, subjects)  # type: ignore[arg-type]
+    distinct, positions = labels(given, "groups", len(subjects), "subjects")
+    if len(distinct) < 2:
+        raise ValueError(f"groups must have at least 2 different labels; got {distinct.tolist()}")
+    parts, names = named_families(families, models)
+    alpha0 = None if alpha0 is None else by_name(by_name(alpha0, models), names)
+    problem = pose(evidence, parts, Options(alpha0, method, nan_policy, rng, samples, within))
+    pooled, results = select(problem, names, subjects), {}
+    for position, label in enumerate(distinct.tolist()):
+        own = np.flatnonzero(positions == position)
+        part = problem._replace(evidence=of_subjects(problem.evidence, own))
+        results[label] = select(part, names, [subjects[at] for at in own.tolist()])
+    log_bf = sum((own.log_evidence for own in results.values()), start=-pooled.log_evidence)
+    with np.errstate(over="ignore"):
+        return BetweenGroups(log_bf, 1 / (1 + np.exp(log_bf)), results, pooled)
+
+
+def between_conditions(
+    lme: ArrayLike,
+    *,
+    alpha0: ArrayLike | None = None,
+    families: FamiliesLike | None = None,
+    method: Method = "auto",
+    nan_policy: NanPolicy = "propagate",
+    rng: Seed = None,
+    samples: int = 50_000,
+    values: Values = "lme",
+) -> RandomEffects:
+    r"""Test whether subjects keep their model from one condition or session to another.
+
+    This is `rfx` over two classes. A subject's evidence for "same" is the mean over the
+    models :math:`m` of :math:`\prod_c p(y_c \mid m)`. For "different" it is the mean of that
+    product over all other choices of one model for each condition (Rigoux et al., 2014).
+
+    Parameters
+    ----------
+    lme : array_like, shape (subjects, conditions, models, ...)
+        Or a DataFrame with a row for each subject and condition, which are columns or levels
+        of the index named like ``subject`` and ``condition`` or ``session``.
+    families : array_like, shape (models,), or dict, optional
+        As for `rfx`. The question is then whether subjects keep their family.
+    alpha0, method, nan_policy, rng, samples, values
+        As for `rfx`; ``alpha0`` is for the two classes.
+
+    Returns
+    -------
+    RandomEffects
+        With the names ``["same", "different"]``.
+
+    Examples
+    --------
+    >>> import fastbms as fb
+    >>> stays, switches = [[0, -20], [0, -20]], [[0, -20], [-20, 0]]
+    >>> fb.group.between_conditions([stays, stays, stays, switches]).exceedance.round(4)
+    array([0.8125, 0.1875])
+    """
+    table = labelled_evidence(lme, Choices(values=values), repeated=True)
+    evidence = evidence_of(table.values, ("subjects", "conditions", "models"), values, nan_policy)
+    parts, names = named_families(families, table.models or range(evidence.rows))
+    if evidence.lead[1] < 2 or len(names) < 2:
+        raise ValueError(
+            "lme must have shape (subjects, conditions, models, ...), with at least 2 conditions "
+            f"and 2 models or families; got {evidence.lead[1]} and {len(names)}"
+        )
+    classes = of_agreement(evidence if parts.are_single else of_families(evidence, parts))
+    problem = pose(
+        classes, families_of(None, 2), Options(alpha0, method, nan_policy, rng, samples, None)
+    )
+    return select(problem, ["same", "different"], table.subjects or range(evidence.lead[0]))

@@ -1,0 +1,294 @@
+"""The exact posterior: a mixture of Dirichlets, one for each way to count the subjects out.
+
+A component's weight is its prior probability times its coefficient in the product over
+subjects of ``sum_j L_j x_j``. Components are numbered from 1 by the counts of all models
+but the last, lowest sum first, so that one number serves for any number of subjects.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._runtime.compile import helper, inlined, job
+from .._runtime.queue import STOP, claimed
+from .._runtime.source import AIM_FIELDS, aim_at, write_row
+from .._runtime.threads import ran_on_threads
+from .._vector.lanemath import exp, log
+from .._vector.lanes import (
+    LANES,
+    Array,
+    Lanes,
+    Mask,
+    fma,
+    larger,
+    load,
+    load_index,
+    load_number,
+    splat,
+    store,
+    where,
+)
+from .._vector.memory import items_from, new_indices, new_panel, rows_from
+from .._vector.products import DENSE, add_product, clear
+from .results import write_results
+from .subjects import LIKELIHOOD, PRESENT, log_mixture, read_evidence, subject_rows
+
+# Stands for log(0), and stays finite however many subjects add to it.
+_LOG_ZERO = -1e290
+# A level of the halving: its range of subjects, and the first of its rows.
+_LOW, _HIGH, _PLACE, _RANGE_FIELDS = range(4)
+_MOST_DEPTH = 64
+# Components that are summed at once, while their weights are in the nearest cache.
+_SUMMED = 128
+
+
+class Mixture(NamedTuple):
+    """All that is the same in every voxel. Row 0 of a table is for no component, of weight 0."""
+
+    ends: Array  # for 0 to n subjects, the number after their last component's
+    fewer: Array  # (components, k - 1): the component with one subject fewer in each model
+    more: Array  # and with one more
+    prior: Array  # the probability of any one assignment with these counts
+    in_logs: bool  # whether weights could underflow, so that they and ``prior`` are logarithms
+    counts: Array  # (components, families)
+    summaries: Array  # (components, 2 families): counts, then exceedance probabilities
+
+
+@inlined
+def _mix(values: Array, at: int, neighbours: Array, likelihood: Array, others: int) -> Lanes:
+    total = load(values, at) * load(likelihood, others)
+    for j in range(others):
+        total = fma(
+            load(values, load_index(neighbours, at * others + j)), load(likelihood, j), total
+        )
+    return total
+
+
+@inlined
+def _add_among_few(weights: Array, last: int, fewer: Array, likelihood: Array, others: int) -> None:
+    """For 3 or 4 models, with their likelihoods held in registers."""
+    first, second, third = load(likelihood, 0), load(likelihood, 1), load(likelihood, 2)
+    own = load(likelihood, others)
+    for at in range(last, 0, -1):
+        total = fma(load(weights, load_index(fewer, at * others)), first, load(weights, at) * own)
+        rest = load(weights, load_index(fewer, at * others + 1)) * second
+        if others == 3:
+            rest = fma(load(weights, load_index(fewer, at * others + 2)), third, rest)
+        store(weights, at, total + rest)
+
+
+@helper
+def _add_subject(weights: Array, last: int, fewer: Array, likelihood: Array, others: int) -> None:
+    if 2 <= others <= 3:
+        _add_among_few(weights, last, fewer, likelihood, others)
+    else:
+        for at in range(last, 0, -1):
+            store(weights, at, _mix(weights, at, fewer, likelihood, others))
+
+
+@helper
+def _mix_logs(values: Array, at: int, neighbours: Array, likelihood: Array, others: int) -> Lanes:
+    last = peak = load(values, at) + load(likelihood, others)
+    for j in range(others):
+        peak = larger(
+            load(values, load_index(neighbours, at * others + j)) + load(likelihood, j), peak
+        )
+    total = exp(last - peak)
+    for j in range(others):
+        term = load(values, load_index(neighbours, at * others + j)) + load(likelihood, j)
+        total += exp(term - peak)
+    return peak + log(total)
+
+
+@helper
+def _take_logs(n: int, k: int, subjects: Array) -> None:
+    for row in range(LIKELIHOOD * n, (LIKELIHOOD + k) * n):
+        store(subjects, row, larger(log(load(subjects, row)), _LOG_ZERO))
+
+
+@helper
+def _posterior(
+    mixture: Mixture, n: int, k: int, subjects: Array, weights: Array
+) -> tuple[Lanes, Lanes]:
+    """Fill ``weights`` up to a factor; return their sum, and the log evidence."""
+    fewer, end, zero = mixture.fewer, mixture.ends[n], _LOG_ZERO if mixture.in_logs else 0.0
+    store(weights, 0, zero)
+    store(weights, 1, 0.0 if mixture.in_logs else 1.0)
+    for i in range(n):
+        own, last = rows_from(subjects, LIKELIHOOD * n + i * k), mixture.ends[i + 1] - 1
+        for at in range(mixture.ends[i], last + 1):
+            store(weights, at, zero)
+        if mixture.in_logs:
+            for at in range(last, 0, -1):
+                store(weights, at, _mix_logs(weights, at, fewer, own, k - 1))
+        else:
+            _add_subject(weights, last, fewer, own, k - 1)
+    total, peak = splat(0.0), splat(_LOG_ZERO if mixture.in_logs else 0.0)
+    for at in range(1, end if mixture.in_logs else 1):
+        peak = larger(load(weights, at) + load_number(mixture.prior, at), peak)
+    for at in range(1, end):
+        value, prior = load(weights, at), load_number(mixture.prior, at)
+        weight = exp(value + prior - peak) if mixture.in_logs else value * prior
+        store(weights, at, weight)
+        total += weight
+    return total, peak + log(total)
+
+
+@helper
+def _read(
+    source: Array, aim: Array, k: int, omit: bool, mixture: Mixture, null: Array, subjects: Array
+) -> tuple[Mask, Lanes, Lanes]:
+    """The usable lanes, the log evidence for the frequencies ``null``, and what it lacks."""
+    n = len(mixture.ends) - 1
+    usable, offset = read_evidence(source, aim, n, k, omit, False, subjects)
+    null_evidence = log_mixture(n, k, subjects, null)
+    if mixture.in_logs:
+        _take_logs(n, k, subjects)
+    return usable, null_evidence, offset
+
+
+@job
+def exact_job(
+    queue: Array,
+    source: Array,
+    mixture: Mixture,
+    prior: Array,
+    shares: Array,
+    omit: bool,
+    out: Array,
+    histograms: Array,
+) -> None:
+    """``prior`` is each family's. ``histograms`` has a row for each family and count, or none."""
+    if ran_on_threads(queue):
+        return
+    n, k, families, stop = len(mixture.ends) - 1, len(shares), len(prior), queue[STOP]
+    aim, subjects = new_indices(AIM_FIELDS), new_panel(subject_rows(n, k, False))
+    end, null, prior_sum = mixture.ends[n], new_panel(k), 0.0
+    weights, sums, tallies = new_panel(end), new_panel(2 * families), new_panel(len(histograms))
+    for j in range(k):
+        store(null, j, shares[j])
+    for value in prior:
+        prior_sum += value
+    for start in claimed(queue, LANES):
+        aim_at(source, start, stop, aim)
+        usable, null_evidence, offset = _read(source, aim, k, omit, mixture, null, subjects)
+        total, evidence = _posterior(mixture, n, k, subjects, weights)
+        scale, present = where(usable, 1.0 / total, math.nan), splat(prior_sum)
+        clear(sums, 0, 2 * families)
+        for first in range(1, end, _SUMMED):
+            steps, inner = (first * 2 * families, 1, 2 * families), min(_SUMMED, end - first)
+            add_product(
+                sums,
+                2 * families,
+                mixture.summaries,
+                steps,
+                rows_from(weights, first),
+                inner,
+                DENSE,
+            )
+        for i in range(n):
+            present += load(subjects, PRESENT * n + i)
+        for family in range(families):
+            # An omitted subject has been counted out by the frequencies, and is taken back.
+            alpha = fma(load(sums, family), scale, prior[family]) * (present / (prior_sum + n))
+            exceeding = load(sums, families + family) * scale
+            store(sums, family, alpha)
+            store(sums, families + family, where(exceeding > 1.0, 1.0, exceeding))
+        masks, evidences = (usable, usable, usable), (evidence, null_evidence, offset)
+        write_results(sums, rows_from(sums, families), families, masks, evidences, start, stop, out)
+        clear(tallies, 0, len(histograms))
+        for at in range(1, end if len(histograms) else 1):
+            for family in range(families):
+                row = family * (n + 1) + mixture.counts[at, family]
+                store(tallies, row, load(tallies, row) + load(weights, at))
+        for row in range(len(histograms)):
+            write_row(histograms, row, start, stop, load(tallies, row) * scale)
+
+
+@helper
+def _sum_out(
+    mixture: Mixture, k: int, likelihood: Array, left: int, given: Array, out: Array
+) -> None:
+    """From a function of the counts of ``left + 1`` subjects to one of the other ``left``."""
+    for at in range(1, mixture.ends[left]):
+        if mixture.in_logs:
+            store(out, at, _mix_logs(given, at, mixture.more, likelihood, k - 1))
+        else:
+            store(out, at, _mix(given, at, mixture.more, likelihood, k - 1))
+
+
+@helper
+def _attribute(
+    mixture: Mixture, family_of: Array, likelihood: Array, odds: Array, sums: Array
+) -> Lanes:
+    """Add one subject's posterior to ``sums``, up to the factor that is returned."""
+    k, peak, total = len(family_of), splat(_LOG_ZERO), splat(0.0)
+    for turn in range(2):  # the first finds the peak
+        for j in range(k):
+            rest, own = load(odds, mixture.more[1, j] if j < k - 1 else 1), load(likelihood, j)
+            peak = larger(rest + own, peak)
+            if turn:
+                joint = exp(rest + own - peak) if mixture.in_logs else rest * own
+                store(sums, family_of[j], load(sums, family_of[j]) + joint)
+                total += joint
+    return total
+
+
+@helper
+def _halve(
+    mixture: Mixture, k: int, likelihoods: Array, subject: int, ranges: Array, levels: Array
+) -> None:
+    """From the level ``ranges[0]``, make the next: that of its half which holds ``subject``."""
+    low, high, place = ranges[_LOW], ranges[_HIGH], ranges[_PLACE]
+    middle, left, half = (low + high) // 2, high - low, items_from(ranges, _RANGE_FIELDS)
+    half[_LOW], half[_HIGH] = (low, middle) if subject < middle else (middle, high)
+    half[_PLACE] = place + mixture.ends[left]
+    for other in range(low, high):
+        if not half[_LOW] <= other < half[_HIGH]:
+            given, own = rows_from(levels, place), rows_from(likelihoods, other * k)
+            left, place = left - 1, half[_PLACE]
+            _sum_out(mixture, k, own, left, given, rows_from(levels, place))
+
+
+@job
+def exact_attribution_job(
+    queue: Array, source: Array, mixture: Mixture, family_of: Array, omit: bool, out: Array
+) -> None:
+    """Each subject's posterior needs all other subjects summed out.
+
+    Halving the subjects again and again shares that work: each level of the halving keeps
+    a function of the counts in its range, with all subjects outside summed out.
+    """
+    if ran_on_threads(queue):
+        return
+    ends, k, stop = mixture.ends, len(family_of), queue[STOP]
+    n, room, size = len(ends) - 1, 2 * ends[-1], len(ends) - 1
+    while size > 1:
+        size = (size + 1) // 2
+        room += ends[size]
+    families, aim = len(out) // n, new_indices(AIM_FIELDS)
+    subjects, levels = new_panel(subject_rows(n, k, False)), new_panel(room)
+    sums = new_panel(k)
+    ranges, likelihoods = (
+        new_indices(_MOST_DEPTH * _RANGE_FIELDS),
+        rows_from(subjects, LIKELIHOOD * n),
+    )
+    ranges[_LOW], ranges[_HIGH], ranges[_PLACE] = 0, n, 0
+    for at in range(ends[n]):
+        store(levels, at, mixture.prior[at])
+    for start in claimed(queue, LANES):
+        aim_at(source, start, stop, aim)
+        clear(sums, 0, k)
+        usable = _read(source, aim, k, omit, mixture, sums, subjects)[0]
+        top = 0
+        for i in range(n):
+            while i >= ranges[top + _HIGH]:
+                top -= _RANGE_FIELDS
+            while ranges[top + _HIGH] - ranges[top + _LOW] > 1:
+                _halve(mixture, k, likelihoods, i, items_from(ranges, top), levels)
+                top += _RANGE_FIELDS
+            clear(sums, 0, families)
+            own, odds = rows_from(likelihoods, i * k), rows_from(levels, ranges[top + _PLACE])
+            total = _attribute(mixture, family_of, own, odds, sums)
+            total = where(usable & (load(subjects, PRESENT * n + i) == 1.0), total, math.nan)
+            for family in range(families):
+                write_row(out, i * families + family, start, stop, load(sums, family) / total)

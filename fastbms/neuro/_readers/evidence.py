@@ -1,0 +1,43 @@
+"""Evidence maps, as one array over the voxels that have evidence."""
+
+import numpy as np
+from tqdm import tqdm
+
+from ..._arrays.checks import Array
+from .images import Image
+
+
+def load_evidence(
+    maps: dict[str, list[Image]],
+    inside: Array | slice,
+    omit: bool,
+    progress: bool,
+    notes: list[str],
+) -> tuple[Array, Array]:
+    """Evidence ``(subjects, models, voxels)``, and those voxels' numbers."""
+    rows, parts, zeros = list(zip(*maps.values(), strict=True)), [], 0
+    coverage = np.zeros((), int)  # it takes its size from a map that could be read
+    for row in tqdm(rows, desc="reading", unit="subject", disable=not progress):
+        values = np.array([image.volume()[inside] for image in row])
+        blank = ~values.any(axis=0)  # some tools write 0 outside the brain
+        present = np.isfinite(values.max(axis=0)) & ~blank
+        if not present.any():
+            raise ValueError(
+                f"no voxel has evidence in all of {', '.join(image.name for image in row)}"
+            )
+        zeros, coverage = zeros + blank.sum(), coverage + present
+        parts.append((present, values[:, present]))
+    kept = coverage >= (1 if omit else len(rows))
+    if not kept.any():
+        raise ValueError("no voxel has evidence from every subject; see --nan-policy omit")
+    if zeros:
+        notes.append("voxels where all of a subject's maps are exactly 0 were read as missing")
+    if partly := np.count_nonzero((coverage > 0) & (coverage < len(rows))):
+        fate = "use the other subjects" if omit else "are NaN; --nan-policy omit keeps them"
+        notes.append(f"{partly} voxels lack some subjects, and {fate}")
+    lme = np.empty((len(rows), len(maps), kept.sum()))
+    for subject in lme[::-1]:
+        present, values = parts.pop()
+        subject[:] = np.nan
+        subject[:, present[kept]] = values[:, kept[present]]
+    return lme, np.flatnonzero(kept) if isinstance(inside, slice) else inside[kept]
