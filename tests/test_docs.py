@@ -16,6 +16,7 @@ import fastbms as fb
 from docs.examples import (
     ar_orders,
     bayes_factor_and_p,
+    calibration,
     correlation_roc,
     equal_correlations,
     t_prior_losses,
@@ -109,6 +110,22 @@ def test_the_reference_lists_exactly_the_public_names():
     listed = set(re.findall(r"`fb\.([\w.]+)`", PAGES["reference"].read_text(encoding="utf-8")))
     assert listed - {"kernels", "reference.glm.cv_lme"} == public
     assert [name for name in public if not attrgetter(name)(fb).__doc__] == []
+
+
+@pytest.mark.parametrize("separation", [0.5, 2])
+def test_only_exact_exceedances_are_calibrated(rng, separation):
+    studies = calibration.studies(separation, 20_000, rng)
+    errors = {}
+    for method in "exact", "vb":
+        claimed, right, counts = calibration.calibration(*studies, method)
+        errors[method] = np.abs(claimed - right) / np.sqrt(claimed * (1 - claimed) / counts)
+    assert errors["exact"].max() < 4 < errors["vb"].max()
+
+
+@pytest.mark.filterwarnings("ignore::fastbms.VoxelWarning")
+def test_calibration_is_drawn(tmp_path):
+    calibration.main(tmp_path, 1200)
+    assert (tmp_path / "calibration.png").stat().st_size > 10_000
 
 
 def test_losses():

@@ -168,7 +168,12 @@ def draw(answers: Answers, path: str) -> None:
         figsize=(6.4 + width, sum(heights) + 0.3 * bool(answers.difference)), layout="constrained"
     )
     axes = figure.subplots(
-        len(rows), 2, squeeze=False, height_ratios=heights, width_ratios=[3.6, width - 1.2]
+        len(rows),
+        2,
+        squeeze=False,
+        height_ratios=heights,
+        width_ratios=[3.6, width - 1.2],
+        gridspec_kw={"wspace": 0.06},
     )
     for (left, right), (title, result) in zip(axes, rows, strict=True):
         plot.frequencies(result, ax=left).set_title(
