@@ -2,12 +2,10 @@
 
 import argparse
 import re
-import time
 
 from matplotlib.figure import Figure
 
 from . import floors
-from .benchmarks import _processes
 from .benchmarks._targets import TARGETS
 
 
@@ -63,10 +61,6 @@ def main():
             rows.append((name, margin, f"{shown} ({target.baseline.replace('`', '')})"))
     if rows:
         _draw(rows, options.chart)
-    if re.search(options.only, "empty cache"):
-        began = time.perf_counter()
-        _processes.python("-c", _processes.EMPTY_CACHE + _processes.SMALL_JOB)
-        print(f"\nThe small job on an empty cache: {time.perf_counter() - began:.1f} s")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Seeded, simulated inputs. FASTBMS_BENCH_QUICK=1 shrinks them, to check that all runs."""
 
+import itertools
 import os
 
 import numpy as np
@@ -27,6 +28,22 @@ def nine_designs():
     """Nine designs that share 12 of their 16 columns, and their union."""
     union = design(48)
     return [np.hstack([union[:, :12], own]) for own in np.split(union[:, 12:], 9, axis=1)], union
+
+
+def subsets(optional, fixed=6):
+    """Every design with the first ``fixed`` columns and some of the ``optional`` next ones."""
+    X = design(fixed + optional)
+    choices = itertools.product([False, True], repeat=optional)
+    return [X[:, [True] * fixed + list(chosen)] for chosen in choices]
+
+
+def coloured(voxels, scans=800):
+    """AR(1) noise whose coefficients are scattered over 0 to 0.6."""
+    data, rho = 10 * normal(scans, voxels), np.random.default_rng(1).uniform(0, 0.6, voxels)
+    for scan in range(1, scans):
+        data[scan] += rho * data[scan - 1]
+    data += 1000
+    return data
 
 
 def evidence(voxels, models=3, subjects=22, spread=3.0):

@@ -22,6 +22,28 @@ import os, tempfile
 cache = tempfile.TemporaryDirectory()
 os.environ["NUMBA_CACHE_DIR"] = cache.name
 """
+_FIRST_RESULT = """
+import numpy as np, fastbms as fb
+rng = np.random.default_rng(0)
+fb.glm.cv_lme(rng.normal(size=(200, 50_000)), rng.normal(size=(200, 4)))
+fb.group.rfx(rng.normal(size=(22, 3, 50_000)))
+"""
+_ONE_TABLE = """
+import numpy as np, fastbms.cli
+path = os.path.join(cache.name, "table.csv")
+table = np.random.default_rng(0).normal(-300, 3, (22, 3))
+np.savetxt(path, table, delimiter=",", header="a,b,c", comments="")
+assert fastbms.cli.main(["rfx", path]) == 0
+"""
+_WARMUP = """
+import fastbms.cli
+assert fastbms.cli.main(["warmup", "--quiet"]) == 0
+"""
+COLD_JOBS = {
+    "cv_lme, then rfx": EMPTY_CACHE + _FIRST_RESULT,
+    "fastbms rfx": EMPTY_CACHE + _ONE_TABLE,
+    "fastbms warmup": EMPTY_CACHE + _WARMUP,
+}
 _LOAD_ONLY = """
 import sys, nibabel, numpy
 for path in sys.argv[1:]:
@@ -38,19 +60,23 @@ print(peak() - before)
 """
 
 
-def python(*arguments):
+def python(*arguments, folder=None):
+    """A package in ``folder`` goes before the installed one."""
     command = [sys.executable, *map(os.fspath, arguments)]
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    return subprocess.run(command, check=True, capture_output=True, text=True, cwd=folder).stdout
+
+
+GRID_OF_2_MM = 91, 109, 91
 
 
 class SubjectFiles:
-    """A simulated subject: 4 runs of 200 scans at 64 x 64 x 40, and 9 models."""
+    """A simulated subject: 4 runs of 200 scans on a grid, and 9 models."""
 
-    def __init__(self, dtype=np.int16):
+    def __init__(self, dtype=np.int16, grid=(64, 64, 40)):
         import nibabel as nib
 
         self._folder = tempfile.TemporaryDirectory()
-        folder, grid, scans = Path(self._folder.name), (8, 8, 5) if QUICK else (64, 64, 40), 200
+        folder, grid, scans = Path(self._folder.name), (8, 8, 5) if QUICK else grid, 200
         brain = sum(axis**2 for axis in np.ix_(*(np.linspace(-1, 1, size) for size in grid))) < 1
         self.runs = [folder / f"run{run}.nii.gz" for run in range(4)]
         for run, path in enumerate(self.runs):
@@ -70,8 +96,8 @@ class SubjectFiles:
                 )
                 np.savetxt(self.command[-1], table, header=header, comments="")
 
-    def analyse(self):
-        python("-m", "fastbms", *self.command)
+    def analyse(self, folder=None):
+        python("-m", "fastbms", *self.command, folder=folder)
 
     def load(self):
         python("-c", _LOAD_ONLY, *self.runs)

@@ -12,9 +12,21 @@ from scipy import integrate, special
 
 import fastbms as fb
 
+from . import _embedded as embedded
 from . import _processes as processes
 from ._cases import call_of, twin_times
-from ._inputs import QUICK, VOXELS, alpha, bold, design, evidence, nine_designs, normal
+from ._inputs import (
+    QUICK,
+    VOXELS,
+    alpha,
+    bold,
+    coloured,
+    design,
+    evidence,
+    nine_designs,
+    normal,
+    subsets,
+)
 from ._timing import best_times
 
 SAMPLE = 2 if QUICK else 60  # voxels on which a baseline that loops over them is timed
@@ -55,6 +67,33 @@ def _cv_lme(bound, **options):
 def _nine_designs():
     Y, (designs, union) = bold(VOXELS), nine_designs()
     return best_times(lambda: fb.glm.cv_lme(Y, designs, folds=4), lambda: union.T @ Y)
+
+
+def _subsets(optional):
+    return partial(fb.glm.cv_lme, bold(VOXELS), subsets(optional), folds=4)
+
+
+def _own_noise():
+    def fit(Y, X):
+        return fb.glm.cv_lme(Y, X, folds=4, cov=fb.glm.estimate_ar1(Y, X, folds=4))
+
+    return partial(fit, coloured(VOXELS), design())
+
+
+def _in_products(make, bound):
+    def measure():
+        call, X = make(), design()
+        return best_times(call, lambda: X.T @ call.args[0])
+
+    return Target("`X.T @ Y`", bound, measure)
+
+
+def _against_variational(method, k, bound):
+    def measure():
+        call = partial(fb.group.rfx, evidence(VOXELS, k))
+        return best_times(partial(call, method=method), call)
+
+    return Target('`"vb"`', bound, measure)
 
 
 def _per_voxel(ours, theirs, data):
@@ -168,9 +207,23 @@ def working_bytes(call):
     return peak - kept
 
 
-def _memory_share(name):
-    call = call_of(name, "fast")
-    return working_bytes(call), call.args[0].nbytes
+def _memory_share(bound, make, *arguments):
+    def measure():
+        call = make(*arguments)
+        return working_bytes(call), call.args[0].nbytes
+
+    return Target("`Y`", bound, measure, unit="B")
+
+
+def _memory_growth(make, *arguments):
+    def measure():
+        return [working_bytes(make(*arguments, factor)) for factor in (10, 1)]
+
+    return Target("usual size", 1.5, measure, unit="B")
+
+
+def _by_method(method, k, factor):
+    return partial(fb.group.rfx, evidence(factor * VOXELS, k), method=method)
 
 
 def _start(code):
@@ -202,13 +255,18 @@ def _rfx(k):
 
 
 TARGETS = {
-    "cvLME": _cv_lme(1.2),
+    "cvLME": _cv_lme(0.9),
     "cvLME, float32": _cv_lme(1.5, convert=lambda Y: Y.astype(np.float32)),
     "cvLME, int16": _cv_lme(1.5, convert=lambda Y: Y.astype(np.int16)),
     "cvLME, Fortran order": _cv_lme(1.5, convert=np.asfortranarray),
     "cvLME, AR(1)": _cv_lme(1.5, cov=lambda: fb.AR1(0.3)),
     "cvLME, 6 nuisance columns": _cv_lme(1.5, columns=22, nuisance=lambda: design(6, seed=3)),
     "cvLME, 9 designs": Target("`X_union.T @ Y`", 1.6, _nine_designs),
+    "cvLME, 64 subsets": _in_products(partial(_subsets, 6), 1.8),
+    "cvLME, 1,024 subsets": _in_products(partial(_subsets, 10), 12),
+    "estimate_ar1, then cvLME": _in_products(_own_noise, 10),
+    "glm_cv_lme_block in prange": Target("`cv_lme`", 1.3, embedded.cv_lme_times),
+    "rfx_block in prange": Target("`rfx`", 1.3, embedded.rfx_times),
     "glm.mle": _against_product("mle", 2.5),
     "glm.posterior": _against_product("posterior", 2.5),
     "glm.lme": _against_product(
@@ -216,6 +274,11 @@ TARGETS = {
     ),
     **{f"exceedance, k = {k}": _faster("`quad`", 1500, _exceedance, k) for k in (3, 9)},
     **{f"rfx, {k} models": _faster("groupBMC", 1200, _rfx, k) for k in (3, 9)},
+    **{
+        f"rfx, {method}, {k} models": _against_variational(method, k, bound)
+        for method, bounds in {"exact": {2: 1, 3: 1, 4: 4, 5: 30}, "ep": {9: 1.5, 48: 1.5}}.items()
+        for k, bound in bounds.items()
+    },
     "rfx, one 22 x 3 table": _faster("groupBMC", 30, _one_table),
     "posterior probabilities": _faster("`softmax`", 5, _softmax),
     "family evidence": _faster("`logsumexp`", 5, _logsumexp),
@@ -234,20 +297,19 @@ TARGETS = {
         )
         for job in SCALED_JOBS
     },
-    "memory: cvLME": Target("`Y`", 0.1, partial(_memory_share, "glm.cv_lme"), unit="B"),
+    "memory: cvLME": _memory_share(0.1, call_of, "glm.cv_lme", "fast"),
+    "memory: 1,024 subsets": _memory_share(0.1, _subsets, 10),
+    "memory: estimate_ar1, then cvLME": _memory_share(0.1, _own_noise),
     **{
-        f"memory: {name}": Target("`Y`", 0.5, partial(_memory_share, name), unit="B")
+        f"memory: {name}": _memory_share(0.5, call_of, name, "fast")
         for name in ("glm.mle", "mglm.cv_lme", "poisson.cv_lme")
     },
     **{
-        f"memory, 10 x: {job}": Target(
-            "usual size",
-            1.5,
-            lambda job=job: [working_bytes(scaled_call(job, f)) for f in (10, 1)],
-            unit="B",
-        )
+        f"memory, 10 x: {job}": _memory_growth(scaled_call, job)
         for job in ("cvLME, voxels", "rfx, voxels")
     },
+    "memory, 10 x: exact, voxels": _memory_growth(_by_method, "exact", 4),
+    "memory, 10 x: ep, voxels": _memory_growth(_by_method, "ep", 9),
     "import fastbms": Target("importing Numba, SciPy", 1.3, partial(_start, "import fastbms")),
     "small job, new process": Target(
         "importing Numba, SciPy", 2.5, partial(_start, processes.SMALL_JOB)

@@ -19,3 +19,12 @@ def timeraw_small_job_on_an_empty_cache():
 
 
 timeraw_small_job_on_an_empty_cache.repeat = 1
+
+
+class EmptyCache:
+    params = [list(_processes.COLD_JOBS)]  # noqa: RUF012
+    param_names = ("job",)
+    repeat, rounds = 1, 1
+
+    def timeraw_job(self, job):
+        return _processes.COLD_JOBS[job]

@@ -1,9 +1,11 @@
 import os
 from functools import partial
 
+import numpy as np
+
 import fastbms as fb
 
-from . import _cases, _inputs, _targets
+from . import _cases, _inputs, _processes, _targets
 
 
 class _Warm:
@@ -37,6 +39,21 @@ class Sizes(_Warm):
         return _targets.working_bytes(self.call)
 
     track_working_memory.unit = "bytes"
+
+
+class Models(_Warm):
+    params = [[3, 9, 48]]  # noqa: RUF012
+    param_names = ("models",)
+
+    def setup(self, models):
+        self.prepare(partial(fb.group.rfx, _inputs.evidence(_inputs.VOXELS, models)))
+
+
+class FineRuns(_Warm):
+    """``fastbms cvlme`` on float32 ``.nii.gz`` runs at 2 mm."""
+
+    def setup(self):
+        self.prepare(_processes.SubjectFiles(np.float32, _processes.GRID_OF_2_MM).analyse)
 
 
 class WeakEvidence(_Warm):
