@@ -1,5 +1,6 @@
 """Groups, conditions, names and figures."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -227,4 +228,63 @@ def test_maps_of_groups_and_conditions(rng, tmp_path, monkeypatch):
         paths = sorted(paths)
         return paths[::2] + paths[::-2]
 
+    assert run("*", "--conditions", *"10" * 6) == 1
+    assert run("*", "--conditions", *"01" * 6) == 0
     assert run("*") == run("*", "--conditions", *["pre"] * 6, *["post"] * 6, order=crossed) == 1
+
+
+def test_labels_that_the_paths_contradict(rng, tmp_path):
+    paths = {model: [] for model in "ab"}
+    for subject, session, model in itertools.product("123", ["post", "pre"], "ab"):
+        paths[model].append(tmp_path / f"sub-{subject}_ses-{session}_{model}.nii")
+        nib.Nifti1Image(rng.normal(size=(2, 2, 2)), np.eye(4)).to_filename(paths[model][-1])
+    with pytest.raises(ValueError, match="labelled 'Pre', but its path says 'post'"):
+        fb.neuro.group_maps(paths, tmp_path / "out", conditions=["Pre", "Post"] * 3)
+    for labels in ["post", "pre"], ["b", "a"]:
+        maps = fb.neuro.group_maps(paths, tmp_path / "out", conditions=labels * 3, overwrite=True)
+        assert maps.record["results"]["subjects"] == 3
+
+
+def test_a_series_of_groups_goes_by_its_index():
+    frame, codes = fits(0).reset_index(), (GROUPS == "patient") + 0
+    shuffled = frame.sample(frac=1, random_state=0)
+    for lme, groups in (
+        (shuffled, pd.Series(codes)),
+        (shuffled, pd.Series(codes, frame.subject)),
+        (shuffled.set_index("subject"), pd.Series(codes, frame.subject)),
+        (shuffled.assign(group=pd.Series(codes)), "group"),
+    ):
+        result = fb.group.between_groups(lme, groups)
+        assert sorted(result.groups[1].subjects) == list(frame.subject[::2])
+    with pytest.raises(ValueError, match="neither"):
+        fb.group.between_groups(fits(0), pd.Series(codes, range(5, 15)))
+
+
+@pytest.mark.parametrize("missing", [np.nan, None, pd.NA])
+def test_a_missing_label_is_no_group(missing):
+    labels = [missing, *GROUPS[1:].tolist()]
+    with pytest.raises(ValueError, match="no label"):
+        fb.group.between_groups(fits(0).assign(group=labels), "group")
+    with pytest.raises((TypeError, ValueError), match="missing"):
+        fb.group.between_groups(fits(0), labels)
+
+
+def test_frames_of_conditions_that_are_unclear_or_incomplete():
+    with pytest.raises(TypeError, match=r"pd\.concat"):
+        fb.group.between_conditions([fits(0), fits(3)])
+    with pytest.warns(UserWarning, match="nan_policy"):
+        assert np.isnan(fb.group.between_conditions(sessions()[1:]).exceedance).all()
+
+
+def test_the_command_names_what_is_wrong_with_groups(rfx):  # noqa: F811
+    named, frame = ("--group-column", "group"), fits(0).assign(group=GROUPS)
+    for label, message in ("NA", "no label"), ("Patient", "both 'Patient' and 'patient'"):
+        text = frame.assign(group=[label, *GROUPS[1:]]).to_csv()
+        assert message in rfx(text, *named) and message in str(rfx(text)["notes"])
+    long = frame.reset_index().melt(["subject", "group"], var_name="model")
+    long.loc[0, "group"] = "control"
+    assert "'sub-01' has 'control'" in rfx(long.to_csv(index=False), *named)
+    assert "not compared" in str(rfx(long.to_csv(index=False))["notes"])
+    assert "different people" in str(rfx(sessions().to_csv(), "--group-column", "session")["notes"])
+    both = sessions().assign(group=[*GROUPS] * 2).to_csv()
+    assert "line 2 and line 12" in rfx(both, *named)

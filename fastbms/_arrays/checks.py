@@ -111,7 +111,9 @@ def labels(value: Any, name: str, count: int, unit: str) -> tuple[Array, Array]:
             f"{name} needs one label for each of the {count} {unit}; got shape {array.shape}"
         )
     try:
-        if np.ma.is_masked(value) or (array != array).any():
+        # Among text, NumPy would turn NaN into "nan".
+        items = np.asarray(value, object) if isinstance(value, list | tuple) else array
+        if np.ma.is_masked(value) or (items != items).any():
             raise ValueError(f"{name} has missing labels; each of the {unit} needs one")
         distinct, positions = np.unique(array, return_inverse=True)
     except TypeError:

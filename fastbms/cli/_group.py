@@ -38,7 +38,7 @@ def run(options: Namespace) -> None:
         if "voxels_that_differ" in results:
             print(
                 f"the groups differ in {results['voxels_that_differ']:,} voxels, with probability "
-                "above 0.95"
+                "above 0.95; see groups_probability_same.nii.gz"
             )
         print(
             f"wrote {len(maps.files)} files; start with "

@@ -85,7 +85,7 @@ def _answer(table: Evidence, options: Namespace) -> Answers:
     if table.conditions:
         if not options.condition_column:
             table.notes.append(
-                f"subjects have a row for each of {listed(rows.conditions)}, which were compared"
+                f"the conditions {listed(rows.conditions)} of {table.factor} were compared"
             )
         each: dict[Hashable, group.RandomEffects] = {
             name: group.rfx(rows.lme[:, at], method=comparing, **own)
@@ -107,7 +107,8 @@ def _answer(table: Evidence, options: Namespace) -> Answers:
         return answers
     if not options.group_column:
         table.notes.append(
-            f"the groups {listed(sorted({*table.groups}))} were pooled, and then compared"
+            f"the groups {listed(sorted({*table.groups}))} of {table.factor} were pooled, and "
+            "then compared"
         )
     compared = group.between_groups(rows.lme, table.groups, method=comparing, **own)
     return answers._replace(parts=compared.groups, difference=compared)

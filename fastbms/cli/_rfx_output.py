@@ -128,11 +128,9 @@ def print_text(answers: Answers) -> None:
         named, kind = answers.named(result, part), "condition" if answers.agreement else "group"
         title = "all subjects" if part is None else f"{kind} {shortened(part)}"
         within = f", within families {result.within}" * bool(answers.families)
-        count = (
-            len({*named.subjects} & {*kept})
-            if part is not None and answers.difference
-            else len(kept)
-        )
+        count = len(kept)
+        if part is not None and answers.difference:
+            count = int(answers.usable[np.equal(table.groups or [], str(part))].sum())
         print(f"\n{title} ({count}), by method {result.method}{within}")
         _print_result(named, unit)
     if answers.difference:
@@ -157,7 +155,11 @@ def draw(answers: Answers, path: str) -> None:
 
     from .. import plot
 
-    rows = [(shortened(part), answers.named(own, part)) for part, own in answers.parts.items()]
+    kind = "condition" if answers.agreement else "group"
+    rows = [
+        (f"{kind} {shortened(part)}", answers.named(own, part))
+        for part, own in answers.parts.items()
+    ]
     if answers.agreement:
         rows.append(("across conditions", answers.named(answers.agreement)))
     if answers.pooled and not rows:

@@ -10,12 +10,13 @@ from .._arrays.checks import Array, Labels, NanPolicy, Seed, labels
 from .._arrays.evidence.frames import labelled_evidence
 from .._arrays.evidence.grid import Choices, Values
 from .._arrays.families import families_of
-from .._arrays.labelled import is_frame
-from .._arrays.report import Result
+from .._arrays.labelled import is_frame, is_labelled
+from .._arrays.report import Result, warn
 from ._derived import of_agreement, of_families, of_subjects
 from ._problem import (
     FamiliesLike,
     Method,
+    Names,
     Options,
     Within,
     by_name,
@@ -57,6 +58,32 @@ class BetweenGroups(Result):
         )
 
 
+def _aligned(groups: Labels | str, lme: ArrayLike, subjects: Names) -> object:
+    """A Series goes by its index: that of the DataFrame, or else the subjects' labels."""
+    if not (is_labelled(groups) and is_frame(lme)):
+        return groups
+    keys, rows, people = ([*map(str, own)] for own in (groups.index, lme.index, subjects))
+    same_kind = groups.index.name == lme.index.name
+    for wanted in (rows, people) if same_kind else (people, rows):
+        if wanted == keys:
+            return groups
+        if len({*keys}) == len(keys) and {*wanted} <= {*keys}:
+            label_of = dict(zip(keys, np.asarray(groups, object), strict=True))
+            return [label_of[key] for key in wanted]
+    if list(groups.index) != list(range(len(keys))):
+        raise ValueError(
+            "the index of groups names neither the rows of lme nor its subjects; to pair them by "
+            "position, pass groups.to_numpy()"
+        )
+    return groups
+
+
+def _explain_nan(result: Array) -> None:
+    """Among voxels a missing one is usual, but one table's NaN needs its reason."""
+    if np.ndim(result) == 0 and np.isnan(result):
+        warn('the result is NaN, as some evidence is missing; see nan_policy="omit"', UserWarning)
+
+
 def between_groups(
     lme: ArrayLike,
     groups: Labels | str,
@@ -81,6 +108,7 @@ def between_groups(
     lme : array_like, shape (subjects, models, ...)
     groups : array_like, shape (subjects,), or str
         Each subject's label, for two groups or more; or the name of a DataFrame's column.
+        A Series is matched to a DataFrame by its index.
     alpha0, families, method, nan_policy, rng, samples, within, values
         As for `rfx`. ``"auto"`` picks one method for all groups, by their total size.
 
@@ -103,7 +131,7 @@ def between_groups(
         table.models or range(evidence.rows),
         table.subjects or range(evidence.lead[0]),
     )
-    given = table.groups if column else by_name(groups, subjects)  # type: ignore[arg-type]
+    given = table.groups if column else _aligned(groups, lme, subjects)
     distinct, positions = labels(given, "groups", len(subjects), "subjects")
     if len(distinct) < 2:
         raise ValueError(f"groups must have at least 2 different labels; got {distinct.tolist()}")
@@ -116,6 +144,7 @@ def between_groups(
         part = problem._replace(evidence=of_subjects(problem.evidence, own))
         results[label] = select(part, names, [subjects[at] for at in own.tolist()])
     log_bf = sum((own.log_evidence for own in results.values()), start=-pooled.log_evidence)
+    _explain_nan(log_bf)
     with np.errstate(over="ignore"):
         return BetweenGroups(log_bf, 1 / (1 + np.exp(log_bf)), results, pooled)
 
@@ -171,4 +200,6 @@ def between_conditions(
     problem = pose(
         classes, families_of(None, 2), Options(alpha0, method, nan_policy, rng, samples, None)
     )
-    return select(problem, ["same", "different"], table.subjects or range(evidence.lead[0]))
+    result = select(problem, ["same", "different"], table.subjects or range(evidence.lead[0]))
+    _explain_nan(result.log_evidence)
+    return result

@@ -96,7 +96,8 @@ def widened(grid: Grid, keys: list[Column], models: Column, value: Column) -> Gr
         if count > 1:
             raise ValueError(
                 f"subject {quoted(key[0])} has {count} rows for model {quoted(model)}; expected "
-                "one, so sum its sessions, or name them with --condition-column"
+                "one, so sum its sessions or name their --condition-column; if they are different "
+                "people, name their --group-column"
             )
     rows = {key: at for at, key in enumerate(dict.fromkeys(key for key, _ in pairs))}
     columns = {model: at for at, model in enumerate(dict.fromkeys(models.cells))}

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..checks import Array
+from .factors import is_factor
 from .grid import Choices, Column, Doubt, Grid, stacked
 from .values import Comparison, compare, finite_rows, is_difference, is_whole, summary_of
 from .words import names_count, names_covariate, names_labels, names_summary
@@ -22,7 +23,7 @@ def _doubt(column: Column, cause: str) -> ColumnDoubt:
     return ColumnDoubt(
         f"{column} {cause}",
         f"pass --id-column {column.number} to leave it out, or --id-column none to keep it, or "
-        "name the models with --columns",
+        "name the models with --columns" + "; for groups, see --group-column" * is_factor(column),
     )
 
 

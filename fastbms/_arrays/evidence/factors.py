@@ -1,16 +1,18 @@
 """The columns that put subjects in groups, or a subject's rows in conditions."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from ..checks import Array
 from ..messages import listed, quoted
-from .grid import Choices, Column, Evidence, Grid
+from .grid import Choices, Column, Doubt, Evidence, Grid
 from .values import is_whole
 from .words import look_like_subjects, names_conditions, names_groups, names_labels
 
 _MOST_CODES = 12
+_NO_LABEL = "", "na", "n/a", "nan", "#n/a"
 
 
 class Factors(NamedTuple):
@@ -22,7 +24,7 @@ class Factors(NamedTuple):
         return [column for column in self if column]
 
 
-def _is_factor(column: Column) -> bool:
+def is_factor(column: Column) -> bool:
     """Whether it has a few levels, each on several rows: as text, or as small codes."""
     levels = len({*column.cells} - {""})
     coded = is_whole(column.values) and not (np.abs(column.values) > _MOST_CODES).any()
@@ -53,7 +55,7 @@ def find_factors(grid: Grid, choices: Choices) -> Factors:
         return Factors(None, None)
     free = [own for own in grid.columns if own.name and not settled & {own.name, str(own.number)}]
     named = [own for own in free if names_groups(str(own.name)) or names_conditions(str(own.name))]
-    found = [own for own in named if _is_factor(own)]
+    found = [own for own in named if is_factor(own)]
     for column in found:
         if names_conditions(str(column.name)) and _repeats_subjects(grid, column):
             return Factors(None, column)
@@ -61,6 +63,49 @@ def find_factors(grid: Grid, choices: Choices) -> Factors:
     found.sort(key=lambda own: not names_groups(str(own.name)))
     between = [own for own in found if not _repeats_subjects(grid, own)]
     return Factors(between[0] if between else None, None)
+
+
+def note_unused(grid: Grid, keys: list[Column], choices: Choices, notes: list[str]) -> None:
+    """A long table's other columns are ignored, which for groups must be said."""
+    used = {*(str(own.number) for own in keys), *choices.id_columns}
+    for column in grid.columns:
+        unused = not used & {column.name, str(column.number)}
+        if unused and names_groups(column.name or "") and is_factor(column):
+            notes.append(f"the groups of {column} were not compared; see --group-column")
+
+
+def require_one_group_each(subjects: Column, groups: Column, models: Column) -> None:
+    """In a long table, one label in two groups is two people only if each has rows enough."""
+    rows = Counter(zip(subjects.cells, groups.cells, strict=True))
+    in_all, most = Counter(subjects.cells), len(set(models.cells))
+    for (subject, group), count in rows.items():
+        if count < in_all[subject] <= most:
+            raise ValueError(
+                f"subject {quoted(subject)} has {quoted(group)} in {groups} on only some rows"
+            )
+
+
+def levels_of(
+    factor: Column, rows: list[int], grid: Grid, choices: Choices, notes: list[str]
+) -> list[str] | None:
+    """Each row's label; None for groups that nobody asked for and that cannot be compared."""
+    problems = [
+        f"{grid.places[i]} has no label in {factor}"
+        for i in rows
+        if factor.cells[i].lower() in _NO_LABEL
+    ]
+    levels, spellings = [factor.cells[i] for i in rows], dict[str, str]()
+    for level in dict.fromkeys(levels):
+        if (other := spellings.setdefault(level.casefold(), level)) != level:
+            problems.append(f"{factor} has both {quoted(other)} and {quoted(level)}")
+    if not problems:
+        if alone := [level for level, count in Counter(levels).items() if count == 1]:
+            notes.append(f"in {factor}, only one subject has {listed(alone)}")
+        return levels
+    if choices.group_column or choices.condition_column or not names_groups(str(factor.name)):
+        raise Doubt(problems[0], "mend that, or leave the line out with --skip-line")
+    notes.append(f"{problems[0]}, so groups were pooled and not compared")
+    return None
 
 
 def by_condition(table: Evidence) -> tuple[list[str], list[str], Array]:

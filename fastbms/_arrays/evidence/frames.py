@@ -15,6 +15,7 @@ from .interpret import interpret
 from .values import row_over_column_spread
 from .words import look_like_models, look_like_subjects, names_labels, names_models, say_nothing
 
+_MISSING = "nan", "None", "<NA>", "NaT"
 _REMEDY = (
     "give it one row for each subject and one column for each model, with any labels in its "
     "index. If it has that form already, pass its .to_numpy(), which is taken as it is"
@@ -28,8 +29,14 @@ def _texts(labels: object) -> list[str]:
     ]
 
 
+def _cells(values: object) -> list[str]:
+    """What is missing is empty, as in a file."""
+    pairs = zip(cast(list[object], values), _texts(values), strict=True)
+    return ["" if text in _MISSING and not isinstance(own, str) else text for own, text in pairs]
+
+
 def _column(number: int, name: str, cells: ArrayLike) -> Column:
-    texts = _texts(np.asarray(cells, object))
+    texts = _cells(np.asarray(cells, object))
     try:
         return Column(number, name, texts, floats(cells, name))
     except TypeError:
@@ -44,7 +51,7 @@ def grid_of(frame: Frame) -> Grid:
     index, names = frame.index, _texts(frame.columns)
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     columns = [
-        Column(at, str(level.name or ""), _texts(level), np.full(len(level), np.nan), is_text=True)
+        Column(at, str(level.name or ""), _cells(level), np.full(len(level), np.nan), is_text=True)
         for at, level in enumerate(levels, 1 - len(levels))
     ]
     columns += [_column(j + 1, name, frame.iloc[:, j]) for j, name in enumerate(names)]
@@ -100,6 +107,11 @@ def labelled_evidence(
     lme: ArrayLike, choices: Choices, pooled: bool = True, repeated: bool = False
 ) -> Labelled:
     """``lme`` as it is, unless it is a DataFrame. ``repeated`` asks for an axis of conditions."""
+    if repeated and isinstance(lme, list | tuple) and any(map(is_frame, lme)):
+        raise TypeError(
+            "a list of DataFrames does not say whether each is a subject or a condition; pass "
+            'pd.concat({"pre": first, "post": second}, names=["condition"])'
+        )
     if isinstance(lme, np.ndarray) or not is_frame(lme):
         return Labelled(lme)
     if min(lme.shape) < 1 or lme.shape[1] + lme.index.nlevels < 3:
@@ -115,7 +127,12 @@ def labelled_evidence(
         )
     subjects, _, values = by_condition(found) if repeated else (found.subjects, (), found.values)
     models = _originals(found.models, lme, lme.columns)
-    return Labelled(values, models, _originals(subjects, lme, lme.index), found.groups or ())
+    groups: Sequence[Hashable] = found.groups or ()
+    if choices.group_column in (names := _texts(lme.columns)):
+        given = np.asarray(lme.iloc[:, names.index(choices.group_column)]).tolist()
+        original = dict(zip(_texts(given), given, strict=True))
+        groups = [original.get(str(text), text) for text in groups]
+    return Labelled(values, models, _originals(subjects, lme, lme.index), groups)
 
 
 def warn_if_subjects_first(lme: ArrayLike) -> None:

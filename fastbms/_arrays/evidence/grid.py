@@ -88,6 +88,7 @@ class Evidence(NamedTuple):
     notes: list[str]
     groups: list[str] | None = None  # each row's
     conditions: list[str] | None = None
+    factor: str = ""  # what messages call the column of either
 
 
 class Doubt(ValueError):

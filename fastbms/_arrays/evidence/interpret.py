@@ -1,6 +1,5 @@
 """From a grid to subjects by models."""
 
-from collections import Counter
 from typing import cast, get_args
 
 import numpy as np
@@ -9,10 +8,10 @@ from ..checks import Array
 from ..messages import listed, quoted
 from .arrangement import filled_down, has_subjects_in_columns, long_columns, transposed, widened
 from .columns import ColumnDoubt, label_columns, model_columns
-from .factors import Factors, find_factors
+from .factors import Factors, find_factors, levels_of, note_unused, require_one_group_each
 from .grid import Choices, Column, Doubt, Evidence, Grid, Values, stacked
 from .rows import subject_rows
-from .words import criterion_in, look_like_subjects, names_groups, names_labels, words_of
+from .words import criterion_in, look_like_subjects, names_labels, words_of
 
 # What turns each kind of value into a log evidence.
 FACTORS: dict[Values, float] = {"lme": 1.0, "nll": -1.0, "bic": -0.5, "aic": -0.5}
@@ -99,15 +98,24 @@ def _kind(names: list[str], values: Array, given: Values | None, notes: list[str
     return given or "lme"
 
 
-def _require_distinct(labels: list[Column], factors: list[Column], rows: list[int]) -> None:
+def _require_distinct(
+    labels: list[Column], factors: list[Column], rows: list[int], places: list[str]
+) -> None:
     keys = [own for own in labels if own.name is not None and names_labels(own.name)]
     keys += [own for own in labels if look_like_subjects(own.cells)]
     keys = [own for own in keys if own.name != ""] or keys
-    counts = Counter(tuple(column.cells[i] for column in keys and keys + factors) for i in rows)
-    for key, count in counts.items():
-        if count > 1 and any(key):
+    seen: dict[tuple[str, ...], int] = {}
+    for i in rows:
+        key = tuple(column.cells[i] for column in keys and keys + factors)
+        if seen.setdefault(key, i) != i and any(key):
+            cause = f"subject {quoted(key[0])} has several rows"
+            if factors:
+                raise Doubt(
+                    f"{cause} for {quoted(key[-1])}, {places[seen[key]]} and {places[i]}",
+                    "keep one, as only one column of groups or conditions is compared at a time",
+                )
             raise Doubt(
-                f"subject {quoted(key[0])} has several rows",
+                cause,
                 "pass --condition-column if they are its conditions, --group-column or "
                 "--all-rows if they are different people, or "
                 "--long SUBJECT MODEL VALUE if there is a row for each model",
@@ -132,6 +140,9 @@ def interpret(grid: Grid, choices: Choices, notes: list[str]) -> Evidence:
         if not choices.long_columns:
             notes.append(f"it was read as a long table: {subjects} by {models}, values in {value}")
         picked = choices.model_columns or list(dict.fromkeys(models.cells))
+        note_unused(filled, keys, choices, notes)
+        if factors.group:
+            require_one_group_each(subjects, factors.group, models)
         wide = widened(grid, [subjects, *factors.columns], models, value)
         factors = Factors(
             *(own and own._replace(number=-1, cells=wide.columns[1].cells) for own in factors)
@@ -189,7 +200,7 @@ def _read_wide(
         rows = subject_rows(stacked(models), subjects, grid.places, notes)
         # Groups may each number their subjects from 1, but only those that the user names.
         apart = factors.columns if choices.group_column or factors.condition else []
-        _require_distinct(labels, apart, rows)
+        _require_distinct(labels, apart, rows, grid.places)
     if not rows:
         raise Doubt("no row is a subject's", "pass --all-rows if they all are")
     if len(rows) < len(subjects):
@@ -208,19 +219,11 @@ def _read_wide(
     values = np.ascontiguousarray(stacked(models))
     kind = _kind(names if value_name is None else [value_name], values, given, notes)
     places = [grid.places[i] for i in rows]
-    groups, conditions = (own and _levels(own, rows, grid, choices, notes) for own in factors)
-    return Evidence(
-        names, [subjects[i] for i in rows], places, values, kind, notes, groups, conditions
-    )
-
-
-def _levels(
-    factor: Column, rows: list[int], grid: Grid, choices: Choices, notes: list[str]
-) -> list[str] | None:
-    for i in (i for i in rows if not factor.cells[i]):
-        problem = f"{grid.places[i]} has nothing in {factor}"
-        if choices.group_column or choices.condition_column or not names_groups(str(factor.name)):
-            raise Doubt(problem, "fill it in, or leave that line out with --skip-line")
-        notes.append(f"{problem}, so groups were pooled and not compared")
-        return None
-    return [factor.cells[i] for i in rows]
+    groups, conditions = (own and levels_of(own, rows, grid, choices, notes) for own in factors)
+    subjects, factor = [subjects[i] for i in rows], "".join(map(str, factors.columns))
+    if groups and len(set(zip(subjects, groups, strict=True))) > len(set(subjects)) > 1:
+        notes.append(
+            "subjects of one label in several groups were taken for different people; if they are "
+            "the same, use --condition-column"
+        )
+    return Evidence(names, subjects, places, values, kind, notes, groups, conditions, factor)

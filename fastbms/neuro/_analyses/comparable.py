@@ -1,7 +1,8 @@
 """Refuse evidence maps that their paths or their records show not to belong together."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -142,4 +143,24 @@ def require_same_subjects(conditions: list[list[Image]]) -> None:
                 raise ValueError(
                     f"conditions are paired wrongly: {first.name} stands against {file.name}; list "
                     f"the subjects in one order for all conditions, or {IGNORE}"
+                )
+
+
+def _words(path: str) -> set[str]:
+    """Those of a path that could name a group or condition; of numbers, only a session's."""
+    found = r"[^\W\d_]+", r"[^\W\d_][^\W_]*", r"(?<![^\W_])ses-?0*(\d+)"
+    return {word for pattern in found for word in re.findall(pattern, path.casefold())}
+
+
+def require_fitting_labels(images: list[Image], given: Sequence[str]) -> None:
+    """If each path names one of the groups or conditions, it must be the one given for it."""
+    keys = [label.casefold().removeprefix("ses-").lstrip("0") or "0" for label in given]
+    words = [_words(str(image.path or "")) for image in images]
+    telling = set(keys) - set.intersection(*words)
+    if all(len(own & telling) == 1 for own in words):
+        for image, label, key, own in zip(images, given, keys, words, strict=True):
+            if key not in own:
+                raise ValueError(
+                    f"{image.name} is labelled {label!r}, but its path says "
+                    f"{min(own & telling)!r}; give the labels in the maps' order, or {IGNORE}"
                 )

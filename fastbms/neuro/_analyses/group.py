@@ -17,7 +17,13 @@ from .._outputs.records import Record, describe_input
 from .._readers.evidence import load_evidence
 from .._readers.images import Image, ImageLike
 from .._readers.masks import mask_voxels
-from .comparable import require_distinct, require_labels, require_records, require_same_subjects
+from .comparable import (
+    require_distinct,
+    require_fitting_labels,
+    require_labels,
+    require_records,
+    require_same_subjects,
+)
 
 _METHODS = "vb", "gibbs", "exact", "ep", "auto"
 _CLASSES = ["same", "different"]
@@ -124,7 +130,7 @@ def group_maps(
     names, unit = list(families or models), "family" if families else "model"
     require_file_names(names, unit, "_alpha.nii.gz")
     method = method or ("vb" if groups is None and conditions is None else "auto")
-    settings = {
+    settings: Record = {
         "families": {name: list(own) for name, own in families.items()} if families else None,
         "alpha0": None if alpha0 is None else np.asarray(alpha0, float).tolist(),
         "method": choice(method, "method", _METHODS),
@@ -155,13 +161,10 @@ def group_maps(
     if not ignore_labels:
         for members in sessions.values() or [range(count)]:
             require_labels({name: [own[at] for at in members] for name, own in maps.items()})
-        require_same_subjects(
-            [
-                [own[at] for at in members]
-                for members in sessions.values()
-                for own in list(maps.values())[:1]
-            ]
-        )
+        first = next(iter(maps.values()))
+        require_same_subjects([[first[at] for at in members] for members in sessions.values()])
+        if cohorts or sessions:
+            require_fitting_labels(first, settings["groups"] or settings["conditions"])
     require_records(maps, not ignore_records, notes)
 
     region = None if mask is None else Image(mask, "the mask")
@@ -190,12 +193,17 @@ def group_maps(
             map(grid.writer, (compared.log_bf, compared.probability_same)),
             strict=True,
         )
+        if alone := [label for label, members in cohorts.items() if len(members) == 1]:
+            notes.append(f"only one subject is in {listed(alone)}")
+        if lacking := np.count_nonzero(np.isnan(compared.log_bf)):
+            notes.append(f"{lacking} voxels lack a whole group, and are NaN in the comparison")
         results["voxels_that_differ"] = int(np.count_nonzero(compared.probability_same < 0.05))
     else:
         result = group.rfx(lme, **own)
     for label, found in parts.items():
         writers |= selection.field_writers(found, names, grid, selection.PART_FIELDS, f"{label}_")
     title = f"Same {unit} in all conditions" if sessions else f"Selected {unit}"
+    title += ", groups pooled" * bool(cohorts)
     title += f": {len(result.subjects)} subjects, {len(voxels):,} voxels"
     main, won = selection.selection_writers(result, shown, grid, title, notes)
     results = {
