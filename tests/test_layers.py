@@ -44,7 +44,7 @@ MAY_IMPORT = {
 }
 ON_TOP = {"__init__", "__main__", "cli", "neuro"}
 # Within neuro/, readers and outputs know nothing of the analyses, nor readers of the outputs.
-NEURO_ORDER = ["_readers", "_outputs", "_analyses"]
+NEURO_ORDER = ["_readers", "_outputs", "_analyses", "_study"]
 
 
 def imports(path):

@@ -53,6 +53,11 @@ def read(name):
     return nib.load(f"out/{name}.nii.gz").get_fdata()
 
 
+def first_colour():
+    colours = (255 * pictures.imread("out/overview.png")[..., :3]).round().reshape(-1, 3)
+    return (colours == (0x00, 0x72, 0xB2)).all(axis=1).mean()
+
+
 @pytest.mark.parametrize("policy", ["propagate", "omit"])
 def test_maps_equal_the_array_function(lme, policy):
     assert main(command("--nan-policy", policy)) == 0
@@ -68,8 +73,10 @@ def test_maps_equal_the_array_function(lme, policy):
     assert any(
         "1 voxels lack" in note for note in json.loads(Path("out/group.json").read_text())["notes"]
     )
-    colours = (255 * pictures.imread("out/overview.png")[..., :3]).round().reshape(-1, 3)
-    assert ((colours == (0x00, 0x72, 0xB2)).all(axis=1)).mean() > 0.02
+    assert main(command("--threshold", "0", "--overwrite")) == 0
+    assert first_colour() > 0.02
+    assert main(command("--overwrite")) == 0
+    assert first_colour() < 0.001  # noise does not pass the threshold
     assert main(command()) == 1
 
 

@@ -1,5 +1,6 @@
 """Users' text within our messages. Nothing heavy is imported here."""
 
+import difflib
 from collections.abc import Iterable
 
 _LONGEST_QUOTE = 60
@@ -31,3 +32,10 @@ def shortened(name: object) -> str:
     """A name as a table shows it."""
     text = str(name)
     return printable(text if len(text) <= _LONGEST_NAME else f"{text[:_LONGEST_NAME]}...")
+
+
+def nearest(name: str, valid: Iterable[str]) -> str:
+    """The end of a message about a mistyped name."""
+    by_folded = {own.casefold(): own for own in valid}
+    close = difflib.get_close_matches(name.casefold(), by_folded, 1, cutoff=0)
+    return f"; the nearest is {quoted(by_folded[close[0]])}" if close else ""

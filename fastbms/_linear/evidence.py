@@ -18,7 +18,7 @@ from ..kernels.glm.residuals import cv_lme_from_residuals_job
 from .projection import pass_cost, tile_step
 
 # Voxels are sorted by coefficient in pieces: this share of the data, within these sizes.
-_PIECE_SHARE, _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES = 1 / 12, 1 << 20, 1 << 25
+_PIECE_SHARE, _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES = 1 / 14, 1 << 20, 1 << 25
 _KEPT_PLANS = 256
 
 

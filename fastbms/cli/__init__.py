@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._arrays.messages import printable
-from ._arguments import build_parser
+from ._arguments import parse
 
 __all__ = ["main"]
 
@@ -29,7 +29,7 @@ def _show_warning(message: Any, *_: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    options = build_parser().parse_args(arguments)
+    options = parse(arguments)
     options.quiet = getattr(options, "quiet", False)
     log = logging.getLogger("fastbms")
     level = log.level

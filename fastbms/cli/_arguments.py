@@ -1,19 +1,21 @@
 """The commands' arguments. Nothing heavy is imported here, so that help is instant."""
 
 import argparse
+from collections.abc import Sequence
 from typing import Any, NoReturn, TypeAlias, TypedDict
 
 from .. import __version__
 from .._arrays.messages import printable
 
 _EXAMPLES = {
-    "demo": "fastbms demo",
+    "demo": "fastbms demo --bids simulated",
     "cvlme": """fastbms cvlme --bold run-*.nii.gz --model simple simple_run-*.tsv \\
       --model full full_run-*.tsv --nuisance confounds_run-*.tsv \\
       --nuisance-columns 'trans_*' 'rot_*' --high-pass 128 --out sub-01""",
     "group": """fastbms group --model simple sub-*/simple_cvlme.nii.gz \\
       --model full sub-*/full_cvlme.nii.gz --out group""",
     "rfx": "fastbms rfx fits.csv --values bic --method auto --plot fits.pdf",
+    "study": "fastbms study study.toml --dry-run",
     "warmup": "fastbms warmup",
 }
 
@@ -122,8 +124,30 @@ def _add_selection(parser: _Options) -> None:
 
 def _add_cvlme(parser: _Options) -> None:
     add = parser.add_argument
-    add("--bold", **_SEVERAL, metavar="RUN", required=True, help="4-D images; runs are the folds")
-    _add_named(parser, "--model", "DESIGN", "one table for each run; repeat for each model", True)
+    add(
+        "--bold",
+        **_SEVERAL,
+        metavar="RUN",
+        help="4-D images, GIFTI, CIFTI or tables of regions; runs are the folds",
+    )
+    add(
+        "--series",
+        action="append",
+        nargs="+",
+        dest="bold",
+        metavar="SCAN",
+        help="one run's 3-D files; repeat for each run",
+    )
+    _add_named(parser, "--model", "DESIGN", "one table for each run; repeat for each model")
+    add(
+        "--spm",
+        action="append",
+        nargs=2,
+        metavar=("NAME", "SPM.mat"),
+        help="in place of --bold and --model; repeat for each model",
+    )
+    add("--like-macs", action="store_true", help="with --spm, give the numbers of MACS")
+    add("--scans-folder", metavar="DIR", help="with --spm, look for the scans here first")
     add(
         "--nuisance",
         **_SEVERAL,
@@ -166,6 +190,12 @@ def _add_cvlme(parser: _Options) -> None:
     add(
         "--gap", type=int, default=10, help="scans between the halves of a single run (default: 10)"
     )
+    add("--atlas", metavar="IMG", help="score each region as a whole, by the multivariate GLM")
+    add("--searchlight", type=float, metavar="MM", help="likewise, spheres of this radius")
+    add("--probabilities", action="store_true", help="also write each model's probability")
+    add("--log-bf", metavar="MODEL", help="also write log Bayes factors against this model")
+    add("--average", **_SEVERAL, metavar="REGRESSOR", help="also write its model-averaged weight")
+    add("--save-designs", action="store_true", help="also write the designs, for a report")
     _add_decimal(parser)
     _add_output(parser)
 
@@ -220,18 +250,52 @@ def _add_rfx(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_group(parser: argparse.ArgumentParser) -> None:
-    text = "one evidence map for each subject; repeat for each model"
+    add, text = parser.add_argument, "a map for each subject, or a stack; repeat for each model"
     _add_named(parser, "--model", "MAP", text, True)
     _add_selection(parser)
     for option, question in ("groups", "they differ"), ("conditions", "subjects keep their model"):
         text = f"one for each map of a model, to test whether {question}"
         parser.add_argument(f"--{option}", **_SEVERAL, metavar="LABEL", help=text)
-    parser.add_argument(
+    add(
+        "--threshold",
+        type=float,
+        default=0.95,
+        metavar="P",
+        help="of protected exceedance (default: 0.95)",
+    )
+    add("--min-cluster", type=_count, default=1, metavar="N", help="the fewest voxels in a cluster")
+    add("--ffx", action="store_true", help="also write the maps of fixed effects")
+    add("--atlas", metavar="IMG", help="also write a table of the results by region")
+    add("--anatomy", metavar="IMG", help="what pictures are drawn on")
+    add("--report", action="store_true", help="also write report.html")
+    add(
         "--ignore-records",
         action="store_true",
         help="compare a subject's maps although their cvlme.json show other data or settings",
     )
     _add_output(parser)
+
+
+def _add_study(parser: _Options) -> None:
+    add = parser.add_argument
+    add("study", metavar="STUDY.toml", help="names the dataset, the task and the models")
+    add("--dry-run", action="store_true", help="list what was found and would be done")
+    add(
+        "--participant-label",
+        **_SEVERAL,
+        metavar="LABEL",
+        help="compute only these subjects, and no group result",
+    )
+    add("--scheduler", metavar="ADDRESS", help="run the subjects on this Dask scheduler")
+    add("--overwrite", action="store_true", help="replace results of other inputs or settings")
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = build_parser()
+    options = parser.parse_args(arguments)
+    if options.command == "cvlme" and not (options.spm or (options.bold and options.model)):
+        parser.error("cvlme needs --bold and --model, or else --spm")
+    return options
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -259,10 +323,15 @@ def build_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, epilog=epilog, **shared)
 
     demo = command("demo", "analyse a simulated study")
-    for name, default in ("subjects", 22), ("voxels", 53_268), ("models", 3):
+    demo.add_argument(
+        "--bids", metavar="DIR", help="write a simulated BIDS study there, and run it"
+    )
+    demo.add_argument("--subjects", type=_count, help="default: 22, or 10 with --bids")
+    for name, default in ("voxels", 53_268), ("models", 3):
         demo.add_argument(f"--{name}", type=_count, default=default, help=f"default: {default}")
     _add_cvlme(command("cvlme", "write one subject's cvLME map for each model"))
     _add_group(command("group", "write maps of random-effects model selection"))
     _add_rfx(command("rfx", "random-effects model selection from a subjects-by-models table"))
+    _add_study(command("study", "analyse a BIDS dataset, from its derivatives to a report"))
     command("warmup", "compile every kernel into the cache")
     return parser

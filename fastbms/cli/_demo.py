@@ -8,10 +8,24 @@ from typing import Any
 import numpy as np
 
 from .. import glm, group, simulate
+from .._arrays.messages import printable
 from ._progress import counted
 
 
+def _run_bids(options: Namespace) -> None:
+    from .. import neuro
+    from ._study import conclude
+
+    study = neuro.simulate_study(options.bids, subjects=options.subjects or 10)
+    print(f"Simulated a BIDS study; running: fastbms study {printable(str(study))}", flush=True)
+    conclude(neuro.run_study(study, progress=not options.quiet), quiet=False)
+
+
 def run(options: Namespace) -> None:
+    if options.bids:
+        _run_bids(options)
+        return
+    options.subjects = options.subjects or 22
     seconds: dict[str, float] = {}
 
     def timed(stage: str, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:

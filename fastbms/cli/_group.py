@@ -19,6 +19,7 @@ _PASSED_ON = (
     "resample_mask",
     "ignore_labels",
     "ignore_records",
+    *("threshold", "min_cluster", "ffx", "atlas", "anatomy", "report"),
 )
 
 
@@ -32,15 +33,13 @@ def run(options: Namespace) -> None:
         **{name: getattr(options, name) for name in _PASSED_ON},
     )
     if not options.quiet:
+        first = "report.html" if options.report else "overview.png"
         results = maps.record["results"]
         for name, count in results["voxels_won"].items():
             print(f"{name} wins {count:,} of {results['voxels']:,} voxels")
         if "voxels_that_differ" in results:
             print(
                 f"the groups differ in {results['voxels_that_differ']:,} voxels, with probability "
-                "above 0.95; see groups_probability_same.nii.gz"
+                "above 0.95; see the map groups_probability_same"
             )
-        print(
-            f"wrote {len(maps.files)} files; start with "
-            f"{printable(str(maps.folder / 'overview.png'))}"
-        )
+        print(f"wrote {len(maps.files)} files; start with {printable(str(maps.folder / first))}")

@@ -17,19 +17,29 @@ if _missing := [
 _HOMES = {
     "CohortReport": "_analyses.cohort",
     "Maps": "_outputs.folder",
+    "StudyReport": "_study.run",
     "Subject": "_analyses.subject",
-    "cv_lme_maps": "_analyses.first_level",
-    "group_maps": "_analyses.group",
+    "cv_lme_maps": "_analyses.subject_maps",
+    "describe_study": "_study.plan",
+    "group_maps": "_analyses.group_maps",
     "run_cohort": "_analyses.cohort",
+    "run_study": "_study.run",
+    "simulate_study": "_study.simulate",
+    "spm_maps": "_analyses.spm",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from ._analyses.cohort import CohortReport as CohortReport
     from ._analyses.cohort import run_cohort as run_cohort
-    from ._analyses.first_level import cv_lme_maps as cv_lme_maps
-    from ._analyses.group import group_maps as group_maps
+    from ._analyses.group_maps import group_maps as group_maps
+    from ._analyses.spm import spm_maps as spm_maps
     from ._analyses.subject import Subject as Subject
+    from ._analyses.subject_maps import cv_lme_maps as cv_lme_maps
     from ._outputs.folder import Maps as Maps
+    from ._study.plan import describe_study as describe_study
+    from ._study.run import StudyReport as StudyReport
+    from ._study.run import run_study as run_study
+    from ._study.simulate import simulate_study as simulate_study
 else:
     __getattr__, __dir__ = _lazy.exports(__name__, _HOMES)

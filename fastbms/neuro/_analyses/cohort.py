@@ -93,8 +93,13 @@ def _holds(analysis: FirstLevel, computed: Computed) -> bool:
 def _analyse(
     subject: Subject, out: str, settings: Settings, ignore_labels: bool, overwrite: bool, call: str
 ) -> bool:
-    """Return whether results were written. ``call`` keeps Dask from reusing an answer."""
-    analysis = FirstLevel(subject, out, settings, ignore_labels)
+    """``call`` keeps Dask from reusing an answer."""
+    return bring_up_to_date(FirstLevel(subject, out, settings, ignore_labels), overwrite)
+
+
+def bring_up_to_date(analysis: FirstLevel, overwrite: bool) -> bool:
+    """Return whether results were written."""
+    out = str(analysis.folder.path)
     analysis.folder.prepare(overwrite=True)
     runs = [Named(run.name, run.path) for run in analysis.inputs.runs]
     key, found = (
@@ -148,6 +153,27 @@ def _outcomes(
             future.cancel()
 
 
+def run_tasks(
+    tasks: dict[str, Callable[[], bool]], executor: Executor | Client | None, progress: bool
+) -> CohortReport:
+    """Each task says whether it did any work. One that fails costs no other."""
+    outcomes = _outcomes(
+        tasks, executor.get_executor() if isinstance(executor, Client) else executor
+    )
+    worked, failed = {}, {}
+    for name, outcome in tqdm(outcomes, total=len(tasks), unit="subject", disable=not progress):
+        try:
+            worked[name] = outcome()
+        except Exception as error:
+            failed[name] = f"{type(error).__name__}: {error}"
+            LOG.warning("%s failed: %s", name, printable(failed[name]))
+    return CohortReport(
+        done=[name for name in tasks if worked.get(name) is True],
+        skipped=[name for name in tasks if worked.get(name) is False],
+        failed={name: failed[name] for name in tasks if name in failed},
+    )
+
+
 def run_cohort(
     subjects: Mapping[str, Subject],
     out: PathLike,
@@ -199,18 +225,4 @@ def run_cohort(
         name: partial(_analyse, Subject(**_portable(vars(own))), absolute(Path(out, name)), *shared)
         for name, own in subjects.items()
     }
-    outcomes = _outcomes(
-        tasks, executor.get_executor() if isinstance(executor, Client) else executor
-    )
-    worked, failed = {}, {}
-    for name, outcome in tqdm(outcomes, total=len(tasks), unit="subject", disable=not progress):
-        try:
-            worked[name] = outcome()
-        except Exception as error:
-            failed[name] = f"{type(error).__name__}: {error}"
-            LOG.warning("%s failed: %s", name, printable(failed[name]))
-    return CohortReport(
-        done=[name for name in subjects if worked.get(name) is True],
-        skipped=[name for name in subjects if worked.get(name) is False],
-        failed={name: failed[name] for name in subjects if name in failed},
-    )
+    return run_tasks(tasks, executor, progress)

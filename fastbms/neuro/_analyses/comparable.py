@@ -11,7 +11,7 @@ from .._outputs.staging import unfinished_files
 from .._readers.images import Image
 from .._readers.labels import IGNORE, Named, disagreement, labels_of, same_label
 from .settings import recorded_settings
-from .subject import MAP_SUFFIX
+from .subject import MAP_ENDING
 
 _SAME_SPAN = 1e-4
 
@@ -25,16 +25,16 @@ def require_distinct(maps: Mapping[str, list[Image]]) -> None:
 
 def _named(image: Image, model: str) -> Named:
     """A model's name labels nothing, even if it is ``sub-additive``."""
-    if image.path and Path(image.path).name == model + MAP_SUFFIX:
-        return Named(image.name, str(Path(image.path).with_name(MAP_SUFFIX)))
+    if image.path and Path(image.path).name == model + MAP_ENDING + image.suffix:
+        return Named(image.name, str(Path(image.path).with_name(MAP_ENDING + image.suffix)))
     return Named(image.name, image.path)
 
 
 def require_labels(maps: Mapping[str, list[Image]]) -> None:
     lists = [[_named(image, model) for image in own] for model, own in maps.items()]
     for model, images in maps.items():
-        for image in (image for image in images if str(image.path).endswith(MAP_SUFFIX)):
-            named = Path(str(image.path)).name.removesuffix(MAP_SUFFIX)
+        for image in images:
+            named = Path(str(image.path)).name.removesuffix(MAP_ENDING + image.suffix)
             if named != model and named in maps:
                 raise ValueError(
                     f"{image.name} is a map of model {named!r}, but is listed for {model!r}; swap "
@@ -70,6 +70,8 @@ def _basis(record: Record) -> dict[str, object]:
             return values or None
         return dict(zip(runs, map(digests, values), strict=True))
 
+    outputs = record.get("output_sha256", {})
+    noise_maps = [outputs[name] for name in outputs if name.partition(".")[0] == "ar1"]
     picked = sorted(settings.get("nuisance_columns") or ())
     dropped = settings["drop_first"], settings["drop_flagged"], by_run(inputs.get("sample_masks"))
     return {
@@ -79,7 +81,8 @@ def _basis(record: Record) -> dict[str, object]:
         "spans": by_run(results.get("nuisance_spans")),
         "filter": (settings.get("high_pass_hz"), by_run(results.get("tr"))),
         "scaling": by_run(results.get("run_scales")),
-        "noise": (results.get("ar1"), record.get("output_sha256", {}).get("ar1.nii.gz")),
+        "noise": (results.get("ar1"), noise_maps, settings["like_macs"]),
+        "regions": (digests(inputs.get("atlas")), settings["searchlight"]),
     }
 
 

@@ -33,6 +33,7 @@ _MOTION_PARAMETERS = 6
 
 class Designs(NamedTuple):
     models: list[Design]
+    given: list[Design]  # with their redundant columns
     joint: Array  # all their columns
     nuisance: Array
     spans: list[float]  # a fingerprint of each fold's nuisance
@@ -40,13 +41,16 @@ class Designs(NamedTuple):
     per_run: set[str]  # the names of the columns that were split by run
 
 
+def is_occasional(pattern: str) -> bool:
+    specific = len(pattern.strip("*?")) > 5 and fnmatch.filter(_OCCASIONAL, pattern)
+    return bool(specific or _OCCASIONAL_WORD.search(pattern))
+
+
 def require_matches(patterns: Sequence[str], tables: list[Regressors], notes: list[str]) -> None:
     """A pattern that matches nothing is a mistake, unless it is for columns such as outliers."""
     for pattern in patterns:
         lacking = [t for t in tables if not any(matches(name, [pattern]) for name in t.columns)]
-        occasional = _OCCASIONAL_WORD.search(pattern) or (
-            len(pattern.strip("*?")) > 5 and fnmatch.filter(_OCCASIONAL, pattern)
-        )
+        occasional = is_occasional(pattern)
         if len(lacking) < len(tables):
             if not occasional and (names := [table.name for table in lacking if table.columns]):
                 notes.append(f"the pattern {pattern!r} matches no column of {listed(names)}")
@@ -160,9 +164,10 @@ def build_designs(
         )
         for fold in folds
     ]
-    designs = []
+    designs, given = [], []
     for model, tables in zip(models, zip(*rests, strict=True), strict=True):
         design = _split_by_run(_stacked(model, list(tables), per_run, notes), per_run, folds)
+        given.append(design)
         designs.append(at_saved_precision(design, folds, blocks, notes))
     # Weights are each fold's own, so the folds' columns need not line up.
     nuisance = np.zeros((len(designs[0].matrix), max(own.matrix.shape[1] for own in blocks)))
@@ -171,6 +176,7 @@ def build_designs(
     split = {f"{name} in {fold.name}" for name in names if matches(name, per_run) for fold in folds}
     return Designs(
         designs,
+        given,
         joint_design(designs, folds, blocks),
         nuisance,
         [own.fingerprint() for own in blocks],

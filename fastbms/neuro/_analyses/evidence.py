@@ -39,7 +39,7 @@ class Models:
     """Making one refuses designs that cannot be cross-validated."""
 
     def __init__(self, designs: Designs, folds: Array, notes: list[str]) -> None:
-        self._designs, self._folds = designs, split(folds, len(folds))
+        self._designs, self.folds = designs, split(folds, len(folds))
         self._planner = partial(
             Planner,
             designs.models,
@@ -58,7 +58,7 @@ class Models:
 
     def _estimator(self) -> NoiseEstimator:
         widest = max((own.matrix for own in self._designs.models), key=lambda X: X.shape[1])
-        return NoiseEstimator([self._designs.joint, widest], self._folds, self._designs.nuisance)
+        return NoiseEstimator([self._designs.joint, widest], self.folds, self._designs.nuisance)
 
     def pooled_ar1(self, runs: Loaded, head: Array | None) -> float:
         """Over the columns ``head``, or over all."""
@@ -79,7 +79,7 @@ class Models:
         return self._planner(cov=AR1(rho) if rho else None).plan()
 
     def evidence(self, runs: Loaded, rho: float | Array) -> Array:
-        """Each model's cvLME within the mask, under one coefficient or each column's own."""
+        """Each model's cvLME in each column, under one coefficient or each column's own."""
         data = _ScaledVoxels(runs.stored, runs.scaling)
         if isinstance(rho, float):
             evidence = evaluate(data, self._plan(rho), Output()).out
@@ -88,4 +88,4 @@ class Models:
                 data, rho, self._plan, len(self._designs.models), Output()
             )
         evidence[:, ~runs.usable] = np.nan  # the runs' intercepts can make their zeros vary
-        return evidence[:, runs.inside]
+        return evidence

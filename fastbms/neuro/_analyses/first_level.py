@@ -1,35 +1,43 @@
 """One subject's cvLME maps, from runs and design tables."""
 
-from collections.abc import Mapping, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
 
 from ..._arrays.checks import Array
+from ..._arrays.messages import nearest, quoted
 from ..._paths import PathLike
 from .._outputs.folder import Folder, Maps
 from .._outputs.maps import map_writer
+from .._outputs.names import require_file_names
 from .._outputs.records import Record
+from .._outputs.tables import table_writer
+from .._readers.atlas import read_atlas
 from .._readers.headers import LONGEST_TR, SHORTEST_TR
-from .._readers.images import ImageLike
 from .._readers.masks import mask_voxels
 from .._readers.regressors import Regressors, TableLike, matches, read_regressors
-from .._readers.runs import reading
+from .._readers.runs import Loaded, reading
 from .._readers.timing import repetition_time, same_time
 from .intensity import head_voxels, run_scales
 from .scans import Fold, flagged_scans, fold_labels, make_folds, scans_of
-from .settings import Noise, Patterns, Settings, settings_of
-from .subject import MAP_SUFFIX, Inputs, PerRun, Subject
+from .settings import Settings
+from .subject import DESIGN_ENDING, MAP_ENDING, Inputs, Subject
 
-_NOISE_MAP = "ar1.nii.gz"
+if TYPE_CHECKING:
+    from .designs import Designs
+
 _DUMMIES = "non_steady_state_outlier*"
 
 
 class Computed(NamedTuple):
-    maps: Array  # (files, voxels)
+    """The maps and then the tables, in the order of their files."""
+
+    maps: Sequence[Array]
     voxels: Array  # their numbers in the grid
     results: Record
+    tables: Sequence[pd.DataFrame] = ()
 
 
 class FirstLevel:
@@ -44,16 +52,40 @@ class FirstLevel:
             raise ValueError("nuisance columns were picked, but no nuisance tables were given")
         if (settings.mask_threshold is not None or settings.resample_mask) and not self.inputs.mask:
             raise ValueError("--mask-threshold and --resample-mask need a mask")
-        self.folder = Folder(
-            out,
-            "cvlme",
-            [name + MAP_SUFFIX for name in self.inputs.models]
-            + [_NOISE_MAP] * (settings.noise == "voxel"),
-        )
+        self._require_fitting_regions()
+        self.folder = Folder(out, "cvlme", self._files())
         pairs = zip(self.inputs.runs, self.inputs.sampled, strict=True)
         self._scans = [scans_of(run, sampled, settings.drop_first) for run, sampled in pairs]
         filtered = self.inputs.runs if settings.high_pass_hz else []
         self.times = [repetition_time(run, settings.tr, self.notes) for run in filtered]
+
+    @property
+    def _is_regional(self) -> bool:
+        return bool(self.inputs.atlas or self.settings.searchlight)
+
+    def _require_fitting_regions(self) -> None:
+        settings = self.settings
+        if settings.searchlight and self.inputs.atlas:
+            raise ValueError("--atlas and --searchlight exclude each other; give one of them")
+        if settings.searchlight and not self.inputs.runs[0].is_volume:
+            raise ValueError("--searchlight needs volumes; for surfaces, use --atlas")
+        if self._is_regional and (settings.noise == "voxel" or settings.average):
+            raise ValueError(
+                "--noise voxel and --average are for single voxels, not for an atlas or searchlight"
+            )
+
+    def _files(self) -> list[str]:
+        settings, models = self.settings, list(self.inputs.models)
+        if (base := settings.log_bf) is not None and base not in models:
+            raise ValueError(f"--log-bf {quoted(base)} is not a model{nearest(str(base), models)}")
+        require_file_names(settings.average or (), "regressor", "_average")
+        maps = [name + MAP_ENDING for name in models] + ["ar1"] * (settings.noise == "voxel")
+        maps += [f"{name}_probability" for name in models if settings.probabilities]
+        maps += [f"{name}_log_bf" for name in models if base not in (None, name)]
+        maps += [f"{name}_average" for name in settings.average or ()]
+        tables = ["regions.tsv"] * bool(self.inputs.atlas)
+        tables += [name + DESIGN_ENDING for name in models if settings.save_designs]
+        return [name + self.inputs.runs[0].suffix for name in maps] + tables
 
     def _read(
         self, tables: Sequence[TableLike | None], label: str, patterns: Sequence[str] | None = None
@@ -101,57 +133,108 @@ class FirstLevel:
         options = self.settings.mask_threshold, self.settings.resample_mask, self.notes
         return mask_voxels(self.inputs.mask, self.inputs.runs[0], *options)
 
-    def compute(self, progress: bool) -> Computed:
-        inputs, settings, notes = self.inputs, self.settings, self.notes
+    def _load(self, progress: bool) -> tuple[Loaded, list[Fold], "Designs"]:
         # The runs decompress while the tables are read and SciPy and Numba are imported.
-        with reading(inputs.runs, self._mask()) as collect:
+        with reading(self.inputs.runs, self._mask()) as collect:
             from .designs import build_designs
+            from .estimates import Averager
             from .evidence import Models
 
+            inputs, settings, notes = self.inputs, self.settings, self.notes
             models = {
                 name: self._read(own, f"model {name!r}") for name, own in inputs.models.items()
             }
             confounds, folds = self._confounds_and_folds()
             designs = build_designs(models, confounds, folds, self.times, settings, notes)
-            space = Models(designs, fold_labels(folds, len(designs.nuisance)), notes)
+            self._space = Models(designs, fold_labels(folds, len(designs.nuisance)), notes)
+            self._averager = Averager(designs, self._space.folds, settings.average or [], notes)
             _ = inputs.described
-            runs = collect([fold.rows for fold in folds], progress)
-        head = np.flatnonzero(runs.usable) if inputs.mask else head_voxels(runs, folds[0])
-        if scales := run_scales(runs, folds, head, settings.scale_runs, notes):
-            runs.scaling[:] *= np.repeat(scales, [run.volumes for run in inputs.runs])[:, None]
-        rho: float | Array = 0.0 if isinstance(settings.noise, str) else settings.noise
-        if settings.noise == "voxel":
-            rho = space.voxel_ar1(runs)
-        if settings.noise == "ar1":
-            air = np.count_nonzero(runs.usable) - len(head)
-            rho = space.pooled_ar1(runs, head if air else None)
-            if air:
-                notes.append(
-                    f"{air} dark voxels were taken for air, and left out of the AR(1) estimate; "
-                    "--mask sets its voxels outright"
-                )
-        evidence, voxels = space.evidence(runs, rho), runs.voxels[runs.inside]
-        if failed := np.count_nonzero(np.isnan(evidence).any(axis=0)):
-            notes.append(
-                f"{failed} of {len(voxels)} voxels in the mask are NaN: missing or constant in "
-                "some run, or fitted exactly"
+            return collect([fold.rows for fold in folds], progress), folds, designs
+
+    def _noise(self, runs: Loaded, head: Array) -> float | Array:
+        if self.settings.noise == "voxel":
+            return self._space.voxel_ar1(runs)
+        if self.settings.noise != "ar1":
+            return 0.0 if isinstance(self.settings.noise, str) else self.settings.noise
+        if air := np.count_nonzero(runs.usable) - len(head):
+            self.notes.append(
+                f"{air} dark voxels were taken for air, and left out of the AR(1) estimate; "
+                "--mask sets its voxels outright"
             )
-        noise: Record = {"ar1": rho}
+        return self._space.pooled_ar1(runs, head if air else None)
+
+    def _evidence(
+        self, runs: Loaded, labels: Array, designs: "Designs", rho: float | Array
+    ) -> tuple[Array, list[pd.DataFrame]]:
+        """For each of the runs' columns; and the table of an atlas."""
+        like, names, radius = (
+            self.inputs.runs[0],
+            list(self.inputs.models),
+            self.settings.searchlight,
+        )
+        if self._is_regional:
+            from .regions import Multivariate, atlas_evidence, searchlight_evidence
+
+            scorer = Multivariate(designs, labels, runs, float(rho))
+        if self.inputs.atlas:
+            atlas = read_atlas(self.inputs.atlas, like, self.notes)
+            evidence, table = atlas_evidence(scorer, atlas, runs, names, self.notes)
+            return evidence, [table]
+        if radius:
+            evidence = searchlight_evidence(scorer, radius, like, runs, len(names))
+        else:
+            evidence = self._space.evidence(runs, rho)
+        if failed := np.count_nonzero(np.isnan(evidence).any(axis=0) & runs.inside):
+            cause = "among collinear voxels" if radius else "fitted exactly"
+            self.notes.append(
+                f"{failed} of {runs.inside.sum()} voxels in the mask are NaN: missing or constant "
+                f"in some run, or {cause}"
+            )
+        return evidence, []
+
+    def _comparisons(self, evidence: Array, runs: Loaded, rho: float | Array) -> list[Array]:
+        """The maps that were asked for, beyond evidence and noise."""
+        from ...models import posterior_probabilities
+
+        settings, names, maps = self.settings, list(self.inputs.models), list[Array]()
+        if settings.probabilities or settings.average:
+            probabilities = posterior_probabilities(evidence)
+            maps += list(probabilities) * settings.probabilities
+        if settings.log_bf is not None:
+            base = names.index(settings.log_bf)
+            maps += list(np.delete(evidence, base, axis=0) - evidence[base])
+        if settings.average:
+            maps += list(self._averager.average(runs, rho, probabilities))
+        return maps
+
+    def compute(self, progress: bool) -> Computed:
+        inputs, settings = self.inputs, self.settings
+        runs, folds, designs = self._load(progress)
+        has_air = inputs.runs[0].is_volume and not inputs.mask
+        head = head_voxels(runs, folds[0]) if has_air else np.flatnonzero(runs.usable)
+        if scales := run_scales(runs, folds, head, settings.scale_runs, self.notes):
+            runs.scaling[:] *= np.repeat(scales, [run.volumes for run in inputs.runs])[:, None]
+        rho, labels = self._noise(runs, head), fold_labels(folds, len(runs.stored))
+        evidence, tables = self._evidence(runs, labels, designs, rho)
+        maps, noise = list(evidence), Record(ar1=rho)
         if not isinstance(rho, float):
-            evidence = np.vstack([evidence, rho[runs.inside]])
-            noise = {
-                "ar1": None,
-                "ar1_quartiles": np.nanquantile(rho[head], [0.25, 0.5, 0.75]).tolist(),
-            }
+            maps.append(rho)
+            quartiles = np.nanquantile(rho[head], [0.25, 0.5, 0.75]).tolist()
+            noise = {"ar1": None, "ar1_quartiles": quartiles}
+        maps += self._comparisons(evidence, runs, rho)
+        if settings.save_designs:
+            tables += [pd.DataFrame(own.matrix, columns=own.columns) for own in designs.given]
         results = noise | {
-            "voxels": len(voxels),
+            "voxels": int(runs.inside.sum()),
             "tr": self.times or None,
             "fold_scans": [len(fold.rows) for fold in folds],
             "drifts": designs.drifts,
             "nuisance_spans": designs.spans,
             "run_scales": scales,
         }
-        return Computed(evidence, voxels, results)
+        return Computed(
+            [own[runs.inside] for own in maps], runs.voxels[runs.inside], results, tables
+        )
 
     def write(self, computed: Computed, overwrite: bool) -> Maps:
         contents = {
@@ -160,103 +243,9 @@ class FirstLevel:
             "results": computed.results,
         }
         writers = [map_writer(self.inputs.runs[0], own, computed.voxels) for own in computed.maps]
+        writers += map(table_writer, computed.tables)
         return self.folder.write(writers, contents, self.notes, overwrite)
 
     def run(self, overwrite: bool, progress: bool) -> Maps:
         self.folder.prepare(overwrite)
         return self.write(self.compute(progress), overwrite)
-
-
-def cv_lme_maps(
-    bold: PerRun[ImageLike],
-    models: Mapping[str, PerRun[TableLike]],
-    out: PathLike,
-    *,
-    nuisance: PerRun[TableLike | None] = None,
-    mask: ImageLike | None = None,
-    nuisance_columns: Patterns = None,
-    high_pass: float | None = None,
-    tr: float | None = None,
-    noise: Noise = "ar1",
-    gap: int = 10,
-    decimal: Literal[".", ","] | None = None,
-    per_run_columns: Patterns = None,
-    scale_runs: bool = False,
-    drop_first: int = 0,
-    drop_flagged: Patterns = None,
-    sample_masks: PerRun[ArrayLike | None] = None,
-    mask_threshold: float | None = None,
-    resample_mask: bool = False,
-    ignore_labels: bool = False,
-    overwrite: bool = False,
-    progress: bool = False,
-) -> Maps:
-    """Write ``NAME_cvlme.nii.gz`` for each model of one subject. Runs are the folds.
-
-    Parameters
-    ----------
-    bold : list of paths or nibabel images
-        The 4-D runs.
-    models : dict
-        Each model's name, and its design for each run: a path, DataFrame or array.
-    out : path
-    nuisance : list of tables, optional
-        One for each run, or None for a run without. A run's mean is always nuisance.
-    mask : path or image, optional
-        By default, the voxels that are finite and vary in every run.
-    nuisance_columns : list of str, optional
-        Shell-style patterns that pick columns of the nuisance tables.
-    high_pass : float, optional
-        The cut-off of cosine drifts: in Hz if below 1, and otherwise in seconds.
-    tr : float, optional
-        Seconds between scans, in place of the sidecars' and headers'.
-    noise : "ar1", "voxel", "iid" or float
-        Estimate one AR(1) coefficient, or one for each voxel, which is written to
-        ``ar1.nii.gz``; assume none; or use the given one.
-    gap : int
-        Scans left out between the halves of a single run.
-    decimal : "." or ",", optional
-        The tables' decimal mark, where it is ambiguous.
-    per_run_columns : list of str, optional
-        Patterns that pick columns of the designs which get their own weights in each run.
-    scale_runs : bool
-        Bring all runs to one gain.
-    drop_first : int
-        Scans to leave out at the start of each run. Tables may have or lack their rows.
-    drop_flagged : list of str, optional
-        Patterns that pick nuisance columns whose ones mark scans to leave out.
-    sample_masks : list of array_like, optional
-        For each run, the indices or flags of the scans to keep, as in nilearn.
-    mask_threshold : float, optional
-        Voxels of the mask count only above it.
-    resample_mask : bool
-        Take a mask on another grid, by the nearest voxel.
-    ignore_labels : bool
-        Pair files as they are listed, although their BIDS labels disagree.
-    overwrite, progress : bool
-
-    Examples
-    --------
-    >>> import tempfile, nibabel as nib, numpy as np, fastbms as fb
-    >>> rng = np.random.default_rng(0)
-    >>> runs = [nib.Nifti1Image(rng.normal(size=(3, 3, 2, 40)), np.eye(4)) for _ in range(2)]
-    >>> with tempfile.TemporaryDirectory() as out:
-    ...     fb.neuro.cv_lme_maps(runs, {"task": list(rng.normal(size=(2, 40)))}, out).files[0].name
-    'task_cvlme.nii.gz'
-    """
-    settings = settings_of(
-        nuisance_columns=nuisance_columns,
-        high_pass=high_pass,
-        tr=tr,
-        noise=noise,
-        gap=gap,
-        decimal=decimal,
-        per_run_columns=per_run_columns,
-        scale_runs=scale_runs,
-        drop_first=drop_first,
-        drop_flagged=drop_flagged,
-        mask_threshold=mask_threshold,
-        resample_mask=resample_mask,
-    )
-    subject = Subject(bold, models, nuisance, mask, sample_masks)
-    return FirstLevel(subject, out, settings, ignore_labels).run(overwrite, progress)

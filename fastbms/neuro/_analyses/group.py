@@ -1,22 +1,32 @@
-"""Maps of random-effects selection, from one evidence map per subject and model."""
+"""Random-effects selection from one evidence map per subject and model."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Literal
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ... import group
-from ..._arrays.checks import as_list, choice, number, whole_number
+from ... import models as comparison
+from ..._arrays.checks import Array, as_list, choice, number, whole_number
 from ..._arrays.families import family_positions
 from ..._arrays.messages import listed
 from ..._paths import PathLike
-from .._outputs import selection
 from .._outputs.folder import Folder, Maps
 from .._outputs.names import require_file_names
-from .._outputs.records import Record, describe_input
+from .._outputs.overview import draw_overview
+from .._outputs.records import Record, describe_input, new_record, read_record
+from .._outputs.selection import PART_FIELDS, Findings, Grid, Writers, field_maps, field_names
+from .._outputs.tables import table_writer
+from .._readers.atlas import read_atlas
 from .._readers.evidence import load_evidence
-from .._readers.images import Image, ImageLike
+from .._readers.formats import MapLike, open_image
+from .._readers.images import Image
 from .._readers.masks import mask_voxels
+from .._readers.series import unstacked
+from .anatomy import default_anatomy
 from .comparable import (
     require_distinct,
     require_fitting_labels,
@@ -24,20 +34,71 @@ from .comparable import (
     require_records,
     require_same_subjects,
 )
+from .findings import Display, own_regions, summarise
+from .subject import DESIGN_ENDING
 
 _METHODS = "vb", "gibbs", "exact", "ep", "auto"
 _CLASSES = ["same", "different"]
-_GROUP_FILES = "groups_log_bf.nii.gz", "groups_probability_same.nii.gz"
+_FIXED_FIELDS = "ffx_log_evidence", "ffx_probability"
 
 
-def _open_maps(models: Mapping[str, Sequence[ImageLike]]) -> dict[str, list[Image]]:
+class GroupSettings(NamedTuple):
+    """As for `group_maps`."""
+
+    families: Mapping[str, Sequence[str]] | None = None
+    alpha0: float | None = None
+    method: Literal["vb", "gibbs", "exact", "ep", "auto"] | None = None
+    nan_policy: Literal["propagate", "omit"] = "propagate"
+    seed: int = 0
+    within: Literal["dirichlet", "equal"] | None = None
+    groups: Sequence[str] | None = None
+    conditions: Sequence[str] | None = None
+    mask_threshold: float | None = None
+    resample_mask: bool = False
+    threshold: float = 0.95
+    min_cluster: int = 1
+    ffx: bool = False
+    report: bool = False
+
+    def checked(self) -> Record:
+        """As the record holds them."""
+        if self.groups is not None and self.conditions is not None:
+            raise ValueError("groups and conditions cannot be compared at once; give one of them")
+        if self.ffx and self.conditions is not None:
+            raise ValueError("--ffx is for one condition at a time")
+        if not 0 <= number(self.threshold, "threshold") < 1:
+            raise ValueError(f"threshold must be a probability below 1; got {self.threshold}")
+        if self.within is not None:
+            choice(self.within, "within", ("dirichlet", "equal"))
+        plain, families = self.groups is None and self.conditions is None, self.families
+        least = self.mask_threshold
+        return {
+            "families": {name: list(own) for name, own in families.items()} if families else None,
+            "alpha0": None if self.alpha0 is None else np.asarray(self.alpha0, float).tolist(),
+            "method": choice(self.method or ("vb" if plain else "auto"), "method", _METHODS),
+            "nan_policy": choice(self.nan_policy, "nan_policy", ("propagate", "omit")),
+            "seed": whole_number(self.seed, "seed", 0),
+            "within": self.within,
+            "groups": None if self.groups is None else list(map(str, self.groups)),
+            "conditions": None if self.conditions is None else list(map(str, self.conditions)),
+            "mask_threshold": None if least is None else number(least, "mask_threshold"),
+            "resample_mask": bool(self.resample_mask),
+            "threshold": float(self.threshold),
+            "min_cluster": whole_number(self.min_cluster, "min_cluster", 1),
+            "ffx": bool(self.ffx),
+            "report": bool(self.report),
+        }
+
+
+def _open_maps(models: Mapping[str, Sequence[MapLike] | MapLike]) -> dict[str, list[Image]]:
     maps = {
-        name: [Image(own, f"map {at} of {name!r}") for at, own in enumerate(as_list(given), 1)]
+        name: [open_image(own, f"map {at} of {name!r}") for at, own in enumerate(as_list(given), 1)]
         for name, given in models.items()
     }
-    if len({len(own) for own in maps.values()}) > 1 or not all(maps.values()):
-        counts = ", ".join(f"{name!r} has {len(own)}" for name, own in maps.items())
-        raise ValueError(f"every model needs one map for each subject, but {counts}")
+    counts = {name: sum(image.volumes for image in own) for name, own in maps.items()}
+    if len({*counts.values()}) > 1 or not all(counts.values()):
+        found = ", ".join(f"{name!r} has {count}" for name, count in counts.items())
+        raise ValueError(f"every model needs one map for each subject, but {found}")
     like, *others = (image for own in maps.values() for image in own)
     for image in others:
         image.require_grid_of(like)
@@ -65,157 +126,220 @@ def _members(labels: Sequence[str] | None, kind: str, count: int) -> dict[str, l
     return members
 
 
-def group_maps(
-    models: Mapping[str, Sequence[ImageLike]],
-    out: PathLike,
-    *,
-    families: Mapping[str, Sequence[str]] | None = None,
-    mask: ImageLike | None = None,
-    alpha0: float | None = None,
-    method: Literal["vb", "gibbs", "exact", "ep", "auto"] | None = "vb",
-    nan_policy: Literal["propagate", "omit"] = "propagate",
-    seed: int = 0,
-    within: Literal["dirichlet", "equal"] | None = None,
-    groups: Sequence[str] | None = None,
-    conditions: Sequence[str] | None = None,
-    mask_threshold: float | None = None,
-    resample_mask: bool = False,
-    ignore_labels: bool = False,
-    ignore_records: bool = False,
-    overwrite: bool = False,
-    progress: bool = False,
-) -> Maps:
-    """Write the maps of `fastbms.group.rfx`, the selected model, and an overview.
+class GroupLevel:
+    """One analysis across subjects. Making it reads headers only."""
 
-    Parameters
-    ----------
-    models : dict
-        Each model's name, and its evidence map for each subject, as paths or images.
-        All models list the subjects in one order.
-    out : path
-    families : dict, optional
-        Each family's name and models. Maps are then for the families.
-    mask : path or image, optional
-    alpha0, method, nan_policy, within
-        As for `fastbms.group.rfx`. ``method="auto"`` is the one to use, above all with groups or
-        conditions; ``None`` means that for them, and else ``"vb"``.
-    seed : int
-        For ``method="gibbs"``.
-    groups : list of str, optional
-        Each subject's group, to add the maps of `fastbms.group.between_groups`.
-    conditions : list of str, optional
-        Each map's condition, for the maps of `fastbms.group.between_conditions`. Every
-        condition lists the subjects in one order.
-    mask_threshold, resample_mask, ignore_labels
-        As for `cv_lme_maps`.
-    ignore_records : bool
-        Compare a subject's maps although their ``cvlme.json`` show other data or settings.
-    overwrite, progress : bool
-
-    Examples
-    --------
-    >>> import tempfile, nibabel as nib, numpy as np, fastbms as fb
-    >>> evidence = np.random.default_rng(0).normal(size=(2, 8, 3, 3, 2))
-    >>> a, b = ([nib.Nifti1Image(own, np.eye(4)) for own in model] for model in evidence)
-    >>> with tempfile.TemporaryDirectory() as out:
-    ...     fb.neuro.group_maps({"a": a, "b": b}, out).record["results"]["voxels"]
-    18
-    """
-    if not isinstance(models, Mapping) or len(models) < 2:
-        raise ValueError("group selection needs at least 2 models, each with a name and its maps")
-    if groups is not None and conditions is not None:
-        raise ValueError("groups and conditions cannot be compared at once; give one of them")
-    if mask is None and (mask_threshold is not None or resample_mask):
-        raise ValueError("--mask-threshold and --resample-mask need a mask")
-    names, unit = list(families or models), "family" if families else "model"
-    require_file_names(names, unit, "_alpha.nii.gz")
-    method = method or ("vb" if groups is None and conditions is None else "auto")
-    settings: Record = {
-        "families": {name: list(own) for name, own in families.items()} if families else None,
-        "alpha0": None if alpha0 is None else np.asarray(alpha0, float).tolist(),
-        "method": choice(method, "method", _METHODS),
-        "nan_policy": choice(nan_policy, "nan_policy", ("propagate", "omit")),
-        "seed": whole_number(seed, "seed", 0),
-        "within": None if within is None else choice(within, "within", ("dirichlet", "equal")),
-        "groups": None if groups is None else list(map(str, groups)),
-        "conditions": None if conditions is None else list(map(str, conditions)),
-        "mask_threshold": None
-        if mask_threshold is None
-        else number(mask_threshold, "mask_threshold"),
-        "resample_mask": bool(resample_mask),
-    }
-    positions = family_positions(list(models), families) if families else None
-    maps = _open_maps(models)
-    like, count = next((own[0], len(own)) for own in maps.values())
-    cohorts, sessions = _members(groups, "group", count), _members(conditions, "condition", count)
-    shown = _CLASSES if sessions else names
-    files = [
-        *selection.field_files(shown),
-        *selection.SHARED_FILES,
-        *(_GROUP_FILES if cohorts else ()),
-    ]
-    for part in cohorts | sessions:
-        files += selection.field_files(names, selection.PART_FIELDS, f"{part}_")
-    folder, notes = Folder(out, "group", files), list[str]()
-    folder.prepare(overwrite)
-    if not ignore_labels:
-        for members in sessions.values() or [range(count)]:
-            require_labels({name: [own[at] for at in members] for name, own in maps.items()})
-        first = next(iter(maps.values()))
-        require_same_subjects([[first[at] for at in members] for members in sessions.values()])
-        if cohorts or sessions:
-            require_fitting_labels(first, settings["groups"] or settings["conditions"])
-    require_records(maps, not ignore_records, notes)
-
-    region = None if mask is None else Image(mask, "the mask")
-    inside = (
-        mask_voxels(region, like, mask_threshold, resample_mask, notes) if region else slice(None)
-    )
-    lme, voxels = load_evidence(maps, inside, nan_policy == "omit", progress, notes)
-    grid, writers = selection.Grid(like, voxels), selection.Writers()
-    shared: Record = {
-        "families": positions,
-        "method": method,
-        "nan_policy": nan_policy,
-        "rng": seed,
-    }
-    own: Record = shared | {"alpha0": alpha0, "within": within}
-    results: Record = {}
-    parts: Mapping[Hashable, group.RandomEffects] = {}
-    if sessions:
-        parts = {name: group.rfx(lme[members], **own) for name, members in sessions.items()}
-        result = group.between_conditions(lme[np.transpose([*sessions.values()])], **shared)
-    elif cohorts:
-        compared = group.between_groups(lme, np.array(settings["groups"]), **own)
-        result, parts = compared.pooled, compared.groups
-        writers |= zip(
-            _GROUP_FILES,
-            map(grid.writer, (compared.log_bf, compared.probability_same)),
-            strict=True,
+    def __init__(
+        self,
+        models: Mapping[str, Sequence[MapLike] | MapLike],
+        out: PathLike,
+        settings: GroupSettings,
+        mask: MapLike | None = None,
+        atlas: MapLike | None = None,
+        anatomy: MapLike | None = None,
+    ) -> None:
+        if not isinstance(models, Mapping) or len(models) < 2:
+            raise ValueError(
+                "group selection needs at least 2 models, each with a name and its maps"
+            )
+        if mask is None and (settings.mask_threshold is not None or settings.resample_mask):
+            raise ValueError("--mask-threshold and --resample-mask need a mask")
+        self.settings, self.notes, families = settings.checked(), list[str](), settings.families
+        self._names, self._unit = list(families or models), "family" if families else "model"
+        require_file_names(self._names, self._unit, "_alpha")
+        self._families = family_positions(list(models), families) if families else None
+        self._given = _open_maps(models)
+        self._maps = {
+            name: [own for image in images for own in unstacked(image)]
+            for name, images in self._given.items()
+        }
+        self._like, self._first = (
+            next(iter(self._given.values()))[0],
+            next(iter(self._maps.values())),
         )
-        if alone := [label for label, members in cohorts.items() if len(members) == 1]:
-            notes.append(f"only one subject is in {listed(alone)}")
-        if lacking := np.count_nonzero(np.isnan(compared.log_bf)):
-            notes.append(f"{lacking} voxels lack a whole group, and are NaN in the comparison")
-        results["voxels_that_differ"] = int(np.count_nonzero(compared.probability_same < 0.05))
-    else:
-        result = group.rfx(lme, **own)
-    for label, found in parts.items():
-        writers |= selection.field_writers(found, names, grid, selection.PART_FIELDS, f"{label}_")
-    title = f"Same {unit} in all conditions" if sessions else f"Selected {unit}"
-    title += ", groups pooled" * bool(cohorts)
-    title += f": {len(result.subjects)} subjects, {len(voxels):,} voxels"
-    main, won = selection.selection_writers(result, shown, grid, title, notes)
-    results = {
-        "subjects": len(result.subjects),
-        "voxels": len(voxels),
-        "voxels_won": dict(zip(shown, won.tolist(), strict=True)),
-        "method": result.method,
-        "within": result.within,
-    } | results
-    inputs = {
-        "models": {name: list(map(describe_input, images)) for name, images in maps.items()},
-        "mask": None if region is None else describe_input(region),
-    }
-    contents = {"inputs": inputs, "settings": settings, "results": results}
-    return folder.write([(writers | main)[name] for name in files], contents, notes, overwrite)
+        self._cohorts = _members(settings.groups, "group", len(self._first))
+        self._sessions = _members(settings.conditions, "condition", len(self._first))
+        self._shown = _CLASSES if self._sessions else self._names
+        self._mask, self._atlas, self._anatomy = (
+            None if own is None else open_image(own, f"the {role}")
+            for role, own in (("mask", mask), ("atlas", atlas), ("anatomy", anatomy))
+        )
+        if not self._like.is_volume and (settings.min_cluster > 1 or self._anatomy):
+            raise ValueError(f"--min-cluster and --anatomy need volumes, unlike {self._like.name}")
+        if self._anatomy and (self._anatomy.volumes > 1 or not self._anatomy.is_volume):
+            raise ValueError(f"the anatomy {self._anatomy.name} must be one 3-D volume")
+        self.folder = Folder(out, "group", self._files())
+
+    def _files(self) -> list[str]:
+        first = [*field_names(self._shown), "omnibus_risk", "selected_model"]
+        more = [
+            "thresholded_model",
+            *["groups_log_bf", "groups_probability_same"] * bool(self._cohorts),
+        ]
+        for part in self._cohorts | self._sessions:
+            more += field_names(self._names, PART_FIELDS, f"{part}_")
+        more += field_names(self._names, _FIXED_FIELDS) * self.settings["ffx"]
+        return [
+            *(name + self._like.suffix for name in first),
+            # A map of regions is itself a table of that name.
+            "selected_model_labels.tsv" if self._like.suffix == ".tsv" else "selected_model.tsv",
+            "overview.png",
+            *(name + self._like.suffix for name in more),
+            *["clusters.tsv"] * self._like.is_volume,
+            *["regions.tsv"] * bool(self._atlas or own_regions(self._like)),
+            *["report.html"] * self.settings["report"],
+        ]
+
+    def _require_labels(self) -> None:
+        for members in self._sessions.values() or [range(len(self._first))]:
+            require_labels({name: [own[at] for at in members] for name, own in self._maps.items()})
+        require_same_subjects([[self._first[at] for at in own] for own in self._sessions.values()])
+        if labels := self.settings["groups"] or self.settings["conditions"]:
+            require_fitting_labels(self._first, labels)
+
+    def _options(self, *more: str) -> Record:
+        options = {name: self.settings[name] for name in ("method", "nan_policy", *more)}
+        return options | {"families": self._families, "rng": self.settings["seed"]}
+
+    def _between_conditions(self, lme: Array) -> group.RandomEffects:
+        by_subject = lme[np.transpose([*self._sessions.values()])]
+        return group.between_conditions(by_subject, **self._options())
+
+    def _evidence_at(self, lme: Array, voxels: Array | slice) -> Array:
+        """Each subject's log evidence of what is shown, up to a constant."""
+        if self._sessions:
+            return np.log(
+                np.maximum(self._between_conditions(lme[..., voxels]).attribution, 1e-300)
+            )
+        if self._families is None:
+            return lme[..., voxels]
+        by_model = lme[..., voxels].swapaxes(0, 1)
+        return comparison.log_family_evidence(by_model, self._families).swapaxes(0, 1)
+
+    def _select(self, lme: Array, results: Record) -> tuple[group.RandomEffects, dict[str, Array]]:
+        """The selection that is shown, and the maps of groups or conditions."""
+        options, maps = self._options("alpha0", "within"), {}
+        parts: Mapping[Hashable, group.RandomEffects] = {}
+        if self._sessions:
+            parts = {name: group.rfx(lme[own], **options) for name, own in self._sessions.items()}
+            result = self._between_conditions(lme)
+        elif self._cohorts:
+            compared = group.between_groups(lme, self.settings["groups"], **options)
+            result, parts = compared.pooled, compared.groups
+            maps = {
+                "groups_log_bf": compared.log_bf,
+                "groups_probability_same": compared.probability_same,
+            }
+            if alone := [label for label, members in self._cohorts.items() if len(members) == 1]:
+                self.notes.append(f"only one subject is in {listed(alone)}")
+            if lacking := np.count_nonzero(np.isnan(compared.log_bf)):
+                self.notes.append(
+                    f"{lacking} voxels lack a whole group, and are NaN in the comparison"
+                )
+            results["voxels_that_differ"] = int(np.count_nonzero(compared.probability_same < 0.05))
+        else:
+            result = group.rfx(lme, **options)
+        for label, found in parts.items():
+            maps |= field_maps(found, self._names, PART_FIELDS, f"{label}_")
+        return result, maps
+
+    def _fixed_effects(self, lme: Array) -> dict[str, Array]:
+        """All subjects have one model; a family's evidence is the mean of its models'."""
+        summed = np.zeros(lme.shape[1:])
+        for subject in lme:
+            summed += np.nan_to_num(subject, neginf=-np.inf)  # one that is omitted is all NaN
+        if self._families is not None:
+            summed = comparison.log_family_evidence(summed, self._families)
+        rows = [*summed, *comparison.posterior_probabilities(summed)]
+        return dict(zip(field_names(self._names, _FIXED_FIELDS), rows, strict=True))
+
+    def designs(self) -> dict[str, pd.DataFrame]:
+        """The first subject's, where its record lists them."""
+        found = {}
+        for name, (image, *_) in self._maps.items():
+            path = Path(image.path or "")
+            table = path.name.rpartition("_cvlme")[0] + DESIGN_ENDING
+            if table in read_record(path.parent, "cvlme").get("outputs", ()):
+                try:
+                    found[name] = pd.read_csv(path.with_name(table), sep="\t")
+                except (ValueError, OSError):  # a design without regressors is an empty file
+                    found[name] = pd.DataFrame()
+        return found
+
+    def _report_writer(self, found: Findings, contents: Record) -> Callable[[Path], None]:
+        from .._outputs.report import SubjectState, write_report
+
+        subjects = []
+        for image in self._first:
+            path = Path(image.path or "")
+            record = read_record(path.parent, "cvlme")
+            ours = path.name in record.get("outputs", ())
+            name = path.parent.name if ours else image.name
+            subjects.append(SubjectState(name, "included", record if ours else {}))
+        record = new_record("group", contents, self.notes, [])
+        return partial(write_report, found, record, subjects, self.designs(), {})
+
+    def run(
+        self, ignore_labels: bool, ignore_records: bool, overwrite: bool, progress: bool
+    ) -> tuple[Maps, Findings]:
+        settings, notes, like = self.settings, self.notes, self._like
+        self.folder.prepare(overwrite)
+        if not ignore_labels:
+            self._require_labels()
+        require_records(self._maps, not ignore_records, notes)
+        inside: Array | slice = slice(None)
+        if self._mask:
+            options = settings["mask_threshold"], settings["resample_mask"]
+            inside = mask_voxels(self._mask, like, *options, notes)
+        atlas = read_atlas(self._atlas, like, notes) if self._atlas else own_regions(like)
+        lme, voxels = load_evidence(
+            self._maps, inside, settings["nan_policy"] == "omit", progress, notes
+        )
+        grid, extra = Grid(like, voxels), Record()
+        result, maps = self._select(lme, extra)
+        title = (
+            f"Same {self._unit} in all conditions" if self._sessions else f"Selected {self._unit}"
+        )
+        title += ", groups pooled" * bool(self._cohorts) + f": {len(result.subjects)} subjects"
+        anatomy = self._anatomy or default_anatomy(like)
+        display = Display(settings["threshold"], settings["min_cluster"], atlas, anatomy)
+        evidence_at = partial(self._evidence_at, lme)
+        found = summarise(result, evidence_at, grid, self._shown, title, display, notes)
+        maps |= field_maps(result, self._shown) | (
+            self._fixed_effects(lme) if settings["ffx"] else {}
+        )
+        maps |= {
+            "omnibus_risk": result.omnibus_risk,
+            "selected_model": found.selected,
+            "thresholded_model": found.thresholded,
+        }
+        won, sure = (found.counts(own).tolist() for own in (found.selected, found.thresholded))
+        results = {
+            "subjects": len(result.subjects),
+            "voxels": len(voxels),
+            "voxels_won": dict(zip(self._shown, won, strict=True)),
+            "voxels_above_threshold": dict(zip(self._shown, sure, strict=True)),
+            "method": result.method,
+            "within": result.within,
+        }
+        inputs = {
+            "models": {name: list(map(describe_input, own)) for name, own in self._given.items()},
+            "mask": None if self._mask is None else describe_input(self._mask),
+        }
+        inputs |= {"atlas": describe_input(self._atlas)} if self._atlas else {}
+        contents = {"inputs": inputs, "settings": settings, "results": results | extra}
+        labels = pd.DataFrame({"index": range(1, len(won) + 1), "name": self._shown, "voxels": won})
+        tables = {
+            "selected_model.tsv": labels,
+            "selected_model_labels.tsv": labels,
+            "clusters.tsv": found.clusters,
+            "regions.tsv": found.regions,
+        }
+        writers: Writers = {
+            name: table_writer(own) for name, own in tables.items() if own is not None
+        }
+        writers |= grid.writers(maps) | {"overview.png": partial(draw_overview, found)}
+        if settings["report"]:
+            writers["report.html"] = self._report_writer(found, contents)
+        ordered = [writers[name] for name in self.folder.files]
+        return self.folder.write(ordered, contents, notes, overwrite), found

@@ -26,6 +26,12 @@ class Settings(NamedTuple):
     drop_flagged: list[str] | None = None
     mask_threshold: float | None = None
     resample_mask: bool = False
+    searchlight: float | None = None
+    probabilities: bool = False
+    log_bf: str | None = None
+    average: list[str] | None = None
+    save_designs: bool = False
+    like_macs: bool = False
 
 
 def recorded_settings(record: Record) -> Record:
@@ -63,6 +69,11 @@ def settings_of(
     drop_flagged: Patterns = None,
     mask_threshold: float | None = None,
     resample_mask: bool = False,
+    searchlight: float | None = None,
+    probabilities: bool = False,
+    log_bf: str | None = None,
+    average: Patterns = None,
+    save_designs: bool = False,
 ) -> Settings:
     return Settings(
         nuisance_columns=_patterns(nuisance_columns),
@@ -77,4 +88,9 @@ def settings_of(
         drop_flagged=_patterns(drop_flagged),
         mask_threshold=None if mask_threshold is None else number(mask_threshold, "mask_threshold"),
         resample_mask=bool(resample_mask),
+        searchlight=None if searchlight is None else positive(searchlight, "searchlight"),
+        probabilities=bool(probabilities),
+        log_bf=log_bf,
+        average=_patterns(average),
+        save_designs=bool(save_designs),
     )

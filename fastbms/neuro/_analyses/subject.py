@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -11,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from ..._arrays.checks import as_list
 from ..._paths import absolute
+from ..._tables.layout import Reading, read_table
 from .._outputs.names import require_file_names
 from .._outputs.records import Record, describe_input
-from .._readers.images import Image, ImageLike
+from .._readers.formats import MapLike, RunLike, open_image, open_run
+from .._readers.images import Image
 from .._readers.labels import (
     IGNORE,
     Named,
@@ -23,23 +26,25 @@ from .._readers.labels import (
     same_label,
 )
 from .._readers.regressors import TableLike
+from .._readers.series import Series
 from .scans import sampled_scans
 
 _Item = TypeVar("_Item")
 # One item for each run; that of a single run may stand alone.
 PerRun: TypeAlias = Sequence[_Item] | _Item
-MAP_SUFFIX = "_cvlme.nii.gz"
+MAP_ENDING, DESIGN_ENDING = "_cvlme", "_design.tsv"
 
 
 @dataclass(frozen=True)
 class Subject:
     """One subject's inputs, as for `cv_lme_maps`."""
 
-    bold: PerRun[ImageLike]
+    bold: PerRun[RunLike]
     models: Mapping[str, PerRun[TableLike]]
     nuisance: PerRun[TableLike | None] = None
-    mask: ImageLike | None = None
+    mask: MapLike | None = None
     sample_masks: PerRun[ArrayLike | None] = None
+    atlas: MapLike | None = None
 
 
 def _named(table: TableLike | None) -> Named:
@@ -48,24 +53,46 @@ def _named(table: TableLike | None) -> Named:
     return Named("", None)
 
 
+def _rows(designs: list[TableLike]) -> int:
+    """The length of a run's design. One that cannot be read is reported when its turn comes."""
+    for design in designs:
+        if not isinstance(design, str | os.PathLike):
+            return len(np.atleast_1d(design))
+        with suppress(ValueError, OSError):
+            return len(read_table(design, Reading(), [], [0]).places)
+    return 1
+
+
+def _overlap(first: Image, second: Image) -> bool:
+    """Whether two runs that start in one file would share scans."""
+    if isinstance(first, Series) and isinstance(second, Series) and len(first.files) == 1:
+        return bool({*first.picks()[:, 0]} & {*second.picks()[:, 0]})
+    return True
+
+
 class Inputs:
     """Making it reads headers only."""
 
     def __init__(self, subject: Subject, ignore_labels: bool) -> None:
         if not isinstance(subject.models, Mapping) or not subject.models:
             raise TypeError("models must map each model's name to its design tables")
-        require_file_names(subject.models, "model", MAP_SUFFIX)
-        self.runs = [Image(run, f"run {at}") for at, run in enumerate(as_list(subject.bold), 1)]
+        require_file_names(subject.models, "model", MAP_ENDING)
+        self.notes: list[str] = []
+        designs = as_list(next(iter(subject.models.values())))
+        self.runs = [
+            open_run(run, f"run {at + 1}", partial(_rows, designs[at : at + 1]), self.notes)
+            for at, run in enumerate(as_list(subject.bold))
+        ]
         self._require_runs()
         self.models: dict[str, list[TableLike]] = {
             name: self._per_run(own, f"model {name!r}") for name, own in subject.models.items()
         }
         self.nuisance: list[TableLike | None] = self._per_run(subject.nuisance, "nuisance")
-        self.mask = None if subject.mask is None else Image(subject.mask, "the mask")
+        self.mask = None if subject.mask is None else open_image(subject.mask, "the mask")
+        self.atlas = None if subject.atlas is None else open_image(subject.atlas, "the atlas")
         masks: list[ArrayLike | None] = self._per_run(subject.sample_masks, "sample_masks", "masks")
         masks = masks or [None] * len(self.runs)
         self.sampled = [sampled_scans(*pair) for pair in zip(masks, self.runs, strict=True)]
-        self.notes: list[str] = []
         if not ignore_labels:
             self._require_labels()
 
@@ -75,8 +102,11 @@ class Inputs:
         for number, run in enumerate(self.runs):
             run.require_grid_of(self.runs[0])
             if run.volumes < 2:
-                raise ValueError(f"{run.name} is a single volume; expected a 4-D run")
-            earlier = [own.path for own in self.runs[:number] if own.path]
+                raise ValueError(
+                    f"{run.name} is a single volume; expected a 4-D run, or a run's 3-D files "
+                    "after --series (in Python, as a list in the list)"
+                )
+            earlier = [own.path for own in self.runs[:number] if own.path and _overlap(own, run)]
             if run.path and any(os.path.samefile(run.path, path) for path in earlier):
                 raise ValueError(f"{run.name} is given twice, so it would be tested on itself")
 
@@ -129,6 +159,8 @@ class Inputs:
             "nuisance": [None if own is None else describe_input(own) for own in self.nuisance],
             "mask": None if self.mask is None else describe_input(self.mask),
         }
+        if self.atlas:
+            described["atlas"] = describe_input(self.atlas)
         if any(len(own) < run.volumes for own, run in zip(self.sampled, self.runs, strict=True)):
             described["sample_masks"] = [describe_input(np.array(own)) for own in self.sampled]
         return described

@@ -6,10 +6,16 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
+from nibabel.cifti2.cifti2 import Cifti2Image
+from nibabel.cifti2.cifti2_axes import ScalarAxis
+from nibabel.gifti.gifti import GiftiDataArray, GiftiImage, GiftiMetaData
 
 from ..._arrays.checks import Array
+from .._readers.flat import MAP_COLUMNS, STRUCTURE, Flat
 from .._readers.headers import normalise_quaternion, space_unit
 from .._readers.images import Image
+from .tables import table_writer
 
 
 def _copy_geometry(header: nib.Nifti1Header, image: nib.Nifti1Image) -> None:
@@ -23,11 +29,15 @@ def _copy_geometry(header: nib.Nifti1Header, image: nib.Nifti1Image) -> None:
         image.set_sform(*header.get_sform(coded=True))
 
 
-def map_of(like: Image, values: Array, voxels: Array, outside: float) -> nib.Nifti1Image:
-    """A NIfTI image with ``values`` in the given voxels."""
+def _filled(like: Image, values: Array, voxels: Array, outside: float) -> Array:
     flat = np.full(math.prod(like.grid), outside, values.dtype)
     flat[voxels] = values
-    header = like.source.header
+    return flat
+
+
+def map_of(like: Image, values: Array, voxels: Array, outside: float) -> nib.Nifti1Image:
+    """A NIfTI image with ``values`` in the given voxels."""
+    header, flat = like.source.header, _filled(like, values, voxels, outside)
     kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
     image = kind(flat.reshape(like.grid, order="F"), like.source.affine)
     if isinstance(header, nib.Nifti1Header):
@@ -35,7 +45,26 @@ def map_of(like: Image, values: Array, voxels: Array, outside: float) -> nib.Nif
     return image
 
 
+def _write_flat(like: Flat, values: Array, path: Path) -> None:
+    name = path.name.removesuffix(like.suffix)
+    if like.suffix == ".tsv":
+        table_writer(pd.DataFrame(dict(zip(MAP_COLUMNS, [like.locations, values], strict=True))))(
+            path
+        )
+    elif like.suffix == ".func.gii":  # GIFTI has no float64
+        array = GiftiDataArray(values.astype(np.float32), meta={"Name": name})
+        meta = GiftiMetaData({STRUCTURE: like.layout} if like.layout else {})
+        GiftiImage(darrays=[array], meta=meta).to_filename(path)
+    else:
+        image = Cifti2Image(values[None], (ScalarAxis([name]), like.layout))
+        image.nifti_header.set_intent("ConnParcelScalr" if like.locations else "ConnDenseScalar")
+        image.to_filename(path)
+
+
 def map_writer(
     like: Image, values: Array, voxels: Array, outside: float = np.nan
 ) -> Callable[[Path], None]:
+    """In the format of ``like``."""
+    if isinstance(like, Flat):
+        return lambda path: _write_flat(like, _filled(like, values, voxels, outside), path)
     return lambda path: map_of(like, values, voxels, outside).to_filename(path)

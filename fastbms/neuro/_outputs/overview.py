@@ -1,94 +1,99 @@
-"""One picture of a group analysis."""
+"""One picture of a group analysis: what passes the threshold, on anatomy."""
 
 import math
 import textwrap
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
-import matplotlib as mpl
 import nibabel as nib
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 
 from ..._arrays.checks import Array
 from ..._arrays.colours import distinct_colours
+from .._readers.masks import resampled
+from .maps import map_of
+from .selection import Findings
 
-_OUTSIDE, _TIE = "white", "#CCCCCC"
 _SLICES = 12
+_FAINT = 0.25
 # For slices across each axis: its letter, then the sides at their left and right.
 _VIEWS = ("x", "P", "A"), ("y", "L", "R"), ("z", "L", "R")
 
 
-def _draw_slices(figure: Any, image: Any, colours: Array) -> None:
-    image = nib.as_closest_canonical(image)
-    labels = np.asarray(image.dataobj)
+def background(found: Findings) -> nib.Nifti1Image:
+    """Grey from 0 to 1, on the results' grid; without anatomy, the analysed voxels."""
+    (like, voxels), anatomy = found.grid, found.anatomy
+    if anatomy:
+        values = resampled(np.nan_to_num(anatomy.volume()), anatomy, like)
+        if (bright := np.quantile(values[voxels], 0.98)) > 0:
+            return map_of(like, np.clip(0.8 * values / bright, 0, 1), np.arange(len(values)), 0)
+    return map_of(like, np.full(len(voxels), 0.55), voxels, 0)
+
+
+def _picks(labels: Array, across: int, used: Array) -> Array:
+    """In each stretch of slices, the one with most voxels above the threshold; else the middle."""
+    counts = (labels > 0).sum(axis=tuple({0, 1, 2} - {across}))
+    stretches = np.array_split(used, min(_SLICES, len(used)))
+    return np.array(
+        [own[counts[own].argmax() if counts[own].any() else len(own) // 2] for own in stretches]
+    )
+
+
+def _draw_slices(figure: SubFigure, found: Findings, colours: Array) -> None:
+    image = nib.as_closest_canonical(
+        map_of(found.grid.like, found.thresholded, found.grid.voxels, -1)
+    )
+    labels, grey = (
+        np.asarray(image.dataobj),
+        nib.as_closest_canonical(background(found)).get_fdata(),
+    )
     used = [np.unique(axis) for axis in np.nonzero(labels >= 0)]
     flat = [axis for axis in range(3) if len(used[axis]) == 1]
     across = flat[-1] if flat else 2
-    picks = used[across][
-        np.unique(((np.arange(_SLICES) + 0.5) * len(used[across]) / _SLICES).astype(int))
-    ]
-    plane = [axis for axis in range(3) if axis != across]
-    box = np.ix_(*(np.arange(used[axis][0], used[axis][-1] + 1) for axis in plane))
+    picks, plane = _picks(labels, across, used[across]), [a for a in range(3) if a != across]
+    box = tuple(slice(max(used[axis][0] - 2, 0), used[axis][-1] + 3) for axis in plane)
     sizes = np.linalg.norm(image.affine[:3, :3], axis=0)[plane]
-    palette = np.vstack([mpl.colors.to_rgba_array([_OUTSIDE, _TIE]), colours])
     columns, (letter, left, right) = math.ceil(math.sqrt(len(picks))), _VIEWS[across]
     for number, index in enumerate(picks):
         axes = figure.add_subplot(math.ceil(len(picks) / columns), columns, number + 1)
-        picture = palette[labels.take(index, across)[box].T + 1]
+        own, under = (whole.take(index, across)[box].T[..., None] for whole in (labels, grey))
+        picture = np.where(own > 0, colours[np.maximum(own[..., 0], 1) - 1, :3], under)
         axes.imshow(picture, origin="lower", interpolation="nearest", aspect=sizes[1] / sizes[0])
         centre = [index if axis == across else used[axis].mean() for axis in range(3)]
         axes.set_title(f"{letter} = {round((image.affine @ [*centre, 1])[across])} mm", fontsize=10)
         axes.set_axis_off()
-        for x, side, align in (
-            ((-0.01, left, "right"), (1.01, right, "left")) if number == 0 else ()
-        ):
-            axes.text(x, 0.5, side, transform=axes.transAxes, ha=align, va="center", color="0.3")
+        for x, side in ((0.05, left), (0.95, right)) if number == 0 else ():
+            axes.text(x, 0.04, side, transform=axes.transAxes, ha="center", color="white")
 
 
-def _draw_counts(axes: Any, names: list[str], won: Array, sure: Array, colours: Array) -> None:
-    rows = np.arange(len(names))
-    bars = axes.barh(rows, won, height=0.65, color=colours)
-    axes.barh(rows, sure, height=0.65, fill=False, hatch="///", edgecolor="black", linewidth=0)
-    axes.bar_label(
-        bars, [f"{count:,}\n({count / max(won.sum(), 1):.0%})" for count in won], padding=4
-    )
-    axes.set_yticks(rows, names, parse_math=False)
-    middle, reach = (len(names) - 1) / 2, max(len(names), 5) / 2 + 0.1
+def _draw_counts(axes: Axes, found: Findings, colours: Array) -> None:
+    rows, unit = np.arange(len(found.names)), "voxels" if found.grid.like.is_volume else "locations"
+    won, sure = found.counts(found.selected), found.counts(found.thresholded)
+    bars = axes.barh(rows, won, height=0.65, color=colours, alpha=_FAINT)
+    axes.barh(rows, sure, height=0.65, color=colours)
+    axes.bar_label(bars, [f"{a:,} of {b:,}" for a, b in zip(sure, won, strict=True)], padding=4)
+    axes.set_yticks(rows, [textwrap.fill(name, 24) for name in found.names], parse_math=False)
+    middle, reach = (len(rows) - 1) / 2, max(len(rows), 5) / 2 + 0.1
     axes.set(
-        xlabel="voxels won",
-        xlim=(0, 1.4 * max(won.max(), 1)),
+        xlabel=f"{unit} above the threshold, of those won",
+        xlim=(0, 1.7 * max(won.max(), 1)),
         ylim=(middle + reach, middle - reach),
     )
-    axes.locator_params(axis="x", nbins=4, integer=True)
+    axes.locator_params(axis="x", nbins=3, integer=True)
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def draw_overview(
-    image: Any, names: list[str], won: Array, sure: Array, title: str, path: Path
-) -> None:
-    """``image`` labels the winners from 1, ties 0, and the outside -1."""
-    colours, names = distinct_colours(len(names)), [textwrap.fill(name, 24) for name in names]
-    figure = Figure(figsize=(12.8, max(7.2, 0.5 * len(names))))
+def draw_overview(found: Findings, path: Path | BinaryIO) -> None:
+    colours, height = distinct_colours(len(found.names)), 0.5 * len(found.names)
+    volume = found.grid.like.is_volume
+    figure = Figure(figsize=(12.8, max(7.2, height)) if volume else (8, max(4, height + 1.5)))
     figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)
-    grid = figure.add_gridspec(1, 2, width_ratios=[2, 1])
-    slices, counts = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    _draw_slices(slices, image, colours)
-    _draw_counts(counts.subplots(), names, won, sure, colours)
-    handles, texts = [Patch(color=colour) for colour in colours], list(names)
-    if (np.asarray(image.dataobj) == 0).any():
-        handles, texts = [*handles, Patch(color=_TIE)], [*texts, "tie"]
-    handles.append(Patch(fill=False, hatch="///"))
-    texts.append("protected exceedance > 0.95")
-    legend = figure.legend(
-        handles,
-        [" "] * len(texts),
-        loc="outside lower center",
-        ncols=min(5, len(texts)),
-        frameon=False,
-    )
-    for shown, text in zip(legend.get_texts(), texts, strict=True):
-        shown.set(text=text, parse_math=False)  # "$" and a leading "_" are just characters
-    figure.suptitle(title, fontsize=15)
-    figure.savefig(path, dpi=150)
+    if volume:
+        grid = figure.add_gridspec(1, 2, width_ratios=[2, 1])
+        slices, counts = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+        _draw_slices(slices, found, colours)
+    _draw_counts((counts if volume else figure).subplots(), found, colours)
+    figure.suptitle(f"{found.title}\n{found.criterion}", fontsize=13)
+    figure.savefig(path, format="png", dpi=150)

@@ -15,6 +15,7 @@ from ..._arrays.checks import floats
 from ..._paths import absolute
 from .._readers.images import Image
 from .._readers.regressors import TableLike
+from .._readers.series import Series
 
 FORMAT_VERSION = 2
 COMMANDS = "cvlme", "group"
@@ -39,6 +40,8 @@ def describe_input(given: Image | TableLike) -> Input:
             digest.update(given.source.affine.tobytes() + repr((shape, given.dtype)).encode())
             for chunk in given.chunks():
                 digest.update(chunk.tobytes())
+        if isinstance(given, Series):  # one file may hold several runs
+            digest.update(given.picks().tobytes())
     elif isinstance(given, str | os.PathLike):
         files = [absolute(given)]
     else:

@@ -27,7 +27,7 @@ _FORMAT_ERRORS = (ImageFileError, HeaderDataError, WrapStructError)
 
 
 @contextmanager
-def _naming(name: str) -> Iterator[None]:
+def naming(name: str) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError as error:
@@ -82,10 +82,12 @@ class Image:
     read from disk; ``whole`` reads an object into memory instead.
     """
 
+    suffix = ".nii.gz"  # that of maps on its grid
+
     def __init__(self, given: ImageLike, label: str, whole: bool = False) -> None:
         on_disk = isinstance(given, str | os.PathLike)
         self.name = os.fspath(given) if isinstance(given, str | os.PathLike) else label
-        with _naming(self.name):
+        with naming(self.name):
             image = load(absolute(self.name)) if on_disk else given
         if not isinstance(image, SpatialImage) or image.affine is None:
             raise TypeError(
@@ -105,7 +107,7 @@ class Image:
         )
         self.files: list[str] = []
         self.slope, self.intercept = 1.0, 0.0
-        with _naming(self.name):
+        with naming(self.name):
             if saved and self._proxy:
                 self._require_room(self._proxy)
                 self.dtype = np.dtype(self._proxy.dtype)
@@ -122,6 +124,14 @@ class Image:
     def path(self) -> str | None:
         return self.files[0] if self.files else None
 
+    @property
+    def is_volume(self) -> bool:
+        return self.suffix == Image.suffix
+
+    def scaling(self) -> Array:
+        """Each volume's slope and intercept."""
+        return np.tile([self.slope, self.intercept], (self.volumes, 1))
+
     def _require_room(self, proxy: ArrayProxy) -> None:
         """Before any memory is set aside on the header's word."""
         claimed = math.prod(self.grid) * self.volumes * proxy.dtype.itemsize
@@ -132,6 +142,8 @@ class Image:
             )
 
     def grid_difference(self, other: "Image") -> str | None:
+        if self.suffix != other.suffix:
+            return f"{self.name} is of another format than {other.name}"
         if self.grid != other.grid:
             return f"{self.name} has the grid {self.grid}, but {other.name} has {other.grid}"
         gap = np.abs(self.source.affine - other.source.affine).max()
@@ -153,7 +165,7 @@ class Image:
                 yield series[..., start : start + step].T.reshape(-1, voxels)
             return
         volume_bytes, done = voxels * self.dtype.itemsize, 0
-        with _naming(self.name):
+        with naming(self.name):
             for raw in blocks(self._proxy.file_like, self._proxy.offset, step * volume_bytes):
                 count = min(len(raw) // volume_bytes, self.volumes - done)
                 if count:
@@ -166,5 +178,11 @@ class Image:
         """The values of a 3-D image, flat."""
         if self.volumes != 1:
             raise ValueError(f"{self.name} must be one 3-D volume; it has {self.volumes}")
-        (values,) = self.chunks()
-        return values[0].astype(np.float64) * self.slope + self.intercept
+        (values,) = self.each_volume()
+        return values
+
+    def each_volume(self) -> Iterator[Array]:
+        """The scaled values of each volume, flat."""
+        volumes = (own for chunk in self.chunks() for own in chunk)
+        for values, (slope, intercept) in zip(volumes, self.scaling(), strict=True):
+            yield values.astype(np.float64) * slope + intercept

@@ -9,7 +9,7 @@ from .images import Image
 _RESIDUE = 1e-6
 
 
-def _resampled(values: Array, mask: Image, like: Image) -> Array:
+def resampled(values: Array, mask: Image, like: Image) -> Array:
     """The value of the nearest voxel of the mask, for each voxel of ``like``."""
     from scipy import ndimage
 
@@ -24,11 +24,13 @@ def mask_voxels(
 ) -> Array:
     """The numbers, in the grid of ``like``, of the voxels inside."""
     difference = mask.grid_difference(like)
+    if difference and not (mask.is_volume and like.is_volume):
+        raise ValueError(difference)
     if difference and not resample:
         raise ValueError(f"{difference}; pass --resample-mask to bring the mask onto that grid")
     values = np.nan_to_num(mask.volume(), posinf=1.0, neginf=-1.0)
     if difference:
-        values = _resampled(values, mask, like)
+        values = resampled(values, mask, like)
     sizes = np.abs(values)
     if threshold is not None:
         inside = values > threshold

@@ -81,7 +81,7 @@ def _even_step(values: Array) -> float | None:
     return float(steps.mean()) if even else None
 
 
-def _is_index(column: Column, on_disk: bool, notes: list[str]) -> bool:
+def is_index(column: Column, on_disk: bool, notes: list[str]) -> bool:
     counts = _even_step(column.values) and column.values[0] >= 0
     if column.name is None:
         if on_disk and column.number == 1 and counts:
@@ -162,7 +162,7 @@ def read_regressors(
         if patterns and grid.columns and not grid.has_header:
             raise ValueError("it has no header, so its columns cannot be picked by name")
         picked = [own for own in grid.columns if not patterns or matches(own.name or "", patterns)]
-        indices = {own.number: own for own in picked if _is_index(own, on_disk, own_notes)}
+        indices = {own.number: own for own in picked if is_index(own, on_disk, own_notes)}
         columns, used = {}, np.isin(rows, min(run.subsets, key=len))
         for column in (own for own in picked if own.number not in indices):
             values = columns[column.name or f"column {column.number}"] = np.zeros(run.volumes)

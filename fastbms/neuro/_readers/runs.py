@@ -28,7 +28,9 @@ class Loaded(NamedTuple):
     usable: Array  # whether it is finite and varies in every fold
 
     def values(self, rows: Array, columns: Array) -> Array:
-        return self.stored[np.ix_(rows, columns)] * self.scaling[rows, :1] + self.scaling[rows, 1:]
+        values = self.stored[np.ix_(rows, columns)] * self.scaling[rows, :1]
+        values += self.scaling[rows, 1:]
+        return values
 
 
 def _ranges(stored: Array, rows: Array) -> Array:
@@ -102,9 +104,9 @@ def reading(
             part.result()
         usable = loader.usable(pool.map(lambda rows: _ranges(stored, rows), folds), folds)
         stored[:, ~usable] = 0
-        scaling = [(run.slope, run.intercept) for run in runs for _ in range(run.volumes)]
+        scaling = np.vstack([run.scaling() for run in runs])
         inside = usable if mask is None else np.ones(len(voxels), bool)
-        return Loaded(stored, np.array(scaling), voxels, inside, usable)
+        return Loaded(stored, scaling, voxels, inside, usable)
 
     with file_threads() as pool:
         prepared = pool.submit(loader.prepare)

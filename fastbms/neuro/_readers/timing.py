@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
+from .bids import applicable, entities_of
 from .headers import LONGEST_TR, SHORTEST_TR
 from .images import Image
 
@@ -20,14 +21,12 @@ def _sidecars(path: Path) -> Iterator[Path]:
     """The JSON files that apply to an image by the inheritance of BIDS, nearest first."""
     stem = Path(path.name.removesuffix(".gz")).stem
     yield path.with_name(f"{stem}.json")
-    *entities, suffix = stem.split("_")
     folders = path.parents[:_LEVELS]
     roots = [at for at, own in enumerate(folders) if (own / "dataset_description.json").exists()]
-    for folder in folders[: roots[0] + 1 if roots else 1] if suffix == "bold" else ():
-        found = {own: own.stem.split("_") for own in folder.glob("*bold.json")}
-        for own in sorted(found, key=lambda own: -len(found[own])):
-            if found[own][-1] == suffix and set(found[own][:-1]) <= set(entities):
-                yield own
+    if stem.partition(".")[0].split("_")[-1] == "bold":
+        yield from applicable(
+            entities_of(stem), folders[: roots[0] + 1 if roots else 1], "bold.json"
+        )
 
 
 def _sidecar_time(run: Image, notes: list[str]) -> tuple[float, Path] | None:

@@ -1,0 +1,53 @@
+"""``fastbms study``."""
+
+from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING
+
+from .. import neuro
+from .._arrays.messages import listed, printable
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_PATIENCE_SECONDS = 10
+
+
+def _client(address: str | None) -> AbstractContextManager["Client | None"]:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ModuleNotFoundError(
+            '--scheduler needs Dask: in a clone, run pip install ".[dask]"'
+        ) from None
+    return Client(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
+
+
+def conclude(report: "neuro.StudyReport", quiet: bool) -> None:
+    if not quiet:
+        print(f"{len(report.done)} subjects computed, {len(report.skipped)} up to date")
+        if report.group:
+            for name, count in report.group.record["results"]["voxels_above_threshold"].items():
+                print(f"{name} passes the threshold in {count:,} voxels")
+        if report.report:
+            print(f"the report is {printable(str(report.report))}")
+    if report.failed:
+        name, message = next(iter(report.failed.items()))
+        raise ValueError(f"{listed(report.failed)} failed; {name}: {message}")
+
+
+def run(options: Namespace) -> None:
+    if options.dry_run:
+        print(neuro.describe_study(options.study, participants=options.participant_label))
+        return
+    with _client(options.scheduler) as client:
+        report = neuro.run_study(
+            options.study,
+            participants=options.participant_label,
+            executor=client,
+            overwrite=options.overwrite,
+            progress=not options.quiet,
+        )
+    conclude(report, options.quiet)

@@ -1,0 +1,92 @@
+"""Regressors' weights, averaged over the models by their posterior probabilities."""
+
+import numpy as np
+
+from ..._arrays.checks import Array
+from ..._arrays.folds import Folds
+from ..._arrays.messages import nearest, quoted
+from ..._linear.ar1 import AR1
+from ..._linear.designs import Design
+from ..._linear.whitening import whitenings
+from .._readers.runs import Loaded
+from .designs import Designs
+
+_BATCH = 4096
+# A regressor with less than this share of its own is a mix of others, but for rounding.
+_OWN_SHARE = 1e-3
+
+
+def _without(matrix: Array, nuisance: Array) -> Array:
+    """The columns' residuals, after the nuisance's columns that are not zero."""
+    basis = np.linalg.qr(nuisance[:, nuisance.any(axis=0)])[0]
+    return matrix - basis @ (basis.T @ matrix)
+
+
+def _is_estimable(design: Design, name: str, nuisance: Array, folds: Folds) -> bool:
+    rest = np.vstack([_without(design.matrix[rows], nuisance[rows]) for rows in folds.rows])
+    lengths = np.linalg.norm(design.matrix[np.concatenate(folds.rows)], axis=0)
+    rest, at = rest / np.where(lengths > 0, lengths, 1), list(design.columns).index(name)
+    others = np.delete(rest, at, axis=1)
+    fitted = others @ np.linalg.lstsq(others, rest[:, at], rcond=1e-8)[0]
+    return bool(np.linalg.norm(rest[:, at] - fitted) > _OWN_SHARE)
+
+
+class Averager:
+    """Making one refuses names that no model has."""
+
+    def __init__(self, designs: Designs, folds: Folds, names: list[str], notes: list[str]) -> None:
+        self._designs, self._folds, self._names = designs, folds, names
+        known = [str(name) for design in designs.given for name in design.columns]
+        self._unknown = np.zeros(len(names), bool)
+        for at, name in enumerate(names):
+            if name not in known:
+                raise ValueError(
+                    f"no model has a regressor {quoted(name)} with one weight for all runs, so it "
+                    f"cannot be averaged{nearest(name, known)}"
+                )
+            for given, kept in zip(designs.given, designs.models, strict=True):
+                if name in given.columns and not (
+                    name in kept.columns and _is_estimable(given, name, designs.nuisance, folds)
+                ):
+                    self._unknown[at] = True
+                    notes.append(
+                        f"{given.name} cannot tell {quoted(name)} from its other columns and the "
+                        "nuisance, so its average is NaN"
+                    )
+
+    def _filters(self, rho: float) -> Array:
+        """``(models, names, scans)``: what turns a series into generalised least squares."""
+        designs, scans = self._designs, len(self._designs.nuisance)
+        pairs = list(zip(self._folds.rows, whitenings(AR1(rho), scans, self._folds), strict=True))
+        joint = np.hstack([design.matrix for design in designs.models])
+        white = np.zeros_like(joint)
+        for rows, whitening in pairs:
+            white[rows] = _without(*map(whitening.apply, (joint[rows], designs.nuisance[rows])))
+        filters, start = np.zeros((len(designs.models), len(self._names), scans)), 0
+        for own, design in zip(filters, designs.models, strict=True):
+            block, start = (
+                white[:, start : start + len(design.columns)],
+                start + len(design.columns),
+            )
+            lengths = np.linalg.norm(block, axis=0)
+            inverse = np.linalg.pinv(block / lengths) / lengths[:, None]
+            for name, row in zip(design.columns, inverse, strict=True):
+                own[[name == wanted for wanted in self._names]] = row
+        for rows, whitening in pairs:  # from whitened series to the series themselves
+            part = filters[..., rows]
+            filters[..., rows] = part * whitening.gain
+            filters[..., rows[:-1]] -= part[..., 1:] * whitening.lag[1:]
+        return filters
+
+    def average(self, runs: Loaded, rho: float | Array, probabilities: Array) -> Array:
+        """``(names, columns)``. A model that lacks a regressor counts with the weight 0."""
+        each, rows = np.broadcast_to(rho, len(runs.voxels)), np.concatenate(self._folds.rows)
+        averages = np.full((len(self._names), len(each)), np.nan)
+        for value in np.unique(each[runs.usable & ~np.isnan(each)]):
+            filters = self._filters(float(value))[..., rows]
+            alike = np.flatnonzero(runs.usable & (each == value))
+            for columns in np.array_split(alike, 1 + len(alike) // _BATCH):
+                weights = np.tensordot(filters, runs.values(rows, columns), 1)
+                averages[:, columns] = (weights * probabilities[:, None, columns]).sum(axis=0)
+        averages[self._unknown] = np.nan
+        return averages

@@ -1,0 +1,104 @@
+"""The public function of the group level."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+from ..._paths import PathLike
+from .._outputs.folder import Maps
+from .._readers.formats import MapLike
+from .group import GroupLevel, GroupSettings
+
+
+def group_maps(
+    models: Mapping[str, Sequence[MapLike] | MapLike],
+    out: PathLike,
+    *,
+    families: Mapping[str, Sequence[str]] | None = None,
+    mask: MapLike | None = None,
+    alpha0: float | None = None,
+    method: Literal["vb", "gibbs", "exact", "ep", "auto"] | None = "vb",
+    nan_policy: Literal["propagate", "omit"] = "propagate",
+    seed: int = 0,
+    within: Literal["dirichlet", "equal"] | None = None,
+    groups: Sequence[str] | None = None,
+    conditions: Sequence[str] | None = None,
+    mask_threshold: float | None = None,
+    resample_mask: bool = False,
+    threshold: float = 0.95,
+    min_cluster: int = 1,
+    ffx: bool = False,
+    atlas: MapLike | None = None,
+    anatomy: MapLike | None = None,
+    report: bool = False,
+    ignore_labels: bool = False,
+    ignore_records: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Maps:
+    """Write the maps of `fastbms.group.rfx`, the selected model, and its clusters.
+
+    Parameters
+    ----------
+    models : dict
+        Each model's name, and its evidence map for each subject, as paths or images.
+        All models list the subjects in one order. A 4-D image is a stack of subjects.
+    out : path
+    families : dict, optional
+        Each family's name and models. Maps are then for the families.
+    mask : path or image, optional
+    alpha0, method, nan_policy, within
+        As for `fastbms.group.rfx`. ``method="auto"`` is the one to use, above all with groups or
+        conditions; ``None`` means that for them, and else ``"vb"``.
+    seed : int
+        For ``method="gibbs"``.
+    groups : list of str, optional
+        Each subject's group, to add the maps of `fastbms.group.between_groups`.
+    conditions : list of str, optional
+        Each map's condition, for the maps of `fastbms.group.between_conditions`. Every
+        condition lists the subjects in one order.
+    threshold : float
+        The protected exceedance above which a voxel enters ``thresholded_model``.
+    min_cluster : int
+        The fewest touching voxels that do.
+    ffx : bool
+        Also write the maps of `fastbms.group.ffx`.
+    atlas : path or image, optional
+        Also write ``regions.tsv``, with the results by region.
+    anatomy : path or image, optional
+        What pictures are drawn on. By default the MNI template, if the maps' header claims that
+        space, or else the first subject's first scan.
+    report : bool
+        Also write ``report.html``.
+    mask_threshold, resample_mask, ignore_labels
+        As for `cv_lme_maps`.
+    ignore_records : bool
+        Compare a subject's maps although their ``cvlme.json`` show other data or settings.
+    overwrite, progress : bool
+
+    Examples
+    --------
+    >>> import tempfile, nibabel as nib, numpy as np, fastbms as fb
+    >>> evidence = np.random.default_rng(0).normal(size=(2, 8, 3, 3, 2))
+    >>> a, b = ([nib.Nifti1Image(own, np.eye(4)) for own in model] for model in evidence)
+    >>> with tempfile.TemporaryDirectory() as out:
+    ...     fb.neuro.group_maps({"a": a, "b": b}, out).record["results"]["voxels"]
+    18
+    """
+    settings = GroupSettings(
+        families=families,
+        alpha0=alpha0,
+        method=method,
+        nan_policy=nan_policy,
+        seed=seed,
+        within=within,
+        groups=groups,
+        conditions=conditions,
+        mask_threshold=mask_threshold,
+        resample_mask=resample_mask,
+        threshold=threshold,
+        min_cluster=min_cluster,
+        ffx=ffx,
+        report=report,
+    )
+    analysis = GroupLevel(models, out, settings, mask, atlas, anatomy)
+    return analysis.run(ignore_labels, ignore_records, overwrite, progress)[0]

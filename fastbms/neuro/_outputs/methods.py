@@ -1,0 +1,82 @@
+"""The methods paragraph of a report, from the records."""
+
+from .records import Record
+
+_REFERENCES = {
+    "cvlme": "Soch J, Haynes JD, Allefeld C (2016). How to avoid mismodelling in GLM-based fMRI "
+    "data analysis: cross-validated Bayesian model selection. NeuroImage 141, 469-489.",
+    "rfx": "Stephan KE, Penny WD, Daunizeau J, Moran RJ, Friston KJ (2009). Bayesian model "
+    "selection for group studies. NeuroImage 46, 1004-1017.",
+    "protected": "Rigoux L, Stephan KE, Friston KJ, Daunizeau J (2014). Bayesian model selection "
+    "for group studies - revisited. NeuroImage 84, 971-985.",
+    "ep": "Minka T, Lafferty J (2002). Expectation-propagation for the generative aspect model. "
+    "Proceedings of UAI 18, 352-359.",
+}
+_POSTERIORS = {
+    "exact": "computed exactly",
+    "ep": "approximated by expectation propagation (Minka and Lafferty, 2002)",
+    "vb": "approximated by variational Bayes",
+    "gibbs": "sampled by Gibbs's method",
+}
+
+
+def _noise(settings: Record) -> str:
+    if settings.get("like_macs"):
+        return "Filter, design and each model's noise covariance were SPM's, used as in MACS."
+    described = {
+        "voxel": "AR(1), with a coefficient estimated in each voxel from all models together",
+        "ar1": "AR(1), with one coefficient for each subject, estimated from all models together",
+        "iid": "independent",
+    }
+    fixed = f"AR(1), with the coefficient {settings['noise']}"
+    return f"Noise was {described.get(settings['noise'], fixed)}."
+
+
+def _first_level(record: Record) -> list[str]:
+    settings, inputs = record["settings"], record["inputs"]
+    place = "each region of an atlas" if "atlas" in inputs else "each voxel"
+    if settings.get("searchlight"):
+        place = f"a searchlight of radius {settings['searchlight']:g} mm around each voxel"
+    kind = "general linear" if place == "each voxel" else "multivariate general linear"
+    nuisance = ["its mean"]
+    if settings.get("high_pass_hz"):
+        nuisance.append(f"cosine drifts slower than {1 / settings['high_pass_hz']:.4g} s")
+    if "spm" in inputs:
+        nuisance.append("the drifts of SPM's filter")
+    elif any(inputs.get("nuisance", ())):
+        nuisance.append(f"the confounds {', '.join(settings['nuisance_columns'] or ['as given'])}")
+    dropped = [f"the first {settings['drop_first']}"] if settings.get("drop_first") else []
+    dropped += [f"those flagged by {own}" for own in settings.get("drop_flagged") or ()]
+    sentences = [
+        f"In {place}, each {kind} model was scored by its cross-validated log model evidence (Soch "
+        "et al., 2016), with runs as folds, or the halves of a single run.",
+        f"Each fold had its own weights for {'; '.join(nuisance)}."
+        * (not settings.get("like_macs")),
+        f"Of the scans, {' and '.join(dropped)} were left out." * bool(dropped),
+        "Runs were scaled to one gain." * bool(settings.get("scale_runs")),
+        _noise(settings),
+    ]
+    return [own for own in sentences if own]
+
+
+def methods(group: Record, subjects: list[Record], criterion: str) -> tuple[str, list[str]]:
+    """The paragraph and its references. Where subjects' settings differ, it says so."""
+    settings, results = group["settings"], group["results"]
+    variants = list(dict.fromkeys(" ".join(_first_level(own)) for own in subjects))
+    sentences = variants[:1] + [f"For some subjects instead: {own}" for own in variants[1:]]
+    unit = "families of models" if settings["families"] else "models"
+    prior = "uniform" if settings["alpha0"] is None else f"Dirichlet({settings['alpha0']})"
+    sentences.append(
+        f"Across {results['subjects']} subjects, the {unit} were compared by random-effects "
+        f"Bayesian model selection (Stephan et al., 2009) with a {prior} prior on their "
+        f"frequencies; the posterior was {_POSTERIORS[results['method']]}."
+    )
+    if settings["groups"] or settings["conditions"]:
+        compared = "Groups" if settings["groups"] else "Conditions"
+        sentences.append(f"{compared} were compared as by Rigoux et al. (2014).")
+    sentences.append(
+        f"Maps were thresholded at {criterion} (Rigoux et al., 2014). The software was fastbms "
+        f"{group['versions']['fastbms']}."
+    )
+    cited = ["cvlme"] * bool(subjects) + ["rfx", "protected"] + ["ep"] * (results["method"] == "ep")
+    return " ".join(sentences), [_REFERENCES[key] for key in cited]

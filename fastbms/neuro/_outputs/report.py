@@ -1,0 +1,133 @@
+"""The report: one HTML file that holds its pictures."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from importlib import resources
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.colors import ListedColormap, to_hex
+from matplotlib.figure import Figure
+
+from ..._arrays.colours import distinct_colours
+from ..._arrays.messages import shortened
+from .maps import map_of
+from .methods import methods
+from .overview import background, draw_overview
+from .records import Record
+from .selection import Findings
+
+_MOST_ROWS, _MOST_PEAKS, _MOST_LABELS = 100, 4, 24
+
+
+class SubjectState(NamedTuple):
+    name: str
+    status: str
+    record: Record  # of its first level; empty if there is none
+    notes: Sequence[str] = ()
+
+
+def _embedded(draw: Callable[[BinaryIO], object]) -> str:
+    draw(picture := io.BytesIO())
+    return base64.b64encode(picture.getvalue()).decode()
+
+
+def _draw_peaks(found: Findings, peaks: pd.DataFrame, file: BinaryIO) -> None:
+    from nilearn import plotting
+
+    figure, rows = Figure(figsize=(12.8, 2.5 * ((len(peaks) + 1) // 2))), (len(peaks) + 1) // 2
+    figure.subplots_adjust(0, 0, 1, 1 - 0.12 / rows, 0.02, 0.15)
+    labels = map_of(found.grid.like, found.thresholded, found.grid.voxels, 0)
+    under = found.anatomy.source if found.anatomy else background(found)
+    colours = ListedColormap(distinct_colours(len(found.names)))
+    for at, peak in enumerate(peaks.itertuples(), 1):
+        axes = figure.add_subplot(rows, 2, at)
+        with warnings.catch_warnings(action="ignore"):  # on data types and resampling
+            plotting.plot_img(
+                labels,
+                (peak.peak_x, peak.peak_y, peak.peak_z),
+                figure=figure,
+                axes=axes,
+                bg_img=under,
+                black_bg=True,
+                colorbar=False,
+                threshold=0.5,
+                cmap=colours,
+                vmin=0.5,
+                vmax=len(found.names) + 0.5,
+                resampling_interpolation="nearest",
+            )
+        title = f"cluster {peak.cluster}: {shortened(peak.model)}"
+        axes.set_title(title, size=11, color="white", parse_math=False)
+    figure.savefig(file, format="png", dpi=100, facecolor="black")
+
+
+def _draw_design(design: pd.DataFrame, file: BinaryIO) -> None:
+    figure = Figure(figsize=(min(6, 1.6 + 0.22 * design.shape[1]), 4), layout="constrained")
+    axes, values = figure.subplots(), design.to_numpy(float)
+    scaled = values / np.maximum(np.abs(values).max(axis=0), 1e-300)
+    axes.imshow(scaled, "RdBu_r", vmin=-1, vmax=1, aspect="auto", interpolation="nearest")
+    shown = range(0, design.shape[1], -(-design.shape[1] // _MOST_LABELS))
+    labels = [str(design.columns[at])[:24] for at in shown]
+    axes.set_xticks(shown, labels, rotation=90, size=9, parse_math=False)
+    axes.set_ylabel("scan")
+    figure.savefig(file, format="png", dpi=80)
+
+
+def _region_rows(regions: pd.DataFrame) -> pd.DataFrame:
+    """Each region's leading model, the surest first."""
+    ranked = regions.dropna().sort_values("protected_exceedance", ascending=False, kind="stable")
+    return ranked.drop_duplicates("index")
+
+
+def _results(found: Findings, group: Record, subjects: Sequence[SubjectState]) -> Record:
+    records = [own.record for own in subjects if own.record and own.status != "failed"]
+    paragraph, references = methods(group, records, found.criterion)
+    colours = map(to_hex, distinct_colours(len(found.names)))
+    parts = {
+        "found": found,
+        "group": group,
+        "colours": dict(zip(found.names, colours, strict=True)),
+        "overview": _embedded(partial(draw_overview, found)),
+        "regions": None if found.regions is None else _region_rows(found.regions),
+        "methods": paragraph,
+        "references": references,
+    }
+    if found.clusters is not None and len(found.clusters) and min(found.grid.like.grid) > 1:
+        # Each model's best cluster comes before any model's second.
+        turn = found.clusters.groupby("model").cumcount().sort_values(kind="stable")
+        peaks = found.clusters.loc[turn.index[:_MOST_PEAKS].sort_values()]
+        parts["peaks"] = _embedded(partial(_draw_peaks, found, peaks))
+    return parts
+
+
+def write_report(
+    found: Findings | None,
+    group: Record,
+    subjects: Sequence[SubjectState],
+    designs: Mapping[str, pd.DataFrame],
+    context: Mapping[str, str],
+    path: Path,
+) -> None:
+    """``context`` may have a ``title``, a ``problem``, the ``designs`` in words, and ``source``."""
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    pictures = {
+        name: _embedded(partial(_draw_design, own)) if own.size else None
+        for name, own in designs.items()
+    }
+    page = environment.from_string(template).render(
+        _results(found, group, subjects) if found else {},
+        subjects=subjects,
+        failed=[own.name for own in subjects if own.status == "failed"],
+        designs=pictures,
+        context=context,
+        most=_MOST_ROWS,
+    )
+    path.write_text(page, "utf-8", "backslashreplace")

@@ -1,0 +1,51 @@
+"""An atlas: each voxel's region, and the regions' names."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays.checks import Array
+from .flat import Flat
+from .images import Image
+from .masks import resampled
+from .records import read_records
+
+
+class Atlas(NamedTuple):
+    labels: Array  # for each voxel of the grid; 0 is no region
+    names: dict[int, str]
+
+    def regions(self, voxels: Array) -> dict[int, Array]:
+        """For each region, the positions of its voxels among these."""
+        own = self.labels[voxels]
+        return {label: np.flatnonzero(own == label) for label in self.names}
+
+
+def _names(atlas: Image) -> dict[int, str]:
+    """From a surface file's own table, or from a table beside the image, as BIDS has it."""
+    if isinstance(atlas, Flat) or not atlas.path:
+        return atlas.labels if isinstance(atlas, Flat) else {}
+    table = Path(atlas.path.removesuffix(".gz")).with_suffix(".tsv")
+    if not table.is_file():
+        return {}
+    columns = read_records(table, ["index", "name"], [])
+    return dict(
+        zip(columns.numbers("index").astype(int).tolist(), columns.cells["name"], strict=True)
+    )
+
+
+def read_atlas(atlas: Image, like: Image, notes: list[str]) -> Atlas:
+    values = np.nan_to_num(atlas.volume())
+    # A scaled image holds its labels only to rounding.
+    if np.abs(values - values.round()).max() > 0.01 or values.min() < 0:
+        raise ValueError(f"the atlas {atlas.name} must label regions by whole numbers, from 1")
+    labels, names = np.unique(values.round()[values > 0.5]).astype(int).tolist(), _names(atlas)
+    if atlas.grid_difference(like):
+        if not (atlas.is_volume and like.is_volume):
+            atlas.require_grid_of(like)
+        values = resampled(values, atlas, like)
+        notes.append("the atlas was brought onto the images' grid by the nearest voxel")
+    if not (values > 0.5).any():
+        raise ValueError(f"the atlas {atlas.name} has no region where the images lie")
+    return Atlas(values.round().astype(int), {own: names.get(own) or str(own) for own in labels})

@@ -1,0 +1,140 @@
+"""A first-level model from its SPM.mat."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..._arrays.checks import Array
+from ..._paths import PathLike, absolute
+from .matlab import Node, variable
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+
+class Session(NamedTuple):
+    rows: Array  # from 0, among all scans
+    design: Array
+    names: list[str]
+    constants: Array
+    drifts: Array  # orthonormal; the filter removes them
+
+
+class Model(NamedTuple):
+    """Paths are as SPM stored them. Arrays have a row for each scan."""
+
+    path: Path
+    home: str | None  # the folder in which it was estimated
+    files: list[str]
+    volumes: Array  # from 0, within each file
+    scaling: Array  # slope and intercept of the stored values
+    grid: tuple[int, ...]
+    data_type: int  # NIfTI's code
+    means: Array  # SPM's global mean, before its scaling
+    sessions: list[Session]
+    covariance: "csc_array | None"
+    mask: str | None  # that of an estimated model
+    explicit_masks: list[str]
+    thresholds: Array
+    zero_is_missing: bool
+
+
+def _indices(node: Node) -> Array:
+    return node.numbers().ravel().astype(int) - 1
+
+
+def _names(stored: list[str]) -> list[str]:
+    """``Sn(2) face*bf(1)`` is ``face`` in every session, and its derivative ``face_bf2``."""
+    names, seen = [], Counter[str]()
+    for text in stored:
+        name = re.sub(r"\*bf\((\d+)\)$", r"_bf\1", re.sub(r"^Sn\(\d+\) |\*bf\(1\)$", "", text))
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return names
+
+
+def _filter(design: Node, scans: int) -> Array:
+    """The drifts of all sessions; a model without a filter has ``K = 1``."""
+    blocks = [np.zeros((scans, 0))]
+    try:
+        pairs = list(zip(design["K"].each("row"), design["K"].each("X0"), strict=True))
+    except (KeyError, IndexError, ValueError):
+        if not np.array_equal(design["K"].numbers().ravel(), [1]):
+            raise
+        pairs = []
+    for rows, drifts in pairs:
+        if (own := drifts.numbers()).size:
+            blocks.append(np.zeros((scans, own.shape[1])))
+            blocks[-1][_indices(rows)] = own
+    return np.hstack(blocks)
+
+
+def _sessions(spm: Node) -> list[Session]:
+    design = spm["xX"]
+    matrix, names = design["X"].numbers(), [own.text() for own in design["name"].cells()]
+    drifts, constants, sessions = (
+        _filter(design, len(matrix)),
+        matrix[:, _indices(design["iB"])],
+        [],
+    )
+    used = set(_indices(design["iB"]))
+    for own in zip(spm["Sess"].each("row"), spm["Sess"].each("col"), strict=True):
+        rows, columns = map(_indices, own)
+        used |= set(columns)
+        within = (whole[rows][:, whole[rows].any(axis=0)] for whole in (constants, drifts))
+        own_names = _names([names[column] for column in columns])
+        sessions.append(Session(rows, matrix[np.ix_(rows, columns)], own_names, *within))
+    if not np.array_equal(np.concatenate([own.rows for own in sessions]), range(len(matrix))):
+        raise ValueError("its sessions do not cover its scans in order")
+    if len(used) < len(names):
+        raise ValueError("its design has columns that belong to no session")
+    return sessions
+
+
+def _scaling(scans: Node) -> Array:
+    planes = [own.numbers().reshape(3, -1)[:2] for own in scans.each("pinfo")]
+    if any(np.ptp(own, axis=1).any() for own in planes):
+        raise ValueError("its scans are scaled slice by slice")
+    return np.array([own[:, 0] for own in planes])
+
+
+def _model(spm: Node, path: Path) -> Model:
+    sessions, scans, masking = _sessions(spm), spm["xY"]["VY"], spm["xM"]
+    home, mask, covariance = spm.get("swd"), spm.get("VM"), spm["xVi"].get("V")
+    explicit = masking.get("VM")
+    return Model(
+        path=path,
+        home=home.text() if home else None,
+        files=[own.text() for own in scans.each("fname")],
+        volumes=np.array([_indices(own)[0] for own in scans.each("n")]),
+        scaling=_scaling(scans),
+        grid=tuple(scans["dim"].numbers().ravel()[:3].astype(int).tolist()),
+        data_type=int(scans["dt"].numbers().flat[0]),
+        means=spm["xGX"]["rg"].numbers().ravel(),
+        sessions=sessions,
+        covariance=covariance.sparse() if covariance else None,
+        mask=mask["fname"].text() if mask else None,
+        explicit_masks=[own.text() for own in explicit.each("fname")] if explicit else [],
+        thresholds=masking["TH"].numbers().ravel(),
+        zero_is_missing=bool(masking["I"].numbers().any()),
+    )
+
+
+def read_model(given: PathLike) -> Model:
+    """``given`` may also be the folder that holds SPM.mat."""
+    path = Path(absolute(given))
+    path = path / "SPM.mat" if path.is_dir() else path
+    try:
+        with variable(path, "SPM") as spm:
+            return _model(spm, path)
+    except FileNotFoundError:
+        raise FileNotFoundError(f"{path}: no such file") from None
+    except KeyError as error:
+        raise ValueError(
+            f"{path} is no first-level fMRI model with scans: it lacks the field {error}"
+        ) from None
+    except Exception as error:  # each library has its own, for each kind of damage
+        raise ValueError(f"{path} cannot be read as an SPM.mat: {str(error)[:200]}") from None

@@ -1,0 +1,1 @@
+"""A whole study: from a BIDS dataset and a study file to the report."""

@@ -1,0 +1,201 @@
+"""The study file."""
+
+import tomllib
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from ..._arrays.families import family_positions
+from ..._arrays.messages import nearest, quoted
+from ..._paths import PathLike, absolute, expanded
+from ..._tables.text import decoded
+from .._analyses.group import GroupSettings
+from .._analyses.settings import Settings, settings_of
+from .._outputs.names import require_file_names
+from .._outputs.records import Record
+
+_NUMBER, _TEXTS = (int, float), (str, list)
+_PATHS = "bids", "derivatives", "out", "mask", "atlas", "anatomy"
+_FIRST_LEVEL = {
+    "high_pass": (*_NUMBER, bool),
+    "tr": _NUMBER,
+    "noise": (str, *_NUMBER),
+    "gap": (int,),
+    "scale_runs": (bool,),
+    "drop_first": (int,),
+    "drop_flagged": _TEXTS,
+    "mask_threshold": _NUMBER,
+    "searchlight": _NUMBER,
+    "probabilities": (bool,),
+    "log_bf": (str,),
+    "average": _TEXTS,
+}
+_GROUP_LEVEL = {
+    "families": (dict,),
+    "alpha0": _NUMBER,
+    "method": (str,),
+    "nan_policy": (str,),
+    "threshold": _NUMBER,
+    "min_cluster": (int,),
+}
+_KEYS: dict[str, tuple[type, ...]] = {
+    **dict.fromkeys([*_PATHS, "task", "space", "trial_type", "groups"], (str,)),
+    **dict.fromkeys(["nuisance", "sessions", "exclude"], _TEXTS),
+    **dict.fromkeys(["models", "entities"], (dict,)),
+    "slice_time_ref": _NUMBER,
+    "score_regions": (bool,),
+    **_FIRST_LEVEL,
+    **_GROUP_LEVEL,
+}
+_MODEL_KEYS = {"conditions": (*_TEXTS, dict), "modulators": _TEXTS, "hrf": (str,)}
+_KINDS = {str: "text", list: "a list", dict: "a table", bool: "true or false", int: "a number"}
+_HRFS = [
+    shape + more
+    for shape in ("spm", "glover")
+    for more in ("", " + derivative", " + derivative + dispersion")
+]
+DUMMIES = "non_steady_state_outlier*"
+
+
+class Model(NamedTuple):
+    conditions: dict[str, list[str]] | None  # each regressor's patterns; None for each trial type
+    modulators: list[str]
+    hrf: str
+
+
+class Config(NamedTuple):
+    path: Path
+    text: str
+    bids: Path
+    derivatives: Path
+    out: Path
+    mask: Path | None
+    atlas: Path | None
+    anatomy: Path | None
+    entities: dict[str, str]  # what a run's name must have, such as its task and space
+    sessions: list[str]
+    exclude: list[str]
+    trial_type: str
+    slice_time_ref: float | None
+    groups: str | None
+    score_regions: bool
+    models: dict[str, Model]
+    first_level: Settings
+    group_level: GroupSettings
+
+
+def _require_keys(table: Record, kinds: Mapping[str, Collection[type]], place: str) -> None:
+    for key, value in table.items():
+        if key not in kinds:
+            late = "; the study's own keys go above the first [table]" * (key in _KEYS)
+            raise ValueError(f"{place} has no key {quoted(key)}{late or nearest(key, kinds)}")
+        if type(value) not in kinds[key]:
+            wanted = " or ".join(_KINDS[kind] for kind in kinds[key] if kind in _KINDS)
+            wanted = wanted if float in kinds[key] else wanted.replace("a number", "a whole number")
+            raise ValueError(f"{key} must be {wanted}; got {quoted(value)}")
+
+
+def _texts(value: object, key: str) -> list[str]:
+    """Trial types and labels may be written as whole numbers."""
+    items = value if isinstance(value, list) else [value]
+    if not all(type(item) in (str, int) for item in items):
+        raise ValueError(f"{key} must be text or a list of texts; got {quoted(value)}")
+    return list(map(str, items))
+
+
+def _model(name: str, table: object) -> Model:
+    if not isinstance(table, dict):
+        raise ValueError(f"the model {quoted(name)} must be a table, as in [models.NAME]")
+    _require_keys(table, _MODEL_KEYS, f"[models.{name}]")
+    given, hrf = table.get("conditions"), table.get("hrf", "spm")
+    if given is None or (isinstance(given, str) and given != "each"):
+        raise ValueError(
+            f'[models.{name}] needs conditions: "each", a list of trial types, or a table such as '
+            '{ stimulus = "*" }; a model without any has conditions = []'
+        )
+    if hrf not in _HRFS:
+        raise ValueError(f"[models.{name}] has the unknown hrf {quoted(hrf)}{nearest(hrf, _HRFS)}")
+    if isinstance(given, list):
+        given = {own: own for own in _texts(given, "conditions")}
+    conditions = None if given == "each" else {key: _texts(given[key], key) for key in given}
+    return Model(conditions, _texts(table.get("modulators", []), "modulators"), hrf)
+
+
+def _first_level(table: Record) -> Settings:
+    regional = table.get("score_regions") or "searchlight" in table
+    options: Record = {
+        "high_pass": 128,
+        "noise": "ar1" if regional else "voxel",
+        "scale_runs": True,
+        "drop_flagged": DUMMIES,
+        "nuisance_columns": _texts(table.get("nuisance", []), "nuisance"),
+        "resample_mask": "mask" in table,
+        "save_designs": True,
+    }
+    options |= {key: table[key] for key in _FIRST_LEVEL if key in table}
+    if options["high_pass"] is True:
+        raise ValueError("high_pass must be a cut-off in seconds, or false")
+    options["high_pass"] = options["high_pass"] or None
+    return settings_of(**options)
+
+
+def _config(path: Path, text: str, table: Record) -> Config:
+    _require_keys(table, _KEYS, "a study")
+    for key in (key for key in ("bids", "task", "out", "models") if key not in table):
+        raise ValueError(f"the key {key!r} is missing")
+    models = {name: _model(name, own) for name, own in table["models"].items()}
+    require_file_names(models, "model", "_cvlme")
+    if len(models) < 2:
+        raise ValueError("a study needs at least 2 models")
+    table.setdefault("derivatives", str(Path(table["bids"], "derivatives", "fmriprep")))
+    paths = {
+        key: Path(absolute(path.parent / expanded(table[key]))) for key in _PATHS if key in table
+    }
+    for key in (key for key in paths if key != "out" and not paths[key].exists()):
+        raise ValueError(f"{key} names {paths[key]}, which does not exist")
+    if not 0 <= table.get("slice_time_ref", 0) <= 1:
+        raise ValueError("slice_time_ref must be a share of the repetition time, from 0 to 1")
+    if table.get("score_regions") and "atlas" not in table:
+        raise ValueError("score_regions needs an atlas")
+    options = {key: table[key] for key in _GROUP_LEVEL if key in table}
+    options.setdefault("method", "auto")
+    group_level = GroupSettings(ffx=True, **options)
+    families = {name: _texts(own, name) for name, own in table.get("families", {}).items()}
+    for name in [own for family in families.values() for own in family] + [table.get("log_bf")]:
+        if name is not None and name not in models:
+            raise ValueError(f"{quoted(name)} is not a model{nearest(name, models)}")
+    if families:
+        family_positions(list(models), families)
+    group_level.checked()
+    named = {key: table[key].removeprefix(f"{key}-") for key in ("task", "space") if key in table}
+    return Config(
+        path=path,
+        text=text,
+        bids=paths["bids"],
+        derivatives=paths["derivatives"],
+        out=paths["out"],
+        mask=paths.get("mask"),
+        atlas=paths.get("atlas"),
+        anatomy=paths.get("anatomy"),
+        entities={key: str(own) for key, own in table.get("entities", {}).items()} | named,
+        sessions=[
+            own.removeprefix("ses-") for own in _texts(table.get("sessions", []), "sessions")
+        ],
+        exclude=_texts(table.get("exclude", []), "exclude"),
+        trial_type=table.get("trial_type", "trial_type"),
+        slice_time_ref=table.get("slice_time_ref"),
+        groups=table.get("groups"),
+        score_regions=table.get("score_regions", False),
+        models=models,
+        first_level=_first_level(table),
+        group_level=group_level._replace(families=families or None),
+    )
+
+
+def read_config(given: PathLike) -> Config:
+    path = Path(absolute(given))
+    try:
+        text = decoded(path.read_bytes(), []).replace("\r\n", "\n")
+        return _config(path, text, tomllib.loads(text))
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{given}: {error}") from None

@@ -1,0 +1,121 @@
+"""From a run's events to each model's design, by nilearn."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..._arrays.checks import Array
+from ..._arrays.messages import nearest, quoted
+from .._readers.records import Records, read_records
+from .._readers.regressors import matches
+from .config import Config, Model
+from .timing import Timing
+
+# nilearn ignores what comes more than this long before the first scan.
+_EARLIEST = -24.0
+# Designs that differ only in their last bits, as on two machines, then count as the same.
+_DECIMALS = 9
+
+
+def read_events(path: Path) -> Records:
+    return read_records(path, ["onset", "duration"], [])
+
+
+def trial_types(events: Records, config: Config) -> list[str]:
+    """Without the optional column, all events are of one type."""
+    if config.trial_type == "trial_type" and "trial_type" not in events.cells:
+        return ["event"] * len(events.lines)
+    return events.column(config.trial_type)
+
+
+def require_known_names(tables: list[Records], config: Config) -> None:
+    """A name that no run of the study has is mistyped."""
+    columns = {name for table in tables for name in table.cells}
+    wanted = [name for model in config.models.values() for name in model.modulators]
+    if config.trial_type != "trial_type" or any(
+        own.conditions is None for own in config.models.values()
+    ):
+        wanted.append(config.trial_type)
+    for name in (name for name in wanted if name not in columns):
+        advice = "; name the conditions' column as trial_type" * (name == "trial_type")
+        raise ValueError(
+            f"no events file has the column {quoted(name)}{advice or nearest(name, columns)}"
+        )
+    typed = [own for own in tables if config.trial_type in (*own.cells, "trial_type")]
+    kinds = {kind for table in typed for kind in trial_types(table, config)} - {""}
+    for name, model in config.models.items():
+        for pattern in (own for patterns in (model.conditions or {}).values() for own in patterns):
+            if not any(matches(kind, [pattern]) for kind in kinds):
+                raise ValueError(
+                    f"no event has the trial type {quoted(pattern)} of [models.{name}]"
+                    + nearest(pattern, kinds)
+                )
+
+
+class RunDesigns:
+    """Models share the regressors that they have in common."""
+
+    def __init__(
+        self, path: Path, timing: Timing, scans: int, config: Config, notes: list[str]
+    ) -> None:
+        self._events, self._times = read_events(path), timing.start + timing.tr * np.arange(scans)
+        self._onsets, durations = self._events.numbers("onset"), self._events.numbers("duration")
+        self._kinds, self._notes = np.array(trial_types(self._events, config), str), notes
+        if "trial_type" not in self._events.cells and config.trial_type == "trial_type":
+            notes.append("events without a trial_type column were all read as 'event'")
+        late, early = self._onsets > self._times[-1], self._onsets < self._times[0] + _EARLIEST
+        if not len(self._onsets):
+            raise ValueError(f"{path} lists no events; exclude that run, if that is right")
+        if late.mean() > 0.5 or (durations < 0).any():
+            raise ValueError(
+                f"{path} has negative durations, or most of its events start after the run's end "
+                f"at {self._times[-1]:g} s; are its times in seconds?"
+            )
+        undefined = np.isnan(self._onsets) | (self._kinds == "")
+        self._usable, self._durations = ~(undefined | late | early), np.nan_to_num(durations)
+        for flags, fate in (
+            (undefined, "have no onset or trial type, and were left out"),
+            (late | early, "lie outside the run, and were left out"),
+            (np.isnan(durations) & self._usable, "have no duration, and were taken as instants"),
+        ):
+            if flags.any():
+                notes.append(f"{path.name}: {flags.sum()} events {fate}")
+        self._convolved = cache(self._convolve)
+
+    def _convolve(
+        self, kinds: tuple[str, ...], modulator: str | None, hrf: str
+    ) -> dict[str, Array]:
+        """The regressor and its derivatives, by what they add to its name."""
+        from nilearn.glm.first_level import compute_regressor
+
+        picked, sizes = self._usable & np.isin(self._kinds, kinds), np.ones(len(self._kinds))
+        if modulator:
+            sizes = self._events.numbers(modulator)
+            picked &= ~np.isnan(sizes)
+            if len(np.unique(sizes[picked])) < 2:
+                return {}
+            sizes -= sizes[picked].mean()
+        if not picked.any():
+            return {}
+        events = self._onsets[picked], self._durations[picked], sizes[picked]
+        columns, names = compute_regressor(np.array(events), hrf, self._times, con_id="")
+        return dict(zip(names, columns.T.round(_DECIMALS), strict=True))
+
+    def design(self, model: Model) -> pd.DataFrame:
+        """A regressor that has no events in this run is left out."""
+        present = sorted(set(self._kinds.tolist()) - {""})
+        members: dict[str, tuple[str, ...]] = {kind: (kind,) for kind in present}
+        if model.conditions is not None:
+            members = {
+                name: tuple(kind for kind in present if matches(kind, patterns))
+                for name, patterns in model.conditions.items()
+            }
+        modelled = tuple(sorted(set().union(*members.values())) if members else present)
+        parts = {name: self._convolved(kinds, None, model.hrf) for name, kinds in members.items()}
+        for column in model.modulators:
+            name = f"{column}_modulator" if column in members else column
+            parts[name] = self._convolved(modelled, column, model.hrf)
+        columns = {name + more: own for name, part in parts.items() for more, own in part.items()}
+        return pd.DataFrame(columns, self._times)
