@@ -1,4 +1,4 @@
-"""Print the table of performance ratios, and draw its chart: ``python -m asv_bench``."""
+"""Print the table of performance ratios: ``python -m asv_bench``."""
 
 import argparse
 import re
@@ -39,7 +39,7 @@ def _draw(rows, path):
 def main():
     parser = argparse.ArgumentParser(prog="python -m asv_bench", description=__doc__)
     parser.add_argument("--only", default="", help="a regular expression for the jobs' names")
-    parser.add_argument("--chart", default="docs/figures/performance.png", help="where to draw it")
+    parser.add_argument("--chart", help="a file in which to draw each margin over its target")
     options, rows = parser.parse_args(), []
     bandwidth, rate = floors.machine_rates()
     print(f"Floors: {bandwidth / 1e9:.0f} GB/s read, {rate / 1e9:.0f} G multiply-adds/s.\n")
@@ -59,7 +59,7 @@ def main():
             )
             margin = ratio / target.bound if target.faster else target.bound / ratio
             rows.append((name, margin, f"{shown} ({target.baseline.replace('`', '')})"))
-    if rows:
+    if rows and options.chart:
         _draw(rows, options.chart)
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
+from matplotlib import image as pictures
 
 import fastbms as fb
 from docs.examples import (
@@ -27,13 +28,23 @@ from .support import ROOT, close, python
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 
+# Each walk-through, and the picture that it ends in.
+PICTURES = {
+    "walkthrough_fmri": "simulated/results/group/overview.png",
+    "walkthrough_table": "fits.png",
+    "walkthrough_numba": "resampling.png",
+}
+
+
 def blocks(page, language):
     return re.findall(
         rf"```{language}\n(.*?)```", PAGES[page].read_text(encoding="utf-8"), re.DOTALL
     )
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python") and page not in PICTURES]
+)
 def test_python_examples(page, tmp_path):
     lines = "".join(blocks(page, "python")).splitlines()
     # Dask's workers import the script, which must not then run again.
@@ -44,33 +55,49 @@ def test_python_examples(page, tmp_path):
     ).stdout.endswith("finished\n")
 
 
-def run_console(page, folder, data_folder):
+def run_commands(text, folder, **variables):
     """Run each command, and check that its output starts with what the page shows."""
-    (folder / "docs").symlink_to(ROOT / "docs")
-    prelude = f'set -e; python() {{ "{sys.executable}" "$@"; }}\n'
+    prelude = f'set -eo pipefail; python() {{ "{sys.executable}" "$@"; }}\n'
     prelude += 'fastbms() { python -m fastbms "$@"; }\n'
-    environment = os.environ | {"HAXBY": str(data_folder / "haxby_pymvpa"), "PYTHONPATH": str(ROOT)}
-    for entry in re.split(
-        r"^\$ ", "".join(blocks(page, "console")).replace("\\\n", ""), flags=re.M
-    )[1:]:
+    for entry in re.split(r"^\$ ", text.replace("\\\n", ""), flags=re.M)[1:]:
         command, _, shown = entry.partition("\n")
         done = subprocess.run(
             ["bash", "-c", prelude + command],
             cwd=folder,
-            env=environment,
+            env=os.environ | {"PYTHONPATH": str(ROOT)} | variables,
             capture_output=True,
             text=True,
             timeout=300,
         )
-        assert done.returncode == 0 and done.stdout.startswith(shown), done.stdout + done.stderr
+        assert done.returncode == 0 and done.stdout.startswith(shown.rstrip()), (
+            done.stdout + done.stderr
+        )
+
+
+def run_console(page, folder, data_folder):
+    (folder / "docs").symlink_to(ROOT / "docs")
+    run_commands("".join(blocks(page, "console")), folder, HAXBY=str(data_folder / "haxby_pymvpa"))
+
+
+@pytest.mark.parametrize("page", PICTURES)
+def test_walkthroughs_end_in_their_pictures(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = PAGES[page].read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        else:
+            run_commands(code, tmp_path)
+    assert pictures.imread(PICTURES[page])[..., :3].std() > 0.05
+    assert text.rstrip().endswith(f"(figures/{page}.png)")
 
 
 def test_worked_example(tmp_path, data_folder):
     run_console("glm", tmp_path, data_folder)
 
 
-def test_tutorial_maps_equal_the_array_functions(tmp_path, data_folder, haxby):
-    run_console("tutorial", tmp_path, data_folder)
+def test_haxby_maps_equal_the_array_functions(tmp_path, data_folder, haxby):
+    run_console("haxby", tmp_path, data_folder)
 
     def values(path):
         return nib.load(tmp_path / f"{path}.nii.gz").get_fdata()[haxby.mask]
@@ -92,8 +119,6 @@ def test_tutorial_maps_equal_the_array_functions(tmp_path, data_folder, haxby):
         mask=data_folder / "haxby_pymvpa/masks/mask_1slice.nii.gz",
     )
     close([values(f"apart/{name}_cvlme") for name in names], expected, 1e-8)
-    lme = [[values(f"sub-{subject}/{name}_cvlme") for name in names] for subject in range(1, 5)]
-    close(values("group/category_exceedance"), fb.group.rfx(lme).exceedance[1])
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -102,14 +127,17 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
 
 
-def test_the_reference_lists_exactly_the_public_names():
-    public = {"reference"}
-    for name in {*fb.__all__, "neuro"} - public:
+def test_every_public_name_has_a_docstring():
+    public = set()
+    for name in {*fb.__all__, "neuro", "plot"}:
         members = getattr(getattr(fb, name), "__all__", None)
         public |= {f"{name}.{member}" for member in members} if members else {name}
-    listed = set(re.findall(r"`fb\.([\w.]+)`", PAGES["reference"].read_text(encoding="utf-8")))
-    assert listed - {"kernels", "reference.glm.cv_lme"} == public
-    assert [name for name in public if not attrgetter(name)(fb).__doc__] == []
+    assert len(public) > 90 and [name for name in public if not attrgetter(name)(fb).__doc__] == []
+
+
+def test_the_guide_counts_the_subjects_that_it_takes():
+    found = [fb.group.rfx([[0, -99]] * n, method="exact").protected_exceedance[0] for n in (6, 7)]
+    assert found[0] < 0.95 < found[1]
 
 
 @pytest.mark.parametrize("separation", [0.5, 2])

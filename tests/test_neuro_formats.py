@@ -109,7 +109,7 @@ def test_runs_on_other_surfaces_are_refused(data):
     )
     Path("cut.gii").write_bytes(right.read_bytes()[:900])
     for other, message in (
-        (right, "other structures"),
+        (right, "CortexRight, but"),
         (save(Y[SCANS:], "dense", "two"), "another format"),
         (save(Y[SCANS:, :20], "gifti", "two"), "20 vertices"),
         ("cut.gii", r"cut\.gii cannot be read"),
@@ -227,6 +227,10 @@ def test_probabilities_and_averages_against_statsmodels(data, rng):
             flat("out/a_average.nii.gz")[voxel],
             share[voxel] * large[0] + (1 - share[voxel]) * small[0],
         )
+    with pytest.raises(ValueError, match="no map of evidence"):
+        fb.neuro.group_maps({"a": "out/a_cvlme.nii.gz", "ab": "out/ab_log_bf.nii.gz"}, "no")
+    mixed = fb.neuro.group_maps({"a": "out/a_cvlme.nii.gz", "ab": volume(log_bf)}, "mixed")
+    assert "different tools" in str(mixed.record["notes"])
     maps = fb.neuro.cv_lme_maps(runs, models(X.assign(b=2 * X.a)), "twice", average="a")
     assert np.isnan(flat(maps.files[-1])).all() and "cannot tell 'a'" in str(maps.record["notes"])
     with pytest.raises(ValueError, match="nearest is 'a'"):

@@ -31,9 +31,7 @@ def test_like_macs_gives_its_maps(study, tmp_path):
     for name in "stim", "cat":
         ours = values(tmp_path / f"{name}_cvlme.nii.gz")
         close(ours, values(study / f"glm_{name}/MA_cvLME.nii"), 1e-3)
-        close(
-            ours, values(study / f"glm_{name}/macs_float64/Ky/MA_cvLME.nii"), 1e-4
-        )  # its prior is not quite flat
+        close(ours, values(study / f"glm_{name}/macs_float64/Ky/MA_cvLME.nii"), 1e-4)
 
 
 def test_defaults_equal_the_array_function(study, tmp_path):
@@ -85,6 +83,25 @@ def test_version_73_and_the_mask_of_an_unestimated_model(study, tmp_path):
             for own, out in ((tmp_path, "new"), (study, "old"))
         )
         close(values(new.files[0]), values(old.files[0]), 0)
+
+
+@pytest.mark.parametrize("dtype", [np.int16, np.float32])
+def test_scans_that_were_saved_anew(study, tmp_path, dtype):
+    (tmp_path / "func").mkdir()
+    for run in study.glob("func/*.nii"):
+        image = nib.load(run)
+        nib.Nifti1Image(image.get_fdata(), image.affine, dtype=dtype).to_filename(
+            tmp_path / f"func/{run.name}.gz"
+        )
+    maps = fb.neuro.spm_maps(
+        {"m": study / "glm_stim"}, tmp_path, like_macs=True, scans_folder=tmp_path
+    )
+    assert maps.record["inputs"]["bold"][0]["path"].endswith(".gz") and not maps.record["notes"]
+    close(
+        values(maps.files[0]),
+        values(study / "glm_stim/MA_cvLME.nii"),
+        0.2 if dtype == np.int16 else 1e-3,
+    )
 
 
 def test_single_sessions_and_unestimated_models(study, tmp_path):

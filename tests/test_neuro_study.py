@@ -163,7 +163,7 @@ def test_bad_files_cost_no_other_subject_and_it_resumes(study):
             "=a&b $x^$",
             "<script>",
             "2 of 4 subjects failed",
-            "run-3 was not preprocessed",
+            "run-3 has no preprocessed",
         )
     )
     bold.write_bytes(whole)
@@ -179,8 +179,9 @@ def test_bad_files_cost_no_other_subject_and_it_resumes(study):
     events.write_bytes(kept)
     assert fb.neuro.run_study(study, participants=["sub-04"]).skipped == ["sub-04"]
     edit(study, "min_cluster", "high_pass = 100\nmin_cluster")
-    assert main(["study", str(study), "--quiet"]) == 1
-    assert "no group result" in Page(report.report).text
+    page = report.report.read_bytes()
+    assert "other high_pass;" in fb.neuro.run_study(study).failed["sub-01"]
+    assert main(["study", str(study), "--quiet"]) == 1 and report.report.read_bytes() == page
     assert main(["study", str(study), "--quiet", "--overwrite"]) == 0
 
 
@@ -208,6 +209,32 @@ def test_sessions_inherited_events_groups_and_another_grid(study):
     assert "events: task-bet_events.tsv" in fb.neuro.describe_study(study, participants=["01"])
 
 
+def test_trial_types_that_differ_between_subjects(study):
+    def rewrite(pattern, **columns):
+        for path in study.parent.glob(f"raw/{pattern}_events.tsv"):
+            pd.read_csv(path, sep="\t").assign(**columns).to_csv(path, sep="\t", index=False)
+
+    rewrite("sub-*/func/*", code=lambda own: (own.trial_type == "face") + 1)
+    rewrite("sub-01/func/*", gain=3)
+    rewrite("sub-02/func/*", trial_type="house")
+    report = fb.neuro.run_study(study)
+    assert (
+        list(report.failed) == ["sub-02"] and "['face'] of model 'faces'" in report.failed["sub-02"]
+    )
+    text = Page(report.report).text
+    assert "['gain'] of model 'value'" in text and "For some subjects" not in text
+    rewrite("sub-02/func/*", trial_type="House")
+    with pytest.raises(ValueError, match="'House', but other runs have 'house'"):
+        fb.neuro.run_study(study)
+    rewrite("sub-03/func/*run-1", code=lambda own: own.code + 0.0)
+    head = study.read_text().partition("average")[0]
+    study.write_text(
+        f"{head}trial_type = 'code'\nmodels.a.conditions = 'each'\nmodels.b.conditions = [1]"
+    )
+    fb.neuro.run_study(study, participants=["03"], overwrite=True)
+    assert (study.parent / "results/sub-03/a_design.tsv").read_text().startswith("1\t2\n")
+
+
 def test_on_a_dask_scheduler(study):
     from distributed import LocalCluster
 
@@ -226,6 +253,8 @@ def test_on_a_dask_scheduler(study):
         ("modulators = [", "high_pass = 3\nmodulators = [", "above the first"),
         ('["gain"]', '["gian"]', "column 'gian'; the nearest is 'gain'"),
         ('["face"]', '["Faces"]', "type 'Faces' of .models.faces.; the nearest is 'face'"),
+        ('"stimulus", "face"', '"stimulis"', "nearest is 'stimulus'"),
+        ("motion_outlier*", "motion_outliers*", "nearest is 'motion_outlier00'"),
         ("trans_?", "tarns_x", "nearest is 'trans_x'"),
         ('"bet"', '"bets"', "no run has task-bets; the nearest is 'bet'"),
         ("2009cAsym", "2009", "nearest is 'MNI152NLin2009cAsym'"),

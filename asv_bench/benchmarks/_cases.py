@@ -10,6 +10,7 @@ import numpy as np
 import fastbms as fb
 
 from ._inputs import VOXELS, alpha, bold, counts, design, evidence, normal, regions
+from ._releases import FIRST, SECOND, is_available, require
 from ._timing import best_times
 
 
@@ -19,6 +20,7 @@ class Case(NamedTuple):
     make: Callable
     size: int = VOXELS
     twin_size: int = VOXELS
+    since: tuple = FIRST
 
 
 def given(*arguments, **options):
@@ -51,8 +53,9 @@ CASES = {
     "glm.cv_lme own noise": Case(
         lambda v: given(bold(v), design(), folds=4, cov=fb.AR1(np.arange(v) % 25 / 40)),
         twin_size=20,
+        since=SECOND,
     ),
-    "glm.estimate_ar1": _regression(folds=4),
+    "glm.estimate_ar1": _regression(folds=4)._replace(since=SECOND),
     "glm.mle": _regression(),
     "glm.posterior": _regression(),
     "glm.lme": Case(lambda v: given(bold(v), design(), _GAMMA()), twin_size=5000),
@@ -81,11 +84,15 @@ CASES = {
     "group.rfx gibbs": Case(
         lambda v: given(evidence(v), method="gibbs", rng=0, samples=10_000), 64, 64
     ),
-    "group.rfx exact": Case(lambda v: given(evidence(v), method="exact"), twin_size=100),
-    "group.rfx ep": Case(lambda v: given(evidence(v, 9), method="ep"), twin_size=100),
-    "group.between_groups": Case(lambda v: given(evidence(v), np.arange(22) % 2), twin_size=100),
+    "group.rfx exact": Case(
+        lambda v: given(evidence(v), method="exact"), twin_size=100, since=SECOND
+    ),
+    "group.rfx ep": Case(lambda v: given(evidence(v, 9), method="ep"), twin_size=100, since=SECOND),
+    "group.between_groups": Case(
+        lambda v: given(evidence(v), np.arange(22) % 2), twin_size=100, since=SECOND
+    ),
     "group.between_conditions": Case(
-        lambda v: given(evidence(v, 6).reshape(22, 2, 3, v)), twin_size=100
+        lambda v: given(evidence(v, 6).reshape(22, 2, 3, v)), twin_size=100, since=SECOND
     ),
     "dirichlet.exceedance": Case(lambda v: given(alpha(v)), twin_size=100),
     "dirichlet.exceedance_by_sampling": Case(
@@ -97,7 +104,9 @@ CASES = {
     "dirichlet.mode": Case(lambda v: given(alpha(v, 9))),
     "ttest.one_sample": Case(lambda v: given(normal(22, v))),
     "ttest.one_sample jzs": Case(lambda v: given(normal(22, v) + 0.3, prior="jzs"), twin_size=100),
-    "ttest.one_sample greater": Case(lambda v: given(normal(22, v), alternative="greater")),
+    "ttest.one_sample greater": Case(
+        lambda v: given(normal(22, v), alternative="greater"), since=SECOND
+    ),
     "ttest.paired": Case(lambda v: given(*_series(22, v, 2))),
     "ttest.two_sample": Case(lambda v: given(*_series(22, v, 2), prior=fb.ttest.TPrior())),
     "ar.select_order": Case(lambda v: given(normal(500, v), 10), twin_size=500),
@@ -150,11 +159,13 @@ def topic_suites(topic):
         def setup_cache(self):
             """Compile in a process of its own, so that no peak of memory is the compiler's."""
             for name in names:
-                call_of(name, "fast")()
+                if is_available(CASES[name].since):
+                    call_of(name, "fast")()
 
         setup_cache.__module__ = f"{__package__}.{topic}"  # asv runs it once for each module
 
         def setup(self, name, side):
+            require(CASES[name].since)
             self.call = call_of(name, side)
             self.call()
 
@@ -167,6 +178,9 @@ def topic_suites(topic):
     class AgainstTwin:
         params = [names]  # noqa: RUF012
         param_names = ("function",)
+
+        def setup(self, name):
+            require(CASES[name].since)
 
         def track_share_of_twin_time(self, name):
             fast, twin = twin_times(name)

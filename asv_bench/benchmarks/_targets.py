@@ -14,6 +14,7 @@ import fastbms as fb
 
 from . import _embedded as embedded
 from . import _processes as processes
+from . import _study as study
 from ._cases import call_of, twin_times
 from ._inputs import (
     QUICK,
@@ -27,6 +28,7 @@ from ._inputs import (
     normal,
     subsets,
 )
+from ._releases import FIRST, SECOND
 from ._timing import best_times
 
 SAMPLE = 2 if QUICK else 60  # voxels on which a baseline that loops over them is timed
@@ -41,6 +43,7 @@ class Target(NamedTuple):
     measure: Callable
     faster: bool = False
     unit: str = "s"
+    since: tuple = FIRST
 
     def ratio(self, ours, baseline):
         return baseline / ours if self.faster else ours / baseline
@@ -93,7 +96,7 @@ def _against_variational(method, k, bound):
         call = partial(fb.group.rfx, evidence(VOXELS, k))
         return best_times(partial(call, method=method), call)
 
-    return Target('`"vb"`', bound, measure)
+    return Target('`"vb"`', bound, measure, since=SECOND)
 
 
 def _per_voxel(ours, theirs, data):
@@ -264,9 +267,9 @@ TARGETS = {
     "cvLME, 9 designs": Target("`X_union.T @ Y`", 1.6, _nine_designs),
     "cvLME, 64 subsets": _in_products(partial(_subsets, 6), 1.8),
     "cvLME, 1,024 subsets": _in_products(partial(_subsets, 10), 12),
-    "estimate_ar1, then cvLME": _in_products(_own_noise, 10),
-    "glm_cv_lme_block in prange": Target("`cv_lme`", 1.3, embedded.cv_lme_times),
-    "rfx_block in prange": Target("`rfx`", 1.3, embedded.rfx_times),
+    "estimate_ar1, then cvLME": _in_products(_own_noise, 10)._replace(since=SECOND),
+    "glm_cv_lme_block in prange": Target("`cv_lme`", 1.3, embedded.cv_lme_times, since=SECOND),
+    "rfx_block in prange": Target("`rfx`", 1.3, embedded.rfx_times, since=SECOND),
     "glm.mle": _against_product("mle", 2.5),
     "glm.posterior": _against_product("posterior", 2.5),
     "glm.lme": _against_product(
@@ -299,7 +302,7 @@ TARGETS = {
     },
     "memory: cvLME": _memory_share(0.1, call_of, "glm.cv_lme", "fast"),
     "memory: 1,024 subsets": _memory_share(0.1, _subsets, 10),
-    "memory: estimate_ar1, then cvLME": _memory_share(0.1, _own_noise),
+    "memory: estimate_ar1, then cvLME": _memory_share(0.1, _own_noise)._replace(since=SECOND),
     **{
         f"memory: {name}": _memory_share(0.5, call_of, name, "fast")
         for name in ("glm.mle", "mglm.cv_lme", "poisson.cv_lme")
@@ -308,12 +311,14 @@ TARGETS = {
         f"memory, 10 x: {job}": _memory_growth(scaled_call, job)
         for job in ("cvLME, voxels", "rfx, voxels")
     },
-    "memory, 10 x: exact, voxels": _memory_growth(_by_method, "exact", 4),
-    "memory, 10 x: ep, voxels": _memory_growth(_by_method, "ep", 9),
+    "memory, 10 x: exact, voxels": _memory_growth(_by_method, "exact", 4)._replace(since=SECOND),
+    "memory, 10 x: ep, voxels": _memory_growth(_by_method, "ep", 9)._replace(since=SECOND),
     "import fastbms": Target("importing Numba, SciPy", 1.3, partial(_start, "import fastbms")),
     "small job, new process": Target(
         "importing Numba, SciPy", 2.5, partial(_start, processes.SMALL_JOB)
     ),
     "fastbms cvlme": Target("loading with nibabel", 2, _command_time),
     "memory: fastbms cvlme": Target("2 x mask + a run", 1, _command_memory, unit="B"),
+    "fastbms study": Target("loading with nibabel", 2, study.times, since=SECOND),
+    "memory: fastbms study": Target("a subject + evidence", 1, study.peaks, unit="B", since=SECOND),
 }

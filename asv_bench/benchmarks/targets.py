@@ -1,9 +1,12 @@
-from . import _targets
+from . import _releases, _targets
 
 
 class Ratios:
     params = [list(_targets.TARGETS)]  # noqa: RUF012
     param_names = ("job",)
+
+    def setup(self, job):
+        _releases.require(_targets.TARGETS[job].since)
 
     def track_cost(self, job):
         """Ours over the baseline, so that asv reads a rise as a regression."""

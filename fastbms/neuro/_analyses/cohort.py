@@ -99,7 +99,7 @@ def _analyse(
 
 def bring_up_to_date(analysis: FirstLevel, overwrite: bool) -> bool:
     """Return whether results were written."""
-    out = str(analysis.folder.path)
+    out, analysis.folder.heading = str(analysis.folder.path), f"{analysis.folder.path.name}: "
     analysis.folder.prepare(overwrite=True)
     runs = [Named(run.name, run.path) for run in analysis.inputs.runs]
     key, found = (
@@ -161,7 +161,9 @@ def run_tasks(
         tasks, executor.get_executor() if isinstance(executor, Client) else executor
     )
     worked, failed = {}, {}
-    for name, outcome in tqdm(outcomes, total=len(tasks), unit="subject", disable=not progress):
+    counted = tqdm(outcomes, total=len(tasks), unit="subject", disable=not progress)
+    for name, outcome in counted:
+        counted.clear()  # so that notes start on a line of their own
         try:
             worked[name] = outcome()
         except Exception as error:

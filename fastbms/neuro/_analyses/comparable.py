@@ -120,7 +120,17 @@ def require_records(maps: Mapping[str, list[Image]], compare: bool, notes: list[
                         f"{image.name} is not the map that the cvlme.json beside it describes; run "
                         "fastbms cvlme again, or pass --ignore-records"
                     )
+                if not path.name.endswith(MAP_ENDING + image.suffix):
+                    raise ValueError(
+                        f"{image.name} is no map of evidence; give NAME{MAP_ENDING}{image.suffix}"
+                    )
                 bases.append((image, _basis(record)))
+        if 0 < len(bases) < len(row):
+            other = next(own for own in row if own not in [image for image, _ in bases])
+            notes.append(
+                f"{bases[0][0].name} has a record of fastbms, but {other.name} has none; evidences "
+                "of different tools or settings cannot be compared"
+            )
         for image, basis in bases:
             first, expected = bases[0]
             if different := _differences(basis, expected):

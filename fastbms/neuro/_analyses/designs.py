@@ -42,15 +42,15 @@ class Designs(NamedTuple):
 
 
 def is_occasional(pattern: str) -> bool:
-    specific = len(pattern.strip("*?")) > 5 and fnmatch.filter(_OCCASIONAL, pattern)
-    return bool(specific or _OCCASIONAL_WORD.search(pattern))
+    """Whether it picks columns that fMRIPrep writes only for some runs."""
+    return len(pattern.strip("*?")) > 5 and bool(fnmatch.filter(_OCCASIONAL, pattern))
 
 
 def require_matches(patterns: Sequence[str], tables: list[Regressors], notes: list[str]) -> None:
     """A pattern that matches nothing is a mistake, unless it is for columns such as outliers."""
     for pattern in patterns:
         lacking = [t for t in tables if not any(matches(name, [pattern]) for name in t.columns)]
-        occasional = is_occasional(pattern)
+        occasional = is_occasional(pattern) or _OCCASIONAL_WORD.search(pattern)
         if len(lacking) < len(tables):
             if not occasional and (names := [table.name for table in lacking if table.columns]):
                 notes.append(f"the pattern {pattern!r} matches no column of {listed(names)}")

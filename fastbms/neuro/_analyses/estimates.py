@@ -32,14 +32,19 @@ def _is_estimable(design: Design, name: str, nuisance: Array, folds: Folds) -> b
 
 
 class Averager:
-    """Making one refuses names that no model has."""
+    """Making one refuses names that no model has, unless the subject ``may_lack`` them."""
 
-    def __init__(self, designs: Designs, folds: Folds, names: list[str], notes: list[str]) -> None:
+    def __init__(
+        self, designs: Designs, folds: Folds, names: list[str], may_lack: bool, notes: list[str]
+    ) -> None:
         self._designs, self._folds, self._names = designs, folds, names
         known = [str(name) for design in designs.given for name in design.columns]
         self._unknown = np.zeros(len(names), bool)
         for at, name in enumerate(names):
-            if name not in known:
+            if name not in known and may_lack:
+                self._unknown[at] = True
+                notes.append(f"no model has {quoted(name)} in this subject, so its average is NaN")
+            elif name not in known:
                 raise ValueError(
                     f"no model has a regressor {quoted(name)} with one weight for all runs, so it "
                     f"cannot be averaged{nearest(name, known)}"

@@ -43,6 +43,8 @@ class Computed(NamedTuple):
 class FirstLevel:
     """One subject's analysis. Making it reads headers only."""
 
+    names_are_checked = False  # those of the regressors to average, against a whole study
+
     def __init__(
         self, subject: Subject, out: PathLike, settings: Settings, ignore_labels: bool
     ) -> None:
@@ -147,7 +149,9 @@ class FirstLevel:
             confounds, folds = self._confounds_and_folds()
             designs = build_designs(models, confounds, folds, self.times, settings, notes)
             self._space = Models(designs, fold_labels(folds, len(designs.nuisance)), notes)
-            self._averager = Averager(designs, self._space.folds, settings.average or [], notes)
+            self._averager = Averager(
+                designs, self._space.folds, settings.average or [], self.names_are_checked, notes
+            )
             _ = inputs.described
             return collect([fold.rows for fold in folds], progress), folds, designs
 

@@ -1,5 +1,6 @@
 """Random-effects selection from one evidence map per subject and model."""
 
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -24,7 +25,7 @@ from .._readers.atlas import read_atlas
 from .._readers.evidence import load_evidence
 from .._readers.formats import MapLike, open_image
 from .._readers.images import Image
-from .._readers.masks import mask_voxels
+from .._readers.masks import mask_voxels, resampled
 from .._readers.series import unstacked
 from .anatomy import default_anatomy
 from .comparable import (
@@ -270,11 +271,13 @@ class GroupLevel:
         from .._outputs.report import SubjectState, write_report
 
         subjects = []
-        for image in self._first:
+        labels = self.settings["groups"] or self.settings["conditions"]
+        for at, image in enumerate(self._first):
             path = Path(image.path or "")
             record = read_record(path.parent, "cvlme")
             ours = path.name in record.get("outputs", ())
             name = path.parent.name if ours else image.name
+            name += f" ({labels[at]})" if labels else ""
             subjects.append(SubjectState(name, "included", record if ours else {}))
         record = new_record("group", contents, self.notes, [])
         return partial(write_report, found, record, subjects, self.designs(), {})
@@ -286,6 +289,11 @@ class GroupLevel:
         self.folder.prepare(overwrite)
         if not ignore_labels:
             self._require_labels()
+        for image in (own for images in self._given.values() for own in images):
+            if image.volumes > 1 and re.search(r"bold|run-?\d", Path(image.name).name):
+                notes.append(
+                    f"{image.name} is named like a run, but was read as a stack of subjects"
+                )
         require_records(self._maps, not ignore_records, notes)
         inside: Array | slice = slice(None)
         if self._mask:
@@ -302,6 +310,11 @@ class GroupLevel:
         )
         title += ", groups pooled" * bool(self._cohorts) + f": {len(result.subjects)} subjects"
         anatomy = self._anatomy or default_anatomy(like)
+        if (
+            self._anatomy
+            and not resampled(self._anatomy.volume(), self._anatomy, like)[voxels].any()
+        ):
+            notes.append(f"the anatomy {self._anatomy.name} is empty where the maps lie")
         display = Display(settings["threshold"], settings["min_cluster"], atlas, anatomy)
         evidence_at = partial(self._evidence_at, lme)
         found = summarise(result, evidence_at, grid, self._shown, title, display, notes)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, voxel_sizes
 from scipy.spatial import KDTree
 
 from ... import VoxelWarning, mglm
@@ -92,6 +92,10 @@ def searchlight_evidence(
     indices = np.column_stack(np.unravel_index(runs.voxels[usable], like.grid, order="F"))
     tree = KDTree(apply_affine(like.source.affine, indices))
     reach = radius * (1 + 1e-6)  # a voxel at the radius counts, however the affine was rounded
+    if reach < voxel_sizes(like.source.affine).min():
+        raise ValueError(
+            f"a searchlight of radius {radius:g} mm holds a single voxel; make it larger"
+        )
     for start in range(0, len(usable), _BATCH):
         centres = tree.data[start : start + _BATCH]
         if (

@@ -172,6 +172,8 @@ def spm_maps(
     if like_macs:
         _require_macs_settings(settings, atlas)
     root, notes = None if scans_folder is None else Path(absolute(scans_folder)), list[str]()
+    if root and not root.is_dir():
+        raise NotADirectoryError(f"--scans-folder {scans_folder} is no folder")
     first, *others = read = [read_model(path) for path in models.values()]
     for other in others:
         if difference := _difference(first, other, root):

@@ -51,6 +51,7 @@ class Folder:
 
     def __init__(self, path: PathLike, command: Command, files: list[str]) -> None:
         self.path, self._command, self.files = Path(expanded(path)), command, files
+        self.heading = ""  # of its notes, where they are logged among other folders'
         self._real = Path(os.path.realpath(self.path))
         if len({name.casefold() for name in files}) < len(files):
             raise ValueError("two names would share an output file; rename one of them")
@@ -138,7 +139,7 @@ class Folder:
             cause = f"the results could not be written: {error.strerror or error}"
             raise OSError(error.errno, cause, str(self.path)) from None
         for note in record["notes"]:
-            LOG.warning("note: %s", printable(note))
+            LOG.warning("note: %s", printable(self.heading + note))
         return Maps(
             self.path, [self.path / name for name in self.files], json.loads(json.dumps(record))
         )

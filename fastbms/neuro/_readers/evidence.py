@@ -34,7 +34,10 @@ def load_evidence(
         notes.append("voxels where all of a subject's maps are exactly 0 were read as missing")
     if partly := np.count_nonzero((coverage > 0) & (coverage < len(rows))):
         fate = "use the other subjects" if omit else "are NaN; --nan-policy omit keeps them"
-        notes.append(f"{partly} voxels lack some subjects, and {fate}")
+        least = min(range(len(rows)), key=lambda at: np.count_nonzero(parts[at][0]))
+        notes.append(
+            f"{partly} voxels lack some subjects ({rows[least][0].name} has fewest), and {fate}"
+        )
     lme = np.empty((len(rows), len(maps), kept.sum()))
     for subject in lme[::-1]:
         present, values = parts.pop()

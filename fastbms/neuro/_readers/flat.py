@@ -51,6 +51,10 @@ class Flat(Image):
                     f"{other.grid[0]:,}"
                 )
             if None not in (self.layout, other.layout) and self.layout != other.layout:
+                if isinstance(self.layout, str):
+                    return f"{self.name} is of {self.layout}, but {other.name} of {other.layout}"
+                if self.locations and sorted(self.locations) == sorted(other.locations):
+                    return f"{self.name} has the regions of {other.name} in another order"
                 return f"{self.name} has other structures or regions than {other.name}"
         return super().grid_difference(other)
 

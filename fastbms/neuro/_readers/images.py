@@ -153,7 +153,9 @@ class Image:
 
     def require_grid_of(self, other: "Image") -> None:
         if difference := self.grid_difference(other):
-            raise ValueError(f"{difference}; resample them to one grid")
+            raise ValueError(
+                difference + "; resample them to one grid" * (self.is_volume and other.is_volume)
+            )
 
     def chunks(self) -> Iterator[Array]:
         """Unscaled ``(volumes, voxels)`` blocks, in order."""

@@ -33,6 +33,7 @@ class Model(NamedTuple):
     scaling: Array  # slope and intercept of the stored values
     grid: tuple[int, ...]
     data_type: int  # NIfTI's code
+    gains: Array | None  # the part of that slope which is SPM's own
     means: Array  # SPM's global mean, before its scaling
     sessions: list[Session]
     covariance: "csc_array | None"
@@ -113,6 +114,7 @@ def _model(spm: Node, path: Path) -> Model:
         scaling=_scaling(scans),
         grid=tuple(scans["dim"].numbers().ravel()[:3].astype(int).tolist()),
         data_type=int(scans["dt"].numbers().flat[0]),
+        gains=gains.numbers().ravel() if (gains := spm["xGX"].get("gSF")) else None,
         means=spm["xGX"]["rg"].numbers().ravel(),
         sessions=sessions,
         covariance=covariance.sparse() if covariance else None,

@@ -34,43 +34,53 @@ def locate(stored: str, model: Model, root: Path | None) -> Path:
         for path in place, place.with_name(f"{place.name}.gz"):
             if path.is_file():
                 return path.resolve()
+    searched = f" nor directly in {root}" if root else ""
     raise FileNotFoundError(
-        f"{model.path} uses {stored}, which is neither there nor in the same place relative to "
-        "it; name the folder that holds it with --scans-folder"
+        f"{model.path} uses {stored}, which is not there, nor in the same place relative to "
+        f"it{searched}; name the folder that holds it with --scans-folder, or for a mask pass --mask"
     )
 
 
-def _require_as_specified(image: Image, model: Model, volume: int) -> None:
-    code = nib.nifti1.data_type_codes.code.get(image.dtype.newbyteorder("="))
-    # SPM's scaling is that of the stored numbers, so it does not fit a converted file.
-    if image.grid != model.grid or code != model.data_type or volume >= image.volumes:
-        raise ValueError(
-            f"{image.name} is not the image that {model.path} was specified with: its size or "
-            "data type differs"
-        )
-
-
-def _note_other_image(scan: Scan, mean: float, model: Model, notes: list[str]) -> None:
+def _has_mean(image: Image, volume: int, mean: float) -> bool:
     """SPM keeps each scan's mean over the voxels that exceed an eighth of the plain mean."""
-    image = scan.image
-    values = Series([Scan(image, scan.at, image.slope, image.intercept)]).volume()
+    values = Series([Scan(image, volume, image.slope, image.intercept)]).volume()
     values = values[np.isfinite(values)]
     bright = values[values > values.mean() / 8] if len(values) else values
-    if len(bright) and not np.isclose(bright.mean(), mean, rtol=1e-4):
-        notes.append(
-            f"{image.name} has another mean than {model.path} recorded for it: is it the image "
-            "that SPM was given?"
-        )
+    return bool(len(bright) and np.isclose(bright.mean(), mean, rtol=1e-4))
+
+
+def _scan(image: Image, row: int, model: Model, resaved: set[Image]) -> Scan:
+    """SPM's scaling is for the numbers that were stored then, so it fits no file saved anew."""
+    volume, stored = int(model.volumes[row]), model.scaling[row]
+    other = f"{image.name} is not the image that {model.path} was specified with"
+    if image.grid != model.grid or volume >= image.volumes:
+        raise ValueError(f"{other}: its size differs")
+    code = nib.nifti1.data_type_codes.code.get(image.dtype.newbyteorder("="))
+    now = (
+        stored
+        if model.gains is None
+        else model.gains[row] * np.array([image.slope, image.intercept])
+    )
+    if code == model.data_type and np.allclose(now, stored, 1e-5, 0):
+        return Scan(image, volume, *stored)
+    if model.gains is None or not (image in resaved or _has_mean(image, volume, model.means[row])):
+        raise ValueError(f"{other}: its scaling or data type differs")
+    resaved.add(image)
+    return Scan(image, volume, *now)
 
 
 def open_sessions(model: Model, root: Path | None, notes: list[str]) -> list[Series]:
-    image_of = cache(lambda stored: Image(locate(stored, model, root), stored))
-    scans = []
-    for stored, volume, scaling in zip(model.files, model.volumes, model.scaling, strict=True):
-        _require_as_specified(image_of(stored), model, volume)
-        scans.append(Scan(image_of(stored), int(volume), *scaling))
-    for first in (session.rows[0] for session in model.sessions):
-        _note_other_image(scans[first], model.means[first], model, notes)
+    image_of, resaved = (
+        cache(lambda stored: Image(locate(stored, model, root), stored)),
+        set[Image](),
+    )
+    scans = [_scan(image_of(stored), row, model, resaved) for row, stored in enumerate(model.files)]
+    for row in (own for session in model.sessions for own in session.rows[[0, -1]]):
+        if not _has_mean(scans[row].image, scans[row].at, model.means[row]):
+            notes.append(
+                f"{scans[row].image.name} has another mean than {model.path} recorded for it: is "
+                "it the image that SPM was given?"
+            )
     return [Series([scans[row] for row in session.rows]) for session in model.sessions]
 
 

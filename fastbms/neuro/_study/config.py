@@ -1,5 +1,6 @@
 """The study file."""
 
+import re
 import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -113,7 +114,7 @@ def _model(name: str, table: object) -> Model:
             f'[models.{name}] needs conditions: "each", a list of trial types, or a table such as '
             '{ stimulus = "*" }; a model without any has conditions = []'
         )
-    if hrf not in _HRFS:
+    if (hrf := " + ".join(part.strip() for part in hrf.lower().split("+"))) not in _HRFS:
         raise ValueError(f"[models.{name}] has the unknown hrf {quoted(hrf)}{nearest(hrf, _HRFS)}")
     if isinstance(given, list):
         given = {own: own for own in _texts(given, "conditions")}
@@ -190,6 +191,16 @@ def _config(path: Path, text: str, table: Record) -> Config:
         first_level=_first_level(table),
         group_level=group_level._replace(families=families or None),
     )
+
+
+def in_terms_of_keys(message: str) -> str:
+    """Advice on the options of other commands, as it applies to a study file."""
+
+    def key(option: re.Match[str]) -> str:
+        name = option[2].replace("-", "_")
+        return f"{'set ' * bool(option[1])}the study's key {name}" if name in _KEYS else option[0]
+
+    return re.sub(r"(pass )?(?<!\S)--([a-z-]+)", key, message)
 
 
 def read_config(given: PathLike) -> Config:

@@ -1,5 +1,7 @@
 """From a run's events to each model's design, by nilearn."""
 
+import re
+from collections.abc import Collection
 from functools import cache
 from pathlib import Path
 
@@ -7,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._arrays.checks import Array
-from ..._arrays.messages import nearest, quoted
+from ..._arrays.messages import listed, nearest, quoted
 from .._readers.records import Records, read_records
 from .._readers.regressors import matches
 from .config import Config, Model
@@ -27,7 +29,38 @@ def trial_types(events: Records, config: Config) -> list[str]:
     """Without the optional column, all events are of one type."""
     if config.trial_type == "trial_type" and "trial_type" not in events.cells:
         return ["event"] * len(events.lines)
-    return events.column(config.trial_type)
+    # pandas writes 1 as 1.0 once a column has a missing cell.
+    return [re.sub(r"^(-?\d+)\.0*$", r"\1", own) for own in events.column(config.trial_type)]
+
+
+def _regressors(model: Model, kinds: Collection[str]) -> list[str]:
+    """The names of a model's conditions and then its modulators, without derivatives."""
+    names = sorted(kinds) if model.conditions is None else list(model.conditions)
+    return names + [f"{own}_modulator" if own in names else own for own in model.modulators]
+
+
+def _require_known_averages(kinds: set[str], config: Config) -> None:
+    known = [
+        name + more
+        for model in config.models.values()
+        for name in _regressors(model, kinds)
+        for more in ("", "_derivative", "_dispersion")[: 1 + model.hrf.count("+")]
+    ]
+    for name in (name for name in config.first_level.average or () if name not in known):
+        raise ValueError(
+            f"no model has the regressor {quoted(name)} to average{nearest(name, known)}"
+        )
+
+
+def require_regressors(name: str, model: Model, runs: list[pd.DataFrame], notes: list[str]) -> None:
+    """A model without some of its regressors is another model."""
+    present = {column for run in runs for column in run.columns}
+    lacking = [own for own in _regressors(model, ()) if not {own, f"{own}_modulator"} & present]
+    cause = f"no run has events for {listed(lacking)} of model {quoted(name)}, or values that vary"
+    if lacking and not present:
+        raise ValueError(f"{cause}, which leaves it empty; mend the events, or exclude the subject")
+    if lacking:
+        notes.append(f"{cause}, so this subject's model lacks them")
 
 
 def require_known_names(tables: list[Records], config: Config) -> None:
@@ -44,7 +77,17 @@ def require_known_names(tables: list[Records], config: Config) -> None:
             f"no events file has the column {quoted(name)}{advice or nearest(name, columns)}"
         )
     typed = [own for own in tables if config.trial_type in (*own.cells, "trial_type")]
-    kinds = {kind for table in typed for kind in trial_types(table, config)} - {""}
+    together = [set(trial_types(table, config)) for table in typed]
+    kinds = set[str]().union(*together) - {""}
+    spellings: dict[str, str] = {}
+    for table in typed:
+        for kind in dict.fromkeys(trial_types(table, config)):
+            other = spellings.setdefault(kind.casefold(), kind)
+            if other != kind and not any({kind, other} <= own for own in together):
+                raise ValueError(
+                    f"{table.path} has the trial type {quoted(kind)}, but other runs have "
+                    f"{quoted(other)}; spell them alike"
+                )
     for name, model in config.models.items():
         for pattern in (own for patterns in (model.conditions or {}).values() for own in patterns):
             if not any(matches(kind, [pattern]) for kind in kinds):
@@ -52,6 +95,7 @@ def require_known_names(tables: list[Records], config: Config) -> None:
                     f"no event has the trial type {quoted(pattern)} of [models.{name}]"
                     + nearest(pattern, kinds)
                 )
+    _require_known_averages(kinds, config)
 
 
 class RunDesigns:

@@ -82,7 +82,14 @@ def in_words(model: Model) -> str:
 
 def _subject_lines(name: str, found: Found, config: Config) -> list[str]:
     there = (config.out / name / "cvlme.json").exists()
-    lines = [f"{name}: " + ("has results, which are kept if up to date" if there else "to compute")]
+    lines = [
+        f"{name}: "
+        + (
+            "has results, which are kept if their inputs and settings are the same"
+            if there
+            else "to compute"
+        )
+    ]
     notes = missing_runs(found)
     for run in found.runs:
         try:

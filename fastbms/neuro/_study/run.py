@@ -19,6 +19,7 @@ from .._outputs.records import Record, read_record
 from .._outputs.report import SubjectState, write_report
 from .._readers.formats import open_image
 from .._readers.images import Image
+from .config import in_terms_of_keys
 from .dataset import find_anatomy
 from .plan import Plan, in_words, plan_of
 from .subject import analyse
@@ -36,7 +37,7 @@ class StudyReport(CohortReport):
         The message of each subject that failed, and under ``"group"`` the group's.
     group : Maps or None
     report : Path or None
-        Neither is made for single participants.
+        Neither is made for single participants, or while outdated results remain.
     """
 
     group: Maps | None = None
@@ -103,12 +104,16 @@ def _conclude(plan: Plan, cohort: CohortReport, progress: bool) -> StudyReport:
         maps, found = analysis.run(True, False, True, progress)
         designs = analysis.designs()
     except (ValueError, OSError) as error:
-        failed["group"] = str(error)
+        stale = (config.out / "group/group.json").exists()
+        failed["group"] = str(error) + "; the folder group holds earlier results" * stale
         LOG.warning("the group failed: %s", printable(str(error)))
+    asked = {"settings": config.first_level._asdict()}  # a subject's own lack unused patterns
     states = [
         SubjectState(name, "failed", {}, [failed[name]])
         if name in failed
-        else SubjectState(name, "computed" if name in cohort.done else "up to date", records[name])
+        else SubjectState(
+            name, "computed" if name in cohort.done else "up to date", records[name] | asked
+        )
         for name in plan.subjects
     ]
     models = "; ".join(f"{name}: {in_words(model)}" for name, model in config.models.items())
@@ -161,6 +166,9 @@ def run_study(
         for name, found in plan.subjects.items()
     }
     cohort = run_tasks(tasks, executor, progress)
-    if participants is not None:
+    cohort.failed.update({name: in_terms_of_keys(own) for name, own in cohort.failed.items()})
+    # Earlier results that were not replaced keep their group and their report.
+    outdated = any(own.startswith("FileExistsError") for own in cohort.failed.values())
+    if participants is not None or outdated:
         return StudyReport(cohort.done, cohort.skipped, cohort.failed)
     return _conclude(plan, cohort, progress)

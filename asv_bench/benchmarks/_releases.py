@@ -1,0 +1,15 @@
+"""Benchmarks of newer features skip on older commits."""
+
+import fastbms
+
+FIRST, SECOND = (0, 1), (0, 2)
+
+
+def is_available(since):
+    return tuple(map(int, fastbms.__version__.split(".")[:2])) >= since
+
+
+def require(since):
+    """asv skips a benchmark whose setup raises this."""
+    if not is_available(since):
+        raise NotImplementedError(f"this needs fastbms {since[0]}.{since[1]}")

@@ -1,0 +1,70 @@
+"""A whole study: 10 subjects of 4 runs at 64 x 64 x 40 x 200, and 12 models."""
+
+import itertools
+import json
+import shutil
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from ._inputs import QUICK
+from ._processes import python
+
+SUBJECTS, GRID, SCANS = (2, (8, 8, 5), 60) if QUICK else (10, (64, 64, 40), 200)
+_CONDITIONS = '{ stimulus = "*" }', '"each"', '["face"]'
+_MODULATORS, _HRFS = ("[]", '["gain"]'), ("spm", "spm + derivative")
+_MEASURED = """
+import re, sys, time, nibabel, numpy, fastbms as fb, nilearn.glm.first_level, nilearn.plotting
+fb.neuro.run_study, fb.glm.cv_lme, fb.group.rfx
+def peak():
+    return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+before, began = peak(), time.perf_counter()
+{}
+print(time.perf_counter() - began, peak() - before)
+"""
+_RUN = "assert not fb.neuro.run_study(sys.argv[1], participants=sys.argv[2:] or None).failed"
+_LOAD = "for path in sys.argv[1:]: numpy.asanyarray(nibabel.load(path).dataobj)"
+
+
+@cache
+def _folder():
+    import nibabel as nib
+
+    from fastbms.neuro._study.simulate import write_study
+
+    folder, sizes = tempfile.TemporaryDirectory(), 190 / np.array(GRID)
+    brain = sum(axis**2 for axis in np.ix_(*(np.linspace(-1, 1, size) for size in GRID))) < 1
+    head = nib.Nifti1Image(brain + 0.0, nib.affines.from_matvec(np.diag(sizes), [-95, -110, -85]))
+    path = write_study(Path(folder.name), head, SUBJECTS, 4, SCANS, seed=0)
+    lines = [path.read_text().partition("atlas =")[0]]
+    for number, own in enumerate(itertools.product(_CONDITIONS, _MODULATORS, _HRFS)):
+        lines.append(
+            "[models.m{}]\nconditions = {}\nmodulators = {}\nhrf = '{}'".format(number, *own)
+        )
+    path.write_text("\n".join(lines))
+    return folder
+
+
+def _measure(code, *arguments):
+    """Seconds and peak bytes, beyond those of the imports."""
+    return [float(own) for own in python("-c", _MEASURED.format(code), *arguments).split()]
+
+
+def _run(*participants):
+    shutil.rmtree(Path(_folder().name, "results"), ignore_errors=True)
+    return _measure(_RUN, Path(_folder().name, "study.toml"), *participants)
+
+
+def times():
+    runs = list(Path(_folder().name).rglob("*_bold.nii.gz"))
+    rounds = [(_run()[0], _measure(_LOAD, *runs)[0]) for _ in range(1 if QUICK else 2)]
+    return np.min(rounds, axis=0)
+
+
+def peaks():
+    whole = _run()[1]
+    results = json.loads(Path(_folder().name, "results/group/group.json").read_text())["results"]
+    evidence = 8 * SUBJECTS * len(results["voxels_won"]) * results["voxels"]
+    return whole, _run("01")[1] + evidence
