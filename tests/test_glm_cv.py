@@ -275,7 +275,8 @@ def test_a_design_without_columns_under_any_covariance(rng, form):
 
 
 @pytest.mark.parametrize("folds", [4, 7, np.arange(120) // 3])
-def test_overlapping_designs_give_each_ones_own_evidence(rng, folds):
+@pytest.mark.parametrize("shared", [0, 1, 3])
+def test_overlapping_designs_give_each_ones_own_evidence(rng, folds, shared):
     Y, X = regression(rng, n=120, p=7, v=20)
     Y[:, 0] += 1e6 * X[:, 1]
     spike = np.eye(120)[:, :1]
@@ -287,11 +288,19 @@ def test_overlapping_designs_give_each_ones_own_evidence(rng, folds):
         np.hstack([X[:, :3], X[:, :2] @ [[1], [2]]]),
         np.hstack([spike, X[:, :4]]),
     ]
+    common = rng.normal(size=(120, shared)) + 3 * X[:, 1:2]
+    designs = [np.hstack([own, common]) for own in designs]
     options = {"folds": folds, "unseen": "unit-information"}
+    assert fb.glm.plan(designs, **options).lead.shape[2] == shared
     expected = [fb.glm.cv_lme(Y, own, **options) for own in designs]
     close(fb.glm.cv_lme(Y, designs, **options), expected, 1e-7)
     close(fb.glm.cv_lme(Y, designs, per_fold=True, **options).sum(axis=1), expected, 1e-7)
     close(expected[3][1:], fb.reference.glm.cv_lme(Y[:, 1:], designs[3], folds=folds), 1e-8)
+
+
+def test_many_copies_of_one_design(rng):
+    Y, X = regression(rng, n=60, p=3)
+    close(fb.glm.cv_lme(Y, [X] * 20), [fb.reference.glm.cv_lme(Y, X)] * 20, 1e-8)
 
 
 def test_columns_that_agree_in_most_rows_stay_apart(rng):

@@ -48,6 +48,8 @@ def _convert(value: Any, name: str) -> Array:
 
 def floats(value: Any, name: str) -> Array:
     """``value`` as float64, with NaN for masked entries."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     return np.ma.filled(real_array(value, name).astype(np.float64, copy=False), np.nan)
 
 

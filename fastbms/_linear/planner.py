@@ -92,5 +92,5 @@ class Planner:
             trust=self._trust(len(base.rows)),
             terms=table.terms,
             constants=constants,
-            **plan_walk(table, constants)._asdict(),
+            **plan_walk(table, self._space, constants)._asdict(),
         )

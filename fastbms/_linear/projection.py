@@ -137,6 +137,7 @@ class Projection:
             trust=np.zeros(0),
             terms=np.zeros((0, len(self.folds), 2), np.int64),
             constants=np.zeros((0, len(self.folds), 5)),
+            lead=np.zeros((0, 0, 0)),
             steps=np.zeros((0, STEP_FIELDS), np.int64),
             step_rows=np.zeros(0),
             products=np.zeros((0, 2), np.int64),

@@ -113,6 +113,19 @@ def _start_stacks(folds: Array, state: Array, pitch: int, rests: Array) -> Lanes
 
 
 @helper
+def _remove_lead(lead: Array, pitch: int, cross: Array, stacks: Array, rests: Array) -> None:
+    """Fit the columns that all models share, once for each row set."""
+    sets, union, width = lead.shape
+    for row_set in range(sets):
+        own, first = rows_from(cross, row_set * union), row_set * union * width
+        clear(stacks, 0, width)
+        add_product(stacks, width, lead, (first, width, 1), own, width, 0)
+        others = first + width * width, width, 1
+        add_product(rows_from(own, width), union - width, lead, others, stacks, width, 0)
+        store(rests, row_set * pitch, load(rests, row_set * pitch) - sum_squares(stacks, 0, width))
+
+
+@helper
 def _write_folds(plan: Plan, log_rates: Array, start: int, stop: int, out: Array) -> None:
     """Eq. 2.24 for each model and fold."""
     terms, constants, folds = plan.terms, plan.constants, len(plan.folds)
@@ -174,6 +187,7 @@ def score(
     store(cross, 0, 0.0)  # for models that have no columns at all
     cross_products(folds, plan.design, state, cross)
     energy = _start_stacks(folds, state, pitch, rests)
+    _remove_lead(plan.lead, pitch, cross, work, rests)
     usable = (energy < math.inf) & invert(is_constant(source, aim, plan.rows))
     # Sums of squares are taken as shares of the energy, so that their products stay in range.
     scale = where(usable, 1.0 / energy, math.nan)

@@ -55,6 +55,9 @@ class Plan(NamedTuple):
     trust: Array  # per fit: the least RSS / y'y that sums of squares give accurately
     terms: Array
     constants: Array
+    # (row sets, union, lead), for the first columns if all fits share them: their root, above
+    # minus the other columns' coordinates on them. The steps then leave them out.
+    lead: Array
     steps: Array
     step_rows: Array  # end to end, each step's row of its fit's root, up to the diagonal
     products: Array

@@ -29,9 +29,9 @@ class _ScaledVoxels(Voxels):
         self.in_place &= bool((scaling == (1, 0)).all())
 
     def take(self, voxels: Array | slice) -> Array:
-        values = super().take(voxels)
-        values *= self._scaling[:, :1]
-        values += self._scaling[:, 1:]
+        values = np.multiply(self.data[:, voxels], self._scaling[:, :1], order="C", dtype=float)
+        if self._scaling[:, 1].any():
+            values += self._scaling[:, 1:]
         return values
 
 

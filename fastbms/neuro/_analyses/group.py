@@ -318,6 +318,7 @@ class GroupLevel:
         display = Display(settings["threshold"], settings["min_cluster"], atlas, anatomy)
         evidence_at = partial(self._evidence_at, lme)
         found = summarise(result, evidence_at, grid, self._shown, title, display, notes)
+        found = found._replace(overview=draw_overview(found))
         maps |= field_maps(result, self._shown) | (
             self._fixed_effects(lme) if settings["ffx"] else {}
         )
@@ -351,7 +352,9 @@ class GroupLevel:
         writers: Writers = {
             name: table_writer(own) for name, own in tables.items() if own is not None
         }
-        writers |= grid.writers(maps) | {"overview.png": partial(draw_overview, found)}
+        writers |= grid.writers(maps) | {
+            "overview.png": lambda path: path.write_bytes(found.overview)
+        }
         if settings["report"]:
             writers["report.html"] = self._report_writer(found, contents)
         ordered = [writers[name] for name in self.folder.files]

@@ -18,7 +18,6 @@ from .staging import discard_leftovers, has_leftovers, hidden_name, replace_resu
 
 LOG = logging.getLogger("fastbms")
 _PATIENCE_SECONDS = 10
-_DRAWN = ".png", ".html"
 
 
 @dataclass(frozen=True)
@@ -95,16 +94,8 @@ class Folder:
     def _fill(
         self, writers: Sequence[Callable[[Path], object]], record: Record, stage: Path
     ) -> None:
-        # Matplotlib is not safe in several threads, so pictures are drawn in this one.
-        jobs = [(writer, stage / name) for writer, name in zip(writers, self.files, strict=True)]
         with file_threads() as pool:
-            started = [
-                pool.submit(_write_durably, *job) for job in jobs if job[1].suffix not in _DRAWN
-            ]
-            for job in (job for job in jobs if job[1].suffix in _DRAWN):
-                _write_durably(*job)
-            for future in started:
-                future.result()
+            list(pool.map(_write_durably, writers, [stage / name for name in self.files]))
         record["output_sha256"] = {
             name: describe_input(stage / name)["sha256"] for name in self.files
         }

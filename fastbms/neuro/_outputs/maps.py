@@ -15,6 +15,7 @@ from ..._arrays.checks import Array
 from .._readers.flat import MAP_COLUMNS, STRUCTURE, Flat
 from .._readers.headers import normalise_quaternion, space_unit
 from .._readers.images import Image
+from .._readers.streams import deflated
 from .tables import table_writer
 
 
@@ -63,8 +64,8 @@ def _write_flat(like: Flat, values: Array, path: Path) -> None:
 
 def map_writer(
     like: Image, values: Array, voxels: Array, outside: float = np.nan
-) -> Callable[[Path], None]:
+) -> Callable[[Path], object]:
     """In the format of ``like``."""
     if isinstance(like, Flat):
         return lambda path: _write_flat(like, _filled(like, values, voxels, outside), path)
-    return lambda path: map_of(like, values, voxels, outside).to_filename(path)
+    return lambda path: path.write_bytes(deflated(map_of(like, values, voxels, outside).to_bytes()))

@@ -1,9 +1,8 @@
 """One picture of a group analysis: what passes the threshold, on anatomy."""
 
+import io
 import math
 import textwrap
-from pathlib import Path
-from typing import BinaryIO
 
 import nibabel as nib
 import numpy as np
@@ -85,7 +84,7 @@ def _draw_counts(axes: Axes, found: Findings, colours: Array) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def draw_overview(found: Findings, path: Path | BinaryIO) -> None:
+def draw_overview(found: Findings) -> bytes:
     colours, height = distinct_colours(len(found.names)), 0.5 * len(found.names)
     volume = found.grid.like.is_volume
     figure = Figure(figsize=(12.8, max(7.2, height)) if volume else (8, max(4, height + 1.5)))
@@ -96,4 +95,5 @@ def draw_overview(found: Findings, path: Path | BinaryIO) -> None:
         _draw_slices(slices, found, colours)
     _draw_counts((counts if volume else figure).subplots(), found, colours)
     figure.suptitle(f"{found.title}\n{found.criterion}", fontsize=13)
-    figure.savefig(path, format="png", dpi=150)
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=150)
+    return picture.getvalue()

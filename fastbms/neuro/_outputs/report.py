@@ -19,7 +19,7 @@ from ..._arrays.colours import distinct_colours
 from ..._arrays.messages import shortened
 from .maps import map_of
 from .methods import methods
-from .overview import background, draw_overview
+from .overview import background
 from .records import Record
 from .selection import Findings
 
@@ -94,7 +94,7 @@ def _results(found: Findings, group: Record, subjects: Sequence[SubjectState]) -
         "found": found,
         "group": group,
         "colours": dict(zip(found.names, colours, strict=True)),
-        "overview": _embedded(partial(draw_overview, found)),
+        "overview": _embedded(lambda file: file.write(found.overview)),
         "regions": None if found.regions is None else _region_rows(found.regions),
         "methods": paragraph,
         "references": references,

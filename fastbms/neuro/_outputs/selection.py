@@ -70,6 +70,7 @@ class Findings(NamedTuple):
     anatomy: Image | None
     clusters: pd.DataFrame | None
     regions: pd.DataFrame | None
+    overview: bytes = b""  # as PNG
 
     def counts(self, labels: Array) -> Array:
         return np.bincount(labels, minlength=len(self.names) + 1)[1:]

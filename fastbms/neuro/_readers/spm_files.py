@@ -37,7 +37,8 @@ def locate(stored: str, model: Model, root: Path | None) -> Path:
     searched = f" nor directly in {root}" if root else ""
     raise FileNotFoundError(
         f"{model.path} uses {stored}, which is not there, nor in the same place relative to "
-        f"it{searched}; name the folder that holds it with --scans-folder, or for a mask pass --mask"
+        f"it{searched}; name the folder that holds it with --scans-folder, or for a mask "
+        "pass --mask"
     )
 
 

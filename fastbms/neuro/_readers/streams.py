@@ -63,6 +63,12 @@ def inflated(file: BinaryIO) -> Iterator[bytes]:
             packed = (packed + more).lstrip(b"\0")
 
 
+def deflated(contents: bytes) -> bytes:
+    """As a gzip file, quickly rather than small."""
+    stream = zlib.compressobj(1, zlib.DEFLATED, _GZIP_WINDOW)
+    return stream.compress(contents) + stream.flush()
+
+
 def blocks(path: str, offset: int, size: int) -> Iterator[bytes]:
     """A file's contents from ``offset`` on, ``size`` bytes at a time, then the rest."""
     gzipped, held, length = _is_gzipped(path), list[bytes](), 0

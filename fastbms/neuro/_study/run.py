@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from ..._arrays.messages import printable
 from ..._paths import PathLike
 from .._analyses.cohort import Client, CohortReport, run_tasks
@@ -165,7 +167,9 @@ def run_study(
         name: partial(analyse, name, found, plan.config, overwrite, call)
         for name, found in plan.subjects.items()
     }
-    cohort = run_tasks(tasks, executor, progress)
+    # The matrices are small, and between them BLAS's idle threads would spin on our cores.
+    with threadpool_limits(1, "blas"):
+        cohort = run_tasks(tasks, executor, progress)
     cohort.failed.update({name: in_terms_of_keys(own) for name, own in cohort.failed.items()})
     # Earlier results that were not replaced keep their group and their report.
     outdated = any(own.startswith("FileExistsError") for own in cohort.failed.values())
