@@ -288,7 +288,7 @@ def test_overlapping_designs_give_each_ones_own_evidence(rng, folds, shared):
         np.hstack([X[:, :3], X[:, :2] @ [[1], [2]]]),
         np.hstack([spike, X[:, :4]]),
     ]
-    common = rng.normal(size=(120, shared)) + 3 * X[:, 1:2]
+    common = rng.normal(size=(120, shared)) + 3 * X[:, 2:3]
     designs = [np.hstack([own, common]) for own in designs]
     options = {"folds": folds, "unseen": "unit-information"}
     assert fb.glm.plan(designs, **options).lead.shape[2] == shared

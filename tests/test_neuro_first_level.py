@@ -214,12 +214,12 @@ def test_results_are_replaced_whole_and_only_on_request(X, monkeypatch):
     before = {path: path.read_bytes() for path in Path("out").iterdir()}
     assert main(COMMAND) == 1
 
-    def disk_full(image, path):
+    def disk_full(path, contents):
         Path(path).write_text("half")
         raise OSError("disk full")
 
     with monkeypatch.context() as patch:
-        patch.setattr(nib.Nifti1Image, "to_filename", disk_full)
+        patch.setattr(Path, "write_bytes", disk_full)
         assert main([*COMMAND, "--overwrite"]) == 1
     assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
     assert main([*COMMAND, "--overwrite"]) == 0

@@ -6,7 +6,8 @@ from typing import Literal
 from ..._paths import PathLike
 from .._outputs.folder import Maps
 from .._readers.formats import MapLike
-from .group import GroupLevel, GroupSettings
+from .group import GroupLevel
+from .group_settings import GroupSettings
 
 
 def group_maps(

@@ -10,7 +10,7 @@ from ..._arrays.families import family_positions
 from ..._arrays.messages import nearest, quoted
 from ..._paths import PathLike, absolute, expanded
 from ..._tables.text import decoded
-from .._analyses.group import GroupSettings
+from .._analyses.group_settings import GroupSettings
 from .._analyses.settings import Settings, settings_of
 from .._outputs.names import require_file_names
 from .._outputs.records import Record
