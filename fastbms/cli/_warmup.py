@@ -11,7 +11,7 @@ from pathlib import Path
 from ._progress import counted
 
 # Functions of _warmup_calls, the longest first. Kernels that share helpers share a group.
-GROUPS = "linear", "multivariate", "selection", "exact", "series", "counts", "blocks"
+GROUPS = "linear", "selection", "multivariate", "counts", "series"
 _SCRIPT = """
 import gc, sys
 gc.disable()

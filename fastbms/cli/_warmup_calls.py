@@ -40,15 +40,9 @@ def selection() -> None:
     for alpha, table in zip((ALPHA.repeat(2)[::2], ALPHA), TABLES, strict=True):
         kernels.dirichlet_exceedance(alpha, np.empty(3))
         kernels.rfx_alpha(table, np.ones(2), np.empty(2))
-
-
-def exact() -> None:
     result = group.rfx(Y[:4], method="exact")
     _ = result.attribution, result.interval(), group.rfx(Y[:4], method="ep")
     group.between_conditions(Y.reshape(12, 2, 3))
-
-
-def blocks() -> None:
     for table in TABLES:
         # A block's results usually go to a part of a larger array.
         out = np.empty((2, 4))[:, :2] if table is TABLES[0] else np.empty((2, 2))
