@@ -1,4 +1,4 @@
-"""The import layers of docs/architecture.md, and that nothing lacks a twin or a benchmark."""
+"""The import layers of docs/contributing.md, and that nothing lacks a twin or a benchmark."""
 
 import ast
 import inspect
