@@ -278,7 +278,8 @@ def test_a_design_without_columns_under_any_covariance(rng, form):
 @pytest.mark.parametrize("shared", [0, 1, 3])
 def test_overlapping_designs_give_each_ones_own_evidence(rng, folds, shared):
     Y, X = regression(rng, n=120, p=7, v=20)
-    Y[:, 0] += 1e6 * X[:, 1]
+    # The larger signal is redone from residuals; the smaller strains the shared columns' route.
+    Y[:, 0] += (100 if shared else 1e6) * X[:, 1]
     spike = np.eye(120)[:, :1]
     designs = [X[:, np.flatnonzero(rng.random(7) < 0.6)[::-1]] for _ in range(40)]
     designs += [

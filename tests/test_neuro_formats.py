@@ -42,7 +42,7 @@ def volume(values):
 
 def flat(path):
     if str(path).endswith(".tsv"):
-        return pd.read_csv(path, sep="\t", float_precision="round_trip").value.to_numpy()
+        return pd.read_csv(path, sep="\t").value.to_numpy()
     image = nib.load(path)
     return image.agg_data() if str(path).endswith(".gii") else image.get_fdata().ravel(order="F")
 
