@@ -4,6 +4,7 @@ import dataclasses
 import io
 import json
 from collections.abc import Hashable, Mapping
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -100,13 +101,7 @@ def print_json(answers: Answers) -> None:
 
 
 def _print_result(result: RandomEffects, unit: str) -> None:
-    # Under exact inference the likeliest to be most frequent need not have the largest alpha.
-    lead = result.exceedance if result.method == "exact" else result.alpha
-    best = [
-        shortened(name)
-        for name, own in zip(result.names, lead, strict=True)
-        if own >= lead.max() - 1e-8
-    ]
+    best = [shortened(name) for name in compress(result.names, result._leaders())]
     print(result._as_text(unit))
     print(f"most frequent {unit}: {' = '.join(best)}")
 

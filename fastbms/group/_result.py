@@ -136,6 +136,12 @@ class RandomEffects(Result):
             index = pd.MultiIndex.from_product([index, pd.RangeIndex(count, name="voxel")])
         return pd.DataFrame(table, index, columns)
 
+    def _leaders(self) -> Array:
+        """Whether each is the most frequent, or ties for that; shaped like ``alpha``."""
+        # Under exact inference the likeliest to be most frequent need not have the largest alpha.
+        lead = self.exceedance if self.method == "exact" else self.alpha
+        return lead >= lead.max(axis=0) - 1e-8
+
     def _as_text(self, unit: str) -> str:
         """The fields of a result without voxels, as text."""
         names = list(map(shortened, self.names))

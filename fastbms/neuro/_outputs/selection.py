@@ -46,16 +46,15 @@ def field_maps(
 
 def selected_models(result: RandomEffects, notes: list[str]) -> Array:
     """The most frequent, from 1; 0 for exact ties."""
-    # Under exact inference the likeliest to be most frequent need not have the largest alpha.
-    lead = result.exceedance if result.method == "exact" else result.alpha
-    tied = (lead >= lead.max(axis=0) - 1e-8).sum(axis=0) != 1
+    leaders = result._leaders()
+    tied = leaders.sum(axis=0) != 1
     for flags, problem in (
         (tied, "are exact ties, labelled 0"),
         (~result.converged, "did not converge"),
     ):
         if flags.any():
             notes.append(f"{flags.sum()} voxels {problem}")
-    return np.where(tied, 0, lead.argmax(axis=0) + 1).astype(np.int16)
+    return np.where(tied, 0, leaders.argmax(axis=0) + 1).astype(np.int16)
 
 
 class Findings(NamedTuple):
