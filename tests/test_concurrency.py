@@ -8,7 +8,6 @@ import pytest
 
 import fastbms as fb
 from fastbms._arrays.launch import launch
-from fastbms.kernels._runtime.queue import LOOP, WORKERS
 from fastbms.kernels._runtime.threads import ran_on_threads
 
 from .support import python
@@ -39,18 +38,13 @@ def test_ctrl_c_stops_calls_that_would_take_days():
 
 @pytest.mark.parametrize("threads", range(1, min(2, numba.config.NUMBA_NUM_THREADS) + 1))
 def test_launches_honour_the_thread_count(threads):
-    calls, before = [], numba.get_num_threads()
+    used, before = np.zeros(numba.config.NUMBA_NUM_THREADS, int), numba.get_num_threads()
     numba.set_num_threads(threads)
     try:
-        launch(
-            lambda queue: calls.append((bool(queue[LOOP]), queue[WORKERS])),
-            [],
-            cost=1e-6,
-            count=10_000,
-        )
+        launch(note_threads, [], 1, used, cost=1e-6, count=10_000)
     finally:
         numba.set_num_threads(before)
-    assert calls == [(threads > 1, threads)]
+    assert used.sum() == threads
 
 
 def test_splitting_the_voxels_changes_no_bit():

@@ -84,11 +84,11 @@ def test_each_entry_of_the_package_has_a_layer():
     assert entries == {*MAY_IMPORT, *ON_TOP}
 
 
-def test_there_is_one_parallel_loop():
-    loops = [
+def test_each_route_has_one_parallel_loop():
+    loops = {
         path.name for path in ROOT.glob("fastbms/**/*.py") if " in prange(" in path.read_text()
-    ]
-    assert loops == ["threads.py"]
+    }
+    assert loops == {"plain_loop.py", "shared_loop.py"}
 
 
 @pytest.mark.parametrize("topic", [*TOPICS, "plot"])

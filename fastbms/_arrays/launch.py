@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..kernels._runtime.pages import touch_job
-from ..kernels._runtime.threads import loop_address
+from ..kernels._runtime.threads import run_on_threads
 from ..kernels._vector.lanes import LANES
 from .checks import Array
 from .gate import GATE
@@ -46,12 +46,12 @@ def _run_slab(
     arguments: list[object],
 ) -> None:
     wanted = min(threads, math.ceil((stop - start) / block))
-    if wanted == 1:
-        job(np.array([start, stop, block, 1, 0], np.int64), *arguments)
-        return
-    with GATE.admitted(wanted) as workers:
-        loop = loop_address() if workers > 1 else 0
-        job(np.array([start, stop, block, workers, loop], np.int64), *arguments)
+    if wanted > 1:
+        with GATE.admitted(wanted) as workers:
+            if workers > 1:
+                run_on_threads(job, np.array([start, stop, block, workers, 0], np.int64), arguments)
+                return
+    job(np.array([start, stop, block, 1, 0], np.int64), *arguments)
 
 
 def launch(

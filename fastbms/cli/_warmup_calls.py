@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import ar, correlation, dirichlet, glm, group, kernels, mglm, models, poisson, ttest
 from .._arrays.launch import touch_pages
-from ..kernels._runtime.threads import loop_address
+from ..kernels._runtime.threads import compile_loops
 
 Y, X = np.random.default_rng(0).normal(size=(24, 3)), np.ones((24, 1))
 ALPHA, FOLDS = np.arange(1.0, 4.0), np.arange(24) // 12
@@ -68,7 +68,6 @@ def counts() -> None:
     models.log_family_evidence(ALPHA, [0, 0, 1])
     models.average(ALPHA, ALPHA)
     group.ffx(Y)
-    loop_address()
     touch_pages(np.empty(1 << 21))
     for y in SERIES:
         kernels.logsumexp(y)
@@ -80,3 +79,4 @@ def compile_group(name: str) -> None:
     if kernels.digamma.stats.cache_path is None:  # type: ignore[attr-defined]
         sys.exit("no folder is writable, so nothing can be cached; set NUMBA_CACHE_DIR to one")
     globals()[name]()
+    compile_loops()

@@ -3,12 +3,15 @@
 import hashlib
 from contextlib import suppress
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Any
 
 import numba
 from llvmlite import binding
 
 from .processor import processor_features, processor_name
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
 
 
 def _digest() -> str:
@@ -27,40 +30,33 @@ def _digest() -> str:
 DIGEST = _digest()
 
 
-class _Signature(Protocol):
-    args: tuple[object, ...]
-
-
-class _Compiled(Protocol):
-    signature: _Signature
-
-
-class _Cache(Protocol):
-    def load_overload(self, signature: object, context: object) -> _Compiled | None: ...
-    def save_overload(self, signature: object, compiled: _Compiled) -> None: ...
-    def flush(self) -> None: ...
-
-
-class ForgivingCache:
+class _ForgivingCache:
     """Numba's cache of one function, where any failure only means compiling again."""
 
-    def __init__(self, cache: _Cache) -> None:
+    def __init__(self, cache: Any) -> None:
         self._cache = cache
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._cache, name)
 
-    def load_overload(self, signature: object, context: object) -> _Compiled | None:
+    def load_overload(self, signature: object, *context: object) -> object:
         with suppress(Exception):  # a damaged pickle can raise anything
-            found = self._cache.load_overload(signature, context)
+            found = self._cache.load_overload(signature, *context)
             # Two processes that save different signatures at once can pick one file number.
             wanted = getattr(signature, "args", signature)
             if found is None or found.signature.args == wanted:
                 return found
-        with suppress(OSError):
+        with suppress(Exception):
             self._cache.flush()
         return None
 
-    def save_overload(self, signature: object, compiled: _Compiled) -> None:
+    def save_overload(self, *entry: object) -> None:
         with suppress(Exception):  # a full disk, or an index that could not be replaced
-            self._cache.save_overload(signature, compiled)
+            self._cache.save_overload(*entry)
+
+
+def make_forgiving(dispatcher: "Dispatcher") -> "Dispatcher":
+    """Numba has no public way to its cache, so where this one is gone, it stays as it is."""
+    with suppress(AttributeError):
+        dispatcher._cache = _ForgivingCache(dispatcher._cache)
+    return dispatcher

@@ -10,8 +10,9 @@ from typing import Any, TypeVar, cast
 
 from numba import njit
 
-from .cache import DIGEST, ForgivingCache
-from .pipeline import CompactCompiler, HelperCompiler, KernelCompiler
+from .cache import DIGEST, make_forgiving
+from .notice import watch_compiler
+from .route import IS_QUICK, PIPELINES, known_options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,39 +25,44 @@ _COMMON = {
     "_nrt": True,
 }
 
-_INNER = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
-
-def _compiler(*, cache: bool, **flags: object) -> Callable[[Function], Function]:
-    options: dict[str, Any] = _COMMON | flags
+def _compiler(
+    cache_name: str | None, pipeline: str | None, **flags: object
+) -> Callable[[Function], Function]:
+    """``cache_name`` ends the names of the cache's files; None keeps none."""
+    options: dict[str, Any] = known_options(_COMMON | flags)
+    if pipeline in PIPELINES:
+        options["pipeline_class"] = PIPELINES[pipeline]
 
     def decorate(function: Function) -> Function:
-        if cache:
-            function.__qualname__ += f"_{DIGEST}"  # this names the cache's files
+        if cache_name:
+            function.__qualname__ += f"_{cache_name}"
             with suppress(RuntimeError, OSError):  # no folder for the cache is writable
-                dispatcher = njit(cache=True, **options)(function)
-                dispatcher._cache = ForgivingCache(dispatcher._cache)
-                return cast(Function, dispatcher)
+                return cast(Function, make_forgiving(njit(cache=True, **options)(function)))
         return cast(Function, njit(**options)(function))
 
     return decorate
 
 
+watch_compiler()
+
 # An entry point: callable from Python, and kept on disk.
-kernel = _compiler(cache=True, pipeline_class=KernelCompiler)
+kernel = _compiler(DIGEST, "kernel")
 # A kernel that takes a queue first, and starts with ``if ran_on_threads(queue): return``.
-job = _compiler(cache=True, pipeline_class=KernelCompiler)
+# That statement differs between the routes, so they cannot share a job's files.
+_JOB_FILES = DIGEST if IS_QUICK else f"{DIGEST}_plain"
+job = _compiler(_JOB_FILES, "kernel")
 # A job whose loops are short, so that unrolling them would only take time to compile.
-compact_job = _compiler(cache=True, pipeline_class=CompactCompiler)
-parallel = _compiler(cache=True, parallel=True, no_cfunc_wrapper=False, no_cpython_wrapper=True)
+compact_job = _compiler(_JOB_FILES, "compact")
+parallel = _compiler(DIGEST, None, parallel=True, no_cfunc_wrapper=False)
 
 # Takes a function, whose type differs in every process: a cache would only grow.
-higher_order = _compiler(cache=False, forceinline=True)
+higher_order = _compiler(None, None, forceinline=True)
 
 # Called from kernels only, and cached as part of them.
-allocating = _compiler(cache=False, **_INNER)
+allocating = _compiler(None, "helper", no_cpython_wrapper=True)
 
 # The same without reference counts, for which threads sharing a plan would contend.
 # These may neither allocate nor return arrays.
-helper = _compiler(cache=False, _nrt=False, **_INNER)
-inlined = _compiler(cache=False, _nrt=False, forceinline=True, **_INNER)
+helper = _compiler(None, "helper", no_cpython_wrapper=True, _nrt=False)
+inlined = _compiler(None, "helper", no_cpython_wrapper=True, _nrt=False, forceinline=True)

@@ -1,4 +1,4 @@
-"""Spare Numba the work that kernels do not need. This alone builds on its compiler's classes.
+"""Spare Numba the work that kernels do not need, through its compiler's private classes.
 
 Numba optimises each function and makes machine code of it, with all that it calls. A helper
 three calls deep is thus compiled four times, although only its kernel ever runs. Here a
@@ -7,17 +7,15 @@ helper stays as LLVM code until a kernel links it, and the kernel is optimised o
 
 import gc
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 
 from llvmlite import binding
 from numba import types
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import CompilerBase, CompileResult, DefaultPassBuilder
+from numba.core.compiler import Compiler, CompilerBase, CompileResult, DefaultPassBuilder
 from numba.core.compiler_machinery import PassManager
 from numba.core.typing import Context, Signature
-
-from .notice import announce_compiling
 
 # Passes for what kernels never contain: with, closures, raise, literal_unroll, array expressions.
 _NEEDLESS_PASSES = {
@@ -93,9 +91,6 @@ class _KernelLibrary(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        if not hasattr(self._codegen, "_pass_builder"):  # Numba before 0.62
-            super()._optimize_final_module()
-            return
         options = binding.create_pipeline_tuning_options(speed_level=3)
         options.loop_unrolling = options.loop_interleaving = self.unrolls
         options.loop_vectorization, options.slp_vectorization = self.unrolls, False
@@ -117,13 +112,15 @@ class _HelperLibrary(_KernelLibrary):
         self._finalized = True
 
 
-class KernelCompiler(CompilerBase):
+class _KernelCompiler(CompilerBase):
     library_class: type[JITCodeLibrary] = _KernelLibrary
 
     def define_pipelines(self) -> list[PassManager]:
         usual = DefaultPassBuilder.define_nopython_pipeline(self.state)
         lean = PassManager(usual.pipeline_name)
-        lean.passes.extend(own for own in usual.passes if own[0].__name__ not in _NEEDLESS_PASSES)
+        lean.passes.extend(
+            step for step in usual.passes if step[0].__name__ not in _NEEDLESS_PASSES
+        )
         lean.finalize()
         return [lean]
 
@@ -133,22 +130,47 @@ class KernelCompiler(CompilerBase):
         state.library.enable_object_caching()
         # The target context is this function's own copy.
         state.typingctx = state.targetctx.typing_context = _TypingContext(state.typingctx)
-        announce_compiling()
         with _without_collections():
             return super().compile_extra(function)
 
 
-class CompactCompiler(KernelCompiler):
+class _CompactCompiler(_KernelCompiler):
     library_class = _CompactLibrary
 
 
-class HelperCompiler(KernelCompiler):
+class _HelperCompiler(_KernelCompiler):
     library_class = _HelperLibrary
 
     def compile_extra(self, function: Callable[..., object]) -> CompileResult:
+        self.state.flags = self.state.flags.copy()  # a second try must find them unchanged
         self.state.flags.no_compile = True
         compiled = super().compile_extra(function)
+        compiled.library.finalize()  # now, so that a failure is still ours to catch
         # Callers find a function by its entry point, which must be a built-in of its own.
         entry_point = [].clear
         self.state.targetctx.insert_user_function(entry_point, compiled.fndesc, [compiled.library])
         return compiled._replace(entry_point=entry_point)
+
+
+class _Attempt:
+    """Stands for a compiler. If the quick one fails where Numba's own succeeds, it is given up."""
+
+    has_failed = False
+
+    def __init__(self, quick: type[CompilerBase], *arguments: object) -> None:
+        self._quick, self._arguments = quick, arguments
+
+    def compile_extra(self, function: Callable[..., object]) -> CompileResult:
+        if not _Attempt.has_failed:
+            with suppress(Exception):  # an error in the function itself comes again below
+                return self._quick(*self._arguments).compile_extra(function)
+        compiled = Compiler(*self._arguments).compile_extra(function)
+        _Attempt.has_failed = True
+        return compiled
+
+
+PIPELINES = {
+    "kernel": partial(_Attempt, _KernelCompiler),
+    "compact": partial(_Attempt, _CompactCompiler),
+    "helper": partial(_Attempt, _HelperCompiler),
+}

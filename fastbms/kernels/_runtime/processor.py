@@ -16,4 +16,4 @@ def processor_features() -> list[str]:
         features = binding.get_host_cpu_features().flatten().split(",")
     except RuntimeError:  # LLVM cannot list them on every platform.
         return []
-    return [own for own in features if config.ENABLE_AVX or not own.startswith("+avx")]
+    return [name for name in features if config.ENABLE_AVX or not name.startswith("+avx")]

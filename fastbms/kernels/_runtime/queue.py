@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model
 
-from .._vector.lanes import Array, data_pointer, primitive
+from .._vector.lanes import WORD, Array, data_pointer, primitive
 from .._vector.memory import new_indices
 from .compile import allocating
 
@@ -18,7 +18,11 @@ from .compile import allocating
 # the threads that should share the work, and the address of the loop that starts them.
 NEXT, STOP, BLOCK, WORKERS, LOOP = range(5)
 QUEUE_FIELDS = 5
-_WORD = ir.IntType(64)
+
+
+def field_of(builder: ir.IRBuilder, queue: ir.Value, field: int) -> ir.Value:
+    """Emit a pointer to one field, from that to a queue's data."""
+    return builder.gep(queue, [WORD(field)], source_etype=WORD)
 
 
 class _Claims(types.SimpleIteratorType):
@@ -47,8 +51,8 @@ def claimed(_: Any, queue: Any, step: Any) -> Any:
         claims.queue = data_pointer(context, builder, queue, values[0])
         claims.step = values[1]
         with builder.goto_entry_block():
-            position = builder.alloca(_WORD)
-        builder.store(_WORD(0), position)
+            position = builder.alloca(WORD)
+        builder.store(WORD(0), position)
         claims.position = position
         return claims._getvalue()
 
@@ -58,14 +62,15 @@ def claimed(_: Any, queue: Any, step: Any) -> Any:
 @lower_builtin("iternext", _Claims)
 def _next_claim(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     claims = context.make_helper(builder, signature.args[0], values[0])
-    counter, stop, block = (builder.gep(claims.queue, [_WORD(i)]) for i in (NEXT, STOP, BLOCK))
-    into_block = builder.srem(builder.load(claims.position), builder.load(block))
-    with builder.if_then(builder.icmp_signed("==", into_block, _WORD(0))):
-        taken = builder.atomic_rmw("add", counter, builder.load(block), "monotonic")
+    counter, stop, block = (field_of(builder, claims.queue, at) for at in (NEXT, STOP, BLOCK))
+    block_size = builder.load(block, typ=WORD)
+    into_block = builder.srem(builder.load(claims.position, typ=WORD), block_size)
+    with builder.if_then(builder.icmp_signed("==", into_block, WORD(0))):
+        taken = builder.atomic_rmw("add", counter, block_size, "monotonic")
         builder.store(taken, claims.position)
     result = context.make_helper(builder, signature.return_type)
-    result.first = position = builder.load(claims.position)
-    result.second = builder.icmp_signed("<", position, builder.load(stop))
+    result.first = position = builder.load(claims.position, typ=WORD)
+    result.second = builder.icmp_signed("<", position, builder.load(stop, typ=WORD))
     builder.store(builder.add(position, claims.step), claims.position)
     return result._getvalue()
 

@@ -8,19 +8,22 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import TypingError, types
+from numba import TypingError, from_dtype, types
 
 from .._vector.lanes import (
     DOUBLES,
     INDEX,
     LANES,
+    WORD,
     Array,
     Definition,
     Lanes,
+    VectorType,
     data_pointer,
     fma,
     lane,
     lanes_type,
+    pointer_type,
     primitive,
     splat,
     store,
@@ -40,25 +43,19 @@ ADJACENT, FETCHED = LANES, LANES + 1
 AIM_FIELDS = LANES + 2
 
 
-def _element_type(dtype: np.dtype[Any]) -> Any:
-    if dtype.kind == "f":
-        return ir.DoubleType() if dtype.itemsize == 8 else ir.FloatType()
-    return ir.IntType(8 * dtype.itemsize)
-
-
 def _emit_fetch(
-    builder: Any, dtype: np.dtype[Any], adjacent: bool, address: Any, offsets: Any
+    context: Any, builder: Any, dtype: np.dtype[Any], address: Any, offsets: Any, *, adjacent: bool
 ) -> Any:
-    element = _element_type(dtype)
-    vector = ir.VectorType(element, LANES)
+    element = from_dtype(dtype)
+    vector = context.get_value_type(VectorType(element))
 
-    def read(index: int, kind: Any) -> Any:
-        offset = builder.load(builder.gep(offsets, [INDEX(index)]))
-        pointer = builder.inttoptr(builder.add(address, offset), kind.as_pointer())
-        return builder.load(pointer, align=1)
+    def read(index: int, kind: types.Type) -> Any:
+        offset = builder.load(builder.gep(offsets, [INDEX(index)], source_etype=WORD), typ=WORD)
+        pointer = builder.inttoptr(builder.add(address, offset), pointer_type(context, kind))
+        return builder.load(pointer, typ=context.get_value_type(kind), align=1)
 
     if adjacent:
-        raw = read(0, vector)
+        raw = read(0, VectorType(element))
     else:
         raw = vector(ir.Undefined)
         for index in range(LANES):
@@ -84,7 +81,7 @@ def _fetch(_: Any, address: Any, route: Any, aim: Any) -> Any:
             switch.add_case(number, case)
             builder.position_at_end(case)
             dtype, adjacent = KINDS[number // 2], number % 2 == 1
-            fetched = _emit_fetch(builder, dtype, adjacent, values[0], offsets)
+            fetched = _emit_fetch(context, builder, dtype, values[0], offsets, adjacent=adjacent)
             result.add_incoming(fetched, case)
             builder.branch(end)
         builder.position_at_end(end)
@@ -98,20 +95,15 @@ def _kind_of(_: object, array: types.Array) -> Definition:
     dtype = np.dtype("u1" if array.dtype == types.boolean else str(array.dtype))
     if dtype not in KINDS:
         raise TypingError(f"kernels read float64, float32 and most integers in place; got {dtype}")
-    return types.int64(array), lambda context, builder, signature, values: ir.IntType(64)(
-        KINDS.index(dtype)
-    )
+    return types.int64(array), lambda context, builder, signature, values: WORD(KINDS.index(dtype))
 
 
 @allocating
 def source_in_place(array: Array, layer_stride: int) -> Array:
     """Describe an array of any strides, whose last axes are rows and voxels."""
     source = new_indices(SOURCE_FIELDS)
-    source[ADDRESS], source[KIND], source[ITEMSIZE] = (
-        address_of(array),
-        _kind_of(array),
-        array.itemsize,
-    )
+    source[ADDRESS] = address_of(array)
+    source[KIND], source[ITEMSIZE] = _kind_of(array), array.itemsize
     source[ROW_STRIDE], source[VOXEL_STRIDE] = array.strides[-2], array.strides[-1]
     source[LAYER_STRIDE] = layer_stride
     return source

@@ -11,13 +11,7 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    models,
-    register_model,
-    type_callable,
-)
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
 from .._runtime.processor import processor_features
@@ -42,28 +36,29 @@ def _register_width() -> int:
 LANES = 2 * _register_width()
 
 DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
-_WORDS = ir.VectorType(ir.IntType(64), LANES)
-_FLAGS = ir.VectorType(ir.IntType(1), LANES)
-INDEX = ir.IntType(32)
+INDEX, WORD = ir.IntType(32), ir.IntType(64)
+_WORDS = ir.VectorType(WORD, LANES)
 
 
-class _VectorType(types.Type):
-    def __init__(self, name: str) -> None:
-        super().__init__(name=name)
+class VectorType(types.Type):
+    def __init__(self, element: types.Type) -> None:
+        self.element = element
+        super().__init__(name=f"fastbms_lanes_of_{element}")
 
 
-lanes_type = _VectorType("fastbms_lanes")
-_mask_type = _VectorType("fastbms_mask")
+lanes_type = VectorType(types.float64)
+_mask_type = VectorType(types.boolean)
 
 
-@register_model(_VectorType)
+@register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _VectorType) -> None:
-        super().__init__(manager, kind, DOUBLES if kind == lanes_type else _FLAGS)
+    def __init__(self, manager: Any, kind: VectorType) -> None:
+        element = manager.lookup(kind.element).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, LANES))
 
 
 def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if isinstance(kind, _VectorType):
+    if isinstance(kind, VectorType):
         return value
     number = context.cast(builder, value, kind, types.float64)
     first = builder.insert_element(DOUBLES(ir.Undefined), number, INDEX(0))
@@ -260,83 +255,71 @@ def merge_bits(_: Any, a: Any, b: Any) -> Any:
     return lanes_type(a, b), _lanewise(emit)
 
 
+def pointer_type(context: Context, kind: types.Type) -> ir.Type:
+    """Numba says what a pointer is, as llvmlite is replacing typed pointers by opaque ones.
+
+    For the same reason, each load and each step of a pointer states its type.
+    """
+    return context.get_value_type(types.CPointer(kind))
+
+
 def data_pointer(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     """Emit the address of an array's first element."""
     return context.make_array(kind)(context, builder, array).data
 
 
-def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _pointer_into(
+    context: Context,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    values: list[ir.Value],
+    step: types.Type,
+    target: types.Type,
+) -> ir.Value:
+    """For the arguments (array, position): a pointer to the ``target`` after so many steps."""
     data = data_pointer(context, builder, signature.args[0], values[0])
-    return builder.gep(builder.bitcast(data, DOUBLES.as_pointer()), [values[1]])
+    first = builder.bitcast(data, pointer_type(context, step))
+    place = builder.gep(first, [values[1]], source_etype=context.get_value_type(step))
+    return builder.bitcast(place, pointer_type(context, target))
 
 
-def _is_panel(kind: Any) -> bool:
-    return bool(kind.layout == "C" and kind.dtype == types.float64)
+def _holds(array: types.Array, dtype: types.Type = types.float64) -> bool:
+    return bool(array.layout == "C" and array.dtype == dtype)
 
 
-@primitive
-def load(_: Any, panel: Any, row: Any) -> Any:
+def _loader(step: types.Type, result: types.Type, dtype: types.Type = types.float64) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_row_pointer(context, builder, signature, values), align=8)
+        pointer = _pointer_into(context, builder, signature, values, step, result)
+        return builder.load(pointer, typ=context.get_value_type(result), align=8)
 
-    return (lanes_type(panel, types.intp), emit) if _is_panel(panel) else None
+    def load(_: object, array: types.Array, position: types.Type) -> Definition | None:
+        return (result(array, types.intp), emit) if _holds(array, dtype) else None
 
-
-@primitive
-def load_number(_: Any, array: Any, position: Any) -> Any:
-    """The element at a flat index, without the test for negative indices."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = data_pointer(context, builder, array, values[0])
-        return builder.load(builder.gep(data, values[1:]))
-
-    return (types.float64(array, types.intp), emit) if _is_panel(array) else None
+    return primitive(load)
 
 
-@primitive
-def load_index(_: object, array: types.Array, position: types.Type) -> Definition | None:
-    """``load_number`` for an array of int64."""
-
-    def emit(
-        context: Context, builder: ir.IRBuilder, _: Signature, values: list[ir.Value]
-    ) -> ir.Value:
-        return builder.load(
-            builder.gep(data_pointer(context, builder, array, values[0]), values[1:])
-        )
-
-    fits = array.layout == "C" and array.dtype == types.int64
-    return (types.int64(array, types.intp), emit) if fits else None
-
-
-@primitive
-def store(_: Any, panel: Any, row: Any, x: Any) -> Any:
+def _storer(step: types.Type) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = _row_pointer(context, builder, signature, values)
-        builder.store(_widen(context, builder, values[2], x), pointer, align=8)
+        pointer = _pointer_into(context, builder, signature, values, step, lanes_type)
+        builder.store(_widen(context, builder, values[2], signature.args[2]), pointer, align=8)
 
-    return (types.void(panel, types.intp, x), emit) if _is_panel(panel) else None
+    def store(
+        _: object, array: types.Array, position: types.Type, x: types.Type
+    ) -> Definition | None:
+        return (types.void(array, types.intp, x), emit) if _holds(array) else None
 
-
-@primitive
-def load_at(_: Any, array: Any, position: Any) -> Any:
-    """Read all lanes from a C-ordered array, from the flat index ``position`` on."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = builder.gep(data_pointer(context, builder, array, values[0]), values[1:2])
-        return builder.load(builder.bitcast(first, DOUBLES.as_pointer()), align=8)
-
-    return (lanes_type(array, types.intp), emit) if _is_panel(array) else None
+    return primitive(store)
 
 
-@primitive
-def store_at(_: Any, array: Any, position: Any, x: Any) -> Any:
-    """Write all lanes to a C-ordered array, from the flat index ``position`` on."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        first = builder.gep(data_pointer(context, builder, array, values[0]), values[1:2])
-        builder.store(values[2], builder.bitcast(first, DOUBLES.as_pointer()), align=8)
-
-    return (types.void(array, types.intp, x), emit) if _is_panel(array) else None
+# ``load(panel, row)`` and ``store(panel, row, x)``.
+load = _loader(step=lanes_type, result=lanes_type)
+store = _storer(step=lanes_type)
+# The same for any C-ordered array, from a flat index on.
+load_at = _loader(step=types.float64, result=lanes_type)
+store_at = _storer(step=types.float64)
+# The element at a flat index, without the test for negative indices.
+load_number = _loader(step=types.float64, result=types.float64)
+load_index = _loader(step=types.int64, result=types.int64, dtype=types.int64)
 
 
 @primitive
@@ -348,8 +331,9 @@ def lookup(_: Any, table: Any, index: Any) -> Any:
         indices = builder.fptosi(values[1], _WORDS)
         found = DOUBLES(ir.Undefined)
         for i in map(INDEX, range(LANES)):
-            entry = builder.load(builder.gep(data, [builder.extract_element(indices, i)]))
-            found = builder.insert_element(found, entry, i)
+            position = builder.extract_element(indices, i)
+            entry = builder.gep(data, [position], source_etype=DOUBLES.element)
+            found = builder.insert_element(found, builder.load(entry, typ=DOUBLES.element), i)
         return found
 
-    return (lanes_type(table, index), emit) if _is_panel(table) else None
+    return (lanes_type(table, index), emit) if _holds(table) else None

@@ -7,14 +7,24 @@ from llvmlite import ir
 from numba import TypingError, types
 
 from .._runtime.compile import allocating, helper
-from .lanes import INDEX, LANES, Array, Definition, call_llvm, data_pointer, primitive
+from .lanes import (
+    INDEX,
+    LANES,
+    WORD,
+    Array,
+    Definition,
+    call_llvm,
+    data_pointer,
+    pointer_type,
+    primitive,
+)
 
 
 @primitive
 def address_of(_: Any, array: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = data_pointer(context, builder, array, values[0])
-        return builder.ptrtoint(data, ir.IntType(64))
+        return builder.ptrtoint(data, WORD)
 
     return types.int64(array), emit
 
@@ -54,8 +64,9 @@ def _advancer(unit: int) -> Any:
     def advance(_: Any, array: Any, count: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             view = context.make_array(array)(context, builder, values[0])
+            element = context.get_data_type(array.dtype)
             skipped = builder.mul(values[1], values[1].type(unit))
-            view.data = builder.gep(view.data, [skipped])
+            view.data = builder.gep(view.data, [skipped], source_etype=element)
             view.nitems = builder.sub(view.nitems, skipped)
             view.shape = builder.insert_value(view.shape, view.nitems, 0)
             if context.enable_nrt:
@@ -87,7 +98,7 @@ def prefetch(_: Any, address: Any) -> Any:
     """Ask for a cache line. Any address is allowed, since nothing is read."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = builder.inttoptr(values[0], ir.IntType(8).as_pointer())
+        pointer = builder.inttoptr(values[0], pointer_type(context, types.uint8))
         hints = INDEX(0), INDEX(2), INDEX(1)  # for reading, second level, data
         call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
 
