@@ -75,13 +75,15 @@ def test_the_quick_route_fails_while_compiling(tmp_path, usual, part):
     assert run(tmp_path, after=LATE_FAULTS[part]) == [usual[0], True, int(part == "the loop")]
 
 
-def test_the_plain_route_is_cached_and_shares_no_job(tmp_path, usual):
+def test_the_plain_route_is_cached_and_shares_no_file(tmp_path, usual):
     assert run(tmp_path, plain=1) == [usual[0], False, 1]
     files = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nb?")}
     assert any("on_each_thread" in path.name for path in files)
     run(tmp_path, plain=1)
     assert files == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nb?")}
-    assert all("_plain" in path.name for path in files if path.name.startswith("models."))
+    if usual[1]:
+        run(tmp_path)
+        assert len(list(tmp_path.rglob("models.*.nbi"))) == 2
 
 
 def test_a_caller_s_mistake_does_not_end_the_quick_route(tmp_path, usual):

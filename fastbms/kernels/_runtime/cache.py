@@ -9,6 +9,7 @@ import numba
 from llvmlite import binding
 
 from .processor import processor_features, processor_name
+from .route import IS_QUICK
 
 if TYPE_CHECKING:
     from numba.core.dispatcher import Dispatcher
@@ -21,7 +22,7 @@ def _digest() -> str:
     without a lock, so two kinds of processor must never share a name.
     """
     target = numba.__version__, binding.get_process_triple(), processor_name(), processor_features()
-    digest = hashlib.sha256(repr(target).encode())
+    digest = hashlib.sha256(repr((target, IS_QUICK)).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:10]
