@@ -23,11 +23,11 @@ from scipy import special
 from . import glm, mglm, models, poisson
 from ._arrays.checks import Array, floats, real_array, whole_number
 from ._arrays.folds import split
+from ._arrays.linalg import column_norms, independent_columns
 from ._arrays.report import DEGENERATE, warn_nan
 from ._arrays.voxels import Voxels
 from ._linear import normal_gamma, normal_wishart
 from ._linear.designs import single_design
-from ._linear.linalg import column_norms, independent_columns
 from ._linear.whitening import Covariance, log_det_precision
 from ._probability.conjugate import Gamma, NormalGamma, NormalWishart
 

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays.checks import Array, Labels, real_array, require, whole_number
-from ._arrays.evidence.frames import warn_if_subjects_first
 from ._arrays.families import Families, families_of
 from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import launch
 from ._arrays.voxels import Voxels, per_voxel
+from ._tables.evidence.frames import warn_if_subjects_first
 from .kernels.models import average_job, families_job, probabilities_job
 
 __all__ = [

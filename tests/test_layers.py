@@ -32,19 +32,20 @@ NUMERIC = {"numba", "numpy", "scipy"}
 MAY_IMPORT = {
     "_lazy": set(),
     "_paths": set(),
+    "_options": set(),
     "reference": {"numpy", "scipy"},
     "kernels": {"_lazy", "llvmlite", "numba", "numpy"},
-    "_arrays": {"kernels", "matplotlib", "numba", "numpy"},
+    "_arrays": {"kernels", "matplotlib", *NUMERIC},
     "_linear": ENGINE | NUMERIC,
-    "_probability": ENGINE | NUMERIC,
-    **{topic: {*TOPICS, *ENGINE, *NUMERIC, "pandas"} for topic in TOPICS},
+    "_probability": {"kernels", "_arrays", *NUMERIC},
+    **{topic: {*TOPICS, *ENGINE, *NUMERIC, "_tables", "pandas"} for topic in TOPICS},
     "cvBMS": {*TOPICS, *ENGINE, *NUMERIC},
     "plot": {"group", "_arrays", "matplotlib", "numpy"},
-    "_tables": {"_arrays", "_paths", "numpy", "scipy"},
+    "_tables": {"_arrays", "_options", "_paths", "numpy", "scipy"},
 }
 ON_TOP = {"__init__", "__main__", "cli", "neuro"}
-# Within neuro/, readers and outputs know nothing of the analyses, nor readers of the outputs.
-NEURO_ORDER = ["_readers", "_outputs", "_analyses", "_study"]
+# Within neuro/, each room knows only those before it.
+NEURO_ORDER = ["_readers", "_outputs", "_subject", "_group", "_cohort", "_study"]
 
 
 def imports(path):
@@ -63,7 +64,7 @@ def is_allowed(module, imported):
         return names[0] in sys.stdlib_module_names or home in ON_TOP or names[0] in MAY_IMPORT[home]
     target, inner = names[1], names[2:]
     if target == home:
-        ranks = [NEURO_ORDER.index(own[0]) for own in (inner, within) if own[0] in NEURO_ORDER]
+        ranks = [NEURO_ORDER.index(room) for room in (inner[0], within[0]) if room in NEURO_ORDER]
         return home != "neuro" or ranks == sorted(ranks)
     if target in (*TOPICS, "cvBMS", "neuro", "plot") and any(name[0] == "_" for name in inner):
         return False
@@ -75,6 +76,9 @@ def test_the_rules_can_fail():
     assert not is_allowed("fastbms.cli._rfx.py", "fastbms.group._problem.Method")
     assert not is_allowed("fastbms._linear.planner.py", "fastbms.glm.plan")
     assert not is_allowed("fastbms.neuro._readers.runs.py", "fastbms.neuro._outputs.folder.Folder")
+    assert not is_allowed("fastbms.neuro._cohort.py", "fastbms.neuro._study.run.run_study")
+    assert not is_allowed("fastbms._probability.student.py", "fastbms._linear.solver.solve")
+    assert not is_allowed("fastbms._arrays.checks.py", "fastbms._tables.grid.Grid")
 
 
 def test_each_entry_of_the_package_has_a_layer():

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 import fastbms as fb
-from fastbms.neuro._analyses.first_level import FirstLevel
 from fastbms.neuro._outputs import folder
+from fastbms.neuro._subject.analysis import FirstLevel
 
 from .stop_writing import MODELS, NEW, OLD, RUNS, maps_in, write
 from .support import python

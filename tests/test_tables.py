@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import fastbms as fb
-from fastbms._arrays.evidence.grid import Choices, stacked
-from fastbms._tables import evidence
 from fastbms._tables.cells import LARGEST_BYTES
+from fastbms._tables.evidence import files
+from fastbms._tables.evidence.choices import Choices
+from fastbms._tables.grid import stacked
 from fastbms._tables.layout import Reading, read_table
 from fastbms.cli import main
 
@@ -23,7 +24,7 @@ BARE = FRAME.to_csv(index=False, header=False)
 
 
 def read_evidence(path, id_columns, decimal):
-    return evidence.read_evidence(path, Reading(decimal), Choices(id_columns))
+    return files.read_evidence(path, Reading(decimal), Choices(id_columns))
 
 
 def labelled(name, labels, **options):

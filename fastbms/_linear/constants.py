@@ -4,9 +4,9 @@ import numpy as np
 from scipy import special
 
 from .._arrays.checks import Array
+from .._arrays.linalg import qr
 from ..kernels.glm.plan import FULL_FIT, PRIOR_START, PRIOR_STOP, TRAINING_FIT, WIDTH
 from .fit_table import FitTable
-from .linalg import qr
 from .projection import Projection
 
 

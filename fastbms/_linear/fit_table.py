@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays.checks import Array
+from .._arrays.linalg import log_det_of_root
 from ..kernels.glm.plan import LEFT_OUT, NO_FOLD, PRIOR_START, PRIOR_STOP, WIDTH
 from .fits import Fitter
-from .linalg import log_det_of_root
 from .model_space import ModelSpace
 from .prefixes import PADDING, regular_roots, sort_models
 from .projection import Projection

@@ -5,8 +5,14 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays.checks import Array, choice
+from .._arrays.linalg import (
+    RANK_TOLERANCE,
+    independent_root,
+    inverse_root,
+    qr_triangle,
+    triangular_inverse,
+)
 from ..kernels.glm.plan import NO_FOLD
-from .linalg import RANK_TOLERANCE, independent_root, inverse_root, qr_triangle, triangular_inverse
 from .model_space import ModelSpace
 from .projection import Projection
 

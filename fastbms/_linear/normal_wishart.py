@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays.checks import Array
+from .._arrays.linalg import log_det_of_root, qr_triangle
 from .._arrays.report import finite_among, warn
 from .._arrays.voxels import Voxels
 from .._probability.conjugate import IMPROPER, NormalWishart
 from ..kernels.glm.projection import EXACT_FIT, SMALLEST_RSS
 from ..kernels.mglm.residuals import residual_root
 from ..kernels.special import multigammaln
-from .linalg import log_det_of_root, qr_triangle
 from .normal_gamma import gaussian_terms
 from .signals import tabulate
 from .solver import Solver

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays.checks import Array
-from .linalg import RANK_TOLERANCE, qr_triangle
+from .._arrays.linalg import RANK_TOLERANCE, qr_triangle
 from .projection import Projection
 
 PADDING = -1

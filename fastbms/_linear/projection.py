@@ -6,11 +6,11 @@ import numpy as np
 
 from .._arrays.checks import Array
 from .._arrays.folds import Folds
+from .._arrays.linalg import RANK_TOLERANCE, column_norms, column_space, log_det_of_root, qr
 from .._arrays.voxels import Voxels
 from ..kernels._vector.lanes import LANES
 from ..kernels.glm.plan import NO_ANCHOR, SPARE_ROWS, STEP_FIELDS, Plan
 from ..kernels.glm.projection import MOST_TILE_VOXELS, ROUNDING, TILE_BYTES
-from .linalg import RANK_TOLERANCE, column_norms, column_space, log_det_of_root, qr
 from .whitening import Covariance, Whitening, whitenings
 
 _EPSILON = float(np.finfo(float).eps)

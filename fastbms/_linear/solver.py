@@ -7,9 +7,7 @@ import numpy as np
 from .._arrays.checks import Array
 from .._arrays.folds import one_fold
 from .._arrays.launch import launch
-from .._arrays.voxels import Voxels
-from ..kernels.glm.fit import fit_job
-from .linalg import (
+from .._arrays.linalg import (
     RANK_TOLERANCE,
     column_norms,
     independent_root,
@@ -17,6 +15,8 @@ from .linalg import (
     qr_triangle,
     triangular_inverse,
 )
+from .._arrays.voxels import Voxels
+from ..kernels.glm.fit import fit_job
 from .projection import Projection, pass_cost, tile_step
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, finite_floats, floats, number, require
+from .._arrays.linalg import semidefinite_root, triangular_inverse
 from .._arrays.report import Result, warn_count
-from .._linear.linalg import semidefinite_root, triangular_inverse
 from .student import StudentT
 
 IMPROPER = (

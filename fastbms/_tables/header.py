@@ -5,10 +5,10 @@ import re
 import numpy as np
 
 from .._arrays.checks import Array
-from .._arrays.evidence.grid import Doubt, Grid, stacked
-from .._arrays.evidence.values import decimals, finite_rows, is_whole, stands_apart
-from .._arrays.evidence.words import in_series, names_labels
 from .cells import Row, is_number, is_text
+from .grid import Doubt, Grid, stacked
+from .values import decimals, finite_rows, is_whole, stands_apart
+from .words import in_series, names_labels
 
 
 def trimmed(cells: list[str]) -> list[str]:

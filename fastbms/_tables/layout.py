@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays.evidence.grid import Column, Grid
-from .._arrays.evidence.words import may_name_summary, names_labels, shape_of
 from .._arrays.messages import quoted
 from .._paths import PathLike, expanded
 from .binary import binary_rows
@@ -23,8 +21,10 @@ from .cells import (
     require_no_thousands,
     to_number,
 )
+from .grid import Column, Grid
 from .header import heads_a_design, heads_evidence, is_heading, take_names, trimmed
 from .text import decoded, fsl_rows, split_rows
+from .words import may_name_summary, names_labels, shape_of
 
 
 class Reading(NamedTuple):

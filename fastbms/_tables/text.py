@@ -6,9 +6,9 @@ import re
 from collections import Counter
 from collections.abc import Collection
 
-from .._arrays.evidence.words import shape_of
 from .._arrays.messages import quoted
 from .cells import SPREADSHEET_ERROR, EmptyTable, Row, is_number, is_text, require_width
+from .words import shape_of
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -8,12 +8,11 @@ import numpy as np
 
 from .. import group
 from .._arrays.checks import Array
-from .._arrays.evidence.factors import by_condition
-from .._arrays.evidence.grid import Choices, Evidence
-from .._arrays.evidence.interpret import FACTORS
 from .._arrays.families import family_positions
 from .._arrays.messages import listed, quoted
-from .._tables.evidence import read_evidence
+from .._tables.evidence.choices import FACTORS, Choices, Evidence
+from .._tables.evidence.factors import by_condition
+from .._tables.evidence.files import read_evidence
 from .._tables.layout import Reading
 from ._arguments import named_lists
 from ._rfx_output import Answers, draw, print_json, print_text, require_picture

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays.checks import Array
-from .._arrays.evidence.grid import Evidence
 from .._arrays.messages import printable, shortened
 from .._paths import expanded
+from .._tables.evidence.choices import Evidence
 from ..group import BetweenGroups, RandomEffects
 
 _READINGS = {

@@ -8,10 +8,10 @@ from scipy import special
 
 from .._arrays.checks import Array, finite_floats
 from .._arrays.labelled import warns_of_other_orders
+from .._arrays.linalg import log_det_of_root
 from .._arrays.report import DEGENERATE, Result, warn_nan
 from .._arrays.voxels import Voxels
 from .._linear.designs import Design, DesignsLike, designs
-from .._linear.linalg import log_det_of_root
 from .._linear.solver import Solver
 from ._classical import log_likelihood
 

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, Labels, NanPolicy, Seed, labels
-from .._arrays.evidence.frames import labelled_evidence
-from .._arrays.evidence.grid import Choices, Values
 from .._arrays.families import families_of
 from .._arrays.labelled import is_frame, is_labelled
 from .._arrays.report import Result, warn
+from .._tables.evidence.choices import Choices, Values
+from .._tables.evidence.frames import labelled_evidence
 from ._derived import of_agreement, of_families, of_subjects
 from ._problem import (
     FamiliesLike,

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
-from .._arrays.evidence.frames import labelled_evidence
-from .._arrays.evidence.grid import Choices
 from .._arrays.labelled import warns_of_other_orders
 from .._arrays.launch import launch
 from .._arrays.report import Result
 from .._arrays.voxels import Voxels
+from .._tables.evidence.choices import Choices
+from .._tables.evidence.frames import labelled_evidence
 from ..kernels.models import sum_rows_job
 from ..models import posterior_probabilities
 

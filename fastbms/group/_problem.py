@@ -17,12 +17,11 @@ from .._arrays.checks import (
     require,
     whole_number,
 )
-from .._arrays.evidence.grid import Values
-from .._arrays.evidence.interpret import FACTORS
 from .._arrays.families import Families, families_of, family_positions
 from .._arrays.labelled import is_labelled
 from .._arrays.report import warn
 from .._arrays.voxels import Voxels
+from .._tables.evidence.choices import FACTORS, Values
 from ..kernels.group.results import LARGEST_PRIOR, SMALLEST_PRIOR
 from ._derived import of_families, scaled
 from ._mixture import MOST_ENTRIES, MOST_WORK, cost_of, size_of

@@ -3,8 +3,8 @@
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import NanPolicy, Seed
-from .._arrays.evidence.frames import labelled_evidence
-from .._arrays.evidence.grid import Choices, Values
+from .._tables.evidence.choices import Choices, Values
+from .._tables.evidence.frames import labelled_evidence
 from ._problem import (
     FamiliesLike,
     Method,

@@ -15,31 +15,31 @@ if _missing := [
     )
 
 _HOMES = {
-    "CohortReport": "_analyses.cohort",
+    "CohortReport": "_cohort",
     "Maps": "_outputs.folder",
     "StudyReport": "_study.run",
-    "Subject": "_analyses.subject",
-    "cv_lme_maps": "_analyses.subject_maps",
+    "Subject": "_subject.inputs",
+    "cv_lme_maps": "_subject.maps",
     "describe_study": "_study.plan",
-    "group_maps": "_analyses.group_maps",
-    "run_cohort": "_analyses.cohort",
+    "group_maps": "_group.maps",
+    "run_cohort": "_cohort",
     "run_study": "_study.run",
     "simulate_study": "_study.simulate",
-    "spm_maps": "_analyses.spm",
+    "spm_maps": "_subject.spm",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from ._analyses.cohort import CohortReport as CohortReport
-    from ._analyses.cohort import run_cohort as run_cohort
-    from ._analyses.group_maps import group_maps as group_maps
-    from ._analyses.spm import spm_maps as spm_maps
-    from ._analyses.subject import Subject as Subject
-    from ._analyses.subject_maps import cv_lme_maps as cv_lme_maps
+    from ._cohort import CohortReport as CohortReport
+    from ._cohort import run_cohort as run_cohort
+    from ._group.maps import group_maps as group_maps
     from ._outputs.folder import Maps as Maps
     from ._study.plan import describe_study as describe_study
     from ._study.run import StudyReport as StudyReport
     from ._study.run import run_study as run_study
     from ._study.simulate import simulate_study as simulate_study
+    from ._subject.inputs import Subject as Subject
+    from ._subject.maps import cv_lme_maps as cv_lme_maps
+    from ._subject.spm import spm_maps as spm_maps
 else:
     __getattr__, __dir__ = _lazy.exports(__name__, _HOMES)

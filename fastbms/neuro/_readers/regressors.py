@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._arrays.checks import Array, floats
-from ..._arrays.evidence.grid import Column, Grid
-from ..._arrays.evidence.words import names_labels, simplified
 from ..._arrays.labelled import is_frame, is_labelled
 from ..._arrays.messages import listed
 from ..._paths import PathLike
 from ..._tables.cells import EmptyTable
+from ..._tables.grid import Column, Grid
 from ..._tables.layout import Reading, read_table
+from ..._tables.words import names_labels, simplified
 
 TableLike: TypeAlias = PathLike | ArrayLike
 

@@ -10,10 +10,10 @@ from ..._arrays.families import family_positions
 from ..._arrays.messages import nearest, quoted
 from ..._paths import PathLike, absolute, expanded
 from ..._tables.text import decoded
-from .._analyses.group_settings import GroupSettings
-from .._analyses.settings import Settings, settings_of
+from .._group.settings import GroupSettings
 from .._outputs.names import require_file_names
 from .._outputs.records import Record
+from .._subject.settings import Settings, settings_of
 
 _NUMBER, _TEXTS = (int, float), (str, list)
 _PATHS = "bids", "derivatives", "out", "mask", "atlas", "anatomy"

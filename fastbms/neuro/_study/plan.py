@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from ..._arrays.messages import listed, nearest, printable, quoted
 from ..._paths import PathLike
-from .._analyses.designs import is_occasional
 from .._readers.records import Records, read_records
 from .._readers.regressors import matches
+from .._subject.designs import is_occasional
 from .config import Config, Model, read_config
 from .dataset import Found, find_subjects
 from .designs import read_events, require_known_names

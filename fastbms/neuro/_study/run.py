@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from ..._arrays.messages import printable
 from ..._paths import PathLike
-from .._analyses.cohort import Client, CohortReport, run_tasks
-from .._analyses.group import GroupLevel
+from .._cohort import Client, CohortReport, run_tasks
+from .._group.analysis import GroupLevel
 from .._outputs.folder import LOG, Maps
 from .._outputs.records import Record, read_record
 from .._outputs.report import SubjectState, write_report

@@ -8,16 +8,16 @@ from nibabel.spatialimages import SpatialImage
 
 from ..._arrays.messages import listed
 from ..._tables.text import decoded
-from .._analyses.cohort import bring_up_to_date
-from .._analyses.designs import is_occasional
-from .._analyses.first_level import FirstLevel
-from .._analyses.settings import Settings, recorded_settings
-from .._analyses.subject import Subject
+from .._cohort import bring_up_to_date
 from .._outputs.maps import map_of
 from .._outputs.records import digests
 from .._readers.formats import open_image
 from .._readers.images import Image
 from .._readers.masks import mask_voxels
+from .._subject.analysis import FirstLevel
+from .._subject.designs import is_occasional
+from .._subject.inputs import Subject
+from .._subject.settings import Settings, recorded_settings
 from .config import Config
 from .dataset import Found, Run
 from .designs import RunDesigns, require_regressors

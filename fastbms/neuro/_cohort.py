@@ -14,16 +14,16 @@ import numpy as np
 from nibabel.spatialimages import SpatialImage
 from tqdm import tqdm
 
-from ..._arrays.messages import printable
-from ..._paths import PathLike, absolute
-from .._outputs.folder import LOG
-from .._outputs.names import require_file_names
-from .._outputs.records import FORMAT_VERSION, Record, describe_input, digests
-from .._readers.images import Image, anchored
-from .._readers.labels import Named, labels_of, same_label
-from .first_level import Computed, FirstLevel
-from .settings import Settings, recorded_settings, settings_of
-from .subject import Subject
+from .._arrays.messages import printable
+from .._paths import PathLike, absolute
+from ._outputs.folder import LOG
+from ._outputs.names import require_file_names
+from ._outputs.records import FORMAT_VERSION, Record, describe_input, digests
+from ._readers.images import Image, anchored
+from ._readers.labels import Named, labels_of, same_label
+from ._subject.analysis import Computed, FirstLevel
+from ._subject.inputs import Subject
+from ._subject.settings import Settings, recorded_settings, settings_of
 
 # Nats by which a map may differ from itself as computed on another processor.
 _ROUNDING = 1e-4

@@ -20,10 +20,10 @@ from .._readers.masks import mask_voxels
 from .._readers.regressors import Regressors, TableLike, matches, read_regressors
 from .._readers.runs import Loaded, reading
 from .._readers.timing import repetition_time, same_time
+from .inputs import DESIGN_ENDING, MAP_ENDING, Inputs, Subject
 from .intensity import head_voxels, run_scales
 from .scans import Fold, flagged_scans, fold_labels, make_folds, scans_of
 from .settings import Settings
-from .subject import DESIGN_ENDING, MAP_ENDING, Inputs, Subject
 
 if TYPE_CHECKING:
     from .designs import Designs

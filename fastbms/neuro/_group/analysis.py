@@ -26,6 +26,7 @@ from .._readers.formats import MapLike, open_image
 from .._readers.images import Image
 from .._readers.masks import mask_voxels, resampled
 from .._readers.series import unstacked
+from .._subject.inputs import DESIGN_ENDING
 from .anatomy import default_anatomy
 from .comparable import (
     require_distinct,
@@ -35,8 +36,7 @@ from .comparable import (
     require_same_subjects,
 )
 from .findings import Display, own_regions, summarise
-from .group_settings import GroupSettings
-from .subject import DESIGN_ENDING
+from .settings import GroupSettings
 
 _CLASSES = ["same", "different"]
 _FIXED_FIELDS = "ffx_log_evidence", "ffx_probability"

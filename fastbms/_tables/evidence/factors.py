@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array
-from ..messages import listed, quoted
-from .grid import Choices, Column, Doubt, Evidence, Grid
-from .values import is_whole
-from .words import look_like_subjects, names_conditions, names_groups, names_labels
+from ..._arrays.checks import Array
+from ..._arrays.messages import listed, quoted
+from ..grid import Column, Doubt, Grid
+from ..values import is_whole
+from ..words import look_like_subjects, names_conditions, names_groups, names_labels
+from .choices import Choices, Evidence
 
 _MOST_CODES = 12
 _NO_LABEL = "", "na", "n/a", "nan", "#n/a"

@@ -4,17 +4,15 @@ from typing import cast, get_args
 
 import numpy as np
 
-from ..checks import Array
-from ..messages import listed, quoted
+from ..._arrays.checks import Array
+from ..._arrays.messages import listed, quoted
+from ..grid import Column, Doubt, Grid, stacked
+from ..words import criterion_in, look_like_subjects, names_labels, words_of
 from .arrangement import filled_down, has_subjects_in_columns, long_columns, transposed, widened
+from .choices import FACTORS, Choices, Evidence, Values
 from .columns import ColumnDoubt, label_columns, model_columns
 from .factors import Factors, find_factors, levels_of, note_unused, require_one_group_each
-from .grid import Choices, Column, Doubt, Evidence, Grid, Values, stacked
 from .rows import subject_rows
-from .words import criterion_in, look_like_subjects, names_labels, words_of
-
-# What turns each kind of value into a log evidence.
-FACTORS: dict[Values, float] = {"lme": 1.0, "nll": -1.0, "bic": -0.5, "aic": -0.5}
 
 
 def _names_subjects(column: Column) -> bool:

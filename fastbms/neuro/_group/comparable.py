@@ -10,8 +10,8 @@ from .._outputs.records import FORMAT_VERSION, Record, digests, is_as_written, r
 from .._outputs.staging import unfinished_files
 from .._readers.images import Image
 from .._readers.labels import IGNORE, Named, disagreement, labels_of, same_label
-from .settings import recorded_settings
-from .subject import MAP_ENDING
+from .._subject.inputs import MAP_ENDING
+from .._subject.settings import recorded_settings
 
 _SAME_SPAN = 1e-4
 

@@ -1,14 +1,12 @@
-"""A table of evidence before and after it is understood, and the user's say in that."""
+"""A table's columns and rows, as they were found."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array
-from ..messages import quoted
-
-Values: TypeAlias = Literal["lme", "nll", "bic", "aic"]
+from .._arrays.checks import Array
+from .._arrays.messages import quoted
 
 
 class Column(NamedTuple):
@@ -61,34 +59,6 @@ class Grid(NamedTuple):
 def stacked(columns: Sequence[Column]) -> Array:
     """The columns' values, ``(rows, columns)``."""
     return np.array([column.values for column in columns]).T
-
-
-class Choices(NamedTuple):
-    """What the user has settled. Columns are given by name, or by number from 1."""
-
-    id_columns: Sequence[str] = ()
-    model_columns: Sequence[str] = ()
-    subjects_in: Literal["rows", "columns"] | None = None
-    all_rows: bool = False
-    values: Values | None = None
-    long_columns: Sequence[str] = ()  # those of subject, model and value
-    value_column: str | None = None
-    group_column: str | None = None
-    condition_column: str | None = None
-
-
-class Evidence(NamedTuple):
-    """``values`` is ``(subjects, models)``, on the scale that ``kind`` names."""
-
-    models: list[str]
-    subjects: list[str]
-    places: list[str]
-    values: Array
-    kind: Values
-    notes: list[str]
-    groups: list[str] | None = None  # each row's
-    conditions: list[str] | None = None
-    factor: str = ""  # what messages call the column of either
 
 
 class Doubt(ValueError):

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ..checks import Array
+from ..._arrays.checks import Array
+from ..grid import Column, Doubt, Grid, stacked
+from ..values import Comparison, compare, finite_rows, is_difference, is_whole, summary_of
+from ..words import names_count, names_covariate, names_labels, names_summary
+from .choices import Choices
 from .factors import is_factor
-from .grid import Choices, Column, Doubt, Grid, stacked
-from .values import Comparison, compare, finite_rows, is_difference, is_whole, summary_of
-from .words import names_count, names_covariate, names_labels, names_summary
 
 # With more columns than this, one of them hardly moves the others' median.
 _FEW = 12

@@ -1,9 +1,9 @@
 """Files of evidence."""
 
-from .._arrays.evidence.grid import Choices, Evidence
-from .._arrays.evidence.interpret import interpret
-from .._paths import PathLike
-from .layout import RaggedRow, Reading, read_table
+from ..._paths import PathLike
+from ..layout import RaggedRow, Reading, read_table
+from .choices import Choices, Evidence
+from .interpret import interpret
 
 
 def read_evidence(path: PathLike, reading: Reading, choices: Choices) -> Evidence:

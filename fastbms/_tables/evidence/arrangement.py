@@ -4,10 +4,10 @@ from collections import Counter
 
 import numpy as np
 
-from ..messages import listed, quoted
-from .grid import Choices, Column, Doubt, Grid, stacked
-from .values import finite_rows, row_over_column_spread
-from .words import (
+from ..._arrays.messages import listed, quoted
+from ..grid import Column, Doubt, Grid, stacked
+from ..values import finite_rows, row_over_column_spread
+from ..words import (
     criterion_in,
     look_like_models,
     look_like_subjects,
@@ -16,6 +16,7 @@ from .words import (
     names_models,
     say_nothing,
 )
+from .choices import Choices
 
 _LONG = "--long SUBJECT MODEL VALUE"
 # Cells of a long table's wide form; one with many more is not a long table.

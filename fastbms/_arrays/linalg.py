@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import linalg
 
-from .._arrays.checks import Array
+from .checks import Array
 
 # A direction shorter than this, among columns of unit length, is rounding error.
 RANK_TOLERANCE = 1e-13

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays.checks import Array
+from ..._arrays.linalg import qr_triangle, triangular_inverse
 from ..._arrays.messages import listed
 from ..._linear.designs import Design
-from ..._linear.linalg import qr_triangle, triangular_inverse
 from .scans import Fold
 
 _MOST_DIGITS = 11

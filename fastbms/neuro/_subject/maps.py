@@ -9,9 +9,9 @@ from ..._paths import PathLike
 from .._outputs.folder import Maps
 from .._readers.formats import MapLike, RunLike
 from .._readers.regressors import TableLike
-from .first_level import FirstLevel
+from .analysis import FirstLevel
+from .inputs import PerRun, Subject
 from .settings import Noise, Patterns, settings_of
-from .subject import PerRun, Subject
 
 
 def cv_lme_maps(

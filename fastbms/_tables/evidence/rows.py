@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from ..checks import Array
-from ..messages import quoted
-from .grid import Doubt
-from .values import is_like_a_subject, stands_apart, summary_of
-from .words import in_series, may_name_summary, names_summary
+from ..._arrays.checks import Array
+from ..._arrays.messages import quoted
+from ..grid import Doubt
+from ..values import is_like_a_subject, stands_apart, summary_of
+from ..words import in_series, may_name_summary, names_summary
 
 # Summaries stand among this many rows at either end, unless their labels give them away.
 _EDGE = 12

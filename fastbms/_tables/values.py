@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array
+from .._arrays.checks import Array
 
 _MOST_DECIMALS = 12
 

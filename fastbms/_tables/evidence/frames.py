@@ -6,14 +6,15 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import floats
-from ..labelled import Frame, Index, is_frame
-from ..report import warn
+from ..._arrays.checks import floats
+from ..._arrays.labelled import Frame, Index, is_frame
+from ..._arrays.report import warn
+from ..grid import Column, Doubt, Grid
+from ..values import row_over_column_spread
+from ..words import look_like_models, look_like_subjects, names_labels, names_models, say_nothing
+from .choices import Choices, Evidence
 from .factors import by_condition
-from .grid import Choices, Column, Doubt, Evidence, Grid
 from .interpret import interpret
-from .values import row_over_column_spread
-from .words import look_like_models, look_like_subjects, names_labels, names_models, say_nothing
 
 _MISSING = "nan", "None", "<NA>", "NaT"
 _REMEDY = (

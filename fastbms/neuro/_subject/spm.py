@@ -15,10 +15,10 @@ from .._readers.formats import MapLike
 from .._readers.runs import reading
 from .._readers.spm import Model, read_model
 from .._readers.spm_files import common_mask, locate, open_sessions
-from .first_level import Computed, FirstLevel
+from .analysis import Computed, FirstLevel
+from .inputs import Subject
 from .scans import fold_labels, make_folds
 from .settings import Noise, Patterns, Settings, settings_of
-from .subject import Subject
 
 _BATCH = 4096
 _SAME_SCALE = 1e-6

@@ -6,8 +6,8 @@ from typing import Literal
 from ..._paths import PathLike
 from .._outputs.folder import Maps
 from .._readers.formats import MapLike
-from .group import GroupLevel
-from .group_settings import GroupSettings
+from .analysis import GroupLevel
+from .settings import GroupSettings
 
 
 def group_maps(

@@ -1,1 +1,0 @@
-"""The analyses of one subject, a cohort and a group."""

@@ -1,0 +1,1 @@
+"""The group's analysis, from maps of evidence to the selected model."""

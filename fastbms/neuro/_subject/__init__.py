@@ -1,0 +1,1 @@
+"""One subject's analysis, from runs and designs to maps of evidence."""
