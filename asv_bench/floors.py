@@ -5,7 +5,8 @@ from functools import cache
 import numba
 import numpy as np
 
-from fastbms.kernels._vector.lanes import LANES, fma, lane_sum, load, splat
+from fastbms.kernels._vector.lanes import LANES, fma, lane_sum, splat
+from fastbms.kernels._vector.panels import load
 
 from .benchmarks._inputs import VOXELS
 from .benchmarks._timing import best_times

@@ -39,7 +39,7 @@ class Change(Result):
     log_lr: Array
 
 
-def _require_length(data: Voxels, demean: bool) -> None:
+def _require_length(data: Voxels, *, demean: bool) -> None:
     if data.rows - bool(demean) < 3:
         raise ValueError(
             f"{data.name} needs at least {3 + bool(demean)} observations"
@@ -47,7 +47,7 @@ def _require_length(data: Voxels, demean: bool) -> None:
         )
 
 
-def _run(series: list[Voxels], width: float, demean: bool) -> Array:
+def _run(series: list[Voxels], width: float, *, demean: bool) -> Array:
     out, sizes = series[0].empty(RESULTS), (series[0].rows, series[2].rows)
     launch(change_job, series, *sizes, width, bool(demean), out, cost=2e-9 * sum(sizes))
     return out
@@ -87,24 +87,22 @@ def change(
     """
     given = [Voxels(*pair) for pair in ((x1, "x1"), (y1, "y1"), (x2, "x2"), (y2, "y2"))]
     for x, y in given[:2], given[2:]:
-        _require_length(x, demean)
+        _require_length(x, demean=demean)
         if x.rows != y.rows:
             raise ValueError(f"{x.name} has {x.rows} observations, but {y.name} has {y.rows}")
     like = max(given, key=lambda voxels: (voxels.count != 1, len(voxels.shape)))
-    series = [per_voxel(own.data, own.name, own.lead, like) for own in given]
-    out = _run(series, positive(width, "width"), demean)
+    series = [per_voxel(voxels.data, voxels.name, voxels.lead, like) for voxels in given]
+    out = _run(series, positive(width, "width"), demean=demean)
     warn_nan(out[0], series, _CAUSE)
     return Change(*like.shaped(out, RESULTS))
 
 
-def _gram(data: Voxels, demean: bool) -> Array:
+def _gram(data: Voxels, *, demean: bool) -> Array:
     """The Gram matrix, then its diagonal as one more row: NaN for unusable columns."""
     count, height = data.count, max(512, _BLOCK_ENTRIES // data.count)
     blocks = [data.data[row : row + height] for row in range(0, data.rows, height)]
-    first, gram = (
-        np.ma.filled(data.data[0].astype(np.float64), np.nan),
-        np.zeros((count + 1, count)),
-    )
+    first = np.ma.filled(data.data[0].astype(np.float64), np.nan)
+    gram = np.zeros((count + 1, count))
     centre, varies, left = np.zeros(count), np.zeros(count, bool), np.zeros(count)
     with np.errstate(invalid="ignore", over="ignore"):
         if demean:
@@ -114,7 +112,7 @@ def _gram(data: Voxels, demean: bool) -> Array:
             gram[:count] += centred.T @ centred
             left += centred.sum(axis=0)
             if not varies.all():
-                varies |= np.ma.filled(block != first, True).any(axis=0)
+                varies |= np.ma.filled(block != first, fill_value=True).any(axis=0)
         if demean:  # what rounding left of the means
             gram[:count] -= np.outer(left, left / data.rows)
         squares = gram.diagonal()
@@ -151,18 +149,13 @@ def change_matrix(A: ArrayLike, B: ArrayLike, *, width: float = 1.0, demean: boo
             f"{sets[0].data.shape} and {sets[1].data.shape}"
         )
     for data in sets:
-        _require_length(data, demean)
-    count, grams = sets[0].count, [_gram(data, demean) for data in sets]
-    out, sizes = np.empty((RESULTS, count, count)), [float(own.rows - bool(demean)) for own in sets]
+        _require_length(data, demean=demean)
+    count, grams = sets[0].count, [_gram(data, demean=demean) for data in sets]
+    out = np.empty((RESULTS, count, count))
+    sizes = [float(data.rows - bool(demean)) for data in sets]
     arguments = np.array([gram[-1] for gram in grams]), *sizes, width, out.reshape(-1, count)
-    launch(
-        pairs_job,
-        [Voxels(gram, "gram") for gram in grams],
-        *arguments,
-        cost=4e-8 * count,
-        step=1,
-        after_blas=True,
-    )
+    sources = [Voxels(gram, "gram") for gram in grams]
+    launch(pairs_job, sources, *arguments, cost=4e-8 * count, step=1, after_blas=True)
 
     doubtful = np.isnan(out[0]) & ~np.eye(count, dtype=bool)
     if doubtful.any():
@@ -172,6 +165,6 @@ def change_matrix(A: ArrayLike, B: ArrayLike, *, width: float = 1.0, demean: boo
         for start in range(0, len(pairs), batch):
             i, j = pairs[start : start + batch].T
             series = [Voxels(data.take(side), data.name) for data in sets for side in (i, j)]
-            out[:, i, j] = _run(series, width, demean)
+            out[:, i, j] = _run(series, width, demean=demean)
         warn_count(doubtful & np.isnan(out[0]), f"gave NaN: {_CAUSE}", "entries")
     return Change(*out)

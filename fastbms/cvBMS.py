@@ -174,11 +174,8 @@ class GLM(_LinearModel):
         total = normal_gamma.gaussian_terms(
             self.n, log_det_precision(self._cov, self.n), before._root, after._root
         )
-        return (
-            total
-            + _log_gamma_normaliser(after.shape, after.rate)
-            - _log_gamma_normaliser(before.shape, before.rate)
-        )
+        updated = total + _log_gamma_normaliser(after.shape, after.rate)
+        return updated - _log_gamma_normaliser(before.shape, before.rate)
 
     def cvLME(self, S: int = 2) -> Array:
         """Cross-validated log model evidence over ``S`` equal folds, ``(v,)``."""
@@ -224,10 +221,8 @@ class MGLM(_LinearModel):
     ) -> float:
         """Log model evidence from the prior's and the posterior's parameters."""
         mean = np.zeros((self.p, self.v))
-        before, after = (
-            NormalWishart(mean, L0, O0, np.squeeze(v0)),
-            NormalWishart(mean, Ln, On, np.squeeze(vn)),
-        )
+        before = NormalWishart(mean, L0, O0, np.squeeze(v0))
+        after = NormalWishart(mean, Ln, On, np.squeeze(vn))
         return normal_wishart.evidence(self.n, log_det_precision(self._cov, self.n), before, after)
 
     def cvLME(self, S: int = 2) -> float:

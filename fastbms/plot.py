@@ -27,7 +27,7 @@ _GREY = "0.35"
 
 def _require_one_table(result: RandomEffects) -> None:
     if not isinstance(result, RandomEffects):
-        advice = "; pass one of its .groups" * hasattr(result, "groups")
+        advice = "; pass one of its .groups" if hasattr(result, "groups") else ""
         raise TypeError(
             f"result must come from fastbms.group.rfx; got {type(result).__name__}{advice}"
         )
@@ -83,27 +83,12 @@ def frequencies(result: RandomEffects, *, ax: Axes | None = None) -> Axes:
     ax, rows = ax or _new_axes(6.4, 1.4 + 0.42 * k), np.arange(k)
     ax.barh(rows, mean, height=0.62, color=distinct_colours(k))
     # A very skewed posterior can have its mean outside its interval.
-    ax.errorbar(
-        (low + high) / 2,
-        rows,
-        xerr=(high - low) / 2,
-        fmt="none",
-        color="black",
-        capsize=3,
-        linewidth=1,
-    )
+    middle, reach = (low + high) / 2, (high - low) / 2
+    ax.errorbar(middle, rows, xerr=reach, fmt="none", color="black", capsize=3, linewidth=1)
     ax.axvline(1 / k, color=_GREY, linestyle=":", linewidth=1)
     place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points", "ha": "right"}
-    ax.annotate(
-        "equal",
-        (1 / k, 1),
-        (0, 3),
-        ("data", "axes fraction"),
-        "offset points",
-        ha="center",
-        size="small",
-        color=_GREY,
-    )
+    above = (1 / k, 1), (0, 3), ("data", "axes fraction"), "offset points"
+    ax.annotate("equal", *above, ha="center", size="small", color=_GREY)
     columns = {"exceedance": result.exceedance, "protected": result.protected_exceedance}
     for offset, (title, values) in zip((62, 118), columns.items(), strict=True):
         ax.annotate(

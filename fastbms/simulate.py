@@ -51,8 +51,8 @@ class Study(Result):
         model = np.where(
             typical, self.true_model, generator.integers(len(self.designs), size=voxels)
         )
-        own = np.column_stack([design[:, 2] for design in self.designs])
-        signals = _BASELINE + _NOISE * self._effect * (own + self.designs[0][:, 1:2])
+        distinct = np.column_stack([design[:, 2] for design in self.designs])
+        signals = _BASELINE + _NOISE * self._effect * (distinct + self.designs[0][:, 1:2])
         data = generator.standard_normal((len(self.folds), voxels), dtype=np.float32)
         data *= _NOISE
         for scan, signal in zip(data, signals.astype(np.float32), strict=True):
@@ -95,9 +95,9 @@ def study(
     scans, generator = whole_number(scans, "scans", 4 * runs), np.random.default_rng(rng)
     if not 0 <= number(prevalence, "prevalence") <= 1:
         raise ValueError(f"prevalence must lie between 0 and 1; got {prevalence}")
-    shared, *own = generator.standard_normal((models + 1, scans))
+    shared, *distinct = generator.standard_normal((models + 1, scans))
     return Study(
-        designs=[np.column_stack([np.ones(scans), shared, regressor]) for regressor in own],
+        designs=[np.column_stack([np.ones(scans), shared, regressor]) for regressor in distinct],
         folds=np.arange(scans) * runs // scans,
         true_model=generator.integers(models, size=whole_number(voxels, "voxels", 1)),
         subjects=whole_number(subjects, "subjects", 1),

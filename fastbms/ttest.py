@@ -101,32 +101,34 @@ def _omit(samples: list[Voxels], question: _Question, out: Array, df: Array) -> 
     size = max(1, _SLAB_ENTRIES // sum(sample.rows for sample in samples))
     for voxels in (failed[start : start + size] for start in range(0, len(failed), size)):
         values = [sample.take(voxels) for sample in samples]
-        missing = [np.isnan(own) for own in values]
+        missing = [np.isnan(sample) for sample in values]
         if not question.independent:
             missing = [missing[0] | missing[-1]] * len(values)
         pairs = zip(values, missing, strict=True)
         values = [
-            np.take_along_axis(own, gaps.argsort(axis=0, kind="stable"), 0) for own, gaps in pairs
+            np.take_along_axis(sample, gaps.argsort(axis=0, kind="stable"), 0)
+            for sample, gaps in pairs
         ]
         counts, which = np.unique(
             [(~gaps).sum(axis=0) for gaps in missing], axis=1, return_inverse=True
         )
-        for at, own in enumerate(counts.T):
+        for at, sizes in enumerate(counts.T):
             alike = which.ravel() == at
-            df[voxels[alike]] = max(0, own.sum() - 2 if question.independent else own[0] - 1)
-            if own.min() > 0 and df[voxels[alike][0]] > 0:
+            df[voxels[alike]] = max(0, sizes.sum() - 2 if question.independent else sizes[0] - 1)
+            if sizes.min() > 0 and df[voxels[alike][0]] > 0:
                 kept = [
-                    Voxels(sample[:n, alike], "Y") for sample, n in zip(values, own, strict=True)
+                    Voxels(sample[:n, alike], "Y") for sample, n in zip(values, sizes, strict=True)
                 ]
                 out[:, voxels[alike]] = _run(kept, question)
 
 
 def _test(
     samples: list[Voxels],
-    independent: bool,
     prior: tuple[int, Array],
     alternative: Alternative,
     nan_policy: NanPolicy,
+    *,
+    independent: bool = False,
 ) -> BayesianTTest:
     first, second = samples[0], samples[-1]
     question = _Question(independent, *prior, _SIGNS[choice(alternative, "alternative", _SIGNS)])
@@ -183,7 +185,7 @@ def one_sample(
     >>> round(float(result.t), 2), bool(result.log_bf > 1)
     (4.28, True)
     """
-    return _test([Voxels(Y, "Y")], False, _prior(prior, scale), alternative, nan_policy)
+    return _test([Voxels(Y, "Y")], _prior(prior, scale), alternative, nan_policy)
 
 
 def paired(
@@ -206,9 +208,7 @@ def paired(
     3.464
     """
     B = paired_by_label(A, B)
-    return _test(
-        [Voxels(A, "A"), Voxels(B, "B")], False, _prior(prior, scale), alternative, nan_policy
-    )
+    return _test([Voxels(A, "A"), Voxels(B, "B")], _prior(prior, scale), alternative, nan_policy)
 
 
 def two_sample(
@@ -236,6 +236,5 @@ def two_sample(
     """
     if is_frame(A) and is_frame(B):
         B = paired_by_label(A, B, axes=[1])
-    return _test(
-        [Voxels(A, "A"), Voxels(B, "B")], True, _prior(prior, scale), alternative, nan_policy
-    )
+    samples = [Voxels(A, "A"), Voxels(B, "B")]
+    return _test(samples, _prior(prior, scale), alternative, nan_policy, independent=True)

@@ -22,7 +22,7 @@ MODELS = ["rw", "kalman", "wsls"]
 SEEDS = range(6)
 
 
-def fits(seed, bic=False):
+def fits(seed, *, bic=False):
     rng, n = np.random.default_rng(seed), (10, 14, 30)[seed % 3]
     values = rng.normal(-300, 25, (n, 1)) + rng.normal([0, -1, 1], 3, (n, 3))
     index = pd.Index([f"sub-{i:02}" for i in range(1, n + 1)], name="subject")
@@ -60,7 +60,7 @@ def rfx(tmp_path, capsys):
     return run
 
 
-def is_right(report, frame, bic=False):
+def is_right(report, frame, *, bic=False):
     assert isinstance(report, dict), report
     close(report["alpha"], fb.group.rfx(frame.to_numpy() * (-0.5 if bic else 1)).alpha)
 
@@ -176,32 +176,32 @@ VALID = {
 @pytest.mark.parametrize("case", [*READ_WITH_A_NOTE, *(f"bic: {name}" for name in READ_AS_BIC)])
 def test_read_rightly_with_a_note(rfx, case):
     bic = case.startswith("bic: ")
-    for frame in (fits(seed, bic) for seed in SEEDS):
+    for frame in (fits(seed, bic=bic) for seed in SEEDS):
         text = (READ_AS_BIC[case[5:]] if bic else READ_WITH_A_NOTE[case])(frame)
         report = rfx(text, *["--values", "bic"] * bic)
         if case == "mean below codes":
             assert "who" not in report["models"]
-        is_right(report, frame, bic)
+        is_right(report, frame, bic=bic)
         assert report["notes"]
 
 
 @pytest.mark.parametrize("case", [*REFUSED, *REFUSED_AS_BIC])
 def test_refused_with_an_option_that_settles_it(rfx, case):
     bic, (make, remedy) = case in REFUSED_AS_BIC, (REFUSED | REFUSED_AS_BIC)[case]
-    for frame in (fits(seed, bic) for seed in SEEDS):
+    for frame in (fits(seed, bic=bic) for seed in SEEDS):
         values, options = ["--values", "bic"] * bic, remedy.format(last=len(frame) + 2).split()
         assert options[0] in rfx(make(frame), *values)
         options += ["a"] * (remedy == "--value-column")
-        is_right(rfx(make(frame), *values, *options), frame, bic)
+        is_right(rfx(make(frame), *values, *options), frame, bic=bic)
 
 
 @pytest.mark.parametrize("bic", [False, True])
 @pytest.mark.parametrize("case", VALID)
 def test_unusual_but_valid_tables_are_read_without_a_note(rfx, case, bic):
     for seed in SEEDS:
-        frame = VALID[case](fits(seed, bic)).round(0 if bic else 2)
+        frame = VALID[case](fits(seed, bic=bic)).round(0 if bic else 2)
         report = rfx(frame.to_csv(), "--values", "bic" if bic else "lme")
-        is_right(report, frame, bic)
+        is_right(report, frame, bic=bic)
         assert report["notes"] == []
 
 
@@ -228,7 +228,7 @@ def test_the_shared_tables(rfx, data_folder):
         if isinstance(report, str):
             refused.append(path.stem)
         elif "intbic" in path.name:
-            is_right(report, (-2 * clean).round(), bic)
+            is_right(report, (-2 * clean).round(), bic=bic)
         else:
             is_right(report, clean)
     assert refused == ["excel_name_col", "intbic_ids_bare_unsorted"]
@@ -283,23 +283,23 @@ def test_binary_formats(rfx):
 
 
 def test_codes_for_failed_fits_and_grouped_thousands(rfx):
-    frame = fits(0, True)
+    frame = fits(0, bic=True)
     for code in 0, -999:
         frame.iloc[4, 2] = code
         assert f"line 6, column 'wsls': {code} looks" in rfx(frame.to_csv(), "--values", "bic")
     frame.iloc[4, 2] = 9999
-    is_right(rfx(frame.to_csv(), "--values", "bic"), frame, True)
-    frame = fits(0, True) + 400
+    is_right(rfx(frame.to_csv(), "--values", "bic"), frame, bic=True)
+    frame = fits(0, bic=True) + 400
     text = frame.map(lambda value: f"{value:,}".replace(",", ".")).to_csv(sep=";")
     assert "--decimal" in rfx(text)
-    is_right(rfx(text, "--values", "bic", "--decimal", ","), frame, True)
+    is_right(rfx(text, "--values", "bic", "--decimal", ","), frame, bic=True)
 
 
 def test_the_kind_of_value(rfx):
     for kind in "bic", "aic", "nll":
         assert "all values are negative" in rfx(fits(0).to_csv(), "--values", kind)["notes"][0]
-    assert "all values are positive" in rfx(fits(0, True).to_csv())["notes"][0]
-    is_right(rfx(fits(0, True).add_prefix("BIC_").to_csv()), fits(0, True), True)
+    assert "all values are positive" in rfx(fits(0, bic=True).to_csv())["notes"][0]
+    is_right(rfx(fits(0, bic=True).add_prefix("BIC_").to_csv()), fits(0, bic=True), bic=True)
 
 
 def test_options_settle_the_header_and_the_rows(rfx):

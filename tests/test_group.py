@@ -122,7 +122,7 @@ def enumerate_exactly(lme, alpha0, families):
     alpha = alpha0 + chosen.sum(axis=1)
     weights = special.softmax((chosen * lme).sum(axis=(1, 2)) + special.gammaln(alpha).sum(axis=1))
     distinct, which = np.unique(alpha, axis=0, return_inverse=True)
-    exceedance = dirichlet.exceedance(distinct.T, families=families)[:, which] @ weights
+    exceedance = dirichlet.exceedance(distinct.T, families=families)[:, which.ravel()] @ weights
     return exceedance, dirichlet.agglomerate(np.tensordot(weights, chosen, 1).T, families).T
 
 

@@ -97,7 +97,7 @@ def test_a_clean_study_has_no_notes(study):
 def test_labels_must_agree(study, bold, designs, numbers, message):
     arguments = study.saved(bold, numbers=(1, 10, 2)), {"two": tables(study.two, designs, numbers)}
     for given in arguments[0], [nib.load(path) for path in arguments[0]]:
-        with pytest.raises(ValueError, match=f"{message}.*--ignore-labels"):
+        with pytest.raises(ValueError, match=f"{message}.*pass ignore_labels=True"):
             study.run(given, arguments[1])
     close(study.run(*arguments, ignore_labels=True), study.run(None, {"two": study.two}))
 
@@ -157,7 +157,7 @@ def test_the_sidecar_gives_the_repetition_time(study, sidecar):
         study.run(high_pass=40),
         study.saved("sub-1/func/sub-1_task-a_run-{}_bold.nii.gz", 1.5),
     )
-    with pytest.raises(ValueError, match=r"a row every 2 s.*--tr"):
+    with pytest.raises(ValueError, match=r"a row every 2 s.*with tr="):
         study.run(bold, high_pass=40)
     Path("dataset_description.json").write_text("{}")
     Path("task-b_bold.json").write_text('{"RepetitionTime": 3}')
@@ -188,7 +188,7 @@ def test_masks(study):
     halved = AFFINE @ nib.affines.from_matvec(np.eye(3) / 2, np.full(3, -0.25))
     fine = nib.Nifti1Image(np.kron(inside, np.ones((2, 2, 2))), halved)
     for mask in fine, image(inside).as_reoriented([[0, -1], [1, 1], [2, 1]]):
-        with pytest.raises(ValueError, match="--resample-mask"):
+        with pytest.raises(ValueError, match="pass resample_mask=True"):
             study.run(mask=mask)
         close(study.run(mask=mask, resample_mask=True), expected)
 
@@ -246,7 +246,7 @@ def test_advice_for_collinear_training_columns_can_be_followed(study, rng, digit
     frames = [a.assign(AxP=3 * a.A), b.assign(AxP=b.A * rng.uniform(1, 5, SCANS))]
     paths = tables(frames, numbers=(1, 2), float_format=f"%.{digits}g")
     command = ["cvlme", "--bold", *study.saved()[:2], "--model", "pm", *paths, "--out", "out"]
-    with pytest.raises(ValueError, match=r"--per-run-columns A AxP$"):
+    with pytest.raises(ValueError, match=r"per_run_columns=\['A', 'AxP'\]$"):
         study.run(study.Y[:2], {"pm": paths})
     assert main([*command, "--per-run-columns", "A", "AxP"]) == 0
     assert np.isfinite(study.run(study.Y[:2], {"pm": [a, frames[1]]})).all()
@@ -276,7 +276,7 @@ def test_a_subject_without_outliers_or_a_run_without_a_table(study, rng):
 def test_dummy_scans_can_be_dropped(study):
     short = {"one": [own[3:] for own in study.one], "two": [own[3:] for own in study.two]}
     expected = study.run([y[..., 3:] for y in study.Y], short, high_pass=50)
-    with pytest.raises(ValueError, match="--drop-first 3"):
+    with pytest.raises(ValueError, match="pass drop_first=3"):
         study.run(None, short)
     for y in study.Y:
         y[..., :3] = 900, np.nan, 400
@@ -455,7 +455,7 @@ def test_group_compares_only_maps_of_one_analysis(study, change, cause):
     (b,) = fb.neuro.cv_lme_maps([bold[run] for run in runs], models, "b", **options).files
     command = ["group", "--model", "a", str(a), "--model", "b", str(b), "--out", "group"]
     if cause:
-        with pytest.raises(ValueError, match=f"differ in {cause}\\. .*--ignore-records"):
+        with pytest.raises(ValueError, match=f"differ in {cause}\\. .*ignore_records=True"):
             fb.neuro.group_maps({"a": [nib.load(a)], "b": [b]}, "group")
     assert main(command + ["--ignore-records"] * bool(cause)) == 0
 

@@ -184,7 +184,7 @@ def test_a_study_that_moved_from_windows(rng, tmp_path, home):
         other = specify(tmp_path / "other", X, scans, home, drifts=1)[0]
         fb.neuro.spm_maps({"a": path, "b": other}, tmp_path / "no")
     (tmp_path / "func").rename(tmp_path / "elsewhere")
-    with pytest.raises(FileNotFoundError, match=r"f0\.img.*--scans-folder"):
+    with pytest.raises(FileNotFoundError, match=r"f0\.img.*scans_folder="):
         run()
     nib.Nifti1Pair(2 * scans[..., 0], np.eye(4)).to_filename(tmp_path / "elsewhere/f0.img")
     assert "another mean" in str(run(scans_folder=tmp_path / "elsewhere").record["notes"])

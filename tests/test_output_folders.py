@@ -34,9 +34,9 @@ def test_stopped_at_each_step(tmp_path, start, how):
 def test_of_two_writers_one_is_refused(monkeypatch):
     both_computed, original = threading.Barrier(2, timeout=300), FirstLevel.write
 
-    def write_together(*arguments):
+    def write_together(*arguments, **options):
         both_computed.wait()
-        return original(*arguments)
+        return original(*arguments, **options)
 
     monkeypatch.setattr(FirstLevel, "write", write_together)
     with ThreadPoolExecutor(2) as pool:

@@ -9,7 +9,8 @@ from scipy import special
 from fastbms import kernels
 from fastbms.kernels import quadrature
 from fastbms.kernels._vector import lanemath
-from fastbms.kernels._vector.lanes import LANES, load, store
+from fastbms.kernels._vector.lanes import LANES
+from fastbms.kernels._vector.panels import load, store
 
 from .support import close
 

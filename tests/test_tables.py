@@ -1,10 +1,12 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import fastbms as fb
+from fastbms._options import as_flag, message_of, spelled
 from fastbms._tables.cells import LARGEST_BYTES
 from fastbms._tables.evidence import files
 from fastbms._tables.evidence.choices import Choices
@@ -135,8 +137,9 @@ def test_narrow_designs(save, contents, expected):
     ],
 )
 def test_errors_name_the_file_and_the_cause(save, contents, message):
-    with pytest.raises(ValueError, match=f"table.csv: .*{message}"):
+    with pytest.raises(ValueError) as caught:
         read_evidence(save(contents), [], None)
+    assert re.search(f"table.csv: .*{message}", spelled(message_of(caught.value), as_flag))
 
 
 def test_options_settle_what_is_ambiguous(save):

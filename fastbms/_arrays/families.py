@@ -27,7 +27,8 @@ class Families(NamedTuple):
 @lru_cache(8)
 def _single(models: int) -> Families:
     each = np.arange(models)
-    return Families(each, each, each, np.arange(models + 1), np.ones(models), True, True)
+    bounds, shares = np.arange(models + 1), np.ones(models)
+    return Families(each, each, each, bounds, shares, are_equal=True, are_single=True)
 
 
 def families_of(families: Labels | None, models: int) -> Families:
@@ -37,7 +38,9 @@ def families_of(families: Labels | None, models: int) -> Families:
     names, positions = labels(families, "families", models, "models")
     sizes, members = np.bincount(positions), np.argsort(positions, kind="stable")
     bounds, equal = np.append(0, np.cumsum(sizes)), bool(sizes.min() == sizes.max())
-    return Families(names, positions, members, bounds, 1 / sizes[positions], equal, False)
+    return Families(
+        names, positions, members, bounds, 1 / sizes[positions], equal, are_single=False
+    )
 
 
 def family_positions(

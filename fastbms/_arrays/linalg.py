@@ -32,11 +32,9 @@ def _upper_places(rows: int, width: int) -> Array:
 def _upper(factored: Array) -> Array:
     """The triangle that LAPACK leaves; ``np.triu`` takes as long as a small factorisation."""
     top = factored[: factored.shape[1]]
-    return (
-        np.where(_upper_places(*top.shape), top, 0.0)
-        if top.size < _UNTHREADED_SIZE
-        else np.triu(top)
-    )
+    if top.size < _UNTHREADED_SIZE:
+        return np.where(_upper_places(*top.shape), top, 0.0)
+    return np.triu(top)
 
 
 def _thin_qr(block: Array) -> tuple[Array, Array]:

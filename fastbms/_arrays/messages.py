@@ -36,6 +36,6 @@ def shortened(name: object) -> str:
 
 def nearest(name: str, valid: Iterable[str]) -> str:
     """The end of a message about a mistyped name."""
-    by_folded = {own.casefold(): own for own in valid}
+    by_folded = {known.casefold(): known for known in valid}
     close = difflib.get_close_matches(name.casefold(), by_folded, 1, cutoff=0)
     return f"; the nearest is {quoted(by_folded[close[0]])}" if close else ""

@@ -56,8 +56,8 @@ def warn_nan(out: Array, inputs: Sequence[Voxels], cause: str, rows: Array | Non
 
 def describe(value: Any) -> str:
     if isinstance(value, list):
-        shown = [*map(describe, value[:_MOST_SHOWN]), *["..."] * (len(value) > _MOST_SHOWN)]
-        return f"[{', '.join(shown)}]"
+        shown = ", ".join(map(describe, value[:_MOST_SHOWN]))
+        return f"[{shown}, ...]" if len(value) > _MOST_SHOWN else f"[{shown}]"
     if not isinstance(value, np.ndarray | np.generic):
         return repr(value)
     if value.size > _MOST_SHOWN:

@@ -19,15 +19,13 @@ def _traces(table: FitTable, space: Projection) -> tuple[Array, Array]:
             solved, fields = fit, table.fits[fit]
             rows = np.vstack([space.design, table.design[fields[PRIOR_START] : fields[PRIOR_STOP]]])
             leverage = (qr(rows[:, table.columns[fit, : fields[WIDTH]]])[0] ** 2).sum(axis=1)
-        own = np.s_[space.bounds[fold] : space.bounds[fold + 1]]
-        of_fold[model, fold], of_prior[model, fold] = (
-            leverage[own].sum(),
-            np.delete(leverage, own).sum(),
-        )
+        in_fold = np.s_[space.bounds[fold] : space.bounds[fold + 1]]
+        of_fold[model, fold] = leverage[in_fold].sum()
+        of_prior[model, fold] = np.delete(leverage, in_fold).sum()
     return of_fold, of_prior
 
 
-def term_constants(table: FitTable, space: Projection, split_too: bool) -> Array:
+def term_constants(table: FitTable, space: Projection, *, split_too: bool) -> Array:
     """``Plan.constants``, by eq. 2.24; ``split_too`` adds those of accuracy and complexity."""
     half_rows = space.sizes / 2
     full_shape = half_rows.sum()

@@ -37,21 +37,14 @@ class Evaluated(NamedTuple):
     checked_rows: Array  # enough of ``out`` to show each voxel that has a NaN
 
 
-def evaluate(data: Voxels, plan: Plan, output: Output, threads_awake: bool = False) -> Evaluated:
+def evaluate(data: Voxels, plan: Plan, output: Output, *, threads_awake: bool = False) -> Evaluated:
     out = data.empty(output.rows(plan))
     touch_pages(out)
     if output.split:
         out[0] = REDO
     else:
-        launch(
-            cv_lme_job,
-            [data],
-            plan,
-            out,
-            cost=pass_cost(plan),
-            step=tile_step(plan, data),
-            threads_awake=threads_awake,
-        )
+        cost, step = pass_cost(plan), tile_step(plan, data)
+        launch(cv_lme_job, [data], plan, out, cost=cost, step=step, threads_awake=threads_awake)
     if np.fmax.reduce(out[0], initial=0.0) != REDO:
         return Evaluated(out, out[:1])  # the fast route gives NaN for all models or none
     cost = 3 * pass_cost(plan) + 3e-10 * len(plan.fits) * plan.design.size
@@ -69,9 +62,9 @@ def evaluate_by_coefficient(
     size = max(1, min((int(allowed) // (8 * data.rows * LANES) | 1) * LANES, data.slab_limit))
     piece = np.empty((data.rows, size))
     for start in range(0, data.count, size):
-        own = rho[start : start + size]
-        voxels = start + np.argsort(own)[: np.count_nonzero(~np.isnan(own))]
-        source = data.source(start, start + len(own))
+        piece_rho = rho[start : start + size]
+        voxels = start + np.argsort(piece_rho)[: np.count_nonzero(~np.isnan(piece_rho))]
+        source = data.source(start, start + len(piece_rho))
         arguments = source.fields, start, voxels, piece
         launch(gather_job, [], *arguments, cost=5e-10 * size, step=1, count=data.rows)
         bounds = np.flatnonzero(np.diff(rho[voxels], prepend=-1, append=1))

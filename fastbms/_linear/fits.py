@@ -49,12 +49,10 @@ class Fitter:
     def __init__(
         self, models: ModelSpace, space: Projection, fold_names: list[object], unseen: Unseen | None
     ) -> None:
-        self._models, self._space, self._fold_names, self._unseen = (
-            models,
-            space,
-            fold_names,
-            unseen,
-        )
+        self._models = models
+        self._space = space
+        self._fold_names = fold_names
+        self._unseen = unseen
 
     def fits(self, model: int) -> ModelFits:
         space, used = self._space, np.unique(self._models.members[model])
@@ -68,9 +66,9 @@ class Fitter:
                 flat = Fit(*independent_root(space.design, np.setdiff1d(used, unseen)))
                 full = self._with_unit_information(flat, unseen, fold)
             training_fits.append(self._training_fit(model, fold, flat.columns))
-            if not any(own is full for own in full_fits):
+            if not any(fit is full for fit in full_fits):
                 full_fits.append(full)
-            full_of_fold.append([own is full for own in full_fits].index(True))
+            full_of_fold.append([fit is full for fit in full_fits].index(True))
         terms = [(len(full_fits) + fold, full) for fold, full in enumerate(full_of_fold)]
         return ModelFits(full_fits + training_fits, terms, self._models.names(model, used[lonely]))
 
@@ -83,10 +81,10 @@ class Fitter:
         return Fit(columns, root, fold)
 
     def _with_unit_information(self, flat: Fit, unseen: Array, fold: int) -> Fit:
-        matrix, own = self._space.design, self._space.folds[fold]
-        unseen = independent_root(own.triangle, unseen)[0]
+        matrix, held_out = self._space.design, self._space.folds[fold]
+        unseen = independent_root(held_out.triangle, unseen)[0]
         prior = np.zeros((len(unseen), matrix.shape[1]))
-        prior[:, unseen] = qr_triangle(own.triangle[:, unseen]) / np.sqrt(own.size)
+        prior[:, unseen] = qr_triangle(held_out.triangle[:, unseen]) / np.sqrt(held_out.size)
         columns = np.concatenate([flat.columns, unseen])
         triangle = qr_triangle(np.vstack([matrix, prior])[:, columns])
         return Fit(columns, triangular_inverse(triangle).T, NO_FOLD, prior)
@@ -94,7 +92,7 @@ class Fitter:
     def _require_rows(self, model: int, fold: int, rank: int) -> None:
         rows = self._space.sizes.sum() - self._space.sizes[fold]
         if rows <= rank:
-            spent = any(own.nuisance_rank for own in self._space.folds)
+            spent = any(part.nuisance_rank for part in self._space.folds)
             raise ValueError(
                 f"too few training rows for {self._models.models[model].name}: without fold "
                 f"{self._fold_names[fold]!r} there are {rows}"

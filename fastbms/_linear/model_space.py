@@ -26,10 +26,9 @@ class ModelSpace(NamedTuple):
 
     def names(self, model: int, columns: Array) -> list[object]:
         """What users call these columns of the union, in one model."""
-        chosen, own = set(columns.tolist()), self.members[model].tolist()
-        return [
-            name for name, at in zip(self.models[model].columns, own, strict=True) if at in chosen
-        ]
+        chosen, places = set(columns.tolist()), self.members[model].tolist()
+        pairs = zip(self.models[model].columns, places, strict=True)
+        return [name for name, at in pairs if at in chosen]
 
 
 class _Columns:
@@ -70,4 +69,4 @@ def model_space(models: list[Design]) -> ModelSpace:
     uses = np.bincount(np.concatenate(members), minlength=len(columns.seen))
     order = np.argsort(-uses, kind="stable")
     places = np.argsort(order)
-    return ModelSpace(models, columns.seen[order].T, [places[own] for own in members])
+    return ModelSpace(models, columns.seen[order].T, [places[member] for member in members])

@@ -53,16 +53,17 @@ class NoiseEstimator:
     Each fold is fitted by the first of the ``candidates`` that leaves half the degrees of
     freedom, or else by the last. Matching the expectation undoes the downward bias that
     fitting causes. Each fold's nuisance must have a constant; its rows may have gaps.
+    ``remedy`` is what the caller's user can do if there is no estimate.
     """
 
-    def __init__(self, candidates: list[Array], folds: Folds, nuisance: Array) -> None:
+    def __init__(self, candidates: list[Array], folds: Folds, nuisance: Array, remedy: str) -> None:
         for matrix in candidates:
             space = Projection(matrix, folds, None, nuisance)
             self._spare = sum(len(fold.rows) - fold.basis.shape[1] for fold in space.folds)
             if 2 * self._spare >= space.sizes.sum():
                 break
         squares, products = np.sum(
-            [_expected_sums(own.basis, own.rows) for own in space.folds], axis=0
+            [_expected_sums(fold.basis, fold.rows) for fold in space.folds], axis=0
         )
         expected = products / np.maximum(squares, np.finfo(float).tiny)
         # Towards -1 and 1, the fit may take so much that the expectation turns back.
@@ -70,7 +71,7 @@ class NoiseEstimator:
         if self._spare < _FEWEST_RESIDUALS or (np.abs(turns) < _LEAST_REACH).any():
             raise ValueError(
                 "the designs leave too few residuals, or too few adjacent ones, to estimate the "
-                "AR(1) coefficient; give one with --noise (cov=AR1(rho)), or use --noise iid"
+                "AR(1) coefficient; " + remedy
             )
         low, high = turns[turns <= 0].max(initial=-1), turns[turns > 0].min(initial=1)
         rising = (low <= _CANDIDATES) & (high > _CANDIDATES)
@@ -79,14 +80,8 @@ class NoiseEstimator:
 
     def _autocorrelations(self, data: Voxels) -> Array:
         out, plan = data.empty(1), self.plan
-        launch(
-            autocorrelation_job,
-            [data],
-            plan,
-            out,
-            cost=2 * pass_cost(plan),
-            step=tile_step(plan, data),
-        )
+        cost, step = 2 * pass_cost(plan), tile_step(plan, data)
+        launch(autocorrelation_job, [data], plan, out, cost=cost, step=step)
         return out[0]
 
     def pooled(self, data: Voxels) -> float:

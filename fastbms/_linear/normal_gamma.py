@@ -26,7 +26,7 @@ def _checked(prior: Any, p: int) -> NormalGamma:
 
 
 def _update(
-    data: Voxels, solver: Solver, prior: NormalGamma, coefficients: bool
+    data: Voxels, solver: Solver, prior: NormalGamma, *, coefficients: bool
 ) -> tuple[Array, Array, Array]:
     """The posterior mean, the prior's rate, and what the data add to that rate."""
     p = len(prior.precision)
@@ -41,7 +41,7 @@ def posterior_of_rows(
 ) -> NormalGamma:
     prior = _checked(prior, X.shape[1])
     solver = Solver(X, cov, prior._root, rows)
-    mean, rate, added = _update(data, solver, prior, True)
+    mean, rate, added = _update(data, solver, prior, coefficients=True)
     warn_nan(rate + added, [data], "too large to square, or NaN in the prior", rows)
     return NormalGamma._computed(
         mean=data.shaped(mean, len(mean)),
@@ -80,7 +80,7 @@ def lme_of_rows(data: Voxels, X: Array, prior: Any, cov: Any, rows: Array | None
     solver = Solver(X, cov, prior._root, rows)
     if solver.rank < X.shape[1]:
         raise ValueError(IMPROPER.format("it is too vague for the redundant columns of X"))
-    _, rate, added = _update(data, solver, prior, False)
+    _, rate, added = _update(data, solver, prior, coefficients=False)
     with np.errstate(invalid="ignore"):
         noise = gamma_terms(prior.shape, rate, solver.n / 2, added)
     return gaussian_terms(solver.n, solver.log_det_precision, prior._root, solver.root) + noise

@@ -83,7 +83,7 @@ class Planner:
     def plan(self, *, split_too: bool = False) -> Plan:
         """The kernels' tables; ``split_too`` adds those of accuracy and complexity."""
         base, table = self._space.plan(self._shift()), self._table
-        constants = term_constants(table, self._space, split_too)
+        constants = term_constants(table, self._space, split_too=split_too)
         return base._replace(
             design=table.design,
             fits=table.fits,

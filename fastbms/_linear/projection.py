@@ -61,8 +61,8 @@ def _reduce(rows: Array, whitening: Whitening, white: Array, nuisance: Array) ->
     norms = np.linalg.norm(white, axis=0)
     present = np.flatnonzero(norms > RANK_TOLERANCE)
     basis, factor = qr(np.hstack([known[:, :rank], white[:, present]]))
-    own, reduced = _drop_redundancy(basis[:, rank:], factor[rank:, rank:], norms[present])
-    basis = np.hstack([basis[:, :rank], own])
+    added, reduced = _drop_redundancy(basis[:, rank:], factor[rank:, rank:], norms[present])
+    basis = np.hstack([basis[:, :rank], added])
     triangle = np.zeros((len(reduced), white.shape[1]))
     triangle[:, present] = reduced
     ones = basis.T @ known[:, rank]
@@ -92,13 +92,10 @@ class Projection:
             for (rows, whitening), block in zip(pairs, white, strict=True)
         ]
         self._white = cov is None
-        self.design = np.vstack(
-            [
-                part
-                for fold in self.folds
-                for part in (np.zeros((fold.nuisance_rank, len(self.scale))), fold.triangle)
-            ]
-        )
+        blocks = []
+        for fold in self.folds:
+            blocks += [np.zeros((fold.nuisance_rank, len(self.scale))), fold.triangle]
+        self.design = np.vstack(blocks)
         self.bounds = np.cumsum([0] + [fold.basis.shape[1] for fold in self.folds])
         self.sizes = np.array([fold.size for fold in self.folds])
         energy = np.array([(fold.triangle**2).sum(axis=0) for fold in self.folds])
@@ -116,12 +113,12 @@ class Projection:
         basis = np.zeros((starts[-1] + SPARE_ROWS, np.diff(self.bounds).max()))
         table = np.empty((len(self.folds), 6), np.int64)
         for s, fold in enumerate(self.folds):
-            own, low = slice(starts[s], starts[s + 1]), self.bounds[s]
-            whitening[own, : 2 + fold.whitening.band.shape[1]] = np.column_stack(fold.whitening)
-            basis[own, : fold.basis.shape[1]] = fold.basis
-            anchor = {"none": NO_ANCHOR, "once": 0, "each fold": own.start}[shift]
+            span, low = slice(starts[s], starts[s + 1]), self.bounds[s]
+            whitening[span, : 2 + fold.whitening.band.shape[1]] = np.column_stack(fold.whitening)
+            basis[span, : fold.basis.shape[1]] = fold.basis
+            anchor = {"none": NO_ANCHOR, "once": 0, "each fold": span.start}[shift]
             coordinates = low, low + fold.nuisance_rank, self.bounds[s + 1]
-            table[s] = own.start, own.stop, *coordinates, anchor
+            table[s] = span.start, span.stop, *coordinates, anchor
         gains = np.add.reduceat((whitening[:, :2] ** 2).sum(axis=1), starts[:-1])
         return Plan(
             n=self.n,

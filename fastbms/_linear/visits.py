@@ -46,10 +46,10 @@ def _lead(table: FitTable, space: Projection) -> Array:
     if not width or len(table.terms) < _FEWEST_FOR_LEAD:
         return np.zeros((0, 0, 0))
     lead = np.empty((1 + len(space.folds), space.design.shape[1], width))
-    for own, fold in zip(lead, [plan.NO_FOLD, *range(len(space.folds))], strict=True):
+    for block, fold in zip(lead, [plan.NO_FOLD, *range(len(space.folds))], strict=True):
         design = space.design if fold == plan.NO_FOLD else space.design_without(fold)
         root = table.roots[np.argmax(table.fits[:, plan.LEFT_OUT] == fold), :width, :width]
-        own[:width], own[width:] = root, -design[:, width:].T @ (design[:, :width] @ root.T)
+        block[:width], block[width:] = root, -design[:, width:].T @ (design[:, :width] @ root.T)
     return lead
 
 
@@ -79,12 +79,9 @@ def plan_walk(table: FitTable, space: Projection, constants: Array) -> Walk:
     lead = _lead(table, space)
     steps, rows = _steps(table, lead.shape[2])
     limits = np.arange(plan.BATCH_FITS, count + plan.BATCH_FITS, plan.BATCH_FITS)
-    batches = np.column_stack(
-        [
-            steps[:, plan.FIT].searchsorted(limits),
-            products[:, plan.FIT_STOP].searchsorted(limits, "right"),
-        ]
-    )
+    step_stops = steps[:, plan.FIT].searchsorted(limits)
+    product_stops = products[:, plan.FIT_STOP].searchsorted(limits, "right")
+    batches = np.column_stack([step_stops, product_stops])
     offsets = constants[..., plan.EVIDENCE_OFFSET].sum(axis=1)
     totals = np.column_stack([offsets, np.bincount(owners, powers)])
     return Walk(lead, steps, rows, products, powers[ends_product], batches, totals)

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._arrays.checks import Array
 from .._arrays.messages import listed, quoted
+from .._options import Message, Option
 from .cells import LARGEST_BYTES, EmptyTable, Row, is_number, require_width
 
 _Part = TypeVar("_Part")
@@ -46,14 +47,15 @@ def _pick(parts: Mapping[str, _Part], choice: str | None, kind: str) -> _Part:
     if not parts:
         raise _Refusal(f"no {kind} of it holds a table of numbers")
     missing = f"has no {kind} {quoted(choice)} with numbers, but " if choice else ""
-    raise _Refusal(f"it {missing}has the {kind}s {listed(parts)}; pick one with --{kind}")
+    cause = f"it {missing}has the {kind}s {listed(parts)}; pick one"
+    raise _Refusal(cause + Message((" with ", Option(kind))))
 
 
 def _matrix_rows(matrix: Array, names: Mapping[str, list[str]]) -> list[Row]:
     """``names`` are lists of text that were saved beside the matrix."""
     if matrix.dtype.names and matrix.ndim == 1:
         records = [Row(at, list(map(str, row))) for at, row in enumerate(matrix.tolist(), 1)]
-        return [Row(0, list(matrix.dtype.names), True), *records]
+        return [Row(0, list(matrix.dtype.names), quoted=True), *records]
     if matrix.ndim > 2:
         matrix = matrix.squeeze()
     if matrix.ndim not in (1, 2) or matrix.dtype.kind not in "fiub" or not matrix.size:
@@ -69,15 +71,14 @@ def _matrix_rows(matrix: Array, names: Mapping[str, list[str]]) -> list[Row]:
         corner = "model" if "model" in down[0].lower() else ""
         header = [corner, *(header or map(str, range(1, matrix.shape[1] + 1)))]
     rows = [Row(at, row) for at, row in enumerate(cells, 1)]
-    return [Row(0, header, True), *rows] if header else rows
+    return [Row(0, header, quoted=True), *rows] if header else rows
 
 
 def _read_npy(raw: bytes) -> Array:
     file, formats = io.BytesIO(raw), np.lib.format
     old = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
-        file
-    )
+    read_header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     _require_cells(math.prod(shape) * max(1, dtype.itemsize // 64))
     if dtype.hasobject:
         raise _Refusal("it holds Python objects, which are not safe to load; save plain numbers")
@@ -91,8 +92,10 @@ def _variable_rows(arrays: Mapping[str, Array], choice: str | None) -> list[Row]
         if array.dtype.kind in "UO"
         and all(np.asarray(item).dtype.kind == "U" for item in array.flat)
     }
-    numeric = {key: own for key, own in arrays.items() if own.dtype.kind in "fiub" and own.size > 1}
-    matrices = {key: own for key, own in numeric.items() if own.squeeze().ndim > 1}
+    numeric = {
+        key: array for key, array in arrays.items() if array.dtype.kind in "fiub" and array.size > 1
+    }
+    matrices = {key: array for key, array in numeric.items() if array.squeeze().ndim > 1}
     return _matrix_rows(
         _pick(numeric if choice else matrices or numeric, choice, "variable"), names
     )
@@ -103,7 +106,7 @@ def _fields(name: str, value: Array) -> dict[str, Array]:
     if not (value.dtype.names and value.size == 1):
         return {name: value}
     parts = (_fields(f"{name}.{key}", np.asarray(value[key].item())) for key in value.dtype.names)
-    return {key: own for part in parts for key, own in part.items()}
+    return {key: array for part in parts for key, array in part.items()}
 
 
 def _matlab_rows(raw: bytes, choice: str | None) -> list[Row]:
@@ -140,14 +143,15 @@ def _workbook_rows(raw: bytes, choice: str | None) -> list[Row]:
     with warnings.catch_warnings(action="ignore"):  # about styles that it cannot keep
         book = _extra("openpyxl").load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         sheets, count = {}, 0
-        for sheet in (own for own in book.worksheets if choice in (None, own.title)):
+        for sheet in (one for one in book.worksheets if choice in (None, one.title)):
             sheet.reset_dimensions()
             rows = []
             for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
                 _require_cells(count := count + len(values) + 1)
                 cells = ["" if value is None else str(value).strip() for value in values]
                 marked = all(isinstance(value, str | None) for value in values)
-                rows += [Row(line, cells, marked)] * any(cells)
+                if any(cells):
+                    rows.append(Row(line, cells, marked))
             if any(is_number(cell) for row in rows for cell in row.cells):
                 sheets[sheet.title] = rows
     if choice and not sheets:

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from .._arrays.messages import quoted
+from .._options import advice
 
 LARGEST_BYTES = 32 << 20
 MOST_COLUMNS = 20_000
@@ -82,8 +83,8 @@ def require_no_thousands(cells: list[str], delimiter: str) -> None:
     hundreds = any(re.fullmatch(r"[-+]?[1-9]\d\d", cell) for cell in cells)
     if hundreds or (delimiter == ";" and "." in marked[0] and len(marked) > 4):
         raise ValueError(
-            f"the mark in {quoted(marked[0])} could be for decimals or thousands; pass the decimal "
-            "mark as --decimal"
+            f"the mark in {quoted(marked[0])} could be for decimals or thousands"
+            + advice("; pass the decimal mark as {decimal}")
         )
 
 
@@ -110,5 +111,5 @@ def decimal_mark(cells: list[tuple[int, str]], delimiter: str, given: str | None
         return ","
     raise ValueError(
         f"line {commas[0][0]}: the comma in {quoted(commas[0][1])} could mark decimals or "
-        "thousands; save the table with decimal points, or pass --decimal"
+        "thousands; save the table with decimal points" + advice(", or pass {decimal}")
     )

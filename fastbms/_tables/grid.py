@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays.checks import Array
 from .._arrays.messages import quoted
+from .._options import Message, Option, advice
 
 
 class Column(NamedTuple):
@@ -44,16 +45,17 @@ class Grid(NamedTuple):
         return any(column.name is not None for column in self.columns)
 
     def find(self, choice: str, option: str) -> Column:
-        """The column of this name, or else of this number."""
+        """The column of this name, or else of this number, which the user gave as ``option``."""
         named = [column for column in self.columns if column.name == choice]
-        for column in named or [own for own in self.columns if str(own.number) == choice]:
+        for column in named or [column for column in self.columns if str(column.number) == choice]:
             return column
-        raise ValueError(f"{option} {quoted(choice)} is neither a column's name nor its number")
+        given = Message((Option(option), " ")) + quoted(choice)
+        raise ValueError(given + " is neither a column's name nor its number")
 
     def at(self, rows: Sequence[int]) -> "Grid":
         if len(rows) == len(self.places):
             return self
-        return Grid([own.at(rows) for own in self.columns], [self.places[i] for i in rows])
+        return Grid([column.at(rows) for column in self.columns], [self.places[i] for i in rows])
 
 
 def stacked(columns: Sequence[Column]) -> Array:
@@ -62,8 +64,8 @@ def stacked(columns: Sequence[Column]) -> Array:
 
 
 class Doubt(ValueError):
-    """The table can be read in two ways. ``remedy`` names the command's options for that."""
+    """The table can be read in two ways. ``remedy`` and ``values`` are as for `advice`."""
 
-    def __init__(self, cause: str, remedy: str) -> None:
-        super().__init__(f"{cause}; {remedy}")
+    def __init__(self, cause: str, remedy: str, **values: object) -> None:
+        super().__init__(cause + advice(f"; {remedy}", **values))
         self.cause = cause

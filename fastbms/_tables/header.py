@@ -42,7 +42,7 @@ def _fits_above(names: list[str], row: Row, used: int) -> bool:
 
 
 def take_names(
-    headings: list[Row], body: list[Row], width: int, labelled: bool
+    headings: list[Row], body: list[Row], width: int, *, labelled: bool
 ) -> list[str] | None:
     """Remove the rows that name the columns from the end of ``headings``; the rest are titles.
 
@@ -92,22 +92,22 @@ def _is_marked(grid: Grid, body: list[Row]) -> bool:
 
 def _first_and_rest(grid: Grid) -> tuple[Array, Array]:
     """The first row's numbers, and the complete rows below them."""
-    columns = [own for own in grid.columns if np.isfinite(own.values[0])]
-    columns = [own for own in columns if np.isfinite(own.values[1:]).any()]
+    columns = [column for column in grid.columns if np.isfinite(column.values[0])]
+    columns = [column for column in columns if np.isfinite(column.values[1:]).any()]
     values = stacked(columns) if columns else np.zeros((1, 0))
     return values[0], finite_rows(values[1:])
 
 
 def _is_rounder(first: Array, rest: Array) -> bool:
-    own, theirs = decimals(first), decimals(rest[:20])
-    return own is not None and (theirs is None or own < theirs)
+    ours, theirs = decimals(first), decimals(rest[:20])
+    return ours is not None and (theirs is None or ours < theirs)
 
 
 def _is_worded(grid: Grid) -> bool:
-    return any(is_text(own.cells[0]) and own.problem for own in grid.columns)
+    return any(is_text(column.cells[0]) and column.problem for column in grid.columns)
 
 
-def heads_a_design(grid: Grid, body: list[Row], spare_row: bool) -> bool:
+def heads_a_design(grid: Grid, body: list[Row], *, spare_row: bool) -> bool:
     """Whether a first row of numbers names conditions; ``spare_row`` if there is one too many."""
     if _is_marked(grid, body):
         return True
@@ -125,7 +125,7 @@ def heads_a_design(grid: Grid, body: list[Row], spare_row: bool) -> bool:
 def heads_evidence(grid: Grid, body: list[Row]) -> bool:
     """Whether a first row of numbers names models, as learning rates or sizes do."""
     doubt = Doubt(
-        f"line {body[0].line} could be column names or data", "pass --header yes, or --header no"
+        f"line {body[0].line} could be column names or data", "pass {header=yes}, or {header=no}"
     )
     if _is_marked(grid, body):
         return True

@@ -42,7 +42,7 @@ class RaggedRow(ValueError):
         self.line = row.line
 
 
-def _without_footnotes(body: list[Row], labelled: bool, notes: list[str]) -> list[Row]:
+def _without_footnotes(body: list[Row], notes: list[str], *, labelled: bool) -> list[Row]:
     """Last rows of words are remarks, unless they are subjects that lack their values."""
     end = len(body)
     while end > 1 and not any(map(is_number, body[end - 1].cells)):
@@ -59,7 +59,7 @@ def _without_footnotes(body: list[Row], labelled: bool, notes: list[str]) -> lis
 
 
 def _parts(
-    rows: list[Row], header: bool | None, notes: list[str]
+    rows: list[Row], notes: list[str], *, header: bool | None
 ) -> tuple[list[str] | None, list[Row]]:
     """The names in a header of words, if there is one, and the body."""
     numeric = [row for row in rows if any(map(is_number, row.cells))]
@@ -78,8 +78,8 @@ def _parts(
         count = rows.index(numeric[0])
     if count is None:
         raise ValueError(none)
-    headings, body = rows[:count], _without_footnotes(rows[count:], text_columns[0], notes)
-    names = None if header is False else take_names(headings, body, width, text_columns[0])
+    headings, body = rows[:count], _without_footnotes(rows[count:], notes, labelled=text_columns[0])
+    names = None if header is False else take_names(headings, body, width, labelled=text_columns[0])
     notes.extend(
         f"line {row.line} was read as a title, not as data or column names" for row in headings
     )
@@ -126,13 +126,13 @@ def _assemble(
             plain.append(plain_numbers(cells))
             column = Column(len(columns) + 1, name, cells, np.full(len(body), np.nan))
             columns.append(column if plain[-1] else _classified(column, lines))
-    numeric, mark = [own for own in columns if not own.is_text], "."
-    if decimal or any("," in "".join(own.cells) for own in numeric):
-        pairs = [pair for own in numeric for pair in zip(lines, own.cells, strict=True)]
+    numeric, mark = [column for column in columns if not column.is_text], "."
+    if decimal or any("," in "".join(column.cells) for column in numeric):
+        pairs = [pair for column in numeric for pair in zip(lines, column.cells, strict=True)]
         mark = decimal_mark([pair for pair in pairs if is_number(pair[1])], delimiter, decimal)
-    for own in numeric:
-        own.values[:] = (mark == "." and plain[own.number - 1]) or [
-            to_number(cell, mark) if is_number(cell) else np.nan for cell in own.cells
+    for column in numeric:
+        column.values[:] = (mark == "." and plain[column.number - 1]) or [
+            to_number(cell, mark) if is_number(cell) else np.nan for cell in column.cells
         ]
     return Grid(columns, [f"line {line}" for line in lines])
 
@@ -166,8 +166,10 @@ def read_table(
     elif rows := fsl_rows(text := decoded(raw, notes)):
         decimal, header = None, False
     else:
-        rows, delimiter = split_rows(text, bool(expected_rows), reading.skip_lines, notes)
-    names, body = _parts(rows, header, notes)
+        rows, delimiter = split_rows(
+            text, reading.skip_lines, notes, may_be_narrow=bool(expected_rows)
+        )
+    names, body = _parts(rows, notes, header=header)
     if names is None and header and len(body) > 1:
         names, body = body[0].cells, body[1:]
     grid = _assemble(names, body, delimiter, decimal)
@@ -177,7 +179,7 @@ def read_table(
     if names is not None or header is not None or len(body) < 2:
         return grid
     if expected_rows:
-        found = heads_a_design(grid, body, len(body) - 1 in expected_rows)
+        found = heads_a_design(grid, body, spare_row=len(body) - 1 in expected_rows)
     else:
         found = heads_evidence(grid, body)
     if not found:

@@ -35,12 +35,9 @@ def decoded(raw: bytes, notes: list[str]) -> str:
 
 
 def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
-    rows = []
+    rows, used = [], 0
     texts = (line.replace("\t", " ").strip() if delimiter == " " else line for _, line in lines)
-    reader, used = (
-        csv.reader((t + "\n" for t in texts), delimiter=delimiter, skipinitialspace=True),
-        0,
-    )
+    reader = csv.reader((text + "\n" for text in texts), delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         cells = list(map(str.strip, cells))
         if any(cells):
@@ -115,9 +112,12 @@ def fsl_rows(text: str) -> list[Row] | None:
 
 
 def split_rows(
-    text: str, one_column_allowed: bool, skipped: Collection[int], notes: list[str]
+    text: str, skipped: Collection[int], notes: list[str], *, may_be_narrow: bool
 ) -> tuple[list[Row], str]:
-    """The rows that are not empty, comments or ``skipped`` lines, and their delimiter."""
+    """The rows that are not empty, comments or ``skipped`` lines, and their delimiter.
+
+    A table that ``may_be_narrow`` can have a single column.
+    """
     numbered = enumerate(re.split("\r\n|\n|\r", text), 1)
     lines = [(at, line) for at, line in numbered if line.strip(" \t,;\xa0") and at not in skipped]
     longest = max((line for _, line in lines), key=len, default="")
@@ -128,15 +128,15 @@ def split_rows(
         if 2 * sum(map(is_number, _words(comment))) > max(2, len(_words(comment))):
             notes.append(f"line {at} is commented out, and was skipped")
     # NumPy writes its header as a comment, so a leading one without numbers may name the columns.
-    leading = [own for own in comments if not lines or own[0] < lines[0][0]][-1:]
-    lines = [own for own in leading if not any(map(is_number, _words(own[1])))] + lines
+    leading = [comment for comment in comments if not lines or comment[0] < lines[0][0]][-1:]
+    lines = [comment for comment in leading if not any(map(is_number, _words(comment[1])))] + lines
     if not lines:
         raise EmptyTable
     try:
         marks = [mark for mark in "\t;,| " if mark in text or mark == ","]
         delimiter = max(marks, key=lambda mark: _fit(_split(lines[-12:], mark), mark))
         rows = _split(lines, delimiter)
-        narrow = one_column_allowed and all(
+        narrow = may_be_narrow and all(
             line.count(",") < 2 and len(line) < 40 for _, line in lines[-3:]
         )
         if narrow and _is_one_column(_split(lines, ",")):

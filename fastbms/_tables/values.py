@@ -68,9 +68,9 @@ def summary_of(line: Array, others: Array) -> Summary | None:
     line, others = line[usable], others[:, usable]
     if len(others) < 2 or len(line) < 2:
         return None
-    own, theirs = _rounding(line), _rounding(others[:, :50])
+    ours, theirs = _rounding(line), _rounding(others[:, :50])
     for name, expected, errors in _summaries(others):
-        tolerance = 1.001 * own + errors * theirs
+        tolerance = 1.001 * ours + errors * theirs
         if (np.abs(line - expected) <= tolerance).all():
             # Entries that move in step with the first, or repeat, are no further coincidence.
             centred = np.vstack([others, line])
@@ -85,14 +85,14 @@ def summary_of(line: Array, others: Array) -> Summary | None:
     return None
 
 
-def is_difference(own: Array, others: Array) -> bool:
+def is_difference(column: Array, others: Array) -> bool:
     """Whether a column is one of the others less another, as a log Bayes factor or delta BIC."""
-    if len(own) < 4 or np.abs(own).max() > np.abs(others).max(axis=0).min() / 2:
+    if len(column) < 4 or np.abs(column).max() > np.abs(others).max(axis=0).min() / 2:
         return False
-    tolerance = 1.001 * _rounding(own) + 4 * _rounding(others)
-    gaps = np.abs(others[:, :, None] - others[:, None, :]).reshape(len(own), -1)
-    return np.abs(own).std() > 2 * tolerance and any(
-        (np.abs(factor * gaps - np.abs(own)[:, None]) <= tolerance).all(axis=0).any()
+    tolerance = 1.001 * _rounding(column) + 4 * _rounding(others)
+    gaps = np.abs(others[:, :, None] - others[:, None, :]).reshape(len(column), -1)
+    return np.abs(column).std() > 2 * tolerance and any(
+        (np.abs(factor * gaps - np.abs(column)[:, None]) <= tolerance).all(axis=0).any()
         for factor in (0.5, 1, 2)
     )
 
@@ -132,22 +132,22 @@ class Comparison(NamedTuple):
     below: float  # the share of subjects in which it is below their median
 
 
-def compare(own: Array, level: Array, gap: float) -> Comparison:
+def compare(column: Array, level: Array, gap: float) -> Comparison:
     """``level`` is each row's typical evidence, and ``gap`` how far the others lie from it."""
     typical, spread = float(np.median(level)), float(level.std())
-    varies = len(own) > 2 and own.std() > 0 and spread > 0
-    correlation = float(np.corrcoef(own, level)[0, 1]) if varies else 0.0
-    variation = float(own.std()) / spread if spread else math.inf if own.std() else 1.0
+    varies = len(column) > 2 and column.std() > 0 and spread > 0
+    correlation = float(np.corrcoef(column, level)[0, 1]) if varies else 0.0
+    variation = float(column.std()) / spread if spread else math.inf if column.std() else 1.0
     # Differences from a baseline have no scale to lie on. They lack a subject's own level, too.
     has_scale = abs(typical) > max(8 * gap, 20 if spread > 2 * gap > 0 else 150)
     return Comparison(
-        size=float(np.median(own)) / typical if has_scale else 1.0,
-        far=bool(np.mean(np.abs(own - level) > max(5 * gap, 10)) >= 0.8),
+        size=float(np.median(column)) / typical if has_scale else 1.0,
+        far=bool(np.mean(np.abs(column - level) > max(5 * gap, 10)) >= 0.8),
         related=correlation > 0.7,
         follows=correlation > 0.7 and 0.4 < variation < 2.5,
-        ignores=len(own) > 5 and spread > 3 * gap > 0 and correlation < 0.6,
+        ignores=len(column) > 5 and spread > 3 * gap > 0 and correlation < 0.6,
         variation=variation,
-        below=float(np.mean(own < level)),
+        below=float(np.mean(column < level)),
     )
 
 

@@ -78,11 +78,8 @@ def names_summary(label: str) -> bool:
 
 def may_name_summary(label: str) -> bool:
     words = words_of(label)
-    return (
-        "%" in label
-        or label in ("M", "N", "n")
-        or any(_SUMMARY.fullmatch(word) or _SHORT_SUMMARY.fullmatch(word) for word in words)
-    )
+    is_worded = any(_SUMMARY.fullmatch(word) or _SHORT_SUMMARY.fullmatch(word) for word in words)
+    return "%" in label or label in ("M", "N", "n") or is_worded
 
 
 def words_of(name: str) -> list[str]:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._arrays.messages import printable
+from .._options import as_flag, message_of, spelled
 from ._arguments import parse
 
 __all__ = ["main"]
@@ -27,16 +28,22 @@ def _show_warning(message: Any, *_: Any) -> None:
     print(f"fastbms: warning: {printable(str(message))}", file=sys.stderr)
 
 
+def _spell_as_flags(record: logging.LogRecord) -> bool:
+    if message := getattr(record, "with_options", None):
+        record.args = (printable(spelled(message, as_flag)),)
+    return True
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = parse(arguments)
-    options.quiet = getattr(options, "quiet", False)
     log = logging.getLogger("fastbms")
     level = log.level
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         log.setLevel(logging.ERROR if options.quiet else level)
+        log.addFilter(_spell_as_flags)
         if hasattr(options, "threads"):
             _limit_threads(options.threads)
         with warnings.catch_warnings():
@@ -50,13 +57,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("fastbms: interrupted", file=sys.stderr)
         return 130
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        message = str(error) or type(error).__name__
+        message = spelled(message_of(error), as_flag) or type(error).__name__
         if isinstance(error, OSError) and error.filename:
             message = f"{error.filename}: {error.strerror}"
         print(f"fastbms: error: {printable(message)}", file=sys.stderr)
         return 1
     finally:
         log.setLevel(level)
+        log.removeFilter(_spell_as_flags)
     return 0
 
 

@@ -25,7 +25,7 @@ def run(options: Namespace) -> None:
     if options.bids:
         _run_bids(options)
         return
-    options.subjects = options.subjects or 22
+    subjects = options.subjects or 22
     seconds: dict[str, float] = {}
 
     def timed(stage: str, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
@@ -34,20 +34,17 @@ def run(options: Namespace) -> None:
         seconds[stage] = seconds.get(stage, 0.0) + time.perf_counter() - began
         return result
 
-    study = simulate.study(subjects=options.subjects, voxels=options.voxels, models=options.models)
+    study = simulate.study(subjects=subjects, voxels=options.voxels, models=options.models)
     print(
-        f"Simulated study: {options.subjects} subjects, {options.voxels:,} voxels, "
+        f"Simulated study: {subjects} subjects, {options.voxels:,} voxels, "
         f"{options.models} models, {len(study.folds)} scans each",
         flush=True,
     )
-    lme, loading = np.empty((options.subjects, options.models, options.voxels)), "loading kernels"
+    lme, loading = np.empty((subjects, options.models, options.voxels)), "loading kernels"
     first = timed(loading, glm.cv_lme, study.subject(0), study.designs, folds=study.folds)
-    timed(
-        loading,
-        group.rfx,
-        np.broadcast_to(first[:, :4096], (options.subjects, *first[:, :4096].shape)),
-    )
-    for index in counted("subject", options.subjects, options.quiet):
+    few = first[:, :4096]
+    timed(loading, group.rfx, np.broadcast_to(few, (subjects, *few.shape)))
+    for index in counted("subject", subjects, quiet=options.quiet):
         Y = timed("simulating data", study.subject, index)
         lme[index] = timed("cvLME", glm.cv_lme, Y, study.designs, folds=study.folds)
         del Y

@@ -4,34 +4,13 @@ from argparse import Namespace
 
 from .._arrays.messages import printable
 from ..neuro import group_maps
-from ._arguments import named_lists
-
-_PASSED_ON = (
-    "mask",
-    "alpha0",
-    "groups",
-    "conditions",
-    "nan_policy",
-    "seed",
-    "overwrite",
-    "within",
-    "mask_threshold",
-    "resample_mask",
-    "ignore_labels",
-    "ignore_records",
-    *("threshold", "min_cluster", "ffx", "atlas", "anatomy", "report"),
-)
+from ._arguments import named_lists, passed_on
 
 
 def run(options: Namespace) -> None:
-    maps = group_maps(
-        named_lists(options.model, "--model"),
-        options.out,
-        families=named_lists(options.family, "--family"),
-        method=options.method,
-        progress=not options.quiet,
-        **{name: getattr(options, name) for name in _PASSED_ON},
-    )
+    models = named_lists(options.model, "--model")
+    families = named_lists(options.family, "--family")
+    maps = group_maps(models, families=families, **passed_on(group_maps, options))
     if not options.quiet:
         first = "report.html" if options.report else "overview.png"
         results = maps.record["results"]

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 
 
-def counted(label: str, total: int, quiet: bool) -> Iterator[int]:
+def counted(label: str, total: int, *, quiet: bool) -> Iterator[int]:
     """``range(total)``, reporting each finished step on standard error."""
     for step in range(total):
         yield step

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Hashable
+from itertools import compress
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from .. import group
 from .._arrays.checks import Array
 from .._arrays.families import family_positions
 from .._arrays.messages import listed, quoted
+from .._options import about
 from .._tables.evidence.choices import FACTORS, Choices, Evidence
 from .._tables.evidence.factors import by_condition
 from .._tables.evidence.files import read_evidence
@@ -45,11 +47,11 @@ class _Rows(NamedTuple):
     conditions: list[str]
 
 
-def _usable(rows: _Rows, table: Evidence, omit: bool) -> Array:
+def _usable(rows: _Rows, table: Evidence, *, omit: bool) -> Array:
     missing = np.isnan(rows.lme.reshape(len(rows.lme), -1).max(axis=1))
-    for place, own, absent in zip(rows.places, rows.lme, missing, strict=True):
+    for place, lme, absent in zip(rows.places, rows.lme, missing, strict=True):
         if absent and not omit:
-            *condition, model = np.argwhere(np.isnan(own))[0]
+            *condition, model = np.argwhere(np.isnan(lme))[0]
             where = "".join(f" in {quoted(rows.conditions[at])}" for at in condition)
             raise ValueError(
                 f"{place} has no value for {quoted(table.models[model])}{where}; pass --nan-policy "
@@ -57,7 +59,7 @@ def _usable(rows: _Rows, table: Evidence, omit: bool) -> Array:
             )
         if absent:
             table.notes.append(f"{place} was left out, as a value is missing")
-        elif np.isinf(own.max(axis=-1)).any():
+        elif np.isinf(lme.max(axis=-1)).any():
             raise ValueError(f"{place} gives infinite evidence, or rules out every model")
     if missing.all():
         raise ValueError("every subject lacks a value")
@@ -65,20 +67,17 @@ def _usable(rows: _Rows, table: Evidence, omit: bool) -> Array:
 
 
 def _answer(table: Evidence, options: Namespace) -> Answers:
-    subjects = [own or place for own, place in zip(table.subjects, table.places, strict=True)]
+    subjects = [label or place for label, place in zip(table.subjects, table.places, strict=True)]
     rows = _Rows(FACTORS[table.kind] * table.values, table.places, [])
     if table.conditions:
         subjects, conditions, values = by_condition(table)
-        rows = _Rows(
-            FACTORS[table.kind] * values, [f"subject {quoted(own)}" for own in subjects], conditions
-        )
-    usable, named = (
-        _usable(rows, table, options.nan_policy == "omit"),
-        named_lists(options.family, "--family"),
-    )
+        places = [f"subject {quoted(subject)}" for subject in subjects]
+        rows = _Rows(FACTORS[table.kind] * values, places, conditions)
+    usable = _usable(rows, table, omit=options.nan_policy == "omit")
+    named = named_lists(options.family, "--family")
     families = family_positions(table.models, named) if named else None
     shared = {"families": families, "nan_policy": options.nan_policy, "rng": options.seed}
-    own = shared | {"alpha0": options.alpha0, "within": options.within}
+    with_prior = shared | {"alpha0": options.alpha0, "within": options.within}
     comparing: _Method = "auto" if options.method is None else options.method
     answers = Answers(table, subjects, usable, list(named))
     if table.conditions:
@@ -87,19 +86,16 @@ def _answer(table: Evidence, options: Namespace) -> Answers:
                 f"the conditions {listed(rows.conditions)} of {table.factor} were compared"
             )
         each: dict[Hashable, group.RandomEffects] = {
-            name: group.rfx(rows.lme[:, at], method=comparing, **own)
+            name: group.rfx(rows.lme[:, at], method=comparing, **with_prior)
             for at, name in enumerate(rows.conditions)
         }
-        return answers._replace(
-            parts=each, agreement=group.between_conditions(rows.lme, method=comparing, **shared)
-        )
+        agreement = group.between_conditions(rows.lme, method=comparing, **shared)
+        return answers._replace(parts=each, agreement=agreement)
     method: _Method = comparing if options.group_column else options.method or "vb"
-    answers = answers._replace(pooled=group.rfx(rows.lme, method=method, **own))
+    answers = answers._replace(pooled=group.rfx(rows.lme, method=method, **with_prior))
     if not table.groups:
         return answers
-    if empty := {*table.groups} - {
-        own for own, kept in zip(table.groups, usable, strict=True) if kept
-    }:
+    if empty := {*table.groups} - {*compress(table.groups, usable)}:
         table.notes.append(
             f"no subject of {listed(sorted(empty))} is left, so groups were not compared"
         )
@@ -109,7 +105,7 @@ def _answer(table: Evidence, options: Namespace) -> Answers:
             f"the groups {listed(sorted({*table.groups}))} of {table.factor} were pooled, and "
             "then compared"
         )
-    compared = group.between_groups(rows.lme, table.groups, method=comparing, **own)
+    compared = group.between_groups(rows.lme, table.groups, method=comparing, **with_prior)
     return answers._replace(parts=compared.groups, difference=compared)
 
 
@@ -117,10 +113,8 @@ def run(options: Namespace) -> None:
     if options.plot:
         require_picture(options.plot)
     table = _read(options)
-    try:
+    with about(options.table):
         answers = _answer(table, options)
-    except ValueError as error:
-        raise ValueError(f"{options.table}: {error}") from None
     if options.plot:
         draw(answers, options.plot)
     (print_json if options.json else print_text)(answers)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._arrays.checks import Array
 from .._arrays.messages import printable, shortened
+from .._options import as_flag, spelled
 from .._paths import expanded
 from .._tables.evidence.choices import Evidence
 from ..group import BetweenGroups, RandomEffects
@@ -48,7 +49,9 @@ class Answers(NamedTuple):
     def named(self, result: RandomEffects, part: Hashable = None) -> RandomEffects:
         """The result with the table's labels; ``part`` is its group, if it has one."""
         groups = self.table.groups if part is not None and self.difference else None
-        subjects = [own for at, own in enumerate(self.subjects) if not groups or groups[at] == part]
+        subjects = [
+            subject for at, subject in enumerate(self.subjects) if not groups or groups[at] == part
+        ]
         names = result.names if result is self.agreement else self.families or self.table.models
         return dataclasses.replace(result, names=list(names), subjects=list(subjects))
 
@@ -64,16 +67,12 @@ def _plain(values: Array) -> object:
 
 def _fields(result: RandomEffects) -> dict[str, object]:
     fields = {name: _plain(getattr(result, name)) for name in _FIELDS}
-    interval = _plain(np.column_stack(result.interval()))
-    return fields | {
-        "interval": interval,
-        "converged": bool(result.converged),
-        "method": result.method,
-    }
+    fields["interval"] = _plain(np.column_stack(result.interval()))
+    return fields | {"converged": bool(result.converged), "method": result.method}
 
 
 def print_json(answers: Answers) -> None:
-    table, parts = answers.table, {name: _fields(own) for name, own in answers.parts.items()}
+    table, parts = answers.table, {name: _fields(result) for name, result in answers.parts.items()}
     report: dict[str, object] = {"models": table.models}
     if answers.families:
         within = (answers.pooled or next(iter(answers.parts.values()))).within
@@ -82,8 +81,8 @@ def print_json(answers: Answers) -> None:
         report |= _fields(answers.pooled)
     if answers.difference:
         verdict = {
-            name: _plain(getattr(answers.difference, name))
-            for name in ("log_bf", "probability_same")
+            "log_bf": _plain(answers.difference.log_bf),
+            "probability_same": _plain(answers.difference.probability_same),
         }
         report |= {"between_groups": verdict, "groups": parts, "subject_groups": table.groups}
     if answers.agreement:
@@ -95,7 +94,7 @@ def print_json(answers: Answers) -> None:
         "ranges": _plain(answers.ranges()),
         "values": table.kind,
         "reading": _READINGS[table.kind],
-        "notes": table.notes,
+        "notes": [spelled(note, as_flag) for note in table.notes],
     }
     print(json.dumps(report, indent=2))
 
@@ -109,12 +108,12 @@ def _print_result(result: RandomEffects, unit: str) -> None:
 def print_text(answers: Answers) -> None:
     """It starts with enough of what was read to check it against the file."""
     table, unit = answers.table, "family" if answers.families else "model"
-    kept = [own for own, usable in zip(answers.subjects, answers.usable, strict=True) if usable]
+    kept = list(compress(answers.subjects, answers.usable))
     print(
         f"{len(kept)} subjects, {len(table.models)} models; values read as {_READINGS[table.kind]}"
     )
     for note in table.notes:
-        print(f"note: {printable(note)}")
+        print(f"note: {printable(spelled(note, as_flag))}")
     print(f"subjects: from {shortened(kept[0])} to {shortened(kept[-1])}")
     for name, (low, high) in zip(table.models, answers.ranges(), strict=True):
         print(f"values of {shortened(name)}: from {low:g} to {high:g}")
@@ -122,7 +121,7 @@ def print_text(answers: Answers) -> None:
     for part, result in [*sections, *answers.parts.items()]:
         named, kind = answers.named(result, part), "condition" if answers.agreement else "group"
         title = "all subjects" if part is None else f"{kind} {shortened(part)}"
-        within = f", within families {result.within}" * bool(answers.families)
+        within = f", within families {result.within}" if answers.families else ""
         count = len(kept)
         if part is not None and answers.difference:
             count = int(answers.usable[np.equal(table.groups or [], str(part))].sum())
@@ -152,17 +151,18 @@ def draw(answers: Answers, path: str) -> None:
 
     kind = "condition" if answers.agreement else "group"
     rows = [
-        (f"{kind} {shortened(part)}", answers.named(own, part))
-        for part, own in answers.parts.items()
+        (f"{kind} {shortened(part)}", answers.named(result, part))
+        for part, result in answers.parts.items()
     ]
     if answers.agreement:
         rows.append(("across conditions", answers.named(answers.agreement)))
     if answers.pooled and not rows:
         rows.append(("", answers.named(answers.pooled)))
-    heights = [1.6 + 0.4 * len(own.names) for _, own in rows]
-    width = min(11, max(4.5, 2 + 0.16 * max(len(own.subjects) for _, own in rows)))
+    heights = [1.6 + 0.4 * len(result.names) for _, result in rows]
+    width = min(11, max(4.5, 2 + 0.16 * max(len(result.subjects) for _, result in rows)))
     figure = Figure(
-        figsize=(6.4 + width, sum(heights) + 0.3 * bool(answers.difference)), layout="constrained"
+        figsize=(6.4 + width, sum(heights) + (0.3 if answers.difference else 0)),
+        layout="constrained",
     )
     axes = figure.subplots(
         len(rows),

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from .. import neuro
 from .._arrays.messages import listed, printable
+from ._arguments import passed_on
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -25,7 +26,7 @@ def _client(address: str | None) -> AbstractContextManager["Client | None"]:
     return Client(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
 
 
-def conclude(report: "neuro.StudyReport", quiet: bool) -> None:
+def conclude(report: "neuro.StudyReport", *, quiet: bool) -> None:
     if not quiet:
         print(f"{len(report.done)} subjects computed, {len(report.skipped)} up to date")
         if report.group:
@@ -35,19 +36,13 @@ def conclude(report: "neuro.StudyReport", quiet: bool) -> None:
             print(f"the report is {printable(str(report.report))}")
     if report.failed:
         name, message = next(iter(report.failed.items()))
-        raise ValueError(f"{listed(report.failed)} failed; {name}: {message}")
+        raise ValueError(f"{listed(report.failed)} failed; {name}: " + message)
 
 
 def run(options: Namespace) -> None:
     if options.dry_run:
-        print(neuro.describe_study(options.study, participants=options.participant_label))
+        print(neuro.describe_study(options.study, participants=options.participants))
         return
     with _client(options.scheduler) as client:
-        report = neuro.run_study(
-            options.study,
-            participants=options.participant_label,
-            executor=client,
-            overwrite=options.overwrite,
-            progress=not options.quiet,
-        )
-    conclude(report, options.quiet)
+        report = neuro.run_study(executor=client, **passed_on(neuro.run_study, options))
+    conclude(report, quiet=options.quiet)

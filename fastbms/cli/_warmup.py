@@ -35,7 +35,7 @@ def run(options: Namespace) -> None:
     pool = ThreadPoolExecutor(getattr(options, "threads", None) or cores)
     try:
         started = [pool.submit(_compile, group) for group in GROUPS]
-        for step in counted("compiling", len(started), options.quiet):
+        for step in counted("compiling", len(started), quiet=options.quiet):
             started[step].result()
     finally:
         pool.shutdown(cancel_futures=True)

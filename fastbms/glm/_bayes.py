@@ -78,7 +78,7 @@ def lme(
     if len(priors) != len(models):
         raise ValueError(f"got {len(priors)} priors for {len(models)} designs")
     pairs = zip(models, priors, strict=True)
-    out = np.array([lme_of_rows(data, model.matrix, own, cov, None) for model, own in pairs])
+    out = np.array([lme_of_rows(data, model.matrix, belief, cov, None) for model, belief in pairs])
     warn_nan(out, [data], "their prior is improper or NaN, or they are too large to square")
     return data.shaped(out, *model_axis)
 

@@ -60,7 +60,9 @@ def _cross_validate(
         plan = planner(cov=cov).plan(split_too=output.split)
         out, checked = evaluate(data, plan, output)
     warn_nan(checked, [data], DEGENERATE, plan.rows)
-    return data.shaped(out, *[2] * output.split, *model_axis, *[len(plan.folds)] * output.per_fold)
+    split_axis = [2] if output.split else []
+    fold_axis = [len(plan.folds)] if output.per_fold else []
+    return data.shaped(out, *split_axis, *model_axis, *fold_axis)
 
 
 @warns_of_other_orders

@@ -56,8 +56,9 @@ def estimate_ar1(
     models, shared = designs(X, data.rows)[0], np.ones((data.rows, 1))
     if nuisance is not None:
         shared = np.hstack([shared, design(nuisance, "nuisance", data.rows).matrix])
-    widest = max((own.matrix for own in models), key=lambda matrix: matrix.shape[1])
-    estimator = NoiseEstimator([model_space(models).union, widest], split(folds, data.rows), shared)
+    widest = max((model.matrix for model in models), key=lambda matrix: matrix.shape[1])
+    candidates, remedy = [model_space(models).union, widest], "give one as cov=AR1(rho)"
+    estimator = NoiseEstimator(candidates, split(folds, data.rows), shared, remedy)
     if pooled:
         return AR1(estimator.pooled(data))
     rho = estimator.each_voxel(data)

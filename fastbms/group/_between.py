@@ -51,7 +51,7 @@ class BetweenGroups(Result):
     def __str__(self) -> str:
         if np.ndim(self.log_bf):
             return repr(self)
-        parts = [f"Group {label!r}: {own}" for label, own in self.groups.items()]
+        parts = [f"Group {label!r}: {result}" for label, result in self.groups.items()]
         verdict = f"log Bayes factor for a difference: {self.log_bf:.4g}\n"
         return "\n\n".join(
             [*parts, f"{verdict}probability of no difference: {self.probability_same:.4g}"]
@@ -62,7 +62,7 @@ def _aligned(groups: Labels | str, lme: ArrayLike, subjects: Names) -> object:
     """A Series goes by its index: that of the DataFrame, or else the subjects' labels."""
     if not (is_labelled(groups) and is_frame(lme)):
         return groups
-    keys, rows, people = ([*map(str, own)] for own in (groups.index, lme.index, subjects))
+    keys, rows, people = ([*map(str, labels)] for labels in (groups.index, lme.index, subjects))
     same_kind = groups.index.name == lme.index.name
     for wanted in (rows, people) if same_kind else (people, rows):
         if wanted == keys:
@@ -127,10 +127,8 @@ def between_groups(
     column = groups if isinstance(groups, str) and is_frame(lme) else None
     table = labelled_evidence(lme, Choices(values=values, group_column=column), pooled=False)
     evidence = evidence_of(table.values, ("subjects", "models"), values, nan_policy)
-    models, subjects = (
-        table.models or range(evidence.rows),
-        table.subjects or range(evidence.lead[0]),
-    )
+    models = table.models or range(evidence.rows)
+    subjects = table.subjects or range(evidence.lead[0])
     given = table.groups if column else _aligned(groups, lme, subjects)
     distinct, positions = labels(given, "groups", len(subjects), "subjects")
     if len(distinct) < 2:
@@ -140,10 +138,10 @@ def between_groups(
     problem = pose(evidence, parts, Options(alpha0, method, nan_policy, rng, samples, within))
     pooled, results = select(problem, names, subjects), {}
     for position, label in enumerate(distinct.tolist()):
-        own = np.flatnonzero(positions == position)
-        part = problem._replace(evidence=of_subjects(problem.evidence, own))
-        results[label] = select(part, names, [subjects[at] for at in own.tolist()])
-    log_bf = sum((own.log_evidence for own in results.values()), start=-pooled.log_evidence)
+        members = np.flatnonzero(positions == position)
+        part = problem._replace(evidence=of_subjects(problem.evidence, members))
+        results[label] = select(part, names, [subjects[at] for at in members.tolist()])
+    log_bf = sum((result.log_evidence for result in results.values()), start=-pooled.log_evidence)
     _explain_nan(log_bf)
     with np.errstate(over="ignore"):
         return BetweenGroups(log_bf, 1 / (1 + np.exp(log_bf)), results, pooled)

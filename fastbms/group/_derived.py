@@ -67,10 +67,10 @@ def of_families(lme: Voxels, groups: Families) -> Voxels:
 def _same_and_different(lme: Array) -> Array:
     subjects, conditions, k, count = lme.shape
     out = np.empty((subjects, 2, count))
-    for own, found in zip(lme, out, strict=True):
-        source = Voxels(own, "lme", ("conditions", "models"))
+    for subject, found in zip(lme, out, strict=True):
+        source = Voxels(subject, "lme", ("conditions", "models"))
         launch(conditions_job, [source], conditions, k, found, cost=1e-8 * conditions * k)
-        _keep_invalid(own, found)
+        _keep_invalid(subject, found)
     return out
 
 

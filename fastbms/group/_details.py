@@ -36,17 +36,13 @@ def attribution(problem: Problem, out: Array) -> Array:
         launch(attribution_job, [evidence, alpha], n, k, family_of, flat, cost=2e-9 * n * k)
     elif problem.method == "exact":
         arguments = mixture(n, problem.alpha0, family_of), family_of, problem.omit, flat
-        launch(
-            exact_attribution_job,
-            [evidence],
-            *arguments,
-            cost=1e-7 + 1e-10 * cost_of(n, problem.alpha0),
-        )
+        cost = 1e-7 + 1e-10 * cost_of(n, problem.alpha0)
+        launch(exact_attribution_job, [evidence], *arguments, cost=cost)
     elif problem.method == "ep":
         implied = blocks_of(propagate(problem, flat), families)[rows.ALPHA]
     else:
-        for voxels, own in _gibbs.slabs(problem, out[rows.STATUS] != rows.NO_DATA):
-            found[..., voxels] = np.moveaxis(own.attribution, 0, -1)
+        for voxels, estimates in _gibbs.slabs(problem, out[rows.STATUS] != rows.NO_DATA):
+            found[..., voxels] = np.moveaxis(estimates.attribution, 0, -1)
     if implied is None:
         implied = sum((np.nan_to_num(subject) for subject in found), start=prior[:, None])
     _require_same(implied, blocks_of(out, families)[rows.ALPHA], out[rows.STATUS] == rows.CONVERGED)
@@ -72,10 +68,12 @@ def quantiles(problem: Problem, out: Array, levels: Array) -> Array:
         return np.where(rest == 0, 1.0, special.betaincinv(alpha, rest, levels[:, None, None]))
     found = np.full((len(levels), *alpha.shape), np.nan)
     if problem.method == "gibbs":
-        for voxels, own in _gibbs.slabs(problem, out[rows.STATUS] != rows.NO_DATA, tallied=True):
-            implied = (np.nansum(own.attribution, axis=1) + prior).T
+        for voxels, estimates in _gibbs.slabs(
+            problem, out[rows.STATUS] != rows.NO_DATA, tallied=True
+        ):
+            implied = (np.nansum(estimates.attribution, axis=1) + prior).T
             _require_same(implied, alpha[:, voxels], converged[voxels])
-            histograms = np.moveaxis(own.histograms, 0, -1)
+            histograms = np.moveaxis(estimates.histograms, 0, -1)
             found[..., voxels] = _mixture_quantiles(prior, implied.sum(axis=0), histograms, levels)
         return found
     size = max(16, _SLAB_ENTRIES // (n * evidence.rows))

@@ -26,7 +26,7 @@ class Estimates(NamedTuple):
     histograms: Array  # (voxels, families, counts)
 
 
-def _sample(lme: Array, chains: Problem, streams: Array, tallied: bool) -> Estimates:
+def _sample(lme: Array, chains: Problem, streams: Array, *, tallied: bool) -> Estimates:
     """``lme`` is ``(voxels, subjects, models)``, each voxel with usable evidence."""
     count, n, k = lme.shape
     absent = np.isnan(lme).any(axis=2)
@@ -39,11 +39,9 @@ def _sample(lme: Array, chains: Problem, streams: Array, tallied: bool) -> Estim
     fixed = centred, chains.alpha0, groups.of_model, rising
     stretch = max(1, int(_STRETCH_SECONDS / sweep_cost))
     sizes = np.diff(np.arange(BATCHES + 1) * chains.samples // BATCHES).tolist()
-    total_shares, total_wins, summaries = (
-        np.zeros(lme.shape),
-        np.zeros((count, len(groups.names))),
-        [],
-    )
+    total_shares = np.zeros(lme.shape)
+    total_wins = np.zeros((count, len(groups.names)))
+    summaries = []
     tallies = np.zeros((count if tallied else 0, len(groups.names), n + 1))
     for batch, size in enumerate(sizes[:_BURN_IN_BATCHES] + sizes):
         shares, wins = np.zeros(lme.shape), np.zeros(total_wins.shape)
@@ -61,25 +59,19 @@ def _sample(lme: Array, chains: Problem, streams: Array, tallied: bool) -> Estim
     error = np.std(summaries, axis=0, ddof=1).max(axis=1) / np.sqrt(BATCHES)
     attribution = np.add.reduceat(total_shares[..., groups.members], groups.bounds[:-1], axis=2)
     attribution[absent] = np.nan
-    return Estimates(
-        attribution / chains.samples,
-        total_wins / chains.samples,
-        error <= _LARGEST_ERROR,
-        tallies / chains.samples,
-    )
+    samples, converged = chains.samples, error <= _LARGEST_ERROR
+    return Estimates(attribution / samples, total_wins / samples, converged, tallies / samples)
 
 
 def slabs(
-    problem: Problem, usable: Array, tallied: bool = False
+    problem: Problem, usable: Array, *, tallied: bool = False
 ) -> Iterator[tuple[Array, Estimates]]:
     """Usable voxels with their estimates, which are the same each time."""
     evidence, generator = problem.evidence, np.random.default_rng(problem.seed)
     slab = max(16, _SLAB_ENTRIES // math.prod(evidence.lead))
     for start in range(0, evidence.count, slab):
-        own = usable[start : start + slab]
-        streams = generator.integers(1 << 64, size=len(own), dtype=np.uint64)[own]
-        if len(voxels := start + np.flatnonzero(own)):
-            yield (
-                voxels,
-                _sample(np.moveaxis(evidence.take(voxels), -1, 0), problem, streams, tallied),
-            )
+        in_slab = usable[start : start + slab]
+        streams = generator.integers(1 << 64, size=len(in_slab), dtype=np.uint64)[in_slab]
+        if len(voxels := start + np.flatnonzero(in_slab)):
+            lme = np.moveaxis(evidence.take(voxels), -1, 0)
+            yield voxels, _sample(lme, problem, streams, tallied=tallied)

@@ -52,11 +52,8 @@ def enumerate_counts(problem: Problem, histograms: Array = _NOT_WANTED) -> Array
 
     evidence, groups, n = problem.evidence, problem.groups, problem.evidence.lead[0]
     out = evidence.empty(rows.HEAD + rows.BLOCKS * len(groups.names))
-    arguments = (
-        mixture(n, problem.alpha0, groups.of_model),
-        problem.family_prior,
-        _null_shares(problem),
-    )
+    components = mixture(n, problem.alpha0, groups.of_model)
+    arguments = components, problem.family_prior, _null_shares(problem)
     cost = 1e-7 + 5e-11 * cost_of(n, problem.alpha0)
     launch(exact_job, [evidence], *arguments, problem.omit, out, histograms, cost=cost)
     return out

@@ -73,9 +73,9 @@ def _build(n: int, alpha0: tuple[float, ...], family_of: tuple[int, ...]) -> Mix
     counts = np.roll(-np.diff(bounded, axis=1), -1, axis=1)
     log_prior = np.full(len(counts), -_log_risings(sum(alpha0), n)[n])
     summed = np.zeros((1 + len(counts), max(family_of) + 1), np.int64)
-    for own, prior, family in zip(counts.T, alpha0, family_of, strict=True):
-        log_prior += _log_risings(prior, n)[own]
-        summed[1:, family] += own
+    for members, prior, family in zip(counts.T, alpha0, family_of, strict=True):
+        log_prior += _log_risings(prior, n)[members]
+        summed[1:, family] += members
     exceedance = dirichlet.exceedance((summed + np.bincount(family_of, alpha0)).T, tol=1e-11).T
     in_logs = needs_logs(n, np.array(alpha0))
     prior_table = np.append(0.0, log_prior if in_logs else np.exp(log_prior))

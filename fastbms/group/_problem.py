@@ -21,6 +21,7 @@ from .._arrays.families import Families, families_of, family_positions
 from .._arrays.labelled import is_labelled
 from .._arrays.report import warn
 from .._arrays.voxels import Voxels
+from .._options import advice
 from .._tables.evidence.choices import FACTORS, Values
 from ..kernels.group.results import LARGEST_PRIOR, SMALLEST_PRIOR
 from ._derived import of_families, scaled
@@ -131,18 +132,17 @@ def _prior(alpha0: ArrayLike | None, groups: Families, unit: str) -> Array:
 def _method(method: Method, n: int, alpha0: Array) -> str:
     """It depends on the sizes and the prior alone, so a voxel's result is the same in any map."""
     entries, work = size_of(n, len(alpha0))
-    possible, reliable = (
-        entries <= MOST_ENTRIES and work <= MOST_WORK,
-        alpha0.min() >= _LEAST_EP_PRIOR,
-    )
+    possible = entries <= MOST_ENTRIES and work <= MOST_WORK
+    reliable = alpha0.min() >= _LEAST_EP_PRIOR
     if method == "auto":
         method = (
             "exact" if possible and (not reliable or cost_of(n, alpha0) <= _AUTO_WORK) else "ep"
         )
     if method == "exact" and not possible:
         raise ValueError(
-            f'method="exact" is too large for {n:,} subjects and {len(alpha0):,} models, whose '
-            f'posterior has {entries / len(alpha0):.3g} components; use method="ep" (--method ep)'
+            advice("{method=exact}") + f" is too large for {n:,} subjects and {len(alpha0):,} "
+            f"models, whose posterior has {entries / len(alpha0):.3g} components"
+            + advice("; use {method=ep}")
         )
     if method == "ep" and not reliable:
         other = '"exact" or "gibbs"' if possible else '"gibbs"'

@@ -118,16 +118,12 @@ class RandomEffects(Result):
             raise ModuleNotFoundError("to_frame needs pandas: run pip install pandas") from None
         count = self._problem.evidence.count
         if choice(what, "what", ("frequencies", "attribution")) == "frequencies":
-            index, columns = (
-                pd.Index(self.names, name="model", tupleize_cols=False),
-                list[Hashable](FIELDS),
-            )
+            index = pd.Index(self.names, name="model", tupleize_cols=False)
+            columns = list[Hashable](FIELDS)
             values = np.stack([getattr(self, field) for field in FIELDS], axis=1)
         else:
-            index, columns = (
-                pd.Index(self.subjects, name="subject", tupleize_cols=False),
-                self.names,
-            )
+            index = pd.Index(self.subjects, name="subject", tupleize_cols=False)
+            columns = self.names
             values = self.attribution
         table = (
             values.reshape(len(index), len(columns), count).swapaxes(1, 2).reshape(-1, len(columns))

@@ -77,10 +77,8 @@ def rfx(
     """
     table = labelled_evidence(lme, Choices(values=values))
     evidence = evidence_of(table.values, ("subjects", "models"), values, nan_policy)
-    models, subjects = (
-        table.models or range(evidence.rows),
-        table.subjects or range(evidence.lead[0]),
-    )
+    models = table.models or range(evidence.rows)
+    subjects = table.subjects or range(evidence.lead[0])
     groups, names = named_families(families, models)
     alpha0 = None if alpha0 is None else by_name(by_name(alpha0, models), names)
     options = Options(alpha0, method, nan_policy, rng, samples, within)

@@ -7,8 +7,9 @@ from ._runtime.queue import STOP, claimed, queue_of
 from ._runtime.series import read_series
 from ._runtime.source import AIM_FIELDS, aim_at, source_of, write_row
 from ._runtime.threads import ran_on_threads
+from ._vector.aliases import Array, Lanes, Mask
 from ._vector.lanemath import log
-from ._vector.lanes import LANES, Array, Lanes, Mask, fma, load, splat, sqrt, store, where
+from ._vector.lanes import LANES, fma, splat, sqrt, where
 from ._vector.memory import (
     flat_copy,
     keep_alive,
@@ -18,6 +19,7 @@ from ._vector.memory import (
     require_floats,
     rows_from,
 )
+from ._vector.panels import load, store
 from ._vector.products import clear, sum_squares
 
 EIC, AIC, BIC = range(3)

@@ -11,9 +11,11 @@ from ._runtime.queue import STOP, claimed, queue_of
 from ._runtime.series import read_series
 from ._runtime.source import AIM_FIELDS, aim_at, read_row, source_of, write_row
 from ._runtime.threads import ran_on_threads
+from ._vector.aliases import Array, Lanes
 from ._vector.lanemath import log, log1p
-from ._vector.lanes import LANES, Array, Lanes, fma, load, magnitude, splat, sqrt, where
+from ._vector.lanes import LANES, fma, magnitude, splat, sqrt, where
 from ._vector.memory import flat_copy, keep_alive, new_indices, new_numbers, new_panel, rows_from
+from ._vector.panels import load
 
 Line: TypeAlias = tuple[Lanes, Lanes, Lanes]
 LOG_BF, FISHER_Z, FISHER_P, LOG_LR, RESULTS = range(5)
@@ -160,17 +162,8 @@ def correlation_change(
     a, b, c, d = flat_copy(x1), flat_copy(y1), flat_copy(x2), flat_copy(y2)
     sources = source_of(a, 1, 0), source_of(b, 1, 0), source_of(c, 1, 0), source_of(d, 1, 0)
     out = new_numbers(RESULTS).reshape(RESULTS, 1)
-    change_job(
-        queue_of(1, LANES),
-        sources[0],
-        sources[1],
-        sources[2],
-        sources[3],
-        n1,
-        n2,
-        width + 0.0,
-        centre,
-        out,
-    )
+    source_a, source_b, source_c, source_d = sources
+    queue = queue_of(1, LANES)
+    change_job(queue, source_a, source_b, source_c, source_d, n1, n2, width + 0.0, centre, out)
     keep_alive((a, b, c, d))
     return out[LOG_BF, 0], out[FISHER_Z, 0], out[FISHER_P, 0], out[LOG_LR, 0]

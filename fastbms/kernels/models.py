@@ -16,8 +16,9 @@ from ._runtime.source import (
     write_row,
 )
 from ._runtime.threads import ran_on_threads
+from ._vector.aliases import Array, Lanes
 from ._vector.lanemath import exp, log
-from ._vector.lanes import LANES, Array, Lanes, fma, larger, load, splat, store, where
+from ._vector.lanes import LANES, fma, larger, splat, where
 from ._vector.memory import (
     address_of,
     flat_copy,
@@ -28,6 +29,7 @@ from ._vector.memory import (
     new_panel,
     require_floats,
 )
+from ._vector.panels import load, store
 from ._vector.products import clear
 
 
@@ -104,8 +106,10 @@ def families_job(
     stop = queue[STOP]
     for start in claimed(queue, LANES):
         for family in range(len(bounds) - 1):
-            own = members[bounds[family] : bounds[family + 1]]
-            peak, total, mass = _weigh(lme, prior, weighted, own, start, stop, aims, weights, out)
+            chosen = members[bounds[family] : bounds[family + 1]]
+            peak, total, mass = _weigh(
+                lme, prior, weighted, chosen, start, stop, aims, weights, out
+            )
             write_row(out, family, start, stop, peak + log(total / mass))
 
 

@@ -16,22 +16,9 @@ from ._runtime.source import (
     write_row,
 )
 from ._runtime.threads import ran_on_threads
+from ._vector.aliases import Array, Lanes
 from ._vector.lanemath import log, log1p, log_rising
-from ._vector.lanes import (
-    LANES,
-    Array,
-    Lanes,
-    any_lane,
-    floor,
-    lane,
-    larger,
-    load,
-    load_number,
-    lookup,
-    splat,
-    store,
-    where,
-)
+from ._vector.lanes import LANES, any_lane, floor, lane, larger, splat, where
 from ._vector.memory import (
     flat_copy,
     items_from,
@@ -41,6 +28,7 @@ from ._vector.memory import (
     new_panel,
     rows_from,
 )
+from ._vector.panels import load, load_number, lookup, store
 from ._vector.products import DENSE, add_product, clear
 from .special import log_gamma_weight
 
@@ -59,7 +47,7 @@ _COUNTS, _FACTORIALS, _WEIGHTED = range(3)
 
 
 @helper
-def _tally(panel: Array, rows: int, peak: Array, own: Array, factorials: bool) -> None:
+def _tally(panel: Array, rows: int, peak: Array, sums: Array, factorials: bool) -> None:
     largest, total, logs = load(peak, 0), splat(0.0), splat(0.0)
     for row in range(rows):
         count = load(panel, row)
@@ -71,8 +59,8 @@ def _tally(panel: Array, rows: int, peak: Array, own: Array, factorials: bool) -
                 _LOG_FACTORIAL, where((count >= 0.0) & (count < _TABLE_SIZE), count, 0.0)
             )
     store(peak, 0, largest)
-    store(own, _COUNTS, load(own, _COUNTS) + total)
-    store(own, _FACTORIALS, load(own, _FACTORIALS) + logs)
+    store(sums, _COUNTS, load(sums, _COUNTS) + total)
+    store(sums, _FACTORIALS, load(sums, _FACTORIALS) + logs)
 
 
 @helper
@@ -97,11 +85,11 @@ def _tally_tile(
             height = _SEGMENT if low + _SEGMENT < bounds[fold + 1] else bounds[fold + 1] - low
             for index in range(count):
                 aim, tally = items_from(aims, index * AIM_FIELDS), rows_from(tallies, index * size)
-                own, steps = rows_from(tally, 1 + fold * pitch), (low, len(rows), 1)
+                sums, steps = rows_from(tally, 1 + fold * pitch), (low, len(rows), 1)
                 read_rows(source, aim, items_from(rows, low), height, splat(0.0), panel)
-                _tally(panel, height, tally, own, factorials)
+                _tally(panel, height, tally, sums, factorials)
                 add_product(
-                    rows_from(own, _WEIGHTED), models, log_exposures, steps, panel, height, DENSE
+                    rows_from(sums, _WEIGHTED), models, log_exposures, steps, panel, height, DENSE
                 )
 
 
@@ -188,17 +176,13 @@ def counts_job(
             for model in range(models if len(out) else 0):
                 summed = splat(0.0)
                 for fold in range(folds):
-                    own, low, high = (
-                        rows_from(tally, 1 + fold * pitch),
-                        bounds[fold],
-                        bounds[fold + 1],
-                    )
-                    counts = load(own, _COUNTS)
-                    shape, rate = (
-                        prior_shape + (total - counts),
-                        prior_rate + totals[model, fold, 1],
-                    )
-                    data = load(own, _WEIGHTED + model) - load(own, _FACTORIALS)
+                    sums = rows_from(tally, 1 + fold * pitch)
+                    low = bounds[fold]
+                    high = bounds[fold + 1]
+                    counts = load(sums, _COUNTS)
+                    shape = prior_shape + (total - counts)
+                    rate = prior_rate + totals[model, fold, 1]
+                    data = load(sums, _WEIGHTED + model) - load(sums, _FACTORIALS)
                     value = _evidence(shape, rate, counts, totals[model, fold, 0], data)
                     large = (peak >= _TABLE_SIZE) & (counts > 0.0) & (value > -math.inf)
                     if any_lane(large):

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ._runtime.compile import helper, higher_order
-from ._vector.lanes import LANES, Array
+from ._vector.aliases import Array
+from ._vector.lanes import LANES
 from ._vector.memory import new_numbers
 
 _POSITIVE_NODES = np.array(

@@ -3,8 +3,8 @@
 import math
 
 from ._runtime.compile import helper, kernel
+from ._vector.aliases import Array
 from ._vector.lanemath import DIGAMMA_TERMS, STIRLING_TERMS
-from ._vector.lanes import Array
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _ASYMPTOTIC = 10.0

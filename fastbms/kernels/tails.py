@@ -3,7 +3,7 @@
 from ._runtime.compile import job
 from ._runtime.queue import claimed
 from ._runtime.threads import ran_on_threads
-from ._vector.lanes import Array
+from ._vector.aliases import Array
 from .special import beta_scale, f_survival
 
 

@@ -53,7 +53,7 @@ def _flatten(regions: Any, v: int) -> tuple[Array, Array]:
     return columns, bounds
 
 
-def _require_support(plan: Plan, sizes: Array, named: bool) -> None:
+def _require_support(plan: Plan, sizes: Array, *, named: bool) -> None:
     ranks = plan.fits[plan.terms[..., TRAINING_FIT], WIDTH]
     limit = int((2 * plan.constants[..., TRAINING_SHAPE] - ranks).min())
     if sizes.max() > limit:
@@ -129,12 +129,12 @@ def cv_lme(
     data = signals_of(Y)
     (models, model_axis), (columns, bounds) = designs(X, data.rows), _flatten(regions, data.count)
     plan = Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=None).plan()
-    _require_support(plan, np.diff(bounds), regions is not None)
+    _require_support(plan, np.diff(bounds), named=regions is not None)
     fold_axis = (len(plan.folds),) if per_fold else ()
     out = np.empty((len(models) * (len(plan.folds) if per_fold else 1), len(bounds) - 1))
     for first, last in _batches(data, plan, columns, bounds):
-        own, edges = columns[bounds[first] : bounds[last]], bounds[first : last + 1]
-        out[:, first:last] = _evaluate(data, plan, own, edges - edges[0], len(out))
+        batch, edges = columns[bounds[first] : bounds[last]], bounds[first : last + 1]
+        out[:, first:last] = _evaluate(data, plan, batch, edges - edges[0], len(out))
     if (failed := np.isnan(out).any(axis=0)).any():
         finite = finite_among(np.bincount(columns, minlength=data.count) > 0, [data], plan.rows)
         failed &= np.logical_and.reduceat(finite[columns], bounds[:-1])

@@ -1,11 +1,10 @@
 """The first level over many subjects, on any executor."""
 
-import inspect
 import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, Future, as_completed
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -14,16 +13,16 @@ import numpy as np
 from nibabel.spatialimages import SpatialImage
 from tqdm import tqdm
 
-from .._arrays.messages import printable
+from .._options import Spelling, message_of, spelled
 from .._paths import PathLike, absolute
-from ._outputs.folder import LOG
+from ._outputs.log import PLAIN_LOG, Log
 from ._outputs.names import require_file_names
 from ._outputs.records import FORMAT_VERSION, Record, describe_input, digests
 from ._readers.images import Image, anchored
 from ._readers.labels import Named, labels_of, same_label
 from ._subject.analysis import Computed, FirstLevel
-from ._subject.inputs import Subject
-from ._subject.settings import Settings, recorded_settings, settings_of
+from ._subject.inputs import Inputs, Subject
+from ._subject.settings import Settings, recorded_settings
 
 # Nats by which a map may differ from itself as computed on another processor.
 _ROUNDING = 1e-4
@@ -66,54 +65,62 @@ def _same_image(image: Image | None, now: object, then: object) -> bool:
 def _same_request(analysis: FirstLevel, earlier: Record) -> bool:
     if not earlier or earlier["format_version"] > FORMAT_VERSION:
         return False
-    if recorded_settings(earlier) != analysis.settings._asdict():
+    if recorded_settings(earlier) != asdict(analysis.settings):
         return False
     inputs, now, then = analysis.inputs, dict(analysis.inputs.described), dict(earlier["inputs"])
     images = [*inputs.runs, inputs.mask]
-    current, recorded = ([*own.pop("bold", ()), own.pop("mask", None)] for own in (now, then))
+    current, recorded = ([*side.pop("bold", ()), side.pop("mask", None)] for side in (now, then))
     if digests(now) != digests(then) or len(current) != len(recorded):
         return False
     return all(map(_same_image, images, current, recorded))
 
 
 def _holds(analysis: FirstLevel, computed: Computed) -> bool:
-    """Whether the folder's maps are the ones just computed."""
-    for name, values in zip(analysis.folder.files, computed.maps, strict=True):
+    """Whether the folder's maps are the ones just computed. Version 1 has no other files."""
+    for name, values in computed.contents.items():
         try:
             stored = Image(analysis.folder.path / name, name).volume()
         except ValueError:
             return False
         expected = np.full(np.prod(analysis.inputs.runs[0].grid), np.nan)
         expected[computed.voxels] = values
-        if stored.shape != expected.shape or not np.allclose(stored, expected, 0, _ROUNDING, True):
+        if stored.shape != expected.shape or not np.allclose(
+            stored, expected, rtol=0, atol=_ROUNDING, equal_nan=True
+        ):
             return False
     return True
 
 
 def _analyse(
-    subject: Subject, out: str, settings: Settings, ignore_labels: bool, overwrite: bool, call: str
+    subject: Subject,
+    out: str,
+    settings: Settings,
+    call: str,
+    *,
+    ignore_labels: bool,
+    overwrite: bool,
 ) -> bool:
     """``call`` keeps Dask from reusing an answer."""
-    return bring_up_to_date(FirstLevel(subject, out, settings, ignore_labels), overwrite)
+    notes: list[str] = []
+    inputs = Inputs(subject, notes, ignore_labels=ignore_labels)
+    analysis = FirstLevel(inputs, out, settings, notes, log=Log(f"{Path(out).name}: "))
+    return bring_up_to_date(analysis, notes, overwrite=overwrite)
 
 
-def bring_up_to_date(analysis: FirstLevel, overwrite: bool) -> bool:
-    """Return whether results were written."""
-    out, analysis.folder.heading = str(analysis.folder.path), f"{analysis.folder.path.name}: "
+def bring_up_to_date(analysis: FirstLevel, notes: list[str], *, overwrite: bool) -> bool:
+    """Return whether results were written. ``notes`` are those of the analysis."""
     analysis.folder.prepare(overwrite=True)
-    runs = [Named(run.name, run.path) for run in analysis.inputs.runs]
-    key, found = (
-        labels_of([Named(out, Path(out).name)])[0].get("sub"),
-        labels_of(runs)[0].get("sub"),
-    )
+    name, runs = analysis.folder.path.name, analysis.inputs.runs
+    key = labels_of([Named(name, name)])[0].get("sub")
+    found = labels_of([Named(run.name, run.path) for run in runs])[0].get("sub")
     if key and found and not same_label(key, found):
-        analysis.notes.append(f"the subject is named sub-{key}, but its runs are of sub-{found}")
+        notes.append(f"the subject is named sub-{key}, but its runs are of sub-{found}")
     earlier = analysis.folder.earlier_record()
     same = _same_request(analysis, earlier)
     timed_alike = same and earlier["results"].get("tr") == (analysis.times or None)
     if not (timed_alike and analysis.folder.is_complete()):
         try:
-            analysis.run(overwrite or same, progress=False)
+            analysis.run(overwrite=overwrite or same, progress=False)
         except FileExistsError:  # which is no failure if another call has just done the same
             if earlier or not _same_request(analysis, analysis.folder.earlier_record()):
                 raise
@@ -125,7 +132,7 @@ def bring_up_to_date(analysis: FirstLevel, overwrite: bool) -> bool:
     computed = analysis.compute(progress=False)
     if _holds(analysis, computed):
         return False
-    analysis.notes.append("this replaces results of fastbms 0.1.0 that a correction affects")
+    notes.append("this replaces results of fastbms 0.1.0 that a correction affects")
     analysis.write(computed, overwrite=True)
     return True
 
@@ -154,26 +161,33 @@ def _outcomes(
 
 
 def run_tasks(
-    tasks: dict[str, Callable[[], bool]], executor: Executor | Client | None, progress: bool
-) -> CohortReport:
-    """Each task says whether it did any work. One that fails costs no other."""
-    outcomes = _outcomes(
-        tasks, executor.get_executor() if isinstance(executor, Client) else executor
-    )
-    worked, failed = {}, {}
+    tasks: dict[str, Callable[[], bool]],
+    executor: Executor | Client | None,
+    *,
+    progress: bool,
+    spelling: Spelling | None = None,
+) -> tuple[CohortReport, list[type[Exception]]]:
+    """Each task says whether it did any work. One that fails costs no other.
+
+    The types of the failures come with the report. The errors themselves would hold their data.
+    """
+    pool = executor.get_executor() if isinstance(executor, Client) else executor
+    outcomes, worked, failed, kinds = _outcomes(tasks, pool), {}, {}, []
     counted = tqdm(outcomes, total=len(tasks), unit="subject", disable=not progress)
     for name, outcome in counted:
         counted.clear()  # so that notes start on a line of their own
         try:
             worked[name] = outcome()
         except Exception as error:
-            failed[name] = f"{type(error).__name__}: {error}"
-            LOG.warning("%s failed: %s", name, printable(failed[name]))
-    return CohortReport(
+            kinds.append(type(error))
+            failed[name] = f"{type(error).__name__}: " + spelled(message_of(error), spelling)
+            PLAIN_LOG.failure(name, failed[name])
+    report = CohortReport(
         done=[name for name in tasks if worked.get(name) is True],
         skipped=[name for name in tasks if worked.get(name) is False],
         failed={name: failed[name] for name in tasks if name in failed},
     )
+    return report, kinds
 
 
 def run_cohort(
@@ -219,12 +233,13 @@ def run_cohort(
     ):
         raise TypeError("subjects must map each subject's name to a fastbms.neuro.Subject")
     require_file_names(subjects, "subject")
-    known = inspect.signature(settings_of).parameters
+    known = [name for name in Settings.keywords() if name != "like_macs"]
     if unknown := [name for name in settings if name not in known]:
         raise TypeError(f"run_cohort has no setting {unknown[0]!r}; it has {', '.join(known)}")
-    shared = settings_of(**settings), ignore_labels, overwrite, uuid.uuid4().hex
-    tasks: dict[str, Callable[[], bool]] = {
-        name: partial(_analyse, Subject(**_portable(vars(own))), absolute(Path(out, name)), *shared)
-        for name, own in subjects.items()
-    }
-    return run_tasks(tasks, executor, progress)
+    checked, call = Settings.of(settings), uuid.uuid4().hex
+    analyse = partial(_analyse, ignore_labels=ignore_labels, overwrite=overwrite)
+    tasks: dict[str, Callable[[], bool]] = {}
+    for name, subject in subjects.items():
+        portable = Subject(**_portable(vars(subject)))
+        tasks[name] = partial(analyse, portable, absolute(Path(out, name)), checked, call)
+    return run_tasks(tasks, executor, progress=progress)[0]

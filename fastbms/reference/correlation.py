@@ -27,7 +27,7 @@ def _from_sums(first: tuple[Any, ...], second: tuple[Any, ...], width: float) ->
     )
 
 
-def _centred(series: Any, demean: bool) -> Array:
+def _centred(series: Any, *, demean: bool) -> Array:
     return floats(series) - floats(series).mean(axis=0) if demean else floats(series)
 
 
@@ -37,7 +37,7 @@ def change(
     """Eq. 15, with eq. 3 for each data set."""
     sums = []
     for pair in (x1, y1), (x2, y2):
-        x, y = (_centred(series, demean) for series in pair)
+        x, y = (_centred(series, demean=demean) for series in pair)
         x, y = along_first(x, y), along_first(y, x)
         sums.append((len(x) - demean, *((a * b).sum(axis=0) for a, b in ((x, x), (x, y), (y, y)))))
     return _from_sums(sums[0], sums[1], width)
@@ -46,7 +46,7 @@ def change(
 def change_matrix(A: Any, B: Any, *, width: float = 1.0, demean: bool = True) -> SimpleNamespace:
     """Entry ``[i, j]`` takes column ``i`` as x and column ``j`` as y."""
     sums = []
-    for data in _centred(A, demean), _centred(B, demean):
+    for data in _centred(A, demean=demean), _centred(B, demean=demean):
         gram = data.T @ data
         squares = gram.diagonal().copy()
         np.fill_diagonal(gram, np.nan)

@@ -10,30 +10,30 @@ from ._shared import Array, along_first, columns, floats, membership
 _UNDERFLOW = -600.0
 
 
-def _wins(own: float, others: Array, tol: float) -> float:
+def _wins(shape: float, others: Array, tol: float) -> float:
     """Eq. 27 for one element, in a variable in which the integrand is smooth."""
     options = {"epsabs": tol / 10, "epsrel": 0.0, "limit": 200}
-    if own > 1000:  # the density cancels here, so integrate over its normal scores
+    if shape > 1000:  # the density cancels here, so integrate over its normal scores
 
         def over_scores(z: float) -> float:
             invert = special.gammaincinv if z < 0 else special.gammainccinv
-            cdfs = special.gammainc(others, invert(own, special.ndtr(-abs(z))))
+            cdfs = special.gammainc(others, invert(shape, special.ndtr(-abs(z))))
             return cdfs.prod() * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
 
         return integrate.quad(over_scores, -8, 8, **options)[0]
 
     def over_log(u: float) -> float:
-        density = np.exp(own * u - np.exp(u) - special.gammaln(own))
+        density = np.exp(shape * u - np.exp(u) - special.gammaln(shape))
         return special.gammainc(others, np.exp(u)).prod() * density
 
-    low = np.log(max(special.gammaincinv(own, 1e-15), np.exp(_UNDERFLOW)))
-    high = np.log(special.gammainccinv(own, 1e-15))
-    breaks = [u for u in (-100, -20, -4, np.log(own)) if low < u < high]
-    total = own + others.sum()
+    low = np.log(max(special.gammaincinv(shape, 1e-15), np.exp(_UNDERFLOW)))
+    high = np.log(special.gammainccinv(shape, 1e-15))
+    breaks = [u for u in (-100, -20, -4, np.log(shape)) if low < u < high]
+    total = shape + others.sum()
     # Below the range, every CDF is a power of x.
-    log_origin = total * _UNDERFLOW - special.gammaln(np.append(others, own) + 1).sum()
+    log_origin = total * _UNDERFLOW - special.gammaln(np.append(others, shape) + 1).sum()
     inside = integrate.quad(over_log, low, high, points=breaks, **options)[0]
-    return inside + own / total * np.exp(log_origin)
+    return inside + shape / total * np.exp(log_origin)
 
 
 def exceedance(alpha: Any, *, families: Any = None, tol: float = 1e-10) -> Array:
@@ -44,8 +44,8 @@ def exceedance(alpha: Any, *, families: Any = None, tol: float = 1e-10) -> Array
     flat = columns(alpha)
     result = np.full(flat.shape, np.nan)
     for voxel in np.flatnonzero(np.isfinite(flat).all(axis=0)):
-        own = flat[:, voxel]
-        result[:, voxel] = [_wins(own[j], np.delete(own, j), tol) for j in range(len(own))]
+        shapes = flat[:, voxel]
+        result[:, voxel] = [_wins(shapes[j], np.delete(shapes, j), tol) for j in range(len(shapes))]
     return result.reshape(alpha.shape)
 
 
@@ -53,8 +53,8 @@ def exceedance_by_sampling(alpha: Any, *, samples: int = 10**6, rng: Any = None)
     """Eq. 17."""
     generator, flat = np.random.default_rng(rng), columns(alpha)
     wins = [
-        np.bincount(generator.dirichlet(own, samples).argmax(axis=1), minlength=len(own))
-        for own in flat.T
+        np.bincount(generator.dirichlet(shapes, samples).argmax(axis=1), minlength=len(shapes))
+        for shapes in flat.T
     ]
     return np.transpose(wins).reshape(np.shape(alpha)) / samples
 
@@ -66,7 +66,7 @@ def posterior(counts: Any, *, alpha0: Any = 1.0) -> Array:
 
 def agglomerate(alpha: Any, families: Any) -> Array:
     """Eq. 28."""
-    return np.array([floats(alpha)[own].sum(axis=0) for own in membership(families)])
+    return np.array([floats(alpha)[members].sum(axis=0) for members in membership(families)])
 
 
 def mean(alpha: Any) -> Array:

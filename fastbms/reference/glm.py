@@ -88,16 +88,6 @@ def _folds(
         yield test, prior, _update(test, prior)
 
 
-def _by_voxel(
-    function: Callable[[Array, SimpleNamespace], ArrayLike], Y: ArrayLike, rho: Array
-) -> Array:
-    """Each voxel under its own AR(1) coefficient."""
-    pairs = zip(columns(Y).T, np.ravel(rho), strict=True)
-    return like_voxels(
-        np.stack([np.array(function(y, SimpleNamespace(rho=own))) for y, own in pairs], axis=-1), Y
-    )
-
-
 def estimate_ar1(
     Y: ArrayLike,
     X: ArrayLike,
@@ -108,10 +98,8 @@ def estimate_ar1(
 ) -> SimpleNamespace:
     """Match the residuals' lag-1 autocorrelation to its expectation (Worsley et al., 2002)."""
     data, candidates = columns(Y), np.linspace(-0.95, 0.95, 381)
-    designs = (
-        [columns(own) for own in X]
-        if isinstance(X, list | tuple) and is_list_of_designs(X)
-        else [columns(X)]
+    designs = list(
+        map(columns, X if isinstance(X, list | tuple) and is_list_of_designs(X) else [X])
     )
     known = np.hstack(
         [np.ones((len(data), 1)), *designs, *([] if nuisance is None else [columns(nuisance)])]
@@ -135,6 +123,21 @@ def estimate_ar1(
     )
 
 
+def _fold_terms(
+    term: Callable[..., ArrayLike], Y: Any, X: Any, cov: Any, *, per_fold: bool, **options: Any
+) -> Array:
+    """``term`` of each test fold, as ``([designs,] [folds,] ..., voxels)``."""
+    if np.ndim(getattr(cov, "rho", 0)):  # each voxel under its own AR(1) coefficient
+        noises = [SimpleNamespace(rho=rho) for rho in np.ravel(cov.rho)]
+        pairs = zip(columns(Y).T, noises, strict=True)
+        each = [_fold_terms(term, y, X, noise, per_fold=per_fold, **options) for y, noise in pairs]
+        return np.concatenate(each, axis=-1)
+    if is_list_of_designs(X):
+        return np.array([_fold_terms(term, Y, one, cov, per_fold=per_fold, **options) for one in X])
+    terms = np.array([term(*fold) for fold in _folds(Y, X, cov=cov, **options)])
+    return terms if per_fold else terms.sum(axis=0)
+
+
 def cv_lme(
     Y: Any,
     X: Any,
@@ -146,23 +149,8 @@ def cv_lme(
     per_fold: bool = False,
 ) -> Array:
     """Section 2.7."""
-    if np.ndim(getattr(cov, "rho", 0)):
-        options: dict[str, Any] = {
-            "folds": folds,
-            "nuisance": nuisance,
-            "unseen": unseen,
-            "per_fold": per_fold,
-        }
-        return _by_voxel(lambda y, own: cv_lme(y, X, cov=own, **options), Y, cov.rho)
-    several = is_list_of_designs(X)
-    terms = np.array(
-        [
-            [_evidence(*fold) for fold in _folds(Y, design, folds, cov, nuisance, unseen)]
-            for design in (X if several else [X])
-        ]
-    )
-    terms = terms if per_fold else terms.sum(axis=1)
-    return like_voxels(terms if several else terms[0], Y)
+    options = {"folds": folds, "nuisance": nuisance, "unseen": unseen}
+    return like_voxels(_fold_terms(_evidence, Y, X, cov, per_fold=per_fold, **options), Y)
 
 
 def _accuracy_complexity(test: White, prior: Any, after: Any) -> tuple[Array, Array]:
@@ -202,28 +190,9 @@ def cv_accuracy_complexity(
     per_fold: bool = False,
 ) -> SimpleNamespace:
     """Expected log-likelihood and Kullback-Leibler divergence of each test fold."""
-    if np.ndim(getattr(cov, "rho", 0)):
-        options: dict[str, Any] = {
-            "folds": folds,
-            "nuisance": nuisance,
-            "unseen": unseen,
-            "per_fold": per_fold,
-        }
-        both = _by_voxel(
-            lambda y, own: [*vars(cv_accuracy_complexity(y, X, cov=own, **options)).values()],
-            Y,
-            cov.rho,
-        )
-        return SimpleNamespace(accuracy=both[0], complexity=both[1])
-    several = is_list_of_designs(X)
-    terms = np.array(
-        [
-            [_accuracy_complexity(*f) for f in _folds(Y, design, folds, cov, nuisance, unseen)]
-            for design in (X if several else [X])
-        ]
-    )
-    terms = terms if per_fold else terms.sum(axis=1)
-    both = like_voxels(np.moveaxis(terms if several else terms[0], -2, 0), Y)
+    options = {"folds": folds, "nuisance": nuisance, "unseen": unseen}
+    terms = _fold_terms(_accuracy_complexity, Y, X, cov, per_fold=per_fold, **options)
+    both = like_voxels(np.moveaxis(terms, -2, 0), Y)
     return SimpleNamespace(accuracy=both[0], complexity=both[1])
 
 
@@ -284,7 +253,7 @@ def flat_evidence(Y: Any, X: Any, *, log_prior: Any = 0.0) -> Array:
     """Johnston et al., eq. 3."""
     if is_list_of_designs(X):
         pairs = zip(X, np.broadcast_to(log_prior, len(X)), strict=True)
-        return np.array([flat_evidence(Y, design, log_prior=own) for design, own in pairs])
+        return np.array([flat_evidence(Y, design, log_prior=belief) for design, belief in pairs])
     (n, p), triangle = columns(X).shape, np.linalg.qr(columns(X)).R
     log_det_gram = 2 * np.log(np.abs(triangle.diagonal())).sum()
     return evidence_from_sums(n, p, log_det_gram, n * mle(Y, X).sigma2, log_prior)
@@ -294,7 +263,7 @@ def information_criteria(Y: Any, X: Any, *, log_prior: Any = 0.0) -> SimpleNames
     """Johnston et al., eqs. 7 to 9."""
     if is_list_of_designs(X):
         pairs = zip(X, np.broadcast_to(log_prior, len(X)), strict=True)
-        each = [vars(information_criteria(Y, design, log_prior=own)) for design, own in pairs]
+        each = [vars(information_criteria(Y, design, log_prior=belief)) for design, belief in pairs]
         return SimpleNamespace(**{name: np.array([e[name] for e in each]) for name in each[0]})
     (n, p), fit = columns(X).shape, mle(Y, X)
     deviance = -2 * fit.log_likelihood

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -53,11 +54,9 @@ def _gibbs(
 ) -> tuple[Array, Array]:
     """Draw models and frequencies in turn; return attribution and exceedance."""
     generator, (n, k, v) = np.random.default_rng(rng), lme.shape
-    counts, attribution, wins = (
-        np.full((k, v), n / k),
-        np.zeros(lme.shape),
-        np.zeros((len(members), v)),
-    )
+    counts = np.full((k, v), n / k)
+    attribution = np.zeros(lme.shape)
+    wins = np.zeros((len(members), v))
     for sweep in range(-samples // 10, samples):
         alpha = alpha0 + counts
         log_r = np.log(generator.gamma(alpha + 1)) - generator.exponential(size=(k, v)) / alpha
@@ -80,9 +79,9 @@ def _tally(lme: Array) -> dict[tuple[int, ...], Array]:
     for subject in lme:
         earlier, sums = sums, {}
         for counts, value in earlier.items():
-            for j, own in enumerate(subject):
+            for j, evidence in enumerate(subject):
                 key = (*counts[:j], counts[j] + 1, *counts[j + 1 :])
-                sums[key] = np.logaddexp(sums.get(key, -np.inf), value + own)
+                sums[key] = np.logaddexp(sums.get(key, -np.inf), value + evidence)
     return sums
 
 
@@ -156,12 +155,10 @@ def rfx(
     lme = _FACTORS[values] * floats(lme)
     if families is not None:
         unequal = len(set(membership(families).sum(axis=1))) > 1
-        own_frequencies = method == "gibbs" or (method == "vb" and not (unequal and alpha0 is None))
-        if within == "equal" or (within is None and not own_frequencies):
-            lme, families = (
-                np.array([models.log_family_evidence(own, families) for own in lme]),
-                None,
-            )
+        separate = method == "gibbs" or (method == "vb" and not (unequal and alpha0 is None))
+        if within == "equal" or (within is None and not separate):
+            lme = np.array([models.log_family_evidence(subject, families) for subject in lme])
+            families = None
     n, k, *voxel_shape = lme.shape
     method, lme = _auto(n, k) if method == "auto" else method, lme.reshape(n, k, -1)
     present = ~np.asarray(np.isnan(lme).any(axis=1, keepdims=True))
@@ -219,22 +216,12 @@ def between_groups(
     values: str = "lme",
 ) -> SimpleNamespace:
     """Rigoux et al. (2014)."""
-
-    def evidence(subjects: Array) -> Array:
-        return rfx(
-            floats(lme)[subjects],
-            alpha0=alpha0,
-            families=families,
-            method=method,
-            nan_policy=nan_policy,
-            rng=rng,
-            samples=samples,
-            within=within,
-            values=values,
-        ).log_evidence
-
+    select = partial(rfx, alpha0=alpha0, families=families, method=method, nan_policy=nan_policy)
+    select = partial(select, rng=rng, samples=samples, within=within, values=values)
     members = membership(groups)
-    log_bf = sum(map(evidence, members)) - evidence(np.arange(members.shape[1]))
+    log_bf = (
+        sum(select(floats(lme)[rows]).log_evidence for rows in members) - select(lme).log_evidence
+    )
     return SimpleNamespace(log_bf=log_bf, probability_same=special.expit(-log_bf))
 
 
@@ -254,14 +241,8 @@ def between_conditions(
     if families is not None:
         evidence = models.log_family_evidence(evidence, families)
     tuples = list(itertools.product(range(len(evidence)), repeat=evidence.shape[2]))
-    joint = np.array([sum(evidence[m, :, c] for c, m in enumerate(own)) for own in tuples])
-    classes = models.log_family_evidence(joint, [len(set(own)) > 1 for own in tuples])
+    joint = np.array([sum(evidence[m, :, c] for c, m in enumerate(chosen)) for chosen in tuples])
+    classes = models.log_family_evidence(joint, [len(set(chosen)) > 1 for chosen in tuples])
     classes[:, np.isnan(evidence).any(axis=(0, 2))] = np.nan
-    return rfx(
-        classes.swapaxes(0, 1),
-        alpha0=alpha0,
-        method=method,
-        nan_policy=nan_policy,
-        rng=rng,
-        samples=samples,
-    )
+    select = partial(rfx, alpha0=alpha0, method=method, nan_policy=nan_policy)
+    return select(classes.swapaxes(0, 1), rng=rng, samples=samples)

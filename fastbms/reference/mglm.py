@@ -79,17 +79,12 @@ def cv_lme(
     if is_list_of_designs(X):
         options = {"folds": folds, "cov": cov, "nuisance": nuisance, "regions": regions}
         return np.array([cv_lme(Y, design, per_fold=per_fold, **options) for design in X])
-    terms = []
+    terms: list[list[float]] = []
     for train, test in train_and_test(white_folds(Y, X, folds, cov, nuisance)):
         train, test, _ = in_training_basis(train, test, "raise")
-        terms.append(
-            [
-                _evidence(
-                    test._replace(Y=test.Y[:, own]),
-                    _update(train._replace(Y=train.Y[:, own]), None),
-                )
-                for own in ([slice(None)] if regions is None else regions)
-            ]
-        )
+        terms.append([])
+        for region in [slice(None)] if regions is None else regions:
+            prior = _update(train._replace(Y=train.Y[:, region]), None)
+            terms[-1].append(_evidence(test._replace(Y=test.Y[:, region]), prior))
     result = np.array(terms)[:, 0] if regions is None else np.array(terms)
     return result if per_fold else result.sum(axis=0)

@@ -30,12 +30,12 @@ def posterior_probabilities(lme: Any, *, prior: Any = None) -> Array:
 def log_family_evidence(lme: Any, families: Any, *, prior: Any = None) -> Array:
     """Eq. 1.8."""
     lme, results = floats(lme), []
-    for own in membership(families):
+    for members in membership(families):
         if prior is None:
-            results.append(special.logsumexp(lme[own], axis=0) - np.log(own.sum()))
+            results.append(special.logsumexp(lme[members], axis=0) - np.log(members.sum()))
         else:
-            weights = along_first(prior, lme)[own]
-            results.append(special.logsumexp(lme[own], axis=0, b=weights / weights.sum(axis=0)))
+            weights = along_first(prior, lme)[members]
+            results.append(special.logsumexp(lme[members], axis=0, b=weights / weights.sum(axis=0)))
     return np.array(results)
 
 

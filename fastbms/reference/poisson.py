@@ -20,7 +20,7 @@ def _is_list(exposure: Any) -> bool:
 def mle(Y: Any, *, exposure: Any = None) -> Array:
     """Eq. 4.4."""
     if _is_list(exposure):
-        return np.array([mle(Y, exposure=own) for own in exposure])
+        return np.array([mle(Y, exposure=one) for one in exposure])
     after = posterior(Y, exposure=exposure)
     return after.shape / after.rate
 
@@ -36,7 +36,7 @@ def posterior(Y: Any, prior: Any = None, *, exposure: Any = None) -> SimpleNames
 def lme(Y: Any, prior: Any, *, exposure: Any = None) -> Array:
     """Eq. 4.17, and its limit for a prior without counts."""
     if _is_list(exposure):
-        return np.array([lme(Y, prior, exposure=own) for own in exposure])
+        return np.array([lme(Y, prior, exposure=one) for one in exposure])
     Y = floats(Y)
     after, data_terms = posterior(Y, prior, exposure=exposure), -special.gammaln(Y + 1).sum(axis=0)
     if exposure is not None:
@@ -58,7 +58,7 @@ def cv_lme(
     """Section 4.7."""
     if _is_list(exposure):
         options = {"folds": folds, "prior": prior, "per_fold": per_fold}
-        return np.array([cv_lme(Y, exposure=own, **options) for own in exposure])
+        return np.array([cv_lme(Y, exposure=one, **options) for one in exposure])
     Y = np.asarray(Y)
     parts = [
         (Y[rows], None if exposure is None else floats(exposure)[rows])
@@ -67,7 +67,7 @@ def cv_lme(
     terms = []
     for test in parts:
         trained = prior
-        for counts, own in (part for part in parts if part is not test):
-            trained = posterior(counts, trained, exposure=own)
+        for counts, exposed in (part for part in parts if part is not test):
+            trained = posterior(counts, trained, exposure=exposed)
         terms.append(lme(test[0], trained, exposure=test[1]))
     return np.array(terms) if per_fold else np.sum(terms, axis=0)

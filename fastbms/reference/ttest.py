@@ -48,27 +48,24 @@ def _t_prior(Y: Array, effect: Array, none: Array, prior: Any, sign: int) -> Arr
         )
 
     log_bf = glm.lme(Y, effect, normal_gamma(effect)) - glm.lme(Y, none, normal_gamma(none))
-    after, c = (
-        glm.posterior(Y, effect, normal_gamma(effect)),
-        np.array([1.0, -1.0])[: effect.shape[1]],
-    )
+    after = glm.posterior(Y, effect, normal_gamma(effect))
+    c = np.array([1.0, -1.0])[: effect.shape[1]]
     scale = np.sqrt(c @ np.linalg.solve(after.precision, c) * after.rate / after.shape)
     shrunk = np.tensordot(c, after.mean, 1) / scale
     return log_bf + (np.log(2) + stats.t.logcdf(sign * shrunk, 2 * after.shape) if sign else 0.0)
 
 
 def _test(
-    samples: list[Array], prior: Any, scale: Any, alternative: str, omit: bool
+    samples: list[Array], prior: Any, scale: Any, alternative: str, *, omit: bool
 ) -> SimpleNamespace:
     if omit:
         shape, each = samples[0].shape[1:], []
         for voxel in np.ndindex(shape):
-            own = [sample[(slice(None), *voxel)] for sample in samples]
-            each.append(
-                vars(_test([y[~np.isnan(y)] for y in own], prior, scale, alternative, False))
-            )
+            series = [sample[(slice(None), *voxel)] for sample in samples]
+            present = [y[~np.isnan(y)] for y in series]
+            each.append(vars(_test(present, prior, scale, alternative, omit=False)))
         return SimpleNamespace(
-            **{key: np.reshape([own[key] for own in each], shape)[()] for key in each[0]}
+            **{key: np.reshape([result[key] for result in each], shape)[()] for key in each[0]}
         )
     sizes, Y = [len(sample) for sample in samples], np.concatenate(samples)
     effect, none = np.repeat(np.eye(len(sizes)), sizes, axis=0), np.ones((len(Y), len(sizes) - 1))
@@ -95,7 +92,7 @@ def one_sample(
     alternative: str = "two-sided",
     nan_policy: str = "propagate",
 ) -> SimpleNamespace:
-    return _test([floats(Y)], prior, scale, alternative, nan_policy == "omit")
+    return _test([floats(Y)], prior, scale, alternative, omit=nan_policy == "omit")
 
 
 def paired(
@@ -107,7 +104,7 @@ def paired(
     alternative: str = "two-sided",
     nan_policy: str = "propagate",
 ) -> SimpleNamespace:
-    return _test([floats(A) - floats(B)], prior, scale, alternative, nan_policy == "omit")
+    return _test([floats(A) - floats(B)], prior, scale, alternative, omit=nan_policy == "omit")
 
 
 def two_sample(
@@ -119,4 +116,4 @@ def two_sample(
     alternative: str = "two-sided",
     nan_policy: str = "propagate",
 ) -> SimpleNamespace:
-    return _test([floats(A), floats(B)], prior, scale, alternative, nan_policy == "omit")
+    return _test([floats(A), floats(B)], prior, scale, alternative, omit=nan_policy == "omit")

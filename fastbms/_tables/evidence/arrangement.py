@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from ..._arrays.messages import listed, quoted
+from ..._options import advice
 from ..grid import Column, Doubt, Grid, stacked
 from ..values import finite_rows, row_over_column_spread
 from ..words import (
@@ -18,7 +19,7 @@ from ..words import (
 )
 from .choices import Choices
 
-_LONG = "--long SUBJECT MODEL VALUE"
+_PASS_LONG = "pass {long=SUBJECT MODEL VALUE}"
 # Cells of a long table's wide form; one with many more is not a long table.
 _MOST_CELLS_PER_ROW = 4
 
@@ -28,27 +29,24 @@ def _crosses(subjects: Column, models: Column) -> bool:
     counts, rows = (len(set(subjects.cells)), len(set(models.cells))), len(models.cells)
     distinct = len(set(zip(subjects.cells, models.cells, strict=True)))
     repeats = 1 < counts[1] < rows and counts[0] < rows
-    return (
-        repeats
-        and counts[0] * counts[1] <= _MOST_CELLS_PER_ROW * rows
-        and _MOST_CELLS_PER_ROW * distinct >= rows
-    )
+    is_dense = counts[0] * counts[1] <= _MOST_CELLS_PER_ROW * rows
+    return repeats and is_dense and _MOST_CELLS_PER_ROW * distinct >= rows
 
 
 def _value_column(numeric: list[Column], grid: Grid, choices: Choices) -> Column:
     if choices.value_column:
-        return grid.find(choices.value_column, "--value-column")
-    wanted = [own for own in numeric if criterion_in(own.name or "") == choices.values]
+        return grid.find(choices.value_column, "value_column")
+    wanted = [column for column in numeric if criterion_in(column.name or "") == choices.values]
     if choices.values and len(wanted) == 1:
         return wanted[0]
-    criteria = [own for own in numeric if criterion_in(own.name or "")]
+    criteria = [column for column in numeric if criterion_in(column.name or "")]
     for candidates in numeric, criteria:
         if len(candidates) == 1:
             return candidates[0]
     raise Doubt(
         "it has a row for each subject and model, and values in "
-        + listed(own.name or own.number for own in numeric),
-        "pick one with --value-column",
+        + listed(column.name or column.number for column in numeric),
+        "pick one with {value_column}",
     )
 
 
@@ -68,37 +66,42 @@ def filled_down(grid: Grid) -> Grid:
 def long_columns(grid: Grid, labels: list[Column], choices: Choices) -> list[Column]:
     """The columns of subject, model and value, if there is a row for each pair."""
     if choices.long_columns:
-        return [grid.find(own, "--long") for own in choices.long_columns]
+        return [grid.find(choice, "long") for choice in choices.long_columns]
     if choices.model_columns or choices.subjects_in:
         return []
-    taken = {own.number for own in labels}
-    labels = [own for own in grid.columns if own.number in taken]
-    named = [own for own in grid.columns if names_models(own.name or "")]
-    numeric = [own for own in grid.columns if own.number not in taken | {c.number for c in named}]
-    one_kind = len(numeric) == 1 or all(names_criterion(own.name or "") for own in numeric)
-    models = named or ([own for own in labels if own.is_text] if one_kind else [])
+    taken = {column.number for column in labels}
+    labels = [column for column in grid.columns if column.number in taken]
+    named = [column for column in grid.columns if names_models(column.name or "")]
+    numeric = [
+        column for column in grid.columns if column.number not in taken | {c.number for c in named}
+    ]
+    one_kind = len(numeric) == 1 or all(names_criterion(column.name or "") for column in numeric)
+    models = named or ([column for column in labels if column.is_text] if one_kind else [])
     pairs = [(s, m) for m in models[:9] for s in labels[:9] if s is not m and _crosses(s, m)]
     known = [
         (s, m) for s, m in pairs if (s.name and names_labels(s.name)) or look_like_subjects(s.cells)
     ]
     if pairs and len(known or pairs) > 1:
-        raise Doubt("it seems to have a row for each subject and model", f"pass {_LONG}")
+        raise Doubt("it seems to have a row for each subject and model", _PASS_LONG)
     if pairs:
         return [*(known or pairs)[0], _value_column(numeric, grid, choices)]
     if choices.value_column:
-        raise Doubt("no columns of subjects and of models were found", f"pass {_LONG}")
+        raise Doubt("no columns of subjects and of models were found", _PASS_LONG)
     return []
 
 
 def widened(grid: Grid, keys: list[Column], models: Column, value: Column) -> Grid:
     """A long table with a column for each model. ``keys`` are the subject, then any factors."""
-    pairs = list(zip(zip(*(own.cells for own in keys), strict=True), models.cells, strict=True))
+    pairs = list(
+        zip(zip(*(column.cells for column in keys), strict=True), models.cells, strict=True)
+    )
     for (key, model), count in Counter(pairs).most_common(1):
         if count > 1:
             raise ValueError(
                 f"subject {quoted(key[0])} has {count} rows for model {quoted(model)}; expected "
-                "one, so sum its sessions or name their --condition-column; if they are different "
-                "people, name their --group-column"
+                "one, so sum its sessions"
+                + advice(" or name their {condition_column}")
+                + advice("; if they are different people, name their {group_column}")
             )
     rows = {key: at for at, key in enumerate(dict.fromkeys(key for key, _ in pairs))}
     columns = {model: at for at, model in enumerate(dict.fromkeys(models.cells))}
@@ -108,14 +111,10 @@ def widened(grid: Grid, keys: list[Column], models: Column, value: Column) -> Gr
     for (key, model), number in zip(pairs, value.numbers(), strict=True):
         table[columns[model], rows[key]] = number
     blank, nothing = [""] * len(rows), np.full(len(rows), np.nan)
-    return Grid(
-        [
-            Column(-at, "", [key[at] for key in rows], nothing, is_text=True)
-            for at in range(len(keys))
-        ]
-        + [Column(at + 1, name, blank, table[at]) for name, at in columns.items()],
-        [f"subject {quoted(key[0])}" for key in rows],
-    )
+    cells = [[key[at] for key in rows] for at in range(len(keys))]
+    labels = [Column(-at, "", texts, nothing, is_text=True) for at, texts in enumerate(cells)]
+    numbers = [Column(at + 1, name, blank, table[at]) for name, at in columns.items()]
+    return Grid(labels + numbers, [f"subject {quoted(key[0])}" for key in rows])
 
 
 def has_subjects_in_columns(numeric: list[Column], label: Column | None, notes: list[str]) -> bool:
@@ -134,7 +133,7 @@ def has_subjects_in_columns(numeric: list[Column], label: Column | None, notes: 
     (rows, columns), spread = values.shape, row_over_column_spread(values)
     if rows_are_models or (look_like_subjects(across) and (worded or spread < 0.5)):
         return True
-    remedy = "pass --subjects-in rows, or --subjects-in columns"
+    remedy = "pass {subjects_in=rows}, or {subjects_in=columns}"
     if look_like_subjects(across) and columns > rows:
         raise Doubt("its columns are named like subjects", remedy)
     relative = (finite_rows(values) == 0).any(axis=1).all()
@@ -144,7 +143,9 @@ def has_subjects_in_columns(numeric: list[Column], label: Column | None, notes: 
     if unnamed and worded and columns > rows and spread < 2:
         raise Doubt("its rows have names and its columns none, as if rows were models", remedy)
     if unnamed and ((columns > rows and spread < 2) or (columns > 5 and spread < 0.25)):
-        notes.append("its rows were read as subjects; see --subjects-in if they are models")
+        notes.append(
+            "its rows were read as subjects" + advice("; see {subjects_in} if they are models")
+        )
     return False
 
 
@@ -152,11 +153,8 @@ def transposed(grid: Grid, numeric: list[Column], label: Column | None) -> Grid:
     table = np.array([column.numbers() for column in numeric])
     names = [column.name or "" for column in numeric]
     blank = [""] * len(names)
-    return Grid(
-        [Column(0, "", names, np.full(len(names), np.nan), is_text=True)]
-        + [
-            Column(i + 1, label.cells[i] if label and label.is_text else None, blank, table[:, i])
-            for i in range(len(grid.places))
-        ],
-        [str(column) for column in numeric],
-    )
+    columns = [Column(0, "", names, np.full(len(names), np.nan), is_text=True)]
+    for i in range(len(grid.places)):
+        name = label.cells[i] if label and label.is_text else None
+        columns.append(Column(i + 1, name, blank, table[:, i]))
+    return Grid(columns, [str(column) for column in numeric])

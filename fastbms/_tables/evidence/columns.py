@@ -21,11 +21,13 @@ class ColumnDoubt(Doubt):
 
 
 def _doubt(column: Column, cause: str) -> ColumnDoubt:
-    return ColumnDoubt(
-        f"{column} {cause}",
-        f"pass --id-column {column.number} to leave it out, or --id-column none to keep it, or "
-        "name the models with --columns" + "; for groups, see --group-column" * is_factor(column),
+    remedy = (
+        "pass {id_column} to leave it out, or {id_column=none} to keep it, or name the models "
+        "with {columns}"
     )
+    if is_factor(column):
+        remedy += "; for groups, see {group_column}"
+    return ColumnDoubt(f"{column} {cause}", remedy, id_column=column.number)
 
 
 def _counts_rows(column: Column) -> bool:
@@ -36,8 +38,10 @@ def _counts_rows(column: Column) -> bool:
 
 def label_columns(grid: Grid, choices: Choices) -> list[Column]:
     """The columns that plainly hold no evidence: text, row numbers, and those named so."""
-    given = {grid.find(own, "--id-column").number for own in choices.id_columns if own != "none"}
-    chosen = {grid.find(own, "--columns").number for own in choices.model_columns}
+    given = {
+        grid.find(choice, "id_column").number for choice in choices.id_columns if choice != "none"
+    }
+    chosen = {grid.find(choice, "columns").number for choice in choices.model_columns}
     guessing, labels = "none" not in choices.id_columns, []
     for column in grid.columns:
         if column.number in chosen:
@@ -67,33 +71,33 @@ def _level_and_gap(others: Array) -> tuple[Array, float]:
     return np.median(others[:, close], axis=1), gap
 
 
-def _off_scale(own: Array, found: Comparison, lower_wins: bool, alone: bool) -> bool:
+def _off_scale(values: Array, found: Comparison, *, lower_wins: bool, alone: bool) -> bool:
     """A model that wins by far still follows the others, and a chance model does not win."""
     wins = found.below if lower_wins else 1 - found.below
     if found.follows:
         return False
-    if not own.any():  # the baseline of differences, unless it wins by far throughout
+    if not values.any():  # the baseline of differences, unless it wins by far throughout
         return not alone and wins == 1 and found.far and found.size == 0
-    if own.min() == own.max():
+    if values.min() == values.max():
         return found.far and not alone and (found.size < 0.25 or (wins == 1 and found.size != 1))
-    larger = found.size > 2.5 and ((is_whole(own) and not found.related) or wins > 0.5)
+    larger = found.size > 2.5 and ((is_whole(values) and not found.related) or wins > 0.5)
     if found.far and (found.size < 0.2 or larger):
         return not alone or found.size < 0.1
     if found.variation > 2 and wins > 0.8:  # a good model beside some that are near chance
         return False
-    if is_whole(own) and found.far and found.size < 0.5:
+    if is_whole(values) and found.far and found.size < 0.5:
         return not alone
-    return found.ignores and (wins >= 0.7 or (is_whole(own) and wins >= 0.3))
+    return found.ignores and (wins >= 0.7 or (is_whole(values) and wins >= 0.3))
 
 
-def _is_covariate(column: Column, own: Array, found: Comparison, among_whole: bool) -> bool:
+def _is_covariate(column: Column, values: Array, found: Comparison, *, among_whole: bool) -> bool:
     """Whether its name says that it is no model, and its values agree."""
-    name, whole = column.name or "", is_whole(own)
-    if names_count(name) and whole and own.min() >= 0:
+    name, whole = column.name or "", is_whole(values)
+    if names_count(name) and whole and values.min() >= 0:
         return len(name) > 1 or not (found.follows and among_whole)
     if not names_covariate(name) or found.follows:
         return False
-    counts = whole and not among_whole and own.min() >= 0 and own.any()
+    counts = whole and not among_whole and values.min() >= 0 and values.any()
     return bool(counts or (found.far and found.size < (0.5 if whole else 0.2)))
 
 
@@ -112,18 +116,20 @@ def _derived(columns: list[Column], values: Array, notes: list[str]) -> list[Col
             if found.name == "sum" and len(order) == 3:  # either of the others may be a difference
                 continue
             notes.append(f"{column} is the {found.name} of other columns, not a model")
-            rest = [own for own in columns if own is not column]
+            rest = [other for other in columns if other is not column]
             return _derived(rest, np.delete(values, order[start], axis=1), notes)
     return columns
 
 
-def _judge(column: Column, own: Array, found: Comparison, whole: bool, lower_wins: bool) -> None:
+def _judge(
+    column: Column, values: Array, found: Comparison, *, whole: bool, lower_wins: bool
+) -> None:
     """Refuse whole numbers that could be labels, and values that do not suit their name."""
     wins = found.below if lower_wins else 1 - found.below
-    at_chance = own.min() == own.max() and wins < 0.5
-    if is_whole(own) and own.min() >= 0 and own.any() and not at_chance:
-        enough = len(own) > (3 if found.far else 6)
-        rising = enough and not found.follows and (np.diff(own) > 0).all()
+    at_chance = values.min() == values.max() and wins < 0.5
+    if is_whole(values) and values.min() >= 0 and values.any() and not at_chance:
+        enough = len(values) > (3 if found.far else 6)
+        rising = enough and not found.follows and (np.diff(values) > 0).all()
         if rising or not (whole or (found.follows and not found.far)):
             raise _doubt(column, "holds whole numbers that could be labels or a model's evidence")
     if names_summary(column.name or ""):
@@ -132,7 +138,7 @@ def _judge(column: Column, own: Array, found: Comparison, whole: bool, lower_win
         raise _doubt(column, "does not follow the other models from subject to subject")
 
 
-def _require_no_codes(columns: list[Column], places: list[str], lower_wins: bool) -> None:
+def _require_no_codes(columns: list[Column], places: list[str], *, lower_wins: bool) -> None:
     """A failed fit that was saved as 0 or -999 would be that subject's best."""
     values = stacked(columns) * (-1 if lower_wins else 1)
     rows = np.flatnonzero(np.isfinite(values).all(axis=1))
@@ -144,7 +150,7 @@ def _require_no_codes(columns: list[Column], places: list[str], lower_wins: bool
         column = columns[int(values[row].argmax())]
         raise Doubt(
             f"{places[row]}, {column}: {column.values[row]:g} looks like a code for a failed fit",
-            "empty that cell and pass --nan-policy omit, or keep it by naming --columns",
+            "empty that cell and pass {nan_policy=omit}, or keep it by naming {columns}",
         )
 
 
@@ -156,7 +162,7 @@ def _typical_rows(columns: list[Column]) -> Array:
 
 
 def model_columns(
-    candidates: list[Column], places: list[str], lower_wins: bool, notes: list[str]
+    candidates: list[Column], places: list[str], notes: list[str], *, lower_wins: bool
 ) -> list[Column]:
     """The candidates that hold evidence."""
     usable = [column for column in candidates if np.isfinite(column.values).any()]
@@ -164,7 +170,7 @@ def model_columns(
     if len(values) < 2:
         return candidates
     kept = _derived(usable, values, notes)
-    _require_no_codes(kept, places, lower_wins)
+    _require_no_codes(kept, places, lower_wins=lower_wins)
     values = _typical_rows(kept)
     whole = (values == np.round(values)).all(axis=0)
     # With a zero in each row, the values are differences from the row's best or a baseline.
@@ -176,19 +182,20 @@ def model_columns(
         for j in range(len(kept))
     ]
     judged = list(zip(kept, values.T, findings, among_whole.tolist(), strict=True))
-    covariates = {own[0].number for own in judged if _is_covariate(*own)}
+    covariates = set()
+    for column, numbers, found, others_whole in judged:
+        if _is_covariate(column, numbers, found, among_whole=others_whole):
+            covariates.add(column.number)
+            notes.append(f"{column} was left out, as neither its name nor its values are a model's")
     left_out = {column.number for column in usable} - {column.number for column in kept}
     rest = [column for column in candidates if column.number not in left_out | covariates]
     if covariates:
-        notes.extend(
-            f"{column} was left out, as neither its name nor its values are a model's"
-            for column in kept
-            if column.number in covariates
-        )
-        return model_columns(rest, places, lower_wins, notes)
+        return model_columns(rest, places, notes, lower_wins=lower_wins)
     # The smallest come first: where two columns are apart, that one is likelier to be a stray.
-    for column, own, found, others_whole in sorted(judged, key=lambda row: np.abs(row[1]).max()):
-        _judge(column, own, found, others_whole, lower_wins)
-        if not relative and _off_scale(own, found, lower_wins, len(kept) == 2):
+    for column, numbers, found, others_whole in sorted(
+        judged, key=lambda row: np.abs(row[1]).max()
+    ):
+        _judge(column, numbers, found, whole=others_whole, lower_wins=lower_wins)
+        if not relative and _off_scale(numbers, found, lower_wins=lower_wins, alone=len(kept) == 2):
             raise _doubt(column, "does not lie on one scale with the other models")
     return rest

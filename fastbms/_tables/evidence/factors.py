@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted
+from ..._options import advice
 from ..grid import Column, Doubt, Grid
 from ..values import is_whole
 from ..words import look_like_subjects, names_conditions, names_groups, names_labels
@@ -42,37 +43,39 @@ def _repeats_subjects(grid: Grid, condition: Column) -> bool:
 
 def find_factors(grid: Grid, choices: Choices) -> Factors:
     """Those that the user names; without any, those whose own names say what they are."""
-    if choices.group_column or choices.condition_column:
-        if choices.group_column and choices.condition_column:
-            raise ValueError("groups and conditions cannot be compared at once; name one column")
-        return Factors(
-            grid.find(choices.group_column, "--group-column") if choices.group_column else None,
-            grid.find(choices.condition_column, "--condition-column")
-            if choices.condition_column
-            else None,
-        )
+    if choices.group_column and choices.condition_column:
+        raise ValueError("groups and conditions cannot be compared at once; name one column")
+    if choices.group_column:
+        return Factors(grid.find(choices.group_column, "group_column"), None)
+    if choices.condition_column:
+        return Factors(None, grid.find(choices.condition_column, "condition_column"))
     settled = {*choices.id_columns, *choices.model_columns, *choices.long_columns}
     if "none" in settled or choices.all_rows:
         return Factors(None, None)
-    free = [own for own in grid.columns if own.name and not settled & {own.name, str(own.number)}]
-    named = [own for own in free if names_groups(str(own.name)) or names_conditions(str(own.name))]
-    found = [own for own in named if is_factor(own)]
+    found = []
+    for column in grid.columns:
+        name = column.name or ""
+        is_named = names_groups(name) or names_conditions(name)
+        if is_named and not settled & {name, str(column.number)} and is_factor(column):
+            found.append(column)
     for column in found:
         if names_conditions(str(column.name)) and _repeats_subjects(grid, column):
             return Factors(None, column)
     # A condition that each subject has only one of is a group.
-    found.sort(key=lambda own: not names_groups(str(own.name)))
-    between = [own for own in found if not _repeats_subjects(grid, own)]
+    found.sort(key=lambda column: not names_groups(str(column.name)))
+    between = [column for column in found if not _repeats_subjects(grid, column)]
     return Factors(between[0] if between else None, None)
 
 
 def note_unused(grid: Grid, keys: list[Column], choices: Choices, notes: list[str]) -> None:
     """A long table's other columns are ignored, which for groups must be said."""
-    used = {*(str(own.number) for own in keys), *choices.id_columns}
+    used = {*(str(key.number) for key in keys), *choices.id_columns}
     for column in grid.columns:
         unused = not used & {column.name, str(column.number)}
         if unused and names_groups(column.name or "") and is_factor(column):
-            notes.append(f"the groups of {column} were not compared; see --group-column")
+            notes.append(
+                f"the groups of {column} were not compared" + advice("; see {group_column}")
+            )
 
 
 def require_one_group_each(subjects: Column, groups: Column, models: Column) -> None:
@@ -90,11 +93,8 @@ def levels_of(
     factor: Column, rows: list[int], grid: Grid, choices: Choices, notes: list[str]
 ) -> list[str] | None:
     """Each row's label; None for groups that nobody asked for and that cannot be compared."""
-    problems = [
-        f"{grid.places[i]} has no label in {factor}"
-        for i in rows
-        if factor.cells[i].lower() in _NO_LABEL
-    ]
+    unlabelled = [i for i in rows if factor.cells[i].lower() in _NO_LABEL]
+    problems = [f"{grid.places[i]} has no label in {factor}" for i in unlabelled]
     levels, spellings = [factor.cells[i] for i in rows], dict[str, str]()
     for level in dict.fromkeys(levels):
         if (other := spellings.setdefault(level.casefold(), level)) != level:
@@ -104,7 +104,7 @@ def levels_of(
             notes.append(f"in {factor}, only one subject has {listed(alone)}")
         return levels
     if choices.group_column or choices.condition_column or not names_groups(str(factor.name)):
-        raise Doubt(problems[0], "mend that, or leave the line out with --skip-line")
+        raise Doubt(problems[0], "mend that, or leave the line out with {skip_line}")
     notes.append(f"{problems[0]}, so groups were pooled and not compared")
     return None
 
@@ -114,8 +114,8 @@ def by_condition(table: Evidence) -> tuple[list[str], list[str], Array]:
     if not (table.conditions and all(table.subjects)):
         raise ValueError("conditions need a column that labels the subjects")
     subjects, conditions = (
-        {label: at for at, label in enumerate(dict.fromkeys(own))}
-        for own in (table.subjects, table.conditions)
+        {label: at for at, label in enumerate(dict.fromkeys(labels))}
+        for labels in (table.subjects, table.conditions)
     )
     if len(conditions) < 2 or len(subjects) == len(table.subjects):
         raise ValueError(

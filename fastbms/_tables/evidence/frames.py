@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..._arrays.checks import floats
 from ..._arrays.labelled import Frame, Index, is_frame
 from ..._arrays.report import warn
+from ..._options import spelled
 from ..grid import Column, Doubt, Grid
 from ..values import row_over_column_spread
 from ..words import look_like_models, look_like_subjects, names_labels, names_models, say_nothing
@@ -25,15 +26,17 @@ _REMEDY = (
 
 def _texts(labels: object) -> list[str]:
     return [
-        " ".join(map(str, own)) if isinstance(own, tuple) else str(own)
-        for own in cast(list[object], labels)
+        " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+        for label in cast(list[object], labels)
     ]
 
 
 def _cells(values: object) -> list[str]:
     """What is missing is empty, as in a file."""
     pairs = zip(cast(list[object], values), _texts(values), strict=True)
-    return ["" if text in _MISSING and not isinstance(own, str) else text for own, text in pairs]
+    return [
+        "" if text in _MISSING and not isinstance(value, str) else text for value, text in pairs
+    ]
 
 
 def _column(number: int, name: str, cells: ArrayLike) -> Column:
@@ -42,7 +45,7 @@ def _column(number: int, name: str, cells: ArrayLike) -> Column:
         return Column(number, name, texts, floats(cells, name))
     except TypeError:
         problem = ""
-        if any(isinstance(own, float) and own == own for own in np.asarray(cells, object)):
+        if any(isinstance(cell, float) and cell == cell for cell in np.asarray(cells, object)):
             problem = f"column {name!r} mixes numbers with text"
         return Column(number, name, texts, np.full(len(texts), np.nan), not problem, problem)
 
@@ -70,18 +73,14 @@ class Labelled(NamedTuple):
 
 def _originals(texts: Sequence[str], frame: Frame, axis: Index) -> list[Hashable]:
     """The frame's own labels, such as numbers, that these texts came from."""
-    sources = (
-        [axis]
-        if axis is frame.columns
-        else [axis.get_level_values(at) for at in range(axis.nlevels)]
-    )
+    levels = [axis] if axis is frame.columns else map(axis.get_level_values, range(axis.nlevels))
     labels = {
-        text: own for source in sources for text, own in zip(_texts(source), source, strict=True)
+        text: label for level in levels for text, label in zip(_texts(level), level, strict=True)
     }
     return [labels.get(text, text) for text in texts]
 
 
-def _interpreted(frame: Frame, choices: Choices, pooled: bool) -> Evidence:
+def _interpreted(frame: Frame, choices: Choices, *, pooled: bool) -> Evidence:
     """With a warning for all that was assumed."""
     grid, notes = grid_of(frame), list[str]()
     if say_nothing(_texts(frame.columns)) and say_nothing(_texts(frame.index)):
@@ -92,20 +91,20 @@ def _interpreted(frame: Frame, choices: Choices, pooled: bool) -> Evidence:
         raise ValueError(f"in the DataFrame lme, {doubt.cause}; {_REMEDY}") from None
     if found.groups and pooled:
         notes.append("its groups were pooled (between_groups compares them)")
-    index = [own for own in grid.columns if own.number < 1]
-    shadowed = {own.name for own in grid.columns if own.number > 0 and not own.is_text}
-    on_index = tuple(f"{own} was read as labels" for own in index if own.name not in shadowed)
-    # What follows a semicolon is advice on the command's options.
-    if told := [note.partition(";")[0] for note in notes if not note.startswith(on_index)]:
-        advice = " (values= says what it holds)" * any(
-            "named as" in own or "negative" in own for own in told
-        )
-        warn(f"in the DataFrame lme, {'; '.join(told)}{advice}", UserWarning)
+    index = [column for column in grid.columns if column.number < 1]
+    shadowed = {column.name for column in grid.columns if column.number > 0 and not column.is_text}
+    on_index = tuple(f"{level} was read as labels" for level in index if level.name not in shadowed)
+    # Advice on the options of files does not apply.
+    told = [spelled(note, lambda _: None) for note in notes if not note.startswith(on_index)]
+    if told:
+        is_on_values = any("named as" in note or "negative" in note for note in told)
+        remedy = " (values= says what it holds)" if is_on_values else ""
+        warn(f"in the DataFrame lme, {'; '.join(told)}{remedy}", UserWarning)
     return found
 
 
 def labelled_evidence(
-    lme: ArrayLike, choices: Choices, pooled: bool = True, repeated: bool = False
+    lme: ArrayLike, choices: Choices, *, pooled: bool = True, repeated: bool = False
 ) -> Labelled:
     """``lme`` as it is, unless it is a DataFrame. ``repeated`` asks for an axis of conditions."""
     if repeated and isinstance(lme, list | tuple) and any(map(is_frame, lme)):
@@ -117,7 +116,7 @@ def labelled_evidence(
         return Labelled(lme)
     if min(lme.shape) < 1 or lme.shape[1] + lme.index.nlevels < 3:
         return Labelled(lme, list(lme.columns), list(lme.index))
-    found = _interpreted(lme, choices, pooled)
+    found = _interpreted(lme, choices, pooled=pooled)
     if repeated != bool(found.conditions):
         raise ValueError(
             "the DataFrame lme needs a row for each subject and condition, with both as columns or "
@@ -140,11 +139,8 @@ def warn_if_subjects_first(lme: ArrayLike) -> None:
     """Functions of one subject want models first, which is not how tables are kept."""
     if not is_frame(lme):
         return
-    down, across, corner = (
-        _texts(lme.index),
-        _texts(lme.columns),
-        str(lme.index.name or "rows of the frame"),
-    )
+    down, across = _texts(lme.index), _texts(lme.columns)
+    corner = str(lme.index.name or "rows of the frame")
     if look_like_models(down) or names_models(corner) or look_like_subjects(across):
         return
     labelled = look_like_subjects(down) or names_labels(corner) or look_like_models(across)

@@ -1,11 +1,13 @@
 """From a grid to subjects by models."""
 
+from itertools import compress
 from typing import cast, get_args
 
 import numpy as np
 
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted
+from ..._options import advice
 from ..grid import Column, Doubt, Grid, stacked
 from ..words import criterion_in, look_like_subjects, names_labels, words_of
 from .arrangement import filled_down, has_subjects_in_columns, long_columns, transposed, widened
@@ -24,11 +26,8 @@ def _main_label(labels: list[Column]) -> Column | None:
 
     def rank(column: Column) -> tuple[bool, bool, int]:
         distinct = len(set(column.cells))
-        return (
-            _names_subjects(column),
-            column.is_text and 2 * distinct > len(column.cells),
-            distinct,
-        )
+        is_varied_text = column.is_text and 2 * distinct > len(column.cells)
+        return _names_subjects(column), is_varied_text, distinct
 
     return max(labels, key=rank, default=None)
 
@@ -44,28 +43,20 @@ def _of_one_criterion(
     """Names such as ``rw_aic`` and ``rw_bic`` are two scores of one model."""
     kinds = [criterion_in(column.name or "") for column in columns]
     stated = sorted({kind for kind in kinds if kind})
-    named = {
-        word
-        for own, kind in zip(columns, kinds, strict=True)
-        if kind
-        for word in words_of(own.name or "")
-    }
+    words = [set(words_of(column.name or "")) for column in columns]
+    named = set[str]().union(*compress(words, kinds))
     # So are rw_bic and rw_alpha, but not rw_bic and chance.
-    parameters = [
-        named & {*words_of(own.name or "")}
-        for own, kind in zip(columns, kinds, strict=True)
-        if not kind
-    ]
+    parameters = [named & of_name for of_name, kind in zip(words, kinds, strict=True) if not kind]
     if len(stated) == 1 and kinds.count(stated[0]) > 1 and parameters and all(parameters):
         notes.append(f"only the columns named as {stated[0]} were read")
         return [column for column, kind in zip(columns, kinds, strict=True) if kind]
     if len(stated) < 2:
         return columns
     if wanted not in stated:
-        pick = "pick one with --values, or " if FACTORS.keys() & {*stated} else ""
+        pick = "pick one with {values}, or " if FACTORS.keys() & {*stated} else ""
         raise Doubt(
             f"its columns hold different kinds of value, {listed(stated)}",
-            f"{pick}name the models with --columns",
+            pick + "name the models with {columns}",
         )
     notes.append(f"only the columns named as {wanted} were read")
     return [column for column, kind in zip(columns, kinds, strict=True) if kind == wanted]
@@ -80,17 +71,21 @@ def _kind(names: list[str], values: Array, given: Values | None, notes: list[str
         if not positive or stated not in get_args(Values):
             raise Doubt(
                 f"its columns are named as {stated}",
-                "say what they hold with --values; any deviance scales as aic",
+                "say what they hold with {values}; any deviance scales as aic",
             )
-        notes.append(f"its columns are named as {stated}, and were read so; see --values")
+        notes.append(
+            f"its columns are named as {stated}, and were read so" + advice("; see {values}")
+        )
         return cast(Values, stated)
     if given is None and positive and stated is None:
-        notes.append("all values are positive; if they are NLL, BIC or AIC, say so with --values")
-    elif given not in (None, "lme") and negative:
         notes.append(
-            "all values are negative; if they are log evidences or log-likelihoods, where higher "
-            f"is better, --values {given} names the worst model: pass --values lme"
+            "all values are positive"
+            + advice("; if they are NLL, BIC or AIC, say so with {values}")
         )
+    elif given not in (None, "lme") and negative:
+        remedy = "; if they are log evidences or log-likelihoods, where higher is better, {values="
+        remedy += f"{given}" + "} names the worst model: pass {values=lme}"
+        notes.append("all values are negative" + advice(remedy))
     elif given and stated in FACTORS and FACTORS[stated] != FACTORS[given]:
         notes.append(f"its columns are named as {stated}, but were read as {given}")
     return given or "lme"
@@ -99,9 +94,9 @@ def _kind(names: list[str], values: Array, given: Values | None, notes: list[str
 def _require_distinct(
     labels: list[Column], factors: list[Column], rows: list[int], places: list[str]
 ) -> None:
-    keys = [own for own in labels if own.name is not None and names_labels(own.name)]
-    keys += [own for own in labels if look_like_subjects(own.cells)]
-    keys = [own for own in keys if own.name != ""] or keys
+    keys = [label for label in labels if label.name is not None and names_labels(label.name)]
+    keys += [label for label in labels if look_like_subjects(label.cells)]
+    keys = [key for key in keys if key.name != ""] or keys
     seen: dict[tuple[str, ...], int] = {}
     for i in rows:
         key = tuple(column.cells[i] for column in keys and keys + factors)
@@ -114,9 +109,9 @@ def _require_distinct(
                 )
             raise Doubt(
                 cause,
-                "pass --condition-column if they are its conditions, --group-column or "
-                "--all-rows if they are different people, or "
-                "--long SUBJECT MODEL VALUE if there is a row for each model",
+                "pass {condition_column} if they are its conditions, {group_column} or "
+                "{all_rows} if they are different people, or "
+                "{long=SUBJECT MODEL VALUE} if there is a row for each model",
             )
 
 
@@ -142,36 +137,30 @@ def interpret(grid: Grid, choices: Choices, notes: list[str]) -> Evidence:
         if factors.group:
             require_one_group_each(subjects, factors.group, models)
         wide = widened(grid, [subjects, *factors.columns], models, value)
-        factors = Factors(
-            *(own and own._replace(number=-1, cells=wide.columns[1].cells) for own in factors)
-        )
+        levels = wide.columns[1].cells
+        factors = Factors(*(old and old._replace(number=-1, cells=levels) for old in factors))
         wide = _without(wide, factors)
-        return _read_wide(
-            wide, common._replace(model_columns=picked), factors, notes, value.name or ""
-        )
+        picking = common._replace(model_columns=picked)
+        return _read_wide(wide, picking, factors, notes, value.name or "")
     label, numeric = _main_label(labels), _others(grid, labels)
     turned = choices.subjects_in == "columns"
     if choices.subjects_in is None and not choices.model_columns and not factors.columns:
         turned = has_subjects_in_columns(numeric, label, notes)
-        notes.extend(["its columns were read as subjects, and its rows as models"] * turned)
+        if turned:
+            notes.append("its columns were read as subjects, and its rows as models")
     if not turned:
         if not choices.model_columns:
-            notes.extend(
-                f"{column} was read as labels, not as a model"
-                for column in labels
-                if not (column is label and column.is_text and _names_subjects(column))
-            )
+            for column in labels:
+                if not (column is label and column.is_text and _names_subjects(column)):
+                    notes.append(f"{column} was read as labels, not as a model")
         return _read_wide(grid, choices, factors, notes)
     # The options that pick columns have then picked subjects.
-    numeric = [grid.find(own, "--columns") for own in choices.model_columns] or numeric
-    keep_all = ["none"] if "none" in choices.id_columns else []
+    numeric = [grid.find(choice, "columns") for choice in choices.model_columns] or numeric
+    keeping = common._replace(id_columns=["none"] if "none" in choices.id_columns else [])
     try:
-        turned_grid = transposed(grid, numeric, label)
-        return _read_wide(
-            turned_grid, common._replace(id_columns=keep_all), Factors(None, None), notes
-        )
+        return _read_wide(transposed(grid, numeric, label), keeping, Factors(None, None), notes)
     except ColumnDoubt as doubt:
-        remedy = "leave that line out with --skip-line, or keep it with --id-column none"
+        remedy = "leave that line out with {skip_line}, or keep it with {id_column=none}"
         raise Doubt(doubt.cause.replace("column", "row", 1), remedy) from None
 
 
@@ -181,15 +170,15 @@ def _read_wide(
     """``value_name`` is that of a long table's column of values."""
     given = choices.values
     labels = label_columns(grid, choices)
-    models = [grid.find(own, "--columns") for own in dict.fromkeys(choices.model_columns)]
+    models = [grid.find(choice, "columns") for choice in dict.fromkeys(choices.model_columns)]
     if not models:
         models = _of_one_criterion(_others(grid, labels), given, notes)
     for column in models:
         if column.problem:
             raise Doubt(
                 column.problem,
-                "mend the cell, or leave out its line with --skip-line, or "
-                "name the other models with --columns",
+                "mend the cell, or leave out its line with {skip_line}, or "
+                "name the other models with {columns}",
             )
         column.numbers()
     label, rows = _main_label(labels), list(range(len(grid.places)))
@@ -200,28 +189,31 @@ def _read_wide(
         apart = factors.columns if choices.group_column or factors.condition else []
         _require_distinct(labels, apart, rows, grid.places)
     if not rows:
-        raise Doubt("no row is a subject's", "pass --all-rows if they all are")
+        raise Doubt("no row is a subject's", "pass {all_rows} if they all are")
     if len(rows) < len(subjects):
         models = [column.at(rows) for column in models]
     if not choices.model_columns and "none" not in choices.id_columns:
         stated = {criterion_in(column.name or "") for column in models} - {None, "lme"}
-        models = model_columns(
-            models, grid.places, given != "lme" if given else bool(stated), notes
-        )
+        lower_wins = given != "lme" if given else bool(stated)
+        models = model_columns(models, grid.places, notes, lower_wins=lower_wins)
     if len(models) < 2:
         raise ValueError(
-            f"it has {len(models)} columns of evidence; expected one for each of 2 or more models, "
-            "or --long SUBJECT MODEL VALUE for a table with a row for each subject and model"
+            f"it has {len(models)} columns of evidence; expected one for each of 2 or more models"
+            + advice(
+                ", or {long=SUBJECT MODEL VALUE} for a table with a row for each subject and model"
+            )
         )
     names = [column.name or f"model{at}" for at, column in enumerate(models, 1)]
     values = np.ascontiguousarray(stacked(models))
     kind = _kind(names if value_name is None else [value_name], values, given, notes)
     places = [grid.places[i] for i in rows]
-    groups, conditions = (own and levels_of(own, rows, grid, choices, notes) for own in factors)
+    groups, conditions = (
+        factor and levels_of(factor, rows, grid, choices, notes) for factor in factors
+    )
     subjects, factor = [subjects[i] for i in rows], "".join(map(str, factors.columns))
     if groups and len(set(zip(subjects, groups, strict=True))) > len(set(subjects)) > 1:
         notes.append(
-            "subjects of one label in several groups were taken for different people; if they are "
-            "the same, use --condition-column"
+            "subjects of one label in several groups were taken for different people"
+            + advice("; if they are the same, use {condition_column}")
         )
     return Evidence(names, subjects, places, values, kind, notes, groups, conditions, factor)

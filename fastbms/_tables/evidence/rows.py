@@ -31,11 +31,11 @@ class _Rows:
     def doubt(self, i: int, cause: str) -> Doubt:
         place = self.places[i]
         kind, _, number = place.partition(" ")
-        option = {"line": f"--skip-line {number}", "column": "--id-column"}.get(kind, "--skip-line")
-        remedy = f"pass {option} to leave it out, or --all-rows to keep it"
+        option = "{id_column}" if kind == "column" else "{skip_line}"
+        remedy = f"pass {option} to leave it out, " + "or {all_rows} to keep it"
         if i == 0 and kind == "line":
-            remedy += ", or --header yes if it names the columns"
-        return Doubt(f"{place} {cause}", remedy)
+            remedy += ", or {header=yes} if it names the columns"
+        return Doubt(f"{place} {cause}", remedy, skip_line=int(number) if kind == "line" else None)
 
     def is_odd(self, i: int) -> bool:
         """Whether the label is unlike a subject's."""
@@ -52,7 +52,7 @@ class _Rows:
             elif np.isnan(self.values[i]).all() and re.search(r"^[*#(]|:|\s\S+\s", label):
                 self.dropped[i] = "a remark"
 
-    def drop_summary(self, i: int, others: list[int], beside_summary: bool) -> bool:
+    def drop_summary(self, i: int, others: list[int], *, beside_summary: bool) -> bool:
         found = summary_of(self.values[i], self.values[others])
         if found is None:
             return False
@@ -68,9 +68,9 @@ class _Rows:
         """Find the first of the last rows that sums up those before it."""
         for start in range(max(2, len(order) - _EDGE), len(order)):
             core = order[:start]
-            if self.drop_summary(order[start], core, False):
+            if self.drop_summary(order[start], core, beside_summary=False):
                 for i in order[start + 1 :]:
-                    self.drop_summary(i, core, True)
+                    self.drop_summary(i, core, beside_summary=True)
                 return
 
     def drop_subtotals(self) -> None:
@@ -83,8 +83,10 @@ class _Rows:
         for i in sorted(odd):
             if subjects and i - 1 not in odd:
                 start = max((j for j in odd | {*self.dropped} if j < i - 1), default=-1)
-            if not self.drop_summary(i, [j for j in subjects if start < j < i], True):
-                self.drop_summary(i, subjects, True)
+            if not self.drop_summary(
+                i, [j for j in subjects if start < j < i], beside_summary=True
+            ):
+                self.drop_summary(i, subjects, beside_summary=True)
 
     def judge_strays(self, notes: list[str]) -> None:
         """Rows that no function explains, but whose label or scale is not a subject's."""

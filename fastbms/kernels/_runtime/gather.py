@@ -1,6 +1,7 @@
 """Copy nearby voxels in another order."""
 
-from .._vector.lanes import LANES, Array
+from .._vector.aliases import Array
+from .._vector.lanes import LANES
 from .._vector.memory import items_from, new_indices, prefetch
 from .compile import job
 from .queue import claimed

@@ -16,16 +16,17 @@ def _someone_is_watching() -> bool:
 @cache
 def _announce_compiling() -> None:
     """Once in a process, at a terminal or in a notebook, and unless notes are turned off."""
-    with suppress(AttributeError, OSError, ValueError):  # there is no stderr, or it is closed
-        if _someone_is_watching() and logging.getLogger("fastbms").isEnabledFor(logging.WARNING):
-            message = "fastbms: compiling kernels; this happens once, and then they are cached"
-            print(message, file=sys.stderr, flush=True)
+    if _someone_is_watching() and logging.getLogger("fastbms").isEnabledFor(logging.WARNING):
+        message = "fastbms: compiling kernels; this happens once, and then they are cached"
+        print(message, file=sys.stderr, flush=True)
 
 
 class _Watcher(event.Listener):
     def on_start(self, compilation: event.Event) -> None:
-        if compilation.data["dispatcher"].py_func.__module__.startswith("fastbms."):
-            _announce_compiling()
+        # Neither a closed stderr nor a user's function of any kind may fail a compilation.
+        with suppress(Exception):
+            if compilation.data["dispatcher"].py_func.__module__.startswith("fastbms."):
+                _announce_compiling()
 
     def on_end(self, compilation: event.Event) -> None:
         pass

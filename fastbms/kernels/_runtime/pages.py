@@ -1,6 +1,6 @@
 """Write to fresh memory for the first time."""
 
-from .._vector.lanes import Array
+from .._vector.aliases import Array
 from .compile import job
 from .queue import claimed
 from .threads import ran_on_threads

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from numba import njit, prange
 
-from .._vector.lanes import Array
+from .._vector.aliases import Array
 from .compile import allocating, inlined, parallel
 
 Job: TypeAlias = Callable[..., None]

@@ -10,8 +10,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model
 
-from .._vector.lanes import WORD, Array, data_pointer, primitive
+from .._vector.aliases import Array
+from .._vector.lanes import WORD, primitive
 from .._vector.memory import new_indices
+from .._vector.panels import data_pointer
 from .compile import allocating
 
 # A queue holds the next voxel, the voxel to stop before, and how many are taken at once; then

@@ -2,7 +2,8 @@
 
 import math
 
-from .._vector.lanes import LANES, Array, any_lane, lane, magnitude, splat
+from .._vector.aliases import Array
+from .._vector.lanes import LANES, any_lane, lane, magnitude, splat
 from .._vector.memory import new_indices
 from .compile import job
 from .queue import STOP, claimed

@@ -1,6 +1,8 @@
 """Read whole time series into panels."""
 
-from .._vector.lanes import Array, Lanes, fma, load, splat, store
+from .._vector.aliases import Array, Lanes
+from .._vector.lanes import fma, splat
+from .._vector.panels import load, store
 from ..glm.projection import EXACT_FIT, ROUNDING, SMALLEST_RSS
 from .compile import helper
 from .source import read_row

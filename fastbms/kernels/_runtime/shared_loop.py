@@ -10,15 +10,9 @@ from llvmlite import ir
 from numba import prange, types
 from numba.core import cgutils
 
-from .._vector.lanes import (
-    WORD,
-    Context,
-    Definition,
-    Signature,
-    data_pointer,
-    pointer_type,
-    primitive,
-)
+from .._vector.aliases import Context, Definition, Signature
+from .._vector.lanes import WORD, primitive
+from .._vector.panels import data_pointer, pointer_type
 from .compile import parallel
 from .queue import LOOP, WORKERS, field_of
 

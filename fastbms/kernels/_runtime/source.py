@@ -10,26 +10,21 @@ import numpy as np
 from llvmlite import ir
 from numba import TypingError, from_dtype, types
 
+from .._vector.aliases import Array, Definition, Lanes
 from .._vector.lanes import (
     DOUBLES,
     INDEX,
     LANES,
     WORD,
-    Array,
-    Definition,
-    Lanes,
     VectorType,
-    data_pointer,
     fma,
     lane,
     lanes_type,
-    pointer_type,
     primitive,
     splat,
-    store,
-    store_at,
 )
 from .._vector.memory import address_of, items_from, new_indices, prefetch
+from .._vector.panels import data_pointer, pointer_type, store, store_at
 from .compile import allocating, helper, inlined
 
 # Fields of a source. Strides are in bytes; LAYER steps along a second leading axis.

@@ -7,7 +7,7 @@ from functools import cache
 
 from numba import types
 
-from .._vector.lanes import Array
+from .._vector.aliases import Array
 from .plain_loop import Job, loop_around
 from .queue import LOOP, WORKERS
 from .route import IS_QUICK

@@ -3,16 +3,8 @@
 import math
 
 from .._runtime.compile import helper, inlined
-from .lanes import (
-    Lanes,
-    fma,
-    larger,
-    magnitude,
-    merge_bits,
-    polynomial,
-    shift_bits,
-    where,
-)
+from .aliases import Lanes
+from .lanes import fma, larger, magnitude, merge_bits, polynomial, shift_bits, where
 
 _TWO_52 = 2.0**52
 # Adding this rounds to an integer and leaves it, biased, in the lowest bits.

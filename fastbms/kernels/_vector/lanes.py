@@ -1,29 +1,18 @@
 """A SIMD value for kernels: ``LANES`` float64 numbers that are computed on together.
 
 ``+ - * /`` and comparisons act lane by lane, and a number stands for itself in every
-lane. Lanes never mix, so a voxel's result cannot depend on its neighbours. A *panel*
-is a flat array of rows of ``LANES`` numbers, read by ``load`` and written by ``store``.
+lane. Lanes never mix, so a voxel's result cannot depend on its neighbours.
 """
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-from numpy.typing import NDArray
 
 from .._runtime.processor import processor_features
-
-Array: TypeAlias = NDArray[Any]
-Lanes: TypeAlias = Any
-Mask: TypeAlias = Any
-# Numba's objects for emitting code, which it does not make public as types.
-Context: TypeAlias = Any
-Signature: TypeAlias = Any
-# What a primitive returns: its signature, and the function that emits its instructions.
-Definition: TypeAlias = tuple[object, Callable[..., object]]
 
 
 def _register_width() -> int:
@@ -37,7 +26,7 @@ LANES = 2 * _register_width()
 
 DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 INDEX, WORD = ir.IntType(32), ir.IntType(64)
-_WORDS = ir.VectorType(WORD, LANES)
+WORDS = ir.VectorType(WORD, LANES)
 
 
 class VectorType(types.Type):
@@ -57,7 +46,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(element, LANES))
 
 
-def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if isinstance(kind, VectorType):
         return value
     number = context.cast(builder, value, kind, types.float64)
@@ -70,7 +59,7 @@ def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_widen(context, builder, *pair) for pair in pairs))
+        return emit(builder, *(widen(context, builder, *pair) for pair in pairs))
 
     return lower
 
@@ -218,7 +207,7 @@ def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         terms = [
-            _widen(context, builder, builder.extract_value(values[1], i), types.float64)
+            widen(context, builder, builder.extract_value(values[1], i), types.float64)
             for i in range(len(coefficients))
         ]
         total = terms.pop()
@@ -238,7 +227,7 @@ def shift_bits(_: Any, x: Any, left: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         move = builder.shl if places > 0 else builder.lshr
-        moved = move(builder.bitcast(values[0], _WORDS), _WORDS([abs(places)] * LANES))
+        moved = move(builder.bitcast(values[0], WORDS), WORDS([abs(places)] * LANES))
         return builder.bitcast(moved, DOUBLES)
 
     return lanes_type(x, left), emit
@@ -249,91 +238,7 @@ def merge_bits(_: Any, a: Any, b: Any) -> Any:
     """The bitwise or of two patterns."""
 
     def emit(builder: Any, *values: Any) -> Any:
-        merged = builder.or_(*(builder.bitcast(value, _WORDS) for value in values))
+        merged = builder.or_(*(builder.bitcast(value, WORDS) for value in values))
         return builder.bitcast(merged, DOUBLES)
 
     return lanes_type(a, b), _lanewise(emit)
-
-
-def pointer_type(context: Context, kind: types.Type) -> ir.Type:
-    """Numba says what a pointer is, as llvmlite is replacing typed pointers by opaque ones.
-
-    For the same reason, each load and each step of a pointer states its type.
-    """
-    return context.get_value_type(types.CPointer(kind))
-
-
-def data_pointer(context: Any, builder: Any, kind: Any, array: Any) -> Any:
-    """Emit the address of an array's first element."""
-    return context.make_array(kind)(context, builder, array).data
-
-
-def _pointer_into(
-    context: Context,
-    builder: ir.IRBuilder,
-    signature: Signature,
-    values: list[ir.Value],
-    step: types.Type,
-    target: types.Type,
-) -> ir.Value:
-    """For the arguments (array, position): a pointer to the ``target`` after so many steps."""
-    data = data_pointer(context, builder, signature.args[0], values[0])
-    first = builder.bitcast(data, pointer_type(context, step))
-    place = builder.gep(first, [values[1]], source_etype=context.get_value_type(step))
-    return builder.bitcast(place, pointer_type(context, target))
-
-
-def _holds(array: types.Array, dtype: types.Type = types.float64) -> bool:
-    return bool(array.layout == "C" and array.dtype == dtype)
-
-
-def _loader(step: types.Type, result: types.Type, dtype: types.Type = types.float64) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _pointer_into(context, builder, signature, values, step, result)
-        return builder.load(pointer, typ=context.get_value_type(result), align=8)
-
-    def load(_: object, array: types.Array, position: types.Type) -> Definition | None:
-        return (result(array, types.intp), emit) if _holds(array, dtype) else None
-
-    return primitive(load)
-
-
-def _storer(step: types.Type) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = _pointer_into(context, builder, signature, values, step, lanes_type)
-        builder.store(_widen(context, builder, values[2], signature.args[2]), pointer, align=8)
-
-    def store(
-        _: object, array: types.Array, position: types.Type, x: types.Type
-    ) -> Definition | None:
-        return (types.void(array, types.intp, x), emit) if _holds(array) else None
-
-    return primitive(store)
-
-
-# ``load(panel, row)`` and ``store(panel, row, x)``.
-load = _loader(step=lanes_type, result=lanes_type)
-store = _storer(step=lanes_type)
-# The same for any C-ordered array, from a flat index on.
-load_at = _loader(step=types.float64, result=lanes_type)
-store_at = _storer(step=types.float64)
-# The element at a flat index, without the test for negative indices.
-load_number = _loader(step=types.float64, result=types.float64)
-load_index = _loader(step=types.int64, result=types.int64, dtype=types.int64)
-
-
-@primitive
-def lookup(_: Any, table: Any, index: Any) -> Any:
-    """``table[index]`` in each lane; the indices must be in range."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = data_pointer(context, builder, table, values[0])
-        indices = builder.fptosi(values[1], _WORDS)
-        found = DOUBLES(ir.Undefined)
-        for i in map(INDEX, range(LANES)):
-            position = builder.extract_element(indices, i)
-            entry = builder.gep(data, [position], source_etype=DOUBLES.element)
-            found = builder.insert_element(found, builder.load(entry, typ=DOUBLES.element), i)
-        return found
-
-    return (lanes_type(table, index), emit) if _holds(table) else None

@@ -7,17 +7,9 @@ from llvmlite import ir
 from numba import TypingError, types
 
 from .._runtime.compile import allocating, helper
-from .lanes import (
-    INDEX,
-    LANES,
-    WORD,
-    Array,
-    Definition,
-    call_llvm,
-    data_pointer,
-    pointer_type,
-    primitive,
-)
+from .aliases import Array, Definition
+from .lanes import INDEX, LANES, WORD, call_llvm, primitive
+from .panels import data_pointer, pointer_type
 
 
 @primitive

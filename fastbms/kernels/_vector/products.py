@@ -7,8 +7,10 @@ serves blocks and transposes alike.
 from typing import TypeAlias
 
 from .._runtime.compile import helper, inlined
-from .lanes import LANES, Array, Lanes, fma, load, load_number, splat, store
+from .aliases import Array, Lanes
+from .lanes import LANES, fma, splat
 from .memory import prefetch
+from .panels import load, load_number, store
 
 DENSE = 1 << 40
 

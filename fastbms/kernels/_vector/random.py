@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .._runtime.compile import helper
-from .lanes import Array
+from .aliases import Array
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)

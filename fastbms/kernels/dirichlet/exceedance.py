@@ -9,9 +9,11 @@ march ends where the largest variate can no longer lie.
 import math
 
 from .._runtime.compile import helper, inlined
+from .._vector.aliases import Array
 from .._vector.lanemath import exp, exp_remainder
-from .._vector.lanes import LANES, Array, fma, lane_sum, load, load_number, splat, store
+from .._vector.lanes import LANES, fma, lane_sum, splat
 from .._vector.memory import items_from, rows_from
+from .._vector.panels import load, load_number, store
 from ..quadrature import EXCESS, KRONROD, NODES, SLOTS, TO_RIGHT_END, VECTORS
 from ..special import LARGEST_SHAPE, beta_scale, beta_tails, log_gamma_weight
 
@@ -33,14 +35,14 @@ def exceedance_rows(k: int) -> int:
 
 
 @helper
-def _cdf_at_nodes(own: Array, right_cdf: float, half: float) -> None:
+def _cdf_at_nodes(densities: Array, right_cdf: float, half: float) -> None:
     for vector in range(VECTORS):
         even = odd = splat(0.0)
         for node in range(0, SLOTS, 2):
             weights = node * VECTORS + vector
-            even = fma(load_number(own, node), load(TO_RIGHT_END, weights), even)
-            odd = fma(load_number(own, node + 1), load(TO_RIGHT_END, weights + VECTORS), odd)
-        store(own, _CDFS + vector, fma(even + odd, -half, right_cdf))
+            even = fma(load_number(densities, node), load(TO_RIGHT_END, weights), even)
+            odd = fma(load_number(densities, node + 1), load(TO_RIGHT_END, weights + VECTORS), odd)
+        store(densities, _CDFS + vector, fma(even + odd, -half, right_cdf))
 
 
 @helper
@@ -55,31 +57,31 @@ def _integrate_panel(
         store(shared, _CDFS + vector, u)
         store(shared, _OTHERS + vector, 1.0)
     for j in range(k):
-        own, model = rows_from(work, j * _ROWS), items_from(table, j * _FIELDS)
+        model_rows, model = rows_from(work, j * _ROWS), items_from(table, j * _FIELDS)
         model[_PIECE], model[_NEXT_CDF] = 0.0, model[_CDF]
         if model[_REACH] < lowest:
             continue
         for vector in range(VECTORS):
             power = fma(load(shared, _CDFS + vector), alpha[j] - centre, model[_CONSTANT])
-            store(own, _DENSITY + vector, exp(power + load(shared, _DENSITY + vector)))
-        _cdf_at_nodes(own, model[_CDF], half)
-        model[_NEXT_CDF] = load_number(own, _CDFS * LANES + SLOTS - 1)
+            store(model_rows, _DENSITY + vector, exp(power + load(shared, _DENSITY + vector)))
+        _cdf_at_nodes(model_rows, model[_CDF], half)
+        model[_NEXT_CDF] = load_number(model_rows, _CDFS * LANES + SLOTS - 1)
         for vector in range(VECTORS):
             earlier = load(shared, _OTHERS + vector)
-            store(own, _OTHERS + vector, earlier)
-            store(shared, _OTHERS + vector, earlier * load(own, _CDFS + vector))
+            store(model_rows, _OTHERS + vector, earlier)
+            store(shared, _OTHERS + vector, earlier * load(model_rows, _CDFS + vector))
     for vector in range(VECTORS):
         store(shared, _OTHERS + vector, 1.0)
     error = 0.0
     for j in range(k - 1, -1, -1):
-        own, model = rows_from(work, j * _ROWS), items_from(table, j * _FIELDS)
+        model_rows, model = rows_from(work, j * _ROWS), items_from(table, j * _FIELDS)
         if model[_REACH] < lowest:
             continue
         piece = excess = density_excess = splat(0.0)
         for vector in range(VECTORS):
-            density, later = load(own, _DENSITY + vector), load(shared, _OTHERS + vector)
-            integrand = density * load(own, _OTHERS + vector) * later
-            store(shared, _OTHERS + vector, later * load(own, _CDFS + vector))
+            density, later = load(model_rows, _DENSITY + vector), load(shared, _OTHERS + vector)
+            integrand = density * load(model_rows, _OTHERS + vector) * later
+            store(shared, _OTHERS + vector, later * load(model_rows, _CDFS + vector))
             piece = fma(integrand, load(KRONROD, vector), piece)
             excess = fma(integrand, load(EXCESS, vector), excess)
             density_excess = fma(density, load(EXCESS, vector), density_excess)

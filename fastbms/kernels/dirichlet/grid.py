@@ -8,24 +8,11 @@ series in ``x``. A lane that fails the rule's checks is left to the adaptive rou
 import math
 
 from .._runtime.compile import allocating, helper, inlined
+from .._vector.aliases import Array, Lanes, Mask
 from .._vector.lanemath import exp, log_rising
-from .._vector.lanes import (
-    LANES,
-    Array,
-    Lanes,
-    Mask,
-    any_lane,
-    fma,
-    larger,
-    load,
-    load_number,
-    magnitude,
-    splat,
-    sqrt,
-    store,
-    where,
-)
+from .._vector.lanes import LANES, any_lane, fma, larger, magnitude, splat, sqrt, where
 from .._vector.memory import items_from, new_panel, rows_from
+from .._vector.panels import load, load_number, store
 from .._vector.products import clear
 
 # The error is below 1e-11, so a caller that wants less must take the adaptive route.
@@ -76,29 +63,24 @@ def _multiply_by_cdf(
         coefficient *= _SCALE**2 / ((shape + (term + 1)) * second)
         store(series, term + 1, coefficient * second * (1 / _SCALE))
     for first in range(0, nodes, _GROUP):
-        own = items_from(table, _NODE_FIELDS * first + _X)
-        x0, x1 = load_number(own, 0), load_number(own, _NODE_FIELDS)
-        x2, x3 = load_number(own, 2 * _NODE_FIELDS), load_number(own, 3 * _NODE_FIELDS)
+        fields = items_from(table, _NODE_FIELDS * first + _X)
+        x0, x1 = load_number(fields, 0), load_number(fields, _NODE_FIELDS)
+        x2, x3 = load_number(fields, 2 * _NODE_FIELDS), load_number(fields, 3 * _NODE_FIELDS)
         s0 = s1 = s2 = s3 = splat(0.0)
-        for term in range(_terms(load_number(own, 3 * _NODE_FIELDS + _T - _X)) - 1, -1, -1):
+        for term in range(_terms(load_number(fields, 3 * _NODE_FIELDS + _T - _X)) - 1, -1, -1):
             value = load(series, term)
-            s0, s1, s2, s3 = (
-                fma(s0, x0, value),
-                fma(s1, x1, value),
-                fma(s2, x2, value),
-                fma(s3, x3, value),
-            )
+            s0 = fma(s0, x0, value)
+            s1 = fma(s1, x1, value)
+            s2 = fma(s2, x2, value)
+            s3 = fma(s3, x3, value)
         store(ratios, first, s0)
         store(ratios, first + 1, s1)
         store(ratios, first + 2, s2)
         store(ratios, first + 3, s3)
     for node in range(nodes):
         total = load(ratios, node)
-        store(
-            product,
-            node,
-            load(product, node) * (total * load_number(table, _NODE_FIELDS * node + _DECAY)),
-        )
+        cdf = total * load_number(table, _NODE_FIELDS * node + _DECAY)
+        store(product, node, load(product, node) * cdf)
         store(ratios, node, shape / total)
 
 

@@ -5,7 +5,7 @@ import math
 from .._runtime.compile import helper, job
 from .._runtime.queue import claimed
 from .._runtime.threads import ran_on_threads
-from .._vector.lanes import Array
+from .._vector.aliases import Array
 from .._vector.memory import new_numbers
 from ..special import beta_scale, beta_tails
 

@@ -8,7 +8,8 @@ from .._runtime.compile import helper, job, kernel
 from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
 from .._runtime.threads import ran_on_threads
-from .._vector.lanes import LANES, Array, lane, larger, load, load_number, splat, store, where
+from .._vector.aliases import Array
+from .._vector.lanes import LANES, lane, larger, splat, where
 from .._vector.memory import (
     flat_copy,
     new_indices,
@@ -16,6 +17,7 @@ from .._vector.memory import (
     new_panel,
     require_floats,
 )
+from .._vector.panels import load, load_number, store
 from .._vector.random import largest_of_dirichlet, open_stream
 from .exceedance import DEFAULT_TOLERANCE, exceedance, exceedance_rows
 from .grid import exceedance_on_grid, new_grid

@@ -5,7 +5,8 @@ import math
 from .._runtime.compile import allocating, kernel
 from .._runtime.queue import queue_of
 from .._runtime.source import ADDRESS, VOXEL_STRIDE, source_in_place
-from .._vector.lanes import LANES, Array
+from .._vector.aliases import Array
+from .._vector.lanes import LANES
 from .._vector.memory import fill_nan, keep_alive, new_numbers, require_floats
 from .cv import cv_lme_job
 from .plan import REDO, Plan
@@ -20,7 +21,7 @@ def _tile(source: Array, count: int, plan: Plan) -> Array:
     cv_lme_job(queue_of(count, (count + LANES - 1) // LANES * LANES), source, plan, out)
     for voxel in range(count):
         if out[0, voxel] == REDO:
-            cv_lme_from_residuals_job(queue_of(count, LANES), source, plan, False, out)
+            cv_lme_from_residuals_job(queue_of(count, LANES), source, plan, split=False, out=out)
             break
     return out
 

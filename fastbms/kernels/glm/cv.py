@@ -10,23 +10,11 @@ from .._runtime.compile import helper, inlined, job
 from .._runtime.queue import BLOCK, STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at_tile, request, write_row
 from .._runtime.threads import ran_on_threads
+from .._vector.aliases import Array, Lanes
 from .._vector.lanemath import log, scaled_log
-from .._vector.lanes import (
-    LANES,
-    Array,
-    Lanes,
-    any_lane,
-    fma,
-    invert,
-    lane,
-    load,
-    load_index,
-    load_number,
-    splat,
-    store,
-    where,
-)
+from .._vector.lanes import LANES, any_lane, fma, invert, lane, splat, where
 from .._vector.memory import address_of, items_from, new_indices, new_panel, rows_from
+from .._vector.panels import load, load_index, load_number, store
 from .._vector.products import add_product, clear, sum_squares
 from .plan import (
     BATCH_FITS,
@@ -72,16 +60,16 @@ def cross_products(folds: Array, design: Array, state: Array, cross: Array) -> N
     union = design.shape[1]
     clear(cross, 0, (len(folds) + 1) * union)
     for fold in range(len(folds)):
-        low, own = folds[fold, DESIGN_START], rows_from(cross, (fold + 1) * union)
+        low, sums = folds[fold, DESIGN_START], rows_from(cross, (fold + 1) * union)
         inner = folds[fold, COORDINATE_STOP] - low
         steps = low * union, 1, union
-        add_product(own, union, design, steps, rows_from(state, low), inner, 0)
+        add_product(sums, union, design, steps, rows_from(state, low), inner, 0)
         for column in range(union):
-            store(cross, column, load(cross, column) + load(own, column))
+            store(cross, column, load(cross, column) + load(sums, column))
     for row_set in range(1, len(folds) + 1):
-        own = rows_from(cross, row_set * union)
+        sums = rows_from(cross, row_set * union)
         for column in range(union):
-            store(own, column, load(cross, column) - load(own, column))
+            store(sums, column, load(cross, column) - load(sums, column))
 
 
 @inlined
@@ -101,11 +89,11 @@ def _start_stacks(folds: Array, state: Array, pitch: int, rests: Array) -> Lanes
     """Begin each stack with what the nuisance leaves; return the data's whole sum of squares."""
     energy = remaining = splat(0.0)
     for fold in range(len(folds)):
-        own = load(state, coordinate_count(folds) + fold)
-        energy += own
-        own -= sum_squares(state, folds[fold, NUISANCE_START], folds[fold, DESIGN_START])
-        store(rests, (fold + 1) * pitch, own)
-        remaining += own
+        squares = load(state, coordinate_count(folds) + fold)
+        energy += squares
+        squares -= sum_squares(state, folds[fold, NUISANCE_START], folds[fold, DESIGN_START])
+        store(rests, (fold + 1) * pitch, squares)
+        remaining += squares
     store(rests, 0, remaining)
     for fold in range(len(folds)):
         store(rests, (fold + 1) * pitch, remaining - load(rests, (fold + 1) * pitch))
@@ -117,11 +105,11 @@ def _remove_lead(lead: Array, pitch: int, cross: Array, stacks: Array, rests: Ar
     """Fit the columns that all models share, once for each row set."""
     sets, union, width = lead.shape
     for row_set in range(sets):
-        own, first = rows_from(cross, row_set * union), row_set * union * width
+        sums, first = rows_from(cross, row_set * union), row_set * union * width
         clear(stacks, 0, width)
-        add_product(stacks, width, lead, (first, width, 1), own, width, 0)
+        add_product(stacks, width, lead, (first, width, 1), sums, width, 0)
         others = first + width * width, width, 1
-        add_product(rows_from(own, width), union - width, lead, others, stacks, width, 0)
+        add_product(rows_from(sums, width), union - width, lead, others, stacks, width, 0)
         store(rests, row_set * pitch, load(rests, row_set * pitch) - sum_squares(stacks, 0, width))
 
 

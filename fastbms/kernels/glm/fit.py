@@ -6,8 +6,10 @@ from .._runtime.compile import helper, job
 from .._runtime.queue import BLOCK, STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, aim_at_tile, read_row, write_row
 from .._runtime.threads import ran_on_threads
-from .._vector.lanes import LANES, Array, Lanes, any_lane, fma, load, splat, store, where
+from .._vector.aliases import Array, Lanes
+from .._vector.lanes import LANES, any_lane, fma, splat, where
 from .._vector.memory import items_from, new_indices, new_panel, rows_from
+from .._vector.panels import load, store
 from .._vector.products import DENSE, add_product, clear, sum_squares
 from .plan import Plan
 from .projection import (

@@ -6,8 +6,10 @@ from .._runtime.compile import job
 from .._runtime.queue import BLOCK, STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at_tile, write_row
 from .._runtime.threads import ran_on_threads
-from .._vector.lanes import LANES, Array, fma, load, splat, where
+from .._vector.aliases import Array
+from .._vector.lanes import LANES, fma, splat, where
 from .._vector.memory import items_from, new_indices, new_panel, rows_from
+from .._vector.panels import load
 from .plan import ROW_START, ROW_STOP, Plan
 from .projection import (
     EXACT_FIT,
@@ -25,16 +27,12 @@ def autocorrelation_job(queue: Array, source: Array, plan: Plan, out: Array) -> 
     if ran_on_threads(queue):
         return
     folds, stop = plan.folds, queue[STOP]
-    panels, size, segment = (
-        queue[BLOCK] // LANES,
-        state_rows(folds),
-        segment_rows(folds, plan.whitening),
-    )
-    aims, states, panel = (
-        new_indices(panels * AIM_FIELDS),
-        new_panel(panels * size),
-        new_panel(segment),
-    )
+    panels = queue[BLOCK] // LANES
+    size = state_rows(folds)
+    segment = segment_rows(folds, plan.whitening)
+    aims = new_indices(panels * AIM_FIELDS)
+    states = new_panel(panels * size)
+    panel = new_panel(segment)
     for first in claimed(queue, queue[BLOCK]):
         count = aim_at_tile(source, first, stop, panels, aims)
         project(source, aims, count, plan, states, panel)
@@ -50,10 +48,8 @@ def autocorrelation_job(queue: Array, source: Array, plan: Plan, out: Array) -> 
                     read_residuals(source, aim, plan, fold, low, high, state, panel)
                     for row in range(high - low):
                         value = load(panel, row)
-                        squares, products = (
-                            fma(value, value, squares),
-                            fma(value, previous, products),
-                        )
+                        squares = fma(value, value, squares)
+                        products = fma(value, previous, products)
                         previous = value
             ratio = where(squares > least, products / squares, math.nan)
             write_row(out, 0, first + index * LANES, stop, ratio)

@@ -15,19 +15,10 @@ from .._runtime.source import (
     read_rows,
     row_address,
 )
-from .._vector.lanes import (
-    LANES,
-    Array,
-    Lanes,
-    Mask,
-    any_lane,
-    fma,
-    load,
-    load_number,
-    splat,
-    store,
-)
+from .._vector.aliases import Array, Lanes, Mask
+from .._vector.lanes import LANES, any_lane, fma, splat
 from .._vector.memory import items_from, rows_from
+from .._vector.panels import load, load_number, store
 from .._vector.products import DENSE, add_and_fetch, add_product, clear, fetching_rows, sum_squares
 from .plan import ANCHOR, COORDINATE_STOP, NO_ANCHOR, NUISANCE_START, ROW_START, ROW_STOP, Plan
 

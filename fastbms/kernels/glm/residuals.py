@@ -6,9 +6,11 @@ from .._runtime.compile import helper, inlined, job
 from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at
 from .._runtime.threads import ran_on_threads
+from .._vector.aliases import Array, Lanes
 from .._vector.lanemath import log
-from .._vector.lanes import LANES, Array, Lanes, fma, invert, lane, load, splat, store, where
+from .._vector.lanes import LANES, fma, invert, lane, splat, where
 from .._vector.memory import new_indices, new_panel, rows_from
+from .._vector.panels import load, store
 from .._vector.products import DENSE, add_product, clear, sum_squares
 from .plan import (
     ACCURACY_OFFSET,

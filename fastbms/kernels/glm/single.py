@@ -5,7 +5,8 @@ import math
 from .._runtime.compile import allocating, helper, kernel
 from .._runtime.queue import queue_of
 from .._runtime.source import AIM_FIELDS, aim_at, source_of
-from .._vector.lanes import LANES, Array, fma, lane, load, load_at, load_number, splat, store
+from .._vector.aliases import Array
+from .._vector.lanes import LANES, fma, lane, splat
 from .._vector.memory import (
     keep_alive,
     new_indices,
@@ -14,6 +15,7 @@ from .._vector.memory import (
     require_floats,
     rows_from,
 )
+from .._vector.panels import load, load_at, load_number, store
 from .._vector.products import clear
 from .cv import score, score_rows
 from .plan import (
@@ -69,17 +71,15 @@ def _each_model(y: Array, plan: Plan) -> Array:
     for index in range(LANES):
         values[plan.n + index] = 0.0
     source, aim = source_of(values, 1, 0), new_indices(AIM_FIELDS)
-    state, panel = (
-        new_panel(state_rows(plan.folds)),
-        new_panel(segment_rows(plan.folds, plan.whitening)),
-    )
-    work = new_panel(score_rows(plan, False))
+    state = new_panel(state_rows(plan.folds))
+    panel = new_panel(segment_rows(plan.folds, plan.whitening))
+    work = new_panel(score_rows(plan, per_fold=False))
     out = new_numbers(models).reshape(models, 1)
     aim_at(source, 0, LANES, aim)
     _project_one(source, aim, values, plan, state, panel)
     score(source, aim, plan, state, work, 0, 1, out)
     if out[0, 0] == REDO:
-        cv_lme_from_residuals_job(queue_of(1, LANES), source, plan, False, out)
+        cv_lme_from_residuals_job(queue_of(1, LANES), source, plan, split=False, out=out)
     keep_alive(values)
     return out
 

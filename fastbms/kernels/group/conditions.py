@@ -6,9 +6,11 @@ from .._runtime.compile import helper, job
 from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
 from .._runtime.threads import ran_on_threads
+from .._vector.aliases import Array, Lanes
 from .._vector.lanemath import exp, log1p
-from .._vector.lanes import LANES, Array, Lanes, larger, load, splat, store, where
+from .._vector.lanes import LANES, larger, splat, where
 from .._vector.memory import new_indices, new_panel
+from .._vector.panels import load, store
 
 SAME, DIFFERENT = range(2)
 

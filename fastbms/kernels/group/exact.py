@@ -12,22 +12,11 @@ from .._runtime.compile import helper, inlined, job
 from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, write_row
 from .._runtime.threads import ran_on_threads
+from .._vector.aliases import Array, Lanes, Mask
 from .._vector.lanemath import exp, log
-from .._vector.lanes import (
-    LANES,
-    Array,
-    Lanes,
-    Mask,
-    fma,
-    larger,
-    load,
-    load_index,
-    load_number,
-    splat,
-    store,
-    where,
-)
+from .._vector.lanes import LANES, fma, larger, splat, where
 from .._vector.memory import items_from, new_indices, new_panel, rows_from
+from .._vector.panels import load, load_index, load_number, store
 from .._vector.products import DENSE, add_product, clear
 from .results import write_results
 from .subjects import LIKELIHOOD, PRESENT, log_mixture, read_evidence, subject_rows
@@ -67,9 +56,9 @@ def _mix(values: Array, at: int, neighbours: Array, likelihood: Array, others: i
 def _add_among_few(weights: Array, last: int, fewer: Array, likelihood: Array, others: int) -> None:
     """For 3 or 4 models, with their likelihoods held in registers."""
     first, second, third = load(likelihood, 0), load(likelihood, 1), load(likelihood, 2)
-    own = load(likelihood, others)
+    final = load(likelihood, others)
     for at in range(last, 0, -1):
-        total = fma(load(weights, load_index(fewer, at * others)), first, load(weights, at) * own)
+        total = fma(load(weights, load_index(fewer, at * others)), first, load(weights, at) * final)
         rest = load(weights, load_index(fewer, at * others + 1)) * second
         if others == 3:
             rest = fma(load(weights, load_index(fewer, at * others + 2)), third, rest)
@@ -114,14 +103,14 @@ def _posterior(
     store(weights, 0, zero)
     store(weights, 1, 0.0 if mixture.in_logs else 1.0)
     for i in range(n):
-        own, last = rows_from(subjects, LIKELIHOOD * n + i * k), mixture.ends[i + 1] - 1
+        likelihood, last = rows_from(subjects, LIKELIHOOD * n + i * k), mixture.ends[i + 1] - 1
         for at in range(mixture.ends[i], last + 1):
             store(weights, at, zero)
         if mixture.in_logs:
             for at in range(last, 0, -1):
-                store(weights, at, _mix_logs(weights, at, fewer, own, k - 1))
+                store(weights, at, _mix_logs(weights, at, fewer, likelihood, k - 1))
         else:
-            _add_subject(weights, last, fewer, own, k - 1)
+            _add_subject(weights, last, fewer, likelihood, k - 1)
     total, peak = splat(0.0), splat(_LOG_ZERO if mixture.in_logs else 0.0)
     for at in range(1, end if mixture.in_logs else 1):
         peak = larger(load(weights, at) + load_number(mixture.prior, at), peak)
@@ -139,7 +128,7 @@ def _read(
 ) -> tuple[Mask, Lanes, Lanes]:
     """The usable lanes, the log evidence for the frequencies ``null``, and what it lacks."""
     n = len(mixture.ends) - 1
-    usable, offset = read_evidence(source, aim, n, k, omit, False, subjects)
+    usable, offset = read_evidence(source, aim, n, k, omit, keep_logs=False, subjects=subjects)
     null_evidence = log_mixture(n, k, subjects, null)
     if mixture.in_logs:
         _take_logs(n, k, subjects)
@@ -161,7 +150,7 @@ def exact_job(
     if ran_on_threads(queue):
         return
     n, k, families, stop = len(mixture.ends) - 1, len(shares), len(prior), queue[STOP]
-    aim, subjects = new_indices(AIM_FIELDS), new_panel(subject_rows(n, k, False))
+    aim, subjects = new_indices(AIM_FIELDS), new_panel(subject_rows(n, k, keep_logs=False))
     end, null, prior_sum = mixture.ends[n], new_panel(k), 0.0
     weights, sums, tallies = new_panel(end), new_panel(2 * families), new_panel(len(histograms))
     for j in range(k):
@@ -176,15 +165,8 @@ def exact_job(
         clear(sums, 0, 2 * families)
         for first in range(1, end, _SUMMED):
             steps, inner = (first * 2 * families, 1, 2 * families), min(_SUMMED, end - first)
-            add_product(
-                sums,
-                2 * families,
-                mixture.summaries,
-                steps,
-                rows_from(weights, first),
-                inner,
-                DENSE,
-            )
+            part = rows_from(weights, first)
+            add_product(sums, 2 * families, mixture.summaries, steps, part, inner, DENSE)
         for i in range(n):
             present += load(subjects, PRESENT * n + i)
         for family in range(families):
@@ -224,10 +206,10 @@ def _attribute(
     k, peak, total = len(family_of), splat(_LOG_ZERO), splat(0.0)
     for turn in range(2):  # the first finds the peak
         for j in range(k):
-            rest, own = load(odds, mixture.more[1, j] if j < k - 1 else 1), load(likelihood, j)
-            peak = larger(rest + own, peak)
+            rest, single = load(odds, mixture.more[1, j] if j < k - 1 else 1), load(likelihood, j)
+            peak = larger(rest + single, peak)
             if turn:
-                joint = exp(rest + own - peak) if mixture.in_logs else rest * own
+                joint = exp(rest + single - peak) if mixture.in_logs else rest * single
                 store(sums, family_of[j], load(sums, family_of[j]) + joint)
                 total += joint
     return total
@@ -244,9 +226,9 @@ def _halve(
     half[_PLACE] = place + mixture.ends[left]
     for other in range(low, high):
         if not half[_LOW] <= other < half[_HIGH]:
-            given, own = rows_from(levels, place), rows_from(likelihoods, other * k)
+            given, likelihood = rows_from(levels, place), rows_from(likelihoods, other * k)
             left, place = left - 1, half[_PLACE]
-            _sum_out(mixture, k, own, left, given, rows_from(levels, place))
+            _sum_out(mixture, k, likelihood, left, given, rows_from(levels, place))
 
 
 @job
@@ -266,12 +248,10 @@ def exact_attribution_job(
         size = (size + 1) // 2
         room += ends[size]
     families, aim = len(out) // n, new_indices(AIM_FIELDS)
-    subjects, levels = new_panel(subject_rows(n, k, False)), new_panel(room)
+    subjects, levels = new_panel(subject_rows(n, k, keep_logs=False)), new_panel(room)
     sums = new_panel(k)
-    ranges, likelihoods = (
-        new_indices(_MOST_DEPTH * _RANGE_FIELDS),
-        rows_from(subjects, LIKELIHOOD * n),
-    )
+    ranges = new_indices(_MOST_DEPTH * _RANGE_FIELDS)
+    likelihoods = rows_from(subjects, LIKELIHOOD * n)
     ranges[_LOW], ranges[_HIGH], ranges[_PLACE] = 0, n, 0
     for at in range(ends[n]):
         store(levels, at, mixture.prior[at])
@@ -287,8 +267,9 @@ def exact_attribution_job(
                 _halve(mixture, k, likelihoods, i, items_from(ranges, top), levels)
                 top += _RANGE_FIELDS
             clear(sums, 0, families)
-            own, odds = rows_from(likelihoods, i * k), rows_from(levels, ranges[top + _PLACE])
-            total = _attribute(mixture, family_of, own, odds, sums)
+            likelihood = rows_from(likelihoods, i * k)
+            odds = rows_from(levels, ranges[top + _PLACE])
+            total = _attribute(mixture, family_of, likelihood, odds, sums)
             total = where(usable & (load(subjects, PRESENT * n + i) == 1.0), total, math.nan)
             for family in range(families):
                 write_row(out, i * families + family, start, stop, load(sums, family) / total)

@@ -9,7 +9,7 @@ import math
 from .._runtime.compile import helper, job
 from .._runtime.queue import claimed
 from .._runtime.threads import ran_on_threads
-from .._vector.lanes import Array
+from .._vector.aliases import Array
 from .._vector.memory import new_numbers
 from .._vector.random import largest_of_dirichlet, uniform
 
@@ -88,20 +88,20 @@ def run_chains_job(
     for voxel in claimed(queue, 1):
         # Private copies keep threads off each other's cache lines.
         stream, chosen = streams[voxel : voxel + 1].copy(), states[voxel].copy()
-        own_shares, own_wins = shares[voxel].copy(), wins[voxel].copy()
+        voxel_shares, voxel_wins = shares[voxel].copy(), wins[voxel].copy()
         for j in range(k):
             alpha[0, j], alpha[1, j] = alpha0[j], 0.0
             for i in range(n):
                 likelihood[i, j] = math.exp(centred[voxel, i, j])
                 alpha[1, j] += chosen[i] == j
         for _ in range(sweeps):
-            _sweep(likelihood, chosen, alpha, stream, odds, own_shares)
+            _sweep(likelihood, chosen, alpha, stream, odds, voxel_shares)
             _try_swap(centred[voxel], chosen, alpha, rising, stream)
             for family in range(families):
                 summed[family] = 0.0
             for j in range(k):
                 summed[family_of[j]] += alpha[0, j] + alpha[1, j]
-            own_wins[largest_of_dirichlet(stream, summed, families)] += 1.0
+            voxel_wins[largest_of_dirichlet(stream, summed, families)] += 1.0
             for family in range(families if len(tallies) else 0):
                 members = 0.0
                 for j in range(k):
@@ -109,8 +109,8 @@ def run_chains_job(
                 tallies[voxel, family, int(members)] += 1.0
         streams[voxel] = stream[0]
         for family in range(families):
-            wins[voxel, family] = own_wins[family]
+            wins[voxel, family] = voxel_wins[family]
         for i in range(n):
             states[voxel, i] = chosen[i]
             for j in range(k):
-                shares[voxel, i, j] = own_shares[i, j]
+                shares[voxel, i, j] = voxel_shares[i, j]

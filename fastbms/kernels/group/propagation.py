@@ -10,23 +10,11 @@ from .._runtime.compile import helper, job
 from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, write_row
 from .._runtime.threads import ran_on_threads
+from .._vector.aliases import Array, Lanes, Mask
 from .._vector.lanemath import log, log_rising
-from .._vector.lanes import (
-    LANES,
-    Array,
-    Lanes,
-    Mask,
-    any_lane,
-    fma,
-    invert,
-    larger,
-    load,
-    magnitude,
-    splat,
-    store,
-    where,
-)
+from .._vector.lanes import LANES, any_lane, fma, invert, larger, magnitude, splat, where
 from .._vector.memory import new_indices, new_panel, rows_from
+from .._vector.panels import load, store
 from .._vector.products import clear
 from ..dirichlet.grid import exceedance_on_grid, new_grid
 from .results import BLOCKS, HEAD, write_results
@@ -77,11 +65,9 @@ def _propagate(
     for _ in range(_MAX_SWEEPS):
         change = splat(0.0)
         for i in range(n):
-            own, present = (
-                rows_from(subjects, LIKELIHOOD * n + i * k),
-                load(subjects, PRESENT * n + i),
-            )
-            moved = _update(k, own, rows_from(sites, i * k), alpha, active & (present == 1.0))
+            subject = rows_from(subjects, LIKELIHOOD * n + i * k)
+            present = load(subjects, PRESENT * n + i)
+            moved = _update(k, subject, rows_from(sites, i * k), alpha, active & (present == 1.0))
             change = larger(moved, change)
         active &= invert(change <= _TOLERANCE)
         if not any_lane(active):
@@ -99,15 +85,15 @@ def _log_evidence(n: int, alpha0: Array, subjects: Array, sites: Array, alpha: A
         prior_sum, added = prior_sum + alpha0[j], added + (load(alpha, j) - alpha0[j])
     result -= log_rising(prior_sum, added)
     for i in range(n):
-        own = total = evidence = added = splat(0.0)
+        term = total = evidence = added = splat(0.0)
         for j in range(k):
             site = load(sites, i * k + j)
             cavity = load(alpha, j) - site
-            own -= log_rising(cavity, site)
+            term -= log_rising(cavity, site)
             total, added = total + cavity, added + site
             evidence = fma(cavity, load(subjects, LIKELIHOOD * n + i * k + j), evidence)
-        own += log_rising(total, added) + log(evidence / total)
-        result = fma(load(subjects, PRESENT * n + i), own, result)
+        term += log_rising(total, added) + log(evidence / total)
+        result = fma(load(subjects, PRESENT * n + i), term, result)
     return result
 
 
@@ -127,20 +113,20 @@ def propagation_job(
     if ran_on_threads(queue):
         return
     k, stop, families = len(alpha0), queue[STOP], (len(out) - HEAD) // BLOCKS
-    aim, subjects = new_indices(AIM_FIELDS), new_panel(subject_rows(n, k, False))
+    aim, subjects = new_indices(AIM_FIELDS), new_panel(subject_rows(n, k, keep_logs=False))
     sites, alpha, null = new_panel(n * k), new_panel(k), new_panel(k)
     summed, work = new_panel(families), new_grid(families)
     for j in range(k):
         store(null, j, shares[j])
     for start in claimed(queue, LANES):
         aim_at(source, start, stop, aim)
-        usable, offset = read_evidence(source, aim, n, k, omit, False, subjects)
+        usable, offset = read_evidence(source, aim, n, k, omit, keep_logs=False, subjects=subjects)
         converged = _propagate(n, alpha0, usable, subjects, sites, alpha)
         evidence = _log_evidence(n, alpha0, subjects, sites, alpha)
         clear(summed, 0, families)
         for j in range(k):
-            own = where(usable, load(alpha, j), math.nan)
-            store(summed, family_of[j], load(summed, family_of[j]) + own)
+            posterior = where(usable, load(alpha, j), math.nan)
+            store(summed, family_of[j], load(summed, family_of[j]) + posterior)
         masks = usable, converged, exceedance_on_grid(summed, families, work)
         evidences = evidence, log_mixture(n, k, subjects, null), offset
         write_results(summed, work, families, masks, evidences, start, stop, out)

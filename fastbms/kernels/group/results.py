@@ -6,9 +6,11 @@ from .._runtime.compile import helper, job
 from .._runtime.queue import claimed
 from .._runtime.source import write_row
 from .._runtime.threads import ran_on_threads
+from .._vector.aliases import Array, Lanes, Mask
 from .._vector.lanemath import exp
-from .._vector.lanes import Array, Lanes, Mask, fma, load, where
+from .._vector.lanes import fma, where
 from .._vector.memory import new_numbers, new_panel
+from .._vector.panels import load
 from ..dirichlet.exceedance import DEFAULT_TOLERANCE, exceedance, exceedance_rows
 from ..dirichlet.voxelwise import write_frequencies
 
@@ -44,10 +46,10 @@ def write_results(
     for row in range(HEAD):
         write_row(out, row, start, stop, head[row])
     for family in range(families):
-        own = where(usable, load(exceeding, family), math.nan)
-        protected = fma(1.0 - risk, own, risk / families)
+        exceedance = where(usable, load(exceeding, family), math.nan)
+        protected = fma(1.0 - risk, exceedance, risk / families)
         write_row(out, HEAD + ALPHA * families + family, start, stop, load(alpha, family))
-        write_row(out, HEAD + EXCEEDANCE * families + family, start, stop, own)
+        write_row(out, HEAD + EXCEEDANCE * families + family, start, stop, exceedance)
         write_row(out, HEAD + PROTECTED * families + family, start, stop, protected)
     for block in range(EXPECTED, LIKELIEST + 1):
         less = 1.0 if block == LIKELIEST else 0.0
@@ -66,10 +68,8 @@ def finish_job(queue: Array, families: int, out: Array) -> None:
             continue
         for family in range(families):
             alpha[family] = out[HEAD + ALPHA * families + family, voxel]
-        converged, risk = (
-            exceedance(alpha, families, DEFAULT_TOLERANCE, work, result),
-            out[RISK, voxel],
-        )
+        converged = exceedance(alpha, families, DEFAULT_TOLERANCE, work, result)
+        risk = out[RISK, voxel]
         out[STATUS, voxel] = out[STATUS, voxel] - UNFINISHED if converged else UNCONVERGED
         for family in range(families):
             out[HEAD + EXCEEDANCE * families + family, voxel] = result[family]

@@ -4,7 +4,8 @@ import math
 
 from .._runtime.compile import helper, kernel
 from .._runtime.source import AIM_FIELDS, aim_at, source_in_place, source_of
-from .._vector.lanes import LANES, Array, any_lane, invert, lane, load, load_number, store, where
+from .._vector.aliases import Array
+from .._vector.lanes import LANES, any_lane, invert, lane, where
 from .._vector.memory import (
     fill_nan,
     flat_copy,
@@ -14,6 +15,7 @@ from .._vector.memory import (
     new_panel,
     require_floats,
 )
+from .._vector.panels import load, load_number, store
 from ..dirichlet.exceedance import DEFAULT_TOLERANCE, exceedance_rows
 from ..dirichlet.exceedance import exceedance as adaptive
 from ..dirichlet.grid import exceedance_on_grid, new_grid
@@ -73,17 +75,15 @@ def rfx_block(lme: Array, alpha0: Array, alpha: Array, exceedance: Array) -> boo
         fill_nan(alpha)
         fill_nan(exceedance)
         return False
-    source, aim, logs = (
-        source_in_place(lme, lme.strides[0]),
-        new_indices(AIM_FIELDS),
-        needs_logs(prior),
-    )
+    source = source_in_place(lme, lme.strides[0])
+    aim = new_indices(AIM_FIELDS)
+    logs = needs_logs(prior)
     subjects, models = new_panel(subject_rows(n, k, logs)), new_panel(model_rows(k))
     grid, march = new_grid(k), new_panel(exceedance_rows(k))
     shapes, result, valid = new_numbers(k), new_numbers(k), True
     for start in range(0, count, LANES):
         aim_at(source, start, count, aim)
-        usable, _ = read_evidence(source, aim, n, k, False, logs, subjects)
+        usable, _ = read_evidence(source, aim, n, k, omit=False, keep_logs=logs, subjects=subjects)
         valid &= not any_lane(invert(solve(n, prior, usable, subjects, models)))
         for j in range(k):
             store(models, j, load(models, j) + prior[j])

@@ -4,9 +4,11 @@ import math
 
 from .._runtime.compile import helper, inlined
 from .._runtime.source import read_row
+from .._vector.aliases import Array, Lanes, Mask
 from .._vector.lanemath import exp, log
-from .._vector.lanes import Array, Lanes, Mask, fma, larger, load, magnitude, splat, store, where
+from .._vector.lanes import fma, larger, magnitude, splat, where
 from .._vector.memory import rows_from
+from .._vector.panels import load, store
 
 # Blocks of n rows in ``subjects``: 1 where a subject is present, and two for a method's own use.
 # The n k likelihoods follow, then perhaps their logs.
@@ -28,21 +30,21 @@ def read_evidence(
     """
     invalid = seen = offset = splat(0.0)
     for i in range(n):
-        own = rows_from(subjects, LIKELIHOOD * n + i * k)
+        subject = rows_from(subjects, LIKELIHOOD * n + i * k)
         peak, present = splat(-math.inf), splat(1.0)
         for j in range(k):
             value = read_row(source, aim, i, j)
-            store(own, j, value)
+            store(subject, j, value)
             peak, present = larger(value, peak), where(value == value, present, 0.0)
         good = (present == 1.0) & (magnitude(peak) < math.inf)
         invalid += where(good, 0.0, present if omit else splat(1.0))
         seen, offset = seen + present, offset + where(good, peak, 0.0)
         store(subjects, PRESENT * n + i, where(good, 1.0, 0.0))
         for j in range(k):
-            centred = where(good, load(own, j) - peak, 0.0)
-            store(own, j, exp(centred))
+            centred = where(good, load(subject, j) - peak, 0.0)
+            store(subject, j, exp(centred))
             if keep_logs:
-                store(own, n * k + j, centred)
+                store(subject, n * k + j, centred)
     return (invalid == 0.0) & (seen > 0.0), offset
 
 

@@ -10,22 +10,11 @@ error, which a step of eq. 30 does not.
 import math
 
 from .._runtime.compile import helper, inlined
+from .._vector.aliases import Array, Lanes, Mask
 from .._vector.lanemath import digamma_trigamma, exp, log_rising
-from .._vector.lanes import (
-    Array,
-    Lanes,
-    Mask,
-    any_lane,
-    fma,
-    invert,
-    larger,
-    load,
-    magnitude,
-    splat,
-    store,
-    where,
-)
+from .._vector.lanes import any_lane, fma, invert, larger, magnitude, splat, where
 from .._vector.memory import rows_from
+from .._vector.panels import load, store
 from .._vector.products import clear
 from .subjects import LIKELIHOOD, PRESENT, SCALE, SCRATCH, dot, log_mixture
 
@@ -72,12 +61,12 @@ def _absorb_weights(n: int, k: int, subjects: Array, models: Array) -> Lanes:
         store(models, _WEIGHT * k + j, 1.0)
     removed = splat(0.0)
     for i in range(n):
-        own, peak = rows_from(subjects, LIKELIHOOD * n + i * k), splat(-math.inf)
+        subject, peak = rows_from(subjects, LIKELIHOOD * n + i * k), splat(-math.inf)
         for j in range(k):
-            store(own, j, load(own, n * k + j) + (load(models, _DIGAMMA * k + j) - top))
-            peak = larger(load(own, j), peak)
+            store(subject, j, load(subject, n * k + j) + (load(models, _DIGAMMA * k + j) - top))
+            peak = larger(load(subject, j), peak)
         for j in range(k):
-            store(own, j, exp(load(own, j) - peak))
+            store(subject, j, exp(load(subject, j) - peak))
         removed = fma(load(subjects, PRESENT * n + i), peak + top, removed)
     return removed
 
@@ -102,11 +91,11 @@ def _iterate(n: int, k: int, subjects: Array, models: Array) -> None:
     scales, updated = rows_from(subjects, SCALE * n), rows_from(models, _UPDATED * k)
     clear(updated, 0, k)
     for i in range(n):
-        own = rows_from(likelihood, i * k)
-        scale = load(subjects, PRESENT * n + i) / dot(own, 1, weights, k)
+        subject = rows_from(likelihood, i * k)
+        scale = load(subjects, PRESENT * n + i) / dot(subject, 1, weights, k)
         store(scales, i, scale)
         for j in range(k):
-            store(updated, j, fma(load(own, j), scale, load(updated, j)))
+            store(updated, j, fma(load(subject, j), scale, load(updated, j)))
     for j in range(k):
         store(updated, j, load(updated, j) * load(weights, j))
 
@@ -159,10 +148,10 @@ def _times_matrix(
         store(weighted, j, load(weights, j) * load(vector, j))
         store(out, j, 0.0)
     for i in range(n):
-        own, scale = rows_from(subjects, LIKELIHOOD * n + i * k), load(subjects, SCALE * n + i)
-        along = dot(own, 1, weighted, k) * scale * scale
+        subject, scale = rows_from(subjects, LIKELIHOOD * n + i * k), load(subjects, SCALE * n + i)
+        along = dot(subject, 1, weighted, k) * scale * scale
         for j in range(k):
-            store(out, j, fma(load(own, j), along, load(out, j)))
+            store(out, j, fma(load(subject, j), along, load(out, j)))
     for j in range(k):
         diagonal = load(models, _TRIGAMMA * k + j) - load(models, COUNTS * k + j)
         store(out, j, fma(diagonal, load(vector, j), load(out, j) * load(weights, j)))

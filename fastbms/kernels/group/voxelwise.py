@@ -6,9 +6,11 @@ from .._runtime.compile import compact_job, job
 from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
 from .._runtime.threads import ran_on_threads
+from .._vector.aliases import Array
 from .._vector.lanemath import digamma_trigamma, exp
-from .._vector.lanes import LANES, Array, larger, load, splat, store
+from .._vector.lanes import LANES, larger, splat
 from .._vector.memory import new_indices, new_panel
+from .._vector.panels import load, store
 from .._vector.products import clear
 from ..dirichlet.grid import exceedance_on_grid, new_grid
 from .results import BLOCKS, HEAD, write_results
@@ -45,9 +47,9 @@ def variational_job(
         evidences = free_energy(n, alpha0, subjects, models), null_evidence, offset
         clear(alpha, 0, families)
         for j in range(k):
-            own = load(models, j) + alpha0[j]
-            write_row(out, HEAD + BLOCKS * families + j, start, stop, own)
-            store(alpha, family_of[j], load(alpha, family_of[j]) + own)
+            posterior = load(models, j) + alpha0[j]
+            write_row(out, HEAD + BLOCKS * families + j, start, stop, posterior)
+            store(alpha, family_of[j], load(alpha, family_of[j]) + posterior)
         masks = usable, converged, exceedance_on_grid(alpha, families, work)
         write_results(alpha, work, families, masks, evidences, start, stop, out)
 

@@ -7,8 +7,10 @@ block has the pitch ``panels * LANES``, and only its upper triangle counts.
 import math
 
 from .._runtime.compile import helper, inlined
-from .._vector.lanes import LANES, Array, fma, load, splat, store
+from .._vector.aliases import Array
+from .._vector.lanes import LANES, fma, splat
 from .._vector.memory import rows_from
+from .._vector.panels import load, store
 from .._vector.products import DENSE, add_product
 
 
@@ -71,12 +73,12 @@ def absorb(root: Array, signals: int, block: Array, pitch: int, rows: int, spare
         for row in range(rows):
             spare[row] /= top + length
         for panel in range(j // LANES, panels):
-            own, total = rows_from(block, panel * pitch), splat(0.0)
+            columns, total = rows_from(block, panel * pitch), splat(0.0)
             for row in range(rows):
-                total = fma(load(own, row), spare[row], total)
+                total = fma(load(columns, row), spare[row], total)
             total = (total + load(root, panel * side + j)) * (-(top + length) / length)
             store(root, panel * side + j, load(root, panel * side + j) + total)
             for row in range(rows):
-                store(own, row, fma(total, spare[row], load(own, row)))
+                store(columns, row, fma(total, spare[row], load(columns, row)))
         for row in range(rows):
             block[position(pitch, row, j)] = 0.0

@@ -6,8 +6,10 @@ from .._runtime.compile import helper, job
 from .._runtime.queue import claimed
 from .._runtime.source import AIM_FIELDS
 from .._runtime.threads import ran_on_threads
-from .._vector.lanes import LANES, Array, load, splat, store
+from .._vector.aliases import Array
+from .._vector.lanes import LANES, splat
 from .._vector.memory import items_from, new_indices, new_numbers, new_panel, rows_from
+from .._vector.panels import load, store
 from .._vector.products import add_product, clear
 from ..glm.cv import ROUNDING_MARGIN, cross_products
 from ..glm.plan import (
@@ -40,7 +42,7 @@ def _fold_grams(
     segment = segment_rows(folds, plan.whitening)
     clear(grams, 0, (len(folds) + 2) * area)
     for fold in range(len(folds)):
-        own, end = rows_from(grams, (fold + 2) * area), folds[fold, ROW_STOP]
+        gram, end = rows_from(grams, (fold + 2) * area), folds[fold, ROW_STOP]
         for start in range(folds[fold, ROW_START], end, segment):
             stop = start + segment if start + segment < end else end
             for index in range(panels):
@@ -52,22 +54,22 @@ def _fold_grams(
                 read_segment(
                     source, aim, plan.rows, plan.whitening, start, stop, shift, carry, panel
                 )
-            add_gram(own, panels, block, segment, stop - start)
+            add_gram(gram, panels, block, segment, stop - start)
         low = folds[fold, NUISANCE_START]
         if folds[fold, DESIGN_START] > low:
             clear(grams, 0, area)
             add_gram(grams, panels, rows_from(states, low), size, folds[fold, DESIGN_START] - low)
-            add_multiple(own, grams, -1.0, area)
-        add_multiple(rows_from(grams, area), own, 1.0, area)
+            add_multiple(gram, grams, -1.0, area)
+        add_multiple(rows_from(grams, area), gram, 1.0, area)
 
 
 @helper
 def _explained(plan: Plan, fit: int, cross: Array, picked: Array, out: Array) -> None:
     """The data's coordinates in an orthonormal basis of one fit."""
     width, pitch = plan.fits[fit, WIDTH], plan.columns.shape[1]
-    own = rows_from(cross, (plan.fits[fit, LEFT_OUT] - NO_FOLD) * plan.design.shape[1])
+    sums = rows_from(cross, (plan.fits[fit, LEFT_OUT] - NO_FOLD) * plan.design.shape[1])
     for index in range(width):
-        store(picked, index, load(own, plan.columns[fit, index]))
+        store(picked, index, load(sums, plan.columns[fit, index]))
     clear(out, 0, width)
     add_product(out, width, plan.roots, (fit * pitch * pitch, pitch, 1), picked, width, 0)
 
@@ -92,8 +94,8 @@ def _log_dets(
         )
     for fit in range(len(plan.fits)):
         for index in range(panels):
-            own = rows_from(cross, index * crosses)
-            _explained(plan, fit, own, work, rows_from(fitted, index * widest))
+            sums = rows_from(cross, index * crosses)
+            _explained(plan, fit, sums, work, rows_from(fitted, index * widest))
         clear(grams, 0, area)
         add_gram(grams, panels, fitted, widest, plan.fits[fit, WIDTH])
         if plan.fits[fit, LEFT_OUT] != NO_FOLD:

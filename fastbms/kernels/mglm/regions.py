@@ -11,8 +11,10 @@ from .._runtime.compile import helper, job
 from .._runtime.queue import BLOCK, STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at_listed, read_row, write_row
 from .._runtime.threads import ran_on_threads
-from .._vector.lanes import LANES, Array, any_lane, invert, load, store
+from .._vector.aliases import Array
+from .._vector.lanes import LANES, any_lane, invert
 from .._vector.memory import items_from, new_indices, new_panel, rows_from
+from .._vector.panels import load, store
 from ..glm.plan import (
     EVIDENCE_OFFSET,
     FULL_FIT,

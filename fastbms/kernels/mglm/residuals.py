@@ -6,8 +6,10 @@ from .._runtime.compile import helper, job, kernel
 from .._runtime.queue import claimed
 from .._runtime.source import AIM_FIELDS
 from .._runtime.threads import ran_on_threads
-from .._vector.lanes import LANES, Array, fma, load, store
+from .._vector.aliases import Array
+from .._vector.lanes import LANES, fma
 from .._vector.memory import items_from, new_indices, new_numbers, new_panel, rows_from
+from .._vector.panels import load, store
 from .._vector.products import clear
 from ..glm.plan import LEFT_OUT, ROW_START, ROW_STOP, Plan
 from ..glm.projection import (

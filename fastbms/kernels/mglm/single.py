@@ -7,7 +7,8 @@ import numpy as np
 from .._runtime.compile import allocating, kernel
 from .._runtime.queue import queue_of
 from .._runtime.source import source_of
-from .._vector.lanes import LANES, Array
+from .._vector.aliases import Array
+from .._vector.lanes import LANES
 from .._vector.memory import flat_copy, keep_alive, new_indices, new_numbers
 from ..glm.plan import TRAINING_FIT, TRAINING_SHAPE, WIDTH, Plan
 from ..glm.projection import state_rows
@@ -22,11 +23,9 @@ def _one_region(values: Array, signals: int, plan: Plan) -> float:
     for j in range(signals):
         columns[j] = j
     bounds[0], bounds[1] = 0, signals
-    states, out, redo = (
-        new_numbers(size * signals),
-        new_numbers(1).reshape(1, 1),
-        np.empty(1, np.bool_),
-    )
+    states = new_numbers(size * signals)
+    out = new_numbers(1).reshape(1, 1)
+    redo = np.empty(1, np.bool_)
     source, table = source_of(values, signals, 0), source_of(states, signals, 0)
     tabulate_job(queue_of(signals, LANES), source, plan, columns, states.reshape(size, signals))
     arguments = source, table, plan, columns, columns, bounds, signals, redo, out

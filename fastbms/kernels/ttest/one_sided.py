@@ -10,7 +10,7 @@ import math
 from .._runtime.compile import helper, job
 from .._runtime.queue import claimed
 from .._runtime.threads import ran_on_threads
-from .._vector.lanes import Array
+from .._vector.aliases import Array
 from ..quadrature import KRONROD, NODES, SLOTS
 from ..special import beta_scale, f_survival
 from .two_sided import LOG_BF, SHRUNK, T_PRIOR, UNIT_INFORMATION, P, T

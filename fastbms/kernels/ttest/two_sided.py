@@ -6,9 +6,11 @@ from .._runtime.compile import helper, job
 from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
 from .._runtime.threads import ran_on_threads
+from .._vector.aliases import Array, Lanes
 from .._vector.lanemath import exp, log, log1p
-from .._vector.lanes import LANES, Array, Lanes, fma, lane, lane_sum, load, splat, sqrt, where
+from .._vector.lanes import LANES, fma, lane, lane_sum, splat, sqrt, where
 from .._vector.memory import items_from, new_indices
+from .._vector.panels import load
 from ..glm.projection import ROUNDING, SMALLEST_RSS
 from ..quadrature import EXCESS, KRONROD, NODES, VECTORS
 from ..special import beta_scale, f_survival
@@ -86,10 +88,10 @@ def _t_prior(
         gain = first * first * (n1 / (1.0 + weight / n1))
     else:
         pooled, gap = (first * n1 + second * n2) / n, first - second
-        own = second * second * (n2 * weight / (n2 + weight))
+        of_second = second * second * (n2 * weight / (n2 + weight))
         gain = gap * gap * (n1 * n2 / n) + pooled * pooled * (n * weight / (n + weight))
-        gain -= first * first * (n1 * weight / (n1 + weight)) + own
-        effect += own
+        gain -= first * first * (n1 * weight / (n1 + weight)) + of_second
+        effect += of_second
         volume += math.log1p(n / weight) - math.log1p(n2 / weight)
     mean = first * (n1 / (n1 + weight)) - second * (n2 / (n2 + weight))
     spread = 1.0 / (n1 + weight) + (1.0 / (n2 + weight) if n2 else 0.0)
@@ -133,7 +135,7 @@ def test_job(
             write_row(out, LOG_BF, start, stop, log_bf)
             write_row(out, SHRUNK, start, stop, shrunk)
         for index in range(min(LANES, stop - start)):
-            own = lane(t, index)
-            out[P, start + index] = f_survival(own * own, 1.0, df, tail_scale)
+            statistic = lane(t, index)
+            out[P, start + index] = f_survival(statistic * statistic, 1.0, df, tail_scale)
             if kind == JZS:
-                out[LOG_BF, start + index] = _jzs(own, df, size * prior[0] ** 2)
+                out[LOG_BF, start + index] = _jzs(statistic, df, size * prior[0] ** 2)

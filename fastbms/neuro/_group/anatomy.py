@@ -1,4 +1,4 @@
-"""An image to draw results on, where the user names none."""
+"""An image to draw results on."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -6,7 +6,9 @@ from pathlib import Path
 import nibabel as nib
 
 from .._outputs.records import read_record
+from .._outputs.selection import Grid
 from .._readers.images import Image
+from .._readers.masks import resampled
 
 _MNI_CODE = 4
 
@@ -31,3 +33,9 @@ def default_anatomy(evidence: Image) -> Image | None:
 
             return Image(load_mni152_template(), "the MNI152 template")
     return _first_scan(evidence) if evidence.is_volume else None
+
+
+def checked_anatomy(given: Image | None, grid: Grid, notes: list[str]) -> Image | None:
+    if given and not resampled(given.volume(), given, grid.like)[grid.voxels].any():
+        notes.append(f"the anatomy {given.name} is empty where the maps lie")
+    return given

@@ -6,19 +6,21 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 
+from ..._options import advice
+from .._outputs.names import MAP_ENDING
 from .._outputs.records import FORMAT_VERSION, Record, digests, is_as_written, read_record
 from .._outputs.staging import unfinished_files
 from .._readers.images import Image
-from .._readers.labels import IGNORE, Named, disagreement, labels_of, same_label
-from .._subject.inputs import MAP_ENDING
+from .._readers.labels import OR_IGNORE, Named, disagreement, labels_of, same_label
 from .._subject.settings import recorded_settings
 
 _SAME_SPAN = 1e-4
+_OR_COMPARE = advice(", or pass {ignore_records=True}")
 
 
 def require_distinct(maps: Mapping[str, list[Image]]) -> None:
     seen: dict[object, Image] = {}
-    for image in (image for own in maps.values() for image in own if image.path):
+    for image in (image for images in maps.values() for image in images if image.path):
         if seen.setdefault(os.path.realpath(str(image.path)), image) is not image:
             raise ValueError(f"{image.name} is given twice")
 
@@ -31,37 +33,39 @@ def _named(image: Image, model: str) -> Named:
 
 
 def require_labels(maps: Mapping[str, list[Image]]) -> None:
-    lists = [[_named(image, model) for image in own] for model, own in maps.items()]
+    lists = [[_named(image, model) for image in images] for model, images in maps.items()]
     for model, images in maps.items():
         for image in images:
             named = Path(str(image.path)).name.removesuffix(MAP_ENDING + image.suffix)
             if named != model and named in maps:
                 raise ValueError(
                     f"{image.name} is a map of model {named!r}, but is listed for {model!r}; swap "
-                    f"them, or {IGNORE}"
+                    "them" + OR_IGNORE
                 )
-    everything = [file for own in lists for file in own]
-    labels = [labels_of(own, everything) for own in lists]
+    everything = [file for paths in lists for file in paths]
+    labels = [labels_of(paths, everything) for paths in lists]
     best = max(range(len(lists)), key=lambda at: sum(map(len, labels[at])))
     for other in lists:
         if problem := disagreement(lists[best], other, list(maps)):
             raise ValueError(
-                f"subjects are paired wrongly: {problem}; list them in one order for all models, "
-                f"or {IGNORE}"
+                f"subjects are paired wrongly: {problem}; list them in one order for all models"
+                + OR_IGNORE
             )
     subjects: dict[str, Named] = {}
-    for file, own in zip(lists[best], labels[best], strict=True):
-        if "sub" in own and (earlier := subjects.setdefault(own["sub"], file)) is not file:
+    for file, found in zip(lists[best], labels[best], strict=True):
+        if "sub" in found and (earlier := subjects.setdefault(found["sub"], file)) is not file:
             raise ValueError(
-                f"sub-{own['sub']} counts as two subjects: {earlier.name} and {file.name}; give "
-                f"each subject one map for each model, or name their --conditions, or {IGNORE}"
+                f"sub-{found['sub']} counts as two subjects: {earlier.name} and {file.name}; give "
+                "each subject one map for each model"
+                + advice(", or name their {conditions}")
+                + OR_IGNORE
             )
 
 
 def _basis(record: Record) -> dict[str, object]:
     """What must be equal for evidences to be comparable. The order of the runs need not be."""
     inputs, settings, results = record["inputs"], recorded_settings(record), record["results"]
-    runs = [str(digests(own)) for own in inputs.get("bold", ())]
+    runs = [str(digests(run)) for run in inputs.get("bold", ())]
 
     def by_run(values: object) -> object:
         if isinstance(values, list) and len(values) == 2 and len(runs) == 1:
@@ -91,11 +95,12 @@ def _differences(first: dict[str, object], second: dict[str, object]) -> list[st
     ours, theirs = first["spans"], second["spans"]
     if not different and isinstance(ours, dict) and isinstance(theirs, dict):
         # Drifts within designs may have the same names, and differ.
-        return ["nuisance"] * any(abs(ours[run] - theirs[run]) > _SAME_SPAN for run in ours)
+        gaps = [abs(ours[run] - theirs[run]) for run in ours]
+        return ["nuisance"] if any(gap > _SAME_SPAN for gap in gaps) else []
     return different
 
 
-def require_records(maps: Mapping[str, list[Image]], compare: bool, notes: list[str]) -> None:
+def require_records(maps: Mapping[str, list[Image]], notes: list[str], *, compare: bool) -> None:
     """Check each map against the ``cvlme.json`` beside it, if one lists it."""
     record_in, unfinished_in = cache(read_record), cache(unfinished_files)
     subjects: dict[str, Image] = {}
@@ -112,13 +117,12 @@ def require_records(maps: Mapping[str, list[Image]], compare: bool, notes: list[
             if compare and path.name in record.get("outputs", ()):
                 if record["format_version"] > FORMAT_VERSION:
                     raise ValueError(
-                        f"{image.name} was made by a newer fastbms; upgrade, or pass "
-                        "--ignore-records"
+                        f"{image.name} was made by a newer fastbms; upgrade" + _OR_COMPARE
                     )
                 if not is_as_written(path, record):
                     raise ValueError(
                         f"{image.name} is not the map that the cvlme.json beside it describes; run "
-                        "fastbms cvlme again, or pass --ignore-records"
+                        "fastbms cvlme again" + _OR_COMPARE
                     )
                 if not path.name.endswith(MAP_ENDING + image.suffix):
                     raise ValueError(
@@ -126,7 +130,7 @@ def require_records(maps: Mapping[str, list[Image]], compare: bool, notes: list[
                     )
                 bases.append((image, _basis(record)))
         if 0 < len(bases) < len(row):
-            other = next(own for own in row if own not in [image for image, _ in bases])
+            other = next(other for other in row if other not in [image for image, _ in bases])
             notes.append(
                 f"{bases[0][0].name} has a record of fastbms, but {other.name} has none; evidences "
                 "of different tools or settings cannot be compared"
@@ -137,7 +141,7 @@ def require_records(maps: Mapping[str, list[Image]], compare: bool, notes: list[
                 raise ValueError(
                     f"{first.name} and {image.name} cannot be compared: their records differ in "
                     f"{'runs' if 'runs' in different else ', '.join(different)}. Compute all of a "
-                    "subject's models in one fastbms cvlme, or pass --ignore-records"
+                    "subject's models in one fastbms cvlme" + _OR_COMPARE
                 )
         for image, basis in bases[:1]:
             if (other := subjects.setdefault(str(basis["runs"]), image)) is not image:
@@ -148,14 +152,14 @@ def require_records(maps: Mapping[str, list[Image]], compare: bool, notes: list[
 
 def require_same_subjects(conditions: list[list[Image]]) -> None:
     """Each condition must list the same subjects, in one order."""
-    lists = [[Named(image.name, image.path) for image in own] for own in conditions]
-    labels = [labels_of(own, [file for files in lists for file in files]) for own in lists]
+    lists = [[Named(image.name, image.path) for image in images] for images in conditions]
+    labels = [labels_of(paths, [file for files in lists for file in files]) for paths in lists]
     for files, found in zip(lists, labels, strict=True):
         for first, ours, file, theirs in zip(lists[0], labels[0], files, found, strict=True):
             if "sub" in ours and "sub" in theirs and not same_label(ours["sub"], theirs["sub"]):
                 raise ValueError(
                     f"conditions are paired wrongly: {first.name} stands against {file.name}; list "
-                    f"the subjects in one order for all conditions, or {IGNORE}"
+                    "the subjects in one order for all conditions" + OR_IGNORE
                 )
 
 
@@ -170,10 +174,10 @@ def require_fitting_labels(images: list[Image], given: Sequence[str]) -> None:
     keys = [label.casefold().removeprefix("ses-").lstrip("0") or "0" for label in given]
     words = [_words(str(image.path or "")) for image in images]
     telling = set(keys) - set.intersection(*words)
-    if all(len(own & telling) == 1 for own in words):
-        for image, label, key, own in zip(images, given, keys, words, strict=True):
-            if key not in own:
+    if all(len(found & telling) == 1 for found in words):
+        for image, label, key, found in zip(images, given, keys, words, strict=True):
+            if key not in found:
                 raise ValueError(
                     f"{image.name} is labelled {label!r}, but its path says "
-                    f"{min(own & telling)!r}; give the labels in the maps' order, or {IGNORE}"
+                    f"{min(found & telling)!r}; give the labels in the maps' order" + OR_IGNORE
                 )

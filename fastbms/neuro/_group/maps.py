@@ -7,6 +7,7 @@ from ..._paths import PathLike
 from .._outputs.folder import Maps
 from .._readers.formats import MapLike
 from .analysis import GroupLevel
+from .inputs import GroupInputs
 from .settings import GroupSettings
 
 
@@ -80,26 +81,15 @@ def group_maps(
     --------
     >>> import tempfile, nibabel as nib, numpy as np, fastbms as fb
     >>> evidence = np.random.default_rng(0).normal(size=(2, 8, 3, 3, 2))
-    >>> a, b = ([nib.Nifti1Image(own, np.eye(4)) for own in model] for model in evidence)
+    >>> a, b = ([nib.Nifti1Image(lme, np.eye(4)) for lme in model] for model in evidence)
     >>> with tempfile.TemporaryDirectory() as out:
     ...     fb.neuro.group_maps({"a": a, "b": b}, out).record["results"]["voxels"]
     18
     """
-    settings = GroupSettings(
-        families=families,
-        alpha0=alpha0,
-        method=method,
-        nan_policy=nan_policy,
-        seed=seed,
-        within=within,
-        groups=groups,
-        conditions=conditions,
-        mask_threshold=mask_threshold,
-        resample_mask=resample_mask,
-        threshold=threshold,
-        min_cluster=min_cluster,
-        ffx=ffx,
-        report=report,
+    method = method or ("vb" if groups is None and conditions is None else "auto")
+    settings = GroupSettings.of(locals())
+    inputs = GroupInputs(models, settings, mask=mask, atlas=atlas, anatomy=anatomy)
+    analysis = GroupLevel(
+        inputs, out, settings, ignore_labels=ignore_labels, ignore_records=ignore_records
     )
-    analysis = GroupLevel(models, out, settings, mask, atlas, anatomy)
-    return analysis.run(ignore_labels, ignore_records, overwrite, progress)[0]
+    return analysis.run(overwrite=overwrite, progress=progress)[0]

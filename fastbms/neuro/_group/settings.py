@@ -1,59 +1,62 @@
 """The options of the group level, checked, and as its record holds them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, NamedTuple
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..._arrays.checks import choice, number, whole_number
-from .._outputs.records import Record
+from ..._options import advice
+from .._settings import NUMBER, Declared, setting, switch
 
 _METHODS = "vb", "gibbs", "exact", "ep", "auto"
 
 
-class GroupSettings(NamedTuple):
+def _families(families: Mapping[str, Sequence[str]], _: str) -> dict[str, Sequence[str]] | None:
+    """Text in place of a list is kept, to be refused where the models are known."""
+    if not families:
+        return None
+    return {
+        name: given if isinstance(given, str) else list(given) for name, given in families.items()
+    }
+
+
+def _labels(labels: Sequence[str], _: str) -> Sequence[str]:
+    return labels if isinstance(labels, str) else list(map(str, labels))
+
+
+def _threshold(threshold: float, name: str) -> float:
+    if not 0 <= number(threshold, name) < 1:
+        raise ValueError(f"{name} must be a probability below 1; got {threshold}")
+    return float(threshold)
+
+
+@dataclass(frozen=True)
+class GroupSettings(Declared):
     """As for `group_maps`."""
 
-    families: Mapping[str, Sequence[str]] | None = None
-    alpha0: float | None = None
-    method: Literal["vb", "gibbs", "exact", "ep", "auto"] | None = None
-    nan_policy: Literal["propagate", "omit"] = "propagate"
-    seed: int = 0
-    within: Literal["dirichlet", "equal"] | None = None
-    groups: Sequence[str] | None = None
-    conditions: Sequence[str] | None = None
-    mask_threshold: float | None = None
-    resample_mask: bool = False
-    threshold: float = 0.95
-    min_cluster: int = 1
-    ffx: bool = False
-    report: bool = False
+    families: Mapping[str, Sequence[str]] | None = setting(None, _families, key=(dict,))
+    alpha0: float | None = setting(
+        None, lambda prior, _: np.asarray(prior, float).tolist(), key=NUMBER
+    )
+    method: str = setting("vb", partial(choice, options=_METHODS), key=(str,))
+    nan_policy: str = setting(
+        "propagate", partial(choice, options=("propagate", "omit")), key=(str,)
+    )
+    seed: int = setting(0, partial(whole_number, minimum=0))
+    within: str | None = setting(None, partial(choice, options=("dirichlet", "equal")))
+    groups: Sequence[str] | None = setting(None, _labels)
+    conditions: Sequence[str] | None = setting(None, _labels)
+    mask_threshold: float | None = setting(None, number)
+    resample_mask: bool = setting(False, switch)
+    threshold: float = setting(0.95, _threshold, key=NUMBER)
+    min_cluster: int = setting(1, partial(whole_number, minimum=1), key=(int,))
+    ffx: bool = setting(False, switch)
+    report: bool = setting(False, switch)
 
-    def checked(self) -> Record:
-        """As the record holds them."""
+    def __post_init__(self) -> None:
         if self.groups is not None and self.conditions is not None:
             raise ValueError("groups and conditions cannot be compared at once; give one of them")
         if self.ffx and self.conditions is not None:
-            raise ValueError("--ffx is for one condition at a time")
-        if not 0 <= number(self.threshold, "threshold") < 1:
-            raise ValueError(f"threshold must be a probability below 1; got {self.threshold}")
-        if self.within is not None:
-            choice(self.within, "within", ("dirichlet", "equal"))
-        plain, families = self.groups is None and self.conditions is None, self.families
-        least = self.mask_threshold
-        return {
-            "families": {name: list(own) for name, own in families.items()} if families else None,
-            "alpha0": None if self.alpha0 is None else np.asarray(self.alpha0, float).tolist(),
-            "method": choice(self.method or ("vb" if plain else "auto"), "method", _METHODS),
-            "nan_policy": choice(self.nan_policy, "nan_policy", ("propagate", "omit")),
-            "seed": whole_number(self.seed, "seed", 0),
-            "within": self.within,
-            "groups": None if self.groups is None else list(map(str, self.groups)),
-            "conditions": None if self.conditions is None else list(map(str, self.conditions)),
-            "mask_threshold": None if least is None else number(least, "mask_threshold"),
-            "resample_mask": bool(self.resample_mask),
-            "threshold": float(self.threshold),
-            "min_cluster": whole_number(self.min_cluster, "min_cluster", 1),
-            "ffx": bool(self.ffx),
-            "report": bool(self.report),
-        }
+            raise ValueError(advice("{ffx=True} is for one condition at a time"))

@@ -26,34 +26,25 @@ def find_clusters(like: Image, voxels: Array, winners: Array, least: int) -> lis
         flat[voxels] = winners == model
         labels = ndimage.label(flat.reshape(like.grid, order="F"), _NEIGHBOURS)[0]
         found = ndimage.value_indices(labels.ravel(order="F")[voxels], ignore_value=0)
-        clusters += [own for (own,) in found.values() if len(own) >= least]
+        clusters += [cluster for (cluster,) in found.values() if len(cluster) >= least]
     return clusters
 
 
 def cluster_table(
-    clusters: list[Array],
-    like: Image,
-    voxels: Array,
-    winners: pd.DataFrame,
-    atlas: Atlas | None,
+    clusters: list[Array], like: Image, voxels: Array, winners: pd.DataFrame, atlas: Atlas | None
 ) -> pd.DataFrame:
     """``winners`` has each voxel's model, log_bf, expected_frequency and protected_exceedance."""
     indices = np.column_stack(np.unravel_index(voxels, like.grid, order="F"))
     places = apply_affine(like.source.affine, indices)
     size, log_bf = abs(np.linalg.det(like.source.affine[:3, :3])), winners["log_bf"].to_numpy()
-    ranked = sorted(clusters, key=lambda own: -log_bf[own].sum())
-    peaks = np.array([own[log_bf[own].argmax()] for own in ranked], int)
-    rows = [
-        [
-            *(number, peak.model, len(own), round(size * len(own), 1), log_bf[own].sum()),
-            *places[own].mean(axis=0).round(1),
-            *places[peak.Index].round(1),
-            *(peak.log_bf, peak.expected_frequency, peak.protected_exceedance),
-        ]
-        for number, (own, peak) in enumerate(
-            zip(ranked, winners.iloc[peaks].itertuples(), strict=True), 1
-        )
-    ]
+    ranked = sorted(clusters, key=lambda cluster: -log_bf[cluster].sum())
+    peaks = np.array([cluster[log_bf[cluster].argmax()] for cluster in ranked], int)
+    rows: list[list[object]] = []
+    for cluster, peak in zip(ranked, winners.iloc[peaks].itertuples(), strict=True):
+        row = [len(rows) + 1, peak.model, len(cluster), round(size * len(cluster), 1)]
+        row += [log_bf[cluster].sum(), *places[cluster].mean(axis=0).round(1)]
+        row += [*places[peak.Index].round(1), peak.log_bf]
+        rows.append([*row, peak.expected_frequency, peak.protected_exceedance])
     table = pd.DataFrame(rows, columns=COLUMNS)
     if atlas:
         table["peak_region"] = [atlas.names.get(label) for label in atlas.labels[voxels[peaks]]]

@@ -1,22 +1,23 @@
 """Output folders."""
 
 import json
-import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import TypeAlias
 
-from ..._arrays.messages import printable
+from ..._options import advice
 from ..._paths import PathLike, expanded
 from .._readers.streams import file_threads
 from .lock import locked
+from .log import Log
 from .records import Command, Record, describe_input, is_as_written, new_record, read_record
 from .staging import discard_leftovers, has_leftovers, hidden_name, replace_results
 
-LOG = logging.getLogger("fastbms")
+Writer: TypeAlias = Callable[[Path], object]
 _PATIENCE_SECONDS = 10
 
 
@@ -38,7 +39,7 @@ class Maps:
     record: Record
 
 
-def _write_durably(writer: Callable[[Path], object], path: Path) -> None:
+def _write_durably(writer: Writer, path: Path) -> None:
     """A network drive may report that it is full only when it is asked to keep the data."""
     writer(path)
     with open(path, "r+b") as file:
@@ -48,10 +49,9 @@ def _write_durably(writer: Callable[[Path], object], path: Path) -> None:
 class Folder:
     """The results of one command in one folder."""
 
-    def __init__(self, path: PathLike, command: Command, files: list[str]) -> None:
+    def __init__(self, path: PathLike, command: Command, files: list[str], log: Log) -> None:
         self.path, self._command, self.files = Path(expanded(path)), command, files
-        self.heading = ""  # of its notes, where they are logged among other folders'
-        self._real = Path(os.path.realpath(self.path))
+        self._real, self._log = Path(os.path.realpath(self.path)), log
         if len({name.casefold() for name in files}) < len(files):
             raise ValueError("two names would share an output file; rename one of them")
 
@@ -75,27 +75,25 @@ class Folder:
         record = self.earlier_record()
         return all(is_as_written(self._real / name, record) for name in self.files)
 
-    def _require_free(self, overwrite: bool) -> None:
+    def _require_free(self, *, overwrite: bool) -> None:
         if self._real.exists() and not self._real.is_dir():
             raise NotADirectoryError(f"the output folder {self.path} is a file")
         for name in [] if overwrite else [f"{self._command}.json", *self.files]:
             if os.path.lexists(self._real / name):
                 raise FileExistsError(
-                    f"{self.path / name} exists; pass --overwrite (overwrite=True) to replace the "
-                    "results"
+                    f"{self.path / name} exists; "
+                    + advice("pass {overwrite=True} to replace the results")
                 )
 
-    def prepare(self, overwrite: bool) -> None:
+    def prepare(self, *, overwrite: bool) -> None:
         """Refuse now what `write` would refuse after all the computing."""
         if self._real.parent.is_dir() and not self._real.is_file():
             self.tidy()
-        self._require_free(overwrite)
+        self._require_free(overwrite=overwrite)
 
-    def _fill(
-        self, writers: Sequence[Callable[[Path], object]], record: Record, stage: Path
-    ) -> None:
+    def _fill(self, writers: Mapping[str, Writer], record: Record, stage: Path) -> None:
         with file_threads() as pool:
-            list(pool.map(_write_durably, writers, [stage / name for name in self.files]))
+            list(pool.map(lambda name: _write_durably(writers[name], stage / name), self.files))
         record["output_sha256"] = {
             name: describe_input(stage / name)["sha256"] for name in self.files
         }
@@ -105,11 +103,7 @@ class Folder:
         )
 
     def write(
-        self,
-        writers: Sequence[Callable[[Path], object]],
-        contents: Record,
-        notes: list[str],
-        overwrite: bool,
+        self, writers: Mapping[str, Writer], contents: Record, notes: list[str], *, overwrite: bool
     ) -> Maps:
         """Write each file by its writer, and the record: all of them, or none."""
         record = new_record(self._command, contents, notes, self.files)
@@ -117,20 +111,21 @@ class Folder:
             self._real.parent.mkdir(parents=True, exist_ok=True)
             with locked(self._lock_file, _PATIENCE_SECONDS):
                 discard_leftovers(self._real)
-                self._require_free(overwrite)  # another command may have been quicker
+                self._require_free(overwrite=overwrite)  # another command may have been quicker
                 fill = partial(self._fill, writers, record)
                 replace_results(self._real, self._command, self.files, fill)
         except TimeoutError:
             raise FileExistsError(
-                f"another command is writing to {self.path}; wait for it, or choose another --out"
+                f"another command is writing to {self.path}; wait for it"
+                + advice(", or choose another {out}")
             ) from None
         except OSError as error:
             if error.errno is None and str(self.path) in str(error):
                 raise
             cause = f"the results could not be written: {error.strerror or error}"
             raise OSError(error.errno, cause, str(self.path)) from None
-        for note in record["notes"]:
-            LOG.warning("note: %s", printable(self.heading + note))
+        for note in dict.fromkeys(notes):
+            self._log.note(note)
         return Maps(
             self.path, [self.path / name for name in self.files], json.loads(json.dumps(record))
         )

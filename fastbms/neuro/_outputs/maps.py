@@ -49,9 +49,8 @@ def map_of(like: Image, values: Array, voxels: Array, outside: float) -> nib.Nif
 def _write_flat(like: Flat, values: Array, path: Path) -> None:
     name = path.name.removesuffix(like.suffix)
     if like.suffix == ".tsv":
-        table_writer(pd.DataFrame(dict(zip(MAP_COLUMNS, [like.locations, values], strict=True))))(
-            path
-        )
+        columns = dict(zip(MAP_COLUMNS, [like.locations, values], strict=True))
+        table_writer(pd.DataFrame(columns))(path)
     elif like.suffix == ".func.gii":  # GIFTI has no float64
         array = GiftiDataArray(values.astype(np.float32), meta={"Name": name})
         meta = GiftiMetaData({STRUCTURE: like.layout} if like.layout else {})
@@ -62,10 +61,9 @@ def _write_flat(like: Flat, values: Array, path: Path) -> None:
         image.to_filename(path)
 
 
-def map_writer(
-    like: Image, values: Array, voxels: Array, outside: float = np.nan
-) -> Callable[[Path], object]:
-    """In the format of ``like``."""
+def map_writer(like: Image, values: Array, voxels: Array) -> Callable[[Path], object]:
+    """In the format of ``like``. Outside the voxels, labels are 0 and other values NaN."""
+    outside = np.nan if values.dtype.kind == "f" else 0
     if isinstance(like, Flat):
         return lambda path: _write_flat(like, _filled(like, values, voxels, outside), path)
     return lambda path: path.write_bytes(deflated(map_of(like, values, voxels, outside).to_bytes()))

@@ -46,24 +46,25 @@ def _first_level(record: Record) -> list[str]:
     elif any(inputs.get("nuisance", ())):
         nuisance.append(f"the confounds {', '.join(settings['nuisance_columns'] or ['as given'])}")
     dropped = [f"the first {settings['drop_first']}"] if settings.get("drop_first") else []
-    dropped += [f"those flagged by {own}" for own in settings.get("drop_flagged") or ()]
+    dropped += [f"those flagged by {pattern}" for pattern in settings.get("drop_flagged") or ()]
     sentences = [
         f"In {place}, each {kind} model was scored by its cross-validated log model evidence (Soch "
-        "et al., 2016), with runs as folds, or the halves of a single run.",
-        f"Each fold had its own weights for {'; '.join(nuisance)}."
-        * (not settings.get("like_macs")),
-        f"Of the scans, {' and '.join(dropped)} were left out." * bool(dropped),
-        "Runs were scaled to one gain." * bool(settings.get("scale_runs")),
-        _noise(settings),
+        "et al., 2016), with runs as folds, or the halves of a single run."
     ]
-    return [own for own in sentences if own]
+    if not settings.get("like_macs"):
+        sentences.append(f"Each fold had its own weights for {'; '.join(nuisance)}.")
+    if dropped:
+        sentences.append(f"Of the scans, {' and '.join(dropped)} were left out.")
+    if settings.get("scale_runs"):
+        sentences.append("Runs were scaled to one gain.")
+    return [*sentences, _noise(settings)]
 
 
 def methods(group: Record, subjects: list[Record], criterion: str) -> tuple[str, list[str]]:
     """The paragraph and its references. Where subjects' settings differ, it says so."""
     settings, results = group["settings"], group["results"]
-    variants = list(dict.fromkeys(" ".join(_first_level(own)) for own in subjects))
-    sentences = variants[:1] + [f"For some subjects instead: {own}" for own in variants[1:]]
+    variants = list(dict.fromkeys(" ".join(_first_level(subject)) for subject in subjects))
+    sentences = variants[:1] + [f"For some subjects instead: {variant}" for variant in variants[1:]]
     unit = "families of models" if settings["families"] else "models"
     prior = "uniform" if settings["alpha0"] is None else f"Dirichlet({settings['alpha0']})"
     sentences.append(
@@ -78,5 +79,7 @@ def methods(group: Record, subjects: list[Record], criterion: str) -> tuple[str,
         f"Maps were thresholded at {criterion} (Rigoux et al., 2014). The software was fastbms "
         f"{group['versions']['fastbms']}."
     )
-    cited = ["cvlme"] * bool(subjects) + ["rfx", "protected"] + ["ep"] * (results["method"] == "ep")
+    cited = ["cvlme", "rfx", "protected"] if subjects else ["rfx", "protected"]
+    if results["method"] == "ep":
+        cited.append("ep")
     return " ".join(sentences), [_REFERENCES[key] for key in cited]

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from ..._arrays.messages import quoted
 
+MAP_ENDING, DESIGN_ENDING = "_cvlme", "_design.tsv"
 _LONGEST_NAME = 150
 # Windows takes these for devices, with any extension, and drops a last dot or space.
 _NOT_ON_WINDOWS = re.compile(r"^(con|prn|aux|nul|(com|lpt)[0-9]) *(\.|$)|[. ]$", re.IGNORECASE)

@@ -34,20 +34,19 @@ def background(found: Findings) -> nib.Nifti1Image:
 def _picks(labels: Array, across: int, used: Array) -> Array:
     """In each stretch of slices, the one with most voxels above the threshold; else the middle."""
     counts = (labels > 0).sum(axis=tuple({0, 1, 2} - {across}))
-    stretches = np.array_split(used, min(_SLICES, len(used)))
-    return np.array(
-        [own[counts[own].argmax() if counts[own].any() else len(own) // 2] for own in stretches]
-    )
+    picks = []
+    for stretch in np.array_split(used, min(_SLICES, len(used))):
+        found = counts[stretch]
+        picks.append(stretch[found.argmax() if found.any() else len(stretch) // 2])
+    return np.array(picks)
 
 
 def _draw_slices(figure: SubFigure, found: Findings, colours: Array) -> None:
     image = nib.as_closest_canonical(
         map_of(found.grid.like, found.thresholded, found.grid.voxels, -1)
     )
-    labels, grey = (
-        np.asarray(image.dataobj),
-        nib.as_closest_canonical(background(found)).get_fdata(),
-    )
+    labels = np.asarray(image.dataobj)
+    grey = nib.as_closest_canonical(background(found)).get_fdata()
     used = [np.unique(axis) for axis in np.nonzero(labels >= 0)]
     flat = [axis for axis in range(3) if len(used[axis]) == 1]
     across = flat[-1] if flat else 2
@@ -57,8 +56,8 @@ def _draw_slices(figure: SubFigure, found: Findings, colours: Array) -> None:
     columns, (letter, left, right) = math.ceil(math.sqrt(len(picks))), _VIEWS[across]
     for number, index in enumerate(picks):
         axes = figure.add_subplot(math.ceil(len(picks) / columns), columns, number + 1)
-        own, under = (whole.take(index, across)[box].T[..., None] for whole in (labels, grey))
-        picture = np.where(own > 0, colours[np.maximum(own[..., 0], 1) - 1, :3], under)
+        models, under = (whole.take(index, across)[box].T[..., None] for whole in (labels, grey))
+        picture = np.where(models > 0, colours[np.maximum(models[..., 0], 1) - 1, :3], under)
         axes.imshow(picture, origin="lower", interpolation="nearest", aspect=sizes[1] / sizes[0])
         centre = [index if axis == across else used[axis].mean() for axis in range(3)]
         axes.set_title(f"{letter} = {round((image.affine @ [*centre, 1])[across])} mm", fontsize=10)

@@ -4,14 +4,16 @@ import hashlib
 import json
 import os
 import platform
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
 
 from ... import __version__
 from ..._arrays.checks import floats
+from ..._options import as_flag, spelled
 from ..._paths import absolute
 from .._readers.images import Image
 from .._readers.regressors import TableLike
@@ -23,11 +25,19 @@ Command: TypeAlias = Literal["cvlme", "group"]
 Record: TypeAlias = dict[str, Any]  # parsed JSON; docs/cli.md lists its keys
 
 _LIBRARIES = "numpy", "scipy", "numba", "nibabel", "pandas"
+_KINDS = {"format_version": int, "inputs": dict, "settings": dict, "results": dict, "outputs": list}
 
 
 class Input(TypedDict):
     path: str | None
     sha256: str
+
+
+class SubjectState(NamedTuple):
+    name: str
+    status: str
+    record: Record  # of its first level; empty if there is none
+    notes: Sequence[str] = ()
 
 
 def describe_input(given: Image | TableLike) -> Input:
@@ -54,6 +64,10 @@ def describe_input(given: Image | TableLike) -> Input:
     return {"path": files[0] if files else None, "sha256": digest.hexdigest()}
 
 
+def describe_optional(given: Image | TableLike | None) -> Input | None:
+    return None if given is None else describe_input(given)
+
+
 def digests(value: object) -> object:
     """Inputs without their paths: they are the same if their contents are."""
     if isinstance(value, dict):
@@ -70,7 +84,8 @@ def new_record(command: Command, contents: Record, notes: list[str], files: list
         "format_version": FORMAT_VERSION,
         "command": command,
         **contents,
-        "notes": list(dict.fromkeys(notes)),
+        # A record is the same whichever front end wrote it.
+        "notes": [str(spelled(note, as_flag)) for note in dict.fromkeys(notes)],
         "outputs": files,
         "versions": versions,
     }
@@ -90,12 +105,5 @@ def read_record(folder: Path, command: str) -> Record:
         record = json.loads((folder / f"{command}.json").read_bytes())
     except (OSError, ValueError, RecursionError):
         return {}
-    kinds = {
-        "format_version": int,
-        "inputs": dict,
-        "settings": dict,
-        "results": dict,
-        "outputs": list,
-    }
-    whole = isinstance(record, dict) and all(isinstance(record.get(k), kinds[k]) for k in kinds)
+    whole = isinstance(record, dict) and all(isinstance(record.get(k), _KINDS[k]) for k in _KINDS)
     return record if whole and record.get("command") == command else {}

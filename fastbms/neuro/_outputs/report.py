@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from importlib import resources
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 import jinja2
 import numpy as np
@@ -20,17 +20,10 @@ from ..._arrays.messages import shortened
 from .maps import map_of
 from .methods import methods
 from .overview import background
-from .records import Record
+from .records import Record, SubjectState
 from .selection import Findings
 
 _MOST_ROWS, _MOST_PEAKS, _MOST_LABELS = 100, 4, 24
-
-
-class SubjectState(NamedTuple):
-    name: str
-    status: str
-    record: Record  # of its first level; empty if there is none
-    notes: Sequence[str] = ()
 
 
 def _embedded(draw: Callable[[BinaryIO], object]) -> str:
@@ -87,7 +80,9 @@ def _region_rows(regions: pd.DataFrame) -> pd.DataFrame:
 
 
 def _results(found: Findings, group: Record, subjects: Sequence[SubjectState]) -> Record:
-    records = [own.record for own in subjects if own.record and own.status != "failed"]
+    records = [
+        subject.record for subject in subjects if subject.record and subject.status != "failed"
+    ]
     paragraph, references = methods(group, records, found.criterion)
     colours = map(to_hex, distinct_colours(len(found.names)))
     parts = {
@@ -119,13 +114,13 @@ def write_report(
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
     pictures = {
-        name: _embedded(partial(_draw_design, own)) if own.size else None
-        for name, own in designs.items()
+        name: _embedded(partial(_draw_design, design)) if design.size else None
+        for name, design in designs.items()
     }
     page = environment.from_string(template).render(
         _results(found, group, subjects) if found else {},
         subjects=subjects,
-        failed=[own.name for own in subjects if own.status == "failed"],
+        failed=[subject.name for subject in subjects if subject.status == "failed"],
         designs=pictures,
         context=context,
         most=_MOST_ROWS,

@@ -82,11 +82,9 @@ def replace_results(
     folder: Path, command: str, files: list[str], fill: Callable[[Path], None]
 ) -> None:
     """``fill`` writes the files and the record to a stage. The caller holds the lock."""
-    hidden, stage, record = (
-        hidden_name(folder),
-        f".partial-{uuid.uuid4().hex[:8]}",
-        f"{command}.json",
-    )
+    hidden = hidden_name(folder)
+    stage = f".partial-{uuid.uuid4().hex[:8]}"
+    record = f"{command}.json"
     home, new = folder if folder.is_dir() else hidden, [*files, record]
     try:
         (home / stage / _REPLACED).mkdir(parents=True)

@@ -18,8 +18,8 @@ class Atlas(NamedTuple):
 
     def regions(self, voxels: Array) -> dict[int, Array]:
         """For each region, the positions of its voxels among these."""
-        own = self.labels[voxels]
-        return {label: np.flatnonzero(own == label) for label in self.names}
+        labels = self.labels[voxels]
+        return {label: np.flatnonzero(labels == label) for label in self.names}
 
 
 def _names(atlas: Image) -> dict[int, str]:
@@ -48,4 +48,6 @@ def read_atlas(atlas: Image, like: Image, notes: list[str]) -> Atlas:
         notes.append("the atlas was brought onto the images' grid by the nearest voxel")
     if not (values > 0.5).any():
         raise ValueError(f"the atlas {atlas.name} has no region where the images lie")
-    return Atlas(values.round().astype(int), {own: names.get(own) or str(own) for own in labels})
+    return Atlas(
+        values.round().astype(int), {label: names.get(label) or str(label) for label in labels}
+    )

@@ -4,15 +4,17 @@ import numpy as np
 from tqdm import tqdm
 
 from ..._arrays.checks import Array
+from ..._options import advice
 from .images import Image
 
 
 def load_evidence(
     maps: dict[str, list[Image]],
     inside: Array | slice,
+    notes: list[str],
+    *,
     omit: bool,
     progress: bool,
-    notes: list[str],
 ) -> tuple[Array, Array]:
     """Evidence ``(subjects, models, voxels)``, and those voxels' numbers."""
     rows, parts, zeros = list(zip(*maps.values(), strict=True)), [], 0
@@ -29,14 +31,17 @@ def load_evidence(
         parts.append((present, values[:, present]))
     kept = coverage >= (1 if omit else len(rows))
     if not kept.any():
-        raise ValueError("no voxel has evidence from every subject; see --nan-policy omit")
+        raise ValueError(
+            "no voxel has evidence from every subject" + advice("; see {nan_policy=omit}")
+        )
     if zeros:
         notes.append("voxels where all of a subject's maps are exactly 0 were read as missing")
     if partly := np.count_nonzero((coverage > 0) & (coverage < len(rows))):
-        fate = "use the other subjects" if omit else "are NaN; --nan-policy omit keeps them"
+        kept_out = "are NaN" + advice("; {nan_policy=omit} keeps them")
+        fate = "use the other subjects" if omit else kept_out
         least = min(range(len(rows)), key=lambda at: np.count_nonzero(parts[at][0]))
         notes.append(
-            f"{partly} voxels lack some subjects ({rows[least][0].name} has fewest), and {fate}"
+            f"{partly} voxels lack some subjects ({rows[least][0].name} has fewest), and " + fate
         )
     lme = np.empty((len(rows), len(maps), kept.sum()))
     for subject in lme[::-1]:

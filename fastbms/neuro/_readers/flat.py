@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import TypeAlias
 
 import nibabel as nib
@@ -30,18 +30,28 @@ _MOST_DUMMIES = 20
 
 
 class Flat(Image):
-    """``values`` is ``(volumes, locations)``; ``layout`` says what the locations are."""
+    """``values`` is ``(volumes, locations)``; ``layout`` says what the locations are.
+
+    ``locations`` names them if they are regions, and ``labels`` an atlas's values.
+    """
 
     def __init__(
-        self, values: Array, name: str, on_disk: bool, suffix: str, layout: object
+        self,
+        values: Array,
+        name: str,
+        suffix: str,
+        layout: object,
+        *,
+        on_disk: bool,
+        tr: float | None = None,
+        locations: Sequence[str] = (),
+        labels: dict[int, str] | None = None,
     ) -> None:
-        super().__init__(
-            nib.Nifti2Image(values.T[:, None, None], np.eye(4), dtype=values.dtype), name
-        )
+        image = nib.Nifti2Image(values.T[:, None, None], np.eye(4), dtype=values.dtype)
+        super().__init__(image, name)
         self.files = [absolute(name)] if on_disk else []
-        self.suffix, self.layout, self.stated_tr = suffix, layout, None
-        self.locations: list[str] = []  # their names, if they are regions
-        self.labels: dict[int, str] = {}  # what its values stand for, if it is an atlas
+        self.suffix, self.layout, self.stated_tr = suffix, layout, tr
+        self.locations, self.labels = list(locations), labels or {}
 
     def grid_difference(self, other: Image) -> str | None:
         if isinstance(other, Flat) and self.suffix == other.suffix:
@@ -63,12 +73,12 @@ def _time(seconds: float) -> float | None:
     return seconds if SHORTEST_TR <= seconds <= LONGEST_TR else None
 
 
-def from_gifti(image: GiftiImage, name: str, on_disk: bool, rows: Rows) -> Flat:
-    arrays = [own for own in image.darrays if own.intent not in _MESH_INTENTS]
+def from_gifti(image: GiftiImage, name: str, rows: Rows, *, on_disk: bool) -> Flat:
+    arrays = [array for array in image.darrays if array.intent not in _MESH_INTENTS]
     if not arrays:
         raise ValueError("it is a mesh, and holds no values")
     if len(arrays) > 1:
-        values = np.stack([np.ravel(own.data) for own in arrays])
+        values = np.stack([np.ravel(array.data) for array in arrays])
     else:
         # The standard puts vertices first, but some writers put time first.
         values = np.reshape(arrays[0].data, (len(arrays[0].data), -1)).T
@@ -78,34 +88,33 @@ def from_gifti(image: GiftiImage, name: str, on_disk: bool, rows: Rows) -> Flat:
     stated = image.meta.get(STRUCTURE) or arrays[0].meta.get(STRUCTURE)
     side = re.search(r"hemi-([lr])|(?<![a-z])([lr])h(?![a-z])", os.path.basename(name).lower())
     structure = stated or (_HEMISPHERES[side[1] or side[2]] if side else None)
-    flat = Flat(values, name, on_disk, ".func.gii", structure)
     step = float(arrays[0].meta.get("TimeStep") or image.meta.get("TimeStep") or 0)
     # FreeSurfer writes milliseconds, and 1000 where nobody set them.
-    flat.stated_tr = None if step in (1, 1000) else _time(step) or _time(step / 1000)
-    flat.labels = {int(own.key): getattr(own, "label", "") for own in image.labeltable.labels}
-    return flat
+    tr = None if step in (1, 1000) else _time(step) or _time(step / 1000)
+    labels = {int(entry.key): getattr(entry, "label", "") for entry in image.labeltable.labels}
+    return Flat(values, name, ".func.gii", structure, on_disk=on_disk, tr=tr, labels=labels)
 
 
-def from_cifti(image: Cifti2Image, name: str, on_disk: bool) -> Flat:
+def from_cifti(image: Cifti2Image, name: str, *, on_disk: bool) -> Flat:
     along, places, *others = (image.header.get_axis(at) for at in range(image.ndim))
     spatial = BrainModelAxis, ParcelsAxis
     if others or isinstance(along, spatial) or not isinstance(places, spatial):
         raise ValueError("it must be a series or maps, over grayordinates or parcels")
-    parcels = isinstance(places, ParcelsAxis)
-    suffix = ".pscalar.nii" if parcels else ".dscalar.nii"
-    flat = Flat(np.asarray(image.dataobj), name, on_disk, suffix, places)
-    flat.locations = list(map(str, places.name)) if parcels else []
+    suffix, parcels, tr, labels = ".dscalar.nii", [], None, None
+    if isinstance(places, ParcelsAxis):
+        suffix, parcels = ".pscalar.nii", list(map(str, places.name))
     if isinstance(along, SeriesAxis) and along.unit == "SECOND":
-        flat.stated_tr = _time(float(along.step))
+        tr = _time(float(along.step))
     if isinstance(along, LabelAxis):
-        flat.labels = {key: label for key, (label, _) in along.label[0].items()}
-    return flat
+        labels = {key: label for key, (label, _) in along.label[0].items()}
+    data = np.asarray(image.dataobj)
+    return Flat(
+        data, name, suffix, places, on_disk=on_disk, tr=tr, locations=parcels, labels=labels
+    )
 
 
-def _regions(values: Array, name: str, on_disk: bool, regions: list[str]) -> Flat:
-    flat = Flat(values, name, on_disk, ".tsv", regions)
-    flat.locations = regions
-    return flat
+def _regions(values: Array, name: str, regions: list[str], *, on_disk: bool = True) -> Flat:
+    return Flat(values, name, ".tsv", regions, on_disk=on_disk, locations=regions)
 
 
 def from_table(given: TableLike, name: str, rows: Rows, notes: list[str]) -> Flat:
@@ -115,21 +124,20 @@ def from_table(given: TableLike, name: str, rows: Rows, notes: list[str]) -> Fla
         if values.ndim != 2:
             raise ValueError(f"it must have shape (scans, regions); got {values.shape}")
         numbered = (f"region {at + 1}" for at in range(values.shape[1]))
-        return _regions(
-            values, name, False, [*map(str, given.columns if is_frame(given) else numbered)]
-        )
-    scans, own_notes = rows(), list[str]()
+        regions = list(map(str, given.columns if is_frame(given) else numbered))
+        return _regions(values, name, regions, on_disk=False)
+    scans, table_notes = rows(), list[str]()
     expected: Collection[int] = [scans] if scans else range(1, 1 << 30)
-    grid = read_table(given, Reading(), own_notes, expected)
+    grid = read_table(given, Reading(), table_notes, expected)
     if [column.name for column in grid.columns] == MAP_COLUMNS:
-        return _regions(grid.columns[1].numbers()[None], name, True, list(grid.columns[0].cells))
+        return _regions(grid.columns[1].numbers()[None], name, list(grid.columns[0].cells))
     if scans is None:
         raise ValueError(
             f"a map of regions has the columns {' and '.join(map(quoted, MAP_COLUMNS))}"
         )
     if abs(len(grid.places) - scans) > _MOST_DUMMIES and len(grid.columns) in (scans, scans + 1):
         raise ValueError("it has a column for each scan; transpose it, to have one for each region")
-    columns = [own for own in grid.columns if not is_index(own, True, own_notes)]
-    notes.extend(f"{name}: {note}" for note in own_notes)
-    regions = [own.name or f"region {at}" for at, own in enumerate(columns, 1)]
-    return _regions(np.column_stack([own.numbers() for own in columns]), name, True, regions)
+    columns = [column for column in grid.columns if not is_index(column, table_notes, on_disk=True)]
+    notes.extend(f"{name}: {note}" for note in table_notes)
+    regions = [column.name or f"region {at}" for at, column in enumerate(columns, 1)]
+    return _regions(np.column_stack([column.numbers() for column in columns]), name, regions)

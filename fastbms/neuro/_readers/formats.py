@@ -10,6 +10,7 @@ import nibabel as nib
 from nibabel.cifti2.cifti2 import Cifti2Image
 from nibabel.gifti.gifti import GiftiImage
 
+from ..._options import about
 from ..._paths import absolute, expanded
 from .flat import Rows, from_cifti, from_gifti, from_table
 from .images import Image, ImageLike, naming
@@ -31,10 +32,8 @@ def _may_be_flat(path: str) -> bool:
 
 
 def _table(given: TableLike, name: str, rows: Rows, notes: list[str]) -> Image:
-    try:
+    with about(name):
         return from_table(given, name, rows, notes)
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
 
 
 def open_image(given: MapLike | Image, label: str, rows: Rows = lambda: None) -> Image:
@@ -51,9 +50,9 @@ def open_image(given: MapLike | Image, label: str, rows: Rows = lambda: None) ->
         except ExpatError as error:
             raise ValueError(error) from None
         if isinstance(opened, GiftiImage):
-            return from_gifti(opened, name, on_disk, rows)
+            return from_gifti(opened, name, rows, on_disk=on_disk)
         if isinstance(opened, Cifti2Image):
-            return from_cifti(opened, name, on_disk)
+            return from_cifti(opened, name, on_disk=on_disk)
     return Image(cast(ImageLike, given), label)
 
 

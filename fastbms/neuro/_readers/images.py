@@ -84,7 +84,7 @@ class Image:
 
     suffix = ".nii.gz"  # that of maps on its grid
 
-    def __init__(self, given: ImageLike, label: str, whole: bool = False) -> None:
+    def __init__(self, given: ImageLike, label: str, *, whole: bool = False) -> None:
         on_disk = isinstance(given, str | os.PathLike)
         self.name = os.fspath(given) if isinstance(given, str | os.PathLike) else label
         with naming(self.name):
@@ -102,9 +102,8 @@ class Image:
         if min(shape) < 1 or self.volumes != max(shape[3:]):
             raise ValueError(f"{self.name} must have 3 or 4 dimensions; got shape {image.shape}")
         self.stated_tr = stated_repetition_time(image.header)
-        self.tr_was_set = saved is not None and self.stated_tr != stated_repetition_time(
-            saved.header
-        )
+        saved_tr = stated_repetition_time(saved.header) if saved else self.stated_tr
+        self.tr_was_set = self.stated_tr != saved_tr
         self.files: list[str] = []
         self.slope, self.intercept = 1.0, 0.0
         with naming(self.name):
@@ -153,9 +152,8 @@ class Image:
 
     def require_grid_of(self, other: "Image") -> None:
         if difference := self.grid_difference(other):
-            raise ValueError(
-                difference + "; resample them to one grid" * (self.is_volume and other.is_volume)
-            )
+            remedy = "; resample them to one grid" if self.is_volume and other.is_volume else ""
+            raise ValueError(difference + remedy)
 
     def chunks(self) -> Iterator[Array]:
         """Unscaled ``(volumes, voxels)`` blocks, in order."""
@@ -185,6 +183,6 @@ class Image:
 
     def each_volume(self) -> Iterator[Array]:
         """The scaled values of each volume, flat."""
-        volumes = (own for chunk in self.chunks() for own in chunk)
+        volumes = (volume for chunk in self.chunks() for volume in chunk)
         for values, (slope, intercept) in zip(volumes, self.scaling(), strict=True):
             yield values.astype(np.float64) * slope + intercept

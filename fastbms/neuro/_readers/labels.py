@@ -6,13 +6,15 @@ from itertools import takewhile
 from pathlib import PurePath
 from typing import NamedTuple
 
+from ..._options import advice
+
 # SPM marks each step of processing with a letter before the name, as in swsub-01.
 _SPM_PREFIX = re.compile(r"^[a-z][a-z0-9]{0,5}(?=sub-\w+_)")
 _LABEL = re.compile(r"(?<![A-Za-z0-9])(sub|ses|task|run(?=-\d))-([A-Za-z0-9]+)")
 _NUMBER = re.compile(r"([A-Za-z]*)[-_ ]?(\d{1,9})")
 # Entities that tell apart versions of one recording.
 _VERSION = re.compile(r"_(space|desc|res|den|cohort|echo|part|rec)-[A-Za-z0-9]+")
-IGNORE = "pass --ignore-labels if that is meant"
+OR_IGNORE = advice(", or pass {ignore_labels=True} if that is meant")
 
 
 class Named(NamedTuple):
@@ -30,14 +32,14 @@ def _shared_depth(files: Sequence[Named]) -> int:
 
 def labels_of(files: Sequence[Named], others: Sequence[Named] = ()) -> list[dict[str, str]]:
     """Each file's BIDS labels. Folders count where they tell files apart, or are a subject's."""
-    own_depth, common_depth = _shared_depth(files), _shared_depth([*files, *others])
+    list_depth, common_depth = _shared_depth(files), _shared_depth([*files, *others])
     result: list[dict[str, str]] = [{} for _ in files]
     for file, labels in zip(files, result, strict=True):
         for depth, part in enumerate(PurePath(file.path or "").parts):
             for key, label in (
                 _LABEL.findall(_SPM_PREFIX.sub("", part)) if depth >= common_depth else ()
             ):
-                if depth >= own_depth or (key in ("sub", "ses") and part == f"{key}-{label}"):
+                if depth >= list_depth or (key in ("sub", "ses") and part == f"{key}-{label}"):
                     labels[key] = label
     return result
 
@@ -63,10 +65,10 @@ def _is_sorted_as_text(numbers: list[int]) -> bool:
 def _words_out_of_step(first: Sequence[Named], second: Sequence[Named]) -> str | None:
     """Both lists tell their files apart by the same words, such as AP and PA, in other orders."""
     words = [
-        [{*re.findall("[A-Za-z]+", own.path or "")} for own in files] for files in (first, second)
+        [{*re.findall("[A-Za-z]+", file.path or "")} for file in files] for files in (first, second)
     ]
-    telling = [set().union(*own) - set.intersection(*own) for own in words]
-    ours, theirs = ([sorted(own & telling[0] & telling[1]) for own in side] for side in words)
+    telling = [set().union(*side) - set.intersection(*side) for side in words]
+    ours, theirs = ([sorted(found & telling[0] & telling[1]) for found in side] for side in words)
     for one, other, said, answered in zip(first, second, ours, theirs, strict=True):
         if said and answered and said != answered and sorted(ours) == sorted(theirs):
             return (
@@ -103,14 +105,13 @@ def disagreement(
 
 
 def require_runs_of_one_subject(runs: Sequence[Named]) -> None:
-    labelled = [
-        (run, own["sub"]) for run, own in zip(runs, labels_of(runs), strict=True) if "sub" in own
-    ]
+    pairs = zip(runs, labels_of(runs), strict=True)
+    labelled = [(run, labels["sub"]) for run, labels in pairs if "sub" in labels]
     for run, subject in labelled:
         if not same_label(subject, labelled[0][1]):
             raise ValueError(
                 f"{labelled[0][0].name} and {run.name} are runs of different subjects; analyse "
-                f"each subject alone, or {IGNORE}"
+                "each subject alone" + OR_IGNORE
             )
     recordings: dict[str, Named] = {}
     for run in (run for run in runs if run.path and _LABEL.search(PurePath(run.path).name)):
@@ -121,5 +122,5 @@ def require_runs_of_one_subject(runs: Sequence[Named]) -> None:
         if (other := recordings.setdefault(recording, run)) is not run:
             raise ValueError(
                 f"{other.name} and {run.name} are versions of one run, which would be tested on "
-                f"itself; give one of them, or {IGNORE}"
+                "itself; give one of them" + OR_IGNORE
             )

@@ -1,8 +1,11 @@
 """Which voxels a mask image selects."""
 
+from typing import Protocol
+
 import numpy as np
 
 from ..._arrays.checks import Array
+from ..._options import advice
 from .images import Image
 
 # Interpolation leaves values of this size, beside the largest, where there were zeros.
@@ -19,21 +22,38 @@ def resampled(values: Array, mask: Image, like: Image) -> Array:
     return ndimage.affine_transform(volume, to_mask, **options).ravel(order="F")
 
 
+class Masking(Protocol):
+    """An analysis's settings."""
+
+    @property
+    def mask_threshold(self) -> float | None: ...
+    @property
+    def resample_mask(self) -> bool: ...
+
+
+def require_mask(mask: object, options: Masking) -> None:
+    if mask is None and (options.mask_threshold is not None or options.resample_mask):
+        names = advice("{mask_threshold}") + advice(" and {resample_mask}")
+        raise ValueError(names + " need a mask")
+
+
 def mask_voxels(
-    mask: Image, like: Image, threshold: float | None, resample: bool, notes: list[str]
+    mask: Image, like: Image, notes: list[str], options: Masking | None = None
 ) -> Array:
     """The numbers, in the grid of ``like``, of the voxels inside."""
     difference = mask.grid_difference(like)
     if difference and not (mask.is_volume and like.is_volume):
         raise ValueError(difference)
-    if difference and not resample:
-        raise ValueError(f"{difference}; pass --resample-mask to bring the mask onto that grid")
+    if difference and not (options and options.resample_mask):
+        raise ValueError(
+            difference + advice("; pass {resample_mask=True} to bring the mask onto that grid")
+        )
     values = np.nan_to_num(mask.volume(), posinf=1.0, neginf=-1.0)
     if difference:
         values = resampled(values, mask, like)
     sizes = np.abs(values)
-    if threshold is not None:
-        inside = values > threshold
+    if options and options.mask_threshold is not None:
+        inside = values > options.mask_threshold
     else:
         inside = sizes > _RESIDUE * min(1.0, sizes.max())
         if residue := np.count_nonzero(sizes) - np.count_nonzero(inside):
@@ -44,10 +64,9 @@ def mask_voxels(
         if graded and (np.abs(kept - np.round(kept)).max() > 0.01 or kept.max() in (100, 255)):
             notes.append(
                 f"{mask.name} is graded, like a probability map, and all {len(kept)} voxels that "
-                "are not 0 count as inside; see --mask-threshold"
+                "are not 0 count as inside" + advice("; see {mask_threshold}")
             )
     if not inside.any():
-        raise ValueError(
-            f"the mask {mask.name} is empty" + " where the images lie" * bool(difference)
-        )
+        place = " where the images lie" if difference else ""
+        raise ValueError(f"the mask {mask.name} is empty{place}")
     return np.flatnonzero(inside)

@@ -35,10 +35,10 @@ class Node:
 
     def each(self, field: str) -> list["Node"]:
         """A field of each struct in an array."""
-        return [Node(own[field]) for own in self._value.flat]
+        return [Node(struct[field]) for struct in self._value.flat]
 
     def cells(self) -> list["Node"]:
-        return [Node(own) for own in self._value.flat]
+        return [Node(cell) for cell in self._value.flat]
 
     def numbers(self) -> Array:
         dense = self._value.toarray() if hasattr(self._value, "toarray") else self._value
@@ -73,7 +73,7 @@ class _Hdf5Node(Node):
 
     def cells(self) -> list[Node]:
         references = () if self._is_empty() else self._value[()].flat
-        return [_Hdf5Node(self._value.file[own]) for own in references]
+        return [_Hdf5Node(self._value.file[reference]) for reference in references]
 
     def numbers(self) -> Array:
         if "MATLAB_sparse" in self._value.attrs:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..._arrays.checks import Array, floats
 from ..._arrays.labelled import is_frame, is_labelled
 from ..._arrays.messages import listed
+from ..._options import advice, message_of
 from ..._paths import PathLike
 from ..._tables.cells import EmptyTable
 from ..._tables.grid import Column, Grid
@@ -70,7 +71,7 @@ def _as_grid(given: ArrayLike) -> Grid:
     if names and len(set(names)) < len(names):
         raise ValueError("a column name appears more than once")
     columns = [
-        Column(j + 1, names[j] if names else None, (), own) for j, own in enumerate(values.T)
+        Column(j + 1, names[j] if names else None, (), column) for j, column in enumerate(values.T)
     ]
     return Grid(columns, [f"row {row}" for row in range(len(values))])
 
@@ -81,7 +82,7 @@ def _even_step(values: Array) -> float | None:
     return float(steps.mean()) if even else None
 
 
-def is_index(column: Column, on_disk: bool, notes: list[str]) -> bool:
+def is_index(column: Column, notes: list[str], *, on_disk: bool) -> bool:
     counts = _even_step(column.values) and column.values[0] >= 0
     if column.name is None:
         if on_disk and column.number == 1 and counts:
@@ -104,9 +105,8 @@ def is_index(column: Column, on_disk: bool, notes: list[str]) -> bool:
 
 
 def _index_seconds(given: TableLike, indices: list[Column]) -> float | None:
-    clocks = [
-        own.values for own in indices if simplified(own.name or "") in {"", "unnamed0", *_TIMES}
-    ]
+    names = {"", "unnamed0", *_TIMES}
+    clocks = [index.values for index in indices if simplified(index.name or "") in names]
     if is_labelled(given) and np.asarray(given.index).dtype.kind == "f":
         clocks.append(np.asarray(given.index))
     # A step of 1 may just count the rows.
@@ -130,30 +130,33 @@ def _scans_of(rows: int, run: Scans) -> Array:
     for subset in run.subsets:
         if len(subset) == rows:
             return subset
-    advice = ""
+    remedy = ""
     if 0 < run.volumes - rows < run.volumes / 2:
-        advice = f"; if it starts after dummy scans, pass --drop-first {run.volumes - rows}"
+        remedy = advice(
+            "; if it starts after dummy scans, pass {drop_first}", drop_first=run.volumes - rows
+        )
     elif 0 < rows - run.volumes < run.volumes / 2:
-        advice = "; if scans were cut from the image, cut their rows from the table too"
-    raise ValueError(f"it has {rows} rows, but {run.name} has {run.volumes} scans{advice}")
+        remedy = "; if scans were cut from the image, cut their rows from the table too"
+    raise ValueError(f"it has {rows} rows, but {run.name} has {run.volumes} scans" + remedy)
 
 
 def read_regressors(
     given: TableLike | None,
     label: str,
     run: Scans,
-    patterns: Sequence[str] | None,
+    patterns: Sequence[str],
     decimal: str | None,
     notes: list[str],
-    optional: bool = False,
+    *,
+    optional: bool,
 ) -> Regressors:
     """From a path, a DataFrame or an array. An ``optional`` table may be None or empty."""
     on_disk = isinstance(given, str | os.PathLike)
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else label
-    own_notes, filled = list[str](), dict[str, list[str]]()
+    table_notes, filled = list[str](), dict[str, list[str]]()
     try:
         if isinstance(given, str | os.PathLike):
-            grid = read_table(given, Reading(decimal), own_notes, {*map(len, run.subsets)})
+            grid = read_table(given, Reading(decimal), table_notes, {*map(len, run.subsets)})
         elif given is None:
             raise EmptyTable
         else:
@@ -161,21 +164,24 @@ def read_regressors(
         rows = _scans_of(len(grid.places), run)
         if patterns and grid.columns and not grid.has_header:
             raise ValueError("it has no header, so its columns cannot be picked by name")
-        picked = [own for own in grid.columns if not patterns or matches(own.name or "", patterns)]
-        indices = {own.number: own for own in picked if is_index(own, on_disk, own_notes)}
+        indices, regressors = list[Column](), list[Column]()
+        for column in grid.columns:
+            if not patterns or matches(column.name or "", patterns):
+                kind = indices if is_index(column, table_notes, on_disk=on_disk) else regressors
+                kind.append(column)
         columns, used = {}, np.isin(rows, min(run.subsets, key=len))
-        for column in (own for own in picked if own.number not in indices):
+        for column in regressors:
             values = columns[column.name or f"column {column.number}"] = np.zeros(run.volumes)
             values[rows] = _filled(column, grid.places, used, filled)
     except (ValueError, TypeError) as error:
         if not (optional and isinstance(error, EmptyTable)):
-            raise ValueError(f"{name}: {error}") from None
+            raise ValueError(f"{name}: " + message_of(error)) from None
         notes.append(f"{name} is empty, so that run has no nuisance regressors of its own")
-        return Regressors({}, True, name, run.volumes, np.arange(run.volumes))
-    notes.extend(f"{name}: {note}" for note in own_notes)
+        return Regressors({}, named=True, name=name, scans=run.volumes, rows=np.arange(run.volumes))
+    notes.extend(f"{name}: {note}" for note in table_notes)
     # Without the file's name, this is one note for all runs.
     notes.extend(
-        f"leading n/a cells were read as {how} in {listed(own)}" for how, own in filled.items()
+        f"leading n/a cells were read as {how} in {listed(names)}" for how, names in filled.items()
     )
-    seconds = _index_seconds(given, list(indices.values()))
+    seconds = _index_seconds(given, indices)
     return Regressors(columns, grid.has_header or not columns, name, run.volumes, rows, seconds)

@@ -2,10 +2,10 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from tqdm import tqdm
@@ -71,34 +71,36 @@ class _Loader:
     def read(self, index: int, prepared: Future[tuple[Array, Array]]) -> None:
         stored, voxels = prepared.result()
         if index or self._mask is not None:
-            own = stored[self._bounds[index] : self._bounds[index + 1]]
-            self._fill(own, self._runs[index].chunks(), voxels)
+            rows = stored[self._bounds[index] : self._bounds[index + 1]]
+            self._fill(rows, self._runs[index].chunks(), voxels)
 
     def usable(self, ranges: Iterable[Array], folds: list[Array]) -> Array:
         shares, usable = [], np.ones(1, bool)
-        for rows, own in zip(folds, ranges, strict=True):
-            usable = usable & (own > 0)
+        for rows, spread in zip(folds, ranges, strict=True):
+            usable = usable & (spread > 0)
             if not usable.any():
                 run = self._runs[np.searchsorted(self._bounds, rows[0], "right") - 1]
                 raise ValueError(
                     f"the mask is empty: no voxel is finite and varies in {run.name} and all "
                     "runs before it"
                 )
-            shares.append(own / own[usable].mean())
+            shares.append(spread / spread[usable].mean())
         return usable & (np.min(shares, axis=0) > _RESIDUE * np.max(shares, axis=0))
 
 
+class _Collector(Protocol):
+    def __call__(self, folds: list[Array], *, progress: bool) -> Loaded: ...
+
+
 @contextmanager
-def reading(
-    runs: list[Image], mask: Array | None
-) -> Iterator[Callable[[list[Array], bool], Loaded]]:
+def reading(runs: list[Image], mask: Array | None) -> Iterator[_Collector]:
     """Start reading, and give a function of the folds' rows that waits for the result.
 
     Without ``mask``, the voxels are those that are finite and vary in every fold.
     """
     loader = _Loader(runs, mask)
 
-    def collect(folds: list[Array], progress: bool) -> Loaded:
+    def collect(folds: list[Array], *, progress: bool) -> Loaded:
         stored, voxels = prepared.result()
         for part in tqdm(parts, "reading", unit="run", disable=not progress):
             part.result()

@@ -28,7 +28,8 @@ class Series(Image):
         first, self._scans = images[0], scans
         for image in images:
             image.require_grid_of(first)
-        self.name = first.name + f" (and {len(images) - 1} more files)" * (len(images) > 1)
+        more = len(images) - 1
+        self.name = f"{first.name} (and {more} more files)" if more else first.name
         self.source, self.grid, self.volumes = first.source, first.grid, len(scans)
         self.stated_tr, self.tr_was_set = first.stated_tr, False
         self.dtype = np.result_type(*{image.dtype.newbyteorder("=") for image in images})
@@ -54,7 +55,7 @@ class Series(Image):
 
 
 def _volumes(image: Image) -> Iterator[Array]:
-    return (own for chunk in image.chunks() for own in chunk)
+    return (volume for chunk in image.chunks() for volume in chunk)
 
 
 def natural_order(path: PathLike) -> list[str | int]:
@@ -91,7 +92,7 @@ def _in_order(images: list[Image], notes: list[str]) -> list[Image]:
 
 
 def series_of(given: Sequence[ImageLike], label: str, notes: list[str]) -> Image:
-    images = [Image(own, f"{label}, scan {at}") for at, own in enumerate(given, 1)]
+    images = [Image(scan, f"{label}, scan {at}") for at, scan in enumerate(given, 1)]
     if not images:
         raise ValueError(f"{label} is an empty series")
     if len(images) == 1:

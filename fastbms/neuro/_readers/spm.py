@@ -67,28 +67,26 @@ def _filter(design: Node, scans: int) -> Array:
             raise
         pairs = []
     for rows, drifts in pairs:
-        if (own := drifts.numbers()).size:
-            blocks.append(np.zeros((scans, own.shape[1])))
-            blocks[-1][_indices(rows)] = own
+        if (cosines := drifts.numbers()).size:
+            blocks.append(np.zeros((scans, cosines.shape[1])))
+            blocks[-1][_indices(rows)] = cosines
     return np.hstack(blocks)
 
 
 def _sessions(spm: Node) -> list[Session]:
     design = spm["xX"]
-    matrix, names = design["X"].numbers(), [own.text() for own in design["name"].cells()]
-    drifts, constants, sessions = (
-        _filter(design, len(matrix)),
-        matrix[:, _indices(design["iB"])],
-        [],
-    )
-    used = set(_indices(design["iB"]))
-    for own in zip(spm["Sess"].each("row"), spm["Sess"].each("col"), strict=True):
-        rows, columns = map(_indices, own)
+    matrix, names = design["X"].numbers(), [name.text() for name in design["name"].cells()]
+    drifts, constants = _filter(design, len(matrix)), matrix[:, _indices(design["iB"])]
+    sessions, used = [], set(_indices(design["iB"]))
+    for nodes in zip(spm["Sess"].each("row"), spm["Sess"].each("col"), strict=True):
+        rows, columns = map(_indices, nodes)
         used |= set(columns)
         within = (whole[rows][:, whole[rows].any(axis=0)] for whole in (constants, drifts))
-        own_names = _names([names[column] for column in columns])
-        sessions.append(Session(rows, matrix[np.ix_(rows, columns)], own_names, *within))
-    if not np.array_equal(np.concatenate([own.rows for own in sessions]), range(len(matrix))):
+        session_names = _names([names[column] for column in columns])
+        sessions.append(Session(rows, matrix[np.ix_(rows, columns)], session_names, *within))
+    if not np.array_equal(
+        np.concatenate([session.rows for session in sessions]), range(len(matrix))
+    ):
         raise ValueError("its sessions do not cover its scans in order")
     if len(used) < len(names):
         raise ValueError("its design has columns that belong to no session")
@@ -96,10 +94,10 @@ def _sessions(spm: Node) -> list[Session]:
 
 
 def _scaling(scans: Node) -> Array:
-    planes = [own.numbers().reshape(3, -1)[:2] for own in scans.each("pinfo")]
-    if any(np.ptp(own, axis=1).any() for own in planes):
+    planes = [node.numbers().reshape(3, -1)[:2] for node in scans.each("pinfo")]
+    if any(np.ptp(plane, axis=1).any() for plane in planes):
         raise ValueError("its scans are scaled slice by slice")
-    return np.array([own[:, 0] for own in planes])
+    return np.array([plane[:, 0] for plane in planes])
 
 
 def _model(spm: Node, path: Path) -> Model:
@@ -109,8 +107,8 @@ def _model(spm: Node, path: Path) -> Model:
     return Model(
         path=path,
         home=home.text() if home else None,
-        files=[own.text() for own in scans.each("fname")],
-        volumes=np.array([_indices(own)[0] for own in scans.each("n")]),
+        files=[node.text() for node in scans.each("fname")],
+        volumes=np.array([_indices(node)[0] for node in scans.each("n")]),
         scaling=_scaling(scans),
         grid=tuple(scans["dim"].numbers().ravel()[:3].astype(int).tolist()),
         data_type=int(scans["dt"].numbers().flat[0]),
@@ -119,7 +117,7 @@ def _model(spm: Node, path: Path) -> Model:
         sessions=sessions,
         covariance=covariance.sparse() if covariance else None,
         mask=mask["fname"].text() if mask else None,
-        explicit_masks=[own.text() for own in explicit.each("fname")] if explicit else [],
+        explicit_masks=[node.text() for node in explicit.each("fname")] if explicit else [],
         thresholds=masking["TH"].numbers().ravel(),
         zero_is_missing=bool(masking["I"].numbers().any()),
     )

@@ -9,6 +9,7 @@ import nibabel as nib
 import numpy as np
 
 from ..._arrays.checks import Array
+from ..._options import advice
 from .images import Image
 from .masks import resampled
 from .series import Scan, Series
@@ -37,8 +38,8 @@ def locate(stored: str, model: Model, root: Path | None) -> Path:
     searched = f" nor directly in {root}" if root else ""
     raise FileNotFoundError(
         f"{model.path} uses {stored}, which is not there, nor in the same place relative to "
-        f"it{searched}; name the folder that holds it with --scans-folder, or for a mask "
-        "pass --mask"
+        f"it{searched}"
+        + advice("; name the folder that holds it with {scans_folder}, or for a mask pass {mask}")
     )
 
 
@@ -57,11 +58,9 @@ def _scan(image: Image, row: int, model: Model, resaved: set[Image]) -> Scan:
     if image.grid != model.grid or volume >= image.volumes:
         raise ValueError(f"{other}: its size differs")
     code = nib.nifti1.data_type_codes.code.get(image.dtype.newbyteorder("="))
-    now = (
-        stored
-        if model.gains is None
-        else model.gains[row] * np.array([image.slope, image.intercept])
-    )
+    now = stored
+    if model.gains is not None:
+        now = model.gains[row] * np.array([image.slope, image.intercept])
     if code == model.data_type and np.allclose(now, stored, 1e-5, 0):
         return Scan(image, volume, *stored)
     if model.gains is None or not (image in resaved or _has_mean(image, volume, model.means[row])):
@@ -71,12 +70,10 @@ def _scan(image: Image, row: int, model: Model, resaved: set[Image]) -> Scan:
 
 
 def open_sessions(model: Model, root: Path | None, notes: list[str]) -> list[Series]:
-    image_of, resaved = (
-        cache(lambda stored: Image(locate(stored, model, root), stored)),
-        set[Image](),
-    )
+    image_of = cache(lambda stored: Image(locate(stored, model, root), stored))
+    resaved: set[Image] = set()
     scans = [_scan(image_of(stored), row, model, resaved) for row, stored in enumerate(model.files)]
-    for row in (own for session in model.sessions for own in session.rows[[0, -1]]):
+    for row in (row for session in model.sessions for row in session.rows[[0, -1]]):
         if not _has_mean(scans[row].image, scans[row].at, model.means[row]):
             notes.append(
                 f"{scans[row].image.name} has another mean than {model.path} recorded for it: is "

@@ -5,12 +5,14 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
+from ..._options import advice
 from .bids import applicable, entities_of
 from .headers import LONGEST_TR, SHORTEST_TR
 from .images import Image
 
 # func, ses-*, sub-* and the dataset's root
 _LEVELS = 4
+_GIVE_TR = advice("; give it with {tr}")
 
 
 def same_time(first: float, second: float) -> bool:
@@ -22,7 +24,9 @@ def _sidecars(path: Path) -> Iterator[Path]:
     stem = Path(path.name.removesuffix(".gz")).stem
     yield path.with_name(f"{stem}.json")
     folders = path.parents[:_LEVELS]
-    roots = [at for at, own in enumerate(folders) if (own / "dataset_description.json").exists()]
+    roots = [
+        at for at, folder in enumerate(folders) if (folder / "dataset_description.json").exists()
+    ]
     if stem.partition(".")[0].split("_")[-1] == "bold":
         yield from applicable(
             entities_of(stem), folders[: roots[0] + 1 if roots else 1], "bold.json"
@@ -46,16 +50,18 @@ def repetition_time(run: Image, given: float | None, notes: list[str]) -> float:
     if found is None:
         if time := given or header:
             return time
-        raise ValueError(f"{run.name} states no usable repetition time; give it with --tr")
+        raise ValueError(f"{run.name} states no usable repetition time" + _GIVE_TR)
     time, sidecar = found
     if given:
         if not same_time(given, time):
-            notes.append(f"--tr {given:g} was used, although a sidecar states {time:g} s")
+            notes.append(
+                advice("{tr}", tr=given) + f" was used, although a sidecar states {time:g} s"
+            )
         return given
     if header and (same_time(header, time) or same_time(1000 * header, time)):
         return header
     if not SHORTEST_TR <= time <= LONGEST_TR:
-        raise ValueError(f"{sidecar} states a repetition time of {time:g} s; give it with --tr")
+        raise ValueError(f"{sidecar} states a repetition time of {time:g} s" + _GIVE_TR)
     stated = f"{header:g} s" if header else "none"
     notes.append(f"the sidecars' repetition time, {time:g} s, was used; the headers state {stated}")
     return time

@@ -1,61 +1,41 @@
 """The study file."""
 
-import re
+import json
 import tomllib
 from collections.abc import Collection, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 from ..._arrays.families import family_positions
 from ..._arrays.messages import nearest, quoted
+from ..._options import Option
 from ..._paths import PathLike, absolute, expanded
 from ..._tables.text import decoded
 from .._group.settings import GroupSettings
 from .._outputs.names import require_file_names
 from .._outputs.records import Record
-from .._subject.settings import Settings, settings_of
+from .._settings import NUMBER, TEXTS, Kinds
+from .._subject.scans import DUMMIES
+from .._subject.settings import Settings
 
-_NUMBER, _TEXTS = (int, float), (str, list)
 _PATHS = "bids", "derivatives", "out", "mask", "atlas", "anatomy"
-_FIRST_LEVEL = {
-    "high_pass": (*_NUMBER, bool),
-    "tr": _NUMBER,
-    "noise": (str, *_NUMBER),
-    "gap": (int,),
-    "scale_runs": (bool,),
-    "drop_first": (int,),
-    "drop_flagged": _TEXTS,
-    "mask_threshold": _NUMBER,
-    "searchlight": _NUMBER,
-    "probabilities": (bool,),
-    "log_bf": (str,),
-    "average": _TEXTS,
-}
-_GROUP_LEVEL = {
-    "families": (dict,),
-    "alpha0": _NUMBER,
-    "method": (str,),
-    "nan_policy": (str,),
-    "threshold": _NUMBER,
-    "min_cluster": (int,),
-}
-_KEYS: dict[str, tuple[type, ...]] = {
+_KEYS: dict[str, Kinds] = {
     **dict.fromkeys([*_PATHS, "task", "space", "trial_type", "groups"], (str,)),
-    **dict.fromkeys(["nuisance", "sessions", "exclude"], _TEXTS),
+    **dict.fromkeys(["nuisance", "sessions", "exclude"], TEXTS),
     **dict.fromkeys(["models", "entities"], (dict,)),
-    "slice_time_ref": _NUMBER,
+    "slice_time_ref": NUMBER,
     "score_regions": (bool,),
-    **_FIRST_LEVEL,
-    **_GROUP_LEVEL,
+    **Settings.study_keys(),
+    **GroupSettings.study_keys(),
 }
-_MODEL_KEYS = {"conditions": (*_TEXTS, dict), "modulators": _TEXTS, "hrf": (str,)}
+_MODEL_KEYS = {"conditions": (*TEXTS, dict), "modulators": TEXTS, "hrf": (str,)}
 _KINDS = {str: "text", list: "a list", dict: "a table", bool: "true or false", int: "a number"}
 _HRFS = [
     shape + more
     for shape in ("spm", "glover")
     for more in ("", " + derivative", " + derivative + dispersion")
 ]
-DUMMIES = "non_steady_state_outlier*"
 
 
 class Model(NamedTuple):
@@ -88,8 +68,9 @@ class Config(NamedTuple):
 def _require_keys(table: Record, kinds: Mapping[str, Collection[type]], place: str) -> None:
     for key, value in table.items():
         if key not in kinds:
-            late = "; the study's own keys go above the first [table]" * (key in _KEYS)
-            raise ValueError(f"{place} has no key {quoted(key)}{late or nearest(key, kinds)}")
+            late = "; the study's own keys go above the first [table]"
+            hint = late if key in _KEYS else nearest(key, kinds)
+            raise ValueError(f"{place} has no key {quoted(key)}{hint}")
         if type(value) not in kinds[key]:
             wanted = " or ".join(_KINDS[kind] for kind in kinds[key] if kind in _KINDS)
             wanted = wanted if float in kinds[key] else wanted.replace("a number", "a whole number")
@@ -117,9 +98,13 @@ def _model(name: str, table: object) -> Model:
     if (hrf := " + ".join(part.strip() for part in hrf.lower().split("+"))) not in _HRFS:
         raise ValueError(f"[models.{name}] has the unknown hrf {quoted(hrf)}{nearest(hrf, _HRFS)}")
     if isinstance(given, list):
-        given = {own: own for own in _texts(given, "conditions")}
+        given = {kind: kind for kind in _texts(given, "conditions")}
     conditions = None if given == "each" else {key: _texts(given[key], key) for key in given}
     return Model(conditions, _texts(table.get("modulators", []), "modulators"), hrf)
+
+
+def _given(table: Record, keys: Collection[str]) -> Record:
+    return {key: table[key] for key in keys if key in table}
 
 
 def _first_level(table: Record) -> Settings:
@@ -133,18 +118,29 @@ def _first_level(table: Record) -> Settings:
         "resample_mask": "mask" in table,
         "save_designs": True,
     }
-    options |= {key: table[key] for key in _FIRST_LEVEL if key in table}
+    options |= _given(table, Settings.study_keys())
     if options["high_pass"] is True:
         raise ValueError("high_pass must be a cut-off in seconds, or false")
     options["high_pass"] = options["high_pass"] or None
-    return settings_of(**options)
+    return Settings.of(options)
+
+
+def _group_level(table: Record, models: list[str]) -> GroupSettings:
+    families = {name: _texts(members, name) for name, members in table.get("families", {}).items()}
+    for name in [*chain(*families.values()), table.get("log_bf")]:
+        if name is not None and name not in models:
+            raise ValueError(f"{quoted(name)} is not a model{nearest(name, models)}")
+    if families:
+        family_positions(models, families)
+    given = _given(table, GroupSettings.study_keys()) | {"families": families}
+    return GroupSettings.of({"method": "auto", "ffx": True} | given)
 
 
 def _config(path: Path, text: str, table: Record) -> Config:
     _require_keys(table, _KEYS, "a study")
     for key in (key for key in ("bids", "task", "out", "models") if key not in table):
         raise ValueError(f"the key {key!r} is missing")
-    models = {name: _model(name, own) for name, own in table["models"].items()}
+    models = {name: _model(name, keys) for name, keys in table["models"].items()}
     require_file_names(models, "model", "_cvlme")
     if len(models) < 2:
         raise ValueError("a study needs at least 2 models")
@@ -158,17 +154,9 @@ def _config(path: Path, text: str, table: Record) -> Config:
         raise ValueError("slice_time_ref must be a share of the repetition time, from 0 to 1")
     if table.get("score_regions") and "atlas" not in table:
         raise ValueError("score_regions needs an atlas")
-    options = {key: table[key] for key in _GROUP_LEVEL if key in table}
-    options.setdefault("method", "auto")
-    group_level = GroupSettings(ffx=True, **options)
-    families = {name: _texts(own, name) for name, own in table.get("families", {}).items()}
-    for name in [own for family in families.values() for own in family] + [table.get("log_bf")]:
-        if name is not None and name not in models:
-            raise ValueError(f"{quoted(name)} is not a model{nearest(name, models)}")
-    if families:
-        family_positions(list(models), families)
-    group_level.checked()
+    group_level = _group_level(table, list(models))
     named = {key: table[key].removeprefix(f"{key}-") for key in ("task", "space") if key in table}
+    sessions = _texts(table.get("sessions", []), "sessions")
     return Config(
         path=path,
         text=text,
@@ -178,10 +166,8 @@ def _config(path: Path, text: str, table: Record) -> Config:
         mask=paths.get("mask"),
         atlas=paths.get("atlas"),
         anatomy=paths.get("anatomy"),
-        entities={key: str(own) for key, own in table.get("entities", {}).items()} | named,
-        sessions=[
-            own.removeprefix("ses-") for own in _texts(table.get("sessions", []), "sessions")
-        ],
+        entities={key: str(value) for key, value in table.get("entities", {}).items()} | named,
+        sessions=[label.removeprefix("ses-") for label in sessions],
         exclude=_texts(table.get("exclude", []), "exclude"),
         trial_type=table.get("trial_type", "trial_type"),
         slice_time_ref=table.get("slice_time_ref"),
@@ -189,18 +175,18 @@ def _config(path: Path, text: str, table: Record) -> Config:
         score_regions=table.get("score_regions", False),
         models=models,
         first_level=_first_level(table),
-        group_level=group_level._replace(families=families or None),
+        group_level=group_level,
     )
 
 
-def in_terms_of_keys(message: str) -> str:
-    """Advice on the options of other commands, as it applies to a study file."""
-
-    def key(option: re.Match[str]) -> str:
-        name = option[2].replace("-", "_")
-        return f"{'set ' * bool(option[1])}the study's key {name}" if name in _KEYS else option[0]
-
-    return re.sub(r"(pass )?(?<!\S)--([a-z-]+)", key, message)
+def as_key(option: Option) -> str | Option | None:
+    """Spell an option for the user of a study file. ``overwrite`` is the caller's to spell."""
+    if option.name not in _KEYS:
+        return option if option.name == "overwrite" else None
+    key = f"{'set ' if option.verb else ''}the study's key {option.name}"
+    return (
+        key if option.value is None else f"{key} = {json.dumps(option.value, ensure_ascii=False)}"
+    )
 
 
 def read_config(given: PathLike) -> Config:

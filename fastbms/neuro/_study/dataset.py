@@ -48,13 +48,13 @@ def _recording(entities: Entities) -> str:
 
 
 def _narrowed(files: dict[Path, Entities], key: str, wanted: list[str]) -> dict[Path, Entities]:
-    present = sorted({own[key] for own in files.values() if key in own})
+    present = sorted({entities[key] for entities in files.values() if key in entities})
     if not present:
-        keys = {name for own in files.values() for name in own}
+        keys = {name for entities in files.values() for name in entities}
         raise ValueError(f"no run's name has the entity {quoted(key)}{nearest(key, keys)}")
     for value in (value for value in wanted if value not in present):
         raise ValueError(f"no run has {key}-{value}{nearest(value, present)}, of {listed(present)}")
-    return {path: own for path, own in files.items() if own.get(key) in wanted}
+    return {path: entities for path, entities in files.items() if entities.get(key) in wanted}
 
 
 def _derivatives(config: Config) -> dict[str, tuple[Path, Entities]]:
@@ -62,7 +62,7 @@ def _derivatives(config: Config) -> dict[str, tuple[Path, Entities]]:
     files = dict(_series(config.derivatives))
     if "desc" not in config.entities:
         files = {
-            path: own for path, own in files.items() if own.get("desc", "preproc") == "preproc"
+            path: files[path] for path in files if files[path].get("desc") in (None, "preproc")
         }
     if not files:
         raise ValueError(
@@ -71,7 +71,7 @@ def _derivatives(config: Config) -> dict[str, tuple[Path, Entities]]:
     for key in sorted(config.entities, key=lambda key: (key != "task", key != "space")):
         files = _narrowed(files, key, [config.entities[key]])
     files = _narrowed(files, "ses", config.sessions) if config.sessions else files
-    spaces = {own.get("space") for own in files.values()}
+    spaces = {entities.get("space") for entities in files.values()}
     if len(spaces) > 1:
         raise ValueError(
             f"the runs are in the spaces {listed(sorted(filter(None, spaces)))}; name one as space"
@@ -82,10 +82,10 @@ def _derivatives(config: Config) -> dict[str, tuple[Path, Entities]]:
             "compared across subjects; use a template's"
         )
     chosen: dict[str, tuple[Path, Entities]] = {}
-    for path, own in files.items():
-        other, its = chosen.setdefault(_recording(own), (path, own))
+    for path, entities in files.items():
+        other, its = chosen.setdefault(_recording(entities), (path, entities))
         if other != path:
-            picks = ", ".join(f'{key} = "{value}"' for key, value in its.items() - own.items())
+            picks = ", ".join(f'{key} = "{value}"' for key, value in its.items() - entities.items())
             advice = f"pick one, as by entities = {{ {picks} }}" if picks else "remove one"
             raise ValueError(f"{other.name} and {path.name} are versions of one run; {advice}")
     return chosen
@@ -99,21 +99,21 @@ def _folders(root: Path, entities: Entities) -> list[Path]:
 
 
 def _run(name: str, bold: Path, entities: Entities, config: Config) -> Run:
-    raw, own = _folders(config.bids, entities), _folders(config.derivatives, entities)
+    raw, derived = _folders(config.bids, entities), _folders(config.derivatives, entities)
     confounds = (
         path
         for ending in _CONFOUNDS
-        for path in applicable(entities | {"desc": "confounds"}, own[:1], ending)
+        for path in applicable(entities | {"desc": "confounds"}, derived[:1], ending)
         if _recording(entities_of(path.name)) == name
     )
     masks = (
         path
         for ending in ("mask.nii.gz", "mask.nii")
-        for path in applicable(entities | {"desc": "brain", "label": "brain"}, own[:1], ending)
+        for path in applicable(entities | {"desc": "brain", "label": "brain"}, derived[:1], ending)
         if all(entities_of(path.name).get(key) == entities.get(key) for key in ("space", "res"))
     )
     # The sidecar of a run in its native space also describes the others.
-    sidecars = list(applicable({"desc": "preproc"} | entities, own, "bold.json"))
+    sidecars = list(applicable({"desc": "preproc"} | entities, derived, "bold.json"))
     return Run(
         name=name,
         bold=bold,
@@ -126,23 +126,23 @@ def _run(name: str, bold: Path, entities: Entities, config: Config) -> Run:
 
 
 def _is_excluded(entities: Entities, config: Config) -> bool:
-    return any(entities_of(own).items() <= entities.items() for own in config.exclude)
+    return any(entities_of(text).items() <= entities.items() for text in config.exclude)
 
 
 def find_subjects(config: Config) -> dict[str, Found]:
     """Those with a raw or preprocessed run of the task, by their names such as ``sub-01``."""
     derived = _derivatives(config)
-    wanted = {key: own for key, own in config.entities.items() if key in _RECORDING}
+    wanted = {key: label for key, label in config.entities.items() if key in _RECORDING}
     recordings = {
-        _recording(own): own
-        for _, own in _series(config.bids)
-        if wanted.items() <= own.items()
-        and (own.get("ses") in config.sessions or not config.sessions)
-    } | {name: own for name, (_, own) in derived.items()}
+        _recording(entities): entities
+        for _, entities in _series(config.bids)
+        if wanted.items() <= entities.items()
+        and (entities.get("ses") in config.sessions or not config.sessions)
+    } | {name: entities for name, (_, entities) in derived.items()}
     for text in config.exclude:
         pattern = entities_of(text).items()
-        if not (pattern and any(pattern <= own.items() for own in recordings.values())):
-            names = [*recordings, *(f"sub-{own['sub']}" for own in recordings.values())]
+        if not (pattern and any(pattern <= entities.items() for entities in recordings.values())):
+            names = [*recordings, *(f"sub-{entities['sub']}" for entities in recordings.values())]
             raise ValueError(
                 f"exclude has {quoted(text)}, which is no subject or run{nearest(text, names)}"
             )
@@ -159,6 +159,6 @@ def find_subjects(config: Config) -> dict[str, Found]:
 
 def find_anatomy(config: Config, run: Run) -> Path | None:
     """A subject's T1-weighted image in the space of its run."""
-    own = entities_of(run.bold.name)
-    pattern = f"**/anat/*_space-{own.get('space')}_*desc-preproc_T1w.nii*"
-    return min((config.derivatives / f"sub-{own['sub']}").glob(pattern), default=None)
+    entities = entities_of(run.bold.name)
+    pattern = f"**/anat/*_space-{entities.get('space')}_*desc-preproc_T1w.nii*"
+    return min((config.derivatives / f"sub-{entities['sub']}").glob(pattern), default=None)

@@ -30,13 +30,15 @@ def trial_types(events: Records, config: Config) -> list[str]:
     if config.trial_type == "trial_type" and "trial_type" not in events.cells:
         return ["event"] * len(events.lines)
     # pandas writes 1 as 1.0 once a column has a missing cell.
-    return [re.sub(r"^(-?\d+)\.0*$", r"\1", own) for own in events.column(config.trial_type)]
+    return [re.sub(r"^(-?\d+)\.0*$", r"\1", cell) for cell in events.column(config.trial_type)]
 
 
 def _regressors(model: Model, kinds: Collection[str]) -> list[str]:
     """The names of a model's conditions and then its modulators, without derivatives."""
     names = sorted(kinds) if model.conditions is None else list(model.conditions)
-    return names + [f"{own}_modulator" if own in names else own for own in model.modulators]
+    return names + [
+        f"{column}_modulator" if column in names else column for column in model.modulators
+    ]
 
 
 def _require_known_averages(kinds: set[str], config: Config) -> None:
@@ -55,7 +57,9 @@ def _require_known_averages(kinds: set[str], config: Config) -> None:
 def require_regressors(name: str, model: Model, runs: list[pd.DataFrame], notes: list[str]) -> None:
     """A model without some of its regressors is another model."""
     present = {column for run in runs for column in run.columns}
-    lacking = [own for own in _regressors(model, ()) if not {own, f"{own}_modulator"} & present]
+    lacking = [
+        column for column in _regressors(model, ()) if not {column, f"{column}_modulator"} & present
+    ]
     cause = f"no run has events for {listed(lacking)} of model {quoted(name)}, or values that vary"
     if lacking and not present:
         raise ValueError(f"{cause}, which leaves it empty; mend the events, or exclude the subject")
@@ -68,28 +72,30 @@ def require_known_names(tables: list[Records], config: Config) -> None:
     columns = {name for table in tables for name in table.cells}
     wanted = [name for model in config.models.values() for name in model.modulators]
     if config.trial_type != "trial_type" or any(
-        own.conditions is None for own in config.models.values()
+        model.conditions is None for model in config.models.values()
     ):
         wanted.append(config.trial_type)
     for name in (name for name in wanted if name not in columns):
-        advice = "; name the conditions' column as trial_type" * (name == "trial_type")
-        raise ValueError(
-            f"no events file has the column {quoted(name)}{advice or nearest(name, columns)}"
-        )
-    typed = [own for own in tables if config.trial_type in (*own.cells, "trial_type")]
+        hint = nearest(name, columns)
+        if name == "trial_type":
+            hint = "; name the conditions' column as trial_type"
+        raise ValueError(f"no events file has the column {quoted(name)}{hint}")
+    typed = [table for table in tables if config.trial_type in (*table.cells, "trial_type")]
     together = [set(trial_types(table, config)) for table in typed]
     kinds = set[str]().union(*together) - {""}
     spellings: dict[str, str] = {}
     for table in typed:
         for kind in dict.fromkeys(trial_types(table, config)):
             other = spellings.setdefault(kind.casefold(), kind)
-            if other != kind and not any({kind, other} <= own for own in together):
+            if other != kind and not any({kind, other} <= in_run for in_run in together):
                 raise ValueError(
                     f"{table.path} has the trial type {quoted(kind)}, but other runs have "
                     f"{quoted(other)}; spell them alike"
                 )
     for name, model in config.models.items():
-        for pattern in (own for patterns in (model.conditions or {}).values() for own in patterns):
+        for pattern in (
+            pattern for patterns in (model.conditions or {}).values() for pattern in patterns
+        ):
             if not any(matches(kind, [pattern]) for kind in kinds):
                 raise ValueError(
                     f"no event has the trial type {quoted(pattern)} of [models.{name}]"
@@ -161,5 +167,7 @@ class RunDesigns:
         for column in model.modulators:
             name = f"{column}_modulator" if column in members else column
             parts[name] = self._convolved(modelled, column, model.hrf)
-        columns = {name + more: own for name, part in parts.items() for more, own in part.items()}
+        columns = {
+            name + more: values for name, part in parts.items() for more, values in part.items()
+        }
         return pd.DataFrame(columns, self._times)

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import asdict
 from typing import NamedTuple
 
 from ..._arrays.messages import listed, nearest, printable, quoted
+from ..._options import about
 from ..._paths import PathLike
 from .._readers.records import Records, read_records
 from .._readers.regressors import matches
@@ -36,7 +38,7 @@ def _require_known_columns(subjects: dict[str, Found], config: Config) -> None:
     settings = config.first_level
     for pattern in [*(settings.nuisance_columns or ()), *(settings.drop_flagged or ())]:
         if confounds and not (
-            is_occasional(pattern) or any(matches(own, [pattern]) for own in confounds)
+            is_occasional(pattern) or any(matches(name, [pattern]) for name in confounds)
         ):
             raise ValueError(
                 f"no confounds table has a column {quoted(pattern)}{nearest(pattern, confounds)}"
@@ -47,7 +49,7 @@ def _groups(subjects: dict[str, Found], config: Config) -> dict[str, str]:
     if config.groups is None:
         return {}
     table = read_records(config.bids / "participants.tsv", ["participant_id", config.groups], [])
-    names = (f"sub-{own.removeprefix('sub-')}" for own in table.cells["participant_id"])
+    names = (f"sub-{label.removeprefix('sub-')}" for label in table.cells["participant_id"])
     groups = dict(zip(names, table.cells[config.groups], strict=True))
     if lacking := [name for name in subjects if not groups.get(name)]:
         raise ValueError(f"{table.path} has no {quoted(config.groups)} for {listed(lacking)}")
@@ -56,12 +58,10 @@ def _groups(subjects: dict[str, Found], config: Config) -> dict[str, str]:
 
 def plan_of(study: PathLike, participants: Sequence[str] | None) -> Plan:
     config = read_config(study)
-    try:
+    with about(study):
         subjects = find_subjects(config)
         _require_known_columns(subjects, config)
         groups = _groups(subjects, config)
-    except ValueError as error:
-        raise ValueError(f"{study}: {error}") from None
     if participants is None:
         return Plan(config, subjects, groups)
     labels = [participants] if isinstance(participants, str) else participants
@@ -72,7 +72,7 @@ def plan_of(study: PathLike, participants: Sequence[str] | None) -> Plan:
 
 
 def in_words(model: Model) -> str:
-    parts = ["a regressor for each trial type"] * (model.conditions is None)
+    parts = ["a regressor for each trial type"] if model.conditions is None else []
     for name, patterns in (model.conditions or {}).items():
         merged = "all events" if patterns == ["*"] else ", ".join(patterns)
         parts.append(name if patterns == [name] else f"{name} ({merged})")
@@ -81,15 +81,9 @@ def in_words(model: Model) -> str:
 
 
 def _subject_lines(name: str, found: Found, config: Config) -> list[str]:
-    there = (config.out / name / "cvlme.json").exists()
-    lines = [
-        f"{name}: "
-        + (
-            "has results, which are kept if their inputs and settings are the same"
-            if there
-            else "to compute"
-        )
-    ]
+    lines = [f"{name}: to compute"]
+    if (config.out / name / "cvlme.json").exists():
+        lines = [f"{name}: has results, which are kept if their inputs and settings are the same"]
     notes = missing_runs(found)
     for run in found.runs:
         try:
@@ -119,7 +113,7 @@ def describe_study(study: PathLike, *, participants: Sequence[str] | None = None
     lines = [f"{len(subjects)} subjects, {runs} runs; results go to {config.out}"]
     lines += [f"model {name}: {in_words(model)}" for name, model in config.models.items()]
     for title, settings in ("subjects", config.first_level), ("group", config.group_level):
-        chosen = (f"{key} = {value}" for key, value in settings._asdict().items() if value)
+        chosen = (f"{key} = {value}" for key, value in asdict(settings).items() if value)
         lines.append(f"settings for the {title}: {', '.join(chosen)}")
     for name, found in subjects.items():
         lines += _subject_lines(name, found, config)

@@ -3,28 +3,35 @@
 import os
 import uuid
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from ..._arrays.messages import printable
+from ..._options import message_of, spelled
 from ..._paths import PathLike
 from .._cohort import Client, CohortReport, run_tasks
 from .._group.analysis import GroupLevel
-from .._outputs.folder import LOG, Maps
-from .._outputs.records import Record, read_record
-from .._outputs.report import SubjectState, write_report
+from .._group.inputs import GroupInputs
+from .._group.settings import GroupSettings
+from .._group.subjects import saved_designs
+from .._outputs.folder import Maps
+from .._outputs.log import Log
+from .._outputs.names import MAP_ENDING
+from .._outputs.records import Record, SubjectState, read_record
+from .._outputs.report import write_report
 from .._readers.formats import open_image
 from .._readers.images import Image
-from .config import in_terms_of_keys
+from .config import as_key
 from .dataset import find_anatomy
 from .plan import Plan, in_words, plan_of
 from .subject import analyse
+
+_LOG = Log(spelling=as_key)
 
 
 @dataclass(frozen=True)
@@ -46,16 +53,13 @@ class StudyReport(CohortReport):
     report: Path | None = None
 
 
-def _off_the_grid(maps: dict[str, list[Path]]) -> dict[str, str]:
-    """The subjects whose maps are not on the most common grid, and how they differ."""
-    images, commonest = (
-        {name: open_image(own[0], name) for name, own in maps.items()},
-        Counter[Image](),
-    )
+def _off_the_grid(maps: dict[str, Path]) -> dict[str, str]:
+    """The subjects whose map is not on the most common grid, and how they differ."""
+    images, grids = {name: open_image(path, name) for name, path in maps.items()}, Counter[Image]()
     for image in images.values():
-        commonest[next((own for own in commonest if not image.grid_difference(own)), image)] += 1
+        grids[next((like for like in grids if not image.grid_difference(like)), image)] += 1
     found = {
-        name: own.grid_difference(commonest.most_common(1)[0][0]) for name, own in images.items()
+        name: image.grid_difference(grids.most_common(1)[0][0]) for name, image in images.items()
     }
     return {name: difference for name, difference in found.items() if difference}
 
@@ -70,54 +74,54 @@ def _anatomy(plan: Plan, subject: str) -> Path | None:
     return plan.config.anatomy
 
 
-def _group_level(plan: Plan, records: dict[str, Record], failed: dict[str, str]) -> GroupLevel:
+def _evidence_maps(folder: Path, record: Record, models: Collection[str]) -> dict[str, Path]:
+    """A record lists them first."""
+    names = record["outputs"][: len(models)]
+    return {name.rpartition(MAP_ENDING)[0]: folder / name for name in names}
+
+
+def _group_inputs(
+    plan: Plan, records: dict[str, Record], failed: dict[str, str]
+) -> tuple[GroupInputs, GroupSettings]:
     """Subjects that cannot take part are added to ``failed``."""
     config = plan.config
     maps = {
-        name: [config.out / name / own for own in record["outputs"][: len(config.models)]]
-        for name, record in records.items()
+        name: _evidence_maps(config.out / name, records[name], config.models) for name in records
     }
-    for name, difference in _off_the_grid(maps).items():
+    first_maps = {name: next(iter(paths.values())) for name, paths in maps.items()}
+    for name, difference in _off_the_grid(first_maps).items():
         failed[name] = difference
-        LOG.warning("%s failed: %s", name, printable(difference))
+        _LOG.failure(name, difference)
     if len(names := [name for name in maps if name not in failed]) < 2:
         raise ValueError(f"it needs at least 2 subjects, and has {len(names)}")
-    models = {
-        model: [
-            next(own for own in maps[name] if own.name.rpartition("_cvlme")[0] == model)
-            for name in names
-        ]
-        for model in config.models
-    }
+    models = {model: [maps[name][model] for name in names] for model in config.models}
     groups = [plan.groups[name] for name in names] if plan.groups else None
-    settings, anatomy = config.group_level._replace(groups=groups), _anatomy(plan, names[0])
-    return GroupLevel(models, config.out / "group", settings, None, config.atlas, anatomy)
+    settings, anatomy = replace(config.group_level, groups=groups), _anatomy(plan, names[0])
+    return GroupInputs(models, settings, atlas=config.atlas, anatomy=anatomy), settings
 
 
-def _conclude(plan: Plan, cohort: CohortReport, progress: bool) -> StudyReport:
+def _conclude(plan: Plan, cohort: CohortReport, *, progress: bool) -> StudyReport:
     config, failed, maps, found, designs = plan.config, dict(cohort.failed), None, None, {}
-    records = {
-        name: read_record(config.out / name, "cvlme")
-        for name in plan.subjects
-        if name not in failed
-    }
+    names = [name for name in plan.subjects if name not in failed]
+    records = {name: read_record(config.out / name, "cvlme") for name in names}
     try:
-        analysis = _group_level(plan, records, failed)
-        maps, found = analysis.run(True, False, True, progress)
-        designs = analysis.designs()
+        inputs, settings = _group_inputs(plan, records, failed)
+        analysis = GroupLevel(inputs, config.out / "group", settings, ignore_labels=True, log=_LOG)
+        maps, found = analysis.run(overwrite=True, progress=progress)
+        designs = saved_designs(inputs)
     except (ValueError, OSError) as error:
-        stale = (config.out / "group/group.json").exists()
-        failed["group"] = str(error) + "; the folder group holds earlier results" * stale
-        LOG.warning("the group failed: %s", printable(str(error)))
-    asked = {"settings": config.first_level._asdict()}  # a subject's own lack unused patterns
-    states = [
-        SubjectState(name, "failed", {}, [failed[name]])
-        if name in failed
-        else SubjectState(
-            name, "computed" if name in cohort.done else "up to date", records[name] | asked
-        )
-        for name in plan.subjects
-    ]
+        failed["group"] = spelled(message_of(error), as_key)
+        _LOG.failure("the group", failed["group"])
+        if (config.out / "group/group.json").exists():
+            failed["group"] += "; the folder group holds earlier results"
+    asked = {"settings": asdict(config.first_level)}  # a subject's own lack unused patterns
+    states = []
+    for name in plan.subjects:
+        if name in failed:
+            states.append(SubjectState(name, "failed", {}, [failed[name]]))
+        else:
+            status = "computed" if name in cohort.done else "up to date"
+            states.append(SubjectState(name, status, records[name] | asked))
     models = "; ".join(f"{name}: {in_words(model)}" for name, model in config.models.items())
     context = {
         "title": f"Model selection for the task {config.entities['task']}",
@@ -132,7 +136,8 @@ def _conclude(plan: Plan, cohort: CohortReport, progress: bool) -> StudyReport:
         os.replace(stage, report)
     finally:
         stage.unlink(missing_ok=True)
-    done, skipped = ([n for n in own if n not in failed] for own in (cohort.done, cohort.skipped))
+    done = [name for name in cohort.done if name not in failed]
+    skipped = [name for name in cohort.skipped if name not in failed]
     return StudyReport(done, skipped, failed, maps, report)
 
 
@@ -164,15 +169,14 @@ def run_study(
     """
     plan, call = plan_of(study, participants), uuid.uuid4().hex
     tasks: dict[str, Callable[[], bool]] = {
-        name: partial(analyse, name, found, plan.config, overwrite, call)
+        name: partial(analyse, name, found, plan.config, call, overwrite=overwrite)
         for name, found in plan.subjects.items()
     }
     # The matrices are small, and between them BLAS's idle threads would spin on our cores.
     with threadpool_limits(1, "blas"):
-        cohort = run_tasks(tasks, executor, progress)
-    cohort.failed.update({name: in_terms_of_keys(own) for name, own in cohort.failed.items()})
+        cohort, failures = run_tasks(tasks, executor, progress=progress, spelling=as_key)
     # Earlier results that were not replaced keep their group and their report.
-    outdated = any(own.startswith("FileExistsError") for own in cohort.failed.values())
+    outdated = any(issubclass(kind, FileExistsError) for kind in failures)
     if participants is not None or outdated:
         return StudyReport(cohort.done, cohort.skipped, cohort.failed)
-    return _conclude(plan, cohort, progress)
+    return _conclude(plan, cohort, progress=progress)

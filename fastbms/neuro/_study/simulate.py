@@ -83,8 +83,8 @@ def _regressors(events: pd.DataFrame, scans: int) -> Array:
     faces = events.trial_type == "face"
     sizes = np.ones(len(events)), faces, ~faces, events.gain - events.gain.mean()
     times = _START + _TR * np.arange(scans)
-    conditions = (np.array([events.onset, events.duration, own], float) for own in sizes)
-    return np.hstack([compute_regressor(own, "spm", times)[0] for own in conditions])
+    conditions = (np.array([events.onset, events.duration, size], float) for size in sizes)
+    return np.hstack([compute_regressor(condition, "spm", times)[0] for condition in conditions])
 
 
 def _save(path: Path, data: Array, affine: Array) -> None:

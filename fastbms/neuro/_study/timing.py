@@ -26,11 +26,11 @@ def _seconds(sidecar: Sidecar, key: str, run: Run) -> float | None:
 def timing_of(run: Run, config: Config, header: float | None, notes: list[str]) -> Timing:
     """``header`` is the repetition time that the image states."""
     derived, raw = run.metadata()
-    times = [_seconds(own, "RepetitionTime", run) for own in (derived, raw)]
+    times = [_seconds(sidecar, "RepetitionTime", run) for sidecar in (derived, raw)]
     tr = config.first_level.tr or times[0] or times[1] or header
     if not (tr and SHORTEST_TR <= tr <= LONGEST_TR):
         raise ValueError(f"{run.bold} has no usable repetition time in its sidecars; give it as tr")
-    for other in (own for own in (*times, header) if own and not same_time(own, tr)):
+    for other in (time for time in (*times, header) if time and not same_time(time, tr)):
         notes.append(
             f"the repetition time {tr:g} s was used, but a header or sidecar has {other:g}"
         )

@@ -2,7 +2,6 @@
 
 import fnmatch
 import re
-import shlex
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed
 from ..._linear.designs import Design
+from ..._options import advice
 from .._readers.regressors import Regressors, matches
 from .drifts import cosine_drifts, drift_columns, split_off_drifts
 from .rank import Nuisance, at_saved_precision, joint_design
@@ -112,9 +112,12 @@ def _note_shared_confounds(
     shared = [name for name, count in found.items() if count > 1 or len(runs) == 1]
     if names := [name for name in shared if not matches(name, per_run)]:
         patterns = list(dict.fromkeys(re.sub(r"(?<=[a-z_])\d+$", "*", name) for name in names))
+        remedy = advice(
+            "; for their own in each, pass {per_run_columns}", per_run_columns=patterns[:12]
+        )
         notes.append(
             f"the designs' columns {listed(names)} look like confounds, but have one weight for "
-            f"all runs; for their own in each, pass --per-run-columns {shlex.join(patterns[:12])}"
+            "all runs" + remedy
         )
 
 
@@ -139,9 +142,9 @@ def build_designs(
     per_run, rests, drifts = settings.per_run_columns or [], [], []
     for run, tables in enumerate(zip(*models.values(), strict=True)):
         scans = np.concatenate([fold.scans for fold in folds if fold.run == run])
-        rest, own = split_off_drifts(list(tables), scans)
+        rest, run_drifts = split_off_drifts(list(tables), scans)
         rests.append(rest)
-        drifts.append(own)
+        drifts.append(run_drifts)
     if moved := list(dict.fromkeys(name for table in drifts for name in table.columns)):
         notes.append(
             f"the drifts {listed(moved)} are in all designs, and were read as each run's nuisance"
@@ -149,37 +152,24 @@ def build_designs(
     names = {name for tables in models.values() for table in tables for name in table.columns}
     for pattern in per_run:
         if not any(matches(name, [pattern]) for name in names):
-            raise ValueError(
-                f"--per-run-columns {pattern!r} matches no column of any design: "
-                f"{listed(sorted(names))}"
-            )
+            option = advice("{per_run_columns}", per_run_columns=pattern)
+            raise ValueError(option + f" matches no column of any design: {listed(sorted(names))}")
     _note_shared_confounds(rests, per_run, notes)
 
-    blocks = [
-        _nuisance(
-            fold,
-            [*confounds[fold.run : fold.run + 1], drifts[fold.run]],
-            times[fold.run] if times else None,
-            settings.high_pass_hz,
-        )
-        for fold in folds
-    ]
+    blocks = []
+    for fold in folds:
+        shared = [*confounds[fold.run : fold.run + 1], drifts[fold.run]]
+        tr = times[fold.run] if times else None
+        blocks.append(_nuisance(fold, shared, tr, settings.high_pass_hz))
     designs, given = [], []
     for model, tables in zip(models, zip(*rests, strict=True), strict=True):
         design = _split_by_run(_stacked(model, list(tables), per_run, notes), per_run, folds)
         given.append(design)
         designs.append(at_saved_precision(design, folds, blocks, notes))
     # Weights are each fold's own, so the folds' columns need not line up.
-    nuisance = np.zeros((len(designs[0].matrix), max(own.matrix.shape[1] for own in blocks)))
+    nuisance = np.zeros((len(designs[0].matrix), max(block.matrix.shape[1] for block in blocks)))
     for fold, block in zip(folds, blocks, strict=True):
         nuisance[fold.rows, : block.matrix.shape[1]] = block.matrix
     split = {f"{name} in {fold.name}" for name in names if matches(name, per_run) for fold in folds}
-    return Designs(
-        designs,
-        given,
-        joint_design(designs, folds, blocks),
-        nuisance,
-        [own.fingerprint() for own in blocks],
-        moved,
-        split,
-    )
+    joint, spans = joint_design(designs, folds, blocks), [block.fingerprint() for block in blocks]
+    return Designs(designs, given, joint, nuisance, spans, drifts=moved, per_run=split)

@@ -51,21 +51,23 @@ def drift_columns(table: Regressors) -> list[str]:
 
 
 def _without(table: Regressors, names: list[str]) -> Regressors:
-    columns = {name: own for name, own in table.columns.items() if name not in names}
+    columns = {name: values for name, values in table.columns.items() if name not in names}
     if not table.named:
-        columns = {f"column {j}": own for j, own in enumerate(columns.values(), 1)}
+        columns = {f"column {j}": values for j, values in enumerate(columns.values(), 1)}
     return table._replace(columns=columns)
 
 
 def split_off_drifts(tables: list[Regressors], scans: Array) -> tuple[list[Regressors], Regressors]:
     """One run's tables without the drifts that all of them have, and those drifts."""
     names = [drift_columns(table) for table in tables]
-    directions = [_directions(t.matrix(own)[scans]) for t, own in zip(tables, names, strict=True)]
-    alike = [(directions[0].T @ own) ** 2 > 1 - _UNLIKE for own in directions]
-    common = np.all([own.any(axis=1) for own in alike], axis=0)
+    directions = [
+        _directions(t.matrix(found)[scans]) for t, found in zip(tables, names, strict=True)
+    ]
+    alike = [(directions[0].T @ other) ** 2 > 1 - _UNLIKE for other in directions]
+    common = np.all([pairs.any(axis=1) for pairs in alike], axis=0)
     moved = [
-        [name for name, flag in zip(own, flags[common].any(axis=0), strict=True) if flag]
-        for own, flags in zip(names, alike, strict=True)
+        [name for name, flag in zip(found, flags[common].any(axis=0), strict=True) if flag]
+        for found, flags in zip(names, alike, strict=True)
     ]
     drifts = tables[0]._replace(columns={name: tables[0].columns[name] for name in moved[0]})
-    return [_without(table, own) for table, own in zip(tables, moved, strict=True)], drifts
+    return [_without(table, found) for table, found in zip(tables, moved, strict=True)], drifts

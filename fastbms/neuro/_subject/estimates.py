@@ -9,11 +9,11 @@ from ..._linear.ar1 import AR1
 from ..._linear.designs import Design
 from ..._linear.whitening import whitenings
 from .._readers.runs import Loaded
-from .designs import Designs
+from .evidence import Models
 
 _BATCH = 4096
 # A regressor with less than this share of its own is a mix of others, but for rounding.
-_OWN_SHARE = 1e-3
+_UNIQUE_SHARE = 1e-3
 
 
 def _without(matrix: Array, nuisance: Array) -> Array:
@@ -28,15 +28,16 @@ def _is_estimable(design: Design, name: str, nuisance: Array, folds: Folds) -> b
     rest, at = rest / np.where(lengths > 0, lengths, 1), list(design.columns).index(name)
     others = np.delete(rest, at, axis=1)
     fitted = others @ np.linalg.lstsq(others, rest[:, at], rcond=1e-8)[0]
-    return bool(np.linalg.norm(rest[:, at] - fitted) > _OWN_SHARE)
+    return bool(np.linalg.norm(rest[:, at] - fitted) > _UNIQUE_SHARE)
 
 
 class Averager:
     """Making one refuses names that no model has, unless the subject ``may_lack`` them."""
 
     def __init__(
-        self, designs: Designs, folds: Folds, names: list[str], may_lack: bool, notes: list[str]
+        self, models: Models, names: list[str], notes: list[str], *, may_lack: bool
     ) -> None:
+        designs, folds = models.designs, models.folds
         self._designs, self._folds, self._names = designs, folds, names
         known = [str(name) for design in designs.given for name in design.columns]
         self._unknown = np.zeros(len(names), bool)
@@ -68,15 +69,13 @@ class Averager:
         for rows, whitening in pairs:
             white[rows] = _without(*map(whitening.apply, (joint[rows], designs.nuisance[rows])))
         filters, start = np.zeros((len(designs.models), len(self._names), scans)), 0
-        for own, design in zip(filters, designs.models, strict=True):
-            block, start = (
-                white[:, start : start + len(design.columns)],
-                start + len(design.columns),
-            )
+        for model_filters, design in zip(filters, designs.models, strict=True):
+            block = white[:, start : start + len(design.columns)]
+            start += len(design.columns)
             lengths = np.linalg.norm(block, axis=0)
             inverse = np.linalg.pinv(block / lengths) / lengths[:, None]
             for name, row in zip(design.columns, inverse, strict=True):
-                own[[name == wanted for wanted in self._names]] = row
+                model_filters[[name == wanted for wanted in self._names]] = row
         for rows, whitening in pairs:  # from whitened series to the series themselves
             part = filters[..., rows]
             filters[..., rows] = part * whitening.gain

@@ -12,9 +12,12 @@ from ..._linear.ar1 import AR1
 from ..._linear.evidence import Output, evaluate, evaluate_by_coefficient
 from ..._linear.noise import NoiseEstimator
 from ..._linear.planner import Planner
+from ..._options import advice
 from ...kernels.glm.plan import Plan
+from .._outputs.records import Record
 from .._readers.runs import Loaded
 from .designs import Designs
+from .scans import Fold, fold_labels
 
 # Voxels enough to give the AR(1) coefficient to about 0.001.
 _NOISE_SAMPLE = 8192
@@ -38,18 +41,13 @@ class _ScaledVoxels(Voxels):
 class Models:
     """Making one refuses designs that cannot be cross-validated."""
 
-    def __init__(self, designs: Designs, folds: Array, notes: list[str]) -> None:
-        self._designs, self.folds = designs, split(folds, len(folds))
-        self._planner = partial(
-            Planner,
-            designs.models,
-            folds=folds,
-            nuisance=designs.nuisance,
-            unseen="unit-information",
-        )
-        for design, unseen in zip(
-            designs.models, self._planner(cov=None).unseen_columns, strict=True
-        ):
+    def __init__(self, designs: Designs, folds: list[Fold], notes: list[str]) -> None:
+        self.designs, self.labels = designs, fold_labels(folds, len(designs.nuisance))
+        self.folds, self._notes = split(self.labels, len(self.labels)), notes
+        planner = partial(Planner, designs.models, folds=self.labels, nuisance=designs.nuisance)
+        self._planner = partial(planner, unseen="unit-information")
+        unseen_columns = self._planner(cov=None).unseen_columns
+        for design, unseen in zip(designs.models, unseen_columns, strict=True):
             if names := [name for name in unseen if name not in designs.per_run]:
                 notes.append(
                     f"{design.name}: {listed(names)} vary in one fold only, and get the "
@@ -57,10 +55,26 @@ class Models:
                 )
 
     def _estimator(self) -> NoiseEstimator:
-        widest = max((own.matrix for own in self._designs.models), key=lambda X: X.shape[1])
-        return NoiseEstimator([self._designs.joint, widest], self.folds, self._designs.nuisance)
+        widest = max((model.matrix for model in self.designs.models), key=lambda X: X.shape[1])
+        remedy = advice("give one with {noise}, or use {noise=iid}")
+        return NoiseEstimator(
+            [self.designs.joint, widest], self.folds, self.designs.nuisance, remedy
+        )
 
-    def pooled_ar1(self, runs: Loaded, head: Array | None) -> float:
+    def noise(self, runs: Loaded, head: Array, kind: str | float) -> float | Array:
+        """The AR(1) coefficient, or each column's. ``head`` lists the columns that are not air."""
+        if kind == "voxel":
+            return self._voxel_ar1(runs)
+        if kind != "ar1":
+            return 0.0 if isinstance(kind, str) else kind
+        if air := np.count_nonzero(runs.usable) - len(head):
+            self._notes.append(
+                f"{air} dark voxels were taken for air, and left out of the AR(1) estimate"
+                + advice("; {mask} sets its voxels outright")
+            )
+        return self._pooled_ar1(runs, head if air else None)
+
+    def _pooled_ar1(self, runs: Loaded, head: Array | None) -> float:
         """Over the columns ``head``, or over all."""
         count = np.count_nonzero(runs.inside) if head is None else len(head)
         thinned = slice(None, None, max(1, int(count) // _NOISE_SAMPLE))
@@ -69,7 +83,7 @@ class Models:
         )
         return self._estimator().pooled(_ScaledVoxels(sample, runs.scaling))
 
-    def voxel_ar1(self, runs: Loaded) -> Array:
+    def _voxel_ar1(self, runs: Loaded) -> Array:
         rho = self._estimator().each_voxel(_ScaledVoxels(runs.stored, runs.scaling))
         if np.isnan(rho[runs.usable]).all():
             raise ValueError("no voxel has finite data that vary beyond the designs")
@@ -85,7 +99,13 @@ class Models:
             evidence = evaluate(data, self._plan(rho), Output()).out
         else:
             evidence = evaluate_by_coefficient(
-                data, rho, self._plan, len(self._designs.models), Output()
+                data, rho, self._plan, len(self.designs.models), Output()
             )
         evidence[:, ~runs.usable] = np.nan  # the runs' intercepts can make their zeros vary
         return evidence
+
+
+def noise_results(rho: float | Array, head: Array) -> Record:
+    if isinstance(rho, float):
+        return {"ar1": rho}
+    return {"ar1": None, "ar1_quartiles": np.nanquantile(rho[head], [0.25, 0.5, 0.75]).tolist()}

@@ -11,14 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._arrays.checks import as_list
-from ..._paths import absolute
+from ..._options import advice
+from ..._paths import PathLike, absolute
 from ..._tables.layout import Reading, read_table
-from .._outputs.names import require_file_names
-from .._outputs.records import Record, describe_input
+from .._outputs.names import MAP_ENDING, require_file_names
+from .._outputs.records import Record, describe_input, describe_optional
 from .._readers.formats import MapLike, RunLike, open_image, open_run
 from .._readers.images import Image
 from .._readers.labels import (
-    IGNORE,
+    OR_IGNORE,
     Named,
     disagreement,
     labels_of,
@@ -32,7 +33,6 @@ from .scans import sampled_scans
 _Item = TypeVar("_Item")
 # One item for each run; that of a single run may stand alone.
 PerRun: TypeAlias = Sequence[_Item] | _Item
-MAP_ENDING, DESIGN_ENDING = "_cvlme", "_design.tsv"
 
 
 @dataclass(frozen=True)
@@ -71,21 +71,29 @@ def _overlap(first: Image, second: Image) -> bool:
 
 
 class Inputs:
-    """Making it reads headers only."""
+    """Making it reads headers only. ``spm`` has the files that the subject was read from."""
 
-    def __init__(self, subject: Subject, ignore_labels: bool) -> None:
+    def __init__(
+        self,
+        subject: Subject,
+        notes: list[str],
+        *,
+        ignore_labels: bool,
+        spm: Mapping[str, PathLike] | None = None,
+    ) -> None:
         if not isinstance(subject.models, Mapping) or not subject.models:
             raise TypeError("models must map each model's name to its design tables")
         require_file_names(subject.models, "model", MAP_ENDING)
-        self.notes: list[str] = []
+        self._spm = spm
         designs = as_list(next(iter(subject.models.values())))
         self.runs = [
-            open_run(run, f"run {at + 1}", partial(_rows, designs[at : at + 1]), self.notes)
+            open_run(run, f"run {at + 1}", partial(_rows, designs[at : at + 1]), notes)
             for at, run in enumerate(as_list(subject.bold))
         ]
         self._require_runs()
         self.models: dict[str, list[TableLike]] = {
-            name: self._per_run(own, f"model {name!r}") for name, own in subject.models.items()
+            name: self._per_run(tables, f"model {name!r}")
+            for name, tables in subject.models.items()
         }
         self.nuisance: list[TableLike | None] = self._per_run(subject.nuisance, "nuisance")
         self.mask = None if subject.mask is None else open_image(subject.mask, "the mask")
@@ -94,7 +102,7 @@ class Inputs:
         masks = masks or [None] * len(self.runs)
         self.sampled = [sampled_scans(*pair) for pair in zip(masks, self.runs, strict=True)]
         if not ignore_labels:
-            self._require_labels()
+            self._require_labels(notes)
 
     def _require_runs(self) -> None:
         if not self.runs:
@@ -103,10 +111,13 @@ class Inputs:
             run.require_grid_of(self.runs[0])
             if run.volumes < 2:
                 raise ValueError(
-                    f"{run.name} is a single volume; expected a 4-D run, or a run's 3-D files "
-                    "after --series (in Python, as a list in the list)"
+                    f"{run.name} is a single volume; expected a 4-D run, or a run's 3-D files"
+                    + advice(" after {series}")
+                    + " (in Python, as a list in the list)"
                 )
-            earlier = [own.path for own in self.runs[:number] if own.path and _overlap(own, run)]
+            earlier = [
+                other.path for other in self.runs[:number] if other.path and _overlap(other, run)
+            ]
             if run.path and any(os.path.samefile(run.path, path) for path in earlier):
                 raise ValueError(f"{run.name} is given twice, so it would be tested on itself")
 
@@ -122,45 +133,47 @@ class Inputs:
             )
         return items
 
-    def _require_labels(self) -> None:
+    def _require_labels(self, notes: list[str]) -> None:
         runs = [Named(run.name, run.path) for run in self.runs]
         require_runs_of_one_subject(runs)
-        lists = [runs, *([_named(table) for table in own] for own in self.models.values())]
+        lists = [runs, *(list(map(_named, tables)) for tables in self.models.values())]
         if self.nuisance:
             lists.append([_named(table) for table in self.nuisance])
         # Runs that are objects have no labels, but their tables must still agree.
-        first = next((own for own in lists if any(labels_of(own))), runs)
+        first = next((files for files in lists if any(labels_of(files))), runs)
         for reference in [runs] if first is runs else [runs, first]:
             for other in lists:
                 if problem := disagreement(reference, other, list(self.models)):
                     raise ValueError(
-                        f"runs and tables are paired wrongly: {problem}; list them in one order, "
-                        f"or {IGNORE}"
+                        f"runs and tables are paired wrongly: {problem}; list them in one order"
+                        + OR_IGNORE
                     )
         if self.mask:  # one subject's mask may well serve all in a common space
             mask = [Named(self.mask.name, self.mask.path)]
             ours, its = labels_of(runs, mask)[0].get("sub"), labels_of(mask, runs)[0].get("sub")
             if ours and its and not same_label(ours, its):
-                self.notes.append(f"the mask is that of sub-{its}, but the runs are of sub-{ours}")
+                notes.append(f"the mask is that of sub-{its}, but the runs are of sub-{ours}")
 
     @cached_property
     def described(self) -> Record:
         """The record's ``inputs``. This reads every file, and so finds a run's copy."""
         bold, seen = [describe_input(run) for run in self.runs], dict[str, Image]()
-        for run, own in zip(self.runs, bold, strict=True):
-            if (other := seen.setdefault(own["sha256"], run)) is not run:
+        for run, entry in zip(self.runs, bold, strict=True):
+            if (other := seen.setdefault(entry["sha256"], run)) is not run:
                 raise ValueError(
                     f"{run.name} is a copy of {other.name}, so it is given twice and would be "
                     "tested on itself"
                 )
         described: Record = {
             "bold": bold,
-            "models": {name: list(map(describe_input, own)) for name, own in self.models.items()},
-            "nuisance": [None if own is None else describe_input(own) for own in self.nuisance],
-            "mask": None if self.mask is None else describe_input(self.mask),
+            "models": {name: list(map(describe_input, self.models[name])) for name in self.models},
+            "nuisance": list(map(describe_optional, self.nuisance)),
+            "mask": describe_optional(self.mask),
         }
         if self.atlas:
             described["atlas"] = describe_input(self.atlas)
-        if any(len(own) < run.volumes for own, run in zip(self.sampled, self.runs, strict=True)):
-            described["sample_masks"] = [describe_input(np.array(own)) for own in self.sampled]
+        if any(len(kept) < run.volumes for kept, run in zip(self.sampled, self.runs, strict=True)):
+            described["sample_masks"] = [describe_input(np.array(kept)) for kept in self.sampled]
+        if self._spm:
+            described["spm"] = {name: describe_input(path) for name, path in self._spm.items()}
         return described

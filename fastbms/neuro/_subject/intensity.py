@@ -3,6 +3,8 @@
 import numpy as np
 
 from ..._arrays.checks import Array
+from ..._options import advice
+from .._readers.images import Image
 from .._readers.runs import Loaded
 from .scans import Fold
 
@@ -36,8 +38,8 @@ def head_voxels(runs: Loaded, fold: Fold) -> Array:
 def _levels(runs: Loaded, rows: list[Array], head: Array) -> tuple[Array, Array]:
     """Each run's mean, and its typical voxel's noise, which drifts do not enter."""
     means, noise = [], []
-    for own in rows:
-        values = runs.values(own, head[:: -(-len(head) // _VOXELS_FOR_GAINS)])
+    for run_rows in rows:
+        values = runs.values(run_rows, head[:: -(-len(head) // _VOXELS_FOR_GAINS)])
         means.append(values.mean())
         noise.append(np.median(np.sqrt((np.diff(values, axis=0) ** 2).mean(axis=0) / 2)))
     return np.array(means), np.array(noise)
@@ -48,11 +50,13 @@ def _ratio(values: Array) -> float:
 
 
 def run_scales(
-    runs: Loaded, folds: list[Fold], head: Array, wanted: bool, notes: list[str]
+    runs: Loaded, folds: list[Fold], head: Array, notes: list[str], *, wanted: bool
 ) -> list[float] | None:
     """The factors that bring the runs to one gain, if wanted; else a note if they are needed."""
     count = folds[-1].run + 1
-    rows = [np.concatenate([own.rows for own in folds if own.run == run]) for run in range(count)]
+    rows = [
+        np.concatenate([fold.rows for fold in folds if fold.run == run]) for run in range(count)
+    ]
     means, noise = _levels(runs, rows, head)
     by_mean = (means > _BASELINE * noise).all() and _ratio(noise / means) < _GAIN_RATIO
     if wanted:
@@ -60,7 +64,14 @@ def run_scales(
     if _ratio(noise) > (_GAIN_RATIO if by_mean else _NOISE_RATIO):
         notes.append(
             f"run {noise.argmax() + 1} varies {_ratio(noise):.2g} times as much as run "
-            f"{noise.argmin() + 1}, but the models give all runs the same weights and noise; "
-            "pass --scale-runs to bring them to one gain"
+            f"{noise.argmin() + 1}, but the models give all runs the same weights and noise"
+            + advice("; pass {scale_runs=True} to bring them to one gain")
         )
     return None
+
+
+def scaled(runs: Loaded, scales: list[float] | None, images: list[Image]) -> Loaded:
+    if scales is None:
+        return runs
+    by_scan = np.repeat(scales, [image.volumes for image in images])
+    return runs._replace(scaling=runs.scaling * by_scan[:, None])

@@ -10,8 +10,8 @@ from .._outputs.folder import Maps
 from .._readers.formats import MapLike, RunLike
 from .._readers.regressors import TableLike
 from .analysis import FirstLevel
-from .inputs import PerRun, Subject
-from .settings import Noise, Patterns, settings_of
+from .inputs import Inputs, PerRun, Subject
+from .settings import Noise, Patterns, Settings
 
 
 def cv_lme_maps(
@@ -111,24 +111,8 @@ def cv_lme_maps(
     ...     fb.neuro.cv_lme_maps(runs, {"task": list(rng.normal(size=(2, 40)))}, out).files[0].name
     'task_cvlme.nii.gz'
     """
-    settings = settings_of(
-        nuisance_columns=nuisance_columns,
-        high_pass=high_pass,
-        tr=tr,
-        noise=noise,
-        gap=gap,
-        decimal=decimal,
-        per_run_columns=per_run_columns,
-        scale_runs=scale_runs,
-        drop_first=drop_first,
-        drop_flagged=drop_flagged,
-        mask_threshold=mask_threshold,
-        resample_mask=resample_mask,
-        searchlight=searchlight,
-        probabilities=probabilities,
-        log_bf=log_bf,
-        average=average,
-        save_designs=save_designs,
-    )
+    settings = Settings.of(locals())
     subject = Subject(bold, models, nuisance, mask, sample_masks, atlas)
-    return FirstLevel(subject, out, settings, ignore_labels).run(overwrite, progress)
+    notes: list[str] = []
+    analysis = FirstLevel(Inputs(subject, notes, ignore_labels=ignore_labels), out, settings, notes)
+    return analysis.run(overwrite=overwrite, progress=progress)

@@ -4,7 +4,6 @@ A column that differs from a mix of others by its rounding alone would otherwise
 a regressor, and cost its model several nats.
 """
 
-import shlex
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from ..._arrays.checks import Array
 from ..._arrays.linalg import qr_triangle, triangular_inverse
 from ..._arrays.messages import listed
 from ..._linear.designs import Design
+from ..._options import advice
 from .scans import Fold
 
 _MOST_DIGITS = 11
@@ -85,7 +85,7 @@ class _Columns(NamedTuple):
             allowed = self.errors[j] + np.abs(weights) @ self.errors[kept]
             if rank == size or length <= min(allowed, self.limits[j]):
                 shares = np.abs(weights) * self.limits[kept] > 1e-3 * self.limits[j]
-                found[j] = [own for own, flag in zip(kept, shares, strict=True) if flag]
+                found[j] = [earlier for earlier, flag in zip(kept, shares, strict=True) if flag]
                 continue
             basis[:, rank] = rest / length
             inverse[:rank, rank], inverse[rank, rank] = -weights / length, 1 / length
@@ -120,8 +120,8 @@ def _collinear_error(design: Design, fold: Fold, columns: list[int]) -> ValueErr
     return ValueError(
         f"{design.name} cannot predict {fold.name}: its columns {listed(names)} are collinear in "
         "all other scans, as when a modulator is constant there. Leave the redundant column out "
-        "of those runs' tables, or give them their own weights with --per-run-columns "
-        + shlex.join(names)
+        "of those runs' tables"
+        + advice(", or give them their own weights with {per_run_columns}", per_run_columns=names)
     )
 
 
@@ -145,7 +145,7 @@ def at_saved_precision(
 ) -> Design:
     """The design without what only rounding, or next to nothing, keeps from being redundant."""
     matrix = design.matrix.copy()
-    parts = [own.removed_from(matrix[f.rows]) for f, own in zip(folds, nuisance, strict=True)]
+    parts = [block.removed_from(matrix[f.rows]) for f, block in zip(folds, nuisance, strict=True)]
     absent = _absent(design, parts, folds, notes)
     for fold, part, flags in zip(folds, parts, absent, strict=True):
         matrix[np.ix_(fold.rows, flags)] = part.matrix[:, flags] = part.errors[flags] = 0.0
@@ -159,7 +159,7 @@ def at_saved_precision(
             "and were left out"
         )
     kept = np.delete(kept, redundant)
-    spare = [len(own.matrix) - own.matrix.shape[1] for own in nuisance]
+    spare = [len(block.matrix) - block.matrix.shape[1] for block in nuisance]
     for at, fold in enumerate(folds):
         trained = kept[~np.delete(absent[:, kept], at, axis=0).all(axis=0)]
         if len(trained) < sum(spare) - spare[at]:  # else the planner says that rows are too few
@@ -172,7 +172,7 @@ def at_saved_precision(
 def joint_design(designs: list[Design], folds: list[Fold], nuisance: list[Nuisance]) -> Array:
     """All designs' columns, where each fold has only those that add to the others."""
     matrix = np.unique(np.hstack([design.matrix for design in designs]), axis=1)
-    for fold, own in zip(folds, nuisance, strict=True):
-        redundant = np.array([*own.removed_from(matrix[fold.rows]).redundant()], np.int64)
+    for fold, block in zip(folds, nuisance, strict=True):
+        redundant = np.array([*block.removed_from(matrix[fold.rows]).redundant()], np.int64)
         matrix[np.ix_(fold.rows, redundant)] = 0.0
     return matrix

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,10 @@ from ... import VoxelWarning, mglm
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed
 from ..._linear.ar1 import AR1
-from .._readers.atlas import Atlas
+from .._readers.atlas import read_atlas
 from .._readers.images import Image
 from .._readers.runs import Loaded
-from .designs import Designs
+from .evidence import Models
 
 # Voxels whose series are held in float64 at a time.
 _BATCH = 4096
@@ -24,24 +25,20 @@ _BATCH = 4096
 class Multivariate:
     """Scores sets of the runs' columns. ``largest`` is the most that the scans support."""
 
-    def __init__(self, designs: Designs, folds: Array, runs: Loaded, rho: float) -> None:
-        self._designs, self._folds, self._runs, self._rho = designs, folds, runs, rho
-        blocks = [designs.nuisance[folds == fold] for fold in np.unique(folds[folds > 0])]
-        spare = [len(own) - np.count_nonzero(own.any(axis=0)) for own in blocks]
-        widest = max(design.matrix.shape[1] for design in designs.models)
+    def __init__(self, models: Models, runs: Loaded, rho: float) -> None:
+        self.designs, self.runs, self._labels, self._rho = models.designs, runs, models.labels, rho
+        blocks = [self.designs.nuisance[rows] for rows in models.folds.rows]
+        spare = [len(block) - np.count_nonzero(block.any(axis=0)) for block in blocks]
+        widest = max(design.matrix.shape[1] for design in self.designs.models)
         self.largest = int(sum(spare) - max(spare) - widest)
 
     def evidence(self, regions: list[Array]) -> Array:
         used = np.unique(np.concatenate(regions))
+        Y = self.runs.values(np.arange(len(self._labels)), used)
+        X = [pd.DataFrame(model.matrix, columns=model.columns) for model in self.designs.models]
+        score = partial(mglm.cv_lme, folds=self._labels, nuisance=self.designs.nuisance)
         with warnings.catch_warnings(action="ignore", category=VoxelWarning):  # notes count them
-            return mglm.cv_lme(
-                self._runs.values(np.arange(len(self._folds)), used),
-                [pd.DataFrame(own.matrix, columns=own.columns) for own in self._designs.models],
-                folds=self._folds,
-                cov=AR1(self._rho),
-                nuisance=self._designs.nuisance,
-                regions=[np.searchsorted(used, own) for own in regions],
-            )
+            return score(Y, X, cov=AR1(self._rho), regions=list(map(used.searchsorted, regions)))
 
 
 def _batches(regions: dict[int, Array]) -> Iterator[list[int]]:
@@ -56,12 +53,13 @@ def _batches(regions: dict[int, Array]) -> Iterator[list[int]]:
 
 
 def atlas_evidence(
-    scorer: Multivariate, atlas: Atlas, runs: Loaded, models: list[str], notes: list[str]
+    scorer: Multivariate, image: Image, like: Image, models: list[str], notes: list[str]
 ) -> tuple[Array, pd.DataFrame]:
     """Each region's evidence in all of its columns, and as a table."""
+    atlas, runs = read_atlas(image, like, notes), scorer.runs
     usable = np.flatnonzero(runs.usable)
-    regions = {label: usable[own] for label, own in atlas.regions(runs.voxels[usable]).items()}
-    possible = {label: own for label, own in regions.items() if 0 < len(own) <= scorer.largest}
+    regions = {label: usable[at] for label, at in atlas.regions(runs.voxels[usable]).items()}
+    possible = {label: at for label, at in regions.items() if 0 < len(at) <= scorer.largest}
     limit = f"have more voxels than the {scorer.largest} that the training scans support"
     if not possible:
         raise ValueError(f"all regions of the atlas lack data, or {limit}; use a finer one")
@@ -84,10 +82,9 @@ def atlas_evidence(
     return evidence, pd.DataFrame(rows, columns=["index", "name", "voxels", *models])
 
 
-def searchlight_evidence(
-    scorer: Multivariate, radius: float, like: Image, runs: Loaded, models: int
-) -> Array:
+def searchlight_evidence(scorer: Multivariate, radius: float, like: Image) -> Array:
     """In each column, the evidence of the usable voxels within ``radius`` mm."""
+    runs, models = scorer.runs, len(scorer.designs.models)
     usable, evidence = np.flatnonzero(runs.usable), np.full((models, len(runs.voxels)), np.nan)
     indices = np.column_stack(np.unravel_index(runs.voxels[usable], like.grid, order="F"))
     tree = KDTree(apply_affine(like.source.affine, indices))
@@ -98,13 +95,12 @@ def searchlight_evidence(
         )
     for start in range(0, len(usable), _BATCH):
         centres = tree.data[start : start + _BATCH]
-        if (
-            size := tree.query_ball_point(centres, reach, return_length=True).max()
-        ) > scorer.largest:
+        size = tree.query_ball_point(centres, reach, return_length=True).max()
+        if size > scorer.largest:
             raise ValueError(
                 f"a searchlight of radius {radius:g} mm has {size:,} voxels, but the training "
                 f"scans support at most {scorer.largest}; make it smaller"
             )
-        spheres = [usable[own] for own in tree.query_ball_point(centres, reach)]
+        spheres = [usable[near] for near in tree.query_ball_point(centres, reach)]
         evidence[:, usable[start : start + _BATCH]] = scorer.evidence(spheres)
     return evidence

@@ -8,9 +8,12 @@ from numpy.typing import ArrayLike
 
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted
+from ..._options import advice
 from .._readers.images import Image
 from .._readers.regressors import Regressors, Scans, matches
 
+# fMRIPrep's columns that flag dummy scans.
+DUMMIES = "non_steady_state_outlier*"
 _FEWEST_SCANS = 2
 _MOST_FLAGGED = 0.9
 
@@ -55,13 +58,13 @@ def flagged_scans(table: Regressors, patterns: Sequence[str]) -> Array:
         if not np.isin(table.columns[name], (0, 1)).all():
             raise ValueError(
                 f"{table.name}: column {quoted(name)} cannot flag scans, as it holds values "
-                "other than 0 and 1; narrow --drop-flagged"
+                "other than 0 and 1" + advice("; narrow {drop_flagged}")
             )
     flagged = np.flatnonzero(table.matrix(names).any(axis=1))
     if len(flagged) > _MOST_FLAGGED * table.scans:
         raise ValueError(
-            f"{table.name}: {listed(names)} flag {len(flagged)} of {table.scans} scans; for "
-            "--drop-flagged, 1 must mark a scan to leave out"
+            f"{table.name}: {listed(names)} flag {len(flagged)} of {table.scans} scans"
+            + advice("; for {drop_flagged}, 1 must mark a scan to leave out")
         )
     return flagged
 
@@ -80,10 +83,10 @@ def make_folds(
 ) -> list[Fold]:
     if len(runs) == 1:
         halves = _halves(runs[0], drop_first, gap, notes)
-        spans = [(f"half {number}", 0, own) for number, own in enumerate(halves, 1)]
+        spans = [(f"half {number}", 0, half) for number, half in enumerate(halves, 1)]
     else:
         spans = [
-            (f"run {at + 1}", at, range(drop_first, own.volumes)) for at, own in enumerate(runs)
+            (f"run {at + 1}", at, range(drop_first, run.volumes)) for at, run in enumerate(runs)
         ]
     starts, folds = np.cumsum([0, *(run.volumes for run in runs)]), []
     for name, run, span in spans:

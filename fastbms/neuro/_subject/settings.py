@@ -1,96 +1,83 @@
-"""The options of the first level, checked, and as its record holds them."""
+"""The options of one subject's analysis, checked, and as its record holds them."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Literal, TypeAlias
 
 from ..._arrays.checks import choice, number, positive, whole_number
+from ..._arrays.messages import nearest
 from ..._linear.ar1 import AR1
+from ..._options import advice
+from .._outputs.names import require_file_names
 from .._outputs.records import Record
+from .._readers.masks import require_mask
+from .._settings import NUMBER, TEXTS, Declared, setting, switch
+from .inputs import Inputs
 
 Noise: TypeAlias = Literal["ar1", "iid", "voxel"] | float | AR1
 Patterns: TypeAlias = str | Sequence[str] | None
 
 
-class Settings(NamedTuple):
-    """Those with a default are absent from records of format version 1."""
-
-    nuisance_columns: list[str] | None
-    high_pass_hz: float | None
-    tr: float | None
-    noise: str | float
-    gap: int
-    decimal: str | None
-    per_run_columns: list[str] | None = None
-    scale_runs: bool = False
-    drop_first: int = 0
-    drop_flagged: list[str] | None = None
-    mask_threshold: float | None = None
-    resample_mask: bool = False
-    searchlight: float | None = None
-    probabilities: bool = False
-    log_bf: str | None = None
-    average: list[str] | None = None
-    save_designs: bool = False
-    like_macs: bool = False
-
-
-def recorded_settings(record: Record) -> Record:
-    """A record's settings, in today's format."""
-    return Settings._field_defaults | record["settings"]
-
-
-def _noise(noise: Noise) -> str | float:
+def _noise(noise: Noise, name: str) -> str | float:
     if isinstance(noise, str):
-        return choice(noise, "noise", ("ar1", "iid", "voxel"))
-    return number((noise if isinstance(noise, AR1) else AR1(noise)).rho, "noise")
+        return choice(noise, name, ("ar1", "iid", "voxel"))
+    return number((noise if isinstance(noise, AR1) else AR1(noise)).rho, name)
 
 
-def _hertz(high_pass: float) -> float:
+def _hertz(high_pass: float, name: str) -> float:
     """No cut-off in fMRI is above 1 Hz or below 1 s, so the value shows its unit."""
-    value = positive(high_pass, "high_pass")
+    value = positive(high_pass, name)
     return value if value < 1 else 1 / value
 
 
-def _patterns(patterns: Patterns) -> list[str] | None:
-    given = [patterns] if isinstance(patterns, str) else [] if patterns is None else patterns
+def _patterns(patterns: str | Sequence[str], _: str) -> list[str] | None:
+    given = [patterns] if isinstance(patterns, str) else patterns
     return [str(pattern) for pattern in given if pattern] or None
 
 
-def settings_of(
-    nuisance_columns: Patterns = None,
-    high_pass: float | None = None,
-    tr: float | None = None,
-    noise: Noise = "ar1",
-    gap: int = 10,
-    decimal: str | None = None,
-    per_run_columns: Patterns = None,
-    scale_runs: bool = False,
-    drop_first: int = 0,
-    drop_flagged: Patterns = None,
-    mask_threshold: float | None = None,
-    resample_mask: bool = False,
-    searchlight: float | None = None,
-    probabilities: bool = False,
-    log_bf: str | None = None,
-    average: Patterns = None,
-    save_designs: bool = False,
-) -> Settings:
-    return Settings(
-        nuisance_columns=_patterns(nuisance_columns),
-        high_pass_hz=None if high_pass is None else _hertz(high_pass),
-        tr=None if tr is None else positive(tr, "tr"),
-        noise=_noise(noise),
-        gap=whole_number(gap, "gap", 0),
-        decimal=None if decimal is None else choice(decimal, "decimal", (".", ",")),
-        per_run_columns=_patterns(per_run_columns),
-        scale_runs=bool(scale_runs),
-        drop_first=whole_number(drop_first, "drop_first", 0),
-        drop_flagged=_patterns(drop_flagged),
-        mask_threshold=None if mask_threshold is None else number(mask_threshold, "mask_threshold"),
-        resample_mask=bool(resample_mask),
-        searchlight=None if searchlight is None else positive(searchlight, "searchlight"),
-        probabilities=bool(probabilities),
-        log_bf=log_bf,
-        average=_patterns(average),
-        save_designs=bool(save_designs),
-    )
+@dataclass(frozen=True)
+class Settings(Declared):
+    """As for `cv_lme_maps`."""
+
+    nuisance_columns: list[str] | None = setting(None, _patterns)
+    high_pass_hz: float | None = setting(None, _hertz, key=(*NUMBER, bool), keyword="high_pass")
+    tr: float | None = setting(None, positive, key=NUMBER)
+    noise: str | float = setting("ar1", _noise, key=(str, *NUMBER))
+    gap: int = setting(10, partial(whole_number, minimum=0), key=(int,))
+    decimal: str | None = setting(None, partial(choice, options=(".", ",")))
+    per_run_columns: list[str] | None = setting(None, _patterns)
+    scale_runs: bool = setting(False, switch, key=(bool,))
+    drop_first: int = setting(0, partial(whole_number, minimum=0), key=(int,))
+    drop_flagged: list[str] | None = setting(None, _patterns, key=TEXTS)
+    mask_threshold: float | None = setting(None, number, key=NUMBER)
+    resample_mask: bool = setting(False, switch)
+    searchlight: float | None = setting(None, positive, key=NUMBER)
+    probabilities: bool = setting(False, switch, key=(bool,))
+    log_bf: str | None = setting(None, lambda model, _: model, key=(str,))
+    average: list[str] | None = setting(None, _patterns, key=TEXTS)
+    save_designs: bool = setting(False, switch)
+    like_macs: bool = setting(False, switch)
+
+
+def recorded_settings(record: Record) -> Record:
+    """A record's settings. Those that are newer than the record have their defaults."""
+    return asdict(Settings()) | record["settings"]
+
+
+def require_fitting(settings: Settings, inputs: Inputs) -> None:
+    """Refuse options that contradict each other, or that these inputs have no use for."""
+    if (settings.nuisance_columns or settings.drop_flagged) and not inputs.nuisance:
+        raise ValueError("nuisance columns were picked, but no nuisance tables were given")
+    require_mask(inputs.mask, settings)
+    if settings.searchlight and inputs.atlas:
+        raise ValueError(advice("{atlas} and {searchlight} exclude each other; give one of them"))
+    if settings.searchlight and not inputs.runs[0].is_volume:
+        raise ValueError(advice("{searchlight} needs volumes; for surfaces, use {atlas}"))
+    if (inputs.atlas or settings.searchlight) and (settings.noise == "voxel" or settings.average):
+        options = advice("{noise=voxel} and {average}")
+        raise ValueError(options + " are for single voxels, not for an atlas or searchlight")
+    if (base := settings.log_bf) is not None and base not in list(inputs.models):
+        cause = advice("{log_bf} is not a model", log_bf=base)
+        raise ValueError(cause + nearest(str(base), inputs.models))
+    require_file_names(settings.average or (), "regressor", "_average")

@@ -1,35 +1,40 @@
 """One subject's maps from the models of SPM."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ..._arrays.checks import Array
+from ..._options import advice, option_named
 from ..._paths import PathLike, absolute
 from .._outputs.folder import Maps
 from .._outputs.maps import map_of
-from .._outputs.records import describe_input
 from .._readers.formats import MapLike
 from .._readers.runs import reading
 from .._readers.spm import Model, read_model
 from .._readers.spm_files import common_mask, locate, open_sessions
-from .analysis import Computed, FirstLevel
-from .inputs import Subject
+from .analysis import FirstLevel
+from .inputs import Inputs, Subject
+from .outputs import Fit
 from .scans import fold_labels, make_folds
-from .settings import Noise, Patterns, Settings, settings_of
+from .settings import Noise, Patterns, Settings
 
 _BATCH = 4096
 _SAME_SCALE = 1e-6
+_LIKE_MACS = advice("{like_macs=True}")
+
+
+def _scan_files(model: Model, root: Path | None) -> list[Path]:
+    located = {name: locate(name, model, root) for name in dict.fromkeys(model.files)}
+    return [located[name] for name in model.files]
 
 
 def _difference(first: Model, other: Model, root: Path | None) -> str | None:
-    places = [
-        [*map({name: locate(name, own, root) for name in dict.fromkeys(own.files)}.get, own.files)]
-        for own in (first, other)
-    ]
-    sizes = [[session.rows.tolist() for session in own.sessions] for own in (first, other)]
+    places = [_scan_files(model, root) for model in (first, other)]
+    sizes = [[session.rows.tolist() for session in model.sessions] for model in (first, other)]
     if places[0] != places[1] or not np.array_equal(first.volumes, other.volumes):
         return "scans"
     if sizes[0] != sizes[1]:
@@ -45,14 +50,16 @@ def _difference(first: Model, other: Model, root: Path | None) -> str | None:
 
 def _stacked_by_position(model: Model) -> Array:
     """MACS's design: each session's columns and constant, filtered, share their weights."""
-    blocks = [np.hstack([own.design, own.constants]) for own in model.sessions]
+    blocks = [np.hstack([session.design, session.constants]) for session in model.sessions]
     if len({block.shape[1] for block in blocks}) > 1:
         raise ValueError(
-            f"{model.path}: --like-macs needs as many columns in each session, but they have "
-            f"{[block.shape[1] for block in blocks]}"
+            f"{model.path}: " + _LIKE_MACS + " needs as many columns in each session, but they "
+            f"have {[block.shape[1] for block in blocks]}"
         )
     if model.covariance is None:
-        raise ValueError(f"{model.path} was not estimated, so --like-macs lacks its noise, xVi.V")
+        raise ValueError(
+            f"{model.path} was not estimated, so " + _LIKE_MACS + " lacks its noise, xVi.V"
+        )
     return _filtered(np.vstack(blocks), model)
 
 
@@ -63,13 +70,22 @@ def _filtered(matrix: Array, model: Model) -> Array:
 
 
 class _LikeMacs(FirstLevel):
-    models: list[Model]
+    def __init__(
+        self,
+        models: list[Model],
+        inputs: Inputs,
+        out: PathLike,
+        settings: Settings,
+        notes: list[str],
+    ) -> None:
+        super().__init__(inputs, out, settings, notes)
+        self._models = models
 
-    def compute(self, progress: bool) -> Computed:
+    def _fit(self, *, progress: bool) -> Fit:
+        from ..._linear.designs import Design
         from ...glm import cv_lme
 
-        images, first = self.inputs.runs, self.models[0]
-        designs = [_stacked_by_position(model) for model in self.models]
+        images, designs = self.inputs.runs, list(map(_stacked_by_position, self._models))
         kept = [np.arange(run.volumes) for run in images]
         folds = make_folds(images, kept, 0, self.settings.gap, self.notes)
         if len(images) == 1:
@@ -77,34 +93,26 @@ class _LikeMacs(FirstLevel):
                 "on one session MACS also fits the scans between the halves, so its maps differ"
             )
         with reading(images, self._mask()) as collect:
-            runs = collect([fold.rows for fold in folds], progress)
+            runs = collect([fold.rows for fold in folds], progress=progress)
         rows, usable = np.arange(len(runs.stored)), np.flatnonzero(runs.usable)
         evidence = np.full((len(designs), len(runs.voxels)), np.nan)
+        score = partial(cv_lme, folds=fold_labels(folds, len(rows)), unseen="unit-information")
         for columns in np.array_split(usable, 1 + len(usable) // _BATCH):
-            data = _filtered(runs.values(rows, columns), first)
-            for own, design, model in zip(evidence, designs, self.models, strict=True):
-                own[columns] = cv_lme(
-                    data,
-                    design,
-                    folds=fold_labels(folds, len(rows)),
-                    cov=model.covariance,
-                    unseen="unit-information",
-                )
-        maps = [*evidence, *self._comparisons(evidence, runs, 0.0)]
-        tables = [pd.DataFrame(own) for own in designs if self.settings.save_designs]
-        results = {
-            "ar1": None,
-            "voxels": len(runs.voxels),
-            "fold_scans": [len(fold.rows) for fold in folds],
-        }
-        return Computed(maps, runs.voxels, results, tables)
+            data = _filtered(runs.values(rows, columns), self._models[0])
+            for row, design, model in zip(evidence, designs, self._models, strict=True):
+                row[columns] = score(data, design, cov=model.covariance)
+        scans = [len(fold.rows) for fold in folds]
+        results = {"ar1": None, "voxels": len(runs.voxels), "fold_scans": scans}
+        numbered = [Design(matrix, "", list(range(matrix.shape[1]))) for matrix in designs]
+        return Fit(runs, numbered, evidence, results)
 
 
 def _require_macs_settings(settings: Settings, atlas: MapLike | None) -> None:
     ours = "noise", "per_run_columns", "scale_runs", "drop_first", "searchlight", "average"
-    changed = [name for name in ours if getattr(settings, name) != getattr(settings_of(), name)]
-    for name in changed + ["atlas"] * (atlas is not None):
-        raise ValueError(f"--like-macs follows MACS, which has no --{name.replace('_', '-')}")
+    changed = [name for name in ours if getattr(settings, name) != getattr(Settings(), name)]
+    if changed or atlas is not None:
+        option = option_named(changed[0] if changed else "atlas")
+        raise ValueError(_LIKE_MACS + " follows MACS, which has no " + option)
 
 
 def spm_maps(
@@ -155,25 +163,14 @@ def spm_maps(
     """
     if not isinstance(models, Mapping) or not models:
         raise TypeError("models must map each model's name to its SPM.mat")
-    settings = settings_of(
-        noise=noise,
-        gap=gap,
-        per_run_columns=per_run_columns,
-        scale_runs=scale_runs,
-        drop_first=drop_first,
-        mask_threshold=mask_threshold,
-        resample_mask=resample_mask,
-        searchlight=searchlight,
-        probabilities=probabilities,
-        log_bf=log_bf,
-        average=average,
-        save_designs=save_designs,
-    )._replace(like_macs=bool(like_macs))
+    settings = Settings.of(locals())
     if like_macs:
         _require_macs_settings(settings, atlas)
     root, notes = None if scans_folder is None else Path(absolute(scans_folder)), list[str]()
     if root and not root.is_dir():
-        raise NotADirectoryError(f"--scans-folder {scans_folder} is no folder")
+        raise NotADirectoryError(
+            advice("{scans_folder} is no folder", scans_folder=str(scans_folder))
+        )
     first, *others = read = [read_model(path) for path in models.values()]
     for other in others:
         if difference := _difference(first, other, root):
@@ -186,17 +183,12 @@ def spm_maps(
         inside = common_mask(read, runs, root)
         mask = map_of(runs[0], inside.astype(np.uint8), np.arange(len(inside)), 0)
     designs = {
-        name: [pd.DataFrame(own.design, columns=own.names) for own in model.sessions]
+        name: [pd.DataFrame(session.design, columns=session.names) for session in model.sessions]
         for name, model in zip(models, read, strict=True)
     }
-    nuisance = [np.hstack([own.constants, own.drifts]) for own in first.sessions]
+    nuisance = [np.hstack([session.constants, session.drifts]) for session in first.sessions]
     subject = Subject(runs, designs, nuisance, mask, atlas=atlas)  # type: ignore[arg-type]
-    analysis = (_LikeMacs if like_macs else FirstLevel)(subject, out, settings, ignore_labels=True)
-    if isinstance(analysis, _LikeMacs):
-        analysis.models = read
-    analysis.notes += notes
-    analysis.folder.prepare(overwrite)
-    analysis.inputs.described["spm"] = {
-        name: describe_input(model.path) for name, model in zip(models, read, strict=True)
-    }
-    return analysis.run(overwrite, progress)
+    paths = {name: model.path for name, model in zip(models, read, strict=True)}
+    inputs = Inputs(subject, notes, ignore_labels=True, spm=paths)
+    kind = partial(_LikeMacs, read) if like_macs else FirstLevel
+    return kind(inputs, out, settings, notes).run(overwrite=overwrite, progress=progress)

@@ -1,0 +1,125 @@
+"""The group's inputs, checked against each other as far as their names and headers allow."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from ..._arrays.checks import as_list
+from ..._arrays.families import family_positions
+from ..._arrays.messages import listed
+from ..._options import advice
+from .._outputs.names import require_file_names
+from .._outputs.records import Record, describe_input, describe_optional
+from .._readers.formats import MapLike, open_image
+from .._readers.images import Image
+from .._readers.masks import require_mask
+from .._readers.series import unstacked
+from .comparable import (
+    require_distinct,
+    require_fitting_labels,
+    require_labels,
+    require_same_subjects,
+)
+from .settings import GroupSettings
+
+
+def _open_maps(models: Mapping[str, Sequence[MapLike] | MapLike]) -> dict[str, list[Image]]:
+    maps = {}
+    for name, given in models.items():
+        items = enumerate(as_list(given), 1)
+        maps[name] = [open_image(item, f"map {at} of {name!r}") for at, item in items]
+    counts = {name: sum(image.volumes for image in images) for name, images in maps.items()}
+    if len({*counts.values()}) > 1 or not all(counts.values()):
+        found = ", ".join(f"{name!r} has {count}" for name, count in counts.items())
+        raise ValueError(f"every model needs one map for each subject, but {found}")
+    like, *others = (image for images in maps.values() for image in images)
+    for image in others:
+        image.require_grid_of(like)
+    require_distinct(maps)
+    return maps
+
+
+def _members(labels: Sequence[str] | None, kind: str, count: int) -> dict[str, list[int]]:
+    """The positions of each label's maps."""
+    if labels is None:
+        return {}
+    if isinstance(labels, str) or len(labels) != count:
+        raise ValueError(
+            f"{kind}s needs a label for each of a model's {count} maps; "
+            f"got {listed(as_list(labels))}"
+        )
+    members: dict[str, list[int]] = {}
+    for at, label in enumerate(labels):
+        members.setdefault(label, []).append(at)
+    require_file_names(members, kind, "_")
+    if len(members) < 2 or (kind == "condition" and len({*map(len, members.values())}) > 1):
+        counts = ", ".join(f"{label!r} has {len(places)}" for label, places in members.items())
+        equal = " with one map for each subject" if kind == "condition" else ""
+        raise ValueError(f"there must be at least 2 {kind}s{equal}, but {counts}")
+    return members
+
+
+class GroupInputs:
+    """Making it reads headers only."""
+
+    def __init__(
+        self,
+        models: Mapping[str, Sequence[MapLike] | MapLike],
+        settings: GroupSettings,
+        *,
+        mask: MapLike | None = None,
+        atlas: MapLike | None = None,
+        anatomy: MapLike | None = None,
+    ) -> None:
+        if not isinstance(models, Mapping) or len(models) < 2:
+            raise ValueError(
+                "group selection needs at least 2 models, each with a name and its maps"
+            )
+        require_mask(mask, settings)
+        families = settings.families
+        self.names, self.unit = list(families or models), "family" if families else "model"
+        require_file_names(self.names, self.unit, "_alpha")
+        self.families = family_positions(list(models), families) if families else None
+        self._given = _open_maps(models)
+        self.like = next(iter(self._given.values()))[0]
+        self.maps = {
+            name: [volume for image in images for volume in unstacked(image)]
+            for name, images in self._given.items()
+        }
+        self.first_maps = next(iter(self.maps.values()))  # the first model's
+        self.labels = settings.groups or settings.conditions
+        self.groups = _members(settings.groups, "group", len(self.first_maps))
+        self.conditions = _members(settings.conditions, "condition", len(self.first_maps))
+        self.shown = ["same", "different"] if self.conditions else self.names
+        self.mask = None if mask is None else open_image(mask, "the mask")
+        self.atlas = None if atlas is None else open_image(atlas, "the atlas")
+        self.anatomy = None if anatomy is None else open_image(anatomy, "the anatomy")
+        if not self.like.is_volume and (settings.min_cluster > 1 or self.anatomy):
+            raise ValueError(
+                advice("{min_cluster} and {anatomy} need volumes, unlike ") + self.like.name
+            )
+        if self.anatomy and (self.anatomy.volumes > 1 or not self.anatomy.is_volume):
+            raise ValueError(f"the anatomy {self.anatomy.name} must be one 3-D volume")
+
+    def require_labels(self) -> None:
+        first, conditions = self.first_maps, self.conditions.values()
+        for members in conditions or [range(len(first))]:
+            require_labels({name: [maps[at] for at in members] for name, maps in self.maps.items()})
+        require_same_subjects([[first[at] for at in members] for members in conditions])
+        if self.labels:
+            require_fitting_labels(first, self.labels)
+
+    def note_runs(self, notes: list[str]) -> None:
+        for image in (image for images in self._given.values() for image in images):
+            if image.volumes > 1 and re.search(r"bold|run-?\d", Path(image.name).name):
+                notes.append(
+                    f"{image.name} is named like a run, but was read as a stack of subjects"
+                )
+
+    def described(self) -> Record:
+        """The record's ``inputs``."""
+        models = {name: list(map(describe_input, maps)) for name, maps in self._given.items()}
+        described: Record = {"models": models, "mask": describe_optional(self.mask)}
+        if self.atlas:
+            described["atlas"] = describe_input(self.atlas)
+        return described

@@ -1,0 +1,77 @@
+"""The files of the group's analysis. A new map is one entry in `group_files`."""
+
+from functools import partial
+from operator import attrgetter
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from ..._arrays.checks import Array
+from .._outputs.files import Files
+from .._outputs.folder import Writer
+from .._outputs.records import Record
+from .._outputs.selection import Findings
+from .findings import regions_within
+from .inputs import GroupInputs
+from .selection import Selection
+from .settings import GroupSettings
+from .subjects import saved_designs, subject_states
+
+_FIELDS = "alpha", "expected_frequency", "likeliest_frequency", "exceedance", "protected_exceedance"
+_PART_FIELDS = "expected_frequency", "exceedance", "protected_exceedance"
+
+
+class Outcome(NamedTuple):
+    """All that files are made from. Maps have a value for each voxel of the findings' grid."""
+
+    selection: Selection
+    found: Findings
+    record: Record  # as it will be written, but for its files
+
+
+def _field(field: str, part: str | None, outcome: Outcome) -> Array:
+    selection = outcome.selection
+    return getattr(selection.shown if part is None else selection.parts[part], field)
+
+
+def _labels(outcome: Outcome) -> pd.DataFrame:
+    names, won = outcome.found.names, outcome.found.counts(outcome.found.selected)
+    return pd.DataFrame({"index": range(1, len(names) + 1), "name": names, "voxels": won})
+
+
+def _report(inputs: GroupInputs, outcome: Outcome) -> Writer:
+    from .._outputs.report import write_report
+
+    subjects, designs = subject_states(inputs), saved_designs(inputs)
+    return partial(write_report, outcome.found, outcome.record, subjects, designs, {})
+
+
+def group_files(inputs: GroupInputs, settings: GroupSettings) -> Files[Outcome]:
+    like, names, files = inputs.like, inputs.names, Files[Outcome](inputs.like)
+    for field in _FIELDS:
+        files.add_maps(inputs.shown, f"_{field}", partial(_field, field, None))
+    files.add_map("omnibus_risk", partial(_field, "omnibus_risk", None))
+    files.add_map("selected_model", lambda done: done.found.selected)
+    # A map of regions is itself a table of the usual name.
+    labels = "selected_model_labels.tsv" if like.suffix == ".tsv" else "selected_model.tsv"
+    files.add_file(labels, _labels)
+    files.add_file("overview.png", lambda done: partial(Path.write_bytes, data=done.found.overview))
+    files.add_map("thresholded_model", lambda done: done.found.thresholded)
+    if inputs.groups:
+        for field in "log_bf", "probability_same":
+            files.add_map(f"groups_{field}", attrgetter(f"selection.difference.{field}"))
+    for part in inputs.groups | inputs.conditions:
+        in_part = [f"{part}_{name}" for name in names]
+        for field in _PART_FIELDS:
+            files.add_maps(in_part, f"_{field}", partial(_field, field, part))
+    if settings.ffx:
+        files.add_maps(names, "_ffx_log_evidence", lambda done: done.selection.fixed_evidence)
+        files.add_maps(names, "_ffx_probability", lambda done: done.selection.fixed_probabilities())
+    if like.is_volume:
+        files.add_file("clusters.tsv", lambda done: done.found.clusters)
+    if inputs.atlas or regions_within(like):
+        files.add_file("regions.tsv", lambda done: done.found.regions)
+    if settings.report:
+        files.add_file("report.html", partial(_report, inputs))
+    return files

@@ -1,0 +1,69 @@
+"""The arithmetic of the group level, on loaded evidence."""
+
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from ... import group
+from ..._arrays.checks import Array
+from ..._arrays.messages import listed
+from ...models import log_family_evidence, posterior_probabilities
+from .._outputs.records import Record
+from .inputs import GroupInputs
+from .settings import GroupSettings
+
+
+class Selection:
+    """Making one selects. ``lme`` is ``(subjects, models, voxels)``."""
+
+    def __init__(
+        self, lme: Array, inputs: GroupInputs, settings: GroupSettings, notes: list[str]
+    ) -> None:
+        self._lme, self._inputs = lme, inputs
+        self._options: Record = {
+            "method": settings.method,
+            "nan_policy": settings.nan_policy,
+            "families": inputs.families,
+            "rng": settings.seed,
+        }
+        options: Record = self._options | {"alpha0": settings.alpha0, "within": settings.within}
+        self.parts: Mapping[Hashable, group.RandomEffects] = {}  # each group's or condition's
+        if inputs.conditions:
+            self.parts = {
+                name: group.rfx(lme[at], **options) for name, at in inputs.conditions.items()
+            }
+            self.shown = self._between_conditions(lme)
+        elif settings.groups:
+            self.difference = group.between_groups(lme, settings.groups, **options)
+            self.shown, self.parts = self.difference.pooled, self.difference.groups
+            if alone := [label for label, members in inputs.groups.items() if len(members) == 1]:
+                notes.append(f"only one subject is in {listed(alone)}")
+            if lacking := np.count_nonzero(np.isnan(self.difference.log_bf)):
+                notes.append(f"{lacking} voxels lack a whole group, and are NaN in the comparison")
+        else:
+            self.shown = group.rfx(lme, **options)
+
+    def _between_conditions(self, lme: Array) -> group.RandomEffects:
+        by_subject = lme[np.transpose([*self._inputs.conditions.values()])]
+        return group.between_conditions(by_subject, **self._options)
+
+    def evidence_at(self, voxels: Array) -> Array:
+        """A copy of each subject's log evidence of what is shown, up to a constant."""
+        lme, families = self._lme[..., voxels], self._inputs.families
+        if self._inputs.conditions:
+            return np.log(np.maximum(self._between_conditions(lme).attribution, 1e-300))
+        if families is None:
+            return lme
+        return log_family_evidence(lme.swapaxes(0, 1), families).swapaxes(0, 1)
+
+    @cached_property
+    def fixed_evidence(self) -> Array:
+        """That all subjects have one model; a family's evidence is the mean of its models'."""
+        summed, families = np.zeros(self._lme.shape[1:]), self._inputs.families
+        for subject in self._lme:
+            summed += np.nan_to_num(subject, neginf=-np.inf)  # one that is omitted is all NaN
+        return summed if families is None else log_family_evidence(summed, families)
+
+    def fixed_probabilities(self) -> Array:
+        return posterior_probabilities(self.fixed_evidence)

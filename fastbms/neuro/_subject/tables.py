@@ -1,0 +1,69 @@
+"""Read one subject's design and nuisance tables, and find the folds that they leave."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ..._options import advice
+from .._readers.headers import LONGEST_TR, SHORTEST_TR
+from .._readers.regressors import Regressors, TableLike, matches, read_regressors
+from .._readers.timing import same_time
+from .designs import Designs, build_designs, require_matches
+from .inputs import Inputs
+from .scans import DUMMIES, Fold, flagged_scans, make_folds, scans_of
+from .settings import Settings
+
+
+class Tables:
+    """``times`` are the runs' repetition times, if a filter needs them."""
+
+    def __init__(
+        self, inputs: Inputs, settings: Settings, times: list[float], notes: list[str]
+    ) -> None:
+        self._inputs, self._settings, self._times, self._notes = inputs, settings, times, notes
+        pairs = zip(inputs.runs, inputs.sampled, strict=True)
+        self._scans = [scans_of(run, sampled, settings.drop_first) for run, sampled in pairs]
+
+    def _read(
+        self, given: Sequence[TableLike | None], label: str, patterns: Sequence[str] = ()
+    ) -> list[Regressors]:
+        read, tables = partial(read_regressors, optional=label == "nuisance"), []
+        for at, (source, run) in enumerate(zip(given, self._scans, strict=False), 1):
+            name = f"{label}, run {at}"
+            tables.append(read(source, name, run, patterns, self._settings.decimal, self._notes))
+        for table, time in zip(tables, [] if self._settings.tr else self._times, strict=False):
+            step = table.seconds or 0
+            if SHORTEST_TR <= step <= LONGEST_TR and not same_time(step, time):
+                raise ValueError(
+                    f"{table.name} has a row every {step:g} s, but its run states a repetition "
+                    f"time of {time:g} s" + advice("; give the right one with {tr}")
+                )
+        return tables
+
+    def _confounds_and_folds(self) -> tuple[list[Regressors], list[Fold]]:
+        settings, notes = self._settings, self._notes
+        picked, flags = settings.nuisance_columns or [], settings.drop_flagged or []
+        tables = self._read(
+            self._inputs.nuisance, "nuisance", picked and [*picked, *flags, DUMMIES]
+        )
+        require_matches(picked + flags, tables, notes)
+        kept = [run.subsets[-1] for run in self._scans]
+        for at, table in enumerate(tables):
+            kept[at] = np.setdiff1d(kept[at], flagged_scans(table, flags))
+            for name in list(table.columns):
+                if not matches(name, flags) and (not picked or matches(name, picked)):
+                    continue
+                if table.columns.pop(name)[kept[at]].any():
+                    notes.append(
+                        "the nuisance tables flag dummy scans, which were analysed"
+                        + advice("; to leave them out, pass {drop_flagged}", drop_flagged=DUMMIES)
+                    )
+        return tables, make_folds(self._inputs.runs, kept, settings.drop_first, settings.gap, notes)
+
+    def designs_and_folds(self) -> tuple[Designs, list[Fold]]:
+        given = self._inputs.models
+        models = {name: self._read(tables, f"model {name!r}") for name, tables in given.items()}
+        confounds, folds = self._confounds_and_folds()
+        designs = build_designs(models, confounds, folds, self._times, self._settings, self._notes)
+        return designs, folds
