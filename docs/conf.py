@@ -40,12 +40,14 @@ def _page(module, names):
 def reference_pages():
     """By file name. They follow ``__all__``, so no list is kept by hand."""
     members = {name: getattr(fastbms, name) for name in {*fastbms.__all__, "neuro", "plot"}}
-    modules = [own for own in members.values() if inspect.ismodule(own)]
+    modules = [member for member in members.values() if inspect.ismodule(member)]
     pages = {"fastbms": _page(fastbms, sorted(n for n in members if members[n] not in modules))}
     for module in [*modules, importlib.import_module("fastbms.cli")]:
-        names = [own for own in module.__all__ if not inspect.ismodule(getattr(module, own))]
+        names = [
+            member for member in module.__all__ if not inspect.ismodule(getattr(module, member))
+        ]
         pages[module.__name__] = _page(
-            module, sorted(names, key=lambda own: (own[0].isupper(), own))
+            module, sorted(names, key=lambda member: (member[0].isupper(), member))
         )
     return {f"{name}.rst": text for name, text in pages.items()}
 

@@ -134,8 +134,8 @@ def test_the_grid_agrees_with_the_adaptive_route(rng, k):
     alpha = (
         np.array(
             [
-                total * rng.dirichlet(np.full(k, own))
-                for total, own in zip(totals, evenness, strict=True)
+                total * rng.dirichlet(np.full(k, even))
+                for total, even in zip(totals, evenness, strict=True)
             ]
         ).T
         + 1e-3

@@ -174,7 +174,7 @@ def test_ar_orders_found():
 
 def test_correlation_results():
     close(
-        [correlation_roc.area(*own) for own in correlation_roc.scores(4000).values()],
+        [correlation_roc.area(*curve) for curve in correlation_roc.scores(4000).values()],
         [0.988, 0.984, 0.92],
         0.006,
     )

@@ -35,22 +35,22 @@ def test_kernels_give_the_public_numbers(rng, caller):
     (Y, X), counts = regression(rng, v=9), rng.poisson(20, (60, 9))
     Y[:, 1] += 1e6 * X[:, 1]
     Y[0, 5] = np.nan
-    options, own = {"folds": 3, "cov": fb.AR1(0.2)}, Y[:, :6]
+    options, series = {"folds": 3, "cov": fb.AR1(0.2)}, Y[:, :6]
     out, designs = np.empty((19, 6)), [X[:, :2], X]
     caller(every_kernel)(Y, counts, fb.glm.plan(X, **options), fb.glm.plan(designs, **options), out)
-    order = fb.ar.select_order(own, 3)
+    order = fb.ar.select_order(series, 3)
     expected = [
-        fb.glm.cv_lme(own, X, **options),
-        fb.glm.cv_lme(own, designs, **options),
+        fb.glm.cv_lme(series, X, **options),
+        fb.glm.cv_lme(series, designs, **options),
         fb.mglm.cv_lme(Y, X, regions=[range(j, j + 3) for j in range(6)], **options),
         fb.poisson.cv_lme(counts[:, :6], folds=np.arange(60) % 3),
-        fb.models.log_family_evidence(own[:3], [1, 0, 1]),
+        fb.models.log_family_evidence(series[:3], [1, 0, 1]),
         fb.dirichlet.exceedance(counts[:3, :6]),
-        fb.group.rfx(np.stack([own, Y[:, 1:7]], axis=1)).alpha,
+        fb.group.rfx(np.stack([series, Y[:, 1:7]], axis=1)).alpha,
         order.order,
         order.scores,
-        fb.correlation.change(own[:25], Y[:25, -1], own[25:], Y[25:, -1]).log_bf,
-        special.logsumexp(own, axis=0) + special.digamma(2) + special.multigammaln(3, 2),
+        fb.correlation.change(series[:25], Y[:25, -1], series[25:], Y[25:, -1]).log_bf,
+        special.logsumexp(series, axis=0) + special.digamma(2) + special.multigammaln(3, 2),
         special.gammainc(2, counts[0, :6]) + special.betainc(counts[0, :6], 2, 0.5),
     ]
     close(out, np.vstack(expected), 1e-11, 1e-14)
@@ -133,9 +133,9 @@ def test_whole_numbers_cannot_hold_results():
 @numba.njit(parallel=True, fastmath=True)
 def in_blocks(Y, plan, lme, size, out, alpha, exceedance):
     for block in numba.prange(-(-Y.shape[1] // size)):
-        own = slice(block * size, (block + 1) * size)
-        kernels.glm_cv_lme_block(Y[:, own], plan, out[:, own])
-        kernels.rfx_block(lme[:, :, own], np.ones(3), alpha[:, own], exceedance[:, own])
+        part = slice(block * size, (block + 1) * size)
+        kernels.glm_cv_lme_block(Y[:, part], plan, out[:, part])
+        kernels.rfx_block(lme[:, :, part], np.ones(3), alpha[:, part], exceedance[:, part])
 
 
 @pytest.mark.parametrize("subjects", [3, 22])

@@ -141,8 +141,8 @@ def test_column_that_training_barely_sees(rng, faint):
 @pytest.mark.parametrize("nuisance", [None, np.ones(60)])
 def test_unit_information_for_run_specific_columns(rng, form, nuisance):
     Y, X = regression(rng)
-    own = linalg.block_diag(rng.normal(size=(20, 2)), np.ones((20, 1)), np.zeros((20, 0)))
-    designs = [np.column_stack([X, own, own[:, 0] + own[:, 1]]), X, own]
+    by_run = linalg.block_diag(rng.normal(size=(20, 2)), np.ones((20, 1)), np.zeros((20, 0)))
+    designs = [np.column_stack([X, by_run, by_run[:, 0] + by_run[:, 1]]), X, by_run]
     options = {"folds": RUNS, "cov": covariances(60)[form], "nuisance": nuisance}
     options |= {"unseen": "unit-information", "per_fold": True}
     for data in Y, Y + 1e5 * X[:, 1:2]:
@@ -290,10 +290,10 @@ def test_overlapping_designs_give_each_ones_own_evidence(rng, folds, shared):
         np.hstack([spike, X[:, :4]]),
     ]
     common = rng.normal(size=(120, shared)) + 3 * X[:, 2:3]
-    designs = [np.hstack([own, common]) for own in designs]
+    designs = [np.hstack([design, common]) for design in designs]
     options = {"folds": folds, "unseen": "unit-information"}
     assert fb.glm.plan(designs, **options).lead.shape[2] == shared
-    expected = [fb.glm.cv_lme(Y, own, **options) for own in designs]
+    expected = [fb.glm.cv_lme(Y, design, **options) for design in designs]
     close(fb.glm.cv_lme(Y, designs, **options), expected, 1e-7)
     close(fb.glm.cv_lme(Y, designs, per_fold=True, **options).sum(axis=1), expected, 1e-7)
     close(expected[3][1:], fb.reference.glm.cv_lme(Y[:, 1:], designs[3], folds=folds), 1e-8)
@@ -307,4 +307,4 @@ def test_many_copies_of_one_design(rng):
 def test_columns_that_agree_in_most_rows_stay_apart(rng):
     Y, X = regression(rng, n=200, p=2)
     designs = [X + np.eye(200)[:, [row]] * [0, 1] for row in (1, 2, 1, 3)]
-    close(fb.glm.cv_lme(Y, designs), [fb.glm.cv_lme(Y, own) for own in designs])
+    close(fb.glm.cv_lme(Y, designs), [fb.glm.cv_lme(Y, design) for design in designs])

@@ -26,8 +26,8 @@ def test_estimate_matches_twin(rng, pooled):
     }
     same_fields(
         *(
-            own.estimate_ar1(Y, [X[:, :2], X[:, 1:]], pooled=pooled, **options)
-            for own in (fb.glm, twin)
+            module.estimate_ar1(Y, [X[:, :2], X[:, 1:]], pooled=pooled, **options)
+            for module in (fb.glm, twin)
         ),
         2e-6,
     )
@@ -56,7 +56,9 @@ def test_each_voxel_has_the_evidence_of_its_own_coefficient(rng, per_fold):
     close(
         fb.glm.cv_lme(Y, [X[:, :2], X], **options), twin.cv_lme(Y, [X[:, :2], X], **options), 1e-6
     )
-    same_fields(*(own.cv_accuracy_complexity(Y, X, **options) for own in (fb.glm, twin)), 1e-6)
+    same_fields(
+        *(module.cv_accuracy_complexity(Y, X, **options) for module in (fb.glm, twin)), 1e-6
+    )
 
 
 def test_any_form_and_any_pieces_give_the_same_bits(rng, monkeypatch):
@@ -91,7 +93,7 @@ def test_other_functions_refuse_a_coefficient_for_each_voxel(rng):
 
 def test_maps_with_each_voxels_noise(rng, tmp_path):
     Y, X = 100 + autoregressive(rng, 0.4, 120, 24), rng.normal(size=(120, 2))
-    runs = [nib.Nifti1Image(own.T.reshape(2, 3, 4, 60), np.eye(4)) for own in np.split(Y, 2)]
+    runs = [nib.Nifti1Image(half.T.reshape(2, 3, 4, 60), np.eye(4)) for half in np.split(Y, 2)]
     maps = fb.neuro.cv_lme_maps(runs, {"m": np.split(X, 2)}, tmp_path, noise="voxel")
     found, rho = (nib.load(path).get_fdata().ravel() for path in maps.files)
     assert maps.files[1].name == "ar1.nii.gz" and fb.AR1(rho) == fb.glm.estimate_ar1(Y, X)

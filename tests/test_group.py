@@ -192,7 +192,9 @@ def test_no_family_wins_by_its_size(rng, sizes):
     result = fb.group.rfx(np.zeros((22, len(families))), families=families)
     close(result.exceedance, np.full(len(sizes), 1 / len(sizes)))
     lme = rng.normal(size=(22, len(families), 40))
-    means = [[np.exp(own[families == f]).mean(axis=0) for f in range(len(sizes))] for own in lme]
+    means = [
+        [np.exp(subject[families == f]).mean(axis=0) for f in range(len(sizes))] for subject in lme
+    ]
     result, expected = fb.group.rfx(lme, families=families), fb.group.rfx(np.log(means))
     close(result.protected_exceedance, expected.protected_exceedance)
     close(result.attribution, expected.attribution)

@@ -56,7 +56,7 @@ def test_groups_match_twin(rng, options):
 def test_conditions_match_twin(rng, conditions, options):
     lme = rng.normal(size=(6, conditions, 3, 18)) * np.logspace(-1, 3, 18) - 500
     lme[2, 1, 0, 3], lme[3, 0, 1, 4], lme[..., 0, 5] = np.nan, -np.inf, 1000
-    same_fields(*(own.between_conditions(lme, **options) for own in (fb.group, twin)), 1e-8)
+    same_fields(*(module.between_conditions(lme, **options) for module in (fb.group, twin)), 1e-8)
 
 
 @pytest.mark.parametrize("implementation", [fb.group, twin])

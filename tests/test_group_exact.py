@@ -41,13 +41,13 @@ def evidence(rng, options):
 @pytest.mark.parametrize("options", [*OPTIONS, {"alpha0": [1e-6, 0.1, 2, 1e4]}])
 def test_exact_matches_twin(rng, arithmetic, options):
     lme = evidence(rng, options)
-    same_fields(*(own.rfx(lme, method="exact", **options) for own in (fb.group, twin)), 1e-9)
+    same_fields(*(module.rfx(lme, method="exact", **options) for module in (fb.group, twin)), 1e-9)
 
 
 @pytest.mark.parametrize("options", OPTIONS)
 def test_propagation_matches_twin(rng, options):
     lme = evidence(rng, options)
-    same_fields(*(own.rfx(lme, method="ep", **options) for own in (fb.group, twin)), 1e-7)
+    same_fields(*(module.rfx(lme, method="ep", **options) for module in (fb.group, twin)), 1e-7)
 
 
 @pytest.mark.parametrize("implementation", [fb.group, twin])
@@ -108,7 +108,7 @@ def alice(folder):
         if name != "s33":
             y = np.loadtxt(sorted(folder.glob(f"10mm/*{name}*"))[0])
             base = np.column_stack([np.ones(362), np.loadtxt(rate)])
-            designs = [np.column_stack([base, own]) for own in predictors.T[:3]]
+            designs = [np.column_stack([base, predictor]) for predictor in predictors.T[:3]]
             lme.append(fb.glm.cv_lme(y.reshape(362, -1)[:, 0], designs))
     return np.array(lme)
 
@@ -121,7 +121,7 @@ def test_exact_agrees_with_sampling_on_real_tables(data_folder):
         np.loadtxt(data_folder / "lme_bmsR/lme.csv", delimiter=","),
         alice(data_folder / "alice_roi"),
     ]
-    assert [len(own) for own in tables] == [129, 129, 12, 27]
+    assert [len(table) for table in tables] == [129, 129, 12, 27]
     for lme in tables:
         exact, sampled = (
             fb.group.rfx(lme, method="auto"),
@@ -135,7 +135,9 @@ def test_exact_agrees_with_sampling_on_real_tables(data_folder):
 @pytest.mark.parametrize("k", [2, 3, 4])
 def test_propagation_is_near_exact_in_any_order(rng, k):
     lme = rng.normal(size=(22, k, 600)) * np.repeat([0.5, 2, 8], 200)
-    result, shuffled = (fb.group.rfx(own, method="ep") for own in (lme, rng.permutation(lme)))
+    result, shuffled = (
+        fb.group.rfx(evidence, method="ep") for evidence in (lme, rng.permutation(lme))
+    )
     exact = fb.group.rfx(lme, method="exact")
     assert result.converged.all()
     close(result.exceedance, exact.exceedance, 0.07)
@@ -173,8 +175,8 @@ def test_intervals_of_a_mixture(rng, arithmetic, alpha0):
     lme[0, 0, 1], lme[:, :, 2] = np.nan, np.nan
     options = {"alpha0": alpha0, "nan_policy": "omit"}
     found = np.array(fb.group.rfx(lme, method="exact", **options).interval(0.9))
-    for voxel, own in enumerate([lme[:, :, :1], lme[1:, :, 1:2]]):
-        alpha, logs = twin._components(own, np.full((3, 1), float(alpha0)))
+    for voxel, alone in enumerate([lme[:, :, :1], lme[1:, :, 1:2]]):
+        alpha, logs = twin._components(alone, np.full((3, 1), float(alpha0)))
         for f, (at, p) in itertools.product(range(3), enumerate([0.05, 0.95])):
             marginals = stats.beta(alpha[f], alpha.sum(axis=0) - alpha[f])
             cdf = lambda x: marginals.cdf(x) @ special.softmax(logs[:, 0]) - p  # noqa: B023, E731

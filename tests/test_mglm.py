@@ -33,8 +33,8 @@ def test_single_fits_match_twin(rng, form):
     (Y, X), cov = regression(rng, v=21), covariances(60)[form]
     prior = some_prior(rng, 4, 21)
     same_fields(fb.mglm.mle(Y, X, cov=cov), twin.mle(Y, X, cov=cov))
-    for own in None, prior:
-        same_fields(fb.mglm.posterior(Y, X, own, cov=cov), twin.posterior(Y, X, own, cov=cov))
+    for belief in None, prior:
+        same_fields(fb.mglm.posterior(Y, X, belief, cov=cov), twin.posterior(Y, X, belief, cov=cov))
     close(fb.mglm.lme(Y, X, prior, cov=cov), twin.lme(Y, X, prior, cov=cov))
     close(fb.mglm.lme(Y[:3], X[:3], prior), twin.lme(Y[:3], X[:3], prior))
 

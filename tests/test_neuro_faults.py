@@ -31,7 +31,7 @@ def image(data, tr=2.0, kind=nib.Nifti1Image):
 
 
 def design(drift=None, **onsets):
-    rows = [(onset, 2.0, name) for name, own in onsets.items() for onset in own]
+    rows = [(onset, 2.0, name) for name, times in onsets.items() for onset in times]
     events = pd.DataFrame(rows, columns=["onset", "duration", "trial_type"])
     return make_first_level_design_matrix(
         2.0 * np.arange(SCANS), events, drift_model=drift, high_pass=0.02, drift_order=2
@@ -44,12 +44,16 @@ class Study:
     def __init__(self, rng):
         self.onsets = [rng.permutation(np.arange(4.0, 100, 8)).reshape(2, -1) for _ in range(3)]
         self.two = [design(A=a, B=b)[["A", "B"]] for a, b in self.onsets]
-        self.one = [own.sum(axis=1).to_frame("all") for own in self.two]
-        self.Y = [rng.normal(100 + own.to_numpy() @ [1, 4], 1, (*GRID, SCANS)) for own in self.two]
+        self.one = [frame.sum(axis=1).to_frame("all") for frame in self.two]
+        self.Y = [
+            rng.normal(100 + frame.to_numpy() @ [1, 4], 1, (*GRID, SCANS)) for frame in self.two
+        ]
         self.notes = self.record = None
 
     def run(self, bold=None, models=None, **options):
-        bold = [image(own) if isinstance(own, np.ndarray) else own for own in bold or self.Y]
+        bold = [
+            image(series) if isinstance(series, np.ndarray) else series for series in bold or self.Y
+        ]
         models = models or {"one": self.one, "two": self.two}
         maps = fb.neuro.cv_lme_maps(bold, models, "out", overwrite=True, **options)
         self.record, self.notes = maps.record, " | ".join(maps.record["notes"])
@@ -112,38 +116,40 @@ def test_labels_that_only_look_different(study):
 def test_drifts_that_all_designs_have_are_nuisance(study, form):
     kind = "polynomial" if form == "polynomial" else "cosine"
     full = [design(kind, A=a, B=b) for a, b in study.onsets]
-    drifts = [own.drop(columns=["A", "B"]) for own in full]
+    drifts = [frame.drop(columns=["A", "B"]) for frame in full]
     expected = study.run(nuisance=drifts)
     models = {"one": [a.join(b) for a, b in zip(study.one, drifts, strict=True)], "two": full}
     options = {}
     if form == "rounded":  # the filter's own cosines then differ from these by rounding alone
-        models = {m: tables(own, m + "{}.tsv", float_format="%.6f") for m, own in models.items()}
+        models = {
+            m: tables(by_model, m + "{}.tsv", float_format="%.6f") for m, by_model in models.items()
+        }
         options = {"high_pass": 0.02}
     if form == "bare":
-        models = {name: [own.to_numpy() for own in frames] for name, frames in models.items()}
+        models = {name: [frame.to_numpy() for frame in frames] for name, frames in models.items()}
     close(study.run(None, models, **options), expected, 1e-3 if options else 1e-9)
     assert "drifts" in study.notes and len(study.record["notes"]) == 1
 
 
 def test_confounds_can_have_their_own_weights_in_each_run(study, rng):
     index = study.two[0].index
-    own = [
+    by_run = [
         pd.DataFrame(rng.normal(size=(SCANS, k)), index).add_prefix("a_comp_cor_0")
         for k in (3, 4, 2)
     ]
     Y = [
         y + rng.normal(0, 2, (*GRID, c.shape[1])) @ c.to_numpy().T
-        for y, c in zip(study.Y, own, strict=True)
+        for y, c in zip(study.Y, by_run, strict=True)
     ]
     models = {
         "none": study.two,
-        "compcor": [d.join(c) for d, c in zip(study.two, own, strict=True)],
+        "compcor": [d.join(c) for d, c in zip(study.two, by_run, strict=True)],
     }
     study.run(Y, models)
     assert "--per-run-columns 'a_comp_cor_*'" in study.notes
     found = study.run(Y, models, per_run_columns=["a_comp_cor_*"])
     assert study.notes == "" and (found[1] > found[0]).all()
-    models["compcor"] = [study.two[r].join(own[r].add_suffix(f"_{r}")) for r in range(3)]
+    models["compcor"] = [study.two[r].join(by_run[r].add_suffix(f"_{r}")) for r in range(3)]
     close(found, study.run(Y, models))
     with pytest.raises(ValueError, match="matches no column of any design"):
         study.run(per_run_columns=["a_comp*"])
@@ -229,13 +235,13 @@ def test_an_event_too_late_to_show_is_absent(study, lead):
 def test_rank_is_judged_at_the_saved_precision(study, form):
     def saved(frames, name):
         if form == "float32":
-            return [own.astype("f4") for own in frames]
+            return [frame.astype("f4") for frame in frames]
         return tables(frames, name + "{}.tsv", float_format=form)
 
-    redundant = saved([own.assign(both=own.A + own.B / 3) for own in study.two], "same")
+    redundant = saved([frame.assign(both=frame.A + frame.B / 3) for frame in study.two], "same")
     found = study.run(None, {"two": saved(study.two, "two"), "same": redundant})
     close(found[1], found[0])
-    real = [own.assign(both=own.A + own.B / 3 + 1e-2 * own.A**2) for own in study.two]
+    real = [frame.assign(both=frame.A + frame.B / 3 + 1e-2 * frame.A**2) for frame in study.two]
     found = study.run(None, {"exact": real, "saved": saved(real, "real")})
     assert "left out" not in study.notes and np.abs(found[1] - found[0]).max() < 2
 
@@ -274,7 +280,7 @@ def test_a_subject_without_outliers_or_a_run_without_a_table(study, rng):
 
 
 def test_dummy_scans_can_be_dropped(study):
-    short = {"one": [own[3:] for own in study.one], "two": [own[3:] for own in study.two]}
+    short = {"one": [frame.iloc[3:] for frame in study.one], "two": [frame.iloc[3:] for frame in study.two]}
     expected = study.run([y[..., 3:] for y in study.Y], short, high_pass=50)
     with pytest.raises(ValueError, match="pass drop_first=3"):
         study.run(None, short)
@@ -286,13 +292,15 @@ def test_dummy_scans_can_be_dropped(study):
 
 def test_flagged_scans_can_be_dropped(study, rng):
     flags = rng.random((3, SCANS)) < 0.2
-    confounds = [pd.DataFrame(np.eye(SCANS)[:, own]).add_prefix("motion_outlier") for own in flags]
+    confounds = [
+        pd.DataFrame(np.eye(SCANS)[:, flagged]).add_prefix("motion_outlier") for flagged in flags
+    ]
     Y = np.moveaxis(np.concatenate(study.Y, -1), -1, 0).astype("f4")
     X, folds = [pd.concat(study.one), pd.concat(study.two)], np.where(flags, -1, [[0], [1], [2]])
     options = {"folds": folds.ravel(), "nuisance": np.ones(len(Y)), "cov": fb.AR1(0.3)}
     expected = fb.glm.cv_lme(Y, X, **options)
     close(study.run(nuisance=confounds, drop_flagged="motion_outlier*", noise=0.3), expected)
-    for masks in list(~flags), [np.flatnonzero(~own) for own in flags]:
+    for masks in list(~flags), [np.flatnonzero(~flagged) for flagged in flags]:
         close(study.run(sample_masks=masks, noise=0.3), expected)
     with pytest.raises(ValueError, match="cannot flag scans"):
         study.run(nuisance=study.two, drop_flagged="A")
@@ -307,7 +315,7 @@ def test_dropped_scans_do_not_bias_the_noise_estimate(study, rng):
 @pytest.mark.parametrize("name", ["dvars", "std_dvars", "framewise_displacement", "rmsd"])
 def test_a_leading_gap_in_a_size_is_filled_from_the_column(study, rng, name):
     given = [pd.DataFrame({name: np.r_[np.nan, rng.normal(20, 1, SCANS - 1)]}) for _ in range(3)]
-    expected = study.run(nuisance=[own.fillna(own.mean()) for own in given])
+    expected = study.run(nuisance=[table.fillna(table.mean()) for table in given])
     close(study.run(nuisance=tables(given)), expected)
     assert len(study.record["notes"]) == 1
 
@@ -365,7 +373,7 @@ def test_a_worker_elsewhere_reads_the_callers_file(study):
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_a_cohort_computes_again_after_the_repetition_time_is_corrected(study, on_disk):
     runs = [nib.load(path) for path in study.saved()] if on_disk else [image(y) for y in study.Y]
-    subjects = {"s": fb.neuro.Subject(runs, {"two": [own.to_numpy() for own in study.two]})}
+    subjects = {"s": fb.neuro.Subject(runs, {"two": [frame.to_numpy() for frame in study.two]})}
     for tr, done in (2, ["s"]), (2, []), (3, ["s"]):
         for run in runs:
             run.header.set_zooms((3, 3, 3, tr))
@@ -378,7 +386,9 @@ def test_a_tilde_is_expanded_in_every_path(study, monkeypatch, tmp_path):
     for name in "HOME", "USERPROFILE":
         monkeypatch.setenv(name, str(tmp_path))
     image(np.ones(GRID)).to_filename("mask.nii")
-    bold, designs = ([f"~/{path}" for path in own] for own in (study.saved(), tables(study.two)))
+    bold, designs = (
+        [f"~/{path}" for path in files] for files in (study.saved(), tables(study.two))
+    )
     fb.neuro.cv_lme_maps(bold, {"m": designs}, "~/res", mask="~/mask.nii")
     assert fb.neuro.run_cohort({"s": fb.neuro.Subject(bold, {"m": designs})}, "~/all").done
     assert Path("res/cvlme.json").exists() and Path("all/s").exists() and not Path("~").exists()

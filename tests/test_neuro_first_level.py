@@ -35,9 +35,9 @@ def X(rng, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     stacked = pd.DataFrame(rng.normal(size=(3 * SCANS, 2)), columns=["a", "b"])
     for run in range(3):
-        own = stacked[run == RUNS]
-        own.to_csv(DESIGNS[run], sep="\t", index=False)
-        save((rng.normal(500, 9, (*GRID, SCANS)) + 5 * own.a.to_numpy()).astype("f4"), BOLD[run])
+        rows = stacked[run == RUNS]
+        rows.to_csv(DESIGNS[run], sep="\t", index=False)
+        save((rng.normal(500, 9, (*GRID, SCANS)) + 5 * rows.a.to_numpy()).astype("f4"), BOLD[run])
     return stacked
 
 
@@ -139,7 +139,7 @@ def test_fmriprep_confounds(X, data_folder):
     )
     confounds = pd.concat(pd.read_csv(path, sep="\t") for path in tables).copy().assign(one=1)
     size = confounds.framewise_displacement.groupby(RUNS).transform(
-        lambda own: own.fillna(own.mean())
+        lambda column: column.fillna(column.mean())
     )
     changes = confounds.filter(regex="^(trans_._derivative1|one)$").fillna(0)
     close(result(), expected(X, nuisance=np.column_stack([changes, size])))

@@ -51,9 +51,9 @@ def save(values, kind, name):
     if kind in ("gifti", "gifti_2d", "gifti_time_first"):
         arrays = {"gifti": values, "gifti_2d": [values.T], "gifti_time_first": [values]}[kind]
         path = f"{name}_hemi-L.func.gii"
-        gifti.GiftiImage(darrays=[gifti.GiftiDataArray(own.copy()) for own in arrays]).to_filename(
-            path
-        )
+        gifti.GiftiImage(
+            darrays=[gifti.GiftiDataArray(array.copy()) for array in arrays]
+        ).to_filename(path)
     elif kind in ("dense", "parcels"):
         places = cifti2.BrainModelAxis.from_mask(np.arange(30) >= 6, name="cortex_left")
         if kind == "parcels":
@@ -83,16 +83,17 @@ def save(values, kind, name):
 def test_results_come_in_the_format_of_the_runs(data, kind, suffix):
     Y, X = data
     for subject in range(3):
-        own = np.roll(Y, subject, axis=1)
+        rolled = np.roll(Y, subject, axis=1)
         runs = [
-            save(half, kind, f"sub-{subject}_run-{at}") for at, half in enumerate(np.split(own, 2))
+            save(half, kind, f"sub-{subject}_run-{at}")
+            for at, half in enumerate(np.split(rolled, 2))
         ]
         maps = fb.neuro.cv_lme_maps(runs, models(X), f"sub-{subject}", noise="iid")
         assert maps.files[0].name == f"a_cvlme{suffix}"
-        close(list(map(flat, maps.files)), expected(own, X), 1e-4 if "gifti" in kind else 1e-9)
+        close(list(map(flat, maps.files)), expected(rolled, X), 1e-4 if "gifti" in kind else 1e-9)
     paths = {name: sorted(Path().glob(f"sub-?/{name}_cvlme*")) for name in ("a", "ab")}
     maps = fb.neuro.group_maps(paths, "group", report=kind == "table")
-    result = fb.group.rfx(np.swapaxes([list(map(flat, own)) for own in paths.values()], 0, 1))
+    result = fb.group.rfx(np.swapaxes([list(map(flat, path)) for path in paths.values()], 0, 1))
     close(flat(f"group/ab_exceedance{suffix}"), result.exceedance[1], 1e-7)
     close(flat(f"group/selected_model{suffix}"), result.alpha.argmax(axis=0) + 1, 0)
     if kind in ("table", "parcels"):
@@ -180,7 +181,7 @@ def test_atlas_and_searchlight(data):
     Path("atlas.tsv").write_text("index\tname\n5\tfive\n10\t=ten\n")
     maps = fb.neuro.cv_lme_maps(runs, models(X), "regions", atlas="atlas.nii.gz", noise=0.2)
     options = {"function": fb.mglm.cv_lme, "cov": fb.AR1(0.2)}
-    scores = expected(Y, X, regions=[labels == own for own in (5, 10, 15)], **options)
+    scores = expected(Y, X, regions=[labels == size for size in (5, 10, 15)], **options)
     close(flat(maps.files[1]), np.repeat([np.nan, *scores[1]], 6), 1e-8)
     table = pd.read_csv("regions/regions.tsv", sep="\t")
     assert table.name.tolist() == ["five", "'=ten", "15"]
@@ -214,13 +215,13 @@ def test_probabilities_and_averages_against_statsmodels(data, rng):
     close(share, special.expit(log_bf))
     rows, lags = np.tile(kept, 2), linalg.toeplitz(range(SCANS))[kept][:, kept]
     nuisance = linalg.block_diag(
-        *(np.column_stack([np.ones(SCANS), own]) for own in options["nuisance"])
+        *(np.column_stack([np.ones(SCANS), table]) for table in options["nuisance"])
     )
     for voxel in range(0, 24, 5):
         V = np.kron(np.eye(2), rho[voxel] ** lags)
         small, large = (
-            GLS(Y[rows, voxel], np.column_stack([own, nuisance])[rows], V).fit().params
-            for own in (X.a, X)
+            GLS(Y[rows, voxel], np.column_stack([design, nuisance])[rows], V).fit().params
+            for design in (X.a, X)
         )
         close(flat("out/b_average.nii.gz")[voxel], share[voxel] * large[1])
         close(
@@ -243,7 +244,7 @@ def test_clusters_are_thresholded_and_ranked_beyond_certainty(tmp_path, rng):
     lme[0, 10, 1, 1] += 30
     lme[1, 5:7, :, :2] += 40
     lme[1, 6, 2, 1] += 5
-    maps = {name: nib.Nifti1Image(own, AFFINE) for name, own in zip("ab", lme, strict=True)}
+    maps = {name: nib.Nifti1Image(values, AFFINE) for name, values in zip("ab", lme, strict=True)}
     fb.neuro.group_maps(maps, tmp_path, min_cluster=2, method="auto", report=True)
     table = pd.read_csv(tmp_path / "clusters.tsv", sep="\t")
     assert (table.model.tolist(), table.voxels.tolist()) == (["b", "a"], [12, 12])

@@ -34,9 +34,9 @@ def lme(rng, tmp_path, monkeypatch):
     for model in range(3):
         for subject, path in enumerate(paths(model)):
             Path(path).parent.mkdir(exist_ok=True)
-            own = values[subject, model]
+            evidence = values[subject, model]
             nib.Nifti1Image(
-                own if subject else np.nan_to_num(own), np.diag([2, 2, 2, 1])
+                evidence if subject else np.nan_to_num(evidence), np.diag([2, 2, 2, 1])
             ).to_filename(path)
     return values
 
@@ -44,7 +44,7 @@ def lme(rng, tmp_path, monkeypatch):
 def command(*extra, second=None):
     lists = [paths(0), second or paths(1), paths(2)]
     models = [
-        word for name, own in zip(MODELS, lists, strict=True) for word in ("--model", name, *own)
+        word for name, maps in zip(MODELS, lists, strict=True) for word in ("--model", name, *maps)
     ]
     return ["group", *models, "--out", "out", "--quiet", *extra]
 

@@ -59,12 +59,12 @@ def test_how_the_defaults_differ_from_macs(study, tmp_path):
         found.append(values(maps.files[-1])[values(study / "glm_stim/mask.nii") > 0])
     figures = [
         [
-            (own > 0).sum(),
-            (own > 3).sum(),
-            np.median(own).round(1),
-            np.corrcoef(own, found[0])[0, 1].round(2),
+            (result > 0).sum(),
+            (result > 3).sum(),
+            np.median(result).round(1),
+            np.corrcoef(result, found[0])[0, 1].round(2),
         ]
-        for own in found
+        for result in found
     ]
     assert figures == [[23, 9, -7.8, 1], [78, 36, -3.3, 0.47]]
 
@@ -78,9 +78,9 @@ def test_version_73_and_the_mask_of_an_unestimated_model(study, tmp_path):
     for like_macs in False, True:
         new, old = (
             fb.neuro.spm_maps(
-                {"m": own / "glm_stim"}, tmp_path / out, like_macs=like_macs, overwrite=True
+                {"m": folder / "glm_stim"}, tmp_path / out, like_macs=like_macs, overwrite=True
             )
-            for own, out in ((tmp_path, "new"), (study, "old"))
+            for folder, out in ((tmp_path, "new"), (study, "old"))
         )
         close(values(new.files[0]), values(old.files[0]), 0)
 
@@ -120,7 +120,7 @@ def test_single_sessions_and_unestimated_models(study, tmp_path):
 def test_files_that_matlab_wrote(data_folder):
     for version in 5, 8, 12:
         model = spm.read_model(data_folder / f"pyhrf_localizer/SPM_v{version}.mat.gz")
-        assert [own.names for own in model.sessions] == [["audio", "video"]] * 2
+        assert [session.names for session in model.sessions] == [["audio", "video"]] * 2
         assert model.covariance is None and model.sessions[1].drifts.shape == (125, 4)
     model = spm.read_model(data_folder / "spm_bidspm/SPM_facerep.mat")
     assert model.sessions[0].design.shape == (351, 18) and model.sessions[0].names[1].endswith(
@@ -131,7 +131,7 @@ def test_files_that_matlab_wrote(data_folder):
         spm.read_model(data_folder / "spm_bidspm/SPM_with_different_nb_regressor_per_run.mat")
     with matlab.variable(data_folder / "matlab_v73_layout/testfile1.mat", "data") as data:
         assert data["char_"].text() == "x" and data["sparse_"].sparse().nnz == 2
-        assert [own.text() for own in data["struct2_"].each("type")] == ["big", "little"]
+        assert [node.text() for node in data["struct2_"].each("type")] == ["big", "little"]
 
 
 def specify(folder, X, scans, home=r"D:\lab\study\glm", drifts=2):
@@ -150,7 +150,9 @@ def specify(folder, X, scans, home=r"D:\lab\study\glm", drifts=2):
         [X * (np.arange(60) < 30), X * (np.arange(60) >= 30), np.repeat(np.eye(2), 30, 0)]
     )
     names = ["Sn(1) go*bf(1)", "Sn(2) go*bf(1)", "Sn(1) constant", "Sn(2) constant"]
-    K = np.array([(own, X0[:, 1 : 1 + drifts]) for own in rows], [("row", object), ("X0", object)])
+    K = np.array(
+        [(scans, X0[:, 1 : 1 + drifts]) for scans in rows], [("row", object), ("X0", object)]
+    )
     model = {
         "xY": {"VY": np.array(VY, fields)},
         "xX": {"X": whole, "name": np.array(names, object), "iB": [3, 4], "K": K},

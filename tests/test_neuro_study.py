@@ -54,11 +54,11 @@ def test_the_demo_recovers_its_regions_and_their_effects(tmp_path, capsys):
         assert cluster.peak_region == region.name and abs(cluster.voxels - inside.sum()) <= 3
         close(cluster["centre_x":"centre_z"].astype(float), [region.x, region.y, region.z], 2)
         for name in "stimulus", "face", "house", "gain":
-            found = [values(own)[inside] for own in tmp_path.glob(f"results/*/{name}_average*")]
+            found = [values(path)[inside] for path in tmp_path.glob(f"results/*/{name}_average*")]
             close(np.mean(found), getattr(region, name), 0.06)
     page = Page(tmp_path / "results/report.html")
     assert (
-        all(own.startswith(("data:image/png", "#")) for own in page.sources)
+        all(source.startswith(("data:image/png", "#")) for source in page.sources)
         and len(page.sources) == 6
     )
     assert all(word in page.text for word in ("fusiform", "sub-10", "computed exactly", "Rigoux"))
@@ -91,7 +91,7 @@ def test_a_subject_equals_nilearns_designs_by_hand(study):
         "[models.none]\nconditions = []\n[models.each]\nconditions = 'each'\n[models.any]",
     )
     assert fb.neuro.run_study(study, participants=["02"]).done == ["sub-02"]
-    assert sorted(own.name for own in (study.parent / "results").iterdir()) == ["sub-02"]
+    assert sorted(path.name for path in (study.parent / "results").iterdir()) == ["sub-02"]
 
     def design(events, hrf="spm"):
         table = make_first_level_design_matrix(1 + 2.0 * np.arange(60), events, hrf, None)
@@ -104,17 +104,17 @@ def test_a_subject_equals_nilearns_designs_by_hand(study):
     merged = [
         pd.concat(
             [
-                own.assign(trial_type="all", modulation=1),
-                own.assign(trial_type="gain", modulation=own.gain - own.gain.mean()),
+                table.assign(trial_type="all", modulation=1),
+                table.assign(trial_type="gain", modulation=table.gain - table.gain.mean()),
             ]
         )
-        for own in events
+        for table in events
     ]
     models = {
         "none": [np.zeros((60, 0))] * 3,
-        "each": [design(own.drop(columns="gain")) for own in events],
-        "any": [design(own[own.trial_type == "all"].drop(columns="gain")) for own in merged],
-        "value": [design(own.drop(columns="gain"), "glover + derivative") for own in merged],
+        "each": [design(table.drop(columns="gain")) for table in events],
+        "any": [design(table[table.trial_type == "all"].drop(columns="gain")) for table in merged],
+        "value": [design(table.drop(columns="gain"), "glover + derivative") for table in merged],
     }
     options = {
         "high_pass": 128,
@@ -205,7 +205,7 @@ def test_sessions_inherited_events_groups_and_another_grid(study):
     assert list(report.failed) == ["sub-04"] and "grid" in report.failed["sub-04"]
     assert report.group.record["settings"]["groups"] == ["1", "0", "1"]
     records = [json.loads((root / f"results/sub-0{s}/cvlme.json").read_text()) for s in "12"]
-    assert [len(own["results"]["fold_scans"]) for own in records] == [3, 2]
+    assert [len(record["results"]["fold_scans"]) for record in records] == [3, 2]
     assert "events: task-bet_events.tsv" in fb.neuro.describe_study(study, participants=["01"])
 
 
@@ -214,7 +214,7 @@ def test_trial_types_that_differ_between_subjects(study):
         for path in study.parent.glob(f"raw/{pattern}_events.tsv"):
             pd.read_csv(path, sep="\t").assign(**columns).to_csv(path, sep="\t", index=False)
 
-    rewrite("sub-*/func/*", code=lambda own: (own.trial_type == "face") + 1)
+    rewrite("sub-*/func/*", code=lambda events: (events.trial_type == "face") + 1)
     rewrite("sub-01/func/*", gain=3)
     rewrite("sub-02/func/*", trial_type="house")
     report = fb.neuro.run_study(study)
@@ -226,7 +226,7 @@ def test_trial_types_that_differ_between_subjects(study):
     rewrite("sub-02/func/*", trial_type="House")
     with pytest.raises(ValueError, match="'House', but other runs have 'house'"):
         fb.neuro.run_study(study)
-    rewrite("sub-03/func/*run-1", code=lambda own: own.code + 0.0)
+    rewrite("sub-03/func/*run-1", code=lambda events: events.code + 0.0)
     head = study.read_text().partition("average")[0]
     study.write_text(
         f"{head}trial_type = 'code'\nmodels.a.conditions = 'each'\nmodels.b.conditions = [1]"

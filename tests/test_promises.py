@@ -35,10 +35,12 @@ def test_a_program_for_the_release_gives_its_numbers():
 def test_arguments_keep_their_names_places_and_defaults():
     now = dict(program.signatures())
     for name, then in STORED["signatures"].items():
-        positional = [own for own in then if own[1] == "POSITIONAL_OR_KEYWORD"]
+        positional = [argument for argument in then if argument[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[name][: len(positional)] == positional, name
-        assert [own for own in now[name] if own in then] == then, name
-        assert all("_empty" not in own[2] for own in now[name] if then and own not in then), name
+        assert [argument for argument in now[name] if argument in then] == then, name
+        assert all(
+            "_empty" not in argument[2] for argument in now[name] if then and argument not in then
+        ), name
 
 
 def test_stored_folders_count_as_current_and_stay_as_they_are():
@@ -67,10 +69,10 @@ def test_stored_maps_give_the_stored_group_result_and_can_replace_it():
 
 
 def test_a_stored_map_compares_with_a_new_one_of_the_same_analysis():
-    maps, own = study.maps(), study.subject("sub-01")
-    fb.neuro.run_cohort({"sub-01": own}, "again", **study.SETTINGS)
+    maps, subject = study.maps(), study.subject("sub-01")
+    fb.neuro.run_cohort({"sub-01": subject}, "again", **study.SETTINGS)
     maps["full"][0] = "again/sub-01/full_cvlme.nii.gz"
     assert fb.neuro.group_maps(maps, "group").record["results"]["subjects"] == 3
-    fb.neuro.run_cohort({"sub-01": own}, "again", overwrite=True)
+    fb.neuro.run_cohort({"sub-01": subject}, "again", overwrite=True)
     with pytest.raises(ValueError, match="records differ in filter"):
         fb.neuro.group_maps(maps, "group", overwrite=True)

@@ -15,8 +15,8 @@ BLOCK = 1024
 def _cv_lme(Y, plan):
     out = np.empty((1, Y.shape[1]))
     for block in numba.prange(-(-Y.shape[1] // BLOCK)):
-        own = slice(block * BLOCK, (block + 1) * BLOCK)
-        fb.kernels.glm_cv_lme_block(Y[:, own], plan, out[:, own])
+        part = slice(block * BLOCK, (block + 1) * BLOCK)
+        fb.kernels.glm_cv_lme_block(Y[:, part], plan, out[:, part])
     return out
 
 
@@ -24,8 +24,8 @@ def _cv_lme(Y, plan):
 def _rfx(lme, alpha0):
     alpha, exceedance = np.empty(lme.shape[1:]), np.empty(lme.shape[1:])
     for block in numba.prange(-(-lme.shape[2] // BLOCK)):
-        own = slice(block * BLOCK, (block + 1) * BLOCK)
-        fb.kernels.rfx_block(lme[:, :, own], alpha0, alpha[:, own], exceedance[:, own])
+        part = slice(block * BLOCK, (block + 1) * BLOCK)
+        fb.kernels.rfx_block(lme[:, :, part], alpha0, alpha[:, part], exceedance[:, part])
     return alpha, exceedance
 
 

@@ -27,7 +27,9 @@ def design(columns=16, scans=800, seed=1):
 def nine_designs():
     """Nine designs that share 12 of their 16 columns, and their union."""
     union = design(48)
-    return [np.hstack([union[:, :12], own]) for own in np.split(union[:, 12:], 9, axis=1)], union
+    return [
+        np.hstack([union[:, :12], distinct]) for distinct in np.split(union[:, 12:], 9, axis=1)
+    ], union
 
 
 def subsets(optional, fixed=6):

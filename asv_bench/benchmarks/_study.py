@@ -39,9 +39,9 @@ def _folder():
     head = nib.Nifti1Image(brain + 0.0, nib.affines.from_matvec(np.diag(sizes), [-95, -110, -85]))
     path = write_study(Path(folder.name), head, SUBJECTS, 4, SCANS, seed=0)
     lines = [path.read_text().partition("atlas =")[0]]
-    for number, own in enumerate(itertools.product(_CONDITIONS, _MODULATORS, _HRFS)):
+    for number, levels in enumerate(itertools.product(_CONDITIONS, _MODULATORS, _HRFS)):
         lines.append(
-            "[models.m{}]\nconditions = {}\nmodulators = {}\nhrf = '{}'".format(number, *own)
+            "[models.m{}]\nconditions = {}\nmodulators = {}\nhrf = '{}'".format(number, *levels)
         )
     path.write_text("\n".join(lines))
     return folder
@@ -49,7 +49,7 @@ def _folder():
 
 def _measure(code, *arguments):
     """Seconds and peak bytes, beyond those of the imports."""
-    return [float(own) for own in python("-c", _MEASURED.format(code), *arguments).split()]
+    return [float(word) for word in python("-c", _MEASURED.format(code), *arguments).split()]
 
 
 def _run(*participants):

@@ -102,19 +102,19 @@ def _against_variational(method, k, bound):
 def _per_voxel(ours, theirs, data):
     sample = np.moveaxis(data[..., :SAMPLE], -1, 0).copy()
     with warnings.catch_warnings(action="ignore"):
-        fast, slow = best_times(lambda: ours(data), lambda: [theirs(own) for own in sample])
+        fast, slow = best_times(lambda: ours(data), lambda: [theirs(voxel) for voxel in sample])
     return fast, slow * data.shape[-1] / len(sample)
 
 
 def _equation_27(shapes):
-    for j, own in enumerate(shapes):
+    for j, shape in enumerate(shapes):
 
-        def integrand(x, own=own, others=np.delete(shapes, j)):  # noqa: B008
-            density = np.exp((own - 1) * np.log(x) - x - special.gammaln(own))
+        def integrand(x, shape=shape, others=np.delete(shapes, j)):  # noqa: B008
+            density = np.exp((shape - 1) * np.log(x) - x - special.gammaln(shape))
             return special.gammainc(others, x).prod() * density
 
-        integrate.quad(integrand, 0, own)
-        integrate.quad(integrand, own, np.inf)
+        integrate.quad(integrand, 0, shape)
+        integrate.quad(integrand, shape, np.inf)
 
 
 def _group_bmc(table):
@@ -231,7 +231,7 @@ def _by_method(method, k, factor):
 
 def _start(code):
     return best_times(
-        *(partial(processes.python, "-c", own) for own in (code, processes.BASE_IMPORT))
+        *(partial(processes.python, "-c", script) for script in (code, processes.BASE_IMPORT))
     )
 
 

@@ -29,8 +29,8 @@ def shares(n=100, draws=1000, seed=0):
         for c in CRITERIA
     )
     return {
-        c: (own[..., None] == np.arange(1, 11)).mean(axis=1)
-        for c, own in zip(CRITERIA, orders, strict=True)
+        c: (chosen[..., None] == np.arange(1, 11)).mean(axis=1)
+        for c, chosen in zip(CRITERIA, orders, strict=True)
     }
 
 

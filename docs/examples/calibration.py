@@ -27,7 +27,9 @@ def calibration(lme, is_best, method):
     exceedance = fb.group.rfx(lme, method=method, rng=0, samples=20_000).exceedance.ravel()
     bins = np.minimum(exceedance * BINS, BINS - 1).astype(int)
     _, bins, counts = np.unique(bins, return_inverse=True, return_counts=True)
-    claimed, right = (np.bincount(bins, own.ravel()) / counts for own in (exceedance, is_best))
+    claimed, right = (
+        np.bincount(bins, values.ravel()) / counts for values in (exceedance, is_best)
+    )
     return claimed, right, counts
 
 

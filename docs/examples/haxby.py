@@ -23,8 +23,8 @@ def designs(events, scans):
     """One run's two designs as nilearn makes them, with drifts and a constant."""
     times = TR * np.arange(scans)
     return {
-        name: make_first_level_design_matrix(times, own, high_pass=1 / 128)
-        for name, own in (("stimulus", events.assign(trial_type="any")), ("category", events))
+        name: make_first_level_design_matrix(times, table, high_pass=1 / 128)
+        for name, table in (("stimulus", events.assign(trial_type="any")), ("category", events))
     }
 
 

@@ -28,11 +28,11 @@ def main(folder):
     for _ in range(DRAWS):
         made_up = np.vstack([random_blocks(rng, scans) for scans in np.bincount(study.runs)])
         designs.append(np.hstack([real, made_up]))
-    own = fb.glm.estimate_ar1(study.Y, real, **options)
+    by_voxel = fb.glm.estimate_ar1(study.Y, real, **options)
     pooled = fb.glm.estimate_ar1(study.Y, real, pooled=True, **options)
-    slow = own.rho >= SLOW
+    slow = by_voxel.rho >= SLOW
     print(f"{slow.sum()} of {slow.size} voxels have a coefficient of at least {SLOW}")
-    for name, noise in (f"the pooled {pooled.rho:.2f}", pooled), ("each voxel's own", own):
+    for name, noise in (f"the pooled {pooled.rho:.2f}", pooled), ("each voxel's own", by_voxel):
         cvlme = fb.glm.cv_lme(study.Y, designs, cov=noise, **options)
         fooled = cvlme[1:] - cvlme[0] > 3
         print(f"under {name}: {fooled[:, slow].mean():.1%} of those, {fooled.mean():.1%} of all")

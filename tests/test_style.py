@@ -1,0 +1,52 @@
+"""The rules of docs/contributing.md that ruff has no check for."""
+
+import ast
+
+import pytest
+
+from .support import ROOT
+
+# Libraries are configured through these attributes, and the twins' results are plain namespaces.
+FOREIGN = {"args", "_cache", "file_like", "showwarning", "writeable"}
+MAY_SET_ATTRIBUTES = "kernels", "reference"
+
+
+def is_sequence(node):
+    is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
+    return is_text or isinstance(node, ast.List | ast.ListComp | ast.JoinedStr | ast.Tuple)
+
+
+def is_flag(node):
+    if isinstance(node, ast.Call):
+        return ast.unparse(node.func) in ("all", "any", "bool", "hasattr", "isinstance")
+    is_negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+    return is_negation or isinstance(node, ast.Compare | ast.BoolOp)
+
+
+def faults(source, room=""):
+    for node in ast.walk(ast.parse(source)):
+        if getattr(node, "id", None) == "own" or getattr(node, "arg", None) == "own":
+            yield node.lineno, "name the variable for what it holds"
+        if isinstance(node, ast.BinOp) and is_sequence(node.left) and is_flag(node.right):
+            yield node.lineno, "write if"
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            outside = ast.unparse(node.value) != "self" and node.attr not in FOREIGN
+            if outside and room not in MAY_SET_ATTRIBUTES:
+                yield node.lineno, "pass it to the constructor"
+
+
+@pytest.mark.parametrize(
+    "source", ["[own for own in x]", "lambda own: 1", "['a'] * bool(x)", "'a' * (x > 1)", "a.b = 1"]
+)
+def test_the_rules_can_fail(source):
+    assert list(faults(source))
+
+
+def test_the_source_is_plain():
+    paths = list(ROOT.glob("fastbms/**/*.py"))
+    assert len(paths) > 50
+    assert [
+        (path.name, *fault)
+        for path in paths
+        for fault in faults(path.read_text(encoding="utf-8"), path.relative_to(ROOT).parts[1])
+    ] == []
