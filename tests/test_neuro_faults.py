@@ -280,7 +280,10 @@ def test_a_subject_without_outliers_or_a_run_without_a_table(study, rng):
 
 
 def test_dummy_scans_can_be_dropped(study):
-    short = {"one": [frame.iloc[3:] for frame in study.one], "two": [frame.iloc[3:] for frame in study.two]}
+    short = {
+        "one": [frame.iloc[3:] for frame in study.one],
+        "two": [frame.iloc[3:] for frame in study.two],
+    }
     expected = study.run([y[..., 3:] for y in study.Y], short, high_pass=50)
     with pytest.raises(ValueError, match="pass drop_first=3"):
         study.run(None, short)

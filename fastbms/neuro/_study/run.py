@@ -1,9 +1,10 @@
 """Run a study: its subjects, then the group, then the report."""
 
 import os
+import re
 import uuid
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
@@ -74,10 +75,10 @@ def _anatomy(plan: Plan, subject: str) -> Path | None:
     return plan.config.anatomy
 
 
-def _evidence_maps(folder: Path, record: Record, models: Collection[str]) -> dict[str, Path]:
-    """A record lists them first."""
-    names = record["outputs"][: len(models)]
-    return {name.rpartition(MAP_ENDING)[0]: folder / name for name in names}
+def _evidence_maps(folder: Path, record: Record) -> dict[str, Path]:
+    """By the name of their model."""
+    found = [re.fullmatch(rf"(.+){MAP_ENDING}[.a-z]+", name) for name in record["outputs"]]
+    return {name[1]: folder / name[0] for name in found if name}
 
 
 def _group_inputs(
@@ -85,9 +86,7 @@ def _group_inputs(
 ) -> tuple[GroupInputs, GroupSettings]:
     """Subjects that cannot take part are added to ``failed``."""
     config = plan.config
-    maps = {
-        name: _evidence_maps(config.out / name, records[name], config.models) for name in records
-    }
+    maps = {name: _evidence_maps(config.out / name, record) for name, record in records.items()}
     first_maps = {name: next(iter(paths.values())) for name, paths in maps.items()}
     for name, difference in _off_the_grid(first_maps).items():
         failed[name] = difference
