@@ -116,9 +116,8 @@ def _omit(samples: list[Voxels], question: _Question, out: Array, df: Array) -> 
             alike = which.ravel() == at
             df[voxels[alike]] = max(0, sizes.sum() - 2 if question.independent else sizes[0] - 1)
             if sizes.min() > 0 and df[voxels[alike][0]] > 0:
-                kept = [
-                    Voxels(sample[:n, alike], "Y") for sample, n in zip(values, sizes, strict=True)
-                ]
+                sized = zip(values, sizes, strict=True)
+                kept = [Voxels(sample[:n, alike], "Y") for sample, n in sized]
                 out[:, voxels[alike]] = _run(kept, question)
 
 

@@ -38,9 +38,8 @@ def families_of(families: Labels | None, models: int) -> Families:
     names, positions = labels(families, "families", models, "models")
     sizes, members = np.bincount(positions), np.argsort(positions, kind="stable")
     bounds, equal = np.append(0, np.cumsum(sizes)), bool(sizes.min() == sizes.max())
-    return Families(
-        names, positions, members, bounds, 1 / sizes[positions], equal, are_single=False
-    )
+    shares = 1 / sizes[positions]
+    return Families(names, positions, members, bounds, shares, equal, are_single=False)
 
 
 def family_positions(

@@ -62,9 +62,8 @@ class NoiseEstimator:
             self._spare = sum(len(fold.rows) - fold.basis.shape[1] for fold in space.folds)
             if 2 * self._spare >= space.sizes.sum():
                 break
-        squares, products = np.sum(
-            [_expected_sums(fold.basis, fold.rows) for fold in space.folds], axis=0
-        )
+        sums = [_expected_sums(fold.basis, fold.rows) for fold in space.folds]
+        squares, products = np.sum(sums, axis=0)
         expected = products / np.maximum(squares, np.finfo(float).tiny)
         # Towards -1 and 1, the fit may take so much that the expectation turns back.
         turns = _CANDIDATES[1:][~(np.diff(expected) > 0)]

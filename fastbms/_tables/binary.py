@@ -92,9 +92,8 @@ def _variable_rows(arrays: Mapping[str, Array], choice: str | None) -> list[Row]
         if array.dtype.kind in "UO"
         and all(np.asarray(item).dtype.kind == "U" for item in array.flat)
     }
-    numeric = {
-        key: array for key, array in arrays.items() if array.dtype.kind in "fiub" and array.size > 1
-    }
+    real = {key: array for key, array in arrays.items() if array.dtype.kind in "fiub"}
+    numeric = {key: array for key, array in real.items() if array.size > 1}
     matrices = {key: array for key, array in numeric.items() if array.squeeze().ndim > 1}
     return _matrix_rows(
         _pick(numeric if choice else matrices or numeric, choice, "variable"), names

@@ -124,9 +124,8 @@ def heads_a_design(grid: Grid, body: list[Row], *, spare_row: bool) -> bool:
 
 def heads_evidence(grid: Grid, body: list[Row]) -> bool:
     """Whether a first row of numbers names models, as learning rates or sizes do."""
-    doubt = Doubt(
-        f"line {body[0].line} could be column names or data", "pass {header=yes}, or {header=no}"
-    )
+    remedy = "pass {header=yes}, or {header=no}"
+    doubt = Doubt(f"line {body[0].line} could be column names or data", remedy)
     if _is_marked(grid, body):
         return True
     first, rest = _first_and_rest(grid)

@@ -166,9 +166,8 @@ def read_table(
     elif rows := fsl_rows(text := decoded(raw, notes)):
         decimal, header = None, False
     else:
-        rows, delimiter = split_rows(
-            text, reading.skip_lines, notes, may_be_narrow=bool(expected_rows)
-        )
+        is_design = bool(expected_rows)
+        rows, delimiter = split_rows(text, reading.skip_lines, notes, may_be_narrow=is_design)
     names, body = _parts(rows, notes, header=header)
     if names is None and header and len(body) > 1:
         names, body = body[0].cells, body[1:]

@@ -136,9 +136,8 @@ def split_rows(
         marks = [mark for mark in "\t;,| " if mark in text or mark == ","]
         delimiter = max(marks, key=lambda mark: _fit(_split(lines[-12:], mark), mark))
         rows = _split(lines, delimiter)
-        narrow = may_be_narrow and all(
-            line.count(",") < 2 and len(line) < 40 for _, line in lines[-3:]
-        )
+        last = [line for _, line in lines[-3:]]
+        narrow = may_be_narrow and all(line.count(",") < 2 and len(line) < 40 for line in last)
         if narrow and _is_one_column(_split(lines, ",")):
             return _split(lines, ";"), ";"
     except csv.Error as error:

@@ -40,9 +40,8 @@ class _Flags:
         self.add(flag, choices=choices, help=text, **more)
 
     def named(self, flag: str, item: str, text: str, **more: Any) -> None:
-        self.add(
-            flag, action="append", nargs="+", metavar=(f"NAME {item}", item), help=text, **more
-        )
+        items = f"NAME {item}", item
+        self.add(flag, action="append", nargs="+", metavar=items, help=text, **more)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -99,9 +98,8 @@ def _add_decimal(flags: _Flags) -> None:
 
 def _add_selection(flags: _Flags) -> None:
     flags.named("--family", "MODEL", "compare families; repeat until all models have one")
-    flags.add(
-        "--alpha0", type=float, help="each model's Dirichlet prior (default: 1 / family size)"
-    )
+    text = "each model's Dirichlet prior (default: 1 / family size)"
+    flags.add("--alpha0", type=float, help=text)
     text = "auto is recommended (default: vb as in SPM, but auto between groups or conditions)"
     flags.choice("--method", ("auto", "exact", "ep", "vb", "gibbs"), text)
     text = "whether a family's models have their own frequencies, or share one equally"
@@ -112,9 +110,8 @@ def _add_selection(flags: _Flags) -> None:
 
 
 def _add_cvlme(flags: _Flags) -> None:
-    flags.several(
-        "--bold", "RUN", "4-D images, GIFTI, CIFTI or tables of regions; runs are the folds"
-    )
+    text = "4-D images, GIFTI, CIFTI or tables of regions; runs are the folds"
+    flags.several("--bold", "RUN", text)
     text = "one run's 3-D files; repeat for each run"
     flags.one("--series", "SCAN", text, action="append", nargs="+", dest="bold")
     flags.named("--model", "DESIGN", "one table for each run; repeat for each model")

@@ -49,9 +49,8 @@ class Answers(NamedTuple):
     def named(self, result: RandomEffects, part: Hashable = None) -> RandomEffects:
         """The result with the table's labels; ``part`` is its group, if it has one."""
         groups = self.table.groups if part is not None and self.difference else None
-        subjects = [
-            subject for at, subject in enumerate(self.subjects) if not groups or groups[at] == part
-        ]
+        numbered = enumerate(self.subjects)
+        subjects = [subject for at, subject in numbered if not groups or groups[at] == part]
         names = result.names if result is self.agreement else self.families or self.table.models
         return dataclasses.replace(result, names=list(names), subjects=list(subjects))
 
@@ -150,20 +149,16 @@ def draw(answers: Answers, path: str) -> None:
     from .. import plot
 
     kind = "condition" if answers.agreement else "group"
-    rows = [
-        (f"{kind} {shortened(part)}", answers.named(result, part))
-        for part, result in answers.parts.items()
-    ]
+    parts = answers.parts.items()
+    rows = [(f"{kind} {shortened(part)}", answers.named(result, part)) for part, result in parts]
     if answers.agreement:
         rows.append(("across conditions", answers.named(answers.agreement)))
     if answers.pooled and not rows:
         rows.append(("", answers.named(answers.pooled)))
     heights = [1.6 + 0.4 * len(result.names) for _, result in rows]
     width = min(11, max(4.5, 2 + 0.16 * max(len(result.subjects) for _, result in rows)))
-    figure = Figure(
-        figsize=(6.4 + width, sum(heights) + (0.3 if answers.difference else 0)),
-        layout="constrained",
-    )
+    headline = 0.3 if answers.difference else 0
+    figure = Figure(figsize=(6.4 + width, sum(heights) + headline), layout="constrained")
     axes = figure.subplots(
         len(rows),
         2,

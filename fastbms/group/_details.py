@@ -68,9 +68,8 @@ def quantiles(problem: Problem, out: Array, levels: Array) -> Array:
         return np.where(rest == 0, 1.0, special.betaincinv(alpha, rest, levels[:, None, None]))
     found = np.full((len(levels), *alpha.shape), np.nan)
     if problem.method == "gibbs":
-        for voxels, estimates in _gibbs.slabs(
-            problem, out[rows.STATUS] != rows.NO_DATA, tallied=True
-        ):
+        usable = out[rows.STATUS] != rows.NO_DATA
+        for voxels, estimates in _gibbs.slabs(problem, usable, tallied=True):
             implied = (np.nansum(estimates.attribution, axis=1) + prior).T
             _require_same(implied, alpha[:, voxels], converged[voxels])
             histograms = np.moveaxis(estimates.histograms, 0, -1)

@@ -88,9 +88,8 @@ def _tally_tile(
                 sums, steps = rows_from(tally, 1 + fold * pitch), (low, len(rows), 1)
                 read_rows(source, aim, items_from(rows, low), height, splat(0.0), panel)
                 _tally(panel, height, tally, sums, factorials)
-                add_product(
-                    rows_from(sums, _WEIGHTED), models, log_exposures, steps, panel, height, DENSE
-                )
+                weighted = rows_from(sums, _WEIGHTED)
+                add_product(weighted, models, log_exposures, steps, panel, height, DENSE)
 
 
 @helper

@@ -27,10 +27,8 @@ class Declared:
 
     @classmethod
     def keywords(cls) -> dict[str, Kinds]:
-        return {
-            option.metadata["keyword"] or option.name: option.metadata["key"]
-            for option in fields(cls)
-        }
+        declared = [(option.name, option.metadata) for option in fields(cls)]
+        return {about["keyword"] or name: about["key"] for name, about in declared}
 
     @classmethod
     def study_keys(cls) -> dict[str, Kinds]:

@@ -98,9 +98,8 @@ def estimate_ar1(
 ) -> SimpleNamespace:
     """Match the residuals' lag-1 autocorrelation to its expectation (Worsley et al., 2002)."""
     data, candidates = columns(Y), np.linspace(-0.95, 0.95, 381)
-    designs = list(
-        map(columns, X if isinstance(X, list | tuple) and is_list_of_designs(X) else [X])
-    )
+    given = X if isinstance(X, list | tuple) and is_list_of_designs(X) else [X]
+    designs = list(map(columns, given))
     known = np.hstack(
         [np.ones((len(data), 1)), *designs, *([] if nuisance is None else [columns(nuisance)])]
     )

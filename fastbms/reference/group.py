@@ -219,9 +219,8 @@ def between_groups(
     select = partial(rfx, alpha0=alpha0, families=families, method=method, nan_policy=nan_policy)
     select = partial(select, rng=rng, samples=samples, within=within, values=values)
     members = membership(groups)
-    log_bf = (
-        sum(select(floats(lme)[rows]).log_evidence for rows in members) - select(lme).log_evidence
-    )
+    apart = sum(select(floats(lme)[rows]).log_evidence for rows in members)
+    log_bf = apart - select(lme).log_evidence
     return SimpleNamespace(log_bf=log_bf, probability_same=special.expit(-log_bf))
 
 

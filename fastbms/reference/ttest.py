@@ -64,9 +64,8 @@ def _test(
             series = [sample[(slice(None), *voxel)] for sample in samples]
             present = [y[~np.isnan(y)] for y in series]
             each.append(vars(_test(present, prior, scale, alternative, omit=False)))
-        return SimpleNamespace(
-            **{key: np.reshape([result[key] for result in each], shape)[()] for key in each[0]}
-        )
+        fields = {key: np.reshape([result[key] for result in each], shape)[()] for key in each[0]}
+        return SimpleNamespace(**fields)
     sizes, Y = [len(sample) for sample in samples], np.concatenate(samples)
     effect, none = np.repeat(np.eye(len(sizes)), sizes, axis=0), np.ones((len(Y), len(sizes) - 1))
     if len(samples) == 1:

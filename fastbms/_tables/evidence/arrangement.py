@@ -72,9 +72,8 @@ def long_columns(grid: Grid, labels: list[Column], choices: Choices) -> list[Col
     taken = {column.number for column in labels}
     labels = [column for column in grid.columns if column.number in taken]
     named = [column for column in grid.columns if names_models(column.name or "")]
-    numeric = [
-        column for column in grid.columns if column.number not in taken | {c.number for c in named}
-    ]
+    taken |= {column.number for column in named}
+    numeric = [column for column in grid.columns if column.number not in taken]
     one_kind = len(numeric) == 1 or all(names_criterion(column.name or "") for column in numeric)
     models = named or ([column for column in labels if column.is_text] if one_kind else [])
     pairs = [(s, m) for m in models[:9] for s in labels[:9] if s is not m and _crosses(s, m)]
@@ -92,9 +91,8 @@ def long_columns(grid: Grid, labels: list[Column], choices: Choices) -> list[Col
 
 def widened(grid: Grid, keys: list[Column], models: Column, value: Column) -> Grid:
     """A long table with a column for each model. ``keys`` are the subject, then any factors."""
-    pairs = list(
-        zip(zip(*(column.cells for column in keys), strict=True), models.cells, strict=True)
-    )
+    row_keys = zip(*(column.cells for column in keys), strict=True)
+    pairs = list(zip(row_keys, models.cells, strict=True))
     for (key, model), count in Counter(pairs).most_common(1):
         if count > 1:
             raise ValueError(
@@ -143,9 +141,8 @@ def has_subjects_in_columns(numeric: list[Column], label: Column | None, notes: 
     if unnamed and worded and columns > rows and spread < 2:
         raise Doubt("its rows have names and its columns none, as if rows were models", remedy)
     if unnamed and ((columns > rows and spread < 2) or (columns > 5 and spread < 0.25)):
-        notes.append(
-            "its rows were read as subjects" + advice("; see {subjects_in} if they are models")
-        )
+        see = advice("; see {subjects_in} if they are models")
+        notes.append("its rows were read as subjects" + see)
     return False
 
 

@@ -21,10 +21,8 @@ class ColumnDoubt(Doubt):
 
 
 def _doubt(column: Column, cause: str) -> ColumnDoubt:
-    remedy = (
-        "pass {id_column} to leave it out, or {id_column=none} to keep it, or name the models "
-        "with {columns}"
-    )
+    remedy = "pass {id_column} to leave it out, or {id_column=none} to keep it, "
+    remedy += "or name the models with {columns}"
     if is_factor(column):
         remedy += "; for groups, see {group_column}"
     return ColumnDoubt(f"{column} {cause}", remedy, id_column=column.number)
@@ -38,9 +36,8 @@ def _counts_rows(column: Column) -> bool:
 
 def label_columns(grid: Grid, choices: Choices) -> list[Column]:
     """The columns that plainly hold no evidence: text, row numbers, and those named so."""
-    given = {
-        grid.find(choice, "id_column").number for choice in choices.id_columns if choice != "none"
-    }
+    named_ids = [choice for choice in choices.id_columns if choice != "none"]
+    given = {grid.find(choice, "id_column").number for choice in named_ids}
     chosen = {grid.find(choice, "columns").number for choice in choices.model_columns}
     guessing, labels = "none" not in choices.id_columns, []
     for column in grid.columns:
@@ -192,9 +189,8 @@ def model_columns(
     if covariates:
         return model_columns(rest, places, notes, lower_wins=lower_wins)
     # The smallest come first: where two columns are apart, that one is likelier to be a stray.
-    for column, numbers, found, others_whole in sorted(
-        judged, key=lambda row: np.abs(row[1]).max()
-    ):
+    judged.sort(key=lambda row: np.abs(row[1]).max())
+    for column, numbers, found, others_whole in judged:
         _judge(column, numbers, found, whole=others_whole, lower_wins=lower_wins)
         if not relative and _off_scale(numbers, found, lower_wins=lower_wins, alone=len(kept) == 2):
             raise _doubt(column, "does not lie on one scale with the other models")

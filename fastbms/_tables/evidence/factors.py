@@ -73,9 +73,8 @@ def note_unused(grid: Grid, keys: list[Column], choices: Choices, notes: list[st
     for column in grid.columns:
         unused = not used & {column.name, str(column.number)}
         if unused and names_groups(column.name or "") and is_factor(column):
-            notes.append(
-                f"the groups of {column} were not compared" + advice("; see {group_column}")
-            )
+            see = advice("; see {group_column}")
+            notes.append(f"the groups of {column} were not compared" + see)
 
 
 def require_one_group_each(subjects: Column, groups: Column, models: Column) -> None:

@@ -1,6 +1,7 @@
 """Evidence in a DataFrame, which gets the checks of a table file."""
 
 from collections.abc import Hashable, Sequence
+from itertools import chain
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -74,9 +75,8 @@ class Labelled(NamedTuple):
 def _originals(texts: Sequence[str], frame: Frame, axis: Index) -> list[Hashable]:
     """The frame's own labels, such as numbers, that these texts came from."""
     levels = [axis] if axis is frame.columns else map(axis.get_level_values, range(axis.nlevels))
-    labels = {
-        text: label for level in levels for text, label in zip(_texts(level), level, strict=True)
-    }
+    pairs = (zip(_texts(level), level, strict=True) for level in levels)
+    labels = dict(chain(*pairs))
     return [labels.get(text, text) for text in texts]
 
 

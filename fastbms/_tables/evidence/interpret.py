@@ -73,15 +73,12 @@ def _kind(names: list[str], values: Array, given: Values | None, notes: list[str
                 f"its columns are named as {stated}",
                 "say what they hold with {values}; any deviance scales as aic",
             )
-        notes.append(
-            f"its columns are named as {stated}, and were read so" + advice("; see {values}")
-        )
+        see = advice("; see {values}")
+        notes.append(f"its columns are named as {stated}, and were read so" + see)
         return cast(Values, stated)
     if given is None and positive and stated is None:
-        notes.append(
-            "all values are positive"
-            + advice("; if they are NLL, BIC or AIC, say so with {values}")
-        )
+        remedy = "; if they are NLL, BIC or AIC, say so with {values}"
+        notes.append("all values are positive" + advice(remedy))
     elif given not in (None, "lme") and negative:
         remedy = "; if they are log evidences or log-likelihoods, where higher is better, {values="
         remedy += f"{given}" + "} names the worst model: pass {values=lme}"
@@ -207,9 +204,8 @@ def _read_wide(
     values = np.ascontiguousarray(stacked(models))
     kind = _kind(names if value_name is None else [value_name], values, given, notes)
     places = [grid.places[i] for i in rows]
-    groups, conditions = (
-        factor and levels_of(factor, rows, grid, choices, notes) for factor in factors
-    )
+    levels = [column and levels_of(column, rows, grid, choices, notes) for column in factors]
+    groups, conditions = levels
     subjects, factor = [subjects[i] for i in rows], "".join(map(str, factors.columns))
     if groups and len(set(zip(subjects, groups, strict=True))) > len(set(subjects)) > 1:
         notes.append(

@@ -83,9 +83,8 @@ class _Rows:
         for i in sorted(odd):
             if subjects and i - 1 not in odd:
                 start = max((j for j in odd | {*self.dropped} if j < i - 1), default=-1)
-            if not self.drop_summary(
-                i, [j for j in subjects if start < j < i], beside_summary=True
-            ):
+            block = [j for j in subjects if start < j < i]
+            if not self.drop_summary(i, block, beside_summary=True):
                 self.drop_summary(i, subjects, beside_summary=True)
 
     def judge_strays(self, notes: list[str]) -> None:

@@ -118,9 +118,8 @@ class _KernelCompiler(CompilerBase):
     def define_pipelines(self) -> list[PassManager]:
         usual = DefaultPassBuilder.define_nopython_pipeline(self.state)
         lean = PassManager(usual.pipeline_name)
-        lean.passes.extend(
-            step for step in usual.passes if step[0].__name__ not in _NEEDLESS_PASSES
-        )
+        needed = [step for step in usual.passes if step[0].__name__ not in _NEEDLESS_PASSES]
+        lean.passes.extend(needed)
         lean.finalize()
         return [lean]
 

@@ -92,9 +92,8 @@ def ran_on_threads(_: object, queue: types.Array) -> Definition:
         with builder.if_then(wanted):
             builder.store(WORD(0), place)
             arguments = builder.function.args[_RESULT_SLOTS:]
-            room = cgutils.alloca_once_value(
-                builder, cgutils.make_anonymous_struct(builder, arguments)
-            )
+            packed = cgutils.make_anonymous_struct(builder, arguments)
+            room = cgutils.alloca_once_value(builder, packed)
             entry = _emit_entry(context, builder.function, room.allocated_type)
             addresses = [builder.ptrtoint(pointer, WORD) for pointer in (entry, room)]
             given = [loop, *addresses, builder.load(workers, typ=WORD)]

@@ -41,12 +41,8 @@ def compile_loops() -> None:
     """Compile what the jobs that have run so far would need on several threads."""
     if _shared_loop():
         return
-    modules = [
-        module for name, module in sys.modules.items() if name.startswith("fastbms.kernels.")
-    ]
-    jobs = {
-        job for module in modules for name, job in vars(module).items() if name.endswith("_job")
-    }
+    modules = [sys.modules[name] for name in sys.modules if name.startswith("fastbms.kernels.")]
+    jobs = {getattr(home, name) for home in modules for name in dir(home) if name.endswith("_job")}
     for job in jobs:
         for signature in getattr(job, "signatures", ()):
             loop_around(job).compile((types.int64, types.Tuple(signature)))

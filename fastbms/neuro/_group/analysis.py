@@ -49,11 +49,8 @@ class GroupLevel:
         lme, voxels = load_evidence(inputs.maps, inside, notes, omit=omit, progress=progress)
         selection = Selection(lme, inputs, settings, notes)
         found = summarise(selection, Grid(like, voxels), atlas, inputs, settings, notes)
-        record = {
-            "inputs": inputs.described(),
-            "settings": asdict(settings),
-            "results": self._results(selection, found),
-        }
+        results = self._results(selection, found)
+        record = {"inputs": inputs.described(), "settings": asdict(settings), "results": results}
         outcome = Outcome(selection, found, new_record("group", record, notes, []))
         writers = writers_of(self._files.contents(outcome), like, voxels)
         return self._folder.write(writers, record, notes, overwrite=overwrite), found

@@ -30,9 +30,8 @@ class Selection:
         options: Record = self._options | {"alpha0": settings.alpha0, "within": settings.within}
         self.parts: Mapping[Hashable, group.RandomEffects] = {}  # each group's or condition's
         if inputs.conditions:
-            self.parts = {
-                name: group.rfx(lme[at], **options) for name, at in inputs.conditions.items()
-            }
+            members = inputs.conditions.items()
+            self.parts = {name: group.rfx(lme[maps], **options) for name, maps in members}
             self.shown = self._between_conditions(lme)
         elif settings.groups:
             self.difference = group.between_groups(lme, settings.groups, **options)

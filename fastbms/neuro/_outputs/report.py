@@ -80,9 +80,8 @@ def _region_rows(regions: pd.DataFrame) -> pd.DataFrame:
 
 
 def _results(found: Findings, group: Record, subjects: Sequence[SubjectState]) -> Record:
-    records = [
-        subject.record for subject in subjects if subject.record and subject.status != "failed"
-    ]
+    included = [subject for subject in subjects if subject.status != "failed"]
+    records = [subject.record for subject in included if subject.record]
     paragraph, references = methods(group, records, found.criterion)
     colours = map(to_hex, distinct_colours(len(found.names)))
     parts = {

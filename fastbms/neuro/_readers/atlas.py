@@ -48,6 +48,5 @@ def read_atlas(atlas: Image, like: Image, notes: list[str]) -> Atlas:
         notes.append("the atlas was brought onto the images' grid by the nearest voxel")
     if not (values > 0.5).any():
         raise ValueError(f"the atlas {atlas.name} has no region where the images lie")
-    return Atlas(
-        values.round().astype(int), {label: names.get(label) or str(label) for label in labels}
-    )
+    names = {label: names.get(label) or str(label) for label in labels}
+    return Atlas(values.round().astype(int), names)

@@ -40,9 +40,8 @@ def load_evidence(
         kept_out = "are NaN" + advice("; {nan_policy=omit} keeps them")
         fate = "use the other subjects" if omit else kept_out
         least = min(range(len(rows)), key=lambda at: np.count_nonzero(parts[at][0]))
-        notes.append(
-            f"{partly} voxels lack some subjects ({rows[least][0].name} has fewest), and " + fate
-        )
+        fewest = rows[least][0].name
+        notes.append(f"{partly} voxels lack some subjects ({fewest} has fewest), and " + fate)
     lme = np.empty((len(rows), len(maps), kept.sum()))
     for subject in lme[::-1]:
         present, values = parts.pop()

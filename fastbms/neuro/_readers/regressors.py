@@ -70,9 +70,8 @@ def _as_grid(given: ArrayLike) -> Grid:
     names = [str(name) for name in given.columns] if is_frame(given) else None
     if names and len(set(names)) < len(names):
         raise ValueError("a column name appears more than once")
-    columns = [
-        Column(j + 1, names[j] if names else None, (), column) for j, column in enumerate(values.T)
-    ]
+    headings: Sequence[str | None] = names or [None] * len(values.T)
+    columns = [Column(j + 1, name, (), values[:, j]) for j, name in enumerate(headings)]
     return Grid(columns, [f"row {row}" for row in range(len(values))])
 
 
@@ -132,9 +131,8 @@ def _scans_of(rows: int, run: Scans) -> Array:
             return subset
     remedy = ""
     if 0 < run.volumes - rows < run.volumes / 2:
-        remedy = advice(
-            "; if it starts after dummy scans, pass {drop_first}", drop_first=run.volumes - rows
-        )
+        lacking = run.volumes - rows
+        remedy = advice("; if it starts after dummy scans, pass {drop_first}", drop_first=lacking)
     elif 0 < rows - run.volumes < run.volumes / 2:
         remedy = "; if scans were cut from the image, cut their rows from the table too"
     raise ValueError(f"it has {rows} rows, but {run.name} has {run.volumes} scans" + remedy)
@@ -180,8 +178,7 @@ def read_regressors(
         return Regressors({}, named=True, name=name, scans=run.volumes, rows=np.arange(run.volumes))
     notes.extend(f"{name}: {note}" for note in table_notes)
     # Without the file's name, this is one note for all runs.
-    notes.extend(
-        f"leading n/a cells were read as {how} in {listed(names)}" for how, names in filled.items()
-    )
+    for how, names in filled.items():
+        notes.append(f"leading n/a cells were read as {how} in {listed(names)}")
     seconds = _index_seconds(given, indices)
     return Regressors(columns, grid.has_header or not columns, name, run.volumes, rows, seconds)

@@ -84,9 +84,8 @@ def _sessions(spm: Node) -> list[Session]:
         within = (whole[rows][:, whole[rows].any(axis=0)] for whole in (constants, drifts))
         session_names = _names([names[column] for column in columns])
         sessions.append(Session(rows, matrix[np.ix_(rows, columns)], session_names, *within))
-    if not np.array_equal(
-        np.concatenate([session.rows for session in sessions]), range(len(matrix))
-    ):
+    covered = np.concatenate([session.rows for session in sessions])
+    if not np.array_equal(covered, range(len(matrix))):
         raise ValueError("its sessions do not cover its scans in order")
     if len(used) < len(names):
         raise ValueError("its design has columns that belong to no session")

@@ -24,13 +24,10 @@ def _sidecars(path: Path) -> Iterator[Path]:
     stem = Path(path.name.removesuffix(".gz")).stem
     yield path.with_name(f"{stem}.json")
     folders = path.parents[:_LEVELS]
-    roots = [
-        at for at, folder in enumerate(folders) if (folder / "dataset_description.json").exists()
-    ]
+    is_root = [(folder / "dataset_description.json").exists() for folder in folders]
+    depth = is_root.index(True) + 1 if any(is_root) else 1
     if stem.partition(".")[0].split("_")[-1] == "bold":
-        yield from applicable(
-            entities_of(stem), folders[: roots[0] + 1 if roots else 1], "bold.json"
-        )
+        yield from applicable(entities_of(stem), folders[:depth], "bold.json")
 
 
 def _sidecar_time(run: Image, notes: list[str]) -> tuple[float, Path] | None:
@@ -54,9 +51,8 @@ def repetition_time(run: Image, given: float | None, notes: list[str]) -> float:
     time, sidecar = found
     if given:
         if not same_time(given, time):
-            notes.append(
-                advice("{tr}", tr=given) + f" was used, although a sidecar states {time:g} s"
-            )
+            used = advice("{tr} was used", tr=given)
+            notes.append(used + f", although a sidecar states {time:g} s")
         return given
     if header and (same_time(header, time) or same_time(1000 * header, time)):
         return header

@@ -184,9 +184,8 @@ def as_key(option: Option) -> str | Option | None:
     if option.name not in _KEYS:
         return option if option.name == "overwrite" else None
     key = f"{'set ' if option.verb else ''}the study's key {option.name}"
-    return (
-        key if option.value is None else f"{key} = {json.dumps(option.value, ensure_ascii=False)}"
-    )
+    value = json.dumps(option.value, ensure_ascii=False)
+    return key if option.value is None else f"{key} = {value}"
 
 
 def read_config(given: PathLike) -> Config:

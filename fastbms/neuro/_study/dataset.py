@@ -61,9 +61,8 @@ def _derivatives(config: Config) -> dict[str, tuple[Path, Entities]]:
     """The one preprocessed version of each recording."""
     files = dict(_series(config.derivatives))
     if "desc" not in config.entities:
-        files = {
-            path: files[path] for path in files if files[path].get("desc") in (None, "preproc")
-        }
+        plain = None, "preproc"
+        files = {path: found for path, found in files.items() if found.get("desc") in plain}
     if not files:
         raise ValueError(
             f"{config.derivatives} holds no runs such as sub-*/func/*_desc-preproc_bold.nii.gz"

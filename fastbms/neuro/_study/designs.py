@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from functools import cache
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -36,9 +37,7 @@ def trial_types(events: Records, config: Config) -> list[str]:
 def _regressors(model: Model, kinds: Collection[str]) -> list[str]:
     """The names of a model's conditions and then its modulators, without derivatives."""
     names = sorted(kinds) if model.conditions is None else list(model.conditions)
-    return names + [
-        f"{column}_modulator" if column in names else column for column in model.modulators
-    ]
+    return names + [f"{name}_modulator" if name in names else name for name in model.modulators]
 
 
 def _require_known_averages(kinds: set[str], config: Config) -> None:
@@ -57,9 +56,8 @@ def _require_known_averages(kinds: set[str], config: Config) -> None:
 def require_regressors(name: str, model: Model, runs: list[pd.DataFrame], notes: list[str]) -> None:
     """A model without some of its regressors is another model."""
     present = {column for run in runs for column in run.columns}
-    lacking = [
-        column for column in _regressors(model, ()) if not {column, f"{column}_modulator"} & present
-    ]
+    wanted = _regressors(model, ())
+    lacking = [column for column in wanted if not {column, f"{column}_modulator"} & present]
     cause = f"no run has events for {listed(lacking)} of model {quoted(name)}, or values that vary"
     if lacking and not present:
         raise ValueError(f"{cause}, which leaves it empty; mend the events, or exclude the subject")
@@ -71,9 +69,8 @@ def require_known_names(tables: list[Records], config: Config) -> None:
     """A name that no run of the study has is mistyped."""
     columns = {name for table in tables for name in table.cells}
     wanted = [name for model in config.models.values() for name in model.modulators]
-    if config.trial_type != "trial_type" or any(
-        model.conditions is None for model in config.models.values()
-    ):
+    needs_types = any(model.conditions is None for model in config.models.values())
+    if needs_types or config.trial_type != "trial_type":
         wanted.append(config.trial_type)
     for name in (name for name in wanted if name not in columns):
         hint = nearest(name, columns)
@@ -93,9 +90,7 @@ def require_known_names(tables: list[Records], config: Config) -> None:
                     f"{quoted(other)}; spell them alike"
                 )
     for name, model in config.models.items():
-        for pattern in (
-            pattern for patterns in (model.conditions or {}).values() for pattern in patterns
-        ):
+        for pattern in chain(*(model.conditions or {}).values()):
             if not any(matches(kind, [pattern]) for kind in kinds):
                 raise ValueError(
                     f"no event has the trial type {quoted(pattern)} of [models.{name}]"
@@ -167,7 +162,5 @@ class RunDesigns:
         for column in model.modulators:
             name = f"{column}_modulator" if column in members else column
             parts[name] = self._convolved(modelled, column, model.hrf)
-        columns = {
-            name + more: values for name, part in parts.items() for more, values in part.items()
-        }
+        columns = {name + more: parts[name][more] for name in parts for more in parts[name]}
         return pd.DataFrame(columns, self._times)

@@ -37,9 +37,8 @@ def _require_known_columns(subjects: dict[str, Found], config: Config) -> None:
         require_known_names(events, config)
     settings = config.first_level
     for pattern in [*(settings.nuisance_columns or ()), *(settings.drop_flagged or ())]:
-        if confounds and not (
-            is_occasional(pattern) or any(matches(name, [pattern]) for name in confounds)
-        ):
+        is_found = any(matches(name, [pattern]) for name in confounds)
+        if confounds and not (is_found or is_occasional(pattern)):
             raise ValueError(
                 f"no confounds table has a column {quoted(pattern)}{nearest(pattern, confounds)}"
             )

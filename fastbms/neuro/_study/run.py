@@ -59,9 +59,7 @@ def _off_the_grid(maps: dict[str, Path]) -> dict[str, str]:
     images, grids = {name: open_image(path, name) for name, path in maps.items()}, Counter[Image]()
     for image in images.values():
         grids[next((like for like in grids if not image.grid_difference(like)), image)] += 1
-    found = {
-        name: image.grid_difference(grids.most_common(1)[0][0]) for name, image in images.items()
-    }
+    found = {name: images[name].grid_difference(grids.most_common(1)[0][0]) for name in images}
     return {name: difference for name, difference in found.items() if difference}
 
 

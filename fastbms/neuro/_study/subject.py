@@ -76,9 +76,8 @@ def _settings(runs: list[Run], times: set[float], config: Config) -> Settings:
     names = [name for run in runs if run.confounds for name in confound_names(run.confounds)]
 
     def present(patterns: list[str] | None) -> list[str] | None:
-        kept = [
-            one for one in patterns or () if not is_occasional(one) or fnmatch.filter(names, one)
-        ]
+        given = patterns or ()
+        kept = [one for one in given if not is_occasional(one) or fnmatch.filter(names, one)]
         return kept or None
 
     tr, flags = times.pop() if len(times) == 1 else None, present(settings.drop_flagged)

@@ -63,11 +63,8 @@ class FirstLevel:
         return Computed(contents, fit.runs.voxels[fit.runs.inside], fit.results)
 
     def write(self, computed: Computed, *, overwrite: bool) -> Maps:
-        record = {
-            "inputs": self.inputs.described,
-            "settings": asdict(self.settings),
-            "results": computed.results,
-        }
+        inputs, settings = self.inputs.described, asdict(self.settings)
+        record = {"inputs": inputs, "settings": settings, "results": computed.results}
         writers = writers_of(computed.contents, self.inputs.runs[0], computed.voxels)
         return self.folder.write(writers, record, self.notes, overwrite=overwrite)
 

@@ -112,9 +112,8 @@ def _note_shared_confounds(
     shared = [name for name, count in found.items() if count > 1 or len(runs) == 1]
     if names := [name for name in shared if not matches(name, per_run)]:
         patterns = list(dict.fromkeys(re.sub(r"(?<=[a-z_])\d+$", "*", name) for name in names))
-        remedy = advice(
-            "; for their own in each, pass {per_run_columns}", per_run_columns=patterns[:12]
-        )
+        template = "; for their own in each, pass {per_run_columns}"
+        remedy = advice(template, per_run_columns=patterns[:12])
         notes.append(
             f"the designs' columns {listed(names)} look like confounds, but have one weight for "
             "all runs" + remedy

@@ -60,9 +60,8 @@ def _without(table: Regressors, names: list[str]) -> Regressors:
 def split_off_drifts(tables: list[Regressors], scans: Array) -> tuple[list[Regressors], Regressors]:
     """One run's tables without the drifts that all of them have, and those drifts."""
     names = [drift_columns(table) for table in tables]
-    directions = [
-        _directions(t.matrix(found)[scans]) for t, found in zip(tables, names, strict=True)
-    ]
+    pairs = zip(tables, names, strict=True)
+    directions = [_directions(table.matrix(found)[scans]) for table, found in pairs]
     alike = [(directions[0].T @ other) ** 2 > 1 - _UNLIKE for other in directions]
     common = np.all([pairs.any(axis=1) for pairs in alike], axis=0)
     moved = [

@@ -57,9 +57,8 @@ class Models:
     def _estimator(self) -> NoiseEstimator:
         widest = max((model.matrix for model in self.designs.models), key=lambda X: X.shape[1])
         remedy = advice("give one with {noise}, or use {noise=iid}")
-        return NoiseEstimator(
-            [self.designs.joint, widest], self.folds, self.designs.nuisance, remedy
-        )
+        candidates = [self.designs.joint, widest]
+        return NoiseEstimator(candidates, self.folds, self.designs.nuisance, remedy)
 
     def noise(self, runs: Loaded, head: Array, kind: str | float) -> float | Array:
         """The AR(1) coefficient, or each column's. ``head`` lists the columns that are not air."""
@@ -98,9 +97,8 @@ class Models:
         if isinstance(rho, float):
             evidence = evaluate(data, self._plan(rho), Output()).out
         else:
-            evidence = evaluate_by_coefficient(
-                data, rho, self._plan, len(self.designs.models), Output()
-            )
+            models = len(self.designs.models)
+            evidence = evaluate_by_coefficient(data, rho, self._plan, models, Output())
         evidence[:, ~runs.usable] = np.nan  # the runs' intercepts can make their zeros vary
         return evidence
 

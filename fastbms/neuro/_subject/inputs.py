@@ -115,9 +115,8 @@ class Inputs:
                     + advice(" after {series}")
                     + " (in Python, as a list in the list)"
                 )
-            earlier = [
-                other.path for other in self.runs[:number] if other.path and _overlap(other, run)
-            ]
+            on_disk = [other for other in self.runs[:number] if other.path]
+            earlier = [other.files[0] for other in on_disk if _overlap(other, run)]
             if run.path and any(os.path.samefile(run.path, path) for path in earlier):
                 raise ValueError(f"{run.name} is given twice, so it would be tested on itself")
 

@@ -54,9 +54,8 @@ def run_scales(
 ) -> list[float] | None:
     """The factors that bring the runs to one gain, if wanted; else a note if they are needed."""
     count = folds[-1].run + 1
-    rows = [
-        np.concatenate([fold.rows for fold in folds if fold.run == run]) for run in range(count)
-    ]
+    by_run = [[fold.rows for fold in folds if fold.run == run] for run in range(count)]
+    rows = list(map(np.concatenate, by_run))
     means, noise = _levels(runs, rows, head)
     by_mean = (means > _BASELINE * noise).all() and _ratio(noise / means) < _GAIN_RATIO
     if wanted:

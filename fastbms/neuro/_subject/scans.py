@@ -85,9 +85,8 @@ def make_folds(
         halves = _halves(runs[0], drop_first, gap, notes)
         spans = [(f"half {number}", 0, half) for number, half in enumerate(halves, 1)]
     else:
-        spans = [
-            (f"run {at + 1}", at, range(drop_first, run.volumes)) for at, run in enumerate(runs)
-        ]
+        whole = [range(drop_first, run.volumes) for run in runs]
+        spans = [(f"run {at + 1}", at, span) for at, span in enumerate(whole)]
     starts, folds = np.cumsum([0, *(run.volumes for run in runs)]), []
     for name, run, span in spans:
         scans = np.intersect1d(np.array(span, np.int64), kept[run])

@@ -44,9 +44,8 @@ class Tables:
     def _confounds_and_folds(self) -> tuple[list[Regressors], list[Fold]]:
         settings, notes = self._settings, self._notes
         picked, flags = settings.nuisance_columns or [], settings.drop_flagged or []
-        tables = self._read(
-            self._inputs.nuisance, "nuisance", picked and [*picked, *flags, DUMMIES]
-        )
+        wanted = [*picked, *flags, DUMMIES] if picked else []
+        tables = self._read(self._inputs.nuisance, "nuisance", wanted)
         require_matches(picked + flags, tables, notes)
         kept = [run.subsets[-1] for run in self._scans]
         for at, table in enumerate(tables):
