@@ -18,6 +18,7 @@ _FLAGS_ONLY = {
     *("all_rows", "columns", "condition_column", "group_column", "header", "id_column", "long"),
     *("series", "sheet", "skip_line", "subjects_in", "value_column", "variable"),
 }
+_KEYWORDS_ONLY = {"samples"}
 
 
 class Option(NamedTuple):
@@ -25,6 +26,7 @@ class Option(NamedTuple):
     value: object = None  # None if the message only names it
     is_literal: bool = False  # whether the value is our own word, and needs no quotes
     verb: str = ""  # "pass ", or nothing
+    is_at_fault: bool = False  # whether the user gave it, and the message says what is wrong
 
 
 _Clause: TypeAlias = tuple[str | Option, ...]
@@ -33,6 +35,8 @@ Spelling: TypeAlias = Callable[[Option], str | Option | None]
 
 
 def as_keyword(option: Option) -> str | None:
+    if option.is_at_fault:
+        return option.name
     if option.name in _FLAGS_ONLY:
         return None
     if option.is_literal and option.value is not True:
@@ -40,7 +44,9 @@ def as_keyword(option: Option) -> str | None:
     return f"{option.verb}{option.name}={'' if option.value is None else quoted(option.value)}"
 
 
-def as_flag(option: Option) -> str:
+def as_flag(option: Option) -> str | None:
+    if option.name in _KEYWORDS_ONLY:
+        return None
     flag, value = f"{option.verb}--{option.name.replace('_', '-')}", option.value
     if value is None or value is True:
         return flag
@@ -88,6 +94,7 @@ def _clauses(text: str) -> tuple[_Clause, ...]:
 def advice(template: str, **values: object) -> Message:
     """A clause with fields such as ``{tr}`` or ``{header=yes}``; ``values`` fill the bare ones.
 
+    A value within a field is a word, or True; a number is given as ``advice("{tr}", tr=2)``.
     Users' text never goes into ``template``: it is added with ``+``, or is one of the values.
     """
     parts, start = list[str | Option](), 0
@@ -99,8 +106,8 @@ def advice(template: str, **values: object) -> Message:
     return Message((*parts, template[start:]))
 
 
-def option_named(name: str) -> Message:
-    return Message((Option(name),))
+def option_at_fault(name: str) -> Message:
+    return Message((Option(name, is_at_fault=True),))
 
 
 def spelled(text: str, spelling: Spelling | None) -> str:

@@ -1,7 +1,6 @@
 """Each option is declared once, and each front end spells it in its own way."""
 
 import ast
-import dataclasses
 import inspect
 import json
 import pickle
@@ -27,6 +26,8 @@ from .support import ROOT
 
 COMMANDS = build_parser()._subparsers._group_actions[0].choices
 FLAGS = {name: set(parser._option_string_actions) for name, parser in COMMANDS.items()}
+# An SPM.mat says these itself.
+REFUSED_WITH_SPM = {"nuisance_columns", "high_pass", "tr", "decimal", "drop_flagged"}
 
 
 def texts(pattern):
@@ -99,7 +100,8 @@ def test_each_option_in_a_message_exists():
     }
     assert len(found) > 25
     for option in map(Option, found):
-        assert as_flag(option) in set().union(*FLAGS.values())
+        assert (as_flag(option) is None) == (option.name == "samples")
+        assert as_flag(option) in {None}.union(*FLAGS.values())
         assert (as_keyword(option) is not None) == (option.name in keywords), option.name
 
 
@@ -112,19 +114,26 @@ def test_each_setting_has_its_keyword_flag_and_documentation(declared, function,
         (ROOT / "docs" / f"{page}.md").read_text("utf-8") for page in ("cli", "group", "tables")
     )
     parser, study = COMMANDS[command], (ROOT / "docs/study.md").read_text("utf-8")
-    for field, (name, is_key) in zip(
-        dataclasses.fields(declared), declared.keywords().items(), strict=True
-    ):
-        public = fb.neuro.spm_maps if name == "like_macs" else function
-        keywords = inspect.signature(public).parameters
-        assert name in keywords, f"add {name} to {public.__name__}"
-        assert keywords[name].default == field.default, f"{name} has two defaults"
-        assert name in public.__doc__, f"describe {name} in {public.__name__}'s docstring"
+    missing = []
+    for name, field in declared.by_keyword().items():
+        functions = [] if name == "like_macs" else [function]
+        if declared is Settings and name not in REFUSED_WITH_SPM:
+            functions.append(fb.neuro.spm_maps)
+        for public in functions:
+            keyword = inspect.signature(public).parameters.get(name)
+            if keyword is None or keyword.default != field.default:
+                missing.append(f"{name}={field.default!r} in {public.__name__}")
+            if name not in public.__doc__:
+                missing.append(f"{name} in {public.__name__}'s docstring")
         flag = "--family" if name == "families" else as_flag(Option(name))
-        assert flag in FLAGS[command], f"add {flag} to cli/_arguments.py"
-        assert name == "method" or parser.get_default(name) == field.default, f"{flag}'s default"
-        assert flag in manual, f"describe {flag} in docs/cli.md"
-        assert not is_key or name in study, f"describe {name} in docs/study.md"
+        has_default = name == "method" or parser.get_default(name) == field.default
+        if flag not in FLAGS[command] or not has_default:
+            missing.append(f"{flag}, with that default, in cli/_arguments.py")
+        if flag not in manual:
+            missing.append(f"{flag} in docs/cli.md")
+        if name in declared.study_keys() and name not in study:
+            missing.append(f"{name} in docs/study.md")
+    assert not missing, "\n".join(missing)
 
 
 @pytest.fixture
@@ -183,3 +192,49 @@ def test_a_frame_is_given_no_advice_on_files():
     )
     with pytest.raises(ValueError, match=r"expected one, so sum its sessions$"):
         fb.group.rfx(frame)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [
+        ("drop_first", -1, "must be at least 0; got -1"),
+        ("high_pass", -2.0, "must be positive; got -2.0"),
+        ("searchlight", np.inf, "must be finite (no NaN or infinity); got inf"),
+    ],
+)
+def test_a_bad_value_is_named_as_it_was_given(study, capsys, name, value, cause):
+    runs, flag = sorted(study.parent.rglob("sub-01*bold.nii.gz")), as_flag(Option(name))
+    with pytest.raises(ValueError) as caught:
+        fb.neuro.cv_lme_maps(runs, {"m": ["x.csv"] * 2}, "out", **{name: value})
+    assert str(caught.value) == f"{name} {cause}"
+    inputs = ["--bold", *map(str, runs), "--model", "m", "x.csv", "x.csv", "--out", "out"]
+    assert main(["cvlme", *inputs, f"{flag}={value}"]) == 1
+    assert capsys.readouterr().err == f"fastbms: error: {flag} {cause}\n"
+    study.write_text(f"{name} = {value}\n" + study.read_text())
+    assert main(["study", str(study)]) == 1
+    assert capsys.readouterr().err == f"fastbms: error: {study}: {name} {cause}\n"
+
+
+@pytest.mark.filterwarnings("default:variational Bayes is biased")
+def test_selection_gives_its_advice_as_flags(tmp_path, capsys):
+    table = tmp_path / "lme.csv"
+    lme = np.random.default_rng(0).normal(size=(8, 3)) - 100
+    pd.DataFrame(lme, columns=[*"abc"]).to_csv(table, index=False)
+    assert main(["rfx", str(table), "--method", "ep", "--alpha0", "0.1"]) == 1
+    assert "Use --method exact or --method gibbs, or a larger" in capsys.readouterr().err
+    families = ["--family", "one", "a", "--family", "two", "b", "c", "--within", "dirichlet"]
+    assert main(["rfx", str(table), *families]) == 0
+    assert "; use --method auto, or --within equal for families" in capsys.readouterr().err
+    assert main(["rfx", str(table), "--method", "gibbs", "--seed=-1"]) == 1
+    assert "--seed must be at least 0" in capsys.readouterr().err
+
+
+def test_an_image_without_a_file_is_named_once(study):
+    runs = sorted(study.parent.rglob("sub-01*bold.nii.gz"))
+    empty = nib.Nifti1Image(np.zeros((3, 3, 3)), np.eye(4))
+    models = {"m": [np.arange(60.0) % 2] * 2}
+    for role, cause in ("mask", "is empty"), ("atlas", "has no region"):
+        with pytest.raises(ValueError, match=f"^the {role} {cause}"):
+            fb.neuro.cv_lme_maps(runs, models, "out", **{role: empty})
+    with pytest.raises(TypeError, match="no setting 'mask'; give it to each Subject"):
+        fb.neuro.run_cohort({}, "out", mask=empty)

@@ -23,12 +23,23 @@ def is_flag(node):
     return is_negation or isinstance(node, ast.Compare | ast.BoolOp)
 
 
+def flattens_options(node, room):
+    """Whether an f-string holds advice, or an error that may carry some."""
+    if isinstance(node, ast.FormattedValue):
+        return "advice(" in ast.unparse(node)
+    if room == "_arrays" or not isinstance(node, ast.ExceptHandler):
+        return False
+    return "ValueError" in ast.unparse(node.type) and f"{{{node.name}}}" in ast.unparse(node)
+
+
 def faults(source, room=""):
     for node in ast.walk(ast.parse(source)):
         if getattr(node, "id", None) == "own" or getattr(node, "arg", None) == "own":
             yield node.lineno, "name the variable for what it holds"
         if isinstance(node, ast.BinOp) and is_sequence(node.left) and is_flag(node.right):
             yield node.lineno, "write if"
+        if flattens_options(node, room):
+            yield node.lineno, "join with +, and take an error's text by message_of"
         if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
             outside = ast.unparse(node.value) != "self" and node.attr not in FOREIGN
             if outside and room not in MAY_SET_ATTRIBUTES:
@@ -36,7 +47,16 @@ def faults(source, room=""):
 
 
 @pytest.mark.parametrize(
-    "source", ["[own for own in x]", "lambda own: 1", "['a'] * bool(x)", "'a' * (x > 1)", "a.b = 1"]
+    "source",
+    [
+        "[own for own in x]",
+        "lambda own: 1",
+        "['a'] * bool(x)",
+        "'a' * (x > 1)",
+        "a.b = 1",
+        "f'{advice(a)}'",
+        "try: a\nexcept ValueError as error: f'{error}'",
+    ],
 )
 def test_the_rules_can_fail(source):
     assert list(faults(source))

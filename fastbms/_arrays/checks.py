@@ -1,4 +1,7 @@
-"""Checks and conversions of arguments, shared by all topics."""
+"""Checks and conversions of arguments, shared by all topics.
+
+The checks of one value add to ``name`` with ``+``, which keeps an option that it carries.
+"""
 
 import numbers
 from collections.abc import Collection, Hashable, Sequence
@@ -62,7 +65,7 @@ def require(array: Array, valid: Array, name: str, expected: str) -> None:
     """Raise, naming the first entry that is not ``valid``."""
     if not valid.all():
         place = f" at index {first_index(~valid)}" if array.ndim else ""
-        raise ValueError(f"{name} must be {expected}; got {array[~valid][0]}{place}")
+        raise ValueError(name + f" must be {expected}; got {array[~valid][0]}{place}")
 
 
 def finite_floats(value: Any, name: str) -> Array:
@@ -74,22 +77,22 @@ def finite_floats(value: Any, name: str) -> Array:
 def number(value: Any, name: str) -> float:
     array = finite_floats(value, name)
     if array.ndim:
-        raise ValueError(f"{name} must be one number; got shape {array.shape}")
+        raise ValueError(name + f" must be one number; got shape {array.shape}")
     return float(array)
 
 
 def positive(value: Any, name: str) -> float:
     result = number(value, name)
     if result <= 0:
-        raise ValueError(f"{name} must be positive; got {result}")
+        raise ValueError(name + f" must be positive; got {result}")
     return result
 
 
 def whole_number(value: Any, name: str, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer; got {value!r}")
+        raise TypeError(name + f" must be an integer; got {value!r}")
     if int(value) < minimum:
-        raise ValueError(f"{name} must be at least {minimum}; got {value}")
+        raise ValueError(name + f" must be at least {minimum}; got {value}")
     return int(value)
 
 
@@ -101,7 +104,7 @@ def as_list(value: Any) -> list[Any]:
 def choice(value: Any, name: str, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(map(repr, options))
-        raise ValueError(f"{name} must be one of {listed}; got {value!r}")
+        raise ValueError(name + f" must be one of {listed}; got {value!r}")
     return value
 
 

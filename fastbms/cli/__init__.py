@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
 from .._arrays.messages import printable
 from .._options import as_flag, message_of, spelled
@@ -24,8 +24,10 @@ def _limit_threads(count: int) -> None:
     numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
 
 
-def _show_warning(message: Any, *_: Any) -> None:
-    print(f"fastbms: warning: {printable(str(message))}", file=sys.stderr)
+def _show_warning(command: str, warning: Warning, *_: object) -> None:
+    # A study's keys are written as keywords are.
+    message = spelled(message_of(warning), None if command in ("study", "demo") else as_flag)
+    print(f"fastbms: warning: {printable(message)}", file=sys.stderr)
 
 
 def _spell_as_flags(record: logging.LogRecord) -> bool:
@@ -47,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(options, "threads"):
             _limit_threads(options.threads)
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            warnings.showwarning = partial(_show_warning, options.command)
             importlib.import_module(f"{__name__}._{options.command}").run(options)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader has seen enough, as head does

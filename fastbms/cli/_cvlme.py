@@ -6,14 +6,14 @@ from collections.abc import Iterable
 
 from .. import neuro
 from .._arrays.messages import printable
-from .._options import option_named
+from .._options import option_at_fault
 from ._arguments import named_lists, passed_on
 
 
 def _refuse(options: Namespace, names: Iterable[str], reason: str) -> None:
     for name in names:
         if getattr(options, name):
-            raise ValueError(option_named(name) + f" {reason}")
+            raise ValueError(option_at_fault(name) + f" {reason}")
 
 
 def _maps(options: Namespace) -> "neuro.Maps":

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from .. import group
-from .._arrays.checks import Array
+from .._arrays.checks import Array, whole_number
 from .._arrays.families import family_positions
 from .._arrays.messages import listed, quoted
 from .._options import about
@@ -77,6 +77,8 @@ def _answer(table: Evidence, options: Namespace) -> Answers:
     named = named_lists(options.family, "--family")
     families = family_positions(table.models, named) if named else None
     shared = {"families": families, "nan_policy": options.nan_policy, "rng": options.seed}
+    if options.method == "gibbs":
+        whole_number(options.seed, "--seed", 0)
     with_prior = shared | {"alpha0": options.alpha0, "within": options.within}
     comparing: _Method = "auto" if options.method is None else options.method
     answers = Answers(table, subjects, usable, list(named))

@@ -6,6 +6,7 @@ from .._arrays.checks import Array
 from .._arrays.launch import launch
 from .._arrays.report import warn
 from .._arrays.voxels import Voxels
+from .._options import advice
 from ..kernels.dirichlet.voxelwise import frequencies_job
 from ..kernels.group import results as rows
 from ..kernels.group.voxelwise import variational_job
@@ -75,21 +76,17 @@ def _resample(problem: Problem, out: Array) -> None:
 
 
 def _warn(status: Array, likeliest: Array, method: str) -> None:
-    problems = []
+    problems = ""
     if count := np.count_nonzero(status == rows.UNCONVERGED):
-        remedy = {"gibbs": "; raise samples=", "ep": '; use method="exact" or "gibbs"'}.get(
-            method, ""
-        )
-        problems.append(
-            f"{count} of {len(status)} voxels did not converge (see .converged){remedy}"
-        )
+        remedies = {"gibbs": "; raise {samples}", "ep": "; use {method=exact} or {method=gibbs}"}
+        problems += f"{count} of {len(status)} voxels did not converge (see .converged)"
+        problems += advice(remedies.get(method, ""))
     if count := np.count_nonzero(np.isnan(likeliest) & (status != rows.NO_DATA)):
-        problems.append(
-            f"{count} of {len(status)} voxels have no alpha above 1, so their "
-            "likeliest_frequency is NaN"
-        )
+        problems += ". " if problems else ""
+        problems += f"{count} of {len(status)} voxels have no alpha above 1, so their "
+        problems += "likeliest_frequency is NaN"
     if problems:
-        warn(". ".join(problems))
+        warn(problems)
 
 
 def estimate(problem: Problem) -> Array:

@@ -21,7 +21,7 @@ from .._arrays.families import Families, families_of, family_positions
 from .._arrays.labelled import is_labelled
 from .._arrays.report import warn
 from .._arrays.voxels import Voxels
-from .._options import advice
+from .._options import advice, option_at_fault
 from .._tables.evidence.choices import FACTORS, Values
 from ..kernels.group.results import LARGEST_PRIOR, SMALLEST_PRIOR
 from ._derived import of_families, scaled
@@ -125,7 +125,7 @@ def _prior(alpha0: ArrayLike | None, groups: Families, unit: str) -> Array:
             f"got shape {prior.shape}"
         )
     valid = (prior >= SMALLEST_PRIOR) & (prior <= LARGEST_PRIOR)
-    require(prior, valid, "alpha0", "positive, from 1e-10 to 1e9")
+    require(prior, valid, option_at_fault("alpha0"), "positive, from 1e-10 to 1e9")
     return np.full(count, prior)
 
 
@@ -145,11 +145,12 @@ def _method(method: Method, n: int, alpha0: Array) -> str:
             + advice("; use {method=ep}")
         )
     if method == "ep" and not reliable:
-        other = '"exact" or "gibbs"' if possible else '"gibbs"'
+        other = advice("{method=exact} or {method=gibbs}" if possible else "{method=gibbs}")
+        remedy = "Use " + other + ", or a larger alpha0"
+        remedy += advice(", or {within=equal} for families")
         raise ValueError(
             f"expectation propagation does not converge reliably with alpha0 below "
-            f"{_LEAST_EP_PRIOR}; got {alpha0.min():.3g}. Use method={other}, or a larger alpha0, "
-            'or within="equal" for families'
+            f"{_LEAST_EP_PRIOR}; got {alpha0.min():.3g}. " + remedy
         )
     return method
 
@@ -170,7 +171,8 @@ def pose(evidence: Voxels, groups: Families, options: Options) -> Problem:
     elif not (options.alpha0 is None and groups.are_equal) and alpha0.min() < min(1, alpha0.max()):
         warn(
             "variational Bayes is biased where alpha0 is unequal and below 1, and can be sure of "
-            'a winner without any evidence; use method="auto", or within="equal" for families',
+            "a winner without any evidence"
+            + advice("; use {method=auto}, or {within=equal} for families"),
             UserWarning,
         )
     return Problem(evidence, alpha0, groups, method, within, omit)

@@ -4,7 +4,7 @@ import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, Future, as_completed
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -233,9 +233,11 @@ def run_cohort(
     ):
         raise TypeError("subjects must map each subject's name to a fastbms.neuro.Subject")
     require_file_names(subjects, "subject")
-    known = [name for name in Settings.keywords() if name != "like_macs"]
+    known = [name for name in Settings.by_keyword() if name != "like_macs"]
     if unknown := [name for name in settings if name not in known]:
-        raise TypeError(f"run_cohort has no setting {unknown[0]!r}; it has {', '.join(known)}")
+        is_input = unknown[0] in [field.name for field in fields(Subject)]
+        hint = "give it to each Subject" if is_input else f"it has {', '.join(known)}"
+        raise TypeError(f"run_cohort has no setting {unknown[0]!r}; {hint}")
     checked, call = Settings.of(settings), uuid.uuid4().hex
     analyse = partial(_analyse, ignore_labels=ignore_labels, overwrite=overwrite)
     tasks: dict[str, Callable[[], bool]] = {}

@@ -1,8 +1,10 @@
 """How an analysis declares its options: each once, with its default, its check and its key."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from typing import Any, Self, TypeAlias, TypeVar
+
+from .._options import option_at_fault
 
 _Value = TypeVar("_Value")
 # It takes what the user gave and the option's name, and returns what the record holds.
@@ -12,9 +14,9 @@ Kinds: TypeAlias = tuple[type, ...]
 NUMBER, TEXTS = (int, float), (str, list)
 
 
-def setting(default: _Value, check: Check, *, key: Kinds = (), keyword: str = "") -> _Value:
-    """``key`` makes it a key of study files. ``keyword`` is its name, if not the record's."""
-    return field(default=default, metadata={"check": check, "key": key, "keyword": keyword})
+def setting(default: _Value, check: Check, *, in_study: Kinds = (), keyword: str = "") -> _Value:
+    """``in_study`` makes it a key of study files. ``keyword`` is its name, if not the record's."""
+    return field(default=default, metadata={"check": check, "kinds": in_study, "keyword": keyword})
 
 
 def switch(value: object, _: str) -> bool:
@@ -26,20 +28,21 @@ class Declared:
     """The base of classes whose fields are each a `setting`."""
 
     @classmethod
-    def keywords(cls) -> dict[str, Kinds]:
-        declared = [(option.name, option.metadata) for option in fields(cls)]
-        return {about["keyword"] or name: about["key"] for name, about in declared}
+    def by_keyword(cls) -> dict[str, Field[object]]:
+        return {option.metadata["keyword"] or option.name: option for option in fields(cls)}
 
     @classmethod
     def study_keys(cls) -> dict[str, Kinds]:
-        return {name: kinds for name, kinds in cls.keywords().items() if kinds}
+        kinds = {name: option.metadata["kinds"] for name, option in cls.by_keyword().items()}
+        return {name: kinds[name] for name in kinds if kinds[name]}
 
     @classmethod
     def of(cls, arguments: Mapping[str, object]) -> Self:
         """From those of a function's arguments that are settings."""
         checked = {}
-        for option, keyword in zip(fields(cls), cls.keywords(), strict=True):
+        for keyword, option in cls.by_keyword().items():
             value = arguments.get(keyword, option.default)
-            if value is not None or option.default is not None:
-                checked[option.name] = option.metadata["check"](value, keyword)
+            is_unset = value is None and option.default is None
+            if not is_unset:
+                checked[option.name] = option.metadata["check"](value, option_at_fault(keyword))
         return cls(**checked)

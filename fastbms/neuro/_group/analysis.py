@@ -64,12 +64,12 @@ class GroupLevel:
     def _results(self, selection: Selection, found: Findings) -> Record:
         won, sure = found.counts(found.selected).tolist(), found.counts(found.thresholded).tolist()
         results = {
-            "subjects": len(selection.shown.subjects),
+            "subjects": len(selection.overall.subjects),
             "voxels": len(found.grid.voxels),
             "voxels_won": dict(zip(found.names, won, strict=True)),
             "voxels_above_threshold": dict(zip(found.names, sure, strict=True)),
-            "method": selection.shown.method,
-            "within": selection.shown.within,
+            "method": selection.overall.method,
+            "within": selection.overall.within,
         }
         if self._inputs.groups:
             differ = selection.difference.probability_same < 0.05

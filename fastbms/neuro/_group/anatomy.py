@@ -37,5 +37,5 @@ def default_anatomy(evidence: Image) -> Image | None:
 
 def checked_anatomy(given: Image | None, grid: Grid, notes: list[str]) -> Image | None:
     if given and not resampled(given.volume(), given, grid.like)[grid.voxels].any():
-        notes.append(f"the anatomy {given.name} is empty where the maps lie")
+        notes.append(f"{given.called('the anatomy')} is empty where the maps lie")
     return given

@@ -110,8 +110,8 @@ def require_records(maps: Mapping[str, list[Image]], notes: list[str], *, compar
             path = Path(os.path.realpath(str(image.path)))
             if path.name in unfinished_in(path.parent):
                 raise ValueError(
-                    f"{image.name} is part of results whose writing was cut short; run fastbms "
-                    "cvlme for that subject again"
+                    f"{image.name} is part of results whose writing was cut short; compute that "
+                    "subject's maps again"
                 )
             record = record_in(path.parent, "cvlme")
             if compare and path.name in record.get("outputs", ()):
@@ -121,8 +121,8 @@ def require_records(maps: Mapping[str, list[Image]], notes: list[str], *, compar
                     )
                 if not is_as_written(path, record):
                     raise ValueError(
-                        f"{image.name} is not the map that the cvlme.json beside it describes; run "
-                        "fastbms cvlme again" + _OR_COMPARE
+                        f"{image.name} is not the map that the cvlme.json beside it describes; "
+                        "compute it again" + _OR_COMPARE
                     )
                 if not path.name.endswith(MAP_ENDING + image.suffix):
                     raise ValueError(
@@ -141,7 +141,7 @@ def require_records(maps: Mapping[str, list[Image]], notes: list[str], *, compar
                 raise ValueError(
                     f"{first.name} and {image.name} cannot be compared: their records differ in "
                     f"{'runs' if 'runs' in different else ', '.join(different)}. Compute all of a "
-                    "subject's models in one fastbms cvlme" + _OR_COMPARE
+                    "subject's models in one call" + _OR_COMPARE
                 )
         for image, basis in bases[:1]:
             if (other := subjects.setdefault(str(basis["runs"]), image)) is not image:

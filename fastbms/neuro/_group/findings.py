@@ -73,7 +73,7 @@ def summarise(
     settings: GroupSettings,
     notes: list[str],
 ) -> Findings:
-    result, names = selection.shown, inputs.shown
+    result, names = selection.overall, inputs.overall_names
     anatomy = checked_anatomy(inputs.anatomy, grid, notes) or default_anatomy(grid.like)
     selected = selected_models(result, notes)
     positions = np.arange(len(selected))

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..._arrays.checks import as_list
 from ..._arrays.families import family_positions
 from ..._arrays.messages import listed
-from ..._options import advice
+from ..._options import advice, option_at_fault
 from .._outputs.names import require_file_names
 from .._outputs.records import Record, describe_input, describe_optional
 from .._readers.formats import MapLike, open_image
@@ -45,7 +45,7 @@ def _members(labels: Sequence[str] | None, kind: str, count: int) -> dict[str, l
         return {}
     if isinstance(labels, str) or len(labels) != count:
         raise ValueError(
-            f"{kind}s needs a label for each of a model's {count} maps; "
+            option_at_fault(f"{kind}s") + f" needs a label for each of a model's {count} maps; "
             f"got {listed(as_list(labels))}"
         )
     members: dict[str, list[int]] = {}
@@ -77,8 +77,8 @@ class GroupInputs:
             )
         require_mask(mask, settings)
         families = settings.families
-        self.names, self.unit = list(families or models), "family" if families else "model"
-        require_file_names(self.names, self.unit, "_alpha")
+        self.compared, self.unit = list(families or models), "family" if families else "model"
+        require_file_names(self.compared, self.unit, "_alpha")
         self.families = family_positions(list(models), families) if families else None
         self._given = _open_maps(models)
         self.like = next(iter(self._given.values()))[0]
@@ -90,7 +90,8 @@ class GroupInputs:
         self.labels = settings.groups or settings.conditions
         self.groups = _members(settings.groups, "group", len(self.first_maps))
         self.conditions = _members(settings.conditions, "condition", len(self.first_maps))
-        self.shown = ["same", "different"] if self.conditions else self.names
+        # The rows of `Selection.overall`. Those of its other results are the compared.
+        self.overall_names = ["same", "different"] if self.conditions else self.compared
         self.mask = None if mask is None else open_image(mask, "the mask")
         self.atlas = None if atlas is None else open_image(atlas, "the atlas")
         self.anatomy = None if anatomy is None else open_image(anatomy, "the anatomy")
@@ -99,7 +100,7 @@ class GroupInputs:
                 advice("{min_cluster} and {anatomy} need volumes, unlike ") + self.like.name
             )
         if self.anatomy and (self.anatomy.volumes > 1 or not self.anatomy.is_volume):
-            raise ValueError(f"the anatomy {self.anatomy.name} must be one 3-D volume")
+            raise ValueError(f"{self.anatomy.called('the anatomy')} must be one 3-D volume")
 
     def require_labels(self) -> None:
         first, conditions = self.first_maps, self.conditions.values()

@@ -30,14 +30,17 @@ class Outcome(NamedTuple):
     record: Record  # as it will be written, but for its files
 
 
-def _field(field: str, part: str | None, outcome: Outcome) -> Array:
-    selection = outcome.selection
-    return getattr(selection.shown if part is None else selection.parts[part], field)
+def _of_part(part: str, field: str, outcome: Outcome) -> Array:
+    return getattr(outcome.selection.parts[part], field)
 
 
 def _labels(outcome: Outcome) -> pd.DataFrame:
     names, won = outcome.found.names, outcome.found.counts(outcome.found.selected)
     return pd.DataFrame({"index": range(1, len(names) + 1), "name": names, "voxels": won})
+
+
+def _overview(outcome: Outcome) -> Writer:
+    return partial(Path.write_bytes, data=outcome.found.overview)
 
 
 def _report(inputs: GroupInputs, outcome: Outcome) -> Writer:
@@ -48,30 +51,30 @@ def _report(inputs: GroupInputs, outcome: Outcome) -> Writer:
 
 
 def group_files(inputs: GroupInputs, settings: GroupSettings) -> Files[Outcome]:
-    like, names, files = inputs.like, inputs.names, Files[Outcome](inputs.like)
+    like, compared, files = inputs.like, inputs.compared, Files[Outcome](inputs.like)
     for field in _FIELDS:
-        files.add_maps(inputs.shown, f"_{field}", partial(_field, field, None))
-    files.add_map("omnibus_risk", partial(_field, "omnibus_risk", None))
-    files.add_map("selected_model", lambda done: done.found.selected)
+        files.add_maps(inputs.overall_names, f"_{field}", attrgetter(f"selection.overall.{field}"))
+    files.add_map("omnibus_risk", lambda outcome: outcome.selection.overall.omnibus_risk)
+    files.add_map("selected_model", lambda outcome: outcome.found.selected)
     # A map of regions is itself a table of the usual name.
     labels = "selected_model_labels.tsv" if like.suffix == ".tsv" else "selected_model.tsv"
     files.add_file(labels, _labels)
-    files.add_file("overview.png", lambda done: partial(Path.write_bytes, data=done.found.overview))
-    files.add_map("thresholded_model", lambda done: done.found.thresholded)
+    files.add_file("overview.png", _overview)
+    files.add_map("thresholded_model", lambda outcome: outcome.found.thresholded)
     if inputs.groups:
         for field in "log_bf", "probability_same":
             files.add_map(f"groups_{field}", attrgetter(f"selection.difference.{field}"))
     for part in inputs.groups | inputs.conditions:
-        in_part = [f"{part}_{name}" for name in names]
+        in_part = [f"{part}_{name}" for name in compared]
         for field in _PART_FIELDS:
-            files.add_maps(in_part, f"_{field}", partial(_field, field, part))
+            files.add_maps(in_part, f"_{field}", partial(_of_part, part, field))
     if settings.ffx:
-        files.add_maps(names, "_ffx_log_evidence", lambda done: done.selection.fixed_evidence)
-        files.add_maps(names, "_ffx_probability", lambda done: done.selection.fixed_probabilities())
+        files.add_maps(compared, "_ffx_log_evidence", attrgetter("selection.fixed_evidence"))
+        files.add_maps(compared, "_ffx_probability", attrgetter("selection.fixed_probabilities"))
     if like.is_volume:
-        files.add_file("clusters.tsv", lambda done: done.found.clusters)
+        files.add_file("clusters.tsv", lambda outcome: outcome.found.clusters)
     if inputs.atlas or regions_within(like):
-        files.add_file("regions.tsv", lambda done: done.found.regions)
+        files.add_file("regions.tsv", lambda outcome: outcome.found.regions)
     if settings.report:
         files.add_file("report.html", partial(_report, inputs))
     return files

@@ -32,23 +32,23 @@ class Selection:
         if inputs.conditions:
             members = inputs.conditions.items()
             self.parts = {name: group.rfx(lme[maps], **options) for name, maps in members}
-            self.shown = self._between_conditions(lme)
+            self.overall = self._between_conditions(lme)
         elif settings.groups:
             self.difference = group.between_groups(lme, settings.groups, **options)
-            self.shown, self.parts = self.difference.pooled, self.difference.groups
+            self.overall, self.parts = self.difference.pooled, self.difference.groups
             if alone := [label for label, members in inputs.groups.items() if len(members) == 1]:
                 notes.append(f"only one subject is in {listed(alone)}")
             if lacking := np.count_nonzero(np.isnan(self.difference.log_bf)):
                 notes.append(f"{lacking} voxels lack a whole group, and are NaN in the comparison")
         else:
-            self.shown = group.rfx(lme, **options)
+            self.overall = group.rfx(lme, **options)
 
     def _between_conditions(self, lme: Array) -> group.RandomEffects:
         by_subject = lme[np.transpose([*self._inputs.conditions.values()])]
         return group.between_conditions(by_subject, **self._options)
 
     def evidence_at(self, voxels: Array) -> Array:
-        """A copy of each subject's log evidence of what is shown, up to a constant."""
+        """A copy of each subject's log evidence of the rows of ``overall``, up to a constant."""
         lme, families = self._lme[..., voxels], self._inputs.families
         if self._inputs.conditions:
             return np.log(np.maximum(self._between_conditions(lme).attribution, 1e-300))
@@ -64,5 +64,6 @@ class Selection:
             summed += np.nan_to_num(subject, neginf=-np.inf)  # one that is omitted is all NaN
         return summed if families is None else log_family_evidence(summed, families)
 
+    @property
     def fixed_probabilities(self) -> Array:
         return posterior_probabilities(self.fixed_evidence)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..._arrays.checks import choice, number, whole_number
-from ..._options import advice
+from ..._options import advice, option_at_fault
 from .._settings import NUMBER, Declared, setting, switch
 
 _METHODS = "vb", "gibbs", "exact", "ep", "auto"
@@ -28,7 +28,7 @@ def _labels(labels: Sequence[str], _: str) -> Sequence[str]:
 
 def _threshold(threshold: float, name: str) -> float:
     if not 0 <= number(threshold, name) < 1:
-        raise ValueError(f"{name} must be a probability below 1; got {threshold}")
+        raise ValueError(name + f" must be a probability below 1; got {threshold}")
     return float(threshold)
 
 
@@ -36,13 +36,13 @@ def _threshold(threshold: float, name: str) -> float:
 class GroupSettings(Declared):
     """As for `group_maps`."""
 
-    families: Mapping[str, Sequence[str]] | None = setting(None, _families, key=(dict,))
+    families: Mapping[str, Sequence[str]] | None = setting(None, _families, in_study=(dict,))
     alpha0: float | None = setting(
-        None, lambda prior, _: np.asarray(prior, float).tolist(), key=NUMBER
+        None, lambda prior, _: np.asarray(prior, float).tolist(), in_study=NUMBER
     )
-    method: str = setting("vb", partial(choice, options=_METHODS), key=(str,))
+    method: str = setting("vb", partial(choice, options=_METHODS), in_study=(str,))
     nan_policy: str = setting(
-        "propagate", partial(choice, options=("propagate", "omit")), key=(str,)
+        "propagate", partial(choice, options=("propagate", "omit")), in_study=(str,)
     )
     seed: int = setting(0, partial(whole_number, minimum=0))
     within: str | None = setting(None, partial(choice, options=("dirichlet", "equal")))
@@ -50,13 +50,14 @@ class GroupSettings(Declared):
     conditions: Sequence[str] | None = setting(None, _labels)
     mask_threshold: float | None = setting(None, number)
     resample_mask: bool = setting(False, switch)
-    threshold: float = setting(0.95, _threshold, key=NUMBER)
-    min_cluster: int = setting(1, partial(whole_number, minimum=1), key=(int,))
+    threshold: float = setting(0.95, _threshold, in_study=NUMBER)
+    min_cluster: int = setting(1, partial(whole_number, minimum=1), in_study=(int,))
     ffx: bool = setting(False, switch)
     report: bool = setting(False, switch)
 
     def __post_init__(self) -> None:
         if self.groups is not None and self.conditions is not None:
-            raise ValueError("groups and conditions cannot be compared at once; give one of them")
+            both = option_at_fault("groups") + " and " + option_at_fault("conditions")
+            raise ValueError(both + " cannot be compared at once; give one of them")
         if self.ffx and self.conditions is not None:
             raise ValueError(advice("{ffx=True} is for one condition at a time"))

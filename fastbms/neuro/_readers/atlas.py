@@ -36,10 +36,10 @@ def _names(atlas: Image) -> dict[int, str]:
 
 
 def read_atlas(atlas: Image, like: Image, notes: list[str]) -> Atlas:
-    values = np.nan_to_num(atlas.volume())
+    values, name = np.nan_to_num(atlas.volume()), atlas.called("the atlas")
     # A scaled image holds its labels only to rounding.
     if np.abs(values - values.round()).max() > 0.01 or values.min() < 0:
-        raise ValueError(f"the atlas {atlas.name} must label regions by whole numbers, from 1")
+        raise ValueError(f"{name} must label regions by whole numbers, from 1")
     labels, names = np.unique(values.round()[values > 0.5]).astype(int).tolist(), _names(atlas)
     if atlas.grid_difference(like):
         if not (atlas.is_volume and like.is_volume):
@@ -47,6 +47,6 @@ def read_atlas(atlas: Image, like: Image, notes: list[str]) -> Atlas:
         values = resampled(values, atlas, like)
         notes.append("the atlas was brought onto the images' grid by the nearest voxel")
     if not (values > 0.5).any():
-        raise ValueError(f"the atlas {atlas.name} has no region where the images lie")
+        raise ValueError(f"{name} has no region where the images lie")
     names = {label: names.get(label) or str(label) for label in labels}
     return Atlas(values.round().astype(int), names)

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
+from ..._options import message_of
+
 Entities: TypeAlias = dict[str, str]
 Sidecar: TypeAlias = dict[str, object]
 
@@ -35,5 +37,5 @@ def merged_sidecars(paths: Sequence[Path]) -> Sidecar:
         try:
             merged = json.loads(path.read_bytes()) | merged
         except (ValueError, TypeError, RecursionError) as error:
-            raise ValueError(f"{path} is not a valid sidecar: {error}") from None
+            raise ValueError(f"{path} is not a valid sidecar: " + message_of(error)) from None
     return merged

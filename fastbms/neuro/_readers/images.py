@@ -140,6 +140,10 @@ class Image:
                 "but the file is too small for that"
             )
 
+    def called(self, role: str) -> str:
+        """Its role and its file. An object without a file has only its role for a name."""
+        return role if self.name == role else f"{role} {self.name}"
+
     def grid_difference(self, other: "Image") -> str | None:
         if self.suffix != other.suffix:
             return f"{self.name} is of another format than {other.name}"

@@ -68,5 +68,5 @@ def mask_voxels(
             )
     if not inside.any():
         place = " where the images lie" if difference else ""
-        raise ValueError(f"the mask {mask.name} is empty{place}")
+        raise ValueError(f"{mask.called('the mask')} is empty{place}")
     return np.flatnonzero(inside)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._arrays.checks import Array
 from ..._arrays.messages import nearest, quoted
+from ..._options import message_of
 from ..._tables.text import decoded
 
 _MISSING = "", "n/a", "na", "nan"
@@ -55,7 +56,7 @@ def read_records(path: Path, required: Sequence[str], notes: list[str]) -> Recor
     try:
         rows = _rows(re.sub("\r\n?", "\n", decoded(path.read_bytes(), notes)))
     except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{path}: " + message_of(error)) from None
     if not rows:
         raise ValueError(f"{path} is empty")
     (_, names), *body = rows

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..._arrays.families import family_positions
 from ..._arrays.messages import nearest, quoted
-from ..._options import Option
+from ..._options import Option, message_of, spelled
 from ..._paths import PathLike, absolute, expanded
 from ..._tables.text import decoded
 from .._group.settings import GroupSettings
@@ -138,8 +138,8 @@ def _group_level(table: Record, models: list[str]) -> GroupSettings:
 
 def _config(path: Path, text: str, table: Record) -> Config:
     _require_keys(table, _KEYS, "a study")
-    for key in (key for key in ("bids", "task", "out", "models") if key not in table):
-        raise ValueError(f"the key {key!r} is missing")
+    if missing := [key for key in ("bids", "task", "out", "models") if key not in table]:
+        raise ValueError(f"the key {missing[0]!r} is missing")
     models = {name: _model(name, keys) for name, keys in table["models"].items()}
     require_file_names(models, "model", "_cvlme")
     if len(models) < 2:
@@ -148,8 +148,9 @@ def _config(path: Path, text: str, table: Record) -> Config:
     paths = {
         key: Path(absolute(path.parent / expanded(table[key]))) for key in _PATHS if key in table
     }
-    for key in (key for key in paths if key != "out" and not paths[key].exists()):
-        raise ValueError(f"{key} names {paths[key]}, which does not exist")
+    for key, place in paths.items():
+        if key != "out" and not place.exists():
+            raise ValueError(f"{key} names {place}, which does not exist")
     if not 0 <= table.get("slice_time_ref", 0) <= 1:
         raise ValueError("slice_time_ref must be a share of the repetition time, from 0 to 1")
     if table.get("score_regions") and "atlas" not in table:
@@ -181,6 +182,8 @@ def _config(path: Path, text: str, table: Record) -> Config:
 
 def as_key(option: Option) -> str | Option | None:
     """Spell an option for the user of a study file. ``overwrite`` is the caller's to spell."""
+    if option.is_at_fault:
+        return option.name
     if option.name not in _KEYS:
         return option if option.name == "overwrite" else None
     key = f"{'set ' if option.verb else ''}the study's key {option.name}"
@@ -194,4 +197,4 @@ def read_config(given: PathLike) -> Config:
         text = decoded(path.read_bytes(), []).replace("\r\n", "\n")
         return _config(path, text, tomllib.loads(text))
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{given}: {error}") from None
+        raise ValueError(f"{given}: " + spelled(message_of(error), as_key)) from None

@@ -52,8 +52,9 @@ def _narrowed(files: dict[Path, Entities], key: str, wanted: list[str]) -> dict[
     if not present:
         keys = {name for entities in files.values() for name in entities}
         raise ValueError(f"no run's name has the entity {quoted(key)}{nearest(key, keys)}")
-    for value in (value for value in wanted if value not in present):
-        raise ValueError(f"no run has {key}-{value}{nearest(value, present)}, of {listed(present)}")
+    if absent := [value for value in wanted if value not in present]:
+        hint = nearest(absent[0], present)
+        raise ValueError(f"no run has {key}-{absent[0]}{hint}, of {listed(present)}")
     return {path: entities for path, entities in files.items() if entities.get(key) in wanted}
 
 

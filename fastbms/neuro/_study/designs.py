@@ -47,10 +47,10 @@ def _require_known_averages(kinds: set[str], config: Config) -> None:
         for name in _regressors(model, kinds)
         for more in ("", "_derivative", "_dispersion")[: 1 + model.hrf.count("+")]
     ]
-    for name in (name for name in config.first_level.average or () if name not in known):
-        raise ValueError(
-            f"no model has the regressor {quoted(name)} to average{nearest(name, known)}"
-        )
+    for name in config.first_level.average or ():
+        if name not in known:
+            hint = nearest(name, known)
+            raise ValueError(f"no model has the regressor {quoted(name)} to average{hint}")
 
 
 def require_regressors(name: str, model: Model, runs: list[pd.DataFrame], notes: list[str]) -> None:
@@ -72,11 +72,11 @@ def require_known_names(tables: list[Records], config: Config) -> None:
     needs_types = any(model.conditions is None for model in config.models.values())
     if needs_types or config.trial_type != "trial_type":
         wanted.append(config.trial_type)
-    for name in (name for name in wanted if name not in columns):
-        hint = nearest(name, columns)
-        if name == "trial_type":
+    if absent := [name for name in wanted if name not in columns]:
+        hint = nearest(absent[0], columns)
+        if absent[0] == "trial_type":
             hint = "; name the conditions' column as trial_type"
-        raise ValueError(f"no events file has the column {quoted(name)}{hint}")
+        raise ValueError(f"no events file has the column {quoted(absent[0])}{hint}")
     typed = [table for table in tables if config.trial_type in (*table.cells, "trial_type")]
     together = [set(trial_types(table, config)) for table in typed]
     kinds = set[str]().union(*together) - {""}

@@ -6,12 +6,12 @@ from dataclasses import asdict
 from typing import NamedTuple
 
 from ..._arrays.messages import listed, nearest, printable, quoted
-from ..._options import about
+from ..._options import about, message_of, spelled
 from ..._paths import PathLike
 from .._readers.records import Records, read_records
 from .._readers.regressors import matches
 from .._subject.designs import is_occasional
-from .config import Config, Model, read_config
+from .config import Config, Model, as_key, read_config
 from .dataset import Found, find_subjects
 from .designs import read_events, require_known_names
 from .subject import confound_names, missing_runs, require_files
@@ -65,8 +65,9 @@ def plan_of(study: PathLike, participants: Sequence[str] | None) -> Plan:
         return Plan(config, subjects, groups)
     labels = [participants] if isinstance(participants, str) else participants
     names = [f"sub-{str(label).removeprefix('sub-')}" for label in labels]
-    for name in (name for name in names if name not in subjects):
-        raise ValueError(f"the study has no subject {quoted(name)}{nearest(name, subjects)}")
+    for name in names:
+        if name not in subjects:
+            raise ValueError(f"the study has no subject {quoted(name)}{nearest(name, subjects)}")
     return Plan(config, {name: subjects[name] for name in names}, groups)
 
 
@@ -88,15 +89,15 @@ def _subject_lines(name: str, found: Found, config: Config) -> list[str]:
         try:
             timing = "TR {:g} s, first scan at {:g} s".format(*timing_of(run, config, None, notes))
         except (OSError, ValueError) as error:
-            timing = f"timing left to the image's header ({error})"
-        lines.append(f"  {run.bold.name}: {timing}")
+            timing = "timing left to the image's header (" + message_of(error) + ")"
+        lines.append(f"  {run.bold.name}: " + timing)
         for role in "events", "confounds", "mask":
             lines.append(f"    {role}: {path.name if (path := getattr(run, role)) else 'none'}")
     try:
         require_files(found, config)
     except (OSError, ValueError) as error:
-        lines[0] = f"{name}: would fail, as {error}"
-    return lines + [f"  note: {note}" for note in dict.fromkeys(notes)]
+        lines[0] = f"{name}: would fail, as " + message_of(error)
+    return lines + ["  note: " + note for note in dict.fromkeys(notes)]
 
 
 def describe_study(study: PathLike, *, participants: Sequence[str] | None = None) -> str:
@@ -116,4 +117,4 @@ def describe_study(study: PathLike, *, participants: Sequence[str] | None = None
         lines.append(f"settings for the {title}: {', '.join(chosen)}")
     for name, found in subjects.items():
         lines += _subject_lines(name, found, config)
-    return "\n".join(map(printable, lines))
+    return "\n".join(printable(spelled(line, as_key)) for line in lines)

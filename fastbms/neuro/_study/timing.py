@@ -30,10 +30,10 @@ def timing_of(run: Run, config: Config, header: float | None, notes: list[str]) 
     tr = config.first_level.tr or times[0] or times[1] or header
     if not (tr and SHORTEST_TR <= tr <= LONGEST_TR):
         raise ValueError(f"{run.bold} has no usable repetition time in its sidecars; give it as tr")
-    for other in (time for time in (*times, header) if time and not same_time(time, tr)):
-        notes.append(
-            f"the repetition time {tr:g} s was used, but a header or sidecar has {other:g}"
-        )
+    for other in (*times, header):
+        if other and not same_time(other, tr):
+            used = f"the repetition time {tr:g} s was used"
+            notes.append(f"{used}, but a header or sidecar has {other:g}")
     if config.slice_time_ref is not None:
         return Timing(tr, config.slice_time_ref * tr)
     if (start := _seconds(derived, "StartTime", run)) is not None:

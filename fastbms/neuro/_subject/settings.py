@@ -41,21 +41,23 @@ class Settings(Declared):
     """As for `cv_lme_maps`."""
 
     nuisance_columns: list[str] | None = setting(None, _patterns)
-    high_pass_hz: float | None = setting(None, _hertz, key=(*NUMBER, bool), keyword="high_pass")
-    tr: float | None = setting(None, positive, key=NUMBER)
-    noise: str | float = setting("ar1", _noise, key=(str, *NUMBER))
-    gap: int = setting(10, partial(whole_number, minimum=0), key=(int,))
+    high_pass_hz: float | None = setting(
+        None, _hertz, in_study=(*NUMBER, bool), keyword="high_pass"
+    )
+    tr: float | None = setting(None, positive, in_study=NUMBER)
+    noise: str | float = setting("ar1", _noise, in_study=(str, *NUMBER))
+    gap: int = setting(10, partial(whole_number, minimum=0), in_study=(int,))
     decimal: str | None = setting(None, partial(choice, options=(".", ",")))
     per_run_columns: list[str] | None = setting(None, _patterns)
-    scale_runs: bool = setting(False, switch, key=(bool,))
-    drop_first: int = setting(0, partial(whole_number, minimum=0), key=(int,))
-    drop_flagged: list[str] | None = setting(None, _patterns, key=TEXTS)
-    mask_threshold: float | None = setting(None, number, key=NUMBER)
+    scale_runs: bool = setting(False, switch, in_study=(bool,))
+    drop_first: int = setting(0, partial(whole_number, minimum=0), in_study=(int,))
+    drop_flagged: list[str] | None = setting(None, _patterns, in_study=TEXTS)
+    mask_threshold: float | None = setting(None, number, in_study=NUMBER)
     resample_mask: bool = setting(False, switch)
-    searchlight: float | None = setting(None, positive, key=NUMBER)
-    probabilities: bool = setting(False, switch, key=(bool,))
-    log_bf: str | None = setting(None, lambda model, _: model, key=(str,))
-    average: list[str] | None = setting(None, _patterns, key=TEXTS)
+    searchlight: float | None = setting(None, positive, in_study=NUMBER)
+    probabilities: bool = setting(False, switch, in_study=(bool,))
+    log_bf: str | None = setting(None, lambda model, _: model, in_study=(str,))
+    average: list[str] | None = setting(None, _patterns, in_study=TEXTS)
     save_designs: bool = setting(False, switch)
     like_macs: bool = setting(False, switch)
 
@@ -68,15 +70,16 @@ def recorded_settings(record: Record) -> Record:
 def require_fitting(settings: Settings, inputs: Inputs) -> None:
     """Refuse options that contradict each other, or that these inputs have no use for."""
     if (settings.nuisance_columns or settings.drop_flagged) and not inputs.nuisance:
-        raise ValueError("nuisance columns were picked, but no nuisance tables were given")
+        option = advice("{nuisance_columns}" if settings.nuisance_columns else "{drop_flagged}")
+        raise ValueError(option + " picks nuisance columns, but no nuisance tables were given")
     require_mask(inputs.mask, settings)
     if settings.searchlight and inputs.atlas:
         raise ValueError(advice("{atlas} and {searchlight} exclude each other; give one of them"))
     if settings.searchlight and not inputs.runs[0].is_volume:
         raise ValueError(advice("{searchlight} needs volumes; for surfaces, use {atlas}"))
     if (inputs.atlas or settings.searchlight) and (settings.noise == "voxel" or settings.average):
-        options = advice("{noise=voxel} and {average}")
-        raise ValueError(options + " are for single voxels, not for an atlas or searchlight")
+        option = advice("{average}" if settings.average else "{noise=voxel}")
+        raise ValueError(option + " is for single voxels, not for an atlas or searchlight")
     if (base := settings.log_bf) is not None and base not in list(inputs.models):
         cause = advice("{log_bf} is not a model", log_bf=base)
         raise ValueError(cause + nearest(str(base), inputs.models))

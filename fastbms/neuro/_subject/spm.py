@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._arrays.checks import Array
-from ..._options import advice, option_named
+from ..._options import advice, option_at_fault
 from ..._paths import PathLike, absolute
 from .._outputs.folder import Maps
 from .._outputs.maps import map_of
@@ -111,7 +111,7 @@ def _require_macs_settings(settings: Settings, atlas: MapLike | None) -> None:
     ours = "noise", "per_run_columns", "scale_runs", "drop_first", "searchlight", "average"
     changed = [name for name in ours if getattr(settings, name) != getattr(Settings(), name)]
     if changed or atlas is not None:
-        option = option_named(changed[0] if changed else "atlas")
+        option = option_at_fault(changed[0] if changed else "atlas")
         raise ValueError(_LIKE_MACS + " follows MACS, which has no " + option)
 
 
