@@ -10,8 +10,11 @@ from contextlib import suppress
 import llvmlite
 import numba
 
-# Pairs of Numba and llvmlite. docs/contributing.md says how to test and add one.
-_TESTED = {("0.68", "0.50")}
+# Numba, and the llvmlite that it requires. docs/contributing.md says how to test and add a pair.
+_TESTED = {
+    *(("0.62", "0.45"), ("0.63", "0.46"), ("0.64", "0.46"), ("0.65", "0.47")),
+    *(("0.66", "0.48"), ("0.67", "0.49"), ("0.68", "0.50")),
+}
 _UNDOCUMENTED = "_nrt", "no_cfunc_wrapper", "no_cpython_wrapper"
 
 
