@@ -20,8 +20,9 @@ fb.group.rfx(Y[:22, :3])
 EMPTY_CACHE = """
 import os, tempfile
 cache = tempfile.TemporaryDirectory()
-os.environ["NUMBA_CACHE_DIR"] = cache.name
 """
+if not QUICK:  # compiling has no small size
+    EMPTY_CACHE += 'os.environ["NUMBA_CACHE_DIR"] = cache.name\n'
 _FIRST_RESULT = """
 import numpy as np, fastbms as fb
 rng = np.random.default_rng(0)
