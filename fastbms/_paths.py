@@ -5,6 +5,10 @@ from typing import TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+# How git-annex and Git LFS begin the small file that stands for one they have not fetched.
+_POINTERS = b"/annex/objects/", b"version https://git-lfs"
+_LONGEST_POINTER = 1024
+
 
 def expanded(path: PathLike) -> str:
     """``path`` with a leading ``~`` spelled out, as a shell would."""
@@ -16,3 +20,26 @@ def absolute(path: PathLike) -> str:
     # abspath would cancel "link/.." without following the link.
     whole = os.path.join(os.getcwd(), expanded(path))
     return os.path.realpath(whole) if os.pardir in whole.split(os.sep) else os.path.abspath(whole)
+
+
+def require_fetched(path: PathLike) -> None:
+    """Refuse a name that a listing shows, but whose content is elsewhere."""
+    whole, remedy = expanded(path), "fetch it, as by datalad get"
+    if os.path.islink(whole) and not os.path.exists(whole):
+        raise FileNotFoundError(f"{os.fsdecode(path)} is a link without content; {remedy}")
+    if os.path.isfile(whole) and os.path.getsize(whole) < _LONGEST_POINTER:
+        with open(whole, "rb") as file:
+            if file.read().startswith(_POINTERS):
+                raise FileNotFoundError(
+                    f"{os.fsdecode(path)} is a pointer without content; {remedy} or git lfs pull"
+                )
+
+
+def contents(path: PathLike, limit: int, kind: str) -> bytes:
+    """A whole file. ``kind`` names the files that the ``limit``, in bytes, is for."""
+    require_fetched(path)
+    with open(expanded(path), "rb") as file:
+        raw = file.read(limit + 1)
+    if len(raw) > limit:
+        raise ValueError(f"it is larger than the limit for {kind}, {limit >> 20} MB")
+    return raw

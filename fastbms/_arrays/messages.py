@@ -6,6 +6,8 @@ from collections.abc import Iterable
 _LONGEST_QUOTE = 60
 _LONGEST_NAME = 100
 _MOST_LISTED = 8
+# The share of two names' letters that must agree, for one to be a slip for the other.
+_NEAR = 0.7
 
 
 def printable(text: str) -> str:
@@ -35,7 +37,9 @@ def shortened(name: object) -> str:
 
 
 def nearest(name: str, valid: Iterable[str]) -> str:
-    """The end of a message about a mistyped name."""
+    """The end of a message about a mistyped name: one that is near, or all if they are few."""
     by_folded = {known.casefold(): known for known in valid}
-    close = difflib.get_close_matches(name.casefold(), by_folded, 1, cutoff=0)
-    return f"; the nearest is {quoted(by_folded[close[0]])}" if close else ""
+    if close := difflib.get_close_matches(name.casefold(), by_folded, 1, _NEAR):
+        return f"; the nearest is {quoted(by_folded[close[0]])}"
+    is_few = 0 < len(by_folded) <= _MOST_LISTED
+    return f"; there are {listed(sorted(by_folded.values()))}" if is_few else ""

@@ -1,13 +1,13 @@
 """From a text file's bytes to rows of cells."""
 
 import codecs
-import csv
 import re
 from collections import Counter
 from collections.abc import Collection
 
 from .._arrays.messages import quoted
 from .cells import SPREADSHEET_ERROR, EmptyTable, Row, is_number, is_text, require_width
+from .lines import Line, cells_of, rows_of
 from .words import shape_of
 
 _MARKS = (
@@ -17,6 +17,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+# Its five unused bytes stay distinct, or two names in another code page could become one.
+_WINDOWS_1252 = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256)}
 
 
 def decoded(raw: bytes, notes: list[str]) -> str:
@@ -26,25 +28,25 @@ def decoded(raw: bytes, notes: list[str]) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-        notes.append("it is not Unicode, so names were read as Windows-1252")
+        text = raw.decode("latin-1").translate(_WINDOWS_1252)
+        notes.append(
+            "it is not Unicode, so names were read as Windows-1252; if they are garbled, save it "
+            "as UTF-8"
+        )
     text = re.sub("[\x1a\u200b\ufeff]", "", text)  # invisible marks that editors leave
     if re.search("[\x00-\x08]", text):
         raise ValueError("it is not a text table; save it as CSV, TSV or .xlsx")
     return text
 
 
-def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
-    rows, used = [], 0
-    texts = (line.replace("\t", " ").strip() if delimiter == " " else line for _, line in lines)
-    reader = csv.reader((text + "\n" for text in texts), delimiter=delimiter, skipinitialspace=True)
-    for cells in reader:
-        cells = list(map(str.strip, cells))
-        if any(cells):
-            number, line = lines[used]
-            rows.append(Row(number, cells, line.count('"') >= 2 * sum(map(bool, cells))))
-        used = reader.line_num
-    return rows
+def filled_lines(text: str) -> list[Line]:
+    numbered = enumerate(re.split("\r\n|\n|\r", text), 1)
+    return [(at, line) for at, line in numbered if line.strip(" \t,;\xa0")]
+
+
+def _split(lines: list[Line], delimiter: str) -> list[Row]:
+    widths = Counter(len(cells_of(line, delimiter)) for _, line in lines[-50:])
+    return list(rows_of(lines, delimiter, widths.most_common(1)[0][0]))
 
 
 def _fit(rows: list[Row], delimiter: str) -> tuple[float, bool]:
@@ -118,8 +120,9 @@ def split_rows(
 
     A table that ``may_be_narrow`` can have a single column.
     """
-    numbered = enumerate(re.split("\r\n|\n|\r", text), 1)
-    lines = [(at, line) for at, line in numbered if line.strip(" \t,;\xa0") and at not in skipped]
+    lines = [(at, line) for at, line in filled_lines(text) if at not in skipped]
+    if may_be_narrow and not re.search("[\t;,|]", text):  # how pandas saves NaN in one column
+        lines = [(at, "n/a" if line == '""' else line) for at, line in lines]
     longest = max((line for _, line in lines), key=len, default="")
     require_width(max(len(longest.split()), *(longest.count(mark) + 1 for mark in ",;|")))
     comments = [(at, line[2:]) for at, line in lines if line.startswith("# ")]
@@ -132,16 +135,12 @@ def split_rows(
     lines = [comment for comment in leading if not any(map(is_number, _words(comment[1])))] + lines
     if not lines:
         raise EmptyTable
-    try:
-        marks = [mark for mark in "\t;,| " if mark in text or mark == ","]
-        delimiter = max(marks, key=lambda mark: _fit(_split(lines[-12:], mark), mark))
-        rows = _split(lines, delimiter)
-        last = [line for _, line in lines[-3:]]
-        narrow = may_be_narrow and all(line.count(",") < 2 and len(line) < 40 for line in last)
-        if narrow and _is_one_column(_split(lines, ",")):
-            return _split(lines, ";"), ";"
-    except csv.Error as error:
-        raise ValueError(f"it is not a text table: {error}") from None
+    marks = [mark for mark in "\t;,| " if mark in text or mark == ","]
+    delimiter = max(marks, key=lambda mark: _fit(_split(lines[-12:], mark), mark))
+    rows, last = _split(lines, delimiter), [line for _, line in lines[-3:]]
+    narrow = may_be_narrow and all(line.count(",") < 2 and len(line) < 40 for line in last)
+    if narrow and _is_one_column(_split(lines, ",")):
+        return _split(lines, ";"), ";"
     if not rows:
         raise EmptyTable
     return _without_commented_rows(rows, notes), delimiter

@@ -20,7 +20,7 @@ _HOMES = {
     "StudyReport": "_study.run",
     "Subject": "_subject.inputs",
     "cv_lme_maps": "_subject.maps",
-    "describe_study": "_study.plan",
+    "describe_study": "_study.describe",
     "group_maps": "_group.maps",
     "run_cohort": "_cohort",
     "run_study": "_study.run",
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from ._cohort import run_cohort as run_cohort
     from ._group.maps import group_maps as group_maps
     from ._outputs.folder import Maps as Maps
-    from ._study.plan import describe_study as describe_study
+    from ._study.describe import describe_study as describe_study
     from ._study.run import StudyReport as StudyReport
     from ._study.run import run_study as run_study
     from ._study.simulate import simulate_study as simulate_study

@@ -104,21 +104,23 @@ def _analyse(
     notes: list[str] = []
     inputs = Inputs(subject, notes, ignore_labels=ignore_labels)
     analysis = FirstLevel(inputs, out, settings, notes, log=Log(f"{Path(out).name}: "))
-    return bring_up_to_date(analysis, notes, overwrite=overwrite)
+    return bring_up_to_date(analysis, overwrite=overwrite)
 
 
-def bring_up_to_date(analysis: FirstLevel, notes: list[str], *, overwrite: bool) -> bool:
-    """Return whether results were written. ``notes`` are those of the analysis."""
+def bring_up_to_date(analysis: FirstLevel, *, overwrite: bool) -> bool:
+    """Return whether results were written."""
     analysis.folder.prepare(overwrite=True)
-    name, runs = analysis.folder.path.name, analysis.inputs.runs
+    name, runs, notes = analysis.folder.path.name, analysis.inputs.runs, analysis.notes
     key = labels_of([Named(name, name)])[0].get("sub")
     found = labels_of([Named(run.name, run.path) for run in runs])[0].get("sub")
     if key and found and not same_label(key, found):
         notes.append(f"the subject is named sub-{key}, but its runs are of sub-{found}")
     earlier = analysis.folder.earlier_record()
     same = _same_request(analysis, earlier)
-    timed_alike = same and earlier["results"].get("tr") == (analysis.times or None)
-    if not (timed_alike and analysis.folder.is_complete()):
+    read_alike = same and all(
+        earlier["results"].get(key) == value for key, value in analysis.reading().items()
+    )
+    if not (read_alike and analysis.folder.is_complete()):
         try:
             analysis.run(overwrite=overwrite or same, progress=False)
         except FileExistsError:  # which is no failure if another call has just done the same

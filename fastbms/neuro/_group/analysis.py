@@ -1,5 +1,6 @@
 """The group's analysis, step by step."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 
 import numpy as np
@@ -33,8 +34,9 @@ class GroupLevel:
         ignore_labels: bool,
         ignore_records: bool = False,
         log: Log = PLAIN_LOG,
+        notes: Sequence[str] = (),
     ) -> None:
-        self._inputs, self._settings, self._notes = inputs, settings, list[str]()
+        self._inputs, self._settings, self._notes = inputs, settings, list(notes)
         self._ignore_labels, self._ignore_records = ignore_labels, ignore_records
         self._files = group_files(inputs, settings)
         self._folder = Folder(out, "group", self._files.names, log)

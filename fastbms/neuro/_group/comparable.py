@@ -10,11 +10,13 @@ from ..._options import advice
 from .._outputs.names import MAP_ENDING
 from .._outputs.records import FORMAT_VERSION, Record, digests, is_as_written, read_record
 from .._outputs.staging import unfinished_files
+from .._readers.bids import entities_of, space_of
 from .._readers.images import Image
 from .._readers.labels import OR_IGNORE, Named, disagreement, labels_of, same_label
 from .._subject.settings import recorded_settings
 
 _SAME_SPAN = 1e-4
+_LOOSE = "spans", "noise_maps"
 _OR_COMPARE = advice(", or pass {ignore_records=True}")
 
 
@@ -83,15 +85,24 @@ def _basis(record: Record) -> dict[str, object]:
         "folds": (by_run(results.get("fold_scans")), dropped),
         "nuisance": (by_run(inputs.get("nuisance")), picked, sorted(results.get("drifts", ()))),
         "spans": by_run(results.get("nuisance_spans")),
-        "filter": (settings.get("high_pass_hz"), by_run(results.get("tr"))),
+        "filter": (
+            settings.get("high_pass_hz"),
+            by_run(results.get("tr")),
+            by_run(results.get("volume_timing")),
+        ),
         "scaling": by_run(results.get("run_scales")),
-        "noise": (results.get("ar1"), noise_maps, settings["like_macs"]),
+        "noise": (results.get("ar1"), settings["like_macs"], bool(noise_maps)),
+        # Equal values need not compress to equal files, and older records have only the files'.
+        "noise_maps": {*noise_maps, results.get("ar1_sha256")} - {None},
         "regions": (digests(inputs.get("atlas")), settings["searchlight"]),
     }
 
 
 def _differences(first: dict[str, object], second: dict[str, object]) -> list[str]:
-    different = [key for key in first if key != "spans" and first[key] != second[key]]
+    different = [key for key in first if key not in _LOOSE and first[key] != second[key]]
+    ours, theirs = first["noise_maps"], second["noise_maps"]
+    if isinstance(ours, set) and isinstance(theirs, set) and ours and theirs and not ours & theirs:
+        different.append("noise")
     ours, theirs = first["spans"], second["spans"]
     if not different and isinstance(ours, dict) and isinstance(theirs, dict):
         # Drifts within designs may have the same names, and differ.
@@ -100,14 +111,22 @@ def _differences(first: dict[str, object], second: dict[str, object]) -> list[st
     return different
 
 
+def _spaces(record: Record) -> list[str]:
+    """Those that the names of its runs state."""
+    paths = (run.get("path") or "" for run in record["inputs"].get("bold", ()))
+    return list(filter(None, (space_of(entities_of(os.path.basename(path))) for path in paths)))
+
+
 def require_records(maps: Mapping[str, list[Image]], notes: list[str], *, compare: bool) -> None:
     """Check each map against the ``cvlme.json`` beside it, if one lists it."""
     record_in, unfinished_in = cache(read_record), cache(unfinished_files)
-    subjects: dict[str, Image] = {}
+    subjects, spaces = dict[str, Image](), dict[str, Image]()
     for row in zip(*maps.values(), strict=True):
         bases = []
         for image in (image for image in row if image.path):
-            path = Path(os.path.realpath(str(image.path)))
+            path = Path(str(image.path))  # in git-annex, a map beside its record is a link
+            if path.name not in record_in(path.parent, "cvlme").get("outputs", ()):
+                path = path.resolve()
             if path.name in unfinished_in(path.parent):
                 raise ValueError(
                     f"{image.name} is part of results whose writing was cut short; compute that "
@@ -129,6 +148,7 @@ def require_records(maps: Mapping[str, list[Image]], notes: list[str], *, compar
                         f"{image.name} is no map of evidence; give NAME{MAP_ENDING}{image.suffix}"
                     )
                 bases.append((image, _basis(record)))
+                spaces |= dict.fromkeys(_spaces(record), image)
         if 0 < len(bases) < len(row):
             other = next(other for other in row if other not in [image for image, _ in bases])
             notes.append(
@@ -148,6 +168,12 @@ def require_records(maps: Mapping[str, list[Image]], notes: list[str], *, compar
                 notes.append(
                     f"{other.name} and {image.name} count as two subjects, but share all runs"
                 )
+    if len(spaces) > 1:
+        (space, image), (other_space, other), *_ = spaces.items()
+        notes.append(
+            f"the runs of {image.name} are named as of the space {space}, but those of "
+            f"{other.name} as of {other_space}; voxels of different spaces cannot be compared"
+        )
 
 
 def require_same_subjects(conditions: list[list[Image]]) -> None:

@@ -12,7 +12,7 @@ from typing import TypeAlias
 from ..._options import advice
 from ..._paths import PathLike, expanded
 from .._readers.streams import file_threads
-from .lock import locked
+from .lock import Claimed, locked
 from .log import Log
 from .records import Command, Record, describe_input, is_as_written, new_record, read_record
 from .staging import discard_leftovers, has_leftovers, hidden_name, replace_results
@@ -114,10 +114,12 @@ class Folder:
                 self._require_free(overwrite=overwrite)  # another command may have been quicker
                 fill = partial(self._fill, writers, record)
                 replace_results(self._real, self._command, self.files, fill)
-        except TimeoutError:
+        except TimeoutError as error:
+            stale = f". If none is, remove {error.holder}" if isinstance(error, Claimed) else ""
             raise FileExistsError(
                 f"another command is writing to {self.path}; wait for it"
                 + advice(", or choose another {out}")
+                + stale
             ) from None
         except OSError as error:
             if error.errno is None and str(self.path) in str(error):

@@ -12,7 +12,7 @@ from nibabel.cifti2.cifti2_axes import ScalarAxis
 from nibabel.gifti.gifti import GiftiDataArray, GiftiImage, GiftiMetaData
 
 from ..._arrays.checks import Array
-from .._readers.flat import MAP_COLUMNS, STRUCTURE, Flat
+from .._readers.flat import MAP_COLUMNS, NODE_INDEX, STRUCTURE, Flat
 from .._readers.headers import normalise_quaternion, space_unit
 from .._readers.images import Image
 from .._readers.streams import deflated
@@ -52,9 +52,11 @@ def _write_flat(like: Flat, values: Array, path: Path) -> None:
         columns = dict(zip(MAP_COLUMNS, [like.locations, values], strict=True))
         table_writer(pd.DataFrame(columns))(path)
     elif like.suffix == ".func.gii":  # GIFTI has no float64
-        array = GiftiDataArray(values.astype(np.float32), meta={"Name": name})
+        arrays = [GiftiDataArray(values.astype(np.float32), meta={"Name": name})]
+        if like.vertices is not None:
+            arrays.insert(0, GiftiDataArray(like.vertices.astype(np.int32), NODE_INDEX))
         meta = GiftiMetaData({STRUCTURE: like.layout} if like.layout else {})
-        GiftiImage(darrays=[array], meta=meta).to_filename(path)
+        GiftiImage(darrays=arrays, meta=meta).to_filename(path)
     else:
         image = Cifti2Image(values[None], (ScalarAxis([name]), like.layout))
         image.nifti_header.set_intent("ConnParcelScalr" if like.locations else "ConnDenseScalar")

@@ -16,6 +16,7 @@ from ..._arrays.checks import floats
 from ..._options import as_flag, spelled
 from ..._paths import absolute
 from .._readers.images import Image
+from .._readers.records import Records
 from .._readers.regressors import TableLike
 from .._readers.series import Series
 
@@ -40,7 +41,7 @@ class SubjectState(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def describe_input(given: Image | TableLike) -> Input:
+def describe_input(given: Image | Records | TableLike) -> Input:
     """The path, if there is one, and a digest of the contents."""
     digest, files = hashlib.sha256(), []
     if isinstance(given, Image):
@@ -52,6 +53,8 @@ def describe_input(given: Image | TableLike) -> Input:
                 digest.update(chunk.tobytes())
         if isinstance(given, Series):  # one file may hold several runs
             digest.update(given.picks().tobytes())
+    elif isinstance(given, Records):
+        files = [absolute(given.path)]
     elif isinstance(given, str | os.PathLike):
         files = [absolute(given)]
     else:
@@ -64,7 +67,7 @@ def describe_input(given: Image | TableLike) -> Input:
     return {"path": files[0] if files else None, "sha256": digest.hexdigest()}
 
 
-def describe_optional(given: Image | TableLike | None) -> Input | None:
+def describe_optional(given: Image | Records | TableLike | None) -> Input | None:
     return None if given is None else describe_input(given)
 
 
@@ -89,6 +92,11 @@ def new_record(command: Command, contents: Record, notes: list[str], files: list
         "outputs": files,
         "versions": versions,
     }
+
+
+def unrecorded(notes: list[str], record: Record) -> list[str]:
+    recorded = record.get("notes", ())
+    return [note for note in dict.fromkeys(notes) if spelled(note, as_flag) not in recorded]
 
 
 def is_as_written(path: Path, record: Record) -> bool:

@@ -6,18 +6,31 @@ from pathlib import Path
 from typing import TypeAlias
 
 from ..._options import message_of
+from ..._paths import contents
+from ..._tables.cells import LARGEST_BYTES
+from ..._tables.text import decoded
 
 Entities: TypeAlias = dict[str, str]
 Sidecar: TypeAlias = dict[str, object]
 
+# These are numbers, which fMRIPrep writes without leading zeros.
+_INDICES = "run", "echo", "flip", "inv", "split", "chunk"
+
+
+def plain_label(key: str, label: str) -> str:
+    return str(int(label)) if key in _INDICES and label.isdecimal() else label
+
 
 def entities_of(name: str) -> Entities:
-    """Those of a file's name. Runs are numbers, which fMRIPrep writes without leading zeros."""
+    """Those of a file's name."""
     pairs = (part.partition("-") for part in name.partition(".")[0].split("_"))
-    found = {key: value for key, dash, value in pairs if dash}
-    if found.get("run", "").isdecimal():
-        found["run"] = str(int(found["run"]))
-    return found
+    return {key: plain_label(key, label) for key, dash, label in pairs if dash}
+
+
+def space_of(entities: Entities) -> str | None:
+    """A template's cohorts are spaces of their own, which newer names join by a plus."""
+    space = entities.get("space") or entities.get("tpl")
+    return f"{space}+{entities['cohort']}" if space and "cohort" in entities else space
 
 
 def applicable(entities: Entities, folders: Sequence[Path], ending: str) -> Iterator[Path]:
@@ -30,12 +43,19 @@ def applicable(entities: Entities, folders: Sequence[Path], ending: str) -> Iter
                 yield path
 
 
+def read_sidecar(path: Path) -> Sidecar:
+    try:
+        sidecar = json.loads(decoded(contents(path, LARGEST_BYTES, "sidecars"), []))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not a valid sidecar: " + message_of(error)) from None
+    if not isinstance(sidecar, dict):
+        raise ValueError(f"{path} is not a valid sidecar: it holds no keys")
+    return sidecar
+
+
 def merged_sidecars(paths: Sequence[Path]) -> Sidecar:
     """The first file that has a key gives its value."""
     merged: Sidecar = {}
     for path in paths:
-        try:
-            merged = json.loads(path.read_bytes()) | merged
-        except (ValueError, TypeError, RecursionError) as error:
-            raise ValueError(f"{path} is not a valid sidecar: " + message_of(error)) from None
+        merged = read_sidecar(path) | merged
     return merged

@@ -26,6 +26,7 @@ STRUCTURE = "AnatomicalStructurePrimary"
 MAP_COLUMNS = ["region", "value"]
 _HEMISPHERES = {"l": "CortexLeft", "r": "CortexRight"}
 _MESH_INTENTS = {nib.nifti1.intent_codes[name] for name in ("pointset", "triangle")}
+NODE_INDEX = nib.nifti1.intent_codes["node index"]
 _MOST_DUMMIES = 20
 
 
@@ -33,6 +34,7 @@ class Flat(Image):
     """``values`` is ``(volumes, locations)``; ``layout`` says what the locations are.
 
     ``locations`` names them if they are regions, and ``labels`` an atlas's values.
+    ``vertices`` are their rising numbers, if a GIFTI file lists them.
     """
 
     def __init__(
@@ -46,12 +48,31 @@ class Flat(Image):
         tr: float | None = None,
         locations: Sequence[str] = (),
         labels: dict[int, str] | None = None,
+        vertices: Array | None = None,
     ) -> None:
         image = nib.Nifti2Image(values.T[:, None, None], np.eye(4), dtype=values.dtype)
         super().__init__(image, name)
         self.files = [absolute(name)] if on_disk else []
         self.suffix, self.layout, self.stated_tr = suffix, layout, tr
         self.locations, self.labels = list(locations), labels or {}
+        self.vertices = vertices
+
+    def _numbers(self) -> Array:
+        return np.arange(self.grid[0]) if self.vertices is None else self.vertices
+
+    def at_places_of(self, like: Image) -> Image:
+        if not isinstance(like, Flat) or (self.vertices is None and like.vertices is None):
+            return self
+        ours, theirs = self._numbers(), like._numbers()
+        # A file without a list has the whole surface, so the other's vertices are among its own.
+        if (self.vertices is None and theirs[-1] > ours[-1]) or (
+            like.vertices is None and ours[-1] > theirs[-1]
+        ):
+            return self
+        _, here, there = np.intersect1d(ours, theirs, return_indices=True)
+        values = np.zeros((1, len(theirs)))
+        values[0, there] = self.volume()[here]
+        return Flat(values, self.name, self.suffix, self.layout, on_disk=False, vertices=theirs)
 
     def grid_difference(self, other: Image) -> str | None:
         if isinstance(other, Flat) and self.suffix == other.suffix:
@@ -60,6 +81,8 @@ class Flat(Image):
                     f"{self.name} has {self.grid[0]:,} vertices or regions, but {other.name} has "
                     f"{other.grid[0]:,}"
                 )
+            if not np.array_equal(self._numbers(), other._numbers()):
+                return f"{self.name} lists other vertices than {other.name}"
             if None not in (self.layout, other.layout) and self.layout != other.layout:
                 if isinstance(self.layout, str):
                     return f"{self.name} is of {self.layout}, but {other.name} of {other.layout}"
@@ -73,8 +96,18 @@ def _time(seconds: float) -> float | None:
     return seconds if SHORTEST_TR <= seconds <= LONGEST_TR else None
 
 
+def _by_number(values: Array, lists: list[Array]) -> tuple[Array, Array]:
+    """The values and their vertices, in rising order."""
+    numbers = np.concatenate(lists)
+    vertices, order = np.unique(numbers.astype(np.int64), return_index=True)
+    if not (len(vertices) == len(numbers) == values.shape[1] and vertices[0] >= 0):
+        raise ValueError(f"its NODE_INDEX does not list {values.shape[1]} different vertices")
+    return values[:, order], vertices
+
+
 def from_gifti(image: GiftiImage, name: str, rows: Rows, *, on_disk: bool) -> Flat:
-    arrays = [array for array in image.darrays if array.intent not in _MESH_INTENTS]
+    lists = [np.ravel(array.data) for array in image.darrays if array.intent == NODE_INDEX]
+    arrays = [array for array in image.darrays if array.intent not in (*_MESH_INTENTS, NODE_INDEX)]
     if not arrays:
         raise ValueError("it is a mesh, and holds no values")
     if len(arrays) > 1:
@@ -85,6 +118,7 @@ def from_gifti(image: GiftiImage, name: str, rows: Rows, *, on_disk: bool) -> Fl
         scans = rows() if min(values.shape) > 1 else None
         if len(values.T) == 1 or (scans and abs(len(values.T) - scans) < abs(len(values) - scans)):
             values = values.T
+    values, vertices = _by_number(values, lists) if lists else (values, None)
     stated = image.meta.get(STRUCTURE) or arrays[0].meta.get(STRUCTURE)
     side = re.search(r"hemi-([lr])|(?<![a-z])([lr])h(?![a-z])", os.path.basename(name).lower())
     structure = stated or (_HEMISPHERES[side[1] or side[2]] if side else None)
@@ -92,7 +126,16 @@ def from_gifti(image: GiftiImage, name: str, rows: Rows, *, on_disk: bool) -> Fl
     # FreeSurfer writes milliseconds, and 1000 where nobody set them.
     tr = None if step in (1, 1000) else _time(step) or _time(step / 1000)
     labels = {int(entry.key): getattr(entry, "label", "") for entry in image.labeltable.labels}
-    return Flat(values, name, ".func.gii", structure, on_disk=on_disk, tr=tr, labels=labels)
+    return Flat(
+        values,
+        name,
+        ".func.gii",
+        structure,
+        on_disk=on_disk,
+        tr=tr,
+        labels=labels,
+        vertices=vertices,
+    )
 
 
 def from_cifti(image: Cifti2Image, name: str, *, on_disk: bool) -> Flat:

@@ -15,7 +15,7 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nibabel.wrapstruct import WrapStructError
 
 from ..._arrays.checks import Array
-from ..._paths import PathLike, absolute
+from ..._paths import PathLike, absolute, require_fetched
 from .headers import load, stated_repetition_time
 from .streams import CHUNK_BYTES, INFLATE_ERROR, blocks, most_bytes
 
@@ -31,11 +31,13 @@ def naming(name: str) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError as error:
+        require_fetched(error.filename or name)
         other = error.filename and os.path.basename(error.filename) != os.path.basename(name)
         raise FileNotFoundError(
             f"{name}: no such file{f' ({error.filename})' if other else ''}"
         ) from None
     except (*_READ_ERRORS, *_FORMAT_ERRORS) as error:
+        require_fetched(name)
         raise ValueError(
             f"{name} cannot be read; is it truncated, or not an image? ({error})"
         ) from None
@@ -83,6 +85,7 @@ class Image:
     """
 
     suffix = ".nii.gz"  # that of maps on its grid
+    vertices: Array | None = None  # of a surface file that lists them
 
     def __init__(self, given: ImageLike, label: str, *, whole: bool = False) -> None:
         on_disk = isinstance(given, str | os.PathLike)
@@ -139,6 +142,10 @@ class Image:
                 f"its header claims the shape {self.source.shape}, which is {claimed:,} bytes, "
                 "but the file is too small for that"
             )
+
+    def at_places_of(self, like: "Image") -> "Image":
+        """A mask or an atlas for ``like``. Only a surface's values can be picked by number."""
+        return self
 
     def called(self, role: str) -> str:
         """Its role and its file. An object without a file has only its role for a name."""

@@ -41,6 +41,7 @@ def mask_voxels(
     mask: Image, like: Image, notes: list[str], options: Masking | None = None
 ) -> Array:
     """The numbers, in the grid of ``like``, of the voxels inside."""
+    mask = mask.at_places_of(like)
     difference = mask.grid_difference(like)
     if difference and not (mask.is_volume and like.is_volume):
         raise ValueError(difference)

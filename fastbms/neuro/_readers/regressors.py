@@ -18,6 +18,7 @@ from ..._tables.cells import EmptyTable
 from ..._tables.grid import Column, Grid
 from ..._tables.layout import Reading, read_table
 from ..._tables.words import names_labels, simplified
+from .records import Records
 
 TableLike: TypeAlias = PathLike | ArrayLike
 
@@ -32,6 +33,7 @@ class Scans(NamedTuple):
     """A run's name, its number of scans, and each set of scans that a table's rows may be."""
 
     name: str
+    label: str  # short, as in "run 2"
     volumes: int
     subsets: Sequence[Array]
 
@@ -46,6 +48,7 @@ class Regressors(NamedTuple):
     columns: dict[str, Array]
     named: bool
     name: str
+    run: str  # its run's label
     scans: int
     rows: Array
     seconds: float | None = None
@@ -73,6 +76,12 @@ def _as_grid(given: ArrayLike) -> Grid:
     headings: Sequence[str | None] = names or [None] * len(values.T)
     columns = [Column(j + 1, name, (), values[:, j]) for j, name in enumerate(headings)]
     return Grid(columns, [f"row {row}" for row in range(len(values))])
+
+
+def _grid_of(table: Records, patterns: Sequence[str]) -> Grid:
+    picked = [(at, name) for at, name in enumerate(table.cells, 1) if matches(name, patterns)]
+    columns = [Column(at, name, (), table.numbers(name, named=False)) for at, name in picked]
+    return Grid(columns, [f"line {line}" for line in table.lines])
 
 
 def _even_step(values: Array) -> float | None:
@@ -103,7 +112,7 @@ def is_index(column: Column, notes: list[str], *, on_disk: bool) -> bool:
     return False
 
 
-def _index_seconds(given: TableLike, indices: list[Column]) -> float | None:
+def _index_seconds(given: object, indices: list[Column]) -> float | None:
     names = {"", "unnamed0", *_TIMES}
     clocks = [index.values for index in indices if simplified(index.name or "") in names]
     if is_labelled(given) and np.asarray(given.index).dtype.kind == "f":
@@ -125,7 +134,17 @@ def _filled(column: Column, places: list[str], used: Array, filled: dict[str, li
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def _scans_of(rows: int, run: Scans) -> Array:
+def _require_no_empty_row(places: list[str], run: Scans) -> None:
+    """Empty lines are skipped, but where they make up the run's length, they are its scans."""
+    lines = [int(place.split()[1]) for place in places]
+    if lines and len(lines) < run.volumes == lines[-1] - lines[0] + 1:
+        empty = min(set(range(lines[0], lines[-1])) - set(lines))
+        raise ValueError(f"line {empty} has no values, but stands for a scan of {run.name}")
+
+
+def _scans_of(places: list[str], run: Scans) -> Array:
+    _require_no_empty_row(places, run)
+    rows = len(places)
     for subset in run.subsets:
         if len(subset) == rows:
             return subset
@@ -134,12 +153,15 @@ def _scans_of(rows: int, run: Scans) -> Array:
         lacking = run.volumes - rows
         remedy = advice("; if it starts after dummy scans, pass {drop_first}", drop_first=lacking)
     elif 0 < rows - run.volumes < run.volumes / 2:
-        remedy = "; if scans were cut from the image, cut their rows from the table too"
+        remedy = (
+            "; if scans were cut from the image, build the designs for the uncut run, and cut "
+            "those scans' rows from all tables. Designs built for the cut run shift its events"
+        )
     raise ValueError(f"it has {rows} rows, but {run.name} has {run.volumes} scans" + remedy)
 
 
 def read_regressors(
-    given: TableLike | None,
+    given: TableLike | Records | None,
     label: str,
     run: Scans,
     patterns: Sequence[str],
@@ -151,15 +173,19 @@ def read_regressors(
     """From a path, a DataFrame or an array. An ``optional`` table may be None or empty."""
     on_disk = isinstance(given, str | os.PathLike)
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else label
+    if isinstance(given, Records):
+        name = str(given.path)
     table_notes, filled = list[str](), dict[str, list[str]]()
     try:
         if isinstance(given, str | os.PathLike):
             grid = read_table(given, Reading(decimal), table_notes, {*map(len, run.subsets)})
+        elif isinstance(given, Records):
+            grid = _grid_of(given, patterns)
         elif given is None:
             raise EmptyTable
         else:
             grid = _as_grid(given)
-        rows = _scans_of(len(grid.places), run)
+        rows = _scans_of(grid.places, run)
         if patterns and grid.columns and not grid.has_header:
             raise ValueError("it has no header, so its columns cannot be picked by name")
         indices, regressors = list[Column](), list[Column]()
@@ -175,10 +201,13 @@ def read_regressors(
         if not (optional and isinstance(error, EmptyTable)):
             raise ValueError(f"{name}: " + message_of(error)) from None
         notes.append(f"{name} is empty, so that run has no nuisance regressors of its own")
-        return Regressors({}, named=True, name=name, scans=run.volumes, rows=np.arange(run.volumes))
+        every = np.arange(run.volumes)
+        return Regressors({}, named=True, name=name, run=run.label, scans=run.volumes, rows=every)
     notes.extend(f"{name}: {note}" for note in table_notes)
     # Without the file's name, this is one note for all runs.
     for how, names in filled.items():
         notes.append(f"leading n/a cells were read as {how} in {listed(names)}")
     seconds = _index_seconds(given, indices)
-    return Regressors(columns, grid.has_header or not columns, name, run.volumes, rows, seconds)
+    return Regressors(
+        columns, grid.has_header or not columns, name, run.label, run.volumes, rows, seconds
+    )

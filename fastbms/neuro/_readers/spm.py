@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..._arrays.checks import Array
-from ..._paths import PathLike, absolute
+from ..._paths import PathLike, absolute, require_fetched
 from .matlab import Node, variable
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ class Model(NamedTuple):
     gains: Array | None  # the part of that slope which is SPM's own
     means: Array  # SPM's global mean, before its scaling
     sessions: list[Session]
+    is_concatenated: bool  # whether SPM has one session for these runs
+    modulators: dict[str, list[Array]]  # each session's values, of those that SPM centred
     covariance: "csc_array | None"
     mask: str | None  # that of an estimated model
     explicit_masks: list[str]
@@ -73,13 +76,44 @@ def _filter(design: Node, scans: int) -> Array:
     return np.hstack(blocks)
 
 
+def _blocks(spm: Node) -> list[tuple[Array, Array]]:
+    """Each run's rows and columns. spm_fmri_concatenate leaves one session, and lists its runs."""
+    pairs = zip(spm["Sess"].each("row"), spm["Sess"].each("col"), strict=True)
+    blocks = [(_indices(rows), _indices(columns)) for rows, columns in pairs]
+    counts = (_indices(lengths) + 1).tolist() if (lengths := spm.get("nscan")) else []
+    if len(blocks) > 1 or len(counts) < 2:
+        return blocks
+    rows, columns = blocks[0]
+    if sum(counts) != len(rows):
+        raise ValueError("the runs in its nscan do not add up to its scans")
+    return [(run, columns) for run in np.split(rows, np.cumsum(counts)[:-1])]
+
+
+def _modulators(spm: Node) -> dict[str, list[Array]]:
+    """SPM centres a modulator by making it orthogonal to its condition. Time is a session's own."""
+    found: dict[str, list[Array]] = {}
+    with suppress(KeyError, IndexError, ValueError, TypeError):  # they are not always saved
+        for conditions in spm["Sess"].each("U"):
+            names, parts = conditions.each("name"), conditions.each("P")
+            flags = conditions.each("orth") if names and conditions.get("orth") else []
+            for at, (name, modulators) in enumerate(zip(names, parts, strict=True)):
+                if flags and not flags[at].numbers().all():
+                    continue
+                for label, values in zip(
+                    modulators.each("name"), modulators.each("P"), strict=True
+                ):
+                    if label.text() not in ("none", "time") and values.numbers().size:
+                        key = f"{name.cells()[0].text()}x{label.text()}"
+                        found.setdefault(key, []).append(values.numbers().ravel())
+    return found
+
+
 def _sessions(spm: Node) -> list[Session]:
     design = spm["xX"]
     matrix, names = design["X"].numbers(), [name.text() for name in design["name"].cells()]
     drifts, constants = _filter(design, len(matrix)), matrix[:, _indices(design["iB"])]
     sessions, used = [], set(_indices(design["iB"]))
-    for nodes in zip(spm["Sess"].each("row"), spm["Sess"].each("col"), strict=True):
-        rows, columns = map(_indices, nodes)
+    for rows, columns in _blocks(spm):
         used |= set(columns)
         within = (whole[rows][:, whole[rows].any(axis=0)] for whole in (constants, drifts))
         session_names = _names([names[column] for column in columns])
@@ -114,6 +148,8 @@ def _model(spm: Node, path: Path) -> Model:
         gains=gains.numbers().ravel() if (gains := spm["xGX"].get("gSF")) else None,
         means=spm["xGX"]["rg"].numbers().ravel(),
         sessions=sessions,
+        is_concatenated=len(sessions) > len(spm["Sess"].each("row")),
+        modulators=_modulators(spm),
         covariance=covariance.sparse() if covariance else None,
         mask=mask["fname"].text() if mask else None,
         explicit_masks=[node.text() for node in explicit.each("fname")] if explicit else [],
@@ -126,6 +162,7 @@ def read_model(given: PathLike) -> Model:
     """``given`` may also be the folder that holds SPM.mat."""
     path = Path(absolute(given))
     path = path / "SPM.mat" if path.is_dir() else path
+    require_fetched(path)
     try:
         with variable(path, "SPM") as spm:
             return _model(spm, path)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._arrays.checks import Array
 from ..._options import advice
+from ..._paths import require_fetched
 from .images import Image
 from .masks import resampled
 from .series import Scan, Series
@@ -34,7 +35,9 @@ def locate(stored: str, model: Model, root: Path | None) -> Path:
     for place in _places(stored, model, root):
         for path in place, place.with_name(f"{place.name}.gz"):
             if path.is_file():
-                return path.resolve()
+                # The two files of a pair may be links into different folders, as in git-annex.
+                return path.parent.resolve() / path.name
+            require_fetched(path)
     searched = f" nor directly in {root}" if root else ""
     raise FileNotFoundError(
         f"{model.path} uses {stored}, which is not there, nor in the same place relative to "
@@ -85,6 +88,7 @@ def open_sessions(model: Model, root: Path | None, notes: list[str]) -> list[Ser
 def _estimated_mask(model: Model, like: Image) -> Array | None:
     name = PureWindowsPath(model.mask or "").name
     for path in (model.path.with_name(name + end) for end in ("", ".gz") if name):
+        require_fetched(path)
         if path.is_file():
             (mask := Image(path, name)).require_grid_of(like)
             return mask.volume() > 0

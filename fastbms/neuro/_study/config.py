@@ -5,23 +5,31 @@ import tomllib
 from collections.abc import Collection, Mapping
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, cast
 
+from ..._arrays.checks import choice
 from ..._arrays.families import family_positions
 from ..._arrays.messages import nearest, quoted
 from ..._options import Option, message_of, spelled
-from ..._paths import PathLike, absolute, expanded
-from ..._tables.text import decoded
+from ..._paths import PathLike, absolute, expanded, require_fetched
 from .._group.settings import GroupSettings
-from .._outputs.names import require_file_names
+from .._outputs.names import MAP_ENDING, require_file_names
 from .._outputs.records import Record
+from .._readers.bids import plain_label
+from .._readers.records import composed
 from .._settings import NUMBER, TEXTS, Kinds
 from .._subject.scans import DUMMIES
 from .._subject.settings import Settings
+from .toml import study_text
+
+Centre: TypeAlias = Literal["subject", "run"]
+Cut: TypeAlias = int | Literal["start", "end"] | None
 
 _PATHS = "bids", "derivatives", "out", "mask", "atlas", "anatomy"
 _KEYS: dict[str, Kinds] = {
     **dict.fromkeys([*_PATHS, "task", "space", "trial_type", "groups"], (str,)),
+    "modulator_centre": (str,),
+    "cut_scans": (int, str),
     **dict.fromkeys(["nuisance", "sessions", "exclude"], TEXTS),
     **dict.fromkeys(["models", "entities"], (dict,)),
     "slice_time_ref": NUMBER,
@@ -58,6 +66,8 @@ class Config(NamedTuple):
     exclude: list[str]
     trial_type: str
     slice_time_ref: float | None
+    cut_scans: Cut
+    modulator_centre: Centre
     groups: str | None
     score_regions: bool
     models: dict[str, Model]
@@ -99,7 +109,9 @@ def _model(name: str, table: object) -> Model:
         raise ValueError(f"[models.{name}] has the unknown hrf {quoted(hrf)}{nearest(hrf, _HRFS)}")
     if isinstance(given, list):
         given = {kind: kind for kind in _texts(given, "conditions")}
-    conditions = None if given == "each" else {key: _texts(given[key], key) for key in given}
+    conditions = None
+    if given != "each":
+        conditions = {key: list(map(composed, _texts(given[key], key))) for key in given}
     return Model(conditions, _texts(table.get("modulators", []), "modulators"), hrf)
 
 
@@ -136,12 +148,18 @@ def _group_level(table: Record, models: list[str]) -> GroupSettings:
     return GroupSettings.of({"method": "auto", "ffx": True} | given)
 
 
+def _cut_scans(value: Cut) -> Cut:
+    if value not in (None, "start", "end") and not (isinstance(value, int) and value >= 0):
+        raise ValueError(f'cut_scans must be a count, "start" or "end"; got {quoted(value)}')
+    return value
+
+
 def _config(path: Path, text: str, table: Record) -> Config:
     _require_keys(table, _KEYS, "a study")
     if missing := [key for key in ("bids", "task", "out", "models") if key not in table]:
         raise ValueError(f"the key {missing[0]!r} is missing")
     models = {name: _model(name, keys) for name, keys in table["models"].items()}
-    require_file_names(models, "model", "_cvlme")
+    require_file_names(models, "model", MAP_ENDING)
     if len(models) < 2:
         raise ValueError("a study needs at least 2 models")
     table.setdefault("derivatives", str(Path(table["bids"], "derivatives", "fmriprep")))
@@ -149,6 +167,8 @@ def _config(path: Path, text: str, table: Record) -> Config:
         key: Path(absolute(path.parent / expanded(table[key]))) for key in _PATHS if key in table
     }
     for key, place in paths.items():
+        if key != "out" and not place.is_dir():
+            require_fetched(place)
         if key != "out" and not place.exists():
             raise ValueError(f"{key} names {place}, which does not exist")
     if not 0 <= table.get("slice_time_ref", 0) <= 1:
@@ -157,6 +177,12 @@ def _config(path: Path, text: str, table: Record) -> Config:
         raise ValueError("score_regions needs an atlas")
     group_level = _group_level(table, list(models))
     named = {key: table[key].removeprefix(f"{key}-") for key in ("task", "space") if key in table}
+    entities = {
+        key: plain_label(key, str(label)) for key, label in table.get("entities", {}).items()
+    }
+    centre = choice(
+        table.get("modulator_centre", "subject"), "modulator_centre", ("subject", "run")
+    )
     sessions = _texts(table.get("sessions", []), "sessions")
     return Config(
         path=path,
@@ -167,11 +193,13 @@ def _config(path: Path, text: str, table: Record) -> Config:
         mask=paths.get("mask"),
         atlas=paths.get("atlas"),
         anatomy=paths.get("anatomy"),
-        entities={key: str(value) for key, value in table.get("entities", {}).items()} | named,
+        entities=entities | named,
         sessions=[label.removeprefix("ses-") for label in sessions],
         exclude=_texts(table.get("exclude", []), "exclude"),
         trial_type=table.get("trial_type", "trial_type"),
         slice_time_ref=table.get("slice_time_ref"),
+        cut_scans=_cut_scans(table.get("cut_scans")),
+        modulator_centre=cast(Centre, centre),
         groups=table.get("groups"),
         score_regions=table.get("score_regions", False),
         models=models,
@@ -191,10 +219,11 @@ def as_key(option: Option) -> str | Option | None:
     return key if option.value is None else f"{key} = {value}"
 
 
-def read_config(given: PathLike) -> Config:
-    path = Path(absolute(given))
+def read_config(given: PathLike, notes: list[str]) -> Config:
+    path, about_it = Path(absolute(given)), list[str]()
     try:
-        text = decoded(path.read_bytes(), []).replace("\r\n", "\n")
+        text = study_text(path, about_it)
+        notes.extend(f"{path.name}: {note}" for note in about_it)
         return _config(path, text, tomllib.loads(text))
     except (ValueError, TypeError) as error:
         raise ValueError(f"{given}: " + spelled(message_of(error), as_key)) from None

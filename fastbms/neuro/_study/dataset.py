@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..._arrays.messages import listed, nearest, quoted
-from .._readers.bids import Entities, Sidecar, applicable, entities_of, merged_sidecars
+from .._readers.bids import Entities, Sidecar, applicable, entities_of, merged_sidecars, space_of
 from .._readers.series import natural_order
 from .config import Config
 
@@ -13,12 +13,17 @@ _BOLD = "_bold.nii", "_bold.nii.gz", "_bold.func.gii", "_bold.dtseries.nii"
 _CONFOUNDS = "timeseries.tsv", "regressors.tsv"
 # These tell recordings apart; any other entity tells apart versions of one.
 _RECORDING = "sub", "ses", "task", "acq", "ce", "dir", "run"
-_OWN_SPACES = None, "T1w", "T2w", "anat", "func", "run", "boldref", "sbref", "fsnative"
+_PLACE = "space", "res"
+_OWN_SPACES = {
+    *("T1w", "T2w", "ACPC", "anat", "func", "run", "session", "boldref", "sbref", "fsnative"),
+    *("individual", "scanner", "subject", "native", "orig"),
+}
 
 
 class Run(NamedTuple):
     name: str  # as in sub-01_run-2
     bold: Path
+    raw: Path | None
     events: Path | None
     confounds: Path | None
     mask: Path | None
@@ -48,46 +53,81 @@ def _recording(entities: Entities) -> str:
 
 
 def _narrowed(files: dict[Path, Entities], key: str, wanted: list[str]) -> dict[Path, Entities]:
-    present = sorted({entities[key] for entities in files.values() if key in entities})
-    if not present:
-        keys = {name for entities in files.values() for name in entities}
-        raise ValueError(f"no run's name has the entity {quoted(key)}{nearest(key, keys)}")
-    if absent := [value for value in wanted if value not in present]:
+    """An empty label picks the names that lack the entity, as the native resolution does."""
+    present = sorted({entities.get(key, "") for entities in files.values()})
+    if key == "res" and wanted == ["native"] and "native" not in present:
+        wanted = [""]
+    if absent := [label for label in wanted if label not in present]:
+        if present == [""]:
+            keys = {name for entities in files.values() for name in entities}
+            raise ValueError(f"no run's name has the entity {quoted(key)}{nearest(key, keys)}")
+        cause = f"no run has {key}-{absent[0]}" if absent[0] else f"every run's name has {key}-"
         hint = nearest(absent[0], present)
-        raise ValueError(f"no run has {key}-{absent[0]}{hint}, of {listed(present)}")
-    return {path: entities for path, entities in files.items() if entities.get(key) in wanted}
+        raise ValueError(cause + hint + ("" if "there are" in hint else f", of {listed(present)}"))
+    return {path: entities for path, entities in files.items() if entities.get(key, "") in wanted}
+
+
+def _why_none(root: Path, others: dict[Path, Entities]) -> str:
+    """``others`` are the series that are not preprocessed ones."""
+    if others:
+        kinds = sorted({entities["desc"] for entities in others.values()})
+        return f'it has the series {listed(kinds)}; pick one, as by entities = {{ desc = "..." }}'
+    for folder in sorted(path for path in root.glob("*") if not path.name.startswith("sub-")):
+        if any(_series(folder)):
+            return f"they lie in {folder}, so name that folder as derivatives"
+    files = [*root.glob("sub-*/func/*"), *root.glob("sub-*/ses-*/func/*")]
+    if old := next((path for path in files if "_bold_" in path.name), None):
+        return f"names such as {old.name} are too old; run fMRIPrep 1.2 or later, or rename them"
+    if any("boldref" in path.name for path in files):
+        return "fMRIPrep writes them only at --level full"
+    return "is it the folder that fMRIPrep wrote, and is it fetched?"
+
+
+def _require_one_space(files: dict[Path, Entities]) -> None:
+    names = {entities.get("space") for entities in files.values()}
+    if len(names) > 1:
+        raise ValueError(
+            f"the runs are in the spaces {listed(sorted(filter(None, names)))}; name one as space"
+        )
+    if (name := names.pop()) is None or name in _OWN_SPACES:
+        raise ValueError(
+            f"the space {name or 'of the scanner'} is each subject's own, so voxels cannot be "
+            "compared across subjects; use a template's"
+        )
+    if len(cohorts := {str(space_of(entities)) for entities in files.values()}) > 1:
+        raise ValueError(
+            f"the runs are in {listed(sorted(cohorts))}, whose cohorts are different spaces; pick "
+            'one by entities = { cohort = "..." }, and exclude the subjects that lack it'
+        )
 
 
 def _derivatives(config: Config) -> dict[str, tuple[Path, Entities]]:
     """The one preprocessed version of each recording."""
-    files = dict(_series(config.derivatives))
+    files = every = dict(_series(config.derivatives))
     if "desc" not in config.entities:
         plain = None, "preproc"
         files = {path: found for path, found in files.items() if found.get("desc") in plain}
     if not files:
         raise ValueError(
-            f"{config.derivatives} holds no runs such as sub-*/func/*_desc-preproc_bold.nii.gz"
+            f"{config.derivatives} holds no runs such as sub-*/func/*_desc-preproc_bold.nii.gz; "
+            + _why_none(config.derivatives, every)
         )
     for key in sorted(config.entities, key=lambda key: (key != "task", key != "space")):
         files = _narrowed(files, key, [config.entities[key]])
     files = _narrowed(files, "ses", config.sessions) if config.sessions else files
-    spaces = {entities.get("space") for entities in files.values()}
-    if len(spaces) > 1:
-        raise ValueError(
-            f"the runs are in the spaces {listed(sorted(filter(None, spaces)))}; name one as space"
-        )
-    if (space := spaces.pop()) in _OWN_SPACES:
-        raise ValueError(
-            f"the space {space or 'of the scanner'} is each subject's own, so voxels cannot be "
-            "compared across subjects; use a template's"
-        )
+    _require_one_space(files)
     chosen: dict[str, tuple[Path, Entities]] = {}
     for path, entities in files.items():
         other, its = chosen.setdefault(_recording(entities), (path, entities))
         if other != path:
-            picks = ", ".join(f'{key} = "{value}"' for key, value in its.items() - entities.items())
-            advice = f"pick one, as by entities = {{ {picks} }}" if picks else "remove one"
-            raise ValueError(f"{other.name} and {path.name} are versions of one run; {advice}")
+            keys = [key for key in its | entities if its.get(key) != entities.get(key)]
+            picks = (
+                ", ".join(f'{key} = "{version.get(key, "")}"' for key in keys)
+                for version in (its, entities)
+            )
+            advice = "pick one, by entities = {{ {} }} or {{ {} }}".format(*picks)
+            remedy = advice if keys else "remove one"
+            raise ValueError(f"{other.name} and {path.name} are versions of one run; {remedy}")
     return chosen
 
 
@@ -98,7 +138,27 @@ def _folders(root: Path, entities: Entities) -> list[Path]:
     return list(dict.fromkeys([session / "func", session, subject, root]))
 
 
-def _run(name: str, bold: Path, entities: Entities, config: Config) -> Run:
+def _source(
+    entities: Entities, versions: list[tuple[Path, Entities]]
+) -> tuple[Path | None, Entities]:
+    """The raw image that a series came from, and the entities of both."""
+    usual = {"echo": "1", "part": "mag"} | entities
+    fitting = [
+        (path, its)
+        for path, its in versions
+        if all(entities.get(key, label) == label for key, label in its.items())
+    ]
+    if not fitting:
+        return None, usual
+    path, its = max(fitting, key=lambda pair: len(pair[1].items() & usual.items()))
+    return path, usual | its
+
+
+def _run(
+    name: str, bold: Path, entities: Entities, versions: list[tuple[Path, Entities]], config: Config
+) -> Run:
+    """``versions`` are the raw images of its recording."""
+    source, of_source = _source(entities, versions)
     raw, derived = _folders(config.bids, entities), _folders(config.derivatives, entities)
     confounds = (
         path
@@ -110,18 +170,19 @@ def _run(name: str, bold: Path, entities: Entities, config: Config) -> Run:
         path
         for ending in ("mask.nii.gz", "mask.nii")
         for path in applicable(entities | {"desc": "brain", "label": "brain"}, derived[:1], ending)
-        if all(entities_of(path.name).get(key) == entities.get(key) for key in ("space", "res"))
+        if all(entities_of(path.name).get(key) == entities.get(key) for key in _PLACE)
     )
     # The sidecar of a run in its native space also describes the others.
     sidecars = list(applicable({"desc": "preproc"} | entities, derived, "bold.json"))
     return Run(
         name=name,
         bold=bold,
-        events=next(applicable(entities, raw, "events.tsv"), None),
+        raw=source,
+        events=next(applicable(of_source, raw, "events.tsv"), None),
         confounds=next(confounds, None),
         mask=next(masks, None) if bold.name.endswith(_BOLD[:2]) else None,
         sidecars=sidecars,
-        raw_sidecars=list(applicable({"echo": "1", "part": "mag"} | entities, raw, "bold.json")),
+        raw_sidecars=list(applicable(of_source, raw, "bold.json")),
     )
 
 
@@ -133,12 +194,13 @@ def find_subjects(config: Config) -> dict[str, Found]:
     """Those with a raw or preprocessed run of the task, by their names such as ``sub-01``."""
     derived = _derivatives(config)
     wanted = {key: label for key, label in config.entities.items() if key in _RECORDING}
-    recordings = {
-        _recording(entities): entities
-        for _, entities in _series(config.bids)
-        if wanted.items() <= entities.items()
-        and (entities.get("ses") in config.sessions or not config.sessions)
-    } | {name: entities for name, (_, entities) in derived.items()}
+    raw: dict[str, list[tuple[Path, Entities]]] = {}
+    for path, entities in _series(config.bids):
+        is_wanted = all(entities.get(key, "") == label for key, label in wanted.items())
+        if is_wanted and (entities.get("ses") in config.sessions or not config.sessions):
+            raw.setdefault(_recording(entities), []).append((path, entities))
+    recordings = {name: versions[-1][1] for name, versions in raw.items()}
+    recordings |= {name: entities for name, (_, entities) in derived.items()}
     for text in config.exclude:
         pattern = entities_of(text).items()
         if not (pattern and any(pattern <= entities.items() for entities in recordings.values())):
@@ -151,7 +213,7 @@ def find_subjects(config: Config) -> dict[str, Found]:
         if not _is_excluded(recordings[name], config):
             found = subjects.setdefault(f"sub-{recordings[name]['sub']}", Found([], []))
             if name in derived:
-                found.runs.append(_run(name, *derived[name], config))
+                found.runs.append(_run(name, *derived[name], raw.get(name, []), config))
             else:
                 found.missing.append(name)
     return subjects

@@ -3,7 +3,6 @@
 import os
 import re
 import uuid
-from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
@@ -23,14 +22,16 @@ from .._group.subjects import saved_designs
 from .._outputs.folder import Maps
 from .._outputs.log import Log
 from .._outputs.names import MAP_ENDING
-from .._outputs.records import Record, SubjectState, read_record
+from .._outputs.records import Record, SubjectState, read_record, unrecorded
 from .._outputs.report import write_report
 from .._readers.formats import open_image
 from .._readers.images import Image
-from .config import as_key
+from .config import Config, as_key
 from .dataset import find_anatomy
-from .plan import Plan, in_words, plan_of
-from .subject import analyse
+from .describe import in_words
+from .grids import Grids
+from .plan import Plan, plan_of
+from .subject import analyse, prepare
 
 _LOG = Log(spelling=as_key)
 
@@ -52,15 +53,6 @@ class StudyReport(CohortReport):
 
     group: Maps | None = None
     report: Path | None = None
-
-
-def _off_the_grid(maps: dict[str, Path]) -> dict[str, str]:
-    """The subjects whose map is not on the most common grid, and how they differ."""
-    images, grids = {name: open_image(path, name) for name, path in maps.items()}, Counter[Image]()
-    for image in images.values():
-        grids[next((like for like in grids if not image.grid_difference(like)), image)] += 1
-    found = {name: images[name].grid_difference(grids.most_common(1)[0][0]) for name in images}
-    return {name: difference for name, difference in found.items() if difference}
 
 
 def _anatomy(plan: Plan, subject: str) -> Path | None:
@@ -85,8 +77,10 @@ def _group_inputs(
     """Subjects that cannot take part are added to ``failed``."""
     config = plan.config
     maps = {name: _evidence_maps(config.out / name, record) for name, record in records.items()}
-    first_maps = {name: next(iter(paths.values())) for name, paths in maps.items()}
-    for name, difference in _off_the_grid(first_maps).items():
+    grids = Grids()
+    for name, paths in maps.items():
+        grids.add(name, open_image(next(iter(paths.values())), name))
+    for name, difference in grids.strays().items():
         failed[name] = difference
         _LOG.failure(name, difference)
     if len(names := [name for name in maps if name not in failed]) < 2:
@@ -97,13 +91,32 @@ def _group_inputs(
     return GroupInputs(models, settings, atlas=config.atlas, anatomy=anatomy), settings
 
 
+def _later_notes(plan: Plan, name: str, record: Record) -> list[str]:
+    """What today's checks say of a subject whose results of 0.2.0 were kept."""
+    if "study" in record:
+        return []
+    notes = prepare(name, plan.subjects[name], plan.config, plan.usual_tr).notes
+    return [spelled(note, as_key) for note in unrecorded(notes, record)]
+
+
+def _designs_in_words(config: Config) -> str:
+    models = "; ".join(f"{name}: {in_words(model)}" for name, model in config.models.items())
+    text = f"Designs were built by nilearn. The models were {models}."
+    if any(model.modulators for model in config.models.values()):
+        place = "within each run" if config.modulator_centre == "run" else "over a subject's runs"
+        text += f" Modulators were centred {place}."
+    return text
+
+
 def _conclude(plan: Plan, cohort: CohortReport, *, progress: bool) -> StudyReport:
     config, failed, maps, found, designs = plan.config, dict(cohort.failed), None, None, {}
     names = [name for name in plan.subjects if name not in failed]
     records = {name: read_record(config.out / name, "cvlme") for name in names}
     try:
         inputs, settings = _group_inputs(plan, records, failed)
-        analysis = GroupLevel(inputs, config.out / "group", settings, ignore_labels=True, log=_LOG)
+        analysis = GroupLevel(
+            inputs, config.out / "group", settings, ignore_labels=True, log=_LOG, notes=plan.notes
+        )
         maps, found = analysis.run(overwrite=True, progress=progress)
         designs = saved_designs(inputs)
     except (ValueError, OSError) as error:
@@ -118,12 +131,12 @@ def _conclude(plan: Plan, cohort: CohortReport, *, progress: bool) -> StudyRepor
             states.append(SubjectState(name, "failed", {}, [failed[name]]))
         else:
             status = "computed" if name in cohort.done else "up to date"
-            states.append(SubjectState(name, status, records[name] | asked))
-    models = "; ".join(f"{name}: {in_words(model)}" for name, model in config.models.items())
+            notes = _later_notes(plan, name, records[name])
+            states.append(SubjectState(name, status, records[name] | asked, notes))
     context = {
         "title": f"Model selection for the task {config.entities['task']}",
         "problem": failed.get("group", ""),
-        "designs": f"Designs were built by nilearn. The models were {models}.",
+        "designs": _designs_in_words(config),
         "source": config.text,
     }
     config.out.mkdir(parents=True, exist_ok=True)
@@ -166,7 +179,7 @@ def run_study(
     """
     plan, call = plan_of(study, participants), uuid.uuid4().hex
     tasks: dict[str, Callable[[], bool]] = {
-        name: partial(analyse, name, found, plan.config, call, overwrite=overwrite)
+        name: partial(analyse, name, found, plan.config, plan.usual_tr, call, overwrite=overwrite)
         for name, found in plan.subjects.items()
     }
     # The matrices are small, and between them BLAS's idle threads would spin on our cores.

@@ -1,61 +1,42 @@
 """One subject of a study, from its files to its maps."""
 
-import fnmatch
 from dataclasses import asdict, replace
-from pathlib import Path
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from nibabel.spatialimages import SpatialImage
 
-from ..._arrays.messages import listed
+from ..._arrays.messages import listed, quoted
 from ..._options import advice
-from ..._tables.text import decoded
 from .._cohort import bring_up_to_date
 from .._outputs.log import Log
 from .._outputs.maps import map_of
-from .._outputs.records import digests
-from .._readers.formats import open_image
+from .._outputs.records import digests, unrecorded
 from .._readers.images import Image
 from .._readers.masks import mask_voxels
-from .._subject.analysis import FirstLevel
-from .._subject.designs import is_occasional
+from .._subject.analysis import FirstLevel, FromStudy
 from .._subject.inputs import Inputs, Subject
-from .._subject.settings import Settings, recorded_settings
+from .._subject.settings import recorded_settings
+from .agreement import Checked, Problems, check_run
 from .config import Config, as_key
+from .confounds import settings_for
 from .dataset import Found, Run
-from .designs import RunDesigns, require_regressors
-from .timing import timing_of
+from .designs import SAMPLES, RunDesigns, designs_of, require_regressors
+from .names import note_spellings
+from .timing import Timing
+from .upgrade import is_outdated
 
 
-def confound_names(path: Path) -> list[str]:
-    with path.open("rb") as file:
-        start = file.read(1 << 16)
-    header = decoded(start, []).lstrip().partition("\n")[0]
-    return header.replace('"', "").replace(",", " ").replace(";", " ").split()
+class Prepared(NamedTuple):
+    """All that is known of a subject before its voxels are read."""
 
-
-def require_files(found: Found, config: Config) -> None:
-    if not found.runs:
-        raise FileNotFoundError(f"{config.derivatives} has no preprocessed {found.missing[0]}")
-    for run in found.runs:
-        remedy = f'; to leave the run out, add "{run.name}" to exclude'
-        if run.events is None:
-            raise FileNotFoundError(f"{config.bids} has no {run.name}_events.tsv{remedy}")
-        if not config.first_level.nuisance_columns:
-            continue
-        if run.confounds is None:
-            raise FileNotFoundError(
-                f"{run.bold.parent} has no {run.name}_desc-confounds_timeseries.tsv{remedy}"
-            )
-        if not run.confounds.stat().st_size:
-            raise ValueError(f"{run.confounds} is empty{remedy}")
-
-
-def missing_runs(found: Found) -> list[str]:
-    return [
-        f"{name} has no preprocessed series in this space, and is left out"
-        for name in found.missing
-    ]
+    runs: list[Checked]
+    timings: list[Timing | None]  # for each run that was found
+    notes: list[str]
+    problems: Problems
+    analysis: FirstLevel | None  # None if there are problems
 
 
 def _brain(runs: list[Run], like: Image, notes: list[str]) -> SpatialImage | None:
@@ -70,19 +51,64 @@ def _brain(runs: list[Run], like: Image, notes: list[str]) -> SpatialImage | Non
     return map_of(like, np.ones(len(inside), np.uint8), inside, 0)
 
 
-def _settings(runs: list[Run], times: set[float], config: Config) -> Settings:
-    """A subject without dummy scans or outliers has no columns for them, which needs no note."""
-    settings = config.first_level
-    names = [name for run in runs if run.confounds for name in confound_names(run.confounds)]
+def _models(
+    runs: list[Checked], config: Config, usual_tr: float, notes: list[str]
+) -> dict[str, list[pd.DataFrame]]:
+    kinds = {run.events.table.path.name: run.events.kinds.tolist() for run in runs}
+    note_spellings(kinds, config, notes)
+    columns = dict.fromkeys(name for model in config.models.values() for name in model.modulators)
+    for table in (run.events.table for run in runs):
+        for name in (name for name in columns if not table.has(name)):
+            notes.append(f"{table.path.name} has no column {quoted(name)}, so that run lacks it")
+    builders = [RunDesigns(run.events, run.times, run.clock, usual_tr) for run in runs]
+    models = {}
+    for name, model in config.models.items():
+        models[name] = designs_of(model, builders, config.modulator_centre)
+        require_regressors(name, model, models[name], notes)
+    return models
 
-    def present(patterns: list[str] | None) -> list[str] | None:
-        given = patterns or ()
-        kept = [one for one in given if not is_occasional(one) or fnmatch.filter(names, one)]
-        return kept or None
 
-    tr, flags = times.pop() if len(times) == 1 else None, present(settings.drop_flagged)
-    picked = present(settings.nuisance_columns) or flags
-    return replace(settings, tr=tr, drop_flagged=flags, nuisance_columns=picked)
+def _analysis(
+    name: str, runs: list[Checked], config: Config, usual_tr: float, notes: list[str]
+) -> FirstLevel:
+    models, files = _models(runs, config, usual_tr, notes), [run.run for run in runs]
+    tables, clocks = [run.confounds for run in runs], [run.clock for run in runs]
+    settings = settings_for([name for table in tables if table for name in table.names], config)
+    times = {clock.tr for clock in clocks}
+    settings = replace(settings, tr=times.pop() if len(times) == 1 else None)
+    images, confounds = [run.image for run in runs], tables if settings.nuisance_columns else None
+    mask = config.mask or _brain(files, images[0], notes)
+    atlas = config.atlas if config.score_regions else None
+    subject = Subject(images, models, confounds, mask, atlas=atlas)  # type: ignore[arg-type]
+    inputs = Inputs(subject, notes, ignore_labels=True, run_names=[run.name for run in files])
+    record = {
+        "modulator_centre": config.modulator_centre,
+        "instant_seconds": usual_tr / SAMPLES,
+        "first_scan_seconds": [float(run.times[0]) for run in runs],
+    }
+    log, study = Log(f"{name}: ", as_key), FromStudy(clocks, record)
+    return FirstLevel(inputs, config.out / name, settings, notes, log=log, study=study)
+
+
+def prepare(name: str, found: Found, config: Config, usual_tr: float | None) -> Prepared:
+    """``usual_tr`` is the repetition time of most of the study's runs."""
+    notes = [
+        f"{run} has no preprocessed series in this space, and is left out" for run in found.missing
+    ]
+    problems, runs, timings = Problems(), list[Checked](), []
+    if not found.runs:
+        cause = f"{config.derivatives} has no preprocessed {found.missing[0]}"
+        problems.errors.append(FileNotFoundError(cause))
+    for run in found.runs:
+        checked, timing = check_run(run, runs[0].image if runs else None, config, notes, problems)
+        timings.append(timing)
+        if checked:
+            runs.append(checked)
+    analysis = None
+    if not problems.errors:
+        usual_tr = usual_tr or runs[0].clock.tr
+        analysis = problems.attempt(partial(_analysis, name, runs, config, usual_tr, notes))
+    return Prepared(runs, timings, notes, problems, analysis)
 
 
 def _changes(analysis: FirstLevel) -> list[str]:
@@ -94,29 +120,20 @@ def _changes(analysis: FirstLevel) -> list[str]:
     return [names.get(key, key) for key in now if digests(now[key]) != digests(then.get(key))]
 
 
-def analyse(name: str, found: Found, config: Config, call: str, *, overwrite: bool) -> bool:
+def analyse(
+    name: str, found: Found, config: Config, usual_tr: float | None, call: str, *, overwrite: bool
+) -> bool:
     """Return whether results were written. ``call`` keeps Dask from reusing an answer."""
-    require_files(found, config)
-    notes, runs = missing_runs(found), found.runs
-    images = [open_image(run.bold, run.name) for run in runs]
-    pairs = list(zip(runs, images, strict=True))
-    timings = [timing_of(run, config, image.stated_tr, notes) for run, image in pairs]
-    designs = [
-        RunDesigns(Path(str(run.events)), timing, image.volumes, config, notes)
-        for (run, image), timing in zip(pairs, timings, strict=True)
-    ]
-    settings = _settings(runs, {timing.tr for timing in timings}, config)
-    models = {key: [run.design(model) for run in designs] for key, model in config.models.items()}
-    for key, model in config.models.items():
-        require_regressors(key, model, models[key], notes)
-    confounds = [run.confounds for run in runs] if settings.nuisance_columns else None
-    mask = config.mask or _brain(runs, images[0], notes)
-    atlas = config.atlas if config.score_regions else None
-    subject = Subject(images, models, confounds, mask, atlas=atlas)  # type: ignore[arg-type]
-    inputs, log = Inputs(subject, notes, ignore_labels=True), Log(f"{name}: ", as_key)
-    analysis = FirstLevel(inputs, config.out / name, settings, notes, log=log, may_lack=True)
+    prepared = prepare(name, found, config, usual_tr)
+    prepared.problems.require_none()
+    analysis = prepared.analysis
+    assert analysis, "there are no problems"
+    if is_outdated(analysis, prepared.runs, config):
+        analysis.notes.append("this replaces results of fastbms 0.2.0 that a correction affects")
+        overwrite = True
     try:
-        return bring_up_to_date(analysis, notes, overwrite=overwrite)
+        if bring_up_to_date(analysis, overwrite=overwrite):
+            return True
     except FileExistsError:
         if changes := _changes(analysis):
             raise FileExistsError(
@@ -124,3 +141,6 @@ def analyse(name: str, found: Found, config: Config, call: str, *, overwrite: bo
                 + advice("; pass {overwrite=True} to replace them")
             ) from None
         raise
+    for note in unrecorded(analysis.notes, analysis.folder.earlier_record()):
+        Log(f"{name}: ", as_key).note(note)
+    return False

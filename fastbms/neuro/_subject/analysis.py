@@ -11,16 +11,18 @@ from ..._paths import PathLike
 from .._outputs.files import Content, writers_of
 from .._outputs.folder import Folder, Maps
 from .._outputs.log import PLAIN_LOG, Log
-from .._outputs.records import Record
+from .._outputs.records import Record, describe_optional, digests
 from .._readers.masks import mask_voxels
 from .._readers.runs import Loaded, reading
-from .._readers.timing import repetition_time
+from .._readers.timing import Clock, clock_of
 from .inputs import Inputs
 from .intensity import head_voxels, run_scales, scaled
 from .outputs import Fit, subject_files
+from .scans import Fold
 from .settings import Settings, require_fitting
 
 if TYPE_CHECKING:
+    from .estimates import Averager
     from .evidence import Models
 
 
@@ -30,8 +32,15 @@ class Computed(NamedTuple):
     results: Record
 
 
+class FromStudy(NamedTuple):
+    """A study has settled the runs' timing, and its subjects may lack a regressor to average."""
+
+    clocks: list[Clock]
+    record: Record  # how it built the designs
+
+
 class FirstLevel:
-    """Making it reads headers only. In a study, a subject ``may_lack`` a regressor to average."""
+    """Making it reads headers only."""
 
     def __init__(
         self,
@@ -41,14 +50,32 @@ class FirstLevel:
         notes: list[str],
         *,
         log: Log = PLAIN_LOG,
-        may_lack: bool = False,
+        study: FromStudy | None = None,
     ) -> None:
         require_fitting(settings, inputs)
-        self.inputs, self.settings, self.notes, self._may_lack = inputs, settings, notes, may_lack
+        self.inputs, self.settings, self.notes, self._study = inputs, settings, notes, study
         self._files = subject_files(inputs, settings)
         self.folder = Folder(out, "cvlme", self._files.names, log)
-        filtered = inputs.runs if settings.high_pass_hz else []
-        self.times = [repetition_time(run, settings.tr, notes) for run in filtered]
+        self._clocks: list[Clock] = []  # only a filter needs them
+        if settings.high_pass_hz and study:
+            self._clocks = study.clocks
+        elif settings.high_pass_hz:
+            self._clocks = [clock_of(run, settings.tr, notes) for run in inputs.runs]
+
+    def reading(self) -> Record:
+        """The results that say how the runs were understood, beyond their digests."""
+        uneven = [digests(describe_optional(clock.uneven)) for clock in self._clocks]
+        vertices = self.inputs.runs[0].vertices
+        return {
+            "tr": [clock.tr for clock in self._clocks] or None,
+            "volume_timing": uneven if any(uneven) else None,
+            "listed_vertices": None if vertices is None else len(vertices),
+        }
+
+    def check(self) -> None:
+        """Raise and note all that needs none of the runs' voxels."""
+        self._mask()
+        self._designed()
 
     def run(self, *, overwrite: bool, progress: bool) -> Maps:
         self.folder.prepare(overwrite=overwrite)
@@ -65,20 +92,30 @@ class FirstLevel:
     def write(self, computed: Computed, *, overwrite: bool) -> Maps:
         inputs, settings = self.inputs.described, asdict(self.settings)
         record = {"inputs": inputs, "settings": settings, "results": computed.results}
+        if self._study:
+            record["study"] = self._study.record
         writers = writers_of(computed.contents, self.inputs.runs[0], computed.voxels)
         return self.folder.write(writers, record, self.notes, overwrite=overwrite)
+
+    def _designed(self) -> tuple["Models", "Averager", list[Fold]]:
+        from .estimates import Averager
+        from .evidence import Models
+        from .tables import Tables
+
+        settings, notes = self.settings, self.notes
+        designs, folds = Tables(self.inputs, settings, self._clocks, notes).designs_and_folds()
+        models = Models(designs, folds, notes)
+        averager = Averager(models, settings.average or [], notes, may_lack=bool(self._study))
+        return models, averager, folds
 
     def _fit(self, *, progress: bool) -> Fit:
         inputs, settings, notes = self.inputs, self.settings, self.notes
         # The runs decompress while the tables are read and SciPy and Numba are imported.
         with reading(inputs.runs, self._mask()) as collect:
-            from .estimates import Averager
-            from .evidence import Models, noise_results
-            from .tables import Tables
+            from .evidence import noise_results
 
-            designs, folds = Tables(inputs, settings, self.times, notes).designs_and_folds()
-            models = Models(designs, folds, notes)
-            averager = Averager(models, settings.average or [], notes, may_lack=self._may_lack)
+            models, averager, folds = self._designed()
+            designs = models.designs
             _ = inputs.described
             runs = collect([fold.rows for fold in folds], progress=progress)
         has_air = inputs.runs[0].is_volume and not inputs.mask
@@ -89,7 +126,7 @@ class FirstLevel:
         evidence, regions = self._evidence(models, runs, rho)
         results = noise_results(rho, head) | {
             "voxels": int(runs.inside.sum()),
-            "tr": self.times or None,
+            **self.reading(),
             "fold_scans": [len(fold.rows) for fold in folds],
             "drifts": designs.drifts,
             "nuisance_spans": designs.spans,

@@ -3,7 +3,7 @@
 import fnmatch
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..._arrays.messages import listed
 from ..._linear.designs import Design
 from ..._options import advice
 from .._readers.regressors import Regressors, matches
+from .._readers.timing import Clock
 from .drifts import cosine_drifts, drift_columns, split_off_drifts
 from .rank import Nuisance, at_saved_precision, joint_design
 from .scans import Fold
@@ -21,6 +22,7 @@ from .settings import Settings
 # Columns that fMRIPrep writes only where there is something to write.
 _OCCASIONAL = "motion_outlier00", "non_steady_state_outlier00", "aroma_motion_01", "cosine00"
 _OCCASIONAL_WORD = re.compile("outlier|spike|scrub|censor|nonsteady", re.IGNORECASE)
+_OCCASIONAL_NAME = re.compile(rf"{_OCCASIONAL_WORD.pattern}|aroma|cosine|drift", re.IGNORECASE)
 _CONFOUND = re.compile(
     r"comp_?cor|^(trans|rot)_?[xyz]|^(csf|wm|white_?matter|global_?signal)(_|$)|dvars|^rmsd$|^fd$"
     r"|framewise|aroma|^(motion|rp|mc|confound|nuisance|physio|retroicor)[_ ]?(\d+|[xyz])$",
@@ -46,23 +48,40 @@ def is_occasional(pattern: str) -> bool:
     return len(pattern.strip("*?")) > 5 and bool(fnmatch.filter(_OCCASIONAL, pattern))
 
 
+def may_be_absent(pattern: str) -> bool:
+    return is_occasional(pattern) or bool(_OCCASIONAL_WORD.search(pattern))
+
+
+def _lacking(names: Sequence[str], tables: list[Regressors]) -> Iterator[str]:
+    """Which runs lack which of these columns, in words."""
+    runs: dict[tuple[str, ...], list[str]] = {}
+    for table in tables:
+        if absent := tuple(name for name in names if name not in table.columns):
+            runs.setdefault(absent, []).append(table.run)
+    for absent, labels in runs.items():
+        yield f"{', '.join(labels)} {'lacks' if len(labels) == 1 else 'lack'} {listed(absent)}"
+
+
 def require_matches(patterns: Sequence[str], tables: list[Regressors], notes: list[str]) -> None:
     """A pattern that matches nothing is a mistake, unless it is for columns such as outliers."""
+    every = list(dict.fromkeys(name for table in tables for name in table.columns))
     for pattern in patterns:
-        lacking = [t for t in tables if not any(matches(name, [pattern]) for name in t.columns)]
-        occasional = is_occasional(pattern) or _OCCASIONAL_WORD.search(pattern)
-        if len(lacking) < len(tables):
-            if not occasional and (names := [table.name for table in lacking if table.columns]):
-                notes.append(f"the pattern {pattern!r} matches no column of {listed(names)}")
-        elif occasional:
-            notes.append(
-                f"the pattern {pattern!r} matches no column, as if there were none to list"
-            )
-        else:
+        if any(matches(name, [pattern]) for name in every):
+            continue
+        if not may_be_absent(pattern):
             raise ValueError(
                 f"the pattern {pattern!r} matches no column of {tables[0].name} or the other "
                 "nuisance tables"
             )
+        notes.append(f"the pattern {pattern!r} matches no column, as if there were none to list")
+    picked = [name for name in every if matches(name, patterns)]
+    if not patterns:  # tables without a header, or without anything, have no names to compare
+        tables = [table for table in tables if table.named and table.columns]
+        picked = list(dict.fromkeys(name for table in tables for name in table.columns))
+    expected = [name for name in picked if not _OCCASIONAL_NAME.search(name)]
+    notes.extend(
+        f"of the nuisance that other runs have, {gap}" for gap in _lacking(expected, tables)
+    )
 
 
 def _stacked(
@@ -77,9 +96,10 @@ def _stacked(
                 "columns"
             )
     names = list(dict.fromkeys(name for table in tables for name in table.columns))
-    partial = [name for name in names if any(name not in table.columns for table in tables)]
-    if partial := [name for name in partial if not matches(name, per_run)]:
-        notes.append(f"model {model!r}: some runs lack {listed(partial)}, which are zero there")
+    shared = [name for name in names if not matches(name, per_run)]
+    notes.extend(
+        f"model {model!r}: {gap}, which are zero there" for gap in _lacking(shared, tables)
+    )
     return Design(np.vstack([table.matrix(names) for table in tables]), f"model {model!r}", names)
 
 
@@ -121,11 +141,11 @@ def _note_shared_confounds(
 
 
 def _nuisance(
-    fold: Fold, tables: list[Regressors], tr: float | None, hertz: float | None
+    fold: Fold, tables: list[Regressors], clock: Clock | None, hertz: float | None
 ) -> Nuisance:
     parts = [np.ones((len(fold.scans), 1))]
-    if tr and hertz:
-        parts.append(cosine_drifts(len(fold.span), tr, hertz)[fold.scans - fold.span.start])
+    if clock and hertz:
+        parts.append(cosine_drifts(fold.span, clock, hertz)[fold.scans - fold.span.start])
     return Nuisance(np.hstack(parts + [table.matrix()[fold.scans] for table in tables]))
 
 
@@ -133,7 +153,7 @@ def build_designs(
     models: Mapping[str, list[Regressors]],
     confounds: list[Regressors],
     folds: list[Fold],
-    times: list[float],
+    clocks: list[Clock],
     settings: Settings,
     notes: list[str],
 ) -> Designs:
@@ -158,8 +178,8 @@ def build_designs(
     blocks = []
     for fold in folds:
         shared = [*confounds[fold.run : fold.run + 1], drifts[fold.run]]
-        tr = times[fold.run] if times else None
-        blocks.append(_nuisance(fold, shared, tr, settings.high_pass_hz))
+        clock = clocks[fold.run] if clocks else None
+        blocks.append(_nuisance(fold, shared, clock, settings.high_pass_hz))
     designs, given = [], []
     for model, tables in zip(models, zip(*rests, strict=True), strict=True):
         design = _split_by_run(_stacked(model, list(tables), per_run, notes), per_run, folds)

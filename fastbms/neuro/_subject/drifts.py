@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._arrays.checks import Array
 from .._readers.regressors import Regressors
+from .._readers.timing import Clock
 
 _NUMBERED = re.compile(r"(drift|cosine|dct|poly(nomial)?|legendre)[_ .]?\d+", re.IGNORECASE)
 _TREND = re.compile(r"drift|trend|linear|quadratic|cubic|poly|legendre|^column \d+$", re.IGNORECASE)
@@ -19,14 +20,19 @@ def cosines(scans: int, count: int) -> Array:
     return np.cos(np.pi / scans * np.outer(np.arange(scans) + 0.5, np.arange(1, count + 1)))
 
 
-def cosine_drifts(scans: int, tr: float, hertz: float) -> Array:
-    """The discrete cosines below the cut-off, without the constant."""
-    count = int(2 * scans * tr * hertz)
+def cosine_drifts(span: range, clock: Clock, hertz: float) -> Array:
+    """At these scans, the discrete cosines below the cut-off, without the constant."""
+    scans, tr = len(span), clock.tr
+    steps = np.arange(scans)
+    if clock.uneven is not None:
+        steps = (clock.uneven[span.start : span.stop] - clock.uneven[span.start]) / tr
+    length = steps[-1] + 1
+    count = int(2 * length * tr * hertz)
     if count >= scans - 1:
         raise ValueError(
             f"a high-pass of {hertz:g} Hz would remove all of a signal sampled every {tr:g} s"
         )
-    return cosines(scans, count)
+    return np.cos(np.pi / length * np.outer(steps + 0.5, np.arange(1, count + 1)))
 
 
 def _directions(matrix: Array) -> Array:

@@ -14,7 +14,7 @@ from ..._linear.noise import NoiseEstimator
 from ..._linear.planner import Planner
 from ..._options import advice
 from ...kernels.glm.plan import Plan
-from .._outputs.records import Record
+from .._outputs.records import Record, describe_input
 from .._readers.runs import Loaded
 from .designs import Designs
 from .scans import Fold, fold_labels
@@ -106,4 +106,5 @@ class Models:
 def noise_results(rho: float | Array, head: Array) -> Record:
     if isinstance(rho, float):
         return {"ar1": rho}
-    return {"ar1": None, "ar1_quartiles": np.nanquantile(rho[head], [0.25, 0.5, 0.75]).tolist()}
+    quartiles = np.nanquantile(rho[head], [0.25, 0.5, 0.75]).tolist()
+    return {"ar1": None, "ar1_quartiles": quartiles, "ar1_sha256": describe_input(rho)["sha256"]}

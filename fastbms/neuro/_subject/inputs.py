@@ -71,7 +71,10 @@ def _overlap(first: Image, second: Image) -> bool:
 
 
 class Inputs:
-    """Making it reads headers only. ``spm`` has the files that the subject was read from."""
+    """Making it reads headers only. ``spm`` has the files that the subject was read from.
+
+    ``run_names`` are what notes call the runs; by default their numbers.
+    """
 
     def __init__(
         self,
@@ -80,6 +83,7 @@ class Inputs:
         *,
         ignore_labels: bool,
         spm: Mapping[str, PathLike] | None = None,
+        run_names: Sequence[str] = (),
     ) -> None:
         if not isinstance(subject.models, Mapping) or not subject.models:
             raise TypeError("models must map each model's name to its design tables")
@@ -90,6 +94,7 @@ class Inputs:
             open_run(run, f"run {at + 1}", partial(_rows, designs[at : at + 1]), notes)
             for at, run in enumerate(as_list(subject.bold))
         ]
+        self.run_names = list(run_names) or [f"run {at + 1}" for at in range(len(self.runs))]
         self._require_runs()
         self.models: dict[str, list[TableLike]] = {
             name: self._per_run(tables, f"model {name!r}")

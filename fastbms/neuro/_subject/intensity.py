@@ -62,8 +62,8 @@ def run_scales(
         return (_SCALED_MEAN / means if by_mean else 1 / noise).tolist()
     if _ratio(noise) > (_GAIN_RATIO if by_mean else _NOISE_RATIO):
         notes.append(
-            f"run {noise.argmax() + 1} varies {_ratio(noise):.2g} times as much as run "
-            f"{noise.argmin() + 1}, but the models give all runs the same weights and noise"
+            f"{folds[noise.argmax()].name} varies {_ratio(noise):.2g} times as much as "
+            f"{folds[noise.argmin()].name}, but the models give all runs the same weights and noise"
             + advice("; pass {scale_runs=True} to bring them to one gain")
         )
     return None

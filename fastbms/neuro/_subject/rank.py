@@ -119,8 +119,7 @@ def _collinear_error(design: Design, fold: Fold, columns: list[int]) -> ValueErr
     names = [str(design.columns[j]) for j in columns]
     return ValueError(
         f"{design.name} cannot predict {fold.name}: its columns {listed(names)} are collinear in "
-        "all other scans, as when a modulator is constant there. Leave the redundant column out "
-        "of those runs' tables"
+        "all other scans, as when a modulator is constant there. Leave one of them out of the model"
         + advice(", or give them their own weights with {per_run_columns}", per_run_columns=names)
     )
 

@@ -46,10 +46,12 @@ def sampled_scans(sample_mask: ArrayLike | None, run: Image) -> Array:
     return given.astype(np.int64)
 
 
-def scans_of(run: Image, sampled: Array, drop_first: int) -> Scans:
+def scans_of(run: Image, label: str, sampled: Array, drop_first: int) -> Scans:
     """A table may cover the whole run, the run without its first scans, or the kept scans."""
     every = np.arange(run.volumes)
-    return Scans(run.name, run.volumes, [every, every[drop_first:], sampled[sampled >= drop_first]])
+    return Scans(
+        run.name, label, run.volumes, [every, every[drop_first:], sampled[sampled >= drop_first]]
+    )
 
 
 def flagged_scans(table: Regressors, patterns: Sequence[str]) -> Array:
@@ -79,14 +81,19 @@ def _halves(run: Image, first: int, gap: int, notes: list[str]) -> list[range]:
 
 
 def make_folds(
-    runs: list[Image], kept: list[Array], drop_first: int, gap: int, notes: list[str]
+    runs: list[Image],
+    names: list[str],
+    kept: list[Array],
+    drop_first: int,
+    gap: int,
+    notes: list[str],
 ) -> list[Fold]:
     if len(runs) == 1:
         halves = _halves(runs[0], drop_first, gap, notes)
         spans = [(f"half {number}", 0, half) for number, half in enumerate(halves, 1)]
     else:
         whole = [range(drop_first, run.volumes) for run in runs]
-        spans = [(f"run {at + 1}", at, span) for at, span in enumerate(whole)]
+        spans = [(names[at], at, span) for at, span in enumerate(whole)]
     starts, folds = np.cumsum([0, *(run.volumes for run in runs)]), []
     for name, run, span in spans:
         scans = np.intersect1d(np.array(span, np.int64), kept[run])

@@ -1,6 +1,7 @@
 """One subject's maps from the models of SPM."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._arrays.checks import Array
+from ..._arrays.messages import quoted
 from ..._options import advice, option_at_fault
 from ..._paths import PathLike, absolute
 from .._outputs.folder import Maps
@@ -24,11 +26,13 @@ from .settings import Noise, Patterns, Settings
 
 _BATCH = 4096
 _SAME_SCALE = 1e-6
+# The share of a modulator's variance between sessions that costs its model a nat or more.
+_BETWEEN_SESSIONS = 0.01
 _LIKE_MACS = advice("{like_macs=True}")
 
 
 def _scan_files(model: Model, root: Path | None) -> list[Path]:
-    located = {name: locate(name, model, root) for name in dict.fromkeys(model.files)}
+    located = {name: locate(name, model, root).resolve() for name in dict.fromkeys(model.files)}
     return [located[name] for name in model.files]
 
 
@@ -46,6 +50,18 @@ def _difference(first: Model, other: Model, root: Path | None) -> str | None:
             if one.shape != two.shape or not np.allclose(one, two):
                 return "high-pass filter or constants"
     return None
+
+
+def _note_centres(name: str, model: Model, notes: list[str]) -> None:
+    """Runs share their weights, so what the sessions' means differ by is lost to the model."""
+    for modulator, sessions in model.modulators.items():
+        means = np.concatenate([np.full(len(values), values.mean()) for values in sessions])
+        if means.var() > _BETWEEN_SESSIONS * np.concatenate(sessions).var() > 0:
+            notes.append(
+                f"model {name!r}: SPM centred {quoted(modulator)} in each session, but its means "
+                f"range from {means.min():.3g} to {means.max():.3g}, which counts against this "
+                "model; centre it over all sessions yourself, and turn SPM's orthogonalisation off"
+            )
 
 
 def _stacked_by_position(model: Model) -> Array:
@@ -87,7 +103,7 @@ class _LikeMacs(FirstLevel):
 
         images, designs = self.inputs.runs, list(map(_stacked_by_position, self._models))
         kept = [np.arange(run.volumes) for run in images]
-        folds = make_folds(images, kept, 0, self.settings.gap, self.notes)
+        folds = make_folds(images, self.inputs.run_names, kept, 0, self.settings.gap, self.notes)
         if len(images) == 1:
             self.notes.append(
                 "on one session MACS also fits the scans between the halves, so its maps differ"
@@ -179,6 +195,13 @@ def spm_maps(
                 "compared only on the same data"
             )
     runs = open_sessions(first, root, notes)
+    for name, model in zip(models, read, strict=True):
+        _note_centres(name, model, notes)
+    if first.is_concatenated:
+        # SPM scales each session to one mean, but concatenated runs only as a whole.
+        settings = replace(settings, scale_runs=not like_macs)
+        scaled = "" if like_macs else ", and were scaled to one gain"
+        notes.append(f"the {len(runs)} concatenated runs of SPM.nscan are the folds{scaled}")
     if mask is None:
         inside = common_mask(read, runs, root)
         mask = map_of(runs[0], inside.astype(np.uint8), np.arange(len(inside)), 0)

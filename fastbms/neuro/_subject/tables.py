@@ -8,7 +8,7 @@ import numpy as np
 from ..._options import advice
 from .._readers.headers import LONGEST_TR, SHORTEST_TR
 from .._readers.regressors import Regressors, TableLike, matches, read_regressors
-from .._readers.timing import same_time
+from .._readers.timing import Clock, same_time
 from .designs import Designs, build_designs, require_matches
 from .inputs import Inputs
 from .scans import DUMMIES, Fold, flagged_scans, make_folds, scans_of
@@ -16,24 +16,24 @@ from .settings import Settings
 
 
 class Tables:
-    """``times`` are the runs' repetition times, if a filter needs them."""
+    """``clocks`` are the runs', if a filter needs them."""
 
     def __init__(
-        self, inputs: Inputs, settings: Settings, times: list[float], notes: list[str]
+        self, inputs: Inputs, settings: Settings, clocks: list[Clock], notes: list[str]
     ) -> None:
-        self._inputs, self._settings, self._times, self._notes = inputs, settings, times, notes
-        pairs = zip(inputs.runs, inputs.sampled, strict=True)
-        self._scans = [scans_of(run, sampled, settings.drop_first) for run, sampled in pairs]
+        self._inputs, self._settings, self._clocks, self._notes = inputs, settings, clocks, notes
+        runs = zip(inputs.runs, inputs.run_names, inputs.sampled, strict=True)
+        self._scans = [scans_of(*run, settings.drop_first) for run in runs]
 
     def _read(
         self, given: Sequence[TableLike | None], label: str, patterns: Sequence[str] = ()
     ) -> list[Regressors]:
         read, tables = partial(read_regressors, optional=label == "nuisance"), []
-        for at, (source, run) in enumerate(zip(given, self._scans, strict=False), 1):
-            name = f"{label}, run {at}"
+        for source, run in zip(given, self._scans, strict=False):
+            name = f"{label}, {run.label}"
             tables.append(read(source, name, run, patterns, self._settings.decimal, self._notes))
-        for table, time in zip(tables, [] if self._settings.tr else self._times, strict=False):
-            step = table.seconds or 0
+        for table, clock in zip(tables, [] if self._settings.tr else self._clocks, strict=False):
+            step, time = table.seconds or 0, clock.tr
             if SHORTEST_TR <= step <= LONGEST_TR and not same_time(step, time):
                 raise ValueError(
                     f"{table.name} has a row every {step:g} s, but its run states a repetition "
@@ -58,11 +58,12 @@ class Tables:
                         "the nuisance tables flag dummy scans, which were analysed"
                         + advice("; to leave them out, pass {drop_flagged}", drop_flagged=DUMMIES)
                     )
-        return tables, make_folds(self._inputs.runs, kept, settings.drop_first, settings.gap, notes)
+        runs, names = self._inputs.runs, self._inputs.run_names
+        return tables, make_folds(runs, names, kept, settings.drop_first, settings.gap, notes)
 
     def designs_and_folds(self) -> tuple[Designs, list[Fold]]:
         given = self._inputs.models
         models = {name: self._read(tables, f"model {name!r}") for name, tables in given.items()}
         confounds, folds = self._confounds_and_folds()
-        designs = build_designs(models, confounds, folds, self._times, self._settings, self._notes)
+        designs = build_designs(models, confounds, folds, self._clocks, self._settings, self._notes)
         return designs, folds

@@ -1,0 +1,86 @@
+"""A run's confounds, and the study's patterns for them."""
+
+from dataclasses import replace
+
+from ..._arrays.messages import listed, quoted
+from .._readers.records import Records, read_records
+from .._readers.regressors import matches
+from .._subject.designs import is_occasional, may_be_absent
+from .._subject.scans import DUMMIES
+from .._subject.settings import Settings
+from .config import Config
+from .dataset import Run
+
+
+def patterns_of(config: Config) -> list[str]:
+    settings = config.first_level
+    return [*(settings.nuisance_columns or ()), *(settings.drop_flagged or ())]
+
+
+def _as_picked(table: Records, patterns: list[str]) -> Records:
+    """A header that was saved in capitals still gives the columns that the patterns name."""
+    unmatched = [one for one in patterns if not any(matches(name, [one]) for name in table.names)]
+    spelled = {name: _plain(name) for name in table.names if matches(_plain(name), unmatched)}
+    names = [spelled.get(name, name) for name in table.names]
+    cells = {spelled.get(name, name): column for name, column in table.cells.items()}
+    return replace(table, names=names, cells=cells)
+
+
+def _plain(name: str) -> str:
+    return name.lower().replace(" ", "_")
+
+
+def read_confounds(run: Run, config: Config, notes: list[str]) -> Records | None:
+    """Only the columns that the study uses are kept. Without nuisance, a run needs no table."""
+    is_needed = bool(config.first_level.nuisance_columns)
+    if run.confounds is None and is_needed:
+        raise FileNotFoundError(
+            f"{run.bold.parent} has no {run.name}_desc-confounds_timeseries.tsv"
+        )
+    if run.confounds is None:
+        return None
+    if not is_needed and run.confounds.exists() and not run.confounds.stat().st_size:
+        return None
+    patterns = [*patterns_of(config), DUMMIES]
+
+    def keep(name: str) -> bool:
+        return matches(name, patterns) or matches(_plain(name), patterns)
+
+    return _as_picked(read_records(run.confounds, [], notes, keep), patterns)
+
+
+def _require_nuisance(table: Records, config: Config) -> None:
+    """Runs differ in their number of components, so a single one that is absent gets a note."""
+    for pattern in config.first_level.nuisance_columns or ():
+        is_component = pattern[-1].isdecimal() and "comp" in pattern.lower()
+        if is_component and not any(mark in pattern for mark in "*?["):
+            continue
+        if not (may_be_absent(pattern) or any(matches(name, [pattern]) for name in table.names)):
+            raise ValueError(
+                f"{table.path} has no column for the nuisance {quoted(pattern)}, but "
+                f"{listed(table.names)}; mend its header, or the pattern"
+            )
+
+
+def run_confounds(run: Run, config: Config, notes: list[str]) -> Records | None:
+    """The table, which must have some column for each pattern of the nuisance."""
+    if table := read_confounds(run, config, notes):
+        _require_nuisance(table, config)
+    return table
+
+
+def settings_for(names: list[str], config: Config) -> Settings:
+    """For a subject with these confounds. That it lacks dummy scans or outliers needs no note."""
+
+    def present(patterns: list[str] | None) -> list[str] | None:
+        kept = [
+            pattern
+            for pattern in patterns or ()
+            if not is_occasional(pattern) or any(matches(name, [pattern]) for name in names)
+        ]
+        return kept or None
+
+    settings = config.first_level
+    flags = present(settings.drop_flagged)
+    picked = present(settings.nuisance_columns) or flags
+    return replace(settings, drop_flagged=flags, nuisance_columns=picked)

@@ -1,0 +1,98 @@
+"""What a study would do, as far as it shows without the runs' voxels."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+
+from ..._arrays.messages import listed, printable
+from ..._options import message_of, spelled
+from ..._paths import PathLike
+from .._outputs.records import read_record
+from .._readers.atlas import read_atlas
+from .._readers.formats import open_image
+from .agreement import Problems
+from .config import Config, Model, as_key
+from .dataset import Found
+from .grids import Grids
+from .plan import Plan, plan_of
+from .subject import Prepared, prepare
+
+
+def in_words(model: Model) -> str:
+    parts = ["a regressor for each trial type"] if model.conditions is None else []
+    for name, patterns in (model.conditions or {}).items():
+        merged = "all events" if patterns == ["*"] else ", ".join(patterns)
+        parts.append(name if patterns == [name] else f"{name} ({merged})")
+    parts += [f"the centred modulator {name}" for name in model.modulators]
+    return f"{', '.join(parts)}, with the HRF {model.hrf!r}" if parts else "no regressors"
+
+
+def _status(name: str, problems: Problems, config: Config) -> list[str]:
+    if causes := [message_of(error) for error in problems.errors]:
+        return [f"{name}: would fail, as " + causes[0], *("  and as " + one for one in causes[1:])]
+    if read_record(config.out / name, "cvlme"):
+        return [f"{name}: has results, which are kept if their inputs and settings are the same"]
+    return [f"{name}: to compute"]
+
+
+def _details(found: Found, prepared: Prepared) -> list[str]:
+    lines, checked = [], {run.run.name: run for run in prepared.runs}
+    for run, timing in zip(found.runs, prepared.timings, strict=True):
+        said = f"TR {timing.tr:g} s" if timing else "timing unknown"
+        if whole := checked.get(run.name):
+            said = said if whole.clock.uneven is None else "times from VolumeTiming"
+            said += f", first scan at {whole.times[0]:g} s, {len(whole.times)} scans"
+        lines.append(f"  {run.bold.name}: {said}")
+        for role in "events", "confounds", "mask":
+            lines.append(f"    {role}: {path.name if (path := getattr(run, role)) else 'none'}")
+    return lines + ["  note: " + note for note in dict.fromkeys(prepared.notes)]
+
+
+def _group_lines(plan: Plan, grids: Grids, sound: list[str]) -> list[str]:
+    problems, notes, like, atlas = Problems(), list[str](), grids.usual, plan.config.atlas
+    if atlas and like:
+        problems.attempt(lambda: read_atlas(open_image(atlas, "the atlas"), like, notes))
+    causes = [message_of(error) for error in problems.errors]
+    if len(sound) < 2:
+        causes.append(f"it needs at least 2 subjects, and has {len(sound)}")
+    elif plan.groups and len(groups := {plan.groups[name] for name in sound}) < 2:
+        causes.append(f"it needs at least 2 groups, and has {listed(groups)}")
+    lines = ["the group would fail, as " + cause for cause in causes]
+    return lines + ["note: " + note for note in notes]
+
+
+def describe_study(study: PathLike, *, participants: Sequence[str] | None = None) -> str:
+    """Say what `run_study` finds and would do, with each problem that needs no voxel data.
+
+    Of the runs, only headers are used. Nothing is written.
+
+    Parameters
+    ----------
+    study, participants
+        As for `run_study`.
+    """
+    plan = plan_of(study, participants)
+    config, subjects = plan.config, plan.subjects
+    runs = sum(len(found.runs) for found in subjects.values())
+    lines = [f"{len(subjects)} subjects, {runs} runs; results go to {config.out}"]
+    lines += [f"model {name}: {in_words(model)}" for name, model in config.models.items()]
+    for title, settings in ("subjects", config.first_level), ("group", config.group_level):
+        chosen = (f"{key} = {value}" for key, value in asdict(settings).items() if value)
+        lines.append(f"settings for the {title}: {', '.join(chosen)}")
+    lines += ["note: " + note for note in plan.notes]
+    grids, problems, details = Grids(), {}, {}
+    for name, found in subjects.items():
+        prepared = prepare(name, found, config, plan.usual_tr)
+        if prepared.analysis:
+            prepared.problems.attempt(prepared.analysis.check)
+        if prepared.runs:
+            grids.add(name, prepared.runs[0].image)
+        problems[name], details[name] = prepared.problems, _details(found, prepared)
+    for name, cause in grids.strays().items():
+        problems[name].errors.append(ValueError(cause))
+    for name in subjects:
+        lines += _status(name, problems[name], config) + details[name]
+    sound = [name for name in subjects if not problems[name].errors]
+    if participants is None:
+        lines += _group_lines(plan, grids, sound)
+    lines.append(f"{len(subjects) - len(sound)} of {len(subjects)} subjects have problems")
+    return "\n".join(printable(spelled(line, as_key)) for line in lines)

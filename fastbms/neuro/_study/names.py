@@ -1,0 +1,99 @@
+"""Names that are mistyped: in the study file, or in a few cells of the events."""
+
+import difflib
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping
+from itertools import chain
+
+from ..._arrays.messages import nearest, quoted
+from .._readers.records import Records
+from .._readers.regressors import matches
+from .config import Config
+from .designs import regressor_names
+from .events import is_untyped, trial_types
+
+# A trial type that occurs once is a slip for one that is this frequent, and this near.
+_FREQUENT, _NEAR = 5, 0.75
+
+
+def spelling_key(label: str) -> str:
+    """What is left without case, width, spacing and stops. Signs count, as in CS+ and CS-."""
+    folded = unicodedata.normalize("NFKC", label).casefold()
+    return re.sub(r"(?<=\w)[\s_-]+(?=[^\W\d])", "", folded.rstrip(".,;: ").strip("\"'"))
+
+
+def _require_known_averages(kinds: set[str], config: Config) -> None:
+    known = [
+        name + more
+        for model in config.models.values()
+        for name in regressor_names(model, kinds)
+        for more in ("", "_derivative", "_dispersion")[: 1 + model.hrf.count("+")]
+    ]
+    for name in config.first_level.average or ():
+        if name not in known:
+            hint = nearest(name, known)
+            raise ValueError(f"no model has the regressor {quoted(name)} to average{hint}")
+
+
+def _require_known_columns(tables: list[Records], config: Config) -> None:
+    wanted = [name for model in config.models.values() for name in model.modulators]
+    needs_types = any(model.conditions is None for model in config.models.values())
+    if needs_types or config.trial_type != "trial_type":
+        wanted.append(config.trial_type)
+    if absent := [name for name in wanted if not any(table.has(name) for table in tables)]:
+        hint = nearest(absent[0], {name for table in tables for name in table.names})
+        if absent[0] == "trial_type":
+            hint = "; name the conditions' column as trial_type"
+        raise ValueError(f"no events file has the column {quoted(absent[0])}{hint}")
+
+
+def require_known_names(tables: list[Records], config: Config) -> None:
+    """A name that no run of the study has is mistyped."""
+    _require_known_columns(tables, config)
+    typed = [table for table in tables if table.has(config.trial_type) or is_untyped(table, config)]
+    together = [set(trial_types(table, config)) for table in typed]
+    kinds = set[str]().union(*together) - {""}
+    spellings: dict[str, str] = {}
+    for table in typed:
+        for kind in dict.fromkeys(trial_types(table, config)):
+            other = spellings.setdefault(kind.casefold(), kind)
+            if other != kind and not any({kind, other} <= in_run for in_run in together):
+                raise ValueError(
+                    f"{table.path} has the trial type {quoted(kind)}, but other runs have "
+                    f"{quoted(other)}; spell them alike"
+                )
+    for name, model in config.models.items():
+        for pattern in chain(*(model.conditions or {}).values()):
+            if not any(matches(kind, [pattern]) for kind in kinds):
+                raise ValueError(
+                    f"no event has the trial type {quoted(pattern)} of [models.{name}]"
+                    + nearest(pattern, kinds)
+                )
+    _require_known_averages(kinds, config)
+
+
+def _slip_for(kind: str, frequent: list[str]) -> str | None:
+    """One that differs from this by a letter. Numbers tell types apart on purpose."""
+    alike = [other for other in frequent if abs(len(other) - len(kind)) < 2]
+    close = difflib.get_close_matches(kind, alike, 1, _NEAR)
+    return close[0] if close and re.findall(r"\d+", kind) == re.findall(r"\d+", close[0]) else None
+
+
+def note_spellings(runs: Mapping[str, list[str]], config: Config, notes: list[str]) -> None:
+    """``runs`` has the trial types of a subject's events, by the name of their file."""
+    counts = Counter(kind for kinds in runs.values() for kind in kinds if kind)
+    frequent = [kind for kind, count in counts.items() if count >= _FREQUENT]
+    patterns = (chain(*(model.conditions or {}).values()) for model in config.models.values())
+    named, usual = set(chain(*patterns)), dict[str, str]()
+    for kind in sorted(counts, key=lambda kind: (kind not in named, -counts[kind])):
+        other: str | None = usual.setdefault(spelling_key(kind), kind)
+        if other == kind:
+            other = _slip_for(kind, frequent) if counts[kind] == 1 else None
+        if other and kind not in named:
+            name = next(name for name, kinds in runs.items() if kind in kinds)
+            notes.append(
+                f"{name}: the trial type {quoted(kind)} was kept apart from {quoted(other)}; if "
+                "they are one, spell them alike"
+            )
