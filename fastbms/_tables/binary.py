@@ -5,21 +5,22 @@ import io
 import math
 import warnings
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from types import ModuleType
-from typing import TypeVar
 
 import numpy as np
 
 from .._arrays.checks import Array
 from .._arrays.messages import listed, quoted
-from .._options import Message, Option
+from .._options import Message, Option, advice
 from .cells import LARGEST_BYTES, EmptyTable, Row, is_number, require_width
+from .variables import Variable, hdf5_variables, variables_in
 
-_Part = TypeVar("_Part")
+_MOST_PARTS = 50
 _MOST_CELLS = LARGEST_BYTES // 8
 # A workbook's XML is about this many times as long as the same table in CSV.
 _MARKUP = 8
+_MOST_ROWS = 1 << 20  # as in Excel
 
 
 class _Refusal(ValueError):
@@ -40,14 +41,16 @@ def _require_cells(count: int) -> None:
         raise _Refusal(f"it has more cells than the limit for tables, {_MOST_CELLS:,}")
 
 
-def _pick(parts: Mapping[str, _Part], choice: str | None, kind: str) -> _Part:
+def _pick(parts: Collection[str], choice: str | None, kind: str) -> str:
     """The chosen sheet or variable, or the only one that holds a table."""
     if choice in parts or (choice is None and len(parts) == 1):
-        return parts[choice or next(iter(parts))]
+        return choice or next(iter(parts))
     if not parts:
         raise _Refusal(f"no {kind} of it holds a table of numbers")
     missing = f"has no {kind} {quoted(choice)} with numbers, but " if choice else ""
-    cause = f"it {missing}has the {kind}s {listed(parts)}; pick one"
+    names = ", ".join(map(quoted, list(parts)[:_MOST_PARTS]))
+    more = f" and {len(parts) - _MOST_PARTS:,} more" if len(parts) > _MOST_PARTS else ""
+    cause = f"it {missing}has the {kind}s [{names}]{more}; pick one"
     raise _Refusal(cause + Message((" with ", Option(kind))))
 
 
@@ -85,60 +88,69 @@ def _read_npy(raw: bytes) -> Array:
     return np.load(io.BytesIO(raw), allow_pickle=False)
 
 
-def _variable_rows(arrays: Mapping[str, Array], choice: str | None) -> list[Row]:
+def _variable_rows(
+    found: Mapping[str, Variable], choice: str | None, notes: list[str]
+) -> list[Row]:
     names = {
-        key: [str(np.squeeze(item)).strip() for item in array.flat]
-        for key, array in arrays.items()
-        if array.dtype.kind in "UO"
-        and all(np.asarray(item).dtype.kind == "U" for item in array.flat)
+        key: [text.strip() for text in array.ravel().tolist()]
+        for key, (array, _) in found.items()
+        if array.dtype.kind == "U"
     }
-    real = {key: array for key, array in arrays.items() if array.dtype.kind in "fiub"}
-    numeric = {key: array for key, array in real.items() if array.size > 1}
-    matrices = {key: array for key, array in numeric.items() if array.squeeze().ndim > 1}
-    return _matrix_rows(
-        _pick(numeric if choice else matrices or numeric, choice, "variable"), names
-    )
+    numeric = [
+        key for key, (array, _) in found.items() if array.dtype.kind in "fiub" and array.size > 1
+    ]
+    matrices = [key for key in numeric if found[key].array.squeeze().ndim > 1]
+    name = _pick(numeric if choice else matrices or numeric, choice, "variable")
+    matrix, is_gathered = found[name]
+    note = f"the variable {quoted(name)} was read"
+    if is_gathered and matrix.ndim == 2:
+        # Its elements may be the models or the subjects, who are usually more.
+        is_wide = len(matrix) < len(matrix.T)
+        matrix = matrix.T if is_wide else matrix
+        note += f", with its {len(matrix if is_wide else matrix.T)} elements as "
+        note += ("rows" if is_wide else "columns") + advice("; see {subjects_in}")
+    notes.append(note)
+    return _matrix_rows(matrix, names)
 
 
-def _fields(name: str, value: Array) -> dict[str, Array]:
-    """A variable, or the fields of a struct as ``name.field``."""
-    if not (value.dtype.names and value.size == 1):
-        return {name: value}
-    parts = (_fields(f"{name}.{key}", np.asarray(value[key].item())) for key in value.dtype.names)
-    return {key: array for part in parts for key, array in part.items()}
-
-
-def _matlab_rows(raw: bytes, choice: str | None) -> list[Row]:
+def _matlab_rows(raw: bytes, choice: str | None, notes: list[str]) -> list[Row]:
     from scipy.io import loadmat, whosmat
 
     _require_cells(sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(raw))))
-    variables, arrays = loadmat(io.BytesIO(raw)), dict[str, Array]()
-    for name, value in variables.items():
-        if not name.startswith("__") and isinstance(value, np.ndarray):
-            arrays |= _fields(name, value)
-    return _variable_rows(arrays, choice)
+    found: dict[str, Variable] = {}
+    for name, value in loadmat(io.BytesIO(raw)).items():
+        if not name.startswith("__"):
+            found |= variables_in(name, value)
+    return _variable_rows(found, choice, notes)
 
 
-def _matlab_73_rows(raw: bytes, choice: str | None) -> list[Row]:
-    h5py, arrays = _extra("h5py"), {}
-    with h5py.File(io.BytesIO(raw)) as file:
-        paths: list[str] = []
-        file.visit(paths.append)
-        items = [file[path] for path in paths if not path.startswith("#")]
-        items = [item for item in items if isinstance(item, h5py.Dataset)]
-        _require_cells(sum(item.size for item in items))
-        for item in items:
-            name, kind = item.name[1:].replace("/", "."), item.attrs.get("MATLAB_class")
-            if kind == b"cell":
-                cells = [file[reference] for reference in item[()].flat]
-                if all(cell.attrs.get("MATLAB_class") == b"char" for cell in cells):
-                    arrays[name] = np.array(["".join(map(chr, cell[()].flat)) for cell in cells])
-            elif kind != b"char" and not {"MATLAB_empty", "MATLAB_object_decode"} & {*item.attrs}:
-                arrays[name] = np.asarray(item[()]).T  # MATLAB stores columns first
-    return _variable_rows(arrays, choice)
+def _matlab_73_rows(raw: bytes, choice: str | None, notes: list[str]) -> list[Row]:
+    with _extra("h5py").File(io.BytesIO(raw)) as file:
+        sizes: list[int] = []
+        file.visititems(lambda _, item: sizes.append(getattr(item, "size", 0)))
+        _require_cells(sum(sizes))
+        return _variable_rows(hdf5_variables("", file), choice, notes)
 
 
-def _workbook_rows(raw: bytes, choice: str | None) -> list[Row]:
+def _require_rows(count: int) -> None:
+    if count > _MOST_ROWS:
+        raise _Refusal(f"it has more rows than the limit for workbooks, {_MOST_ROWS:,}")
+
+
+def _require_small_sheets(archive: zipfile.ZipFile, choice: str | None) -> None:
+    """Counting tags is far quicker than parsing them. A chosen sheet's cells are counted later."""
+    cells = 0
+    for name in (name for name in archive.namelist() if "worksheets/" in name):
+        rows = 0
+        with archive.open(name) as sheet:
+            while block := sheet.read(1 << 22):
+                rows += block.count(b"<row ") + block.count(b"<row>")
+                cells += block.count(b"<c ") + block.count(b"<c>")
+                _require_rows(rows)
+                _require_cells(0 if choice else cells)
+
+
+def _workbook_rows(raw: bytes, choice: str | None, notes: list[str]) -> list[Row]:
     with warnings.catch_warnings(action="ignore"):  # about styles that it cannot keep
         book = _extra("openpyxl").load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         sheets, count = {}, 0
@@ -146,6 +158,7 @@ def _workbook_rows(raw: bytes, choice: str | None) -> list[Row]:
             sheet.reset_dimensions()
             rows = []
             for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+                _require_rows(line)
                 _require_cells(count := count + len(values) + 1)
                 cells = ["" if value is None else str(value).strip() for value in values]
                 marked = all(isinstance(value, str | None) for value in values)
@@ -155,7 +168,9 @@ def _workbook_rows(raw: bytes, choice: str | None) -> list[Row]:
                 sheets[sheet.title] = rows
     if choice and not sheets:
         raise _Refusal(f"it has no sheet {quoted(choice)} with numbers: {listed(book.sheetnames)}")
-    rows = _pick(sheets, choice, "sheet")
+    rows = sheets[title := _pick(sheets, choice, "sheet")]
+    if len(book.sheetnames) > 1 and not choice:
+        notes.append(f"the sheet {quoted(title)} was read, as no other holds numbers")
     # A table may start in any column, and its rows end at their last cell.
     used = [j for row in rows for j, cell in enumerate(row.cells) if cell]
     first, width = min(used), max(used) + 1
@@ -163,32 +178,34 @@ def _workbook_rows(raw: bytes, choice: str | None) -> list[Row]:
     return [row._replace(cells=(row.cells + [""] * width)[first:width]) for row in rows]
 
 
-def _archive_rows(raw: bytes, choice: str | None) -> list[Row]:
+def _archive_rows(raw: bytes, choice: str | None, notes: list[str]) -> list[Row]:
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         if sum(member.file_size for member in archive.infolist()) > _MARKUP * LARGEST_BYTES:
             raise _Refusal(f"it unpacks to more than {_MARKUP * LARGEST_BYTES >> 20} MB")
         members = archive.namelist()
         if all(name.endswith(".npy") for name in members):
-            return _variable_rows({n[:-4]: _read_npy(archive.read(n)) for n in members}, choice)
+            found = {name[:-4]: Variable(_read_npy(archive.read(name))) for name in members}
+            return _variable_rows(found, choice, notes)
+        _require_small_sheets(archive, choice)
     if "xl/workbook.xml" not in members:
         raise _Refusal("it is an archive, but no .xlsx workbook; save it as CSV or .xlsx")
-    return _workbook_rows(raw, choice)
+    return _workbook_rows(raw, choice, notes)
 
 
-_READERS: dict[bytes, tuple[str, Callable[[bytes, str | None], list[Row]]]] = {
-    b"\x93NUMPY": ("NumPy file", lambda raw, _: _matrix_rows(_read_npy(raw), {})),
+_READERS: dict[bytes, tuple[str, Callable[[bytes, str | None, list[str]], list[Row]]]] = {
+    b"\x93NUMPY": ("NumPy file", lambda raw, *_: _matrix_rows(_read_npy(raw), {})),
     b"PK\x03\x04": ("workbook or archive", _archive_rows),
     b"MATLAB 7.3 MAT": ("MATLAB file", _matlab_73_rows),
     b"MATLAB 5.0 MAT": ("MATLAB file", _matlab_rows),
 }
 
 
-def binary_rows(raw: bytes, choice: str | None) -> list[Row] | None:
+def binary_rows(raw: bytes, choice: str | None, notes: list[str]) -> list[Row] | None:
     """The rows of the sheet or variable ``choice``; None if the file is of no such format."""
     for mark, (kind, reader) in _READERS.items():
         if raw.startswith(mark):
             try:
-                rows = reader(raw, choice)
+                rows = reader(raw, choice, notes)
             except _Refusal:
                 raise
             except Exception as error:  # each library has its own, for each kind of damage

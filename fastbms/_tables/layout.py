@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays.messages import quoted
-from .._paths import PathLike, expanded
+from .._paths import PathLike, contents
 from .binary import binary_rows
 from .cells import (
     LARGEST_BYTES,
@@ -137,14 +137,6 @@ def _assemble(
     return Grid(columns, [f"line {line}" for line in lines])
 
 
-def _contents(path: PathLike) -> bytes:
-    with open(expanded(path), "rb") as file:
-        raw = file.read(LARGEST_BYTES + 1)
-    if len(raw) > LARGEST_BYTES:
-        raise ValueError(f"it is larger than the limit for tables, {LARGEST_BYTES >> 20} MB")
-    return raw
-
-
 def read_table(
     path: PathLike, reading: Reading, notes: list[str], expected_rows: Collection[int] = ()
 ) -> Grid:
@@ -153,8 +145,9 @@ def read_table(
     ``expected_rows`` are the lengths that a design may have. Only a design may have a
     single column.
     """
-    raw, decimal, header, delimiter = _contents(path), reading.decimal, reading.header, "\t"
-    rows = binary_rows(raw, reading.part)
+    raw = contents(path, LARGEST_BYTES, "tables")
+    decimal, header, delimiter = reading.decimal, reading.header, "\t"
+    rows = binary_rows(raw, reading.part, notes)
     typed = rows is not None
     if rows is not None:
         rows = [row for row in rows if row.line not in reading.skip_lines] or rows[:1]

@@ -1,4 +1,4 @@
-"""What the numbers of a table show: what lies on one scale, and what derives from what."""
+"""What the numbers of a table show: what stands apart, and what derives from what."""
 
 import math
 from collections.abc import Iterator
@@ -9,6 +9,10 @@ import numpy as np
 from .._arrays.checks import Array
 
 _MOST_DECIMALS = 12
+# A match of this chance needs no further sign.
+CERTAIN = 1e-6
+# These pick one of their inputs, as a subject who guesses or a full model does too.
+_PICKS = "median", "quartile", "minimum", "maximum"
 
 
 def is_whole(values: Array) -> bool:
@@ -42,6 +46,7 @@ class Summary(NamedTuple):
 
     name: str
     chance: float
+    is_copy: bool  # of one of the other lines
 
 
 def _summaries(others: Array) -> Iterator[tuple[str, Array, float]]:
@@ -70,8 +75,10 @@ def summary_of(line: Array, others: Array) -> Summary | None:
         return None
     ours, theirs = _rounding(line), _rounding(others[:, :50])
     for name, expected, errors in _summaries(others):
-        tolerance = 1.001 * ours + errors * theirs
-        if (np.abs(line - expected) <= tolerance).all():
+        tolerance, misfit = 1.001 * ours, np.abs(line - expected).max()
+        if misfit > tolerance:  # it may have been computed before the others were rounded
+            tolerance += errors * theirs
+        if misfit <= tolerance:
             # Entries that move in step with the first, or repeat, are no further coincidence.
             centred = np.vstack([others, line])
             spreads = (centred - centred[:, :1]).std(axis=0)
@@ -79,21 +86,46 @@ def summary_of(line: Array, others: Array) -> Summary | None:
             spreads = spreads[np.unique(line, return_index=True)[1]]
             chance = np.prod(tolerance / np.maximum(spreads, tolerance))
             copied = (np.abs(others - line) <= tolerance).all(axis=1).any()
-            return Summary(
-                name, 1.0 if copied and name not in ("mean", "median") else float(chance)
-            )
+            return Summary(name, 1.0 if copied or name in _PICKS else float(chance), bool(copied))
     return None
 
 
 def is_difference(column: Array, others: Array) -> bool:
     """Whether a column is one of the others less another, as a log Bayes factor or delta BIC."""
-    if len(column) < 4 or np.abs(column).max() > np.abs(others).max(axis=0).min() / 2:
+    # Beside a baseline of zeros, all columns are differences, and nested penalties add up.
+    if not (1 < others.shape[1] < 100 and others.any(axis=0).all()):
         return False
-    tolerance = 1.001 * _rounding(column) + 4 * _rounding(others)
     gaps = np.abs(others[:, :, None] - others[:, None, :]).reshape(len(column), -1)
-    return np.abs(column).std() > 2 * tolerance and any(
-        (np.abs(factor * gaps - np.abs(column)[:, None]) <= tolerance).all(axis=0).any()
-        for factor in (0.5, 1, 2)
+    misfit = min(
+        np.abs(factor * gaps.T - np.abs(column)).max(axis=1).min() for factor in (0.5, 1, 2)
+    )
+    tolerance = 1.001 * _rounding(column) + 4 * _rounding(others)
+    is_exact = misfit < 1e-9 and len({*np.abs(column)}) > 4
+    return bool(is_exact or misfit <= tolerance < np.abs(column).std() / 4)
+
+
+def _follows(column: Array, level: Array) -> bool:
+    return bool(column.std() > 0.02 * level.std() > 0 and np.corrcoef(column, level)[0, 1] > 0.7)
+
+
+def is_stray(column: Array, others: Array) -> bool:
+    """Whether the others rise and fall together from subject to subject, and this does not."""
+    level = np.median(others, axis=1)
+    together = level.std() > 5 * np.abs(others - level[:, None]).mean() > 0
+    return bool(len(column) > 7 and together and not _follows(column, level))
+
+
+def share_of(j: int, others: Array, values: Array) -> float:
+    """The greatest ratio of a column to the ``others``; 1 if it follows them, or has no scale."""
+    level = np.median(values[:, others], axis=1)
+    # A zero in each row is a baseline's, unless all else is large.
+    rest = np.abs(values[:, values.any(axis=0)])
+    is_relative = (values == 0).any(axis=1).all() and (rest < 100).any()
+    has_scale = np.abs(level).min() > 1 and np.abs(np.median(level)) > 20 and not is_relative
+    return (
+        float(np.max(values[:, j] / level))
+        if has_scale and not _follows(values[:, j], level)
+        else 1.0
     )
 
 
@@ -109,46 +141,6 @@ def stands_apart(row: Array, others: Array) -> bool:
     far = (np.abs(row - np.median(others, axis=0)) > 2 * np.ptp(others, axis=0)) | (len(others) > 7)
     other_size = (row * others[0] <= 0) | (np.abs(row) < low / 4) | (np.abs(row) > high * 4)
     return bool(one_sign.any() and (far & other_size)[one_sign].all())
-
-
-def is_like_a_subject(row: Array, others: Array) -> bool:
-    """Whether a row could be a subject with far fewer or more trials than the others."""
-    others, usable = finite_rows(others), np.isfinite(row)
-    shares = row[usable] / np.where(others.any(axis=0), np.median(others, axis=0), np.nan)[usable]
-    shares = shares[np.isfinite(shares)]
-    in_proportion = len(shares) and shares.min() > 1 / 30 and shares.max() < 1.5 * shares.min()
-    return bool(in_proportion and is_whole(row) == is_whole(others))
-
-
-class Comparison(NamedTuple):
-    """One column beside the others, which are known or taken to be evidence."""
-
-    size: float  # its typical value over theirs
-    far: bool  # it is further from them than they are from each other, in nearly all rows
-    related: bool  # it rises and falls with them from subject to subject
-    follows: bool  # and by about as much
-    ignores: bool  # they rise and fall together, and it does not
-    variation: float  # its spread over subjects, over theirs
-    below: float  # the share of subjects in which it is below their median
-
-
-def compare(column: Array, level: Array, gap: float) -> Comparison:
-    """``level`` is each row's typical evidence, and ``gap`` how far the others lie from it."""
-    typical, spread = float(np.median(level)), float(level.std())
-    varies = len(column) > 2 and column.std() > 0 and spread > 0
-    correlation = float(np.corrcoef(column, level)[0, 1]) if varies else 0.0
-    variation = float(column.std()) / spread if spread else math.inf if column.std() else 1.0
-    # Differences from a baseline have no scale to lie on. They lack a subject's own level, too.
-    has_scale = abs(typical) > max(8 * gap, 20 if spread > 2 * gap > 0 else 150)
-    return Comparison(
-        size=float(np.median(column)) / typical if has_scale else 1.0,
-        far=bool(np.mean(np.abs(column - level) > max(5 * gap, 10)) >= 0.8),
-        related=correlation > 0.7,
-        follows=correlation > 0.7 and 0.4 < variation < 2.5,
-        ignores=len(column) > 5 and spread > 3 * gap > 0 and correlation < 0.6,
-        variation=variation,
-        below=float(np.mean(column < level)),
-    )
 
 
 def row_over_column_spread(values: Array) -> float:

@@ -1,43 +1,22 @@
-"""What the labels of rows and columns suggest. The values have the last word."""
+"""What the labels of rows and columns suggest. Nothing is left out on their word alone."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 _SUBJECT = "sub|subj|sbj|subject|participant|patient|animal"
-_LABEL_NAME = re.compile(
-    r"|unnamed\d*|index|idx|level0|row(name|number)?s?|id|no|nr|ids|sid|pid|vp|ppt?"
-    rf"|({_SUBJECT})s?(id|idx|index|no|nr|num|number|code)?"
-)
-_SUBJECT_LABEL = re.compile(rf"({_SUBJECT}|s|p|pp|vp|id|rat|mouse|control|ctrl?|hc|pat)\d+[a-z]?")
-_MODEL_LABEL = re.compile(r"(m|mod|mdl|model|glm)\d+[a-z]?")
-_MODEL_NAME = re.compile(r"(model|mdl|mod)s?(name|id|no|nr|num|number|idx|index|label)?")
-_GROUP_NAME = re.compile(r"(group|grp|gruppe|diagnosis|dx|population|cohort)s?(name|id|label|no)?")
-_CONDITION_NAME = re.compile(
-    r"(condition|cond|session|ses|visit|day|drug|treatment|timepoint)s?(name|id|label|no)?"
-)
-_UNNAMED = re.compile(r"(v|x|var|col|column|unnamed)?\d*")
-_COUNT_NAME = re.compile(
-    r"k|df|dof|trials|(n|num|no|nr|number)(of|free|valid)?"
-    r"(|t|trials?|obs|observations|data|points|samples|scans|choices|pars?|params?|parameters)"
-)
-_COVARIATE_NAME = re.compile(
-    r"age|sex|gender|iq|group|grp|cond|condition|session|ses|site|cohort|run|block|year|code"
-    r"|score|rt|acc|accuracy|weight|height|bmi|excluded?|included?|best|winner|rank|r2|delta"
-    r"|diff|difference|min|max|id"
-)
-_SUMMARY = re.compile(
-    r"(grand|group)?(totals?|sum|mean|average|avg|median)|stde?v|standard(deviation|error)"
-)
-# These can be a subject's initials or name, too.
-_SHORT_SUMMARY = re.compile(r"sd|std|se|sem|var|min|max|count|range|all|ci|iqr|quartile")
+_SUBJECT_LABEL = rf"{_SUBJECT}|vp|id|rat|mouse|control|ctrl?|hc|pat"
+_MODEL_LABEL = "mod|mdl|model|glm"
+_LABELS = rf"|unnamed\d*|index|idx|level0|row(name|number)s?|ids?|({_SUBJECT})s?"
+_LABELS += "(id|idx|index|no|nr|num|number|code)?"
+_MEAN = "(grand|group)?(mean|average|avg|median|mittel(wert)?|moyenne|promedio|media|gemiddelde)"
+_SUMMARY = f"{_MEAN}|(grand|group)?(totals?|sum|summe|gesamt)|stde?v|standard(deviation|error)"
+_TRAITS = "age|sex|gender|iq|site|cohort|year|code|height|bmi|excluded?|included?|id"
 _CRITERIA = {
     **dict.fromkeys(("lme", "cvlme", "evidence", "elbo", "ll", "loglik", "logl"), "lme"),
     **dict.fromkeys(("nll", "negll", "negloglik"), "nll"),
+    **{name: name for name in ("bic", "aic", "aicc", "dic", "waic", "looic", "deviance", "elpd")},
     "dev": "deviance",
-    "bic": "bic",
-    "aic": "aic",
-    **{name: name for name in ("aicc", "dic", "waic", "looic", "deviance")},
 }
 
 
@@ -45,41 +24,52 @@ def simplified(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
-def names_labels(name: str) -> bool:
-    """Whether a column of this name holds subject labels or row numbers."""
-    return bool(_LABEL_NAME.fullmatch(simplified(name)))
+def _is(pattern: str) -> Callable[[str], bool]:
+    return lambda name: bool(re.fullmatch(pattern, simplified(name)))
 
 
-def names_models(name: str) -> bool:
-    """Whether a column of this name holds the models' names."""
-    return bool(_MODEL_NAME.fullmatch(simplified(name)))
+def _has_word(pattern: str, name: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in [simplified(name), *words_of(name)])
 
 
-def names_groups(name: str) -> bool:
-    return bool(_GROUP_NAME.fullmatch(simplified(name)))
+surely_names_labels = _is(_LABELS)
+names_labels = _is(f"{_LABELS}|rows?|no|nr|sid|pid|vp|ppt?")  # of subjects, or rows' numbers
+names_models = _is("(model|mdl|mod)s?(name|id|no|nr|num|number|idx|index|label)?")
+names_groups = _is("(group|grp|gruppe|diagnosis|dx|population|cohort)s?(name|id|label|no)?")
+names_conditions = _is(
+    "(condition|cond|session|ses|visit|day|drug|treatment|timepoint)s?(name|id|label|no)?"
+)
+names_count = _is(
+    "(n|num|no|nr|number)(of|free|valid)?"
+    "(t|trials?|obs|observations|data|points|samples|scans|choices|pars?|params?|parameters)"
+)
+names_mean = _is(f"{_MEAN}|m")
+names_summary = _is(_SUMMARY)
+names_criterion = _is("|".join(_CRITERIA))  # a kind of value, and nothing else
 
 
-def names_conditions(name: str) -> bool:
-    return bool(_CONDITION_NAME.fullmatch(simplified(name)))
+def names_trait(name: str) -> bool:
+    """Whether this is a fact about subjects, after which a model is seldom named."""
+    return _has_word(_TRAITS, name) or simplified(name) in ("k", "n", "df", "dof", "trials")
 
 
-def names_count(name: str) -> bool:
-    return bool(name and _COUNT_NAME.fullmatch(simplified(name)))
+def may_name_covariate(name: str) -> bool:
+    """Models have such names too."""
+    words = "group|grp|cond|condition|session|ses|run|block|score|rt|acc|accuracy|weight|best"
+    words += "|winner|rank|r2|delta|diff|difference|min|max"
+    return _has_word(words, name) or names_count(name) or names_trait(name)
 
 
-def names_covariate(name: str) -> bool:
-    """Whether this may be a fact about subjects. A model can have such a name, too."""
-    return any(_COVARIATE_NAME.fullmatch(word) for word in words_of(name))
-
-
-def names_summary(label: str) -> bool:
-    return bool(_SUMMARY.fullmatch(simplified(label)))
+def names_difference(name: str, names: Sequence[str]) -> bool:
+    """By a word, or as ``rw-wsls`` does, which holds two other names besides itself."""
+    is_joined = "-" in name and sum(bool(other) and other in name for other in names) > 2
+    return is_joined or _has_word("d|delta|diff|difference|[dl]?(log)?bf|vs|minus|δ", name)
 
 
 def may_name_summary(label: str) -> bool:
-    words = words_of(label)
-    is_worded = any(_SUMMARY.fullmatch(word) or _SHORT_SUMMARY.fullmatch(word) for word in words)
-    return "%" in label or label in ("M", "N", "n") or is_worded
+    """The short ones can be a subject's initials or name, too."""
+    short = "sd|std|se|sem|var|min|max|count|range|all|ci|iqr|quartile"
+    return "%" in label or label in ("M", "N", "n") or _has_word(f"{_SUMMARY}|{short}", label)
 
 
 def words_of(name: str) -> list[str]:
@@ -92,30 +82,33 @@ def criterion_in(name: str) -> str | None:
     """The kind of value that a name such as ``rw_BIC`` states."""
     words = [simplified(name), *words_of(name)]
     found = next((_CRITERIA[word] for word in words if word in _CRITERIA), None)
+    found = "elpd" if "elpd" in words else found  # as in waic_elpd
     return "nll" if found == "lme" and {"neg", "negative", "minus"} & {*words} else found
 
 
-def names_criterion(name: str) -> bool:
-    """Whether the name is a kind of value and nothing else."""
-    return simplified(name) in _CRITERIA
+def stem_of(name: str) -> frozenset[str]:
+    """The words of a name that do not state a kind of value."""
+    return frozenset(words_of(name)) - {*_CRITERIA, "neg", "negative"}
 
 
-def _mostly(pattern: re.Pattern[str], labels: Sequence[str]) -> bool:
-    matches = sum(bool(pattern.fullmatch(simplified(label))) for label in labels)
+def _mostly(prefixes: str, labels: Sequence[str]) -> bool:
+    matches = sum(map(_is(rf"({prefixes})\d+[a-z]?"), labels))
     return matches > 1 and 2 * matches > len(labels)
 
 
-def look_like_subjects(labels: Sequence[str]) -> bool:
-    return _mostly(_SUBJECT_LABEL, labels)
+def look_like_subjects(labels: Sequence[str], *, surely: bool = False) -> bool:
+    """``S1`` and ``P1`` may be models, too."""
+    return _mostly(_SUBJECT_LABEL if surely else f"{_SUBJECT_LABEL}|s|pp?", labels)
 
 
-def look_like_models(labels: Sequence[str]) -> bool:
-    return _mostly(_MODEL_LABEL, labels)
+def look_like_models(labels: Sequence[str], *, surely: bool = False) -> bool:
+    """``M1`` may be a mouse, too."""
+    return _mostly(_MODEL_LABEL if surely else f"{_MODEL_LABEL}|m", labels)
 
 
 def say_nothing(labels: Sequence[str]) -> bool:
     """Whether these are numbers, or names that software makes up, such as ``V1``."""
-    return all(_UNNAMED.fullmatch(simplified(label)) for label in labels)
+    return all(map(_is(r"(v|x|var|col|column|unnamed)?\d*"), labels))
 
 
 def shape_of(label: str) -> str:
@@ -124,9 +117,10 @@ def shape_of(label: str) -> str:
 
 def in_series(labels: Sequence[str]) -> list[bool | None]:
     """Whether each label is numbered like others, as ``sub-01`` is; None if few are."""
-    shapes = [shape_of(label) for label in labels]
-    counts = Counter(shapes)
-    numbered = ["0" in shape and "%" not in shape and counts[shape] > 1 for shape in shapes]
+    stems = [re.sub(r"\d.*", "0", label) for label in labels]  # S11b is one of S1, S2...
+    counts = Counter(stems)
+    pairs = zip(stems, labels, strict=True)
+    numbered = ["0" in stem and "%" not in label and counts[stem] > 1 for stem, label in pairs]
     if 2 * sum(numbered) > len(labels) or sum(numbered) > 3:
         return list(numbered)
     return [None] * len(labels)

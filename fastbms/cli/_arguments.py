@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from .._arrays.messages import printable
 
+_VALUES = "lme", "elpd", "nll", "bic", "aic", "aicc", "dic", "waic", "looic", "deviance"
 _EXAMPLES = {
     "demo": "fastbms demo --bids simulated",
     "cvlme": """fastbms cvlme --bold run-*.nii.gz --model simple simple_run-*.tsv \\
@@ -162,7 +163,7 @@ def _add_table_layout(flags: _Flags) -> None:
 def _add_rfx(flags: _Flags) -> None:
     flags.one("table", "TABLE", "a row for each subject, a column for each model")
     text = "what it holds (default: lme, where higher is better)"
-    flags.choice("--values", ("lme", "nll", "bic", "aic"), text)
+    flags.choice("--values", _VALUES, text)
     flags.switch("--json", "print JSON")
     flags.one("--plot", "FILE", "draw the frequencies and attributions, as .png, .pdf or .svg")
     flags.one("--group-column", "COLUMN", "test whether these groups of subjects differ")

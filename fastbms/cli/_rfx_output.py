@@ -20,8 +20,10 @@ from ..group import BetweenGroups, RandomEffects
 _READINGS = {
     "lme": "log model evidence (lme): higher is better",
     "nll": "negative log-likelihood (nll): lower is better, evidence = -nll",
-    "bic": "BIC (bic): lower is better, evidence = -BIC / 2",
-    "aic": "AIC (aic): lower is better, evidence = -AIC / 2",
+    "elpd": "expected log predictive density (elpd): higher is better",
+} | {
+    name.lower(): f"{name} ({name.lower()}): lower is better, evidence = -{name} / 2"
+    for name in ("BIC", "AIC", "AICc", "DIC", "WAIC", "LOOIC", "deviance")
 }
 _FIELDS = (
     "alpha",

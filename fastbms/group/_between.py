@@ -26,6 +26,10 @@ from ._problem import (
 )
 from ._result import RandomEffects, select
 
+# More numbers than this are a scale rather than codes of groups.
+_MOST_CODES = 8
+_FEWEST_MEMBERS = 4
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BetweenGroups(Result):
@@ -84,6 +88,18 @@ def _explain_nan(result: Array) -> None:
         warn('the result is NaN, as some evidence is missing; see nan_policy="omit"', UserWarning)
 
 
+def _warn_of_scores(distinct: Array, subjects: int) -> None:
+    """A score makes a group of each value, and groups that small can show no difference."""
+    is_graded = distinct.dtype.kind in "fiu" and len(distinct) > _MOST_CODES
+    if len(distinct) > 3 and (is_graded or _FEWEST_MEMBERS * len(distinct) > subjects):
+        warn(
+            f"groups has {len(distinct)} different labels for {subjects} subjects, like a "
+            "continuous score. Each label is a group of its own, and small groups look alike "
+            "whatever the truth; form a few groups, as at the median",
+            UserWarning,
+        )
+
+
 def between_groups(
     lme: ArrayLike,
     groups: Labels | str,
@@ -133,6 +149,7 @@ def between_groups(
     distinct, positions = labels(given, "groups", len(subjects), "subjects")
     if len(distinct) < 2:
         raise ValueError(f"groups must have at least 2 different labels; got {distinct.tolist()}")
+    _warn_of_scores(distinct, len(subjects))
     parts, names = named_families(families, models)
     alpha0 = None if alpha0 is None else by_name(by_name(alpha0, models), names)
     problem = pose(evidence, parts, Options(alpha0, method, nan_policy, rng, samples, within))

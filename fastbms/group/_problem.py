@@ -74,7 +74,6 @@ class Problem(NamedTuple):
 def evidence_of(
     lme: ArrayLike, axes: tuple[str, ...], values: Values, nan_policy: NanPolicy
 ) -> Voxels:
-    choice(values, "values", FACTORS)
     choice(nan_policy, "nan_policy", ("propagate", "omit", "raise"))
     evidence = Voxels(lme, "lme", axes)
     data = evidence.data

@@ -42,7 +42,7 @@ def rfx(
     ----------
     lme : array_like, shape (subjects, models, ...)
         Log evidences, higher for a better model; ``-inf`` rules a model out. A DataFrame
-        gives its names to the result, and gets the checks of a table file.
+        gives its names to the result, and is checked for summaries and covariates.
     alpha0 : float or array_like, shape (models,), optional
         The Dirichlet prior, from 1e-10 to 1e9. By default 1 for each family, or model.
     families : array_like, shape (models,), or dict, optional
@@ -61,8 +61,9 @@ def rfx(
         Whether a family's models share its frequency equally, so that ``alpha0`` is for the
         families; or each has its own. By default ``"equal"``, except under ``"gibbs"``, and
         under ``"vb"`` with an ``alpha0`` or with families of one size.
-    values : {"lme", "nll", "bic", "aic"}
-        What ``lme`` holds. The evidence is minus an NLL, and minus half a BIC or AIC.
+    values : {"lme", "elpd", "nll", "bic", "aic", "aicc", "dic", "waic", "looic", "deviance"}
+        What ``lme`` holds. The evidence is an LME or ELPD itself, minus an NLL, and minus half
+        of any other.
 
     Returns
     -------

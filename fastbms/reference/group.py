@@ -15,11 +15,12 @@ from ._shared import Array, floats, membership
 
 _MAX_ITERATIONS = 10**6
 _MAX_SWEEPS = 2000
-_FACTORS = {"lme": 1.0, "nll": -1.0, "bic": -0.5, "aic": -0.5}
+_FACTORS = {"lme": 1.0, "elpd": 1.0, "nll": -1.0}
+_FACTORS |= dict.fromkeys(["bic", "aic", "aicc", "dic", "waic", "looic", "deviance"], -0.5)
 
 
-def ffx(lme: Any, *, prior: Any = None) -> SimpleNamespace:
-    total = floats(lme).sum(axis=0)
+def ffx(lme: Any, *, prior: Any = None, values: str = "lme") -> SimpleNamespace:
+    total = _FACTORS[values] * floats(lme).sum(axis=0)
     probability = models.posterior_probabilities(total, prior=prior)
     return SimpleNamespace(log_evidence=total, probability=probability)
 

@@ -1,5 +1,5 @@
 """Judge a labelled grid of numbers: which rows are subjects, and which columns models?
 
-Files and DataFrames go through the same checks. Where the grid settles a doubt, it is
-read that way with a note; where it does not, the error names an option that does.
+A row or column is left out, or the table turned, only where its label and its values both show
+it. One of them alone is a doubt: a strong one refuses a file, and a DataFrame is taken as it is.
 """

@@ -7,7 +7,7 @@ import numpy as np
 from ..._arrays.messages import listed, quoted
 from ..._options import advice
 from ..grid import Column, Doubt, Grid, stacked
-from ..values import finite_rows, row_over_column_spread
+from ..values import row_over_column_spread
 from ..words import (
     criterion_in,
     look_like_models,
@@ -17,7 +17,7 @@ from ..words import (
     names_models,
     say_nothing,
 )
-from .choices import Choices
+from .choices import Choices, doubt
 
 _PASS_LONG = "pass {long=SUBJECT MODEL VALUE}"
 # Cells of a long table's wide form; one with many more is not a long table.
@@ -28,7 +28,7 @@ def _crosses(subjects: Column, models: Column) -> bool:
     """Whether these could be the keys of a long table."""
     counts, rows = (len(set(subjects.cells)), len(set(models.cells))), len(models.cells)
     distinct = len(set(zip(subjects.cells, models.cells, strict=True)))
-    repeats = 1 < counts[1] < rows and counts[0] < rows
+    repeats = 1 < counts[1] < rows and counts[0] < distinct
     is_dense = counts[0] * counts[1] <= _MOST_CELLS_PER_ROW * rows
     return repeats and is_dense and _MOST_CELLS_PER_ROW * distinct >= rows
 
@@ -115,34 +115,30 @@ def widened(grid: Grid, keys: list[Column], models: Column, value: Column) -> Gr
     return Grid(labels + numbers, [f"subject {quoted(key[0])}" for key in rows])
 
 
-def has_subjects_in_columns(numeric: list[Column], label: Column | None, notes: list[str]) -> bool:
-    """Whether the labels show that each row is a model; a `Doubt` if only the values hint so."""
+def has_subjects_in_columns(
+    numeric: list[Column], label: Column | None, choices: Choices, notes: list[str]
+) -> bool:
+    """Whether labels and values both show that each row is a model."""
     across = [column.name or "" for column in numeric]
     down, corner = (label.cells, label.name or "") if label else ((), "")
     if look_like_subjects(down) or look_like_models(across) or len(numeric) < 2:
         return False
-    worded = not say_nothing(down)
-    # pandas leaves the name of the old index in the corner of a transposed frame.
-    turned_corner = worded and look_like_subjects(across)
-    if corner and names_labels(corner) and not turned_corner:
-        return False
-    rows_are_models = (names_models(corner) or look_like_models(down)) and len({*down}) == len(down)
-    values = stacked(numeric)
-    (rows, columns), spread = values.shape, row_over_column_spread(values)
-    if rows_are_models or (look_like_subjects(across) and (worded or spread < 0.5)):
+    rows, columns, unnamed = len(numeric[0].values), len(numeric), say_nothing(across)
+    is_stated = look_like_subjects(across, surely=True) or (
+        len({*down}) == rows and (names_models(corner) or look_like_models(down, surely=True))
+    )
+    # Subjects are usually more than models, and differ far more.
+    is_wide, spread = columns > rows, row_over_column_spread(stacked(numeric))
+    is_hinted = look_like_subjects(across) or (look_like_models(down) and (unnamed or columns > 9))
+    if (is_stated and (is_wide or spread < 0.5)) or (
+        is_hinted and columns > 2 * rows and spread < 2
+    ):
         return True
-    remedy = "pass {subjects_in=rows}, or {subjects_in=columns}"
-    if look_like_subjects(across) and columns > rows:
-        raise Doubt("its columns are named like subjects", remedy)
-    relative = (finite_rows(values) == 0).any(axis=1).all()
-    unnamed = say_nothing(across)
-    if columns > max(rows, 3) and spread < 0.5 and (unnamed or worded) and not relative:
-        raise Doubt("its columns differ far more than its rows, as subjects do", remedy)
-    if unnamed and worded and columns > rows and spread < 2:
-        raise Doubt("its rows have names and its columns none, as if rows were models", remedy)
-    if unnamed and ((columns > rows and spread < 2) or (columns > 5 and spread < 0.25)):
-        see = advice("; see {subjects_in} if they are models")
-        notes.append("its rows were read as subjects" + see)
+    if is_stated or (is_wide and is_hinted) or (columns >= 2 * rows and spread < 0.5):
+        remedy = "pass {subjects_in=rows}, or {subjects_in=columns}"
+        doubt("its columns are named like subjects, or vary as subjects do", remedy, choices, notes)
+    elif unnamed and is_wide and spread < 2:
+        notes.append("its rows were read as subjects" + advice("; see {subjects_in}"))
     return False
 
 

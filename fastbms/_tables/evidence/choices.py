@@ -1,13 +1,17 @@
 """The user's say in how a table of evidence is read, and what is then read."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 from ..._arrays.checks import Array
+from ..grid import Doubt
 
-Values: TypeAlias = Literal["lme", "nll", "bic", "aic"]
-# What turns each kind of value into a log evidence.
-FACTORS: dict[Values, float] = {"lme": 1.0, "nll": -1.0, "bic": -0.5, "aic": -0.5}
+Values: TypeAlias = Literal[
+    "lme", "elpd", "nll", "bic", "aic", "aicc", "dic", "waic", "looic", "deviance"
+]
+# What turns each kind of value into a log evidence. Information criteria are deviances.
+FACTORS: dict[Values, float] = dict.fromkeys(get_args(Values), -0.5)
+FACTORS |= {"lme": 1.0, "elpd": 1.0, "nll": -1.0}
 
 
 class Choices(NamedTuple):
@@ -22,6 +26,14 @@ class Choices(NamedTuple):
     value_column: str | None = None
     group_column: str | None = None
     condition_column: str | None = None
+    is_trusted: bool = False  # a DataFrame, which its caller has seen
+
+
+def doubt(cause: str, remedy: str, choices: Choices, notes: list[str], **values: object) -> None:
+    """A strong doubt refuses a file, as a `Doubt`, and leaves a DataFrame as it is."""
+    if not choices.is_trusted:
+        raise Doubt(cause, remedy, **values)
+    notes.append(f"{cause}, but was taken as it is")
 
 
 class Evidence(NamedTuple):

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -52,11 +53,15 @@ def find_factors(grid: Grid, choices: Choices) -> Factors:
     settled = {*choices.id_columns, *choices.model_columns, *choices.long_columns}
     if "none" in settled or choices.all_rows:
         return Factors(None, None)
+    # Rounded differences from a baseline are small whole numbers too.
+    numbers = [column.values for column in grid.columns if not column.is_text]
+    is_relative = all(map(is_whole, numbers)) and np.equal(numbers, 0).any(axis=0).all()
     found = []
     for column in grid.columns:
         name = column.name or ""
         is_named = names_groups(name) or names_conditions(name)
-        if is_named and not settled & {name, str(column.number)} and is_factor(column):
+        is_free = not settled & {name, str(column.number)}
+        if is_named and is_free and is_factor(column) and (column.is_text or not is_relative):
             found.append(column)
     for column in found:
         if names_conditions(str(column.name)) and _repeats_subjects(grid, column):
@@ -94,7 +99,7 @@ def levels_of(
     """Each row's label; None for groups that nobody asked for and that cannot be compared."""
     unlabelled = [i for i in rows if factor.cells[i].lower() in _NO_LABEL]
     problems = [f"{grid.places[i]} has no label in {factor}" for i in unlabelled]
-    levels, spellings = [factor.cells[i] for i in rows], dict[str, str]()
+    levels, spellings = [normalize("NFC", factor.cells[i]) for i in rows], dict[str, str]()
     for level in dict.fromkeys(levels):
         if (other := spellings.setdefault(level.casefold(), level)) != level:
             problems.append(f"{factor} has both {quoted(other)} and {quoted(level)}")

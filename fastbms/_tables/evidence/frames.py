@@ -1,4 +1,4 @@
-"""Evidence in a DataFrame, which gets the checks of a table file."""
+"""Evidence in a DataFrame, which is changed only where labels and values both show a need."""
 
 from collections.abc import Hashable, Sequence
 from itertools import chain
@@ -7,14 +7,14 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._arrays.checks import floats
+from ..._arrays.checks import choice, floats
 from ..._arrays.labelled import Frame, Index, is_frame
 from ..._arrays.report import warn
-from ..._options import spelled
+from ..._options import Option, as_keyword, spelled
 from ..grid import Column, Doubt, Grid
 from ..values import row_over_column_spread
 from ..words import look_like_models, look_like_subjects, names_labels, names_models, say_nothing
-from .choices import Choices, Evidence
+from .choices import FACTORS, Choices, Evidence
 from .factors import by_condition
 from .interpret import interpret
 
@@ -80,26 +80,36 @@ def _originals(texts: Sequence[str], frame: Frame, axis: Index) -> list[Hashable
     return [labels.get(text, text) for text in texts]
 
 
-def _interpreted(frame: Frame, choices: Choices, *, pooled: bool) -> Evidence:
+def _as_argument(option: Option) -> str | None:
+    """Of a file's options, a DataFrame has only this one."""
+    return as_keyword(option) if option.name == "values" else None
+
+
+def _interpreted(frame: Frame, choices: Choices, *, pooled: bool, repeated: bool) -> Evidence:
     """With a warning for all that was assumed."""
     grid, notes = grid_of(frame), list[str]()
     if say_nothing(_texts(frame.columns)) and say_nothing(_texts(frame.index)):
         choices = choices._replace(subjects_in="rows")  # as for an array
     try:
-        found = interpret(grid, choices, notes)
+        found = interpret(grid, choices._replace(is_trusted=True), notes)
     except Doubt as doubt:
         raise ValueError(f"in the DataFrame lme, {doubt.cause}; {_REMEDY}") from None
     if found.groups and pooled:
         notes.append("its groups were pooled (between_groups compares them)")
+    rows = {
+        (subject, *row) for subject, row in zip(found.subjects, found.values.tolist(), strict=True)
+    }
+    is_repeated = found.conditions or (
+        len(rows) > len({*found.subjects}) and not say_nothing(found.subjects)
+    )
+    if is_repeated and not repeated:  # which a resampled row or a joined table's numbering is not
+        notes.append("a subject's several rows count as several subjects (see between_conditions)")
     index = [column for column in grid.columns if column.number < 1]
     shadowed = {column.name for column in grid.columns if column.number > 0 and not column.is_text}
     on_index = tuple(f"{level} was read as labels" for level in index if level.name not in shadowed)
-    # Advice on the options of files does not apply.
-    told = [spelled(note, lambda _: None) for note in notes if not note.startswith(on_index)]
+    told = [spelled(note, _as_argument) for note in notes if not note.startswith(on_index)]
     if told:
-        is_on_values = any("named as" in note or "negative" in note for note in told)
-        remedy = " (values= says what it holds)" if is_on_values else ""
-        warn(f"in the DataFrame lme, {'; '.join(told)}{remedy}", UserWarning)
+        warn(f"in the DataFrame lme, {'; '.join(told)}", UserWarning)
     return found
 
 
@@ -112,18 +122,16 @@ def labelled_evidence(
             "a list of DataFrames does not say whether each is a subject or a condition; pass "
             'pd.concat({"pre": first, "post": second}, names=["condition"])'
         )
+    choice(choices.values, "values", FACTORS)
     if isinstance(lme, np.ndarray) or not is_frame(lme):
         return Labelled(lme)
     if min(lme.shape) < 1 or lme.shape[1] + lme.index.nlevels < 3:
         return Labelled(lme, list(lme.columns), list(lme.index))
-    found = _interpreted(lme, choices, pooled=pooled)
-    if repeated != bool(found.conditions):
+    found = _interpreted(lme, choices, pooled=pooled, repeated=repeated)
+    if repeated and not found.conditions:
         raise ValueError(
             "the DataFrame lme needs a row for each subject and condition, with both as columns or "
             "levels of its index, named like subject and condition"
-            if repeated
-            else "the DataFrame lme has several conditions for each subject; pick one, or use "
-            "between_conditions"
         )
     subjects, _, values = by_condition(found) if repeated else (found.subjects, (), found.values)
     models = _originals(found.models, lme, lme.columns)

@@ -1,7 +1,6 @@
 """From a grid to subjects by models."""
 
-from itertools import compress
-from typing import cast, get_args
+from typing import cast
 
 import numpy as np
 
@@ -9,10 +8,10 @@ from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted
 from ..._options import advice
 from ..grid import Column, Doubt, Grid, stacked
-from ..words import criterion_in, look_like_subjects, names_labels, words_of
+from ..words import criterion_in, look_like_subjects, names_labels, stem_of
 from .arrangement import filled_down, has_subjects_in_columns, long_columns, transposed, widened
-from .choices import FACTORS, Choices, Evidence, Values
-from .columns import ColumnDoubt, label_columns, model_columns
+from .choices import FACTORS, Choices, Evidence, Values, doubt
+from .columns import label_columns, model_columns
 from .factors import Factors, find_factors, levels_of, note_unused, require_one_group_each
 from .rows import subject_rows
 
@@ -37,63 +36,66 @@ def _others(grid: Grid, labels: list[Column]) -> list[Column]:
     return [column for column in grid.columns if column.number not in taken]
 
 
-def _of_one_criterion(
-    columns: list[Column], wanted: Values | None, notes: list[str]
-) -> list[Column]:
-    """Names such as ``rw_aic`` and ``rw_bic`` are two scores of one model."""
+def _of_one_criterion(columns: list[Column], choices: Choices, notes: list[str]) -> list[Column]:
+    """``rw_aic`` and ``rw_bic`` are two scores of one model, and ``rw_rate`` is its parameter."""
     kinds = [criterion_in(column.name or "") for column in columns]
-    stated = sorted({kind for kind in kinds if kind})
-    words = [set(words_of(column.name or "")) for column in columns]
-    named = set[str]().union(*compress(words, kinds))
-    # So are rw_bic and rw_alpha, but not rw_bic and chance.
-    parameters = [named & of_name for of_name, kind in zip(words, kinds, strict=True) if not kind]
-    if len(stated) == 1 and kinds.count(stated[0]) > 1 and parameters and all(parameters):
-        notes.append(f"only the columns named as {stated[0]} were read")
-        return [column for column, kind in zip(columns, kinds, strict=True) if kind]
-    if len(stated) < 2:
+    stems = [stem_of(column.name or "") for column in columns]
+    scores = {(stem, kind) for stem, kind in zip(stems, kinds, strict=True) if kind}
+    stated, models = sorted({kind for _, kind in scores}), {stem for stem, _ in scores}
+    rest = [stem for stem, kind in zip(stems, kinds, strict=True) if not kind]
+    words = frozenset[str]().union(*models)
+    wanted: str | None = choices.values
+    if len(stated) == 1 and len(models) > 1 and rest and all(stem & words for stem in rest):
+        wanted, values = stated[0], np.abs(stacked(columns))
+        is_score = np.array([bool(kind) for kind in kinds])
+        # Models are named after evidence and likelihood too, so their values must differ.
+        if (
+            wanted == "lme"
+            and not (values[:, is_score].min(axis=1) / 5 > values[:, ~is_score].T).all()
+        ):
+            return columns
+    elif len(scores) == len(models):
         return columns
-    if wanted not in stated:
-        pick = "pick one with {values}, or " if FACTORS.keys() & {*stated} else ""
-        raise Doubt(
-            f"its columns hold different kinds of value, {listed(stated)}",
-            pick + "name the models with {columns}",
-        )
-    notes.append(f"only the columns named as {wanted} were read")
+    elif kinds.count(wanted) < 2:
+        remedy = "pick one with {values}, or name the models with {columns}"
+        doubt(f"it holds different kinds of value, {listed(stated)}", remedy, choices, notes)
+        return columns
+    others = [column.name for column, kind in zip(columns, kinds, strict=True) if kind != wanted]
+    notes.append(f"only the columns named as {wanted} were read, and not {listed(others)}")
     return [column for column, kind in zip(columns, kinds, strict=True) if kind == wanted]
 
 
 def _kind(names: list[str], values: Array, given: Values | None, notes: list[str]) -> Values:
     """The kind of value: as given, or as all the columns' names state it."""
-    stated, *others = {criterion_in(name) for name in names}
-    stated = None if others else stated
+    first, *others = {criterion_in(name) for name in names}
+    stated = None if others else cast(Values | None, first)
     positive, negative = not (values <= 0).any(), not (values >= 0).any()
-    if given is None and stated not in (None, "lme"):
-        if not positive or stated not in get_args(Values):
-            raise Doubt(
-                f"its columns are named as {stated}",
-                "say what they hold with {values}; any deviance scales as aic",
-            )
-        see = advice("; see {values}")
-        notes.append(f"its columns are named as {stated}, and were read so" + see)
-        return cast(Values, stated)
+    if given is None and stated and stated != "lme":
+        if FACTORS[stated] < 0 and not positive:
+            raise Doubt(f"its columns are named as {stated}", "say what they hold with {values}")
+        notes.append(
+            f"its columns are named as {stated}, and were read so" + advice("; see {values}")
+        )
+        return stated
     if given is None and positive and stated is None:
         remedy = "; if they are NLL, BIC or AIC, say so with {values}"
         notes.append("all values are positive" + advice(remedy))
-    elif given not in (None, "lme") and negative:
+    elif given and FACTORS[given] < 0 and negative:
         remedy = "; if they are log evidences or log-likelihoods, where higher is better, {values="
         remedy += f"{given}" + "} names the worst model: pass {values=lme}"
         notes.append("all values are negative" + advice(remedy))
-    elif given and stated in FACTORS and FACTORS[stated] != FACTORS[given]:
-        notes.append(f"its columns are named as {stated}, but were read as {given}")
+    elif given and stated and FACTORS[stated] != FACTORS[given]:
+        remedy = advice("; if they are, pass {values}", values=stated)
+        notes.append(f"its columns are named as {stated}, but were read as {given}" + remedy)
     return given or "lme"
 
 
 def _require_distinct(
     labels: list[Column], factors: list[Column], rows: list[int], places: list[str]
 ) -> None:
-    keys = [label for label in labels if label.name is not None and names_labels(label.name)]
-    keys += [label for label in labels if look_like_subjects(label.cells)]
-    keys = [key for key in keys if key.name != ""] or keys
+    """Rows' numbers are no labels: they repeat where tables were joined."""
+    keys = [label for label in labels if _names_subjects(label)]
+    keys = keys or [label for label in labels if label.name == "" and label.is_text]
     seen: dict[tuple[str, ...], int] = {}
     for i in rows:
         key = tuple(column.cells[i] for column in keys and keys + factors)
@@ -122,9 +124,7 @@ def interpret(grid: Grid, choices: Choices, notes: list[str]) -> Evidence:
     factors = find_factors(filled, choices)
     grid, filled = _without(grid, factors), _without(filled, factors)
     labels = label_columns(grid, choices)
-    common = Choices(
-        all_rows=choices.all_rows, values=choices.values, group_column=choices.group_column
-    )
+    common = choices._replace(id_columns=(), model_columns=(), subjects_in=None)
     if keys := long_columns(filled, labels, choices):
         subjects, models, value = keys
         if not choices.long_columns:
@@ -142,7 +142,7 @@ def interpret(grid: Grid, choices: Choices, notes: list[str]) -> Evidence:
     label, numeric = _main_label(labels), _others(grid, labels)
     turned = choices.subjects_in == "columns"
     if choices.subjects_in is None and not choices.model_columns and not factors.columns:
-        turned = has_subjects_in_columns(numeric, label, notes)
+        turned = has_subjects_in_columns(numeric, label, choices, notes)
         if turned:
             notes.append("its columns were read as subjects, and its rows as models")
     if not turned:
@@ -153,12 +153,9 @@ def interpret(grid: Grid, choices: Choices, notes: list[str]) -> Evidence:
         return _read_wide(grid, choices, factors, notes)
     # The options that pick columns have then picked subjects.
     numeric = [grid.find(choice, "columns") for choice in choices.model_columns] or numeric
-    keeping = common._replace(id_columns=["none"] if "none" in choices.id_columns else [])
-    try:
-        return _read_wide(transposed(grid, numeric, label), keeping, Factors(None, None), notes)
-    except ColumnDoubt as doubt:
-        remedy = "leave that line out with {skip_line}, or keep it with {id_column=none}"
-        raise Doubt(doubt.cause.replace("column", "row", 1), remedy) from None
+    keeping = ["none"] if "none" in choices.id_columns else []
+    common = common._replace(id_columns=keeping, subjects_in="columns")
+    return _read_wide(transposed(grid, numeric, label), common, Factors(None, None), notes)
 
 
 def _read_wide(
@@ -169,7 +166,7 @@ def _read_wide(
     labels = label_columns(grid, choices)
     models = [grid.find(choice, "columns") for choice in dict.fromkeys(choices.model_columns)]
     if not models:
-        models = _of_one_criterion(_others(grid, labels), given, notes)
+        models = _of_one_criterion(_others(grid, labels), choices, notes)
     for column in models:
         if column.problem:
             raise Doubt(
@@ -181,7 +178,8 @@ def _read_wide(
     label, rows = _main_label(labels), list(range(len(grid.places)))
     subjects = list(label.cells) if label else [""] * len(rows)
     if not choices.all_rows and models:
-        rows = subject_rows(stacked(models), subjects, grid.places, notes)
+        rows = subject_rows(stacked(models), subjects, grid.places, choices, notes)
+    if not (choices.all_rows or choices.is_trusted):
         # Groups may each number their subjects from 1, but only those that the user names.
         apart = factors.columns if choices.group_column or factors.condition else []
         _require_distinct(labels, apart, rows, grid.places)
@@ -190,9 +188,9 @@ def _read_wide(
     if len(rows) < len(subjects):
         models = [column.at(rows) for column in models]
     if not choices.model_columns and "none" not in choices.id_columns:
-        stated = {criterion_in(column.name or "") for column in models} - {None, "lme"}
-        lower_wins = given != "lme" if given else bool(stated)
-        models = model_columns(models, grid.places, notes, lower_wins=lower_wins)
+        kind = given or criterion_in(models[0].name or "" if models else "") or "lme"
+        sign = 1 if FACTORS[cast(Values, kind)] > 0 else -1
+        models = model_columns(models, grid.places, choices, notes, sign)
     if len(models) < 2:
         raise ValueError(
             f"it has {len(models)} columns of evidence; expected one for each of 2 or more models"

@@ -26,8 +26,8 @@ from .settings import Noise, Patterns, Settings
 
 _BATCH = 4096
 _SAME_SCALE = 1e-6
-# The share of a modulator's variance between sessions that costs its model a nat or more.
-_BETWEEN_SESSIONS = 0.01
+# Of a modulator's variance, this share between sessions costs a clear effect about a nat.
+_BETWEEN_SESSIONS = 0.02
 _LIKE_MACS = advice("{like_macs=True}")
 
 
