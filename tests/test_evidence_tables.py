@@ -255,15 +255,15 @@ def workbook(file, **sheets):
 def test_binary_formats(rfx):
     frame = fits(0)
     values, names = frame.to_numpy(), np.array(MODELS, object)
-    for contents in (
-        saved(np.save, values),
-        saved(np.savez, lme=values, n=10),
-        saved(savemat, {"lme": values, "n": 10}, do_compression=True),
-        saved(savemat, {"out": {"F": values}}),
-        saved(matlab_73, values),
+    for contents, name in (
+        (saved(np.save, values), None),
+        (saved(np.savez, lme=values, n=10), "lme"),
+        (saved(savemat, {"lme": values, "n": 10}, do_compression=True), "lme"),
+        (saved(savemat, {"out": {"F": values}}), "out.F"),
+        (saved(matlab_73, values), "lme"),
     ):
         is_right(report := rfx(contents), frame)
-        assert report["notes"] == []
+        assert report["notes"] == ([f"the variable {name!r} was read"] if name else [])
     for contents in (
         saved(savemat, {"L": values.T, "model_names": names}),
         saved(np.save, frame.to_records(index=False)),

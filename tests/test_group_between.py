@@ -134,8 +134,8 @@ def test_frames_with_groups_and_conditions():
     expected = fb.group.between_conditions(np.stack([fits(0), fits(3)], axis=1))
     for given in sessions(), sessions().reset_index():
         close(fb.group.between_conditions(given).exceedance, expected.exceedance)
-    with pytest.raises(ValueError, match="between_conditions"):
-        fb.group.rfx(sessions())
+    with pytest.warns(UserWarning, match="between_conditions"):
+        assert len(fb.group.rfx(sessions()).subjects) == 20
 
 
 @pytest.mark.parametrize("form", ["wide", "coded", "long", "named"])

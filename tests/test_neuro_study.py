@@ -101,11 +101,12 @@ def test_a_subject_equals_nilearns_designs_by_hand(study):
         return sorted(study.parent.glob(f"raw/**/sub-02_*{pattern}"))
 
     events = [pd.read_csv(path, sep="\t") for path in files("events.tsv")]
+    centre = pd.concat(events).gain.mean()
     merged = [
         pd.concat(
             [
                 table.assign(trial_type="all", modulation=1),
-                table.assign(trial_type="gain", modulation=table.gain - table.gain.mean()),
+                table.assign(trial_type="gain", modulation=table.gain - centre),
             ]
         )
         for table in events

@@ -1,7 +1,9 @@
 """Results are whole or absent, wherever their writing stops."""
 
+import errno
 import os
 import shutil
+import socket
 import stat
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +13,7 @@ import pytest
 
 import fastbms as fb
 from fastbms.neuro._outputs import folder
+from fastbms.neuro._outputs.staging import hidden_name
 from fastbms.neuro._subject.analysis import FirstLevel
 
 from .stop_writing import MODELS, NEW, OLD, RUNS, maps_in, write
@@ -31,7 +34,36 @@ def test_stopped_at_each_step(tmp_path, start, how):
     assert int(done.stdout) > 15
 
 
-def test_of_two_writers_one_is_refused(monkeypatch):
+@pytest.fixture(params=[None, errno.ENOSYS, errno.ENOLCK])
+def file_system(request, monkeypatch):
+    """With flock, and without it as some mounts are."""
+
+    def flock(*_):
+        raise OSError(request.param, "no flock")
+
+    if request.param:
+        monkeypatch.setattr("fcntl.flock", flock)
+
+
+@pytest.mark.parametrize("file_system", [errno.ENOSYS], indirect=True)
+@pytest.mark.parametrize(
+    ("host", "age"), [(socket.gethostname(), 0), ("other", 0), ("other", 4000)]
+)
+def test_without_flock_a_killed_writers_claim_is_taken_over(file_system, monkeypatch, host, age):
+    monkeypatch.setattr(folder, "_PATIENCE_SECONDS", 0.1)
+    holder = hidden_name(Path("work/s").absolute()).with_suffix(".holder")
+    holder.mkdir(parents=True)
+    (claim := holder / f"0-{2**22 + 1}-{host}").touch()
+    os.utime(claim, (claim.stat().st_mtime - age,) * 2)
+    if (host, age) == ("other", 0):
+        with pytest.raises(FileExistsError, match=f"If none is, remove .*{holder.name}"):
+            write(NEW)
+        shutil.rmtree(holder)
+    write(NEW)
+    assert os.listdir("work") == ["s"]
+
+
+def test_of_two_writers_one_is_refused(monkeypatch, file_system):
     both_computed, original = threading.Barrier(2, timeout=300), FirstLevel.write
 
     def write_together(*arguments, **options):
@@ -47,7 +79,7 @@ def test_of_two_writers_one_is_refused(monkeypatch):
     assert os.listdir() == ["out"]
 
 
-def test_a_live_writer_is_not_cleaned_up_after(monkeypatch):
+def test_a_live_writer_is_not_cleaned_up_after(monkeypatch, file_system):
     monkeypatch.setattr(folder, "_PATIENCE_SECONDS", 0.1)
     original, seen = folder.Folder._fill, []
 

@@ -32,15 +32,19 @@ def test_a_program_for_the_release_gives_its_numbers():
             close(now[key], then[key], 1e-9, 1e-10)
 
 
-def test_arguments_keep_their_names_places_and_defaults():
+def keeps_signatures(stored):
     now = dict(program.signatures())
-    for name, then in STORED["signatures"].items():
+    for name, then in stored.items():
         positional = [argument for argument in then if argument[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[name][: len(positional)] == positional, name
         assert [argument for argument in now[name] if argument in then] == then, name
         assert all(
             "_empty" not in argument[2] for argument in now[name] if then and argument not in then
         ), name
+
+
+def test_arguments_keep_their_names_places_and_defaults():
+    keeps_signatures(STORED["signatures"])
 
 
 def test_stored_folders_count_as_current_and_stay_as_they_are():

@@ -1,0 +1,82 @@
+"""Programs, study files and stored studies of release 0.2.0 keep working."""
+
+import json
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import pytest
+
+import fastbms as fb
+
+from .release_2 import program
+from .release_2.make_study import SUBJECTS
+from .small_study import evidence, record
+from .support import close
+from .test_promises import contents, keeps_signatures
+
+RELEASE = Path(__file__).parent / "release_2"
+STORED = json.loads((RELEASE / "numbers.json").read_text())
+STUDY = Path("study.toml")
+KEPT = [SUBJECTS["plain"], SUBJECTS["duplicates"]]
+CORRECTED = [name for name in SUBJECTS.values() if name not in [*KEPT, SUBJECTS["cut"]]]
+
+
+@pytest.fixture(autouse=True)
+def copied_study(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(RELEASE / "study", tmp_path / "moved"))
+
+
+def add_key(line):
+    STUDY.write_text(f"{line}\n{STUDY.read_text()}")
+
+
+def test_a_program_for_the_release_gives_its_numbers():
+    report = program.report()
+    for now, then in zip(report["numbers"], STORED["numbers"], strict=True):
+        for key in then if isinstance(then, dict) else [slice(None)]:
+            close(now[key], then[key], 1e-7)
+    keeps_signatures(STORED["signatures"])
+
+
+def test_only_subjects_that_a_correction_affects_are_replaced():
+    before = {name: contents(f"out/{name}") for name in KEPT}
+    stored = {name: evidence(STUDY, name) for name in CORRECTED}
+    report = fb.neuro.run_study(STUDY)
+    assert (report.skipped, report.done) == (KEPT, CORRECTED)
+    assert list(report.failed) == [SUBJECTS["cut"]] and "cut_scans = 2" in str(report.failed)
+    assert {name: contents(f"out/{name}") for name in KEPT} == before
+    assert "1 rows repeat" in report.report.read_text(encoding="utf-8")
+    for name in CORRECTED:
+        assert evidence(STUDY, name) != stored[name]
+        assert "0.2.0 that a correction affects" in str(record(STUDY, name)["notes"])
+    add_key('cut_scans = "start"')
+    assert fb.neuro.run_study(STUDY, participants=SUBJECTS.values()).done == [SUBJECTS["cut"]]
+
+
+def test_a_key_keeps_the_old_centres():
+    add_key('modulator_centre = "run"')
+    assert fb.neuro.run_study(STUDY, participants=[SUBJECTS["means"]]).skipped == ["sub-3"]
+
+
+@pytest.mark.parametrize(
+    ("path", "old", "new"),
+    [
+        (STUDY, 'modulators = ["gain"]', 'modulators = ["gain"]\nhrf = "glover"'),
+        (STUDY, "average", "high_pass = 99\naverage"),
+        (Path("raw/sub-3/func/sub-3_task-x_run-1_events.tsv"), "\t1.0\t", "\t2.0\t"),
+    ],
+)
+def test_an_edited_study_still_needs_overwrite(path, old, new):
+    path.write_text(path.read_text().replace(old, new, 1))
+    before = contents("out")
+    assert "overwrite=True" in fb.neuro.run_study(STUDY, participants=["3"]).failed["sub-3"]
+    assert contents("out") == before
+
+
+def test_stored_maps_give_the_stored_group_result():
+    models = record(STUDY)["inputs"]["models"]
+    maps = {m: [f"out/{name}/{m}_cvlme.nii.gz" for name in SUBJECTS.values()] for m in models}
+    again = fb.neuro.group_maps(maps, "again", method="auto", ffx=True)
+    for path in (path for path in again.files if path.name.endswith(".nii.gz")):
+        close(nib.load(path).get_fdata(), nib.load(f"out/group/{path.name}").get_fdata())
