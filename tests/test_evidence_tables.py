@@ -91,6 +91,10 @@ READ_WITH_A_NOTE = {
     "ragged footnote": lambda f: f.to_csv(index=False) + "* fitted twice, with other seeds\n",
     "delta": lambda f: f.assign(delta=(f.rw - f.kalman).round(2)).to_csv(),
     "difference": lambda f: f.assign(x=2 * (f.rw - f.wsls).abs().round(2)).to_csv(),
+    "each less the best": lambda f: f.join(f.sub(f.max(axis=1), axis=0).add_prefix("d_")).to_csv(),
+    "a mean that spoils the codes": lambda f: below(
+        g := f.reset_index(drop=True).assign(subject=codes(f)), Mean=g.mean()
+    ).to_csv(index_label=""),
     "age": lambda f: f.assign(age=codes(f) / 4).to_csv(),
     "best of each row": lambda f: f.assign(x=f.max(axis=1)).to_csv(),
     "mean of each row": lambda f: f.assign(x=f.mean(axis=1).round(2)).to_csv(),
@@ -133,6 +137,7 @@ REFUSED = {
     ),
     "zeros": (lambda f: f.assign(x=0).to_csv(), "--id-column 5"),
     "parameter counts": (lambda f: f.to_csv() + "params,2,3,4\n", "--skip-line {last}"),
+    "counts of wins": (lambda f: f.to_csv() + "wins,-25,-2,-3\n", "--skip-line {last}"),
     "bare counts": (lambda f: f.to_csv(index=False) + "2,3,4\n", "--skip-line {last}"),
     "bare transposed": (lambda f: f.T.to_csv(header=False, index=False), "--subjects-in columns"),
     "transposed names": (lambda f: f.T.to_csv(header=False), "--subjects-in columns"),

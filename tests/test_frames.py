@@ -34,7 +34,7 @@ def test_group_functions_apply_the_checks_of_a_table(change):
 
 def test_a_doubtful_frame_gets_a_warning_and_a_clean_one_none():
     frame = fits(0)
-    with pytest.warns(UserWarning, match=r"column 'x' .* taken as it is"):
+    with pytest.warns(UserWarning, match=r"column 'x' .*taken as it is"):
         assert len(fb.group.rfx(frame.assign(x=codes(frame))).names) == 4
     with warnings.catch_warnings(action="error"):
         for clean in (

@@ -61,7 +61,7 @@ def test_resampled_and_joined_frames_need_no_word():
 
 def test_a_row_labelled_like_the_subjects_is_one(rfx):  # noqa: F811
     frame = below(fits(0), **{"sub-11": fits(0).mean()})
-    with pytest.warns(UserWarning, match="'sub-11' equals the mean .* taken as it is"):
+    with pytest.warns(UserWarning, match="'sub-11' equals the mean .*taken as it is"):
         assert len(fb.group.rfx(frame).subjects) == 11
     assert "--all-rows" in rfx(frame.to_csv())
 
@@ -113,7 +113,7 @@ def test_struct_arrays_and_several_variables(rfx):  # noqa: F811
     assert rfx(saved(savemat, {"results": by_model}))["models"] == MODELS
     is_right(rfx(saved(struct_array_73, values.T)), frame)
     several = saved(savemat, {"results": by_model, "bms": {"g": values / 9}})
-    assert "['results.bic', 'bms.g']; pick one with --variable" in rfx(several)
+    assert "['results.bic', 'bms.g']; keep one, or pick one with --variable" in rfx(several)
     is_right(rfx(several, "--variable", "results.bic"), frame)
 
 
@@ -142,3 +142,15 @@ def test_how_spms_stopping_rule_moves_alpha(rng, spread, least, most):
     ours = fb.group.rfx(lme)
     assert least < np.abs(ours.alpha - stopped).max() < most
     assert np.abs(ours.exceedance - fb.dirichlet.exceedance(stopped)).max() < 0.003
+
+
+def test_evidence_that_is_no_whole_matrix_does_not_yield_to_parameters(rfx):  # noqa: F811
+    values, rates = fits(0).to_numpy(), {"rates": np.ones((10, 2))}
+    failed = {"results": struct_array(bic=[[], *values[1:]])}
+    is_right(rfx(saved(savemat, failed), "--nan-policy", "omit"), fits(0)[1:])
+    short = saved(savemat, {"results": struct_array(bic=[values[1:, 0], values[:, 1]])} | rates)
+    assert "pick one" in rfx(short) and "differ in length" in rfx(
+        short, "--variable", "results.bic"
+    )
+    apart = saved(savemat, {"bic_a": values[:, 0], "bic_b": values[:, 1]} | rates)
+    assert "pick one" in rfx(apart) and "one vector of several" in rfx(apart, "--variable", "bic_a")

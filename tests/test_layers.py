@@ -41,7 +41,7 @@ MAY_IMPORT = {
     **{topic: {*TOPICS, *ENGINE, *NUMERIC, "_options", "_tables", "pandas"} for topic in TOPICS},
     "cvBMS": {*TOPICS, *ENGINE, *NUMERIC},
     "plot": {"group", "_arrays", "matplotlib", "numpy"},
-    "_tables": {"_arrays", "_options", "_paths", "numpy", "scipy"},
+    "_tables": {"_arrays", "_options", "_paths", "h5py", "numpy", "scipy"},
 }
 ON_TOP = {"__init__", "__main__", "cli", "neuro"}
 # Within neuro/, each room knows only those before it.

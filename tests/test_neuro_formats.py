@@ -234,7 +234,7 @@ def test_probabilities_and_averages_against_statsmodels(data, rng):
     assert "different tools" in str(mixed.record["notes"])
     maps = fb.neuro.cv_lme_maps(runs, models(X.assign(b=2 * X.a)), "twice", average="a")
     assert np.isnan(flat(maps.files[-1])).all() and "cannot tell 'a'" in str(maps.record["notes"])
-    with pytest.raises(ValueError, match="nearest is 'a'"):
+    with pytest.raises(ValueError, match=r"there are \['a', 'b'"):
         fb.neuro.cv_lme_maps(runs, models(X), "no", average="aa")
 
 

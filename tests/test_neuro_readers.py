@@ -11,6 +11,7 @@ from scipy.io import savemat
 from scipy.linalg import block_diag
 
 import fastbms as fb
+from fastbms.cli import main
 from fastbms.neuro._outputs import maps as map_files
 
 from .small_study import GRID, save_image
@@ -144,3 +145,11 @@ def test_equal_noise_maps_need_not_be_equal_files(tmp_path, rng, monkeypatch):
             out = tmp_path / f"{name}{subject}"
             paths[name].append(fb.neuro.cv_lme_maps(runs, models, out, noise="voxel").files[at])
     assert fb.neuro.group_maps(paths, tmp_path / "group").record["results"]["subjects"] == 2
+
+
+def test_a_design_gets_no_advice_that_only_rfx_can_follow(tmp_path, rng, capsys):
+    np.savez(tmp_path / "x.npz", a=rng.normal(size=(SCANS, 2)), b=np.ones((SCANS, 2)))
+    save_image(tmp_path / "run.nii", rng.normal(size=(*GRID, SCANS)))
+    run, design = str(tmp_path / "run.nii"), str(tmp_path / "x.npz")
+    assert main(["cvlme", "--bold", run, "--model", "m", design, "--out", str(tmp_path)]) == 1
+    assert capsys.readouterr().err.endswith("['a', 'b']; keep one\n")

@@ -99,7 +99,8 @@ def test_each_option_in_a_message_exists():
         for name in re.findall(r"\{([a-z_]+)(?:=[^}]*)?\}", text)
     }
     assert len(found) > 25
-    for option in map(Option, found):
+    assert as_key(Option("cut_scans")) and "cut_scans" in found  # which only a study has
+    for option in map(Option, found - {"cut_scans"}):
         assert (as_flag(option) is None) == (option.name == "samples")
         assert as_flag(option) in {None}.union(*FLAGS.values())
         assert (as_keyword(option) is not None) == (option.name in keywords), option.name
@@ -182,7 +183,7 @@ def test_a_study_s_failures_name_its_keys(study, capsys):
     for path in study.parent.rglob("sub-02*confounds*.tsv"):
         pd.read_csv(path, sep="\t")[3:].to_csv(path, sep="\t", index=False)
     remedy = "if it starts after dummy scans, set the study's key drop_first = 3"
-    assert fb.neuro.run_study(study).failed["sub-02"].endswith(remedy)
+    assert remedy in fb.neuro.run_study(study).failed["sub-02"]
     assert main(["study", str(study), "--quiet"]) == 1 and remedy in capsys.readouterr().err
 
 

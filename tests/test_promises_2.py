@@ -42,11 +42,12 @@ def test_a_program_for_the_release_gives_its_numbers():
 def test_only_subjects_that_a_correction_affects_are_replaced():
     before = {name: contents(f"out/{name}") for name in KEPT}
     stored = {name: evidence(STUDY, name) for name in CORRECTED}
+    assert fb.neuro.describe_study(STUDY).count("which are replaced") == len(CORRECTED)
     report = fb.neuro.run_study(STUDY)
     assert (report.skipped, report.done) == (KEPT, CORRECTED)
-    assert list(report.failed) == [SUBJECTS["cut"]] and "cut_scans = 2" in str(report.failed)
+    assert list(report.failed) == [SUBJECTS["cut"]] and "cut_scans" in str(report.failed)
     assert {name: contents(f"out/{name}") for name in KEPT} == before
-    assert "1 rows repeat" in report.report.read_text(encoding="utf-8")
+    assert "(1 in all) were summed" in report.report.read_text(encoding="utf-8")
     for name in CORRECTED:
         assert evidence(STUDY, name) != stored[name]
         assert "0.2.0 that a correction affects" in str(record(STUDY, name)["notes"])
@@ -70,6 +71,7 @@ def test_a_key_keeps_the_old_centres():
 def test_an_edited_study_still_needs_overwrite(path, old, new):
     path.write_text(path.read_text().replace(old, new, 1))
     before = contents("out")
+    assert "unless you overwrite" in fb.neuro.describe_study(STUDY, participants=["3"])
     assert "overwrite=True" in fb.neuro.run_study(STUDY, participants=["3"]).failed["sub-3"]
     assert contents("out") == before
 

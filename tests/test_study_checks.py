@@ -45,12 +45,16 @@ def without(*columns):
 
 REFUSED = {
     "trimmed": (second_run(kept=slice(2, None)), "78 scans, but there are 80 in the raw run"),
-    "censored": (second_run(kept=np.r_[:30, 33:80]), "cut_scans = 3"),
+    "censored": (second_run(kept=np.r_[:30, 33:80]), "If scans were censored"),
     "confounds cut too": (
         second_run(kept=slice(2, None), confounds=lambda run: run.confounds[2:]),
         "80 in the raw run and 78 in its confounds",
     ),
     "short confounds": (second_run(confounds=lambda run: run.confounds[:70]), "70 in its conf"),
+    "long confounds": (
+        second_run(confounds=lambda run: pd.concat([run.confounds, run.confounds[:1]])),
+        "81 in its confounds; mend the longer file",
+    ),
     "short timing": (second_run(raw_sidecar={"VolumeTiming": [0, 2, 5]}), "3 in VolumeTiming"),
     "falling times": (second_run(raw_sidecar={"VolumeTiming": [2, 0]}), "rising numbers"),
     "times in ms": (second_run(raw_sidecar={"VolumeTiming": [0, 2000]}), "in seconds?"),
@@ -73,12 +77,16 @@ NOTED = {
     "onsets in scans": (events(onset=lambda table: table.onset / 2.5), "in seconds"),
     "duplicates": (
         second_run(written=lambda run: pd.concat([run.events, run.events[:3]])),
-        "3 rows",
+        "(3 in all) were summed",
     ),
     "capitals": (one_type("FACE"), "'FACE' was kept apart from 'face'"),
     "a stop": (one_type("face."), "'face.' was kept apart from 'face'"),
     "full width": (one_type("\uff46\uff41\uff43\uff45"), "was kept apart from 'face'"),
     "a slip": (one_type("fcae"), "'fcae' was kept apart from 'face'"),
+    "a slip throughout": (
+        events(trial_type=lambda table: table.trial_type.replace("house", "huose")),
+        "'huose' was kept apart from 'house'",
+    ),
     "R's missing": (one_type("NA"), "['NA'] was read as a trial type"),
     "a lacking condition": (events(trial_type="face"), "lacks ['house']"),
     "fewer components": (without("a_comp_cor_01"), "lacks ['a_comp_cor_01']"),
@@ -159,6 +167,9 @@ SAVED = {
     "quoted": lambda table: as_text(table, sep=",", quoting=1),
     "a quotation": lambda table: with_words(table, "so", '"Well', "so", "so", 'then"'),
     "a cell of two lines": lambda table: as_text(table.assign(word="two\nlines")),
+    "R's row numbers": lambda table: table.set_axis(table.index + 1).to_csv(
+        sep="\t", index_label=False
+    ),
     "UTF-16": lambda table: as_text(table).encode("utf-16"),
     "wide": lambda table: as_text(
         pd.DataFrame(0, table.index, range(4500)).add_prefix("a_comp_cor_000").join(table)
@@ -320,3 +331,20 @@ def test_a_sidecar_with_a_byte_order_mark(tmp_path):
     path.write_text(json.dumps({"StartTime": 1.25}), encoding="utf-16")
     fb.neuro.run_study(study, participants=["1"])
     close(record(study)["study"]["first_scan_seconds"], [1.25, 0])
+
+
+def test_rs_na_is_missing_where_the_numbers_show_it(tmp_path):
+    def change(run):
+        run.events.loc[0, ["trial_type", "gain"]] = np.nan
+        run.written = as_text(run.events, na_rep="NA")
+
+    study = write_study(tmp_path, change)
+    fb.neuro.run_study(study, participants=["1"])
+    assert sorted(design(study, "each")) == ["face", "house"]
+
+
+def test_a_cut_that_nothing_shows_gets_a_note(tmp_path):
+    study = write_study(tmp_path, keys='cut_scans = "start"')
+    assert "note" not in fb.neuro.describe_study(study).replace(str(tmp_path), "")
+    next(tmp_path.glob("raw/*/*/*run-2*.nii")).unlink()
+    assert "run-2: without its raw image, nothing shows a cut" in fb.neuro.describe_study(study)

@@ -15,6 +15,7 @@ from .._arrays.messages import listed, quoted
 from .._options import Message, Option, advice
 from .cells import LARGEST_BYTES, EmptyTable, Row, is_number, require_width
 from .variables import Variable, hdf5_variables, variables_in
+from .words import criterion_in, names_labels, names_models
 
 _MOST_PARTS = 50
 _MOST_CELLS = LARGEST_BYTES // 8
@@ -50,8 +51,8 @@ def _pick(parts: Collection[str], choice: str | None, kind: str) -> str:
     missing = f"has no {kind} {quoted(choice)} with numbers, but " if choice else ""
     names = ", ".join(map(quoted, list(parts)[:_MOST_PARTS]))
     more = f" and {len(parts) - _MOST_PARTS:,} more" if len(parts) > _MOST_PARTS else ""
-    cause = f"it {missing}has the {kind}s [{names}]{more}; pick one"
-    raise _Refusal(cause + Message((" with ", Option(kind))))
+    cause = f"it {missing}has the {kind}s [{names}]{more}; keep one"
+    raise _Refusal(cause + Message((", or pick one with ", Option(kind))))
 
 
 def _matrix_rows(matrix: Array, names: Mapping[str, list[str]]) -> list[Row]:
@@ -94,21 +95,31 @@ def _variable_rows(
     names = {
         key: [text.strip() for text in array.ravel().tolist()]
         for key, (array, _) in found.items()
-        if array.dtype.kind == "U"
+        if array.dtype.kind == "U" and "param" not in key.lower()
     }
-    numeric = [
-        key for key, (array, _) in found.items() if array.dtype.kind in "fiub" and array.size > 1
-    ]
-    matrices = [key for key in numeric if found[key].array.squeeze().ndim > 1]
-    name = _pick(numeric if choice else matrices or numeric, choice, "variable")
+    sizes = {key: array.size for key, (array, _) in found.items() if array.dtype.kind in "fiub"}
+    numeric = [key for key, size in sizes.items() if size != 1]
+    # What is named as evidence is a candidate in any shape, lest parameters be read in its place.
+    likely = [key for key in numeric if found[key].array.squeeze().ndim > 1 or criterion_in(key)]
+    name = _pick(numeric if choice else likely or numeric, choice, "variable")
     matrix, is_gathered = found[name]
+    if not matrix.size:
+        raise _Refusal(
+            f"the elements of {quoted(name)} differ in length; give each a value, or NaN"
+        )
+    if matrix.shape[:-1] == (1,) and list(sizes.values()).count(matrix.size) > 1:
+        raise _Refusal(
+            f"{quoted(name)} is one vector of several; save them as one matrix's columns"
+        )
     note = f"the variable {quoted(name)} was read"
     if is_gathered and matrix.ndim == 2:
-        # Its elements may be the models or the subjects, who are usually more.
-        is_wide = len(matrix) < len(matrix.T)
-        matrix = matrix.T if is_wide else matrix
-        note += f", with its {len(matrix if is_wide else matrix.T)} elements as "
-        note += ("rows" if is_wide else "columns") + advice("; see {subjects_in}")
+        # Its elements are the subjects if it is named so, or if they are more.
+        holder = name.partition(".")[0]
+        are_rows = names_labels(holder) or (
+            len(matrix) < len(matrix.T) and not names_models(holder)
+        )
+        note += f", with its {len(matrix.T)} elements as {'rows' if are_rows else 'columns'}"
+        matrix, note = matrix.T if are_rows else matrix, note + advice("; see {subjects_in}")
     notes.append(note)
     return _matrix_rows(matrix, names)
 

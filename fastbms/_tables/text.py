@@ -56,7 +56,11 @@ def _fit(rows: list[Row], delimiter: str) -> tuple[float, bool]:
     # A tab or semicolon is deliberate; a comma or space may lie within a cell.
     if delimiter in "\t;" and width > 1 and numeric:
         return 2.0, True
-    shares = [1 - sum(map(is_text, row.cells)) / len(row.cells) for row in numeric]
+    shares = [
+        1 - sum(map(is_text, row.cells)) / len(row.cells)
+        for row in numeric
+        if len(row.cells) == width
+    ]
     return sum(shares) / max(len(rows), 1), width > 1
 
 

@@ -90,16 +90,21 @@ def summary_of(line: Array, others: Array) -> Summary | None:
     return None
 
 
-def is_difference(column: Array, others: Array) -> bool:
-    """Whether a column is one of the others less another, as a log Bayes factor or delta BIC."""
+def is_difference(column: Array, others: Array, *, is_expected: bool = False) -> bool:
+    """Whether a column is one of the others less another, as a log Bayes factor is.
+
+    If its name makes that ``is_expected``, it may be less each row's best, and as plain as zeros.
+    """
     # Beside a baseline of zeros, all columns are differences, and nested penalties add up.
-    if not (1 < others.shape[1] < 100 and others.any(axis=0).all()):
+    if not 1 < others.shape[1] < 100 or (others == 0).any(axis=1).all():
         return False
-    gaps = np.abs(others[:, :, None] - others[:, None, :]).reshape(len(column), -1)
-    misfit = min(
-        np.abs(factor * gaps.T - np.abs(column)).max(axis=1).min() for factor in (0.5, 1, 2)
-    )
+    bases = np.column_stack([others, others.min(axis=1), others.max(axis=1)])
+    bases = bases if is_expected else others
+    gaps = np.abs(others[:, :, None] - bases[:, None, :]).reshape(len(column), -1).T
+    misfit = min(np.abs(factor * gaps - np.abs(column)).max(axis=1).min() for factor in (0.5, 1, 2))
     tolerance = 1.001 * _rounding(column) + 4 * _rounding(others)
+    if is_expected:
+        return bool(misfit <= tolerance)
     is_exact = misfit < 1e-9 and len({*np.abs(column)}) > 4
     return bool(is_exact or misfit <= tolerance < np.abs(column).std() / 4)
 
@@ -121,7 +126,7 @@ def share_of(j: int, others: Array, values: Array) -> float:
     # A zero in each row is a baseline's, unless all else is large.
     rest = np.abs(values[:, values.any(axis=0)])
     is_relative = (values == 0).any(axis=1).all() and (rest < 100).any()
-    has_scale = np.abs(level).min() > 1 and np.abs(np.median(level)) > 20 and not is_relative
+    has_scale = np.abs(level).min() > 1 and np.abs(np.median(level)) > 40 and not is_relative
     return (
         float(np.max(values[:, j] / level))
         if has_scale and not _follows(values[:, j], level)

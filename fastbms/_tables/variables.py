@@ -21,14 +21,17 @@ class Variable(NamedTuple):
 
 
 def _gathered(elements: list[dict[str, Variable]], shape: tuple[int, ...]) -> dict[str, Variable]:
-    """What all elements have in one size, side by side."""
+    """The elements' arrays side by side; an empty one if their sizes differ."""
     if len(elements) == 1:
         return elements[0]
     found = {}
     for name in dict.fromkeys(name for element in elements for name in element):
         parts = [element[name].array.squeeze() for element in elements if name in element]
-        if len(parts) < len(elements) or len({(a.shape, a.dtype.kind == "U") for a in parts}) > 1:
+        if len({(part.shape, part.dtype.kind == "U") for part in parts}) > 1:
+            found[name] = Variable(np.zeros(0), is_gathered=True)
             continue
+        gap = np.full(parts[0].shape, "" if parts[0].dtype.kind == "U" else np.nan)  # a failed fit
+        parts = [element[name].array.squeeze() if name in element else gap for element in elements]
         if parts[0].ndim == 0:
             found[name] = Variable(np.reshape(parts, shape))
         else:

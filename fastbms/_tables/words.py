@@ -11,7 +11,7 @@ _LABELS = rf"|unnamed\d*|index|idx|level0|row(name|number)s?|ids?|({_SUBJECT})s?
 _LABELS += "(id|idx|index|no|nr|num|number|code)?"
 _MEAN = "(grand|group)?(mean|average|avg|median|mittel(wert)?|moyenne|promedio|media|gemiddelde)"
 _SUMMARY = f"{_MEAN}|(grand|group)?(totals?|sum|summe|gesamt)|stde?v|standard(deviation|error)"
-_TRAITS = "age|sex|gender|iq|site|cohort|year|code|height|bmi|excluded?|included?|id"
+_TRAITS = "age|sex|gender|iq|site|cohort|year|height|bmi|excluded?|included?|id"
 _CRITERIA = {
     **dict.fromkeys(("lme", "cvlme", "evidence", "elbo", "ll", "loglik", "logl"), "lme"),
     **dict.fromkeys(("nll", "negll", "negloglik"), "nll"),
@@ -33,7 +33,7 @@ def _has_word(pattern: str, name: str) -> bool:
 
 
 surely_names_labels = _is(_LABELS)
-names_labels = _is(f"{_LABELS}|rows?|no|nr|sid|pid|vp|ppt?")  # of subjects, or rows' numbers
+names_labels = _is(f"{_LABELS}|rows?|no|nr|sid|pid|vp|ppt?|code")  # of subjects, or rows' numbers
 names_models = _is("(model|mdl|mod)s?(name|id|no|nr|num|number|idx|index|label)?")
 names_groups = _is("(group|grp|gruppe|diagnosis|dx|population|cohort)s?(name|id|label|no)?")
 names_conditions = _is(
@@ -55,7 +55,9 @@ def names_trait(name: str) -> bool:
 
 def may_name_covariate(name: str) -> bool:
     """Models have such names too."""
-    words = "group|grp|cond|condition|session|ses|run|block|score|rt|acc|accuracy|weight|best"
+    words = (
+        "group|grp|cond|condition|session|ses|run|block|score|rt|acc|accuracy|correct|weight|best"
+    )
     words += "|winner|rank|r2|delta|diff|difference|min|max"
     return _has_word(words, name) or names_count(name) or names_trait(name)
 
@@ -63,7 +65,7 @@ def may_name_covariate(name: str) -> bool:
 def names_difference(name: str, names: Sequence[str]) -> bool:
     """By a word, or as ``rw-wsls`` does, which holds two other names besides itself."""
     is_joined = "-" in name and sum(bool(other) and other in name for other in names) > 2
-    return is_joined or _has_word("d|delta|diff|difference|[dl]?(log)?bf|vs|minus|δ", name)
+    return is_joined or _has_word("d|delta|diff|difference|[dl]?(log)?bf|vs|minus|δ.*", name)
 
 
 def may_name_summary(label: str) -> bool:
@@ -83,6 +85,7 @@ def criterion_in(name: str) -> str | None:
     words = [simplified(name), *words_of(name)]
     found = next((_CRITERIA[word] for word in words if word in _CRITERIA), None)
     found = "elpd" if "elpd" in words else found  # as in waic_elpd
+    found = "deviance" if re.search(r"(-|(?<![a-z])m|neg)2_?l(l|og)", name.casefold()) else found
     return "nll" if found == "lme" and {"neg", "negative", "minus"} & {*words} else found
 
 

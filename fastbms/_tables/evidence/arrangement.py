@@ -136,8 +136,10 @@ def has_subjects_in_columns(
         return True
     if is_stated or (is_wide and is_hinted) or (columns >= 2 * rows and spread < 0.5):
         remedy = "pass {subjects_in=rows}, or {subjects_in=columns}"
-        doubt("its columns are named like subjects, or vary as subjects do", remedy, choices, notes)
-    elif unnamed and is_wide and spread < 2:
+        doubt(
+            "its columns look like subjects, by their names or their values", remedy, choices, notes
+        )
+    elif is_hinted or (unnamed and is_wide and spread < 2):
         notes.append("its rows were read as subjects" + advice("; see {subjects_in}"))
     return False
 

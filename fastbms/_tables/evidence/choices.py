@@ -33,7 +33,7 @@ def doubt(cause: str, remedy: str, choices: Choices, notes: list[str], **values:
     """A strong doubt refuses a file, as a `Doubt`, and leaves a DataFrame as it is."""
     if not choices.is_trusted:
         raise Doubt(cause, remedy, **values)
-    notes.append(f"{cause}, but was taken as it is")
+    notes.append(f"{cause} (taken as it is)")
 
 
 class Evidence(NamedTuple):

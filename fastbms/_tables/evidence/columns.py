@@ -14,6 +14,7 @@ from ..words import (
     names_mean,
     names_trait,
     say_nothing,
+    stem_of,
     surely_names_labels,
     words_of,
 )
@@ -32,8 +33,13 @@ def _counts_rows(column: Column) -> bool:
 
 
 def _holds_codes(column: Column, grid: Grid) -> bool:
-    """A model may be called PID, but then lies near another."""
-    if column.name is None or not (names_labels(column.name) and is_whole(column.values)):
+    """A model may be called PID, but then lies near another. Codes' mean may stand below them."""
+    fractions = np.count_nonzero(column.values % 1 > 0)
+    if (
+        column.name is None
+        or not names_labels(column.name)
+        or fractions > min(3, len(column.values) // 5)
+    ):
         return False
     near = (np.allclose(other.values, column.values, 0.2, 0) for other in grid.columns)
     return surely_names_labels(column.name) or sum(near) < 2
@@ -57,8 +63,14 @@ def _derivation(j: int, names: list[str], values: Array) -> str | None:
     name, column, rest = names[j], values[:, j], np.delete(values, j, axis=1)
     is_unnamed = len(names) <= _FEW and say_nothing([name])
     is_small = np.abs(column).max() < np.abs(rest).max(axis=0).min() / 2
-    if (names_difference(name, names) or (is_unnamed and is_small)) and is_difference(column, rest):
-        return "difference"
+    if names_difference(name, names) or (is_unnamed and is_small):
+        plain = [at for at, other in enumerate(names) if not names_difference(other, names)]
+        stems = [stem_of(names[at]) for at in plain if at != j]
+        is_paired = name[:1] == "Δ" or any(stem and stem < stem_of(name) for stem in stems)
+        if is_difference(column, rest) or (
+            is_paired and is_difference(column, values[:, plain], is_expected=True)
+        ):
+            return "difference"
     is_extreme = bool({"best", "worst", "min", "max"} & {*words_of(name)})
     if not (is_unnamed or is_extreme or may_name_summary(name)):
         return None
@@ -90,8 +102,7 @@ def _is_covariate(name: str, column: Array, models: Array, share: float) -> bool
     if is_whole(models) and not is_whole(column):
         return share < 0.5
     if names_trait(name) and column.any():
-        is_fact = is_whole(column) and (is_stray(column, models) or not is_varied)
-        return share < (0.5 if is_fact else 0.03)
+        return share < (0.5 if is_stray(column, models) or not is_varied else 0.03)
     return share < 0.03 and bool(column.any() or "clude" in name.lower())
 
 
@@ -101,7 +112,7 @@ def _misfit(column: Column, values: Array, models: Array, share: float) -> str |
     is_key = column.number == 1 and is_whole(values) and values.min() > 0 and levels == len(values)
     if (levels > 2 and _is_counted(values, models)) or (is_key and is_stray(values, models)):
         return "holds whole numbers that could be labels"
-    if share < (0.5 if levels == 1 else 0.1):
+    if share < (0.5 if levels == 1 or is_stray(values, models) else 0.1):
         return "does not lie on one scale with the other models"
     if column.name is not None and surely_names_labels(column.name):
         return "holds fractions, but is named like labels"
@@ -153,9 +164,11 @@ def model_columns(
     order = np.arange(len(columns))
     for j in np.union1d(order[:_FEW], order[-_FEW:]):  # strays stand at a table's sides
         column, numbers, others = columns[j], values[:, j], values[:, order != j]
-        if cause := _misfit(column, numbers, others, share_of(j, order != j, values)):
+        share = share_of(j, order != j, values)
+        is_small = 0 < 3 * np.median(np.abs(numbers)) < np.median(np.abs(others))
+        if cause := _misfit(column, numbers, others, share):
             doubt(f"{column} {cause}", remedy, choices, notes, id_column=column.number)
-        elif not is_plain[j] and 0 < 3 * np.median(np.abs(numbers)) < np.median(np.abs(others)):
-            notes.append(f"{column} is small and named like a covariate, but was kept as a model")
+        elif share < 0.5 or (not is_plain[j] and (is_small or share > 2)):
+            notes.append(f"{column} lies far from the others, but was kept as a model")
     _doubt_codes(columns, places, choices, notes, sign)
     return candidates

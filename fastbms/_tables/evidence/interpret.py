@@ -8,7 +8,7 @@ from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted
 from ..._options import advice
 from ..grid import Column, Doubt, Grid, stacked
-from ..words import criterion_in, look_like_subjects, names_labels, stem_of
+from ..words import criterion_in, look_like_subjects, names_labels, names_summary, stem_of
 from .arrangement import filled_down, has_subjects_in_columns, long_columns, transposed, widened
 from .choices import FACTORS, Choices, Evidence, Values, doubt
 from .columns import label_columns, model_columns
@@ -77,7 +77,7 @@ def _kind(names: list[str], values: Array, given: Values | None, notes: list[str
             f"its columns are named as {stated}, and were read so" + advice("; see {values}")
         )
         return stated
-    if given is None and positive and stated is None:
+    if given is None and positive:
         remedy = "; if they are NLL, BIC or AIC, say so with {values}"
         notes.append("all values are positive" + advice(remedy))
     elif given and FACTORS[given] < 0 and negative:
@@ -178,7 +178,13 @@ def _read_wide(
     label, rows = _main_label(labels), list(range(len(grid.places)))
     subjects = list(label.cells) if label else [""] * len(rows)
     if not choices.all_rows and models:
-        rows = subject_rows(stacked(models), subjects, grid.places, choices, notes)
+        marks = [[label.cells[i] for label in labels if label.is_text] for i in rows]
+        # A summary's word may stand in any column of labels, as in a DataFrame's index.
+        worded = [
+            next(filter(names_summary, cells), name)
+            for cells, name in zip(marks, subjects, strict=True)
+        ]
+        rows = subject_rows(stacked(models), worded, grid.places, choices, notes)
     if not (choices.all_rows or choices.is_trusted):
         # Groups may each number their subjects from 1, but only those that the user names.
         apart = factors.columns if choices.group_column or factors.condition else []

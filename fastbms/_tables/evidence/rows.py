@@ -11,7 +11,7 @@ from .choices import Choices, doubt
 
 # Summaries stand among this many rows at either end, unless their labels give them away.
 _EDGE = 12
-# Beside another sign, a match of this chance is enough.
+# For a row that also stands apart, a match of this chance is enough.
 _UNLIKELY = 1e-3
 
 
@@ -39,7 +39,7 @@ def _labelled_summaries(values: Array, labels: list[str], odd: dict[int, bool]) 
         summary, is_apart = found.get(i), stands_apart(values[i], others)
         follows, pair = i - 1 in dropped, {found[j].name for j in (i, i + 1) if j in found}
         is_marked = is_named or follows or not labels[i] or pair == {"minimum", "maximum"}
-        if summary and (is_marked or is_apart or summary.chance < _UNLIKELY):
+        if summary and (is_marked or is_apart or summary.chance < 10 * CERTAIN):
             dropped[i] = f"the {summary.name} of other rows"
         elif (is_apart and (is_named or follows)) or _is_stale(labels[i], values[i], others):
             dropped[i] = "a summary"
@@ -53,7 +53,8 @@ def _summaries_at_end(values: Array, order: list[int]) -> dict[int, str]:
         first = summary_of(row, others)
         if first and first.chance < (_UNLIKELY if stands_apart(row, others) else CERTAIN):
             found = {i: summary_of(values[i], others) for i in order[start:]}
-            return {i: f"the {one.name} of other rows" for i, one in found.items() if one}
+            if found[order[-1]]:
+                return {i: f"the {one.name} of other rows" for i, one in found.items() if one}
     return {}
 
 
@@ -83,8 +84,13 @@ def subject_rows(
     for i in kept[:1] + kept[-3:]:
         # Small values are likely differences from a baseline, which have no scale.
         others, least = values[[j for j in kept if j != i]], 20 * np.abs(values[i]).max(initial=1)
-        if not numbered[i] and len(others) > 2 and (np.abs(others) > least).mean() > 0.75:
+        is_tiny = not numbered[i] and (np.abs(others) > least).sum() > 0.75 * others.size
+        if len(others) > 2 and (
+            is_tiny or (numbered[i] is False and stands_apart(values[i], others))
+        ):
             doubts[i] = "lies on another scale than the subjects"
+        elif numbered[i] is False and i - 1 in dropped:
+            doubts[i] = "follows a summary, and is not labelled like a subject"
     for i, cause in doubts.items():
         kind, _, number = places[i].partition(" ")
         option = "{id_column}" if kind == "column" else "{skip_line}"

@@ -15,10 +15,9 @@ from ..._arrays.checks import Array, floats
 from ..._arrays.labelled import is_frame
 from ..._arrays.messages import quoted
 from ..._paths import absolute
-from ..._tables.layout import Reading, read_table
 from .headers import LONGEST_TR, SHORTEST_TR
 from .images import Image
-from .regressors import TableLike, is_index
+from .regressors import TableLike, is_index, read_scans_table
 
 # The number of rows in a run's design, which is read only if a file leaves its scans in doubt.
 Rows: TypeAlias = Callable[[], int | None]
@@ -171,7 +170,7 @@ def from_table(given: TableLike, name: str, rows: Rows, notes: list[str]) -> Fla
         return _regions(values, name, regions, on_disk=False)
     scans, table_notes = rows(), list[str]()
     expected: Collection[int] = [scans] if scans else range(1, 1 << 30)
-    grid = read_table(given, Reading(), table_notes, expected)
+    grid = read_scans_table(given, None, table_notes, expected)
     if [column.name for column in grid.columns] == MAP_COLUMNS:
         return _regions(grid.columns[1].numbers()[None], name, list(grid.columns[0].cells))
     if scans is None:

@@ -23,8 +23,8 @@ _MOST_TITLES = 20
 
 
 def composed(text: str) -> str:
-    """In the one of Unicode's forms in which names are compared."""
-    return unicodedata.normalize("NFC", text)
+    """In the one of Unicode's forms in which names are compared, and with plain spaces."""
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ")
 
 
 def _found(name: str, names: Sequence[str]) -> str | None:
@@ -62,9 +62,18 @@ class Records:
             raise ValueError(f"{self.path} has no column {quoted(name)}{nearest(name, self.names)}")
         return self.cells[found]
 
+    def _missing_mark(self) -> str:
+        """That of BIDS, unless the file lacks it and has R's among its numbers."""
+        if not any("n/a" in cells for cells in self.cells.values()):
+            for cells in (cells for cells in self.cells.values() if "NA" in cells):
+                if any(map(is_number, cells)) and not any(map(is_text, cells)):
+                    return "NA"
+        return "n/a"
+
     def texts(self, name: str) -> list[str]:
-        """What is missing is empty. Only ``n/a`` is, as ``na`` may be a syllable."""
-        return ["" if cell == "n/a" else cell for cell in self._column(name)]
+        """What is missing is empty. No other word is, as ``na`` may be a syllable."""
+        mark = self._missing_mark()
+        return ["" if cell == mark else cell for cell in self._column(name)]
 
     def labels(self, name: str) -> list[str]:
         """Texts, or codes: pandas writes 1 as 1.0 beside a missing cell, and MATLAB that as NaN."""
@@ -103,7 +112,8 @@ def _header_at(lines: list[Line], required: Sequence[str]) -> int:
     if max(counts):
         return counts.index(max(counts))
     for at, cells in enumerate(top):
-        if 2 * sum(map(is_text, cells)) < sum(map(bool, cells)):
+        words = [cell for cell in cells if is_text(cell) and any(map(str.isalpha, cell))]
+        if 2 * len(words) < sum(map(bool, cells)):
             return max(at - 1, 0)
     return 0
 
@@ -125,14 +135,16 @@ def _read(
     start = _header_at(lines, required)
     notes.extend(f"line {line} was read as a title" for line, _ in lines[:start])
     delimiter = _delimiter(header := lines[start][1].removeprefix("# "))
-    names = cells_of(header, delimiter)
+    names, body = cells_of(header, delimiter), lines[start + 1 :]
+    first = cells_of(body[0][1], delimiter, len(names)) if body else []
+    if len(first) == len(names) + 1 and first[0] == "1" and first[-1]:
+        names.insert(0, "")  # R's header has no cell above its row numbers
     for name, count in Counter(filter(None, names)).most_common(1):
         if count > 1:
             raise ValueError(f"it has the column {quoted(name)} twice")
     width = max((at for at, name in enumerate(names, 1) if name), default=0)
     kept = [at for at, name in enumerate(names) if name and keep(name)]
     cells, numbers = {names[at]: list[str]() for at in kept}, []
-    body = lines[start + 1 :]
     marks_comments = 2 * sum(line.startswith("#") for _, line in body) < len(body)  # not labels
     for row in rows_of(body, delimiter, len(names)):
         if _is_remark(row, width, marks_comments=marks_comments):

@@ -3,7 +3,7 @@
 import fnmatch
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..._arrays.checks import Array, floats
 from ..._arrays.labelled import is_frame, is_labelled
 from ..._arrays.messages import listed
-from ..._options import advice, message_of
+from ..._options import Option, advice, message_of, spelled
 from ..._paths import PathLike
 from ..._tables.cells import EmptyTable
 from ..._tables.grid import Column, Grid
@@ -61,6 +61,25 @@ class Regressors(NamedTuple):
 
 def matches(name: str, patterns: Sequence[str]) -> bool:
     return any(name == pattern or fnmatch.fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def read_scans_table(
+    path: PathLike, decimal: str | None, notes: list[str], expected_rows: Collection[int]
+) -> Grid:
+    """As `read_table`, for callers whose only option is the decimal mark."""
+
+    def if_followable(option: Option) -> Option | None:
+        return option if option.name == "decimal" else None
+
+    told: list[str] = []
+    try:
+        grid = read_table(path, Reading(decimal), told, expected_rows)
+    except EmptyTable:
+        raise
+    except ValueError as error:
+        raise ValueError(spelled(message_of(error), if_followable)) from None
+    notes.extend(spelled(note, if_followable) for note in told)
+    return grid
 
 
 def _as_grid(given: ArrayLike) -> Grid:
@@ -178,7 +197,7 @@ def read_regressors(
     table_notes, filled = list[str](), dict[str, list[str]]()
     try:
         if isinstance(given, str | os.PathLike):
-            grid = read_table(given, Reading(decimal), table_notes, {*map(len, run.subsets)})
+            grid = read_scans_table(given, decimal, table_notes, {*map(len, run.subsets)})
         elif isinstance(given, Records):
             grid = _grid_of(given, patterns)
         elif given is None:
@@ -203,7 +222,7 @@ def read_regressors(
         notes.append(f"{name} is empty, so that run has no nuisance regressors of its own")
         every = np.arange(run.volumes)
         return Regressors({}, named=True, name=name, run=run.label, scans=run.volumes, rows=every)
-    notes.extend(f"{name}: {note}" for note in table_notes)
+    notes.extend(f"{name}: " + note for note in table_notes)
     # Without the file's name, this is one note for all runs.
     for how, names in filled.items():
         notes.append(f"leading n/a cells were read as {how} in {listed(names)}")

@@ -88,8 +88,15 @@ def _cut(run: Run, scans: int, lengths: dict[str, int], timing: Timing, config: 
     others = " and ".join(f"{length} in {source}" for source, length in lengths.items())
     cause, stated = f"{run.bold.name} has {scans} scans, but there are {others}", config.cut_scans
     if min(lengths.values(), default=scans) < scans:
-        raise ValueError(f"{cause}; mend the shorter file")
+        remedy = "; mend the shorter file"
+        if (short := scans - lengths.get(_CONFOUNDS, scans)) > 0:
+            remedy += advice(
+                ", or if it starts after dummy scans, pass {drop_first}", drop_first=short
+            )
+        raise ValueError(cause + remedy)
     lacking = max(lengths.values(), default=scans) - scans
+    if lacking and lengths.get(_RAW) == scans:
+        raise ValueError(f"{cause}; mend the longer file")
     if isinstance(stated, int):
         if stated != lacking and (lacking or _RAW in lengths):
             raise ValueError(
@@ -101,11 +108,30 @@ def _cut(run: Run, scans: int, lengths: dict[str, int], timing: Timing, config: 
     if stated is None and lacking and timing.start // timing.tr != lacking:
         raise ValueError(
             f"{cause}, so its events would be shifted"
-            + advice(". If the first were cut, pass {cut_scans}", cut_scans=lacking)
-            + advice(", or if the last, {cut_scans=end}")
-            + advice(". If scans were censored, use the whole series with {drop_flagged}")
+            + advice(". If scans were censored, use the whole series, with {drop_flagged}")
+            + advice(". If the first were cut, pass {cut_scans=start}")
+            + advice("; if the last, or if the events allow for the cut, {cut_scans=end}")
         )
     return 0 if stated == "end" else lacking
+
+
+def _doubts_of_cut(
+    run: Run, lacking: int, raw: Image | None, confounds: Records | None, config: Config
+) -> list[str]:
+    if config.cut_scans == "start" and not (lacking or raw):
+        return [
+            f"{run.name}: without its raw image, nothing shows a cut, so it was taken as whole; "
+            "if it is not, give cut_scans as a count"
+        ]
+    outliers = (
+        sum(name.startswith("motion_outlier") for name in confounds.names) if confounds else 0
+    )
+    if lacking and lacking == outliers:
+        return [
+            f"{run.name} lacks as many scans as its confounds flag; if those were censored, "
+            "cut_scans misplaces its events"
+        ]
+    return []
 
 
 def _times(run: Run, scans: int, cut: int, timing: Timing, config: Config) -> Array:
@@ -115,7 +141,8 @@ def _times(run: Run, scans: int, cut: int, timing: Timing, config: Config) -> Ar
     if not -_MARGIN <= start / tr <= 1 + _MARGIN:
         raise ValueError(
             f"the sidecars of {run.bold.name} give StartTime as {start:g} s, which lies outside a "
-            f"scan of {tr:g} s" + advice("; mend it, or pass {slice_time_ref}")
+            f"scan of {tr:g} s; mend it"
+            + advice(". If it counts scans that were cut, give their number as {cut_scans}")
         )
     if timing.listed is None:
         return start + tr * (cut + np.arange(scans))
@@ -164,6 +191,7 @@ def check_run(
     events = problems.attempt(lambda: placed_events(table, times, config, notes), run)
     if events is None or len(problems.errors) > known:
         return None, timing
+    notes += _doubts_of_cut(run, max([scans, *lengths.values()]) - scans, raw, confounds, config)
     clock = Clock(timing.tr) if timing.listed is None else clock_at(times)
     if clock.uneven is not None:
         notes.append(UNEVEN)

@@ -79,7 +79,7 @@ def _why_none(root: Path, others: dict[Path, Entities]) -> str:
     if old := next((path for path in files if "_bold_" in path.name), None):
         return f"names such as {old.name} are too old; run fMRIPrep 1.2 or later, or rename them"
     if any("boldref" in path.name for path in files):
-        return "fMRIPrep writes them only at --level full"
+        return "fMRIPrep writes them only at its level 'full'"
     return "is it the folder that fMRIPrep wrote, and is it fetched?"
 
 

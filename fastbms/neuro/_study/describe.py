@@ -6,7 +6,6 @@ from dataclasses import asdict
 from ..._arrays.messages import listed, printable
 from ..._options import message_of, spelled
 from ..._paths import PathLike
-from .._outputs.records import read_record
 from .._readers.atlas import read_atlas
 from .._readers.formats import open_image
 from .agreement import Problems
@@ -15,6 +14,7 @@ from .dataset import Found
 from .grids import Grids
 from .plan import Plan, plan_of
 from .subject import Prepared, prepare
+from .upgrade import changes
 
 
 def in_words(model: Model) -> str:
@@ -26,12 +26,24 @@ def in_words(model: Model) -> str:
     return f"{', '.join(parts)}, with the HRF {model.hrf!r}" if parts else "no regressors"
 
 
-def _status(name: str, problems: Problems, config: Config) -> list[str]:
+def _outlook(prepared: Prepared, config: Config) -> str:
+    """What becomes of a subject without problems."""
+    analysis = prepared.analysis
+    if prepared.problems.errors or not (analysis and analysis.folder.earlier_record()):
+        return "to compute"
+    edits, is_corrected = changes(analysis, prepared.runs, config, with_runs=False)
+    if edits:
+        cause = f"has results that were made with other {', '.join(edits)}, so it fails"
+        return f"{cause} unless you overwrite them"
+    if is_corrected:
+        return "has results of fastbms 0.2.0 that a correction affects, which are replaced"
+    return "has results, which are kept if its series are the same"
+
+
+def _status(name: str, problems: Problems, outlook: str) -> list[str]:
     if causes := [message_of(error) for error in problems.errors]:
         return [f"{name}: would fail, as " + causes[0], *("  and as " + one for one in causes[1:])]
-    if read_record(config.out / name, "cvlme"):
-        return [f"{name}: has results, which are kept if their inputs and settings are the same"]
-    return [f"{name}: to compute"]
+    return [f"{name}: " + outlook]
 
 
 def _details(found: Found, prepared: Prepared) -> list[str]:
@@ -79,7 +91,7 @@ def describe_study(study: PathLike, *, participants: Sequence[str] | None = None
         chosen = (f"{key} = {value}" for key, value in asdict(settings).items() if value)
         lines.append(f"settings for the {title}: {', '.join(chosen)}")
     lines += ["note: " + note for note in plan.notes]
-    grids, problems, details = Grids(), {}, {}
+    grids, problems, details, outlooks = Grids(), {}, {}, {}
     for name, found in subjects.items():
         prepared = prepare(name, found, config, plan.usual_tr)
         if prepared.analysis:
@@ -87,10 +99,11 @@ def describe_study(study: PathLike, *, participants: Sequence[str] | None = None
         if prepared.runs:
             grids.add(name, prepared.runs[0].image)
         problems[name], details[name] = prepared.problems, _details(found, prepared)
+        outlooks[name] = _outlook(prepared, config)
     for name, cause in grids.strays().items():
         problems[name].errors.append(ValueError(cause))
     for name in subjects:
-        lines += _status(name, problems[name], config) + details[name]
+        lines += _status(name, problems[name], outlooks[name]) + details[name]
     sound = [name for name in subjects if not problems[name].errors]
     if participants is None:
         lines += _group_lines(plan, grids, sound)

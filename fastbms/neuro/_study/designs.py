@@ -33,6 +33,7 @@ def require_regressors(name: str, model: Model, runs: list[pd.DataFrame], notes:
     wanted = regressor_names(model, ())
     lacking = [column for column in wanted if not {column, f"{column}_modulator"} & present]
     cause = f"no run has events for {listed(lacking)} of model {quoted(name)}, or values that vary"
+    cause += " within it"
     if lacking and not present:
         raise ValueError(f"{cause}, which leaves it empty; mend the events, or exclude the subject")
     if lacking:
@@ -107,7 +108,7 @@ class RunDesigns:
         """The regressor and its derivatives, by what they add to its name."""
         events, sizes = self._events, self._sizes(kinds, modulator) - centre
         picked = ~np.isnan(sizes)
-        if not sizes[picked].any():
+        if not picked.any():
             return {}
         table = self._responses(events.onsets[picked], events.durations[picked], sizes[picked], hrf)
         return {name: table[name].to_numpy() for name in table}

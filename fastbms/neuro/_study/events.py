@@ -48,8 +48,8 @@ def trial_types(table: Records, config: Config) -> list[str]:
     return table.labels(config.trial_type)
 
 
-def _require_onsets_within(events: Events, end: float) -> None:
-    late = events.onsets > end
+def _require_onsets_within(events: Events, is_wanted: Array, end: float) -> None:
+    late = events.onsets[is_wanted if is_wanted.any() else ...] > end
     if late.mean() <= 0.5:
         return
     cause = "the run seems to have been stopped early. If so, remove the later events"
@@ -101,8 +101,8 @@ def _note_oddities(events: Events, modelled: Array, times: Array, notes: list[st
     counts = Counter(key for key, flag in zip(keys, modelled, strict=True) if flag)
     if repeats := counts.total() - len(counts):
         notes.append(
-            f"{name}: {repeats} rows repeat another's onset, duration and trial type, and their "
-            "responses were summed; if they are duplicates, remove them"
+            f"{name}: rows that repeat another's onset, duration and trial type ({repeats} in all) "
+            "were summed; if they are duplicates, remove them"
         )
     if marks := [mark for mark in _LIKE_MISSING if mark in events.kinds[modelled]]:
         notes.append(f"{name}: {listed(marks)} was read as a trial type; a missing one is n/a")
@@ -128,7 +128,7 @@ def placed_events(table: Records, times: Array, config: Config, notes: list[str]
     events = Events(table, onsets, durations, kinds, ~(undefined | outside))
     wanted = [kind for kind in set(kinds.tolist()) if _is_modelled(kind, config)]
     modelled = events.usable & np.isin(kinds, wanted)
-    _require_onsets_within(events, times[-1])
+    _require_onsets_within(events, np.isin(kinds, wanted), times[-1])
     _check_durations(events, modelled, times[-1] - times[0], notes)
     _note_oddities(events, modelled, times, notes)
     for flags, fate in (

@@ -4,7 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import chain
 
 from ..._arrays.messages import nearest, quoted
@@ -14,8 +14,9 @@ from .config import Config
 from .designs import regressor_names
 from .events import is_untyped, trial_types
 
-# A trial type that occurs once is a slip for one that is this frequent, and this near.
-_FREQUENT, _NEAR = 5, 0.75
+# A trial type may be a slip for one that is this near, and this many times as frequent.
+_NEAR, _FREQUENT = 0.75, 5
+_MOST_NOTES = 8
 
 
 def spelling_key(label: str) -> str:
@@ -74,9 +75,9 @@ def require_known_names(tables: list[Records], config: Config) -> None:
     _require_known_averages(kinds, config)
 
 
-def _slip_for(kind: str, frequent: list[str]) -> str | None:
+def _slip_for(kind: str, known: Collection[str]) -> str | None:
     """One that differs from this by a letter. Numbers tell types apart on purpose."""
-    alike = [other for other in frequent if abs(len(other) - len(kind)) < 2]
+    alike = [other for other in known if abs(len(other) - len(kind)) < 2 and other != kind]
     close = difflib.get_close_matches(kind, alike, 1, _NEAR)
     return close[0] if close and re.findall(r"\d+", kind) == re.findall(r"\d+", close[0]) else None
 
@@ -84,16 +85,22 @@ def _slip_for(kind: str, frequent: list[str]) -> str | None:
 def note_spellings(runs: Mapping[str, list[str]], config: Config, notes: list[str]) -> None:
     """``runs`` has the trial types of a subject's events, by the name of their file."""
     counts = Counter(kind for kinds in runs.values() for kind in kinds if kind)
-    frequent = [kind for kind, count in counts.items() if count >= _FREQUENT]
     patterns = (chain(*(model.conditions or {}).values()) for model in config.models.values())
-    named, usual = set(chain(*patterns)), dict[str, str]()
-    for kind in sorted(counts, key=lambda kind: (kind not in named, -counts[kind])):
-        other: str | None = usual.setdefault(spelling_key(kind), kind)
-        if other == kind:
-            other = _slip_for(kind, frequent) if counts[kind] == 1 else None
-        if other and kind not in named:
-            name = next(name for name, kinds in runs.items() if kind in kinds)
-            notes.append(
-                f"{name}: the trial type {quoted(kind)} was kept apart from {quoted(other)}; if "
-                "they are one, spell them alike"
-            )
+    named = {pattern for pattern in chain(*patterns) if not re.search(r"[*?[]", pattern)}
+    known = [*sorted(named), *(kind for kind, _ in counts.most_common())]
+    usual = {spelling_key(kind): kind for kind in reversed(known)}
+    frequent = [kind for kind in known if kind in named or counts[kind] >= _FREQUENT]
+    found = []
+    for name, kinds in runs.items():
+        for kind in sorted(set(kinds) - named - {""}):
+            other = usual[spelling_key(kind)]
+            if other == kind and (near := _slip_for(kind, frequent)):
+                # It is rare beside the other, or stands in its place throughout this run.
+                replaces = near not in kinds and (near in named or counts[near] >= counts[kind])
+                other = near if replaces or _FREQUENT * counts[kind] <= counts[near] else kind
+            if other != kind:
+                found.append(
+                    f"{name}: the trial type {quoted(kind)} was kept apart from {quoted(other)}; "
+                    "if they are one, spell them alike"
+                )
+    notes += found[:_MOST_NOTES]

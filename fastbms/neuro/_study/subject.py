@@ -1,6 +1,6 @@
 """One subject of a study, from its files to its maps."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,12 +13,11 @@ from ..._options import advice
 from .._cohort import bring_up_to_date
 from .._outputs.log import Log
 from .._outputs.maps import map_of
-from .._outputs.records import digests, unrecorded
+from .._outputs.records import unrecorded
 from .._readers.images import Image
 from .._readers.masks import mask_voxels
 from .._subject.analysis import FirstLevel, FromStudy
 from .._subject.inputs import Inputs, Subject
-from .._subject.settings import recorded_settings
 from .agreement import Checked, Problems, check_run
 from .config import Config, as_key
 from .confounds import settings_for
@@ -26,7 +25,7 @@ from .dataset import Found, Run
 from .designs import SAMPLES, RunDesigns, designs_of, require_regressors
 from .names import note_spellings
 from .timing import Timing
-from .upgrade import is_outdated
+from .upgrade import changes
 
 
 class Prepared(NamedTuple):
@@ -111,15 +110,6 @@ def prepare(name: str, found: Found, config: Config, usual_tr: float | None) -> 
     return Prepared(runs, timings, notes, problems, analysis)
 
 
-def _changes(analysis: FirstLevel) -> list[str]:
-    """How the folder's results were made otherwise."""
-    earlier = analysis.folder.earlier_record() or {"settings": {}, "inputs": {}}
-    then = recorded_settings(earlier) | earlier["inputs"]
-    now = asdict(analysis.settings) | analysis.inputs.described
-    names = {"models": "models or events", "nuisance": "confounds", "high_pass_hz": "high_pass"}
-    return [names.get(key, key) for key in now if digests(now[key]) != digests(then.get(key))]
-
-
 def analyse(
     name: str, found: Found, config: Config, usual_tr: float | None, call: str, *, overwrite: bool
 ) -> bool:
@@ -128,16 +118,17 @@ def analyse(
     prepared.problems.require_none()
     analysis = prepared.analysis
     assert analysis, "there are no problems"
-    if is_outdated(analysis, prepared.runs, config):
+    edits, is_corrected = changes(analysis, prepared.runs, config, with_runs=True)
+    if is_corrected:
         analysis.notes.append("this replaces results of fastbms 0.2.0 that a correction affects")
         overwrite = True
     try:
         if bring_up_to_date(analysis, overwrite=overwrite):
             return True
     except FileExistsError:
-        if changes := _changes(analysis):
+        if edits:
             raise FileExistsError(
-                f"the results in {analysis.folder.path} were made with other {', '.join(changes)}"
+                f"the results in {analysis.folder.path} were made with other {', '.join(edits)}"
                 + advice("; pass {overwrite=True} to replace them")
             ) from None
         raise

@@ -18,7 +18,7 @@ _STRING_OR_COMMENT = re.compile(
 
 
 def study_text(path: Path, notes: list[str]) -> str:
-    text = decoded(contents(path, _LARGEST_BYTES, "study files"), notes).replace("\r\n", "\n")
+    text = re.sub("\r\n?", "\n", decoded(contents(path, _LARGEST_BYTES, "study files"), notes))
     bare = _STRING_OR_COMMENT.sub("", text)
     steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
     dots = (key.count(".") for key in re.split("[,=\n]", bare))

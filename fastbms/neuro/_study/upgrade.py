@@ -1,15 +1,17 @@
-"""Find a subject's results of release 0.2.0 that a correction affects.
+"""How a subject's stored results differ from today's: by the user's edits, or by a correction.
 
 A record holds the digests of its designs, which also change when the user edits a model or the
-events. So the files are read once more with that release's faults. If that gives the recorded
-digests, nothing was edited, and any difference from today's is a correction's.
+events. So for results of 0.2.0, the files are read once more with that release's faults. If that
+gives the recorded digests, nothing was edited, and any difference is a correction's.
 """
 
 import csv
 import io
 import re
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +28,13 @@ from .confounds import settings_for
 from .designs import RunDesigns, designs_of
 from .events import EARLIEST, Events
 from .timing import seconds
+
+# What else changes the designs, by its key in a record's "study".
+_CAUSES = {
+    "modulator_centre": "modulator_centre",
+    "instant_seconds": "sizes of instants (which follow most runs' repetition time)",
+    "first_scan_seconds": "times of the scans",
+}
 
 
 def _times_then(run: Checked, config: Config) -> tuple[float, Array]:
@@ -65,7 +74,7 @@ def _confound_names_then(path: Path) -> list[str]:
     return re.findall(r'[^\s",;]+', header)
 
 
-def _request_then(analysis: FirstLevel, runs: list[Checked], config: Config) -> Record:
+def _request_then(runs: list[Checked], config: Config) -> Record:
     builders, steps, tables = [], set(), [run.run.confounds for run in runs]
     for run in runs:
         tr, times = _times_then(run, config)
@@ -79,18 +88,33 @@ def _request_then(analysis: FirstLevel, runs: list[Checked], config: Config) -> 
         for name, model in config.models.items()
     }
     nuisance = list(map(describe_optional, tables)) if settings.nuisance_columns else []
-    return asdict(settings) | analysis.inputs.described | {"models": models, "nuisance": nuisance}
+    return asdict(settings) | {"models": models, "nuisance": nuisance}
 
 
-def is_outdated(analysis: FirstLevel, runs: list[Checked], config: Config) -> bool:
-    """Whether the folder holds what 0.2.0 made of this very study, and that is now known wrong."""
-    earlier = analysis.folder.earlier_record()
-    if not earlier or "study" in earlier:
-        return False
-    recorded = digests(recorded_settings(earlier) | earlier["inputs"])
-    if recorded == digests(asdict(analysis.settings) | analysis.inputs.described):
-        return False
-    try:
-        return recorded == digests(_request_then(analysis, runs, config))
-    except (ValueError, IndexError, csv.Error):  # files that it could not read were edited since
-        return False
+class Changes(NamedTuple):
+    edits: list[str]  # in words
+    is_corrected: bool = False  # whether nothing was edited, and yet the results would differ
+
+
+def _differing(first: Record, second: Record) -> list[str]:
+    return [key for key in first | second if digests(first.get(key)) != digests(second.get(key))]
+
+
+def changes(
+    analysis: FirstLevel, runs: list[Checked], config: Config, *, with_runs: bool
+) -> Changes:
+    """Comparing ``with_runs`` reads all of their bytes."""
+    if not (earlier := analysis.folder.earlier_record()):
+        return Changes([])
+    recorded, inputs = recorded_settings(earlier) | earlier["inputs"], analysis.inputs
+    described = inputs.described if with_runs else {"bold": recorded.get("bold")}
+    now = asdict(analysis.settings) | described | inputs.described_beside_runs
+    if not (keys := _differing(now, recorded)):
+        return Changes([])
+    words = {"models": "models or events", "nuisance": "confounds", "high_pass_hz": "high_pass"}
+    if "study" not in earlier:
+        with suppress(ValueError, IndexError, csv.Error):  # then the files were edited since
+            keys = _differing(now | _request_then(runs, config), recorded)
+    elif analysis.study and (causes := _differing(analysis.study.record, earlier["study"])):
+        words["models"] = " or ".join(_CAUSES[key] for key in causes if key in _CAUSES)
+    return Changes([words.get(key, key) for key in keys], is_corrected=not keys)

@@ -53,7 +53,7 @@ class FirstLevel:
         study: FromStudy | None = None,
     ) -> None:
         require_fitting(settings, inputs)
-        self.inputs, self.settings, self.notes, self._study = inputs, settings, notes, study
+        self.inputs, self.settings, self.notes, self.study = inputs, settings, notes, study
         self._files = subject_files(inputs, settings)
         self.folder = Folder(out, "cvlme", self._files.names, log)
         self._clocks: list[Clock] = []  # only a filter needs them
@@ -92,8 +92,8 @@ class FirstLevel:
     def write(self, computed: Computed, *, overwrite: bool) -> Maps:
         inputs, settings = self.inputs.described, asdict(self.settings)
         record = {"inputs": inputs, "settings": settings, "results": computed.results}
-        if self._study:
-            record["study"] = self._study.record
+        if self.study:
+            record["study"] = self.study.record
         writers = writers_of(computed.contents, self.inputs.runs[0], computed.voxels)
         return self.folder.write(writers, record, self.notes, overwrite=overwrite)
 
@@ -105,7 +105,7 @@ class FirstLevel:
         settings, notes = self.settings, self.notes
         designs, folds = Tables(self.inputs, settings, self._clocks, notes).designs_and_folds()
         models = Models(designs, folds, notes)
-        averager = Averager(models, settings.average or [], notes, may_lack=bool(self._study))
+        averager = Averager(models, settings.average or [], notes, may_lack=bool(self.study))
         return models, averager, folds
 
     def _fit(self, *, progress: bool) -> Fit:

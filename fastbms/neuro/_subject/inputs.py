@@ -168,8 +168,11 @@ class Inputs:
                     f"{run.name} is a copy of {other.name}, so it is given twice and would be "
                     "tested on itself"
                 )
+        return {"bold": bold} | self.described_beside_runs
+
+    @cached_property
+    def described_beside_runs(self) -> Record:
         described: Record = {
-            "bold": bold,
             "models": {name: list(map(describe_input, self.models[name])) for name in self.models},
             "nuisance": list(map(describe_optional, self.nuisance)),
             "mask": describe_optional(self.mask),
