@@ -98,15 +98,12 @@ def is_difference(column: Array, others: Array, *, is_expected: bool = False) ->
     # Beside a baseline of zeros, all columns are differences, and nested penalties add up.
     if not 1 < others.shape[1] < 100 or (others == 0).any(axis=1).all():
         return False
-    bases = np.column_stack([others, others.min(axis=1), others.max(axis=1)])
-    bases = bases if is_expected else others
+    bases = np.c_[others, others.min(axis=1), others.max(axis=1)] if is_expected else others
     gaps = np.abs(others[:, :, None] - bases[:, None, :]).reshape(len(column), -1).T
     misfit = min(np.abs(factor * gaps - np.abs(column)).max(axis=1).min() for factor in (0.5, 1, 2))
     tolerance = 1.001 * _rounding(column) + 4 * _rounding(others)
-    if is_expected:
-        return bool(misfit <= tolerance)
-    is_exact = misfit < 1e-9 and len({*np.abs(column)}) > 4
-    return bool(is_exact or misfit <= tolerance < np.abs(column).std() / 4)
+    is_telling = np.abs(column).std() > 4 * tolerance or (misfit < 1e-9 and len({*column}) > 5)
+    return bool(misfit <= tolerance and (is_expected or is_telling))
 
 
 def _follows(column: Array, level: Array) -> bool:
@@ -127,11 +124,8 @@ def share_of(j: int, others: Array, values: Array) -> float:
     rest = np.abs(values[:, values.any(axis=0)])
     is_relative = (values == 0).any(axis=1).all() and (rest < 100).any()
     has_scale = np.abs(level).min() > 1 and np.abs(np.median(level)) > 40 and not is_relative
-    return (
-        float(np.max(values[:, j] / level))
-        if has_scale and not _follows(values[:, j], level)
-        else 1.0
-    )
+    is_apart = has_scale and not _follows(values[:, j], level)
+    return float(np.max(values[:, j] / level)) if is_apart else 1.0
 
 
 def stands_apart(row: Array, others: Array) -> bool:

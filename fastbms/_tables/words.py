@@ -11,7 +11,7 @@ _LABELS = rf"|unnamed\d*|index|idx|level0|row(name|number)s?|ids?|({_SUBJECT})s?
 _LABELS += "(id|idx|index|no|nr|num|number|code)?"
 _MEAN = "(grand|group)?(mean|average|avg|median|mittel(wert)?|moyenne|promedio|media|gemiddelde)"
 _SUMMARY = f"{_MEAN}|(grand|group)?(totals?|sum|summe|gesamt)|stde?v|standard(deviation|error)"
-_TRAITS = "age|sex|gender|iq|site|cohort|year|height|bmi|excluded?|included?|id"
+_TRAITS = "age|sex|gender|iq|site|cohort|year|code|height|bmi|excluded?|included?|id"
 _CRITERIA = {
     **dict.fromkeys(("lme", "cvlme", "evidence", "elbo", "ll", "loglik", "logl"), "lme"),
     **dict.fromkeys(("nll", "negll", "negloglik"), "nll"),
@@ -63,8 +63,8 @@ def may_name_covariate(name: str) -> bool:
 
 
 def names_difference(name: str, names: Sequence[str]) -> bool:
-    """By a word, or as ``rw-wsls`` does, which holds two other names besides itself."""
-    is_joined = "-" in name and sum(bool(other) and other in name for other in names) > 2
+    """By a word, or by joining two of the ``names``, as ``rw-wsls`` does."""
+    is_joined = "-" in name and all(part.strip() in names for part in name.split("-", 1))
     return is_joined or _has_word("d|delta|diff|difference|[dl]?(log)?bf|vs|minus|δ.*", name)
 
 
@@ -102,6 +102,10 @@ def _mostly(prefixes: str, labels: Sequence[str]) -> bool:
 def look_like_subjects(labels: Sequence[str], *, surely: bool = False) -> bool:
     """``S1`` and ``P1`` may be models, too."""
     return _mostly(_SUBJECT_LABEL if surely else f"{_SUBJECT_LABEL}|s|pp?", labels)
+
+
+def label_subjects(name: str | None, cells: Sequence[str]) -> bool:
+    return bool(name and names_labels(name)) or look_like_subjects(cells)
 
 
 def look_like_models(labels: Sequence[str], *, surely: bool = False) -> bool:

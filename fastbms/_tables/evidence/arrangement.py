@@ -6,17 +6,9 @@ import numpy as np
 
 from ..._arrays.messages import listed, quoted
 from ..._options import advice
+from .. import words
 from ..grid import Column, Doubt, Grid, stacked
 from ..values import row_over_column_spread
-from ..words import (
-    criterion_in,
-    look_like_models,
-    look_like_subjects,
-    names_criterion,
-    names_labels,
-    names_models,
-    say_nothing,
-)
 from .choices import Choices, doubt
 
 _PASS_LONG = "pass {long=SUBJECT MODEL VALUE}"
@@ -36,10 +28,12 @@ def _crosses(subjects: Column, models: Column) -> bool:
 def _value_column(numeric: list[Column], grid: Grid, choices: Choices) -> Column:
     if choices.value_column:
         return grid.find(choices.value_column, "value_column")
-    wanted = [column for column in numeric if criterion_in(column.name or "") == choices.values]
+    wanted = [
+        column for column in numeric if words.criterion_in(column.name or "") == choices.values
+    ]
     if choices.values and len(wanted) == 1:
         return wanted[0]
-    criteria = [column for column in numeric if criterion_in(column.name or "")]
+    criteria = [column for column in numeric if words.criterion_in(column.name or "")]
     for candidates in numeric, criteria:
         if len(candidates) == 1:
             return candidates[0]
@@ -54,7 +48,7 @@ def filled_down(grid: Grid) -> Grid:
     """Spreadsheets give the label of several rows once, in a merged cell."""
     columns = list(grid.columns)
     for j, column in enumerate(columns[:3]):
-        labels = column.is_text or (column.name and names_labels(column.name))
+        labels = column.is_text or (column.name and words.names_labels(column.name))
         if labels and column.cells[0] and 2 * sum(map(bool, column.cells)) <= len(column.cells):
             cells = list(column.cells)
             for i in range(1, len(cells)):
@@ -71,15 +65,15 @@ def long_columns(grid: Grid, labels: list[Column], choices: Choices) -> list[Col
         return []
     taken = {column.number for column in labels}
     labels = [column for column in grid.columns if column.number in taken]
-    named = [column for column in grid.columns if names_models(column.name or "")]
+    named = [column for column in grid.columns if words.names_models(column.name or "")]
     taken |= {column.number for column in named}
     numeric = [column for column in grid.columns if column.number not in taken]
-    one_kind = len(numeric) == 1 or all(names_criterion(column.name or "") for column in numeric)
+    one_kind = len(numeric) == 1 or all(
+        words.names_criterion(column.name or "") for column in numeric
+    )
     models = named or ([column for column in labels if column.is_text] if one_kind else [])
     pairs = [(s, m) for m in models[:9] for s in labels[:9] if s is not m and _crosses(s, m)]
-    known = [
-        (s, m) for s, m in pairs if (s.name and names_labels(s.name)) or look_like_subjects(s.cells)
-    ]
+    known = [(s, m) for s, m in pairs if words.label_subjects(s.name, s.cells)]
     if pairs and len(known or pairs) > 1:
         raise Doubt("it seems to have a row for each subject and model", _PASS_LONG)
     if pairs:
@@ -121,24 +115,24 @@ def has_subjects_in_columns(
     """Whether labels and values both show that each row is a model."""
     across = [column.name or "" for column in numeric]
     down, corner = (label.cells, label.name or "") if label else ((), "")
-    if look_like_subjects(down) or look_like_models(across) or len(numeric) < 2:
+    if words.look_like_subjects(down) or words.look_like_models(across) or len(numeric) < 2:
         return False
-    rows, columns, unnamed = len(numeric[0].values), len(numeric), say_nothing(across)
-    is_stated = look_like_subjects(across, surely=True) or (
-        len({*down}) == rows and (names_models(corner) or look_like_models(down, surely=True))
+    rows, columns, unnamed = len(numeric[0].values), len(numeric), words.say_nothing(across)
+    is_stated = words.look_like_subjects(across, surely=True) or (
+        len({*down}) == rows
+        and (words.names_models(corner) or words.look_like_models(down, surely=True))
     )
     # Subjects are usually more than models, and differ far more.
     is_wide, spread = columns > rows, row_over_column_spread(stacked(numeric))
-    is_hinted = look_like_subjects(across) or (look_like_models(down) and (unnamed or columns > 9))
-    if (is_stated and (is_wide or spread < 0.5)) or (
-        is_hinted and columns > 2 * rows and spread < 2
-    ):
+    is_hinted = words.look_like_subjects(across) or (
+        words.look_like_models(down) and (unnamed or columns > 9)
+    )
+    is_far_wider = columns > 2 * rows and spread < 2
+    if (is_stated and (is_wide or spread < 0.5)) or (is_hinted and is_far_wider):
         return True
     if is_stated or (is_wide and is_hinted) or (columns >= 2 * rows and spread < 0.5):
-        remedy = "pass {subjects_in=rows}, or {subjects_in=columns}"
-        doubt(
-            "its columns look like subjects, by their names or their values", remedy, choices, notes
-        )
+        cause = "its columns look like subjects, by their names or their values"
+        doubt(cause, "pass {subjects_in=rows}, or {subjects_in=columns}", choices, notes)
     elif is_hinted or (unnamed and is_wide and spread < 2):
         notes.append("its rows were read as subjects" + advice("; see {subjects_in}"))
     return False

@@ -3,25 +3,13 @@
 import numpy as np
 
 from ..._arrays.checks import Array
+from .. import words
 from ..grid import Column, Grid, stacked
 from ..values import CERTAIN, finite_rows, is_difference, is_stray, is_whole, share_of, summary_of
-from ..words import (
-    may_name_covariate,
-    may_name_summary,
-    names_count,
-    names_difference,
-    names_labels,
-    names_mean,
-    names_trait,
-    say_nothing,
-    stem_of,
-    surely_names_labels,
-    words_of,
-)
 from .choices import Choices, doubt
 
-# Tables with more columns than this are searched for derived ones only where a name suggests it.
-_FEW = 12
+# Strays stand among this many columns at either side of a table.
+_EDGE = 24
 _CODES = 0, 999, 9999, 99999, 999999
 _SHORT_CODES = 1, 9, 99  # these count only with the wrong sign
 
@@ -29,20 +17,17 @@ _SHORT_CODES = 1, 9, 99  # these count only with the wrong sign
 def _counts_rows(column: Column) -> bool:
     values = column.values[~np.isnan(column.values)]
     counting = np.arange(len(values)) + values[:1]
-    return len(values) > 1 and values[0] in (0, 1) and np.array_equal(values, counting)
+    is_long = len(values) > (3 if column.name else 1)
+    return is_long and values[0] in (0, 1) and np.array_equal(values, counting)
 
 
 def _holds_codes(column: Column, grid: Grid) -> bool:
     """A model may be called PID, but then lies near another. Codes' mean may stand below them."""
-    fractions = np.count_nonzero(column.values % 1 > 0)
-    if (
-        column.name is None
-        or not names_labels(column.name)
-        or fractions > min(3, len(column.values) // 5)
-    ):
+    is_coded = np.count_nonzero(column.values % 1 > 0) <= min(3, len(column.values) // 5)
+    if column.name is None or not (words.names_labels(column.name) and is_coded):
         return False
     near = (np.allclose(other.values, column.values, 0.2, 0) for other in grid.columns)
-    return surely_names_labels(column.name) or sum(near) < 2
+    return words.surely_names_labels(column.name) or sum(near) < 2
 
 
 def label_columns(grid: Grid, choices: Choices) -> list[Column]:
@@ -60,32 +45,33 @@ def label_columns(grid: Grid, choices: Choices) -> list[Column]:
 
 def _derivation(j: int, names: list[str], values: Array) -> str | None:
     """The function of other columns that this one's name, or lack of one, and its values show."""
-    name, column, rest = names[j], values[:, j], np.delete(values, j, axis=1)
-    is_unnamed = len(names) <= _FEW and say_nothing([name])
-    is_small = np.abs(column).max() < np.abs(rest).max(axis=0).min() / 2
-    if names_difference(name, names) or (is_unnamed and is_small):
-        plain = [at for at, other in enumerate(names) if not names_difference(other, names)]
-        stems = [stem_of(names[at]) for at in plain if at != j]
-        is_paired = name[:1] == "Δ" or any(stem and stem < stem_of(name) for stem in stems)
-        if is_difference(column, rest) or (
+    name, column = names[j], values[:, j]
+    is_unnamed = len(names) <= _EDGE and words.say_nothing([name])
+    is_small = np.count_nonzero(np.abs(values).max(axis=0) <= 2 * np.abs(column).max()) == 1
+    if words.names_difference(name, names) or (is_unnamed and is_small):
+        plain = [at for at, other in enumerate(names) if not words.names_difference(other, names)]
+        stems = [words.stem_of(names[at]) for at in plain if at != j]
+        is_paired = name[:1] == "Δ" or any(stem and stem < words.stem_of(name) for stem in stems)
+        if is_difference(column, np.delete(values, j, axis=1)) or (
             is_paired and is_difference(column, values[:, plain], is_expected=True)
         ):
             return "difference"
-    is_extreme = bool({"best", "worst", "min", "max"} & {*words_of(name)})
-    if not (is_unnamed or is_extreme or may_name_summary(name)):
+    is_extreme = bool({"best", "worst", "min", "max"} & {*words.words_of(name)})
+    if not (is_unnamed or is_extreme or words.may_name_summary(name)):
         return None
     # A summary follows what it sums up, and maybe other summaries; or it comes first.
-    before = [at for at in range(j) if not may_name_summary(names[at])]
-    found = summary_of(column, (values[:, :j] if j else rest).T)
+    before = [at for at in range(j) if not words.may_name_summary(names[at])]
+    found = summary_of(column, (values[:, :j] if j else values[:, 1:]).T)
     if not (found := found or summary_of(column, values[:, before].T)):
         return None
     # A full model's likelihood may be its best submodel's, so that needs a telling name.
-    is_telling = j == len(names) - 1 and (is_extreme or (is_unnamed and not say_nothing(names)))
-    is_picked = is_telling and found.name in ("minimum", "maximum") and not found.is_copy
-    is_named = (found.name == "mean") == any(map(names_mean, [*words_of(name), name]))
-    return (
-        found.name if is_picked or (found.chance < CERTAIN and (is_named or is_unnamed)) else None
+    is_telling = j == len(names) - 1 and (
+        is_extreme or (is_unnamed and not words.say_nothing(names))
     )
+    is_picked = is_telling and found.name in ("minimum", "maximum") and not found.is_copy
+    is_named = (found.name == "mean") == any(map(words.names_mean, [*words.words_of(name), name]))
+    is_certain = found.chance < CERTAIN and (is_named or is_unnamed)
+    return found.name if is_picked or is_certain else None
 
 
 def _is_counted(column: Array, models: Array) -> bool:
@@ -97,11 +83,11 @@ def _is_counted(column: Array, models: Array) -> bool:
 def _is_covariate(name: str, column: Array, models: Array, share: float) -> bool:
     """A model may have a covariate's name, win by far, or be a baseline of zeros."""
     is_varied = len(column) > 3 and np.ptp(column) > 0
-    if names_count(name) or (is_varied and _is_counted(column, models)):
+    if words.names_count(name) or (is_varied and _is_counted(column, models)):
         return is_whole(column) and column.min() >= 0
     if is_whole(models) and not is_whole(column):
         return share < 0.5
-    if names_trait(name) and column.any():
+    if words.names_trait(name) and column.any():
         return share < (0.5 if is_stray(column, models) or not is_varied else 0.03)
     return share < 0.03 and bool(column.any() or "clude" in name.lower())
 
@@ -114,7 +100,7 @@ def _misfit(column: Column, values: Array, models: Array, share: float) -> str |
         return "holds whole numbers that could be labels"
     if share < (0.5 if levels == 1 or is_stray(values, models) else 0.1):
         return "does not lie on one scale with the other models"
-    if column.name is not None and surely_names_labels(column.name):
+    if column.name is not None and words.surely_names_labels(column.name):
         return "holds fractions, but is named like labels"
     return None
 
@@ -136,6 +122,22 @@ def _doubt_codes(
         doubt(f"{places[row]}, {cause}", remedy, choices, notes)
 
 
+def _sides(count: int) -> list[int]:
+    return [j for j in range(count) if j < _EDGE or j >= count - _EDGE]
+
+
+def _last_stray(names: list[str], is_plain: Array, values: Array) -> tuple[int, str] | None:
+    """A column whose name and values both show that it is no model, and why."""
+    for j in reversed(_sides(len(names))):
+        if len(values) > 3 and len(names) > 2 and (function := _derivation(j, names, values)):
+            return j, f"is the {function} of other columns, not a model"
+        if is_plain.any() and not is_plain[j]:
+            share = share_of(j, is_plain, values)
+            if _is_covariate(names[j], values[:, j], values[:, is_plain], share):
+                return j, "was left out, as neither its name nor its values are a model's"
+    return None
+
+
 def model_columns(
     candidates: list[Column], places: list[str], choices: Choices, notes: list[str], sign: int
 ) -> list[Column]:
@@ -143,26 +145,21 @@ def model_columns(
     columns = [column for column in candidates if np.isfinite(column.values).any()]
     if len(columns) < 2 or len(values := finite_rows(stacked(columns))) < 2:
         return candidates
-    names = [column.name or "" for column in columns]
-    is_plain = np.array([not may_name_covariate(name) for name in names])
-    for j in reversed(range(len(columns))):
-        why = ""
-        if len(values) > 3 and len(columns) > 2 and (function := _derivation(j, names, values)):
-            why = f"is the {function} of other columns, not a model"
-        elif is_plain.any() and not is_plain[j]:
-            share = share_of(j, is_plain, values)
-            if _is_covariate(names[j], values[:, j], values[:, is_plain], share):
-                why = "was left out, as neither its name nor its values are a model's"
-        if why:
-            notes.append(f"{columns[j]} {why}")
-            rest = [column for column in candidates if column is not columns[j]]
-            return model_columns(rest, places, choices, notes, sign)
+    is_plain = np.array([not words.may_name_covariate(column.name or "") for column in columns])
+    while stray := _last_stray([column.name or "" for column in columns], is_plain, values):
+        j, why = stray
+        notes.append(f"{columns[j]} {why}")
+        candidates = [column for column in candidates if column is not columns[j]]
+        del columns[j]
+        is_plain, values = np.delete(is_plain, j), np.delete(values, j, axis=1)
+    if len(columns) < 2:
+        return candidates
     remedy = "pass {id_column} to leave it out, or {id_column=none} to keep it, or name the "
     remedy += "models with {columns}; for groups, see {group_column}"
     if choices.subjects_in == "columns":
         remedy = "leave its line out with {skip_line}, or keep it with {id_column=none}"
     order = np.arange(len(columns))
-    for j in np.union1d(order[:_FEW], order[-_FEW:]):  # strays stand at a table's sides
+    for j in _sides(len(columns)):
         column, numbers, others = columns[j], values[:, j], values[:, order != j]
         share = share_of(j, order != j, values)
         is_small = 0 < 3 * np.median(np.abs(numbers)) < np.median(np.abs(others))

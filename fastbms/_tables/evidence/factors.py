@@ -11,7 +11,7 @@ from ..._arrays.messages import listed, quoted
 from ..._options import advice
 from ..grid import Column, Doubt, Grid
 from ..values import is_whole
-from ..words import look_like_subjects, names_conditions, names_groups, names_labels
+from ..words import label_subjects, names_conditions, names_groups
 from .choices import Choices, Evidence
 
 _MOST_CODES = 12
@@ -36,7 +36,7 @@ def is_factor(column: Column) -> bool:
 
 def _repeats_subjects(grid: Grid, condition: Column) -> bool:
     for column in grid.columns:
-        if (column.name and names_labels(column.name)) or look_like_subjects(column.cells):
+        if label_subjects(column.name, column.cells):
             pairs = {pair for pair in zip(column.cells, condition.cells, strict=True) if all(pair)}
             return len(pairs) > len({subject for subject, _ in pairs})
     return False

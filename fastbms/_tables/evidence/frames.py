@@ -96,18 +96,12 @@ def _interpreted(frame: Frame, choices: Choices, *, pooled: bool, repeated: bool
         raise ValueError(f"in the DataFrame lme, {doubt.cause}; {_REMEDY}") from None
     if found.groups and pooled:
         notes.append("its groups were pooled (between_groups compares them)")
-    rows = {
-        (subject, *row) for subject, row in zip(found.subjects, found.values.tolist(), strict=True)
-    }
-    is_repeated = found.conditions or (
-        len(rows) > len({*found.subjects}) and not say_nothing(found.subjects)
-    )
-    if is_repeated and not repeated:  # which a resampled row or a joined table's numbering is not
+    # A resampled row, or a joined table's numbering, repeats no subject.
+    rows = set(zip(found.subjects, map(bytes, found.values), strict=True))
+    is_repeated = len(rows) > len({*found.subjects}) and not say_nothing(found.subjects)
+    if (is_repeated or found.conditions) and not repeated:
         notes.append("a subject's several rows count as several subjects (see between_conditions)")
-    index = [column for column in grid.columns if column.number < 1]
-    shadowed = {column.name for column in grid.columns if column.number > 0 and not column.is_text}
-    on_index = tuple(f"{level} was read as labels" for level in index if level.name not in shadowed)
-    told = [spelled(note, _as_argument) for note in notes if not note.startswith(on_index)]
+    told = [spelled(note, _as_argument) for note in notes]
     if told:
         warn(f"in the DataFrame lme, {'; '.join(told)}", UserWarning)
     return found

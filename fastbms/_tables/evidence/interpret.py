@@ -8,16 +8,12 @@ from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted
 from ..._options import advice
 from ..grid import Column, Doubt, Grid, stacked
-from ..words import criterion_in, look_like_subjects, names_labels, names_summary, stem_of
+from ..words import criterion_in, label_subjects, names_summary, stem_of
 from .arrangement import filled_down, has_subjects_in_columns, long_columns, transposed, widened
 from .choices import FACTORS, Choices, Evidence, Values, doubt
 from .columns import label_columns, model_columns
 from .factors import Factors, find_factors, levels_of, note_unused, require_one_group_each
 from .rows import subject_rows
-
-
-def _names_subjects(column: Column) -> bool:
-    return bool(column.name and names_labels(column.name)) or look_like_subjects(column.cells)
 
 
 def _main_label(labels: list[Column]) -> Column | None:
@@ -26,7 +22,7 @@ def _main_label(labels: list[Column]) -> Column | None:
     def rank(column: Column) -> tuple[bool, bool, int]:
         distinct = len(set(column.cells))
         is_varied_text = column.is_text and 2 * distinct > len(column.cells)
-        return _names_subjects(column), is_varied_text, distinct
+        return label_subjects(column.name, column.cells), is_varied_text, distinct
 
     return max(labels, key=rank, default=None)
 
@@ -49,10 +45,8 @@ def _of_one_criterion(columns: list[Column], choices: Choices, notes: list[str])
         wanted, values = stated[0], np.abs(stacked(columns))
         is_score = np.array([bool(kind) for kind in kinds])
         # Models are named after evidence and likelihood too, so their values must differ.
-        if (
-            wanted == "lme"
-            and not (values[:, is_score].min(axis=1) / 5 > values[:, ~is_score].T).all()
-        ):
+        are_small = (values[:, is_score].min(axis=1) / 5 > values[:, ~is_score].T).all()
+        if wanted == "lme" and not are_small:
             return columns
     elif len(scores) == len(models):
         return columns
@@ -73,9 +67,7 @@ def _kind(names: list[str], values: Array, given: Values | None, notes: list[str
     if given is None and stated and stated != "lme":
         if FACTORS[stated] < 0 and not positive:
             raise Doubt(f"its columns are named as {stated}", "say what they hold with {values}")
-        notes.append(
-            f"its columns are named as {stated}, and were read so" + advice("; see {values}")
-        )
+        notes.append(f"its columns are named as {stated}, and read so" + advice("; see {values}"))
         return stated
     if given is None and positive:
         remedy = "; if they are NLL, BIC or AIC, say so with {values}"
@@ -94,24 +86,19 @@ def _require_distinct(
     labels: list[Column], factors: list[Column], rows: list[int], places: list[str]
 ) -> None:
     """Rows' numbers are no labels: they repeat where tables were joined."""
-    keys = [label for label in labels if _names_subjects(label)]
+    keys = [label for label in labels if label_subjects(label.name, label.cells)]
     keys = keys or [label for label in labels if label.name == "" and label.is_text]
     seen: dict[tuple[str, ...], int] = {}
     for i in rows:
         key = tuple(column.cells[i] for column in keys and keys + factors)
         if seen.setdefault(key, i) != i and any(key):
-            cause = f"subject {quoted(key[0])} has several rows"
-            if factors:
-                raise Doubt(
-                    f"{cause} for {quoted(key[-1])}, {places[seen[key]]} and {places[i]}",
-                    "keep one, as only one column of groups or conditions is compared at a time",
-                )
-            raise Doubt(
-                cause,
-                "pass {condition_column} if they are its conditions, {group_column} or "
-                "{all_rows} if they are different people, or "
-                "{long=SUBJECT MODEL VALUE} if there is a row for each model",
-            )
+            both = f"{places[seen[key]]} and {places[i]}"
+            cause = f"subject {quoted(key[0])} has several rows, {both}"
+            remedy = "pass {condition_column} if they are its conditions, {group_column} or "
+            remedy += "{all_rows} if they are different people, or {long=SUBJECT MODEL VALUE} if "
+            remedy += "there is a row for each model"
+            only_one = "keep one, as only one column of groups or conditions is compared at a time"
+            raise Doubt(cause, only_one if factors else remedy)
 
 
 def _without(grid: Grid, factors: Factors) -> Grid:
@@ -146,10 +133,11 @@ def interpret(grid: Grid, choices: Choices, notes: list[str]) -> Evidence:
         if turned:
             notes.append("its columns were read as subjects, and its rows as models")
     if not turned:
-        if not choices.model_columns:
-            for column in labels:
-                if not (column is label and column.is_text and _names_subjects(column)):
-                    notes.append(f"{column} was read as labels, not as a model")
+        # A DataFrame's index, and a column that plainly names subjects, need no word.
+        for column in (column for column in labels if column.number > 0):
+            is_plain = column.is_text and label_subjects(column.name, column.cells)
+            if not (choices.model_columns or (is_plain and column is label)):
+                notes.append(f"{column} was read as labels, not as a model")
         return _read_wide(grid, choices, factors, notes)
     # The options that pick columns have then picked subjects.
     numeric = [grid.find(choice, "columns") for choice in choices.model_columns] or numeric
@@ -169,21 +157,15 @@ def _read_wide(
         models = _of_one_criterion(_others(grid, labels), choices, notes)
     for column in models:
         if column.problem:
-            raise Doubt(
-                column.problem,
-                "mend the cell, or leave out its line with {skip_line}, or "
-                "name the other models with {columns}",
-            )
+            remedy = "mend the cell, leave out its line with {skip_line}, or name the other models"
+            raise Doubt(column.problem, remedy + " with {columns}")
         column.numbers()
     label, rows = _main_label(labels), list(range(len(grid.places)))
     subjects = list(label.cells) if label else [""] * len(rows)
     if not choices.all_rows and models:
-        marks = [[label.cells[i] for label in labels if label.is_text] for i in rows]
         # A summary's word may stand in any column of labels, as in a DataFrame's index.
-        worded = [
-            next(filter(names_summary, cells), name)
-            for cells, name in zip(marks, subjects, strict=True)
-        ]
+        texts = zip(subjects, *(column.cells for column in labels if column.is_text), strict=True)
+        worded = [next(filter(names_summary, cells), cells[0]) for cells in texts]
         rows = subject_rows(stacked(models), worded, grid.places, choices, notes)
     if not (choices.all_rows or choices.is_trusted):
         # Groups may each number their subjects from 1, but only those that the user names.
@@ -198,12 +180,8 @@ def _read_wide(
         sign = 1 if FACTORS[cast(Values, kind)] > 0 else -1
         models = model_columns(models, grid.places, choices, notes, sign)
     if len(models) < 2:
-        raise ValueError(
-            f"it has {len(models)} columns of evidence; expected one for each of 2 or more models"
-            + advice(
-                ", or {long=SUBJECT MODEL VALUE} for a table with a row for each subject and model"
-            )
-        )
+        cause = f"it has {len(models)} columns of evidence; expected one each for 2 or more models"
+        raise ValueError(cause + advice(", or {long=SUBJECT MODEL VALUE} if a row is one model's"))
     names = [column.name or f"model{at}" for at, column in enumerate(models, 1)]
     values = np.ascontiguousarray(stacked(models))
     kind = _kind(names if value_name is None else [value_name], values, given, notes)

@@ -28,15 +28,16 @@ def _labelled_summaries(values: Array, labels: list[str], odd: dict[int, bool]) 
     """``odd`` has the rows that are not labelled as subjects, and if theirs is a summary's word."""
     subjects = [i for i in range(len(values)) if i not in odd]
     others, found, dropped = values[subjects], dict[int, Summary](), dict[int, str]()
-    for i in list(odd)[-4 * _EDGE :]:
+    suspects = sorted(sorted(odd, key=odd.__getitem__)[-4 * _EDGE :])  # named ones go first
+    for i in suspects:
         start = max((j for j in odd if j < i and j + 1 not in odd), default=-1)
         block = [j for j in subjects if start < j < i]
         above = [j for j in range(i) if not (j in found or names_summary(labels[j]))]
         for rows in block, subjects, above:
             if i not in found and (summary := summary_of(values[i], values[rows])):
                 found[i] = summary
-    for i, is_named in odd.items():
-        summary, is_apart = found.get(i), stands_apart(values[i], others)
+    for i in suspects:
+        is_named, summary, is_apart = odd[i], found.get(i), stands_apart(values[i], others)
         follows, pair = i - 1 in dropped, {found[j].name for j in (i, i + 1) if j in found}
         is_marked = is_named or follows or not labels[i] or pair == {"minimum", "maximum"}
         if summary and (is_marked or is_apart or summary.chance < 10 * CERTAIN):
@@ -85,9 +86,8 @@ def subject_rows(
         # Small values are likely differences from a baseline, which have no scale.
         others, least = values[[j for j in kept if j != i]], 20 * np.abs(values[i]).max(initial=1)
         is_tiny = not numbered[i] and (np.abs(others) > least).sum() > 0.75 * others.size
-        if len(others) > 2 and (
-            is_tiny or (numbered[i] is False and stands_apart(values[i], others))
-        ):
+        is_apart = numbered[i] is False and stands_apart(values[i], others)
+        if len(others) > 2 and (is_tiny or is_apart):
             doubts[i] = "lies on another scale than the subjects"
         elif numbered[i] is False and i - 1 in dropped:
             doubts[i] = "follows a summary, and is not labelled like a subject"

@@ -123,10 +123,8 @@ def _doubts_of_cut(
             f"{run.name}: without its raw image, nothing shows a cut, so it was taken as whole; "
             "if it is not, give cut_scans as a count"
         ]
-    outliers = (
-        sum(name.startswith("motion_outlier") for name in confounds.names) if confounds else 0
-    )
-    if lacking and lacking == outliers:
+    names = confounds.names if confounds else []
+    if lacking and lacking == sum(name.startswith("motion_outlier") for name in names):
         return [
             f"{run.name} lacks as many scans as its confounds flag; if those were censored, "
             "cut_scans misplaces its events"

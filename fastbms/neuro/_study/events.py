@@ -49,8 +49,8 @@ def trial_types(table: Records, config: Config) -> list[str]:
 
 
 def _require_onsets_within(events: Events, is_wanted: Array, end: float) -> None:
-    late = events.onsets[is_wanted if is_wanted.any() else ...] > end
-    if late.mean() <= 0.5:
+    late = events.onsets > end
+    if late.mean() <= 0.5 or late[is_wanted].sum() < is_wanted.sum() / 2:
         return
     cause = "the run seems to have been stopped early. If so, remove the later events"
     if np.nanmax(events.onsets) > _OTHER_UNIT * end or late.all():

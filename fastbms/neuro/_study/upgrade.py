@@ -29,13 +29,6 @@ from .designs import RunDesigns, designs_of
 from .events import EARLIEST, Events
 from .timing import seconds
 
-# What else changes the designs, by its key in a record's "study".
-_CAUSES = {
-    "modulator_centre": "modulator_centre",
-    "instant_seconds": "sizes of instants (which follow most runs' repetition time)",
-    "first_scan_seconds": "times of the scans",
-}
-
 
 def _times_then(run: Checked, config: Config) -> tuple[float, Array]:
     """Scans came at even steps from the start, and a list of vertices was one of them."""
@@ -115,6 +108,8 @@ def changes(
     if "study" not in earlier:
         with suppress(ValueError, IndexError, csv.Error):  # then the files were edited since
             keys = _differing(now | _request_then(runs, config), recorded)
-    elif analysis.study and (causes := _differing(analysis.study.record, earlier["study"])):
-        words["models"] = " or ".join(_CAUSES[key] for key in causes if key in _CAUSES)
+    elif analysis.study and "instant_seconds" in _differing(
+        analysis.study.record, earlier["study"]
+    ):
+        words["models"] = "models, events or instants (whose size follows most runs' TR)"
     return Changes([words.get(key, key) for key in keys], is_corrected=not keys)
