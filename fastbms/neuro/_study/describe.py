@@ -27,14 +27,14 @@ def in_words(model: Model) -> str:
 
 
 def _outlook(prepared: Prepared, config: Config) -> str:
-    """What becomes of a subject without problems."""
+    """What becomes of a subject. Results of other settings are added to its problems."""
     analysis = prepared.analysis
     if prepared.problems.errors or not (analysis and analysis.folder.earlier_record()):
         return "to compute"
     edits, is_corrected = changes(analysis, prepared.runs, config, with_runs=False)
     if edits:
-        cause = f"has results that were made with other {', '.join(edits)}, so it fails"
-        return f"{cause} unless you overwrite them"
+        cause = f"its results were made with other {', '.join(edits)}, unless you overwrite them"
+        prepared.problems.errors.append(FileExistsError(cause))
     if is_corrected:
         return "has results of fastbms 0.2.0 that a correction affects, which are replaced"
     return "has results, which are kept if its series are the same"
@@ -104,8 +104,9 @@ def describe_study(study: PathLike, *, participants: Sequence[str] | None = None
         problems[name].errors.append(ValueError(cause))
     for name in subjects:
         lines += _status(name, problems[name], outlooks[name]) + details[name]
-    sound = [name for name in subjects if not problems[name].errors]
+    errors = {name: problems[name].errors for name in subjects}
     if participants is None:
+        sound = [name for name in errors if all(type(e) is FileExistsError for e in errors[name])]
         lines += _group_lines(plan, grids, sound)
-    lines.append(f"{len(subjects) - len(sound)} of {len(subjects)} subjects have problems")
+    lines.append(f"{sum(map(bool, errors.values()))} of {len(subjects)} subjects have problems")
     return "\n".join(printable(spelled(line, as_key)) for line in lines)
