@@ -37,9 +37,14 @@ def require_fetched(path: PathLike) -> None:
 
 def contents(path: PathLike, limit: int, kind: str) -> bytes:
     """A whole file. ``kind`` names the files that the ``limit``, in bytes, is for."""
-    require_fetched(path)
-    with open(expanded(path), "rb") as file:
-        raw = file.read(limit + 1)
+    try:
+        with open(expanded(path), "rb") as file:
+            raw = file.read(limit + 1)
+    except FileNotFoundError:
+        require_fetched(path)
+        raise
+    if raw.startswith(_POINTERS):
+        require_fetched(path)
     if len(raw) > limit:
         raise ValueError(f"it is larger than the limit for {kind}, {limit >> 20} MB")
     return raw

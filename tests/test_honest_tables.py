@@ -11,6 +11,7 @@ from scipy.io import savemat
 from scipy.special import digamma, softmax
 
 import fastbms as fb
+from fastbms._tables.evidence.choices import FACTORS
 
 from .simulated_tables import verdicts
 from .support import close
@@ -154,3 +155,8 @@ def test_evidence_that_is_no_whole_matrix_does_not_yield_to_parameters(rfx):  # 
     )
     apart = saved(savemat, {"bic_a": values[:, 0], "bic_b": values[:, 1]} | rates)
     assert "pick one" in rfx(apart) and "one vector of several" in rfx(apart, "--variable", "bic_a")
+
+
+@pytest.mark.parametrize("kind", FACTORS)
+def test_the_command_takes_each_kind_of_value(rfx, kind):  # noqa: F811
+    is_right(rfx((fits(0) / FACTORS[kind]).to_csv(), "--values", kind), fits(0))

@@ -22,11 +22,11 @@ def quoted(text: object) -> str:
     return repr(text)
 
 
-def listed(items: Iterable[object]) -> str:
+def listed(items: Iterable[object], most: int = _MOST_LISTED) -> str:
     """The first few items in brackets, and how many more there are."""
     everything = list(items)
-    shown = ", ".join(map(quoted, everything[:_MOST_LISTED]))
-    more = len(everything) - _MOST_LISTED
+    shown = ", ".join(map(quoted, everything[:most]))
+    more = len(everything) - most
     return f"[{shown}, and {more:,} more]" if more > 0 else f"[{shown}]"
 
 

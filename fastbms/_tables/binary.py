@@ -49,9 +49,7 @@ def _pick(parts: Collection[str], choice: str | None, kind: str) -> str:
     if not parts:
         raise _Refusal(f"no {kind} of it holds a table of numbers")
     missing = f"has no {kind} {quoted(choice)} with numbers, but " if choice else ""
-    names = ", ".join(map(quoted, list(parts)[:_MOST_PARTS]))
-    more = f" and {len(parts) - _MOST_PARTS:,} more" if len(parts) > _MOST_PARTS else ""
-    cause = f"it {missing}has the {kind}s [{names}]{more}; keep one"
+    cause = f"it {missing}has the {kind}s {listed(parts, _MOST_PARTS)}; keep one"
     raise _Refusal(cause + Message((", or pick one with ", Option(kind))))
 
 

@@ -3,7 +3,7 @@
 import fnmatch
 import os
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -61,6 +61,10 @@ class Regressors(NamedTuple):
 
 def matches(name: str, patterns: Sequence[str]) -> bool:
     return any(name == pattern or fnmatch.fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def picks_any(pattern: str, names: Iterable[str]) -> bool:
+    return any(matches(name, [pattern]) for name in names)
 
 
 def read_scans_table(

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ..._arrays.messages import listed, quoted
 from .._readers.records import Records, read_records
-from .._readers.regressors import matches
+from .._readers.regressors import matches, picks_any
 from .._subject.designs import is_occasional, may_be_absent
 from .._subject.scans import DUMMIES
 from .._subject.settings import Settings
@@ -19,7 +19,7 @@ def patterns_of(config: Config) -> list[str]:
 
 def _as_picked(table: Records, patterns: list[str]) -> Records:
     """A header that was saved in capitals still gives the columns that the patterns name."""
-    unmatched = [one for one in patterns if not any(matches(name, [one]) for name in table.names)]
+    unmatched = [one for one in patterns if not picks_any(one, table.names)]
     spelled = {name: _plain(name) for name in table.names if matches(_plain(name), unmatched)}
     names = [spelled.get(name, name) for name in table.names]
     cells = {spelled.get(name, name): column for name, column in table.cells.items()}
@@ -55,7 +55,7 @@ def _require_nuisance(table: Records, config: Config) -> None:
         is_component = pattern[-1].isdecimal() and "comp" in pattern.lower()
         if is_component and not any(mark in pattern for mark in "*?["):
             continue
-        if not (may_be_absent(pattern) or any(matches(name, [pattern]) for name in table.names)):
+        if not (may_be_absent(pattern) or picks_any(pattern, table.names)):
             raise ValueError(
                 f"{table.path} has no column for the nuisance {quoted(pattern)}, but "
                 f"{listed(table.names)}; mend its header, or the pattern"
@@ -69,18 +69,22 @@ def run_confounds(run: Run, config: Config, notes: list[str]) -> Records | None:
     return table
 
 
-def settings_for(names: list[str], config: Config) -> Settings:
-    """For a subject with these confounds. That it lacks dummy scans or outliers needs no note."""
+def settings_for(names: list[str], steps: set[float], config: Config) -> Settings:
+    """For a subject with these confounds, and these repetition times as ``steps``.
+
+    That it lacks dummy scans or outliers needs no note.
+    """
 
     def present(patterns: list[str] | None) -> list[str] | None:
         kept = [
             pattern
             for pattern in patterns or ()
-            if not is_occasional(pattern) or any(matches(name, [pattern]) for name in names)
+            if not is_occasional(pattern) or picks_any(pattern, names)
         ]
         return kept or None
 
     settings = config.first_level
     flags = present(settings.drop_flagged)
     picked = present(settings.nuisance_columns) or flags
-    return replace(settings, drop_flagged=flags, nuisance_columns=picked)
+    tr = min(steps) if len(steps) == 1 else None
+    return replace(settings, tr=tr, drop_flagged=flags, nuisance_columns=picked)

@@ -62,8 +62,7 @@ def _narrowed(files: dict[Path, Entities], key: str, wanted: list[str]) -> dict[
             keys = {name for entities in files.values() for name in entities}
             raise ValueError(f"no run's name has the entity {quoted(key)}{nearest(key, keys)}")
         cause = f"no run has {key}-{absent[0]}" if absent[0] else f"every run's name has {key}-"
-        hint = nearest(absent[0], present)
-        raise ValueError(cause + hint + ("" if "there are" in hint else f", of {listed(present)}"))
+        raise ValueError(cause + (nearest(absent[0], present) or f"; there are {listed(present)}"))
     return {path: entities for path, entities in files.items() if entities.get(key, "") in wanted}
 
 

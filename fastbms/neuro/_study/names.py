@@ -9,7 +9,7 @@ from itertools import chain
 
 from ..._arrays.messages import nearest, quoted
 from .._readers.records import Records
-from .._readers.regressors import matches
+from .._readers.regressors import picks_any
 from .config import Config
 from .designs import regressor_names
 from .events import is_untyped, trial_types
@@ -67,7 +67,7 @@ def require_known_names(tables: list[Records], config: Config) -> None:
                 )
     for name, model in config.models.items():
         for pattern in chain(*(model.conditions or {}).values()):
-            if not any(matches(kind, [pattern]) for kind in kinds):
+            if not picks_any(pattern, kinds):
                 raise ValueError(
                     f"no event has the trial type {quoted(pattern)} of [models.{name}]"
                     + nearest(pattern, kinds)

@@ -10,7 +10,7 @@ from ..._options import about
 from ..._paths import PathLike
 from .._readers.formats import open_image
 from .._readers.records import Records, read_records
-from .._readers.regressors import matches
+from .._readers.regressors import picks_any
 from .._subject.designs import is_occasional
 from .config import Config, read_config
 from .confounds import patterns_of, read_confounds
@@ -38,7 +38,7 @@ def _require_known_columns(runs: list[Run], config: Config) -> None:
         with suppress(OSError, ValueError):
             if unseen and (table := read_confounds(run, config, [])):
                 names.update(table.names)
-                unseen = [one for one in unseen if not any(matches(n, [one]) for n in table.names)]
+                unseen = [one for one in unseen if not picks_any(one, table.names)]
     if events:
         require_known_names(events, config)
     if names and unseen:

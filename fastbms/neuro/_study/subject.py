@@ -1,6 +1,5 @@
 """One subject of a study, from its files to its maps."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -72,9 +71,8 @@ def _analysis(
 ) -> FirstLevel:
     models, files = _models(runs, config, usual_tr, notes), [run.run for run in runs]
     tables, clocks = [run.confounds for run in runs], [run.clock for run in runs]
-    settings = settings_for([name for table in tables if table for name in table.names], config)
-    times = {clock.tr for clock in clocks}
-    settings = replace(settings, tr=times.pop() if len(times) == 1 else None)
+    names = [name for table in tables if table for name in table.names]
+    settings = settings_for(names, {clock.tr for clock in clocks}, config)
     images, confounds = [run.image for run in runs], tables if settings.nuisance_columns else None
     mask = config.mask or _brain(files, images[0], notes)
     atlas = config.atlas if config.score_regions else None

@@ -9,7 +9,7 @@ import csv
 import io
 import re
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -75,7 +75,7 @@ def _request_then(runs: list[Checked], config: Config) -> Record:
         builders.append(RunDesigns(events, times, Clock(tr), tr))
         steps.add(tr)
     names = [name for path in tables if path for name in _confound_names_then(path)]
-    settings = replace(settings_for(names, config), tr=steps.pop() if len(steps) == 1 else None)
+    settings = settings_for(names, steps, config)
     models = {
         name: list(map(describe_input, designs_of(model, builders, "run")))
         for name, model in config.models.items()

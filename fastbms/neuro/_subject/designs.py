@@ -12,7 +12,7 @@ from ..._arrays.checks import Array
 from ..._arrays.messages import listed
 from ..._linear.designs import Design
 from ..._options import advice
-from .._readers.regressors import Regressors, matches
+from .._readers.regressors import Regressors, matches, picks_any
 from .._readers.timing import Clock
 from .drifts import cosine_drifts, drift_columns, split_off_drifts
 from .rank import Nuisance, at_saved_precision, joint_design
@@ -66,7 +66,7 @@ def require_matches(patterns: Sequence[str], tables: list[Regressors], notes: li
     """A pattern that matches nothing is a mistake, unless it is for columns such as outliers."""
     every = list(dict.fromkeys(name for table in tables for name in table.columns))
     for pattern in patterns:
-        if any(matches(name, [pattern]) for name in every):
+        if picks_any(pattern, every):
             continue
         if not may_be_absent(pattern):
             raise ValueError(
@@ -170,7 +170,7 @@ def build_designs(
         )
     names = {name for tables in models.values() for table in tables for name in table.columns}
     for pattern in per_run:
-        if not any(matches(name, [pattern]) for name in names):
+        if not picks_any(pattern, names):
             option = advice("{per_run_columns}", per_run_columns=pattern)
             raise ValueError(option + f" matches no column of any design: {listed(sorted(names))}")
     _note_shared_confounds(rests, per_run, notes)
