@@ -27,7 +27,7 @@ from .settings import Noise, Patterns, Settings
 _BATCH = 4096
 _SAME_SCALE = 1e-6
 # Of a modulator's variance, this share between sessions costs a clear effect about a nat.
-_BETWEEN_SESSIONS = 0.02
+_BETWEEN_SESSIONS = 0.01
 _LIKE_MACS = advice("{like_macs=True}")
 
 
