@@ -23,6 +23,7 @@ _TOPICS = (
 )
 _CLASSES = {
     "AR1": "_linear.ar1",
+    "ARMA11": "_linear.arma",
     "Gamma": "_probability.conjugate",
     "NormalGamma": "_probability.conjugate",
     "NormalWishart": "_probability.conjugate",
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from . import ttest as ttest
     from ._arrays.report import VoxelWarning as VoxelWarning
     from ._linear.ar1 import AR1 as AR1
+    from ._linear.arma import ARMA11 as ARMA11
     from ._probability.conjugate import Gamma as Gamma
     from ._probability.conjugate import NormalGamma as NormalGamma
     from ._probability.conjugate import NormalWishart as NormalWishart

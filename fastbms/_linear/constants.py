@@ -25,19 +25,25 @@ def _traces(table: FitTable, space: Projection) -> tuple[Array, Array]:
     return of_fold, of_prior
 
 
+def volume_terms(table: FitTable, space: Projection) -> tuple[Array, Array]:
+    """The determinants' part of the evidence: the weights' by model and fold, and the noise's."""
+    diagonals = np.abs(table.roots.diagonal(0, 1, 2))
+    log_dets = -2 * np.log(np.where(diagonals > 0, diagonals, 1.0)).sum(axis=1)
+    training, full = table.terms[..., TRAINING_FIT], table.terms[..., FULL_FIT]
+    shrinkage = (log_dets[training] + table.prior_log_dets[full] - log_dets[full]) / 2
+    return shrinkage, np.array([fold.log_det_precision for fold in space.folds]) / 2
+
+
 def term_constants(table: FitTable, space: Projection, *, split_too: bool) -> Array:
     """``Plan.constants``, by eq. 2.24; ``split_too`` adds those of accuracy and complexity."""
     half_rows = space.sizes / 2
     full_shape = half_rows.sum()
     training_shape = full_shape - half_rows
-    diagonals = np.abs(table.roots.diagonal(0, 1, 2))
-    log_dets = -2 * np.log(np.where(diagonals > 0, diagonals, 1.0)).sum(axis=1)
-    training, full = table.terms[..., TRAINING_FIT], table.terms[..., FULL_FIT]
-    shrinkage = (log_dets[training] + table.prior_log_dets[full] - log_dets[full]) / 2
-    noise = np.array([fold.log_det_precision for fold in space.folds]) / 2
+    full = table.terms[..., FULL_FIT]
+    shrinkage, noise = volume_terms(table, space)
     noise -= half_rows * np.log(2 * np.pi)
     gammas = special.gammaln(full_shape) - special.gammaln(training_shape)
-    accuracy = complexity = np.zeros(training.shape)
+    accuracy = complexity = np.zeros(full.shape)
     if split_too:
         fold_trace, prior_trace = _traces(table, space)
         accuracy = noise + half_rows * special.digamma(full_shape) - fold_trace / 2

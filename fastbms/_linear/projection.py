@@ -9,8 +9,9 @@ from .._arrays.folds import Folds
 from .._arrays.linalg import RANK_TOLERANCE, column_norms, column_space, log_det_of_root, qr
 from .._arrays.voxels import Voxels
 from ..kernels._vector.lanes import LANES
-from ..kernels.glm.plan import NO_ANCHOR, SPARE_ROWS, STEP_FIELDS, Plan
+from ..kernels.glm.plan import COORDINATE_STOP, NO_ANCHOR, ROW_START, SPARE_ROWS, STEP_FIELDS, Plan
 from ..kernels.glm.projection import MOST_TILE_VOXELS, ROUNDING, TILE_BYTES
+from ..kernels.glm.whole_folds import TILE_PANELS
 from .whitening import Covariance, Whitening, whitenings
 
 _EPSILON = float(np.finfo(float).eps)
@@ -107,41 +108,67 @@ class Projection:
 
     def plan(self, shift: Shift) -> Plan:
         """A plan without fits."""
-        starts = np.cumsum([0] + [len(fold.rows) for fold in self.folds])
+        rows = [fold.rows for fold in self.folds]
+        bases = [fold.basis for fold in self.folds]
+        plan = bare_plan(self.n, rows, bases, [fold.nuisance_rank for fold in self.folds], shift)
+        starts = plan.folds[:, ROW_START]
         band = max(fold.whitening.band.shape[1] for fold in self.folds)
-        whitening = np.zeros((starts[-1], 2 + band))
-        basis = np.zeros((starts[-1] + SPARE_ROWS, np.diff(self.bounds).max()))
-        table = np.empty((len(self.folds), 6), np.int64)
-        for s, fold in enumerate(self.folds):
-            span, low = slice(starts[s], starts[s + 1]), self.bounds[s]
-            whitening[span, : 2 + fold.whitening.band.shape[1]] = np.column_stack(fold.whitening)
-            basis[span, : fold.basis.shape[1]] = fold.basis
-            anchor = {"none": NO_ANCHOR, "once": 0, "each fold": span.start}[shift]
-            coordinates = low, low + fold.nuisance_rank, self.bounds[s + 1]
-            table[s] = span.start, span.stop, *coordinates, anchor
-        gains = np.add.reduceat((whitening[:, :2] ** 2).sum(axis=1), starts[:-1])
-        return Plan(
-            n=self.n,
-            rows=np.concatenate([fold.rows for fold in self.folds]),
-            whitening=np.zeros((0, 0)) if self._white else whitening,
-            basis=basis,
-            folds=table,
+        whitening = np.zeros((len(plan.rows), 2 + band))
+        for start, fold in zip(starts, self.folds, strict=True):
+            factors = np.column_stack(fold.whitening)
+            whitening[start : start + len(factors), : factors.shape[1]] = factors
+        gains = np.add.reduceat((whitening[:, :2] ** 2).sum(axis=1), starts)
+        return plan._replace(
+            whitening=plan.whitening if self._white else whitening,
             rounding=gains * ROUNDING,
             design=np.ascontiguousarray(self.design),
-            fits=np.zeros((0, 4), np.int64),
-            columns=np.zeros((0, 0), np.int64),
-            roots=np.zeros((0, 0, 0)),
-            trust=np.zeros(0),
-            terms=np.zeros((0, len(self.folds), 2), np.int64),
-            constants=np.zeros((0, len(self.folds), 5)),
-            lead=np.zeros((0, 0, 0)),
-            steps=np.zeros((0, STEP_FIELDS), np.int64),
-            step_rows=np.zeros(0),
-            products=np.zeros((0, 2), np.int64),
-            powers=np.zeros(0),
-            batches=np.zeros((0, 2), np.int64),
-            totals=np.zeros((0, 2)),
         )
+
+
+def lay_out(bases: list[Array], nuisance_ranks: list[int], anchors: Array) -> tuple[Array, Array]:
+    """``Plan.basis`` and ``Plan.folds``."""
+    sizes, widths = np.transpose([basis.shape for basis in bases])
+    stops, highs = np.cumsum(sizes), np.cumsum(widths)
+    stacked = np.zeros((stops[-1] + SPARE_ROWS, widths.max()))
+    for stop, basis in zip(stops, bases, strict=True):
+        stacked[stop - len(basis) : stop, : basis.shape[1]] = basis
+    lows = highs - widths
+    fields = stops - sizes, stops, lows, lows + nuisance_ranks, highs, anchors
+    return stacked, np.column_stack(fields)
+
+
+def bare_plan(
+    n: int, rows: list[Array], bases: list[Array], nuisance_ranks: list[int], shift: Shift
+) -> Plan:
+    """A plan that only projects each fold's rows on its basis, as they are."""
+    sizes = np.array([len(own) for own in rows])
+    if shift == "each fold":
+        anchors = np.cumsum(sizes) - sizes
+    else:
+        anchors = np.full(len(rows), 0 if shift == "once" else NO_ANCHOR)
+    basis, folds = lay_out(bases, nuisance_ranks, anchors)
+    return Plan(
+        n=n,
+        rows=np.concatenate(rows),
+        whitening=np.zeros((0, 0)),
+        basis=basis,
+        folds=folds,
+        rounding=sizes * ROUNDING,
+        design=np.zeros((folds[-1, COORDINATE_STOP], 0)),
+        fits=np.zeros((0, 4), np.int64),
+        columns=np.zeros((0, 0), np.int64),
+        roots=np.zeros((0, 0, 0)),
+        trust=np.zeros(0),
+        terms=np.zeros((0, len(rows), 2), np.int64),
+        constants=np.zeros((0, len(rows), 5)),
+        lead=np.zeros((0, 0, 0)),
+        steps=np.zeros((0, STEP_FIELDS), np.int64),
+        step_rows=np.zeros(0),
+        products=np.zeros((0, 2), np.int64),
+        powers=np.zeros(0),
+        batches=np.zeros((0, 2), np.int64),
+        totals=np.zeros((0, 2)),
+    )
 
 
 def pass_cost(plan: Plan) -> float:
@@ -156,3 +183,9 @@ def tile_step(plan: Plan, data: Voxels) -> int:
     affordable = min(TILE_BYTES // (8 * rows), int(5e-3 / pass_cost(plan)))
     share = data.count // 8 if data.in_place else min(data.count, data.slab_limit) // 4
     return LANES * max(1, min(MOST_TILE_VOXELS, affordable, share) // LANES)
+
+
+def fold_tile(plan: Plan, count: int) -> int:
+    """As `tile_step`, for kernels that read whole folds of ``count`` voxels."""
+    affordable = 2 * TILE_BYTES // (8 * LANES * len(plan.rows))
+    return LANES * max(1, min(TILE_PANELS, affordable, count // (8 * LANES)))

@@ -53,7 +53,7 @@ def _lead(table: FitTable, space: Projection) -> Array:
     return lead
 
 
-def _steps(table: FitTable, lead: int) -> tuple[Array, Array]:
+def steps_of(table: FitTable, lead: int) -> tuple[Array, Array]:
     """Each fit takes at least one; for a fit without columns, that has the weight 0."""
     pitch, known = max(table.columns.shape[1], 1) + 1, np.maximum(_known_columns(table) - lead, 0)
     table = table._replace(columns=table.columns[:, lead:], roots=table.roots[:, lead:, lead:])
@@ -67,6 +67,14 @@ def _steps(table: FitTable, lead: int) -> tuple[Array, Array]:
     return steps, table.roots[fits, depth][depth[:, None] >= depths] if widest else np.zeros(count)
 
 
+def batches_of(steps: Array, products: Array) -> Array:
+    count = products[-1, plan.FIT_STOP]
+    limits = np.arange(plan.BATCH_FITS, count + plan.BATCH_FITS, plan.BATCH_FITS)
+    step_stops = steps[:, plan.FIT].searchsorted(limits)
+    product_stops = products[:, plan.FIT_STOP].searchsorted(limits, "right")
+    return np.column_stack([step_stops, product_stops])
+
+
 def plan_walk(table: FitTable, space: Projection, constants: Array) -> Walk:
     count = len(table.fits)
     shapes = constants[..., plan.TRAINING_SHAPE], -constants[..., plan.FULL_SHAPE]
@@ -77,11 +85,8 @@ def plan_walk(table: FitTable, space: Projection, constants: Array) -> Walk:
     ends_product[:-1] |= powers[1:] != powers[:-1]
     products = np.column_stack([stops, np.where(ends_model, owners, plan.NO_MODEL)])[ends_product]
     lead = _lead(table, space)
-    steps, rows = _steps(table, lead.shape[2])
-    limits = np.arange(plan.BATCH_FITS, count + plan.BATCH_FITS, plan.BATCH_FITS)
-    step_stops = steps[:, plan.FIT].searchsorted(limits)
-    product_stops = products[:, plan.FIT_STOP].searchsorted(limits, "right")
-    batches = np.column_stack([step_stops, product_stops])
+    steps, rows = steps_of(table, lead.shape[2])
+    batches = batches_of(steps, products)
     offsets = constants[..., plan.EVIDENCE_OFFSET].sum(axis=1)
     totals = np.column_stack([offsets, np.bincount(owners, powers)])
     return Walk(lead, steps, rows, products, powers[ends_product], batches, totals)

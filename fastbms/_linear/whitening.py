@@ -1,6 +1,6 @@
 """Turn every form of ``cov`` into one recursion that whitens a fold."""
 
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from scipy import linalg
 from .._arrays.checks import Array, finite_floats, require
 from .._arrays.folds import Folds, one_fold
 from .ar1 import AR1
+from .arma import ARMA11
 
 _NOT_DEFINITE = "cov must be positive definite, but its Cholesky factorisation fails"
 
@@ -17,7 +18,7 @@ class SparseMatrix(Protocol):
     def tocsr(self) -> object: ...
 
 
-Covariance: TypeAlias = AR1 | ArrayLike | SparseMatrix | None
+Covariance: TypeAlias = AR1 | ARMA11 | ArrayLike | SparseMatrix | None
 
 
 class Whitening(NamedTuple):
@@ -35,13 +36,31 @@ class Whitening(NamedTuple):
         white: Array = self.gain[:, None] * matrix
         if self.lag.any():
             white[1:] -= self.lag[1:, None] * matrix[:-1]
-        if self.band.size and white.size:  # LAPACK writes out of bounds for an empty array
-            size, width = self.band.shape
-            diagonals = np.zeros((width + 1, size))
-            for j in range(width):
-                diagonals[j + 1, : size - j - 1] = self.band[j + 1 :, j]
-            white = linalg.lapack.dtbtrs(diagonals, white, uplo="L", diag="U")[0]
-        return white
+        return self._solve_band(white, "N")
+
+    def inverse(self) -> "Whitening":
+        """What colours white noise. The band may have one column at most."""
+        return Whitening(
+            1 / self.gain, -self.band.sum(axis=1) / self.gain, -(self.lag / self.gain)[:, None]
+        )
+
+    def apply_transpose(self, matrix: Array) -> Array:
+        solved = self._solve_band(matrix, "T")
+        result: Array = self.gain[:, None] * solved
+        result[:-1] -= self.lag[1:, None] * solved[1:]
+        return result
+
+    def _solve_band(self, matrix: Array, transposed: Literal["N", "T"]) -> Array:
+        if not (self.band.size and matrix.size):  # LAPACK writes out of bounds for an empty array
+            return matrix
+        size, width = self.band.shape
+        diagonals = np.zeros((width + 1, size))
+        for j in range(width):
+            diagonals[j + 1, : size - j - 1] = self.band[j + 1 :, j]
+        solved: Array = linalg.lapack.dtbtrs(
+            diagonals, matrix, uplo="L", trans=transposed, diag="U"
+        )[0]
+        return solved
 
 
 def _diagonal(gain: Array) -> Whitening:
@@ -53,6 +72,24 @@ def _autoregressive(rho: float, rows: Array) -> Whitening:
     carried = np.append(0.0, rho ** np.diff(rows))
     gain = 1 / np.sqrt((1 - carried) * (1 + carried))
     return Whitening(gain, carried * gain, np.zeros((len(rows), 0)))
+
+
+def _arma(rho: float, phi: float, rows: Array) -> Whitening:
+    """Each row's error of prediction, from the row before and that row's own error."""
+    if rho == phi:
+        return _autoregressive(rho, rows)
+    decay = np.append(0.0, phi ** (np.diff(rows) - 1))
+    direct, excess = decay * phi, decay * (rho - phi)
+    ceilings = (1 - direct) * (1 + direct) - 2 * excess * direct
+    variances = [1.0]
+    for ceiling, carried in zip(ceilings[1:].tolist(), excess[1:].tolist(), strict=True):
+        variances.append(ceiling - carried * carried / variances[-1])
+    gain = 1 / np.sqrt(variances)
+    return Whitening(gain, direct * gain, (excess * gain * np.roll(gain, 1))[:, None])
+
+
+def as_arma(cov: AR1 | ARMA11) -> ARMA11:
+    return cov if isinstance(cov, ARMA11) else ARMA11(cov.rho, cov.rho)
 
 
 def _banded_factor(block: Any) -> Array:
@@ -102,13 +139,15 @@ def whitenings(cov: Any, n: int, folds: Folds) -> list[Whitening]:
     """One whitening for each fold, from the block of ``cov`` within it."""
     if cov is None:
         return [_diagonal(np.ones(len(rows))) for rows in folds.rows]
-    if isinstance(cov, AR1):
+    if isinstance(cov, AR1 | ARMA11):
         if not isinstance(cov.rho, float):
+            held = "an AR(1) coefficient" if isinstance(cov, AR1) else "ARMA(1,1) parameters"
+            wanted = "coefficient" if isinstance(cov, AR1) else "rho and one phi"
             raise ValueError(
-                f"cov has an AR(1) coefficient for each voxel (shape {cov.rho.shape}), which only "
-                "glm.cv_lme and glm.cv_accuracy_complexity take; pass one coefficient here"
+                f"cov has {held} for each voxel (shape {cov.rho.shape}), which only "
+                f"glm.cv_lme and glm.cv_accuracy_complexity take; pass one {wanted} here"
             )
-        return [_autoregressive(cov.rho, rows) for rows in folds.rows]
+        return [_arma(cov.rho, float(as_arma(cov).phi), rows) for rows in folds.rows]
     if hasattr(cov, "tocsr"):
         finite_floats(cov.tocsr().data, "cov")
         cov = cov.tocsr().astype(np.float64) if cov.ndim == 2 else cov.toarray()
@@ -119,8 +158,8 @@ def whitenings(cov: Any, n: int, folds: Folds) -> list[Whitening]:
         return [_diagonal(1 / np.sqrt(cov[rows])) for rows in folds.rows]
     if cov.shape != (n, n):
         raise ValueError(
-            f"cov must be a ({n}, {n}) matrix, ({n},) variances or fastbms.AR1(rho); "
-            f"got shape {cov.shape}"
+            f"cov must be a ({n}, {n}) matrix, ({n},) variances, fastbms.AR1(rho) or "
+            f"fastbms.ARMA11(rho, phi); got shape {cov.shape}"
         )
     return _from_matrix(cov, folds)
 

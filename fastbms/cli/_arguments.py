@@ -59,10 +59,10 @@ def _count(text: str) -> int:
 
 def _noise(text: str) -> str | float:
     try:
-        return text if text in ("ar1", "iid", "voxel") else float(text)
+        return text if text in ("ar1", "arma", "iid", "voxel") else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(
-            f"expected ar1, voxel, iid or a coefficient, got {text!r}"
+            f"expected arma, ar1, voxel, iid or a coefficient, got {text!r}"
         ) from None
 
 
@@ -131,9 +131,10 @@ def _add_cvlme(flags: _Flags) -> None:
     flags.several("--drop-flagged", "PATTERN", text)
     flags.one("--high-pass", "CUTOFF", "add cosine drifts: Hz if below 1, else seconds", type=float)
     flags.add("--tr", type=float, help="seconds between scans (default: from sidecars or headers)")
-    text = "ar1 (one estimate; default), voxel (one for each), iid, or a coefficient"
+    text = "arma (recommended), ar1 (one for all voxels; default), voxel, iid, or a coefficient"
     flags.add("--noise", type=_noise, default="ar1", help=text)
-    text = "scans between the halves of a single run (default: 10)"
+    flags.one("--splits", "N", "the folds of a single run (default: 2)", type=int, default=2)
+    text = "scans between the parts of a single run (default: 10)"
     flags.add("--gap", type=int, default=10, help=text)
     flags.one("--atlas", "IMG", "score each region as a whole, by the multivariate GLM")
     flags.one("--searchlight", "MM", "likewise, spheres of this radius", type=float)

@@ -39,6 +39,12 @@ def run(options: Namespace) -> None:
         if "ar1_quartiles" in results:
             noise = "AR(1) coefficients with quartiles {:.2f}, {:.2f} and {:.2f}"
             noise = noise.format(*results["ar1_quartiles"])
+        elif "arma_quartiles" in results:
+            rho, phi = (results["arma_quartiles"][name][1] for name in ("rho", "phi"))
+            noise = f"ARMA(1,1) with the medians rho {rho:.2f} and phi {phi:.2f}"
+        elif "arma" in results:
+            rho, phi = results["arma"]["rho"], results["arma"]["phi"]
+            noise = f"ARMA(1,1) with rho {rho:.3f} and phi {phi:.2f}"
         elif options.like_macs:
             noise = "SPM's noise"
         else:

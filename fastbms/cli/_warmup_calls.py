@@ -16,9 +16,9 @@ SERIES, TABLES = (Y[:, 0], Y[:, 0].copy()), (Y[:, :2], Y[:, :2].copy())
 
 def linear() -> None:
     glm.cv_lme(Y * [1, 1, np.nan], X)
-    glm.cv_accuracy_complexity(Y, X)
     glm.mle(Y, X).t_test([1])
-    glm.cv_lme(Y, X, cov=glm.estimate_ar1(Y, X))
+    glm.cv_lme(Y, X, cov=glm.estimate_arma11(Y, X))
+    glm.cv_accuracy_complexity(Y, X, cov=glm.estimate_ar1(Y, X))
     for y in SERIES:
         kernels.glm_cv_lme(y, glm.plan(X))
         kernels.glm_cv_lme_models(y, glm.plan(X), np.empty(1))

@@ -4,7 +4,7 @@ from ._bayes import lme, posterior, unit_information_prior
 from ._classical import FTest, MaximumLikelihood, TTest, mle
 from ._criteria import InformationCriteria, flat_evidence, information_criteria
 from ._cv import AccuracyComplexity, cv_accuracy_complexity, cv_lme, plan
-from ._noise import estimate_ar1
+from ._noise import estimate_ar1, estimate_arma11
 
 __all__ = [
     "AccuracyComplexity",
@@ -15,6 +15,7 @@ __all__ = [
     "cv_accuracy_complexity",
     "cv_lme",
     "estimate_ar1",
+    "estimate_arma11",
     "flat_evidence",
     "information_criteria",
     "lme",

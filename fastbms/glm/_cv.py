@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
@@ -11,12 +12,13 @@ from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import DEGENERATE, Result, warn_nan
 from .._arrays.voxels import Voxels
 from .._linear.ar1 import AR1
+from .._linear.arma import ARMA11
 from .._linear.designs import DesignsLike, designs
-from .._linear.evidence import Output, evaluate, evaluate_by_coefficient
+from .._linear.evidence import Output, evaluate
 from .._linear.fits import Unseen, unseen_policy
-from .._linear.model_space import model_space
 from .._linear.planner import Planner
-from .._linear.whitening import Covariance
+from .._linear.voxelwise import evaluate_voxelwise
+from .._linear.whitening import Covariance, as_arma
 from ..kernels.glm.plan import Plan
 
 
@@ -39,29 +41,23 @@ def _cross_validate(
 ) -> Array:
     data = Voxels(Y, "Y")
     models, model_axis = designs(X, data.rows)
-    planner = partial(
-        Planner, model_space(models), folds=folds, nuisance=nuisance, unseen=unseen_policy(unseen)
-    )
-    if isinstance(cov, AR1) and not isinstance(cov.rho, float):
+    planner = partial(Planner, models, folds=folds, nuisance=nuisance, unseen=unseen_policy(unseen))
+    if isinstance(cov, AR1 | ARMA11) and not isinstance(cov.rho, float):
         if cov.rho.shape != data.shape:
+            names = "rho" if isinstance(cov, AR1) else "rho and phi"
             raise ValueError(
-                f"rho must be one number, or have the shape {data.shape} of Y's voxels; got "
+                f"{names} must be one number, or have the shape {data.shape} of Y's voxels; got "
                 f"{cov.rho.shape}"
             )
-
-        def plan_for(rho: float) -> Plan:
-            return planner(cov=AR1(rho)).plan(split_too=output.split)
-
-        plan = planner(cov=None).plan()
-        out = checked = evaluate_by_coefficient(
-            data, cov.rho.ravel(), plan_for, output.rows(plan), output
-        )
+        planned = planner(cov=None)
+        out = checked = evaluate_voxelwise(data, as_arma(cov), planned, output)
     else:
-        plan = planner(cov=cov).plan(split_too=output.split)
-        out, checked = evaluate(data, plan, output)
-    warn_nan(checked, [data], DEGENERATE, plan.rows)
+        planned = planner(cov=cov)
+        out, checked = evaluate(data, planned.plan(split_too=output.split), output)
+    fold_rows = [fold.rows for fold in planned.space.folds]
+    warn_nan(checked, [data], DEGENERATE, np.concatenate(fold_rows))
     split_axis = [2] if output.split else []
-    fold_axis = [len(plan.folds)] if output.per_fold else []
+    fold_axis = [len(fold_rows)] if output.per_fold else []
     return data.shaped(out, *split_axis, *model_axis, *fold_axis)
 
 
@@ -87,9 +83,9 @@ def cv_lme(
     folds : int or array_like, shape (n,)
         A number of contiguous blocks, or each row's label. Rows with a negative
         label are left out.
-    cov : None, AR1, array_like of shape (n,) or (n, n), or sparse matrix
+    cov : None, AR1, ARMA11, array_like of shape (n,) or (n, n), or sparse matrix
         The noise covariance up to a factor. Only blocks within a fold are used.
-        An `AR1` may have a coefficient for each voxel, as from `estimate_ar1`.
+        An `AR1` or `ARMA11` may differ by voxel, as from `estimate_ar1` or `estimate_arma11`.
     nuisance : array_like, shape (n, q), optional
         Regressors of all models that get their own weights in each fold.
     unseen : {"raise", "unit-information"}

@@ -3,14 +3,29 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays.checks import Array
 from .._arrays.folds import FoldsLike, split
 from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import DEGENERATE, warn_nan
 from .._arrays.voxels import Voxels
 from .._linear.ar1 import AR1
+from .._linear.arma import ARMA11
 from .._linear.designs import DesignsLike, design, designs
 from .._linear.model_space import model_space
-from .._linear.noise import NoiseEstimator
+from .._linear.noise import AR1Estimator, ARMAEstimator
+from .._linear.residuals import Residuals, foldwise_residuals, neutral_residuals
+
+
+def _with_constant(nuisance: ArrayLike | None, n: int) -> Array:
+    if nuisance is None:
+        return np.ones((n, 1))
+    return np.hstack([np.ones((n, 1)), design(nuisance, "nuisance", n).matrix])
+
+
+def _report_nan(estimates: Array, data: Voxels, residuals: Residuals) -> None:
+    if not data.shape and np.isnan(estimates).any():
+        raise ValueError("Y has missing values, or does not vary beyond the designs")
+    warn_nan(estimates, [data], DEGENERATE, residuals.plan.rows)
 
 
 @warns_of_other_orders
@@ -53,16 +68,64 @@ def estimate_ar1(
     array([0. , 0.5])
     """
     data = Voxels(Y, "Y")
-    models, shared = designs(X, data.rows)[0], np.ones((data.rows, 1))
-    if nuisance is not None:
-        shared = np.hstack([shared, design(nuisance, "nuisance", data.rows).matrix])
-    widest = max((model.matrix for model in models), key=lambda matrix: matrix.shape[1])
-    candidates, remedy = [model_space(models).union, widest], "give one as cov=AR1(rho)"
-    estimator = NoiseEstimator(candidates, split(folds, data.rows), shared, remedy)
+    models, shared = designs(X, data.rows)[0], _with_constant(nuisance, data.rows)
+    union = model_space(models).union
+    residuals = foldwise_residuals(union, models, split(folds, data.rows), shared)
+    estimator = AR1Estimator(residuals, "give one as cov=AR1(rho)")
     if pooled:
         return AR1(estimator.pooled(data))
     rho = estimator.each_voxel(data)
-    if not data.shape and np.isnan(rho[0]):
-        raise ValueError("Y has missing values, or does not vary beyond the designs")
-    warn_nan(rho, [data], DEGENERATE, estimator.plan.rows)
+    _report_nan(rho, data, residuals)
     return AR1(data.shaped(rho))
+
+
+@warns_of_other_orders
+def estimate_arma11(
+    Y: ArrayLike,
+    X: DesignsLike,
+    *,
+    folds: FoldsLike = 2,
+    nuisance: ArrayLike | None = None,
+    pooled: bool = False,
+) -> ARMA11:
+    """Estimate ARMA(1,1) noise, for the ``cov`` of `cv_lme`. For fMRI, prefer it to AR(1).
+
+    All designs are fitted together, beside each fold's mean and nuisance, so that no model is
+    favoured. The estimate is the point of a grid under which the residuals' expected
+    autocorrelations at lags 1 to 4 are nearest to those observed.
+
+    Parameters
+    ----------
+    Y, X, folds, nuisance
+        As for `cv_lme`. The designs get their own weights in each fold if that leaves half the
+        degrees of freedom, and otherwise one weight for all folds.
+    pooled : bool
+        Give one pair, from the voxels' mean autocorrelations and a finer grid.
+
+    Returns
+    -------
+    ARMA11
+        With ``phi`` up to 0.93, or for a pooled AR(1) process 0.95. Unless pooled, ``rho`` and
+        ``phi`` have the shape of ``Y[0]``, and are NaN where a voxel has missing data or is
+        fitted exactly. Where ``rho`` is near 0, ``phi`` says little.
+
+    Examples
+    --------
+    >>> import numpy as np, fastbms as fb
+    >>> from scipy.signal import lfilter
+    >>> rng = np.random.default_rng(0)
+    >>> slow = lfilter([0.527], [1, -0.85], rng.normal(size=(1000, 500)), axis=0)
+    >>> Y = slow + rng.normal(size=slow.shape)
+    >>> noise = fb.glm.estimate_arma11(Y, np.ones(1000))
+    >>> float(np.median(noise.rho)), float(np.median(noise.phi))
+    (0.45, 0.85)
+    """
+    data = Voxels(Y, "Y")
+    models, shared = designs(X, data.rows)[0], _with_constant(nuisance, data.rows)
+    residuals = neutral_residuals(model_space(models).union, split(folds, data.rows), shared)
+    estimator = ARMAEstimator(residuals, "give them as cov=ARMA11(rho, phi)")
+    if pooled:
+        return estimator.pooled(data)
+    estimates = estimator.each_voxel(data)
+    _report_nan(estimates, data, residuals)
+    return ARMA11(*data.shaped(estimates, 2))

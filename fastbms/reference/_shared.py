@@ -51,6 +51,9 @@ def fold_rows(folds: Any, n: int) -> list[Array]:
 def covariance(cov: Any, rows: Array) -> Array | None:
     if cov is None:
         return None
+    if hasattr(cov, "phi"):
+        lags = np.abs(rows[:, None] - rows)
+        return np.where(lags > 0, cov.rho * cov.phi ** np.maximum(lags - 1, 0), 1.0)
     if hasattr(cov, "rho"):
         return cov.rho ** np.abs(rows[:, None] - rows)
     matrix = cov.toarray() if hasattr(cov, "toarray") else floats(cov)

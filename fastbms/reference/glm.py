@@ -126,8 +126,9 @@ def _fold_terms(
     term: Callable[..., ArrayLike], Y: Any, X: Any, cov: Any, *, per_fold: bool, **options: Any
 ) -> Array:
     """``term`` of each test fold, as ``([designs,] [folds,] ..., voxels)``."""
-    if np.ndim(getattr(cov, "rho", 0)):  # each voxel under its own AR(1) coefficient
-        noises = [SimpleNamespace(rho=rho) for rho in np.ravel(cov.rho)]
+    if np.ndim(getattr(cov, "rho", 0)):  # each voxel under its own covariance
+        values = zip(np.ravel(cov.rho), np.ravel(getattr(cov, "phi", cov.rho)), strict=True)
+        noises = [SimpleNamespace(rho=rho, phi=phi) for rho, phi in values]
         pairs = zip(columns(Y).T, noises, strict=True)
         each = [_fold_terms(term, y, X, noise, per_fold=per_fold, **options) for y, noise in pairs]
         return np.concatenate(each, axis=-1)

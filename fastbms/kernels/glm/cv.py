@@ -10,7 +10,7 @@ from .._runtime.compile import helper, inlined, job
 from .._runtime.queue import BLOCK, STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at_tile, request, write_row
 from .._runtime.threads import ran_on_threads
-from .._vector.aliases import Array, Lanes
+from .._vector.aliases import Array, Lanes, Mask
 from .._vector.lanemath import log, scaled_log
 from .._vector.lanes import LANES, any_lane, fma, invert, lane, splat, where
 from .._vector.memory import address_of, items_from, new_indices, new_panel, rows_from
@@ -55,6 +55,20 @@ ROUNDING_MARGIN = 1e4
 
 
 @helper
+def sum_row_sets(folds: int, size: int, sums: Array) -> None:
+    """From each fold's block of ``sums``, after one to spare, to each row set's."""
+    clear(sums, 0, size)
+    for fold in range(folds):
+        own = rows_from(sums, (fold + 1) * size)
+        for row in range(size):
+            store(sums, row, load(sums, row) + load(own, row))
+    for fold in range(folds):
+        own = rows_from(sums, (fold + 1) * size)
+        for row in range(size):
+            store(own, row, load(sums, row) - load(own, row))
+
+
+@helper
 def cross_products(folds: Array, design: Array, state: Array, cross: Array) -> None:
     """``X'y`` for each row set, as blocks of ``cross``."""
     union = design.shape[1]
@@ -64,17 +78,18 @@ def cross_products(folds: Array, design: Array, state: Array, cross: Array) -> N
         inner = folds[fold, COORDINATE_STOP] - low
         steps = low * union, 1, union
         add_product(sums, union, design, steps, rows_from(state, low), inner, 0)
-        for column in range(union):
-            store(cross, column, load(cross, column) + load(sums, column))
-    for row_set in range(1, len(folds) + 1):
-        sums = rows_from(cross, row_set * union)
-        for column in range(union):
-            store(sums, column, load(cross, column) - load(sums, column))
+    sum_row_sets(len(folds), union, cross)
 
 
 @inlined
 def _stack_rows(plan: Plan) -> int:
     return int(plan.columns.shape[1] + 1) if plan.columns.shape[1] else 2
+
+
+@inlined
+def cross_row(plan: Plan) -> int:
+    """Where ``work`` has the cross products, for ``walk``."""
+    return int(2 * (len(plan.folds) + 1) * _stack_rows(plan))
 
 
 @inlined
@@ -156,32 +171,34 @@ def _take_steps(
 
 
 @helper
-def score(
-    source: Array,
-    aim: Array,
+def walk(
     plan: Plan,
+    weights: Array,
+    trust: Array,
     state: Array,
+    varies: Mask,
     work: Array,
     start: int,
     stop: int,
     out: Array,
 ) -> None:
-    """Write one panel's cvLME, for each fold if ``out`` has room; or ``REDO`` in its first row."""
+    """Write one panel's cvLME, for each fold if ``out`` has room; or ``REDO`` in its first row.
+
+    ``weights`` and ``trust`` stand for the plan's ``step_rows`` and ``trust``.
+    """
     folds, pitch, union = plan.folds, _stack_rows(plan), plan.design.shape[1]
     sets, per_fold = len(folds) + 1, len(out) > len(plan.terms)
-    rests, cross = rows_from(work, sets * pitch), rows_from(work, 2 * sets * pitch)
+    rests, cross = rows_from(work, sets * pitch), rows_from(work, cross_row(plan))
     sums = rows_from(cross, sets * union + 1)
     logs, log_rates = rows_from(sums, BATCH_FITS), rows_from(sums, 2 * BATCH_FITS)
-    store(cross, 0, 0.0)  # for models that have no columns at all
-    cross_products(folds, plan.design, state, cross)
     energy = _start_stacks(folds, state, pitch, rests)
     _remove_lead(plan.lead, pitch, cross, work, rests)
-    usable = (energy < math.inf) & invert(is_constant(source, aim, plan.rows))
+    usable = (energy < math.inf) & varies
     # Sums of squares are taken as shares of the energy, so that their products stay in range.
     scale = where(usable, 1.0 / energy, math.nan)
     log_energy = log(where(usable, 0.5 * energy, math.nan))
     least = ROUNDING_MARGIN * rounding_energy(folds, plan.rounding, state) * scale
-    trusted, total, weights = usable, splat(0.0), plan.step_rows
+    trusted, total = usable, splat(0.0)
     step = fit = first = 0
     for batch in range(len(plan.batches)):
         last_step, last = plan.batches[batch, STEP_STOP], plan.batches[batch, PRODUCT_STOP]
@@ -192,7 +209,7 @@ def score(
             value, fit_stop = splat(1.0), load_index(plan.products, 2 * product + FIT_STOP)
             while fit < fit_stop:
                 share = load(sums, fit & (BATCH_FITS - 1)) * scale
-                trusted &= share > least + load_number(plan.trust, fit)
+                trusted &= share > least + load_number(trust, fit)
                 if per_fold:
                     store(log_rates, fit, log(share) + log_energy)
                 value, fit = value * share, fit + 1
@@ -216,6 +233,25 @@ def score(
         for index in range(LANES if start + LANES < stop else stop - start):
             if lane(where(redo, 1.0, 0.0), index):
                 out[0, start + index] = REDO
+
+
+@helper
+def score(
+    source: Array,
+    aim: Array,
+    plan: Plan,
+    state: Array,
+    work: Array,
+    start: int,
+    stop: int,
+    out: Array,
+) -> None:
+    """``walk``, from a panel's state."""
+    cross = rows_from(work, cross_row(plan))
+    store(cross, 0, 0.0)  # for models that have no columns at all
+    cross_products(plan.folds, plan.design, state, cross)
+    varies = invert(is_constant(source, aim, plan.rows))
+    walk(plan, plan.step_rows, plan.trust, state, varies, work, start, stop, out)
 
 
 @job

@@ -1,55 +1,134 @@
-"""The lag-1 autocorrelation of what each fold's basis leaves of a voxel."""
+"""The autocorrelations of what each fold's basis leaves of a voxel."""
 
 import math
 
-from .._runtime.compile import job
+from .._runtime.compile import compact_job, helper
 from .._runtime.queue import BLOCK, STOP, claimed
-from .._runtime.source import AIM_FIELDS, aim_at_tile, write_row
+from .._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
 from .._runtime.threads import ran_on_threads
 from .._vector.aliases import Array
 from .._vector.lanes import LANES, fma, splat, where
-from .._vector.memory import items_from, new_indices, new_panel, rows_from
-from .._vector.panels import load
-from .plan import ROW_START, ROW_STOP, Plan
-from .projection import (
-    EXACT_FIT,
-    coordinate_count,
-    project,
-    read_residuals,
-    rounding_energy,
-    segment_rows,
-    state_rows,
-)
+from .._vector.memory import new_indices, new_panel, rows_from
+from .._vector.panels import load, store
+from .._vector.products import clear
+from .._vector.strips import STRIP, add_strips
+from .plan import COORDINATE_STOP, DESIGN_START, NUISANCE_START, ROW_START, ROW_STOP, Plan
+from .projection import EXACT_FIT, SMALLEST_RSS, coordinate_count
+from .whole_folds import longest_fold, next_panel, read_fold
+
+LAGS = 4
+# A panel's sums: the products at each lag from 0, and then the squares that rounding explains.
+_ROUNDING, _SUMS = LAGS + 1, LAGS + 2
 
 
-@job
-def autocorrelation_job(queue: Array, source: Array, plan: Plan, out: Array) -> None:
+@helper
+def _share_weights(folds: Array, coordinates: Array) -> None:
+    for column in range(folds[0, COORDINATE_STOP] - folds[0, DESIGN_START]):
+        total = splat(0.0)
+        for fold in range(len(folds)):
+            total += load(coordinates, folds[fold, DESIGN_START] + column)
+        for fold in range(len(folds)):
+            store(coordinates, folds[fold, DESIGN_START] + column, total)
+
+
+@helper
+def _add_lagged_products(
+    folds: Array, fold: int, removers: Array, coordinates: Array, series: Array, sums: Array
+) -> None:
+    """Turn one fold's series into residuals, and add their products to ``sums``."""
+    low, count = folds[fold, NUISANCE_START], folds[fold, ROW_STOP] - folds[fold, ROW_START]
+    width = folds[fold, COORDINATE_STOP] - low
+    add_strips(series, count, removers, fold, rows_from(coordinates, low), width, (0, 0, 0))
+    back_1 = back_2 = back_3 = back_4 = splat(0.0)
+    lag_0, lag_1, lag_2 = load(sums, 0), load(sums, 1), load(sums, 2)
+    lag_3, lag_4 = load(sums, 3), load(sums, 4)
+    for row in range(count):
+        value = load(series, row)
+        lag_0 = fma(value, value, lag_0)
+        lag_1, lag_2 = fma(value, back_1, lag_1), fma(value, back_2, lag_2)
+        lag_3, lag_4 = fma(value, back_3, lag_3), fma(value, back_4, lag_4)
+        back_1, back_2, back_3, back_4 = value, back_1, back_2, back_3
+    store(sums, 0, lag_0)
+    store(sums, 1, lag_1)
+    store(sums, 2, lag_2)
+    store(sums, 3, lag_3)
+    store(sums, 4, lag_4)
+
+
+@compact_job
+def autocorrelation_job(
+    queue: Array,
+    source: Array,
+    plan: Plan,
+    projectors: Array,
+    removers: Array,
+    shared: bool,
+    out: Array,
+) -> None:
+    """``out`` has a row for each lag from 1, up to ``LAGS`` of them.
+
+    The strips hold each fold's basis: transposed, and negated. With ``shared``, its columns
+    beyond the nuisance have one weight for all folds, so the series are kept until that is known.
+    """
     if ran_on_threads(queue):
         return
-    folds, stop = plan.folds, queue[STOP]
-    panels = queue[BLOCK] // LANES
-    size = state_rows(folds)
-    segment = segment_rows(folds, plan.whitening)
-    aims = new_indices(panels * AIM_FIELDS)
-    states = new_panel(panels * size)
-    panel = new_panel(segment)
-    for first in claimed(queue, queue[BLOCK]):
-        count = aim_at_tile(source, first, stop, panels, aims)
-        project(source, aims, count, plan, states, panel)
-        for index in range(count):
-            aim, state = items_from(aims, index * AIM_FIELDS), rows_from(states, index * size)
-            squares = products = splat(0.0)
-            least = rounding_energy(folds, plan.rounding, state)
-            for fold in range(len(folds)):
-                previous, end = splat(0.0), folds[fold, ROW_STOP]
-                least = fma(load(state, coordinate_count(folds) + fold), EXACT_FIT, least)
-                for low in range(folds[fold, ROW_START], end, segment):
-                    high = min(low + segment, end)
-                    read_residuals(source, aim, plan, fold, low, high, state, panel)
-                    for row in range(high - low):
-                        value = load(panel, row)
-                        squares = fma(value, value, squares)
-                        products = fma(value, previous, products)
-                        previous = value
-            ratio = where(squares > least, products / squares, math.nan)
-            write_row(out, 0, first + index * LANES, stop, ratio)
+    folds, stop, tile = plan.folds, queue[STOP], queue[BLOCK]
+    size, kept = coordinate_count(folds) + STRIP, len(plan.rows) + STRIP if shared else 0
+    aim, all_sums = new_indices(AIM_FIELDS), new_panel(tile // LANES * _SUMS)
+    all_coordinates = new_panel(tile // LANES * size)
+    all_series = new_panel(tile // LANES * kept + longest_fold(folds) + STRIP)
+    clear(all_series, 0, tile // LANES * kept + longest_fold(folds) + STRIP)
+    for first in claimed(queue, tile):
+        panels = (min(stop - first, tile) + LANES - 1) // LANES
+        clear(all_sums, 0, panels * _SUMS)
+        for fold in range(len(folds)):
+            top, low = folds[fold, ROW_START], folds[fold, NUISANCE_START]
+            count, width = folds[fold, ROW_STOP] - top, folds[fold, COORDINATE_STOP] - low
+            for index in range(panels):
+                series = rows_from(all_series, index * kept + top if shared else 0)
+                coordinates = rows_from(all_coordinates, index * size)
+                sums = rows_from(all_sums, index * _SUMS)
+                aim_at(source, first + index * LANES, stop, aim)
+                shift, energy = read_fold(source, aim, plan, fold, series)
+                rounding = fma(energy, EXACT_FIT, shift * plan.rounding[fold] * shift)
+                store(sums, _ROUNDING, load(sums, _ROUNDING) + rounding)
+                own, ahead = rows_from(coordinates, low), next_panel(source, aim, plan, fold)
+                clear(own, 0, width + STRIP)
+                add_strips(own, width, projectors, fold, series, count, ahead)
+                if not shared:
+                    _add_lagged_products(folds, fold, removers, coordinates, series, sums)
+                elif fold == len(folds) - 1:
+                    _share_weights(folds, coordinates)
+        for fold in range(len(folds) if shared else 0):
+            for index in range(panels):
+                series = rows_from(all_series, index * kept + folds[fold, ROW_START])
+                coordinates = rows_from(all_coordinates, index * size)
+                sums = rows_from(all_sums, index * _SUMS)
+                _add_lagged_products(folds, fold, removers, coordinates, series, sums)
+        for index in range(panels):
+            sums = rows_from(all_sums, index * _SUMS)
+            real = load(sums, 0) > load(sums, _ROUNDING) + SMALLEST_RSS
+            squares = where(real, load(sums, 0), math.nan)
+            for lag in range(len(out)):
+                write_row(out, lag, first + index * LANES, stop, load(sums, lag + 1) / squares)
+
+
+@compact_job
+def nearest_job(queue: Array, observed: Array, expected: Array, weights: Array, out: Array) -> None:
+    """The row of ``expected``, ``(points, LAGS)``, nearest to each voxel's; NaN if it has NaN."""
+    if ran_on_threads(queue):
+        return
+    aim, own = new_indices(AIM_FIELDS), new_panel(LAGS)
+    for start in claimed(queue, LANES):
+        aim_at(observed, start, queue[STOP], aim)
+        for lag in range(LAGS):
+            store(own, lag, read_row(observed, aim, 0, lag))
+        least, nearest = splat(math.inf), splat(math.nan)
+        for point in range(len(expected)):
+            distance = splat(0.0)
+            for lag in range(LAGS):
+                miss = load(own, lag) - expected[point, lag]
+                distance = fma(miss * weights[lag], miss, distance)
+            nearer = distance < least
+            least, nearest = where(nearer, distance, least), where(nearer, point, nearest)
+        write_row(out, 0, start, queue[STOP], nearest)

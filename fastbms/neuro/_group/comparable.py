@@ -74,14 +74,15 @@ def _basis(record: Record) -> dict[str, object]:
     runs = [str(digests(run)) for run in inputs.get("bold", ())]
 
     def by_run(values: object) -> object:
-        if isinstance(values, list) and len(values) == 2 and len(runs) == 1:
-            return dict(enumerate(values))  # the halves of a single run
+        if isinstance(values, list) and len(values) > 1 and len(runs) == 1:
+            return dict(enumerate(values))  # the parts of a single run
         if not isinstance(values, list) or len(values) != len(runs):
             return values or None
         return dict(zip(runs, map(digests, values), strict=True))
 
     outputs = record.get("output_sha256", {})
     noise_maps = [outputs[name] for name in outputs if name.partition(".")[0] == "ar1"]
+    arma = results.get("arma"), results.get("arma_sha256")
     picked = sorted(settings.get("nuisance_columns") or ())
     dropped = settings["drop_first"], settings["drop_flagged"], by_run(inputs.get("sample_masks"))
     return {
@@ -95,7 +96,7 @@ def _basis(record: Record) -> dict[str, object]:
             by_run(results.get("volume_timing")),
         ),
         "scaling": by_run(results.get("run_scales")),
-        "noise": (results.get("ar1"), settings["like_macs"], bool(noise_maps)),
+        "noise": (results.get("ar1"), arma, settings["like_macs"], bool(noise_maps)),
         # Equal values need not compress to equal files, and older records have only the files'.
         "noise_maps": {*noise_maps, results.get("ar1_sha256")} - {None},
         "regions": (digests(inputs.get("atlas")), settings["searchlight"]),

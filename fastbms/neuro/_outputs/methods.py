@@ -25,10 +25,15 @@ _POSTERIORS = {
 }
 
 
-def _noise(settings: Record) -> str:
+def _noise(record: Record) -> str:
+    settings = record["settings"]
     if settings.get("like_macs"):
         return "Filter, design and each model's noise covariance were SPM's, used as in MACS."
+    if isinstance(given := settings["noise"], dict):
+        return f"Noise was ARMA(1,1), with rho {given['rho']} and phi {given['phi']}."
+    place = "for each subject" if "arma" in record["results"] else "in each voxel"
     described = {
+        "arma": f"ARMA(1,1), estimated {place} from the residuals of all models together",
         "voxel": "AR(1), with a coefficient estimated in each voxel from all models together",
         "ar1": "AR(1), with one coefficient for each subject, estimated from all models together",
         "iid": "independent",
@@ -52,7 +57,9 @@ def _first_level(record: Record) -> list[str]:
         nuisance.append(f"the confounds {', '.join(settings['nuisance_columns'] or ['as given'])}")
     dropped = [f"the first {settings['drop_first']}"] if settings.get("drop_first") else []
     dropped += [f"any flagged by {pattern}" for pattern in settings.get("drop_flagged") or ()]
-    folds = "the halves of a single run" if len(inputs.get("bold", ())) == 1 else "runs"
+    splits = settings.get("splits", 2)
+    parts = "the halves" if splits == 2 else f"{splits} parts"
+    folds = f"{parts} of a single run" if len(inputs.get("bold", ())) == 1 else "runs"
     sentences = [
         f"In {place}, each {kind} model was scored by its cross-validated log model evidence (Soch "
         f"et al., 2016), with {folds} as folds."
@@ -63,7 +70,7 @@ def _first_level(record: Record) -> list[str]:
         sentences.append(f"Of the scans, {' and '.join(dropped)} were left out.")
     if settings.get("scale_runs"):
         sentences.append("Runs were scaled to one gain.")
-    return [*sentences, _noise(settings)]
+    return [*sentences, _noise(record)]
 
 
 def _search(found: Findings, group: Record) -> str:

@@ -25,6 +25,7 @@ task = "bet"
 space = "{_SPACE}"
 out = "results"
 nuisance = ["trans_?", "rot_?", "motion_outlier*"]
+noise = "arma"  # recommended; the default is AR(1) in each voxel
 atlas = "truth.nii.gz"
 average = ["stimulus", "face", "house", "gain"]
 min_cluster = 10

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed
+from ..._linear.arma import ARMA11
 from ..._paths import PathLike
 from .._outputs.files import Content, writers_of
 from .._outputs.folder import Folder, Maps
@@ -20,7 +21,7 @@ from .inputs import Inputs
 from .intensity import head_voxels, run_scales, scaled
 from .outputs import Fit, subject_files
 from .scans import Fold
-from .settings import Settings, require_fitting
+from .settings import Settings, is_regional, require_fitting
 
 if TYPE_CHECKING:
     from .estimates import Averager
@@ -122,7 +123,7 @@ class FirstLevel:
         inputs, settings, notes = self.inputs, self.settings, self.notes
         # The runs decompress while the tables are read and SciPy and Numba are imported.
         with reading(inputs.runs, self._mask()) as collect:
-            from .evidence import noise_results
+            from .noise import NoiseFitter
 
             models, averager, folds = self._designed()
             designs = models.designs
@@ -132,9 +133,10 @@ class FirstLevel:
         head = head_voxels(runs, folds[0]) if has_air else np.flatnonzero(runs.usable)
         scales = run_scales(runs, folds, head, notes, wanted=settings.scale_runs)
         runs = scaled(runs, scales, inputs.runs)
-        rho = models.noise(runs, head, settings.noise)
-        evidence, regions = self._evidence(models, runs, rho)
-        results = noise_results(rho, head) | {
+        fitter = NoiseFitter(models, runs, head, notes)
+        noise, noise_results = fitter.fit(settings.noise, pooled=is_regional(settings, inputs))
+        evidence, regions = self._evidence(models, runs, noise)
+        results = noise_results | {
             "voxels": int(runs.inside.sum()),
             **self.reading(),
             "fold_scans": [len(fold.rows) for fold in folds],
@@ -148,27 +150,27 @@ class FirstLevel:
             },
         }
         evidence, baselines = np.split(evidence, [len(designs.models)])
-        return Fit(runs, designs.given, evidence, results, rho, regions, averager, baselines)
+        return Fit(runs, designs.given, evidence, results, noise, regions, averager, baselines)
 
     def _mask(self) -> Array | None:
         mask, like = self.inputs.mask, self.inputs.runs[0]
         return mask_voxels(mask, like, self.notes, self.settings) if mask else None
 
     def _evidence(
-        self, models: "Models", runs: Loaded, rho: float | Array
+        self, models: "Models", runs: Loaded, noise: ARMA11
     ) -> tuple[Array, pd.DataFrame | None]:
         """For each of the runs' columns; and the table of an atlas."""
         like, atlas, radius = self.inputs.runs[0], self.inputs.atlas, self.settings.searchlight
         if atlas or radius:
             from .regions import Multivariate, atlas_evidence, searchlight_evidence
 
-            scorer = Multivariate(models, runs, float(rho))
+            scorer = Multivariate(models, runs, noise)
         if atlas:
             return atlas_evidence(scorer, atlas, like, list(self.inputs.models), self.notes)
         if radius:
             evidence = searchlight_evidence(scorer, radius, like)
         else:
-            evidence = models.evidence(runs, rho)
+            evidence = models.evidence(runs, noise)
         if failed := np.count_nonzero(np.isnan(evidence).any(axis=0) & runs.inside):
             cause = "among collinear voxels" if radius else "fitted exactly"
             self.notes.append(

@@ -5,8 +5,9 @@ import numpy as np
 from ..._arrays.checks import Array
 from ..._arrays.folds import Folds
 from ..._arrays.messages import nearest, quoted
-from ..._linear.ar1 import AR1
+from ..._linear.arma import ARMA11
 from ..._linear.designs import Design
+from ..._linear.voxelwise import NO_KIND, kinds_of
 from ..._linear.whitening import whitenings
 from .._readers.runs import Loaded
 from .evidence import Models
@@ -60,10 +61,10 @@ class Averager:
                         "nuisance, so its average is NaN"
                     )
 
-    def _filters(self, rho: float) -> Array:
+    def _filters(self, noise: ARMA11) -> Array:
         """``(models, names, scans)``: what turns a series into generalised least squares."""
         designs, scans = self._designs, len(self._designs.nuisance)
-        pairs = list(zip(self._folds.rows, whitenings(AR1(rho), scans, self._folds), strict=True))
+        pairs = list(zip(self._folds.rows, whitenings(noise, scans, self._folds), strict=True))
         joint = np.hstack([design.matrix for design in designs.models])
         white = np.zeros_like(joint)
         for rows, whitening in pairs:
@@ -77,18 +78,18 @@ class Averager:
             for name, row in zip(design.columns, inverse, strict=True):
                 model_filters[[name == wanted for wanted in self._names]] = row
         for rows, whitening in pairs:  # from whitened series to the series themselves
-            part = filters[..., rows]
-            filters[..., rows] = part * whitening.gain
-            filters[..., rows[:-1]] -= part[..., 1:] * whitening.lag[1:]
+            part = filters[..., rows].reshape(-1, len(rows))
+            filters[..., rows] = whitening.apply_transpose(part.T).T.reshape(*filters.shape[:2], -1)
         return filters
 
-    def average(self, runs: Loaded, rho: float | Array, probabilities: Array) -> Array:
+    def average(self, runs: Loaded, noise: ARMA11, probabilities: Array) -> Array:
         """``(names, columns)``. A model that lacks a regressor counts with the weight 0."""
-        each, rows = np.broadcast_to(rho, len(runs.voxels)), np.concatenate(self._folds.rows)
+        kinds, rows = kinds_of(noise), np.concatenate(self._folds.rows)
+        each = np.where(runs.usable, kinds.of_voxel, NO_KIND)
         averages = np.full((len(self._names), len(each)), np.nan)
-        for value in np.unique(each[runs.usable & ~np.isnan(each)]):
-            filters = self._filters(float(value))[..., rows]
-            alike = np.flatnonzero(runs.usable & (each == value))
+        for kind in np.unique(each[each != NO_KIND]):
+            filters = self._filters(kinds.covariance(kind))[..., rows]
+            alike = np.flatnonzero(each == kind)
             for columns in np.array_split(alike, 1 + len(alike) // _BATCH):
                 weights = np.tensordot(filters, runs.values(rows, columns), 1)
                 averages[:, columns] = (weights * probabilities[:, None, columns]).sum(axis=0)

@@ -26,6 +26,7 @@ def cv_lme_maps(
     tr: float | None = None,
     noise: Noise = "ar1",
     gap: int = 10,
+    splits: int = 2,
     decimal: Literal[".", ","] | None = None,
     per_run_columns: Patterns = None,
     scale_runs: bool = False,
@@ -65,11 +66,15 @@ def cv_lme_maps(
         The cut-off of cosine drifts: in Hz if below 1, and otherwise in seconds.
     tr : float, optional
         Seconds between scans, in place of the sidecars' and headers'.
-    noise : "ar1", "voxel", "iid" or float
-        Estimate one AR(1) coefficient, or one for each voxel, which is written to
-        ``ar1.nii.gz``; assume none; or use the given one.
+    noise : "ar1", "arma", "voxel", "iid", float, AR1 or ARMA11
+        "arma" is recommended: ARMA(1,1) in each voxel, written to ``arma_rho`` and ``arma_phi``;
+        with an atlas or searchlight, one for all voxels. "ar1" estimates one AR(1) coefficient,
+        and "voxel" one for each voxel, written to ``ar1``. "iid" assumes none. A number is an
+        AR(1) coefficient.
     gap : int
-        Scans left out between the halves of a single run.
+        Scans left out between the parts of a single run.
+    splits : int
+        The parts of a single run, which are its folds. An unbalanced design needs more than two.
     decimal : "." or ",", optional
         The tables' decimal mark, where it is ambiguous.
     per_run_columns : list of str, optional

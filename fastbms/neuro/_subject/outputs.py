@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ..._arrays.checks import Array
+from ..._linear.arma import ARMA11
 from .._outputs.files import Files
 from .._outputs.names import AVERAGE_ENDING, BASELINE, DESIGN_ENDING, MAP_ENDING
 from .._outputs.records import Record
 from .._readers.runs import Loaded
 from .inputs import Inputs
-from .settings import Settings
+from .settings import Settings, is_regional
 
 if TYPE_CHECKING:
     from ..._linear.designs import Design
     from .estimates import Averager
+
+_WHITE = ARMA11(0, 0)
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Fit:
     designs: list["Design"]
     evidence: Array  # (models, columns)
     results: Record  # for the record
-    rho: float | Array = 0.0
+    noise: ARMA11 = _WHITE
     regions: pd.DataFrame | None = None
     averager: "Averager | None" = None
     baselines: Array | None = None  # the evidence of each distinct set of confounds
@@ -52,7 +55,7 @@ class Fit:
 
     def averages(self) -> Array:
         assert self.averager, "like_macs refuses averages"
-        return self.averager.average(self.runs, self.rho, self.probabilities)
+        return self.averager.average(self.runs, self.noise, self.probabilities)
 
     def design_tables(self) -> list[pd.DataFrame]:
         return [pd.DataFrame(design.matrix, columns=design.columns) for design in self.designs]
@@ -64,7 +67,10 @@ def subject_files(inputs: Inputs, settings: Settings) -> Files[Fit]:
     if settings.baseline:
         files.add_map(BASELINE, Fit.baseline)
     if settings.noise == "voxel":
-        files.add_map("ar1", lambda fit: np.asarray(fit.rho))
+        files.add_map("ar1", lambda fit: np.asarray(fit.noise.rho))
+    if settings.noise == "arma" and not is_regional(settings, inputs):
+        files.add_map("arma_rho", lambda fit: np.asarray(fit.noise.rho))
+        files.add_map("arma_phi", lambda fit: np.asarray(fit.noise.phi))
     if settings.probabilities:
         files.add_maps(models, "_probability", lambda fit: fit.probabilities)
     if (base := settings.log_bf) is not None:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from ... import VoxelWarning, mglm
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed
-from ..._linear.ar1 import AR1
+from ..._linear.arma import ARMA11
 from .._readers.atlas import read_atlas
 from .._readers.images import Image
 from .._readers.runs import Loaded
@@ -25,8 +25,9 @@ _BATCH = 4096
 class Multivariate:
     """Scores sets of the runs' columns. ``largest`` is the most that the scans support."""
 
-    def __init__(self, models: Models, runs: Loaded, rho: float) -> None:
-        self.designs, self.runs, self._labels, self._rho = models.designs, runs, models.labels, rho
+    def __init__(self, models: Models, runs: Loaded, noise: ARMA11) -> None:
+        self.designs, self.runs, self._labels = models.designs, runs, models.labels
+        self._noise = noise
         self.scored, spare = models.scored, models.designs.spare_scans
         widest = max(design.matrix.shape[1] for design in self.designs.models)
         self.largest = int(sum(spare) - max(spare) - widest)
@@ -37,7 +38,7 @@ class Multivariate:
         X = [pd.DataFrame(model.matrix, columns=model.columns) for model in self.scored]
         score = partial(mglm.cv_lme, folds=self._labels, nuisance=self.designs.nuisance)
         with warnings.catch_warnings(action="ignore", category=VoxelWarning):  # notes count them
-            return score(Y, X, cov=AR1(self._rho), regions=list(map(used.searchsorted, regions)))
+            return score(Y, X, cov=self._noise, regions=list(map(used.searchsorted, regions)))
 
 
 def _batches(regions: dict[int, Array]) -> Iterator[list[int]]:

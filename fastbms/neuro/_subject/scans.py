@@ -1,7 +1,7 @@
 """Which scans take part, and in which fold."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,9 @@ from ..._options import advice
 from .._readers.images import Image
 from .._readers.regressors import Regressors, Scans, matches
 
+if TYPE_CHECKING:
+    from .settings import Settings
+
 # fMRIPrep's columns that flag dummy scans.
 DUMMIES = "non_steady_state_outlier*"
 _FEWEST_SCANS = 2
@@ -19,7 +22,7 @@ _MOST_FLAGGED = 0.9
 
 
 class Fold(NamedTuple):
-    """A run, or half of a single one."""
+    """A run, or a part of a single one."""
 
     name: str
     run: int
@@ -71,28 +74,34 @@ def flagged_scans(table: Regressors, patterns: Sequence[str]) -> Array:
     return flagged
 
 
-def _halves(run: Image, first: int, gap: int, notes: list[str]) -> list[range]:
-    half = (run.volumes - first - gap) // 2
-    if half < _FEWEST_SCANS:
+def _parts(run: Image, settings: "Settings", notes: list[str]) -> dict[str, range]:
+    """Equal parts of a single run, by name."""
+    first, count, gap = settings.drop_first, settings.splits, settings.gap
+    size = (run.volumes - first - (count - 1) * gap) // count
+    if size < _FEWEST_SCANS and count == 2:
         raise ValueError(f"{run.name} has too few scans for two halves and a gap of {gap}")
-    apart = run.volumes - first - 2 * half
-    notes.append(f"the single run was split in halves of {half} scans, {apart} apart")
-    return [range(first, first + half), range(run.volumes - half, run.volumes)]
+    if size < _FEWEST_SCANS:
+        raise ValueError(
+            f"{run.name} has too few scans for {count} parts with gaps of {gap}"
+            + advice("; lower {splits} or {gap}")
+        )
+    starts = [first + (run.volumes - first - size) * at // (count - 1) for at in range(count)]
+    word, parts = ("half", "halves") if count == 2 else ("part", f"{count} parts")
+    gaps = " or ".join(map(str, np.unique(np.diff(starts)) - size))
+    notes.append(f"the single run was split in {parts} of {size} scans, {gaps} apart")
+    return {f"{word} {at}": range(start, start + size) for at, start in enumerate(starts, 1)}
 
 
 def make_folds(
-    runs: list[Image],
-    names: list[str],
-    kept: list[Array],
-    drop_first: int,
-    gap: int,
-    notes: list[str],
+    runs: list[Image], names: list[str], kept: list[Array], settings: "Settings", notes: list[str]
 ) -> list[Fold]:
     if len(runs) == 1:
-        halves = _halves(runs[0], drop_first, gap, notes)
-        spans = [(f"half {number}", 0, half) for number, half in enumerate(halves, 1)]
+        spans = [(name, 0, span) for name, span in _parts(runs[0], settings, notes).items()]
     else:
-        whole = [range(drop_first, run.volumes) for run in runs]
+        if settings.splits != 2:
+            unused = advice("{splits} is for a single run", splits=settings.splits)
+            notes.append(unused + f"; here the {len(runs)} runs are the folds")
+        whole = [range(settings.drop_first, run.volumes) for run in runs]
         spans = [(names[at], at, span) for at, span in enumerate(whole)]
     starts, folds = np.cumsum([0, *(run.volumes for run in runs)]), []
     for name, run, span in spans:

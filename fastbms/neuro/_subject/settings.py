@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 from ..._arrays.checks import choice, number, positive, whole_number
 from ..._arrays.messages import nearest
 from ..._linear.ar1 import AR1
+from ..._linear.arma import ARMA11
 from ..._options import advice
 from .._outputs.names import AVERAGE_ENDING, require_file_names
 from .._outputs.records import Record
@@ -15,13 +16,17 @@ from .._readers.masks import require_mask
 from .._settings import NUMBER, TEXTS, Declared, setting, switch
 from .inputs import Inputs
 
-Noise: TypeAlias = Literal["ar1", "iid", "voxel"] | float | AR1
+Noise: TypeAlias = Literal["ar1", "arma", "iid", "voxel"] | float | AR1 | ARMA11
+# A name, an AR(1) coefficient, or an ARMA(1,1) model's rho and phi.
+RecordedNoise: TypeAlias = str | float | dict[str, float]
 Patterns: TypeAlias = str | Sequence[str] | None
 
 
-def _noise(noise: Noise, name: str) -> str | float:
+def _noise(noise: Noise, name: str) -> RecordedNoise:
     if isinstance(noise, str):
-        return choice(noise, name, ("ar1", "iid", "voxel"))
+        return choice(noise, name, ("ar1", "arma", "iid", "voxel"))
+    if isinstance(noise, ARMA11):
+        return {"rho": number(noise.rho, name), "phi": number(noise.phi, name)}
     return number((noise if isinstance(noise, AR1) else AR1(noise)).rho, name)
 
 
@@ -45,8 +50,9 @@ class Settings(Declared):
         None, _hertz, in_study=(*NUMBER, bool), keyword="high_pass"
     )
     tr: float | None = setting(None, positive, in_study=NUMBER)
-    noise: str | float = setting("ar1", _noise, in_study=(str, *NUMBER))
+    noise: RecordedNoise = setting("ar1", _noise, in_study=(str, *NUMBER))
     gap: int = setting(10, partial(whole_number, minimum=0), in_study=(int,))
+    splits: int = setting(2, partial(whole_number, minimum=2), in_study=(int,))
     decimal: str | None = setting(None, partial(choice, options=(".", ",")))
     per_run_columns: list[str] | None = setting(None, _patterns)
     scale_runs: bool = setting(False, switch, in_study=(bool,))
@@ -73,6 +79,11 @@ def as_request(settings: Record) -> Record:
     return {key: value for key, value in settings.items() if key != "baseline"}
 
 
+def is_regional(settings: Settings, inputs: Inputs) -> bool:
+    """Whether sets of voxels are scored, which then share one noise model."""
+    return bool(inputs.atlas or settings.searchlight)
+
+
 def require_fitting(settings: Settings, inputs: Inputs) -> None:
     """Refuse options that contradict each other, or that these inputs have no use for."""
     if (settings.nuisance_columns or settings.drop_flagged) and not inputs.nuisance:
@@ -83,7 +94,7 @@ def require_fitting(settings: Settings, inputs: Inputs) -> None:
         raise ValueError(advice("{atlas} and {searchlight} exclude each other; give one of them"))
     if settings.searchlight and not inputs.runs[0].is_volume:
         raise ValueError(advice("{searchlight} needs volumes; for surfaces, use {atlas}"))
-    if (inputs.atlas or settings.searchlight) and (settings.noise == "voxel" or settings.average):
+    if is_regional(settings, inputs) and (settings.noise == "voxel" or settings.average):
         option = advice("{average}" if settings.average else "{noise=voxel}")
         raise ValueError(option + " is for single voxels, not for an atlas or searchlight")
     if (base := settings.log_bf) is not None and base not in list(inputs.models):

@@ -103,7 +103,7 @@ class _LikeMacs(FirstLevel):
 
         images, designs = self.inputs.runs, list(map(_stacked_by_position, self._models))
         kept = [np.arange(run.volumes) for run in images]
-        folds = make_folds(images, self.inputs.run_names, kept, 0, self.settings.gap, self.notes)
+        folds = make_folds(images, self.inputs.run_names, kept, self.settings, self.notes)
         if len(images) == 1:
             self.notes.append(
                 "on one session MACS also fits the scans between the halves, so its maps differ"
@@ -124,7 +124,7 @@ class _LikeMacs(FirstLevel):
 
 
 def _require_macs_settings(settings: Settings, atlas: MapLike | None) -> None:
-    ours = ["noise", "per_run_columns", "scale_runs", "drop_first"]
+    ours = ["noise", "splits", "per_run_columns", "scale_runs", "drop_first"]
     ours += ["searchlight", "average", "baseline"]
     changed = [name for name in ours if getattr(settings, name) != getattr(Settings(), name)]
     if changed or atlas is not None:
@@ -141,6 +141,7 @@ def spm_maps(
     mask: MapLike | None = None,
     noise: Noise = "ar1",
     gap: int = 10,
+    splits: int = 2,
     per_run_columns: Patterns = None,
     scale_runs: bool = False,
     drop_first: int = 0,
@@ -174,7 +175,7 @@ def spm_maps(
         Where to look for the scans first, if they did not move with the models.
     mask : path or image, optional
         By default, the voxels that SPM analyses in all models.
-    noise, gap, per_run_columns, scale_runs, drop_first, mask_threshold, resample_mask
+    noise, gap, splits, per_run_columns, scale_runs, drop_first, mask_threshold, resample_mask
         As for `cv_lme_maps`.
     atlas, searchlight, probabilities, log_bf, average, baseline, save_designs, overwrite, progress
         As for `cv_lme_maps`.

@@ -59,7 +59,7 @@ class Tables:
                         + advice("; to leave them out, pass {drop_flagged}", drop_flagged=DUMMIES)
                     )
         runs, names = self._inputs.runs, self._inputs.run_names
-        return tables, make_folds(runs, names, kept, settings.drop_first, settings.gap, notes)
+        return tables, make_folds(runs, names, kept, settings, notes)
 
     def designs_and_folds(self) -> tuple[Designs, list[Fold]]:
         given = self._inputs.models

@@ -1,0 +1,149 @@
+"""A subject's noise model: its estimate, its record, and whether it is enough."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays.checks import Array
+from ..._linear.arma import ARMA11
+from ..._linear.noise import NOTHING_VARIES, AR1Estimator, ARMAEstimator
+from ..._linear.residuals import Residuals, foldwise_residuals, neutral_residuals
+from ..._linear.whiteness import SAMPLE, Whiteness, whiteness
+from ..._options import advice
+from .._outputs.records import Record, describe_input
+from .._readers.runs import Loaded
+from .evidence import Models, ScaledVoxels
+from .settings import RecordedNoise
+
+# Voxels enough to give the AR(1) coefficient to about 0.001.
+_POOLED_SAMPLE = 8192
+# Autocorrelations of this size about double the share of false effects.
+_NOTABLE = 0.05
+# ARMA(1,1) has no better model to offer, so it gets a note only for this much.
+_NOTABLE_UNDER_ARMA = 0.1
+_FEWEST_RESIDUALS = 20
+_REMEDY = advice("give one with {noise}, or use {noise=iid}")
+
+
+class FittedNoise(NamedTuple):
+    covariance: ARMA11  # for all columns, or for each
+    results: Record
+
+
+def _quartiles(values: Array) -> list[float]:
+    quartiles: list[float] = np.nanquantile(values, [0.25, 0.5, 0.75]).tolist()
+    return quartiles
+
+
+def _described(noise: ARMA11, head: Array, *, is_arma: bool) -> Record:
+    if isinstance(noise.rho, float):
+        if is_arma:
+            return {"ar1": None, "arma": {"rho": noise.rho, "phi": noise.phi}}
+        return {"ar1": noise.rho}
+    both = np.array([noise.rho, noise.phi])
+    if is_arma:
+        quartiles = {"rho": _quartiles(both[0, head]), "phi": _quartiles(both[1, head])}
+        digest = describe_input(both)["sha256"]
+        return {"ar1": None, "arma_quartiles": quartiles, "arma_sha256": digest}
+    digest = describe_input(noise.rho)["sha256"]
+    return {"ar1": None, "ar1_quartiles": _quartiles(both[0, head]), "ar1_sha256": digest}
+
+
+def _note(found: Whiteness, *, is_estimated_arma: bool) -> str | None:
+    lags = ", ".join(f"{value:z.2f}" for value in found.autocorrelations)
+    left = f"the whitened residuals have the autocorrelations {lags} at lags 1 to 4"
+    risk = ", so effects that are not there can pass"
+    if is_estimated_arma:
+        if found.common_size > _NOTABLE_UNDER_ARMA:
+            return f"even under ARMA(1,1), {left}{risk}; were the runs filtered in time?"
+        return None
+    if found.common_size > _NOTABLE:
+        cause = left
+    elif found.varying_size > 2 * _NOTABLE:
+        cause = (
+            f"the whitened residuals' autocorrelations differ by {found.varying_size:.2f} by voxel"
+        )
+    else:
+        return None
+    return f"the noise model is not enough: {cause}{risk}" + advice("; pass {noise=arma}")
+
+
+class NoiseFitter:
+    """``head`` lists the runs' columns that are not air."""
+
+    def __init__(self, models: Models, runs: Loaded, head: Array, notes: list[str]) -> None:
+        self._designs, self._folds = models.designs, models.folds
+        self._runs, self._head, self._notes = runs, head, notes
+
+    @cached_property
+    def _neutral(self) -> Residuals:
+        return neutral_residuals(self._designs.joint, self._folds, self._designs.nuisance)
+
+    def _ar1(self) -> AR1Estimator:
+        designs = self._designs
+        residuals = foldwise_residuals(designs.joint, designs.models, self._folds, designs.nuisance)
+        return AR1Estimator(residuals, _REMEDY)
+
+    def _pooled_sample(self, name: str) -> ScaledVoxels:
+        runs, head = self._runs, self._head
+        if air := np.count_nonzero(runs.usable) - len(head):
+            self._notes.append(
+                f"{air} dark voxels were taken for air, and left out of the {name} estimate"
+                + advice("; {mask} sets its voxels outright")
+            )
+        count = len(head) if air else np.count_nonzero(runs.inside)
+        thinned = slice(None, None, max(1, int(count) // _POOLED_SAMPLE))
+        sample = runs.stored.take(head[thinned], axis=1) if air else runs.stored[:, thinned]
+        return ScaledVoxels(sample, runs.scaling)
+
+    def _each_voxel(self, estimator: AR1Estimator | ARMAEstimator) -> Array:
+        runs = self._runs
+        estimates = estimator.each_voxel(ScaledVoxels(runs.stored, runs.scaling))
+        if np.isnan(estimates[..., runs.usable]).all():
+            raise ValueError(NOTHING_VARIES)
+        return np.where(runs.usable, estimates, np.nan)
+
+    def _covariance(self, kind: RecordedNoise, *, pooled: bool) -> ARMA11:
+        if isinstance(kind, dict):
+            return ARMA11(kind["rho"], kind["phi"])
+        if kind == "arma":
+            estimator = ARMAEstimator(self._neutral, _REMEDY)
+            if pooled:
+                return estimator.pooled(self._pooled_sample("ARMA(1,1)"))
+            return ARMA11(*self._each_voxel(estimator))
+        rho: float | Array = 0.0 if isinstance(kind, str) else kind
+        if kind == "voxel":
+            rho = self._each_voxel(self._ar1())
+        elif kind == "ar1":
+            sample = self._pooled_sample("AR(1)")
+            rho = self._ar1().pooled(sample)
+        return ARMA11(rho, rho)
+
+    def _whiteness(self, noise: ARMA11) -> Whiteness | None:
+        """None if the designs leave too little to tell."""
+        runs, head, residuals = self._runs, self._head, self._neutral
+        if residuals.spare < _FEWEST_RESIDUALS:
+            return None
+        columns = head[np.unique(np.linspace(0, len(head) - 1, SAMPLE).astype(int))]
+        rows = np.concatenate(residuals.rows)
+        series = np.zeros((len(runs.stored), len(columns)))
+        series[rows] = runs.values(rows, columns)
+        rho, phi = (np.broadcast_to(p, len(runs.voxels))[columns] for p in (noise.rho, noise.phi))
+        series /= np.abs(series).max(axis=0)  # so that any units can be squared
+        valid = residuals.vary(series) & ~np.isnan(rho)
+        if not valid.any():
+            return None
+        return whiteness(series[:, valid], ARMA11(rho[valid], phi[valid]), residuals)
+
+    def fit(self, kind: RecordedNoise, *, pooled: bool) -> FittedNoise:
+        """``pooled`` gives all columns one ARMA(1,1) estimate."""
+        noise = self._covariance(kind, pooled=pooled)
+        results = _described(noise, self._head, is_arma=kind == "arma" or isinstance(kind, dict))
+        results["residual_autocorrelations"] = None
+        if found := self._whiteness(noise):
+            rounded = [round(value, 3) + 0.0 for value in found.autocorrelations]
+            results["residual_autocorrelations"] = rounded
+            if note := _note(found, is_estimated_arma=kind == "arma"):
+                self._notes.append(note)
+        return FittedNoise(noise, results)
