@@ -35,7 +35,7 @@ MAY_IMPORT = {
     "_options": {"_arrays"},
     "reference": {"numpy", "scipy"},
     "kernels": {"_lazy", "llvmlite", "numba", "numpy"},
-    "_arrays": {"kernels", "matplotlib", *NUMERIC},
+    "_arrays": {"kernels", "matplotlib", "threadpoolctl", *NUMERIC},
     "_clusters": {"kernels", "_arrays", *NUMERIC},
     "_linear": ENGINE | NUMERIC,
     "_probability": {"kernels", "_arrays", *NUMERIC},

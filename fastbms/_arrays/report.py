@@ -5,14 +5,14 @@ import inspect
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..kernels._runtime.screen import keep_finite_job
 from .checks import Array
-from .launch import launch
-from .voxels import Voxels
+
+if TYPE_CHECKING:
+    from .voxels import Voxels
 
 _MOST_SHOWN = 12
 DEGENERATE = "constant, fitted exactly, or too large or small to square"
@@ -35,8 +35,12 @@ def warn_count(flags: Array | np.bool_, problem: str, unit: str = "voxels") -> N
         warn(f"{count} of {flags.size} {unit} {problem}")
 
 
-def finite_among(flags: Array, inputs: Sequence[Voxels], rows: Array | None = None) -> Array:
+def finite_among(flags: Array, inputs: Sequence["Voxels"], rows: Array | None = None) -> Array:
     """Those of the flagged voxels whose data, in ``rows``, are all finite."""
+    # Readers use this module too, and should be at work before Numba is imported.
+    from ..kernels._runtime.screen import keep_finite_job
+    from .launch import launch
+
     flags = flags.flatten()
     for voxels in inputs:
         if flags.any():
@@ -46,7 +50,7 @@ def finite_among(flags: Array, inputs: Sequence[Voxels], rows: Array | None = No
     return flags
 
 
-def warn_nan(out: Array, inputs: Sequence[Voxels], cause: str, rows: Array | None = None) -> None:
+def warn_nan(out: Array, inputs: Sequence["Voxels"], cause: str, rows: Array | None = None) -> None:
     """Count the voxels where finite data gave NaN in any row of ``out``."""
     if not np.isnan(out.max(initial=0.0)):
         return

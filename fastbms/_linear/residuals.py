@@ -1,7 +1,7 @@
 """Least-squares residuals: their autocorrelations, observed and expected."""
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import linalg
 
 from .._arrays.blas import quiet_blas
 from .._arrays.checks import Array
@@ -33,21 +33,23 @@ class _ByDistance:
 
     def __init__(self, basis: Array, rows: Array) -> None:
         self._times = rows - rows[0]
-        self._length = fft.next_fast_len(2 * int(self._times[-1]) + 1, real=True)
+        self._length = 2 * (int(self._times[-1]) + 1)
         self._basis = self._spectra(basis)
 
     def _spectra(self, matrix: Array) -> Array:
         """Real and imaginary parts side by side."""
         padded = np.zeros((matrix.shape[1], self._length))
         padded[:, self._times] = matrix.T
-        spectra: Array = fft.rfft(padded).view(np.float64)
+        spectra: Array = np.fft.rfft(padded).view(np.float64)
         return spectra
 
     def sums(self, other: Array | None = None) -> Array:
         """Without ``other``, of the basis with itself."""
         spectra = self._basis if other is None else self._spectra(other)
         parts = np.einsum("ij,ij->j", self._basis, spectra)
-        sums: Array = 2 * fft.irfft(parts[::2] + parts[1::2], self._length)[: self._times[-1] + 1]
+        sums: Array = (
+            2 * np.fft.irfft(parts[::2] + parts[1::2], self._length)[: self._times[-1] + 1]
+        )
         sums[0] /= 2
         return sums
 

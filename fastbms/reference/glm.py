@@ -8,19 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, special, stats
 
+from ._noise import estimate_ar1 as estimate_ar1
+from ._noise import estimate_arma11 as estimate_arma11
 from ._shared import (
     Array,
     White,
     columns,
     floats,
-    fold_rows,
     is_list_of_designs,
     least_squares,
     like_voxels,
     log_det,
     span,
     train_and_test,
-    unit_columns,
     update,
     white_folds,
     whiten_all,
@@ -86,40 +86,6 @@ def _folds(
         prior.precision = linalg.block_diag(prior.precision, novel.T @ novel / len(test.Y))
         test = test._replace(X=np.hstack([test.X, novel]))
         yield test, prior, _update(test, prior)
-
-
-def estimate_ar1(
-    Y: ArrayLike,
-    X: ArrayLike,
-    *,
-    folds: ArrayLike = 2,
-    nuisance: ArrayLike | None = None,
-    pooled: bool = False,
-) -> SimpleNamespace:
-    """Match the residuals' lag-1 autocorrelation to its expectation (Worsley et al., 2002)."""
-    data, candidates = columns(Y), np.linspace(-0.95, 0.95, 381)
-    given = X if isinstance(X, list | tuple) and is_list_of_designs(X) else [X]
-    designs = list(map(columns, given))
-    known = np.hstack(
-        [np.ones((len(data), 1)), *designs, *([] if nuisance is None else [columns(nuisance)])]
-    )
-    observed, expected, df = np.zeros((2, data.shape[1])), np.zeros((2, len(candidates))), 0
-    for rows in fold_rows(folds, len(data)):
-        basis = span(unit_columns(known[rows]))
-        forming, lags = np.eye(len(rows)) - basis @ basis.T, np.abs(rows[:, None] - rows)
-        residuals, df = forming @ data[rows], df + len(rows) - basis.shape[1]
-        for at, pairing in enumerate([np.eye(len(rows), k=1), np.eye(len(rows))]):
-            observed[at] += (residuals * (pairing @ residuals)).sum(axis=0)
-            by_lag = np.bincount(lags.ravel(), (forming @ pairing @ forming).ravel())
-            expected[at] += np.polyval(by_lag[::-1], candidates)
-    ratios, curve = observed[0] / observed[1], expected[0] / expected[1]
-    if pooled:
-        return SimpleNamespace(
-            rho=round(float(np.interp(np.nanmean(ratios), curve, candidates)), 6)
-        )
-    return SimpleNamespace(
-        rho=like_voxels(np.round(40 * np.interp(ratios * (1 + 2 / df), curve, candidates)) / 40, Y)
-    )
 
 
 def _fold_terms(

@@ -12,6 +12,7 @@ from .processor import processor_features, processor_name
 from .route import IS_QUICK
 
 if TYPE_CHECKING:
+    from numba.core.compiler import CompileResult
     from numba.core.dispatcher import Dispatcher
 
 
@@ -40,9 +41,19 @@ class _ForgivingCache:
     def __getattr__(self, name: str) -> object:
         return getattr(self._cache, name)
 
+    def _load(self, signature: object, *context: object) -> "CompileResult | None":
+        """Numba would first import all that it can compile, though cached code needs none of it."""
+        if IS_QUICK:
+            with suppress(ImportError, AttributeError, TypeError):  # a private name has changed
+                from numba.core.runtime import rtsys
+
+                rtsys.initialize(*context)
+                return self._cache._load_overload(signature, *context)
+        return self._cache.load_overload(signature, *context)
+
     def load_overload(self, signature: object, *context: object) -> object:
         with suppress(Exception):  # a damaged pickle can raise anything
-            found = self._cache.load_overload(signature, *context)
+            found = self._load(signature, *context)
             # Two processes that save different signatures at once can pick one file number.
             wanted = getattr(signature, "args", signature)
             if found is None or found.signature.args == wanted:

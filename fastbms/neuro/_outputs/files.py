@@ -1,10 +1,9 @@
 """An analysis's files: their names, known at once, and how each follows from its result."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Generic, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from ..._arrays.checks import Array
 from .._readers.images import Image
@@ -12,9 +11,12 @@ from .folder import Writer
 from .maps import map_writer
 from .tables import table_writer
 
+if TYPE_CHECKING:  # importing it takes as long as reading a run
+    import pandas as pd
+
 _Result = TypeVar("_Result")
 # A map with a value for each voxel, a table, or what writes any other file.
-Content: TypeAlias = Array | pd.DataFrame | Writer
+Content: TypeAlias = "Array | pd.DataFrame | Writer"
 
 
 class Files(Generic[_Result]):
@@ -53,8 +55,8 @@ def writers_of(contents: Mapping[str, Content], like: Image, voxels: Array) -> d
     for name, content in contents.items():
         if isinstance(content, np.ndarray):
             writers[name] = map_writer(like, content, voxels)
-        elif isinstance(content, pd.DataFrame):
-            writers[name] = table_writer(content)
-        else:
+        elif callable(content):
             writers[name] = content
+        else:
+            writers[name] = table_writer(content)
     return writers

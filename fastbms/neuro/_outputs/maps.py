@@ -6,7 +6,6 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-import pandas as pd
 from nibabel.cifti2.cifti2 import Cifti2Image
 from nibabel.cifti2.cifti2_axes import ScalarAxis
 from nibabel.gifti.gifti import GiftiDataArray, GiftiImage, GiftiMetaData
@@ -49,6 +48,8 @@ def map_of(like: Image, values: Array, voxels: Array, outside: float) -> nib.Nif
 def _write_flat(like: Flat, values: Array, path: Path) -> None:
     name = path.name.removesuffix(like.suffix)
     if like.suffix == ".tsv":
+        import pandas as pd
+
         columns = dict(zip(MAP_COLUMNS, [like.locations, values], strict=True))
         table_writer(pd.DataFrame(columns))(path)
     elif like.suffix == ".func.gii":  # GIFTI has no float64

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import pandas as pd
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def _as_text(cell: object) -> object:
@@ -12,7 +14,7 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if is_formula else cell
 
 
-def table_writer(table: pd.DataFrame) -> Callable[[Path], None]:
+def table_writer(table: "pd.DataFrame") -> Callable[[Path], None]:
     texts = table.apply(
         lambda column: column if column.dtype.kind in "fiub" else column.map(_as_text)
     )

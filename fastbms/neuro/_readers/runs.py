@@ -1,10 +1,10 @@
 """Load the in-mask part of a subject's runs, in its stored precision, in the background."""
 
-import math
 import threading
 from collections.abc import Iterable, Iterator
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import chain
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,10 +12,13 @@ from tqdm import tqdm
 
 from ..._arrays.checks import Array
 from .images import Image
+from .latecomers import Latecomers, varying
 from .streams import file_threads
 
 # A voxel that varies this much less in one fold than in another holds only rounding there.
 _RESIDUE = 1e-6
+# Without a mask, room is made for the voxels that vary within this many scans.
+_SCANS_TO_GUESS = 16
 
 
 class Loaded(NamedTuple):
@@ -28,7 +31,11 @@ class Loaded(NamedTuple):
     usable: Array  # whether it is finite and varies in every fold
 
     def values(self, rows: Array, columns: Array) -> Array:
-        values = self.stored[np.ix_(rows, columns)] * self.scaling[rows, :1]
+        if 2 * len(columns) > len(self.voxels):  # whole rows are much quicker to pick
+            stored = self.stored[rows].take(columns, axis=1)
+        else:
+            stored = self.stored[np.ix_(rows, columns)]
+        values: Array = stored * self.scaling[rows, :1]
         values += self.scaling[rows, 1:]
         return values
 
@@ -42,37 +49,82 @@ def _ranges(stored: Array, rows: Array) -> Array:
     return np.where(np.isfinite(ranges), ranges, 0.0)
 
 
+class _Room(NamedTuple):
+    stored: Array
+    voxels: Array
+
+
 class _Loader:
+    """Without a mask, the voxels are those that vary in the first run.
+
+    Its first scans show nearly all of them, so the other runs need not wait for its end.
+    """
+
     def __init__(self, runs: list[Image], mask: Array | None) -> None:
         self._runs, self._mask, self.cancelled = runs, mask, threading.Event()
         self._bounds = np.cumsum([0, *(run.volumes for run in runs)])
+        self._room: Future[_Room] = Future()
+        self._latecomers: dict[int, Latecomers] = {}
+        self._late: Array | None = None  # the first run's, once it is read
 
-    def _fill(self, out: Array, chunks: Iterable[Array], voxels: Array | None) -> None:
-        row = 0
-        for chunk in chunks:
+    def _chunks(self, index: int) -> Iterator[Array]:
+        for chunk in self._runs[index].chunks():
             if self.cancelled.is_set():
                 raise CancelledError
-            out[row : row + len(chunk)] = chunk if voxels is None else chunk.take(voxels, axis=1)
-            row += len(chunk)
+            yield chunk
 
-    def prepare(self) -> tuple[Array, Array]:
-        """Make room. Without a mask, the first run is read whole to find its voxels."""
-        first, voxels, whole = self._runs[0], self._mask, None
-        if voxels is None:
-            whole = np.empty((first.volumes, math.prod(first.grid)), first.dtype.newbyteorder("="))
-            self._fill(whole, first.chunks(), None)
-            voxels = np.flatnonzero(np.fmin.reduce(whole) < np.fmax.reduce(whole))
-        dtype = np.result_type(*(run.dtype.newbyteorder("=") for run in self._runs))
-        stored = np.empty((self._bounds[-1], len(voxels)), dtype)
-        if whole is not None:
-            self._fill(stored, np.array_split(whole, 1 + whole.nbytes // (1 << 22)), voxels)
-        return stored, voxels
+    def _make_room(self, chunks: Iterator[Array]) -> list[Array]:
+        """Returns those of the first run's chunks that this took."""
+        voxels, taken = self._mask, list[Array]()
+        try:
+            if voxels is None:
+                for chunk in chunks:
+                    taken.append(chunk)
+                    if sum(map(len, taken)) >= _SCANS_TO_GUESS:
+                        break
+                voxels = np.flatnonzero(varying(np.vstack(taken)))
+            dtype = np.result_type(*(run.dtype.newbyteorder("=") for run in self._runs))
+            self._room.set_result(_Room(np.empty((self._bounds[-1], len(voxels)), dtype), voxels))
+        except BaseException as error:  # the other runs are waiting
+            self._room.set_exception(error)
+            raise
+        return taken
 
-    def read(self, index: int, prepared: Future[tuple[Array, Array]]) -> None:
-        stored, voxels = prepared.result()
-        if index or self._mask is not None:
-            rows = stored[self._bounds[index] : self._bounds[index + 1]]
-            self._fill(rows, self._runs[index].chunks(), voxels)
+    def read(self, index: int) -> None:
+        chunks, row = self._chunks(index), self._bounds[index]
+        if index == 0:
+            chunks = chain(iter(self._make_room(chunks)), chunks)
+        stored, voxels = self._room.result()
+        may_lack = self._mask is None and (self._late is None or len(self._late) > 0)
+        for chunk in chunks:
+            rows, row = stored[row : row + len(chunk)], row + len(chunk)
+            if chunk.dtype == rows.dtype:
+                chunk.take(voxels, axis=1, out=rows, mode="wrap")  # to raise, it would buffer
+            else:
+                rows[:] = chunk.take(voxels, axis=1)
+            if may_lack:
+                if index not in self._latecomers:
+                    self._latecomers[index] = Latecomers(chunk[0], voxels)
+                self._latecomers[index].add(chunk)
+        if may_lack and index == 0:
+            self._late = self._latecomers[0].that_vary()
+
+    def finish(self, pool: ThreadPoolExecutor) -> _Room:
+        """Once all runs are read: with the voxels that began to vary late in their places."""
+        (early, known), late = self._room.result(), self._late
+        self._room = Future()
+        if late is None or not len(late):
+            return _Room(early, known)
+        voxels = np.append(known, late)
+        order, stored = np.argsort(voxels), np.empty((len(early), len(voxels)), early.dtype)
+
+        def merge(index: int) -> None:
+            series = self._latecomers.pop(index).series(late)
+            for row, added in enumerate(series, self._bounds[index]):
+                stored[row] = np.append(early[row], added).take(order)
+
+        list(pool.map(merge, range(len(self._runs))))
+        return _Room(stored, voxels[order])
 
     def usable(self, ranges: Iterable[Array], folds: list[Array]) -> Array:
         shares, usable = [], np.ones(1, bool)
@@ -101,9 +153,9 @@ def reading(runs: list[Image], mask: Array | None) -> Iterator[_Collector]:
     loader = _Loader(runs, mask)
 
     def collect(folds: list[Array], *, progress: bool) -> Loaded:
-        stored, voxels = prepared.result()
         for part in tqdm(parts, "reading", unit="run", disable=not progress):
             part.result()
+        stored, voxels = loader.finish(pool)
         usable = loader.usable(pool.map(lambda rows: _ranges(stored, rows), folds), folds)
         stored[:, ~usable] = 0
         scaling = np.vstack([run.scaling() for run in runs])
@@ -111,8 +163,7 @@ def reading(runs: list[Image], mask: Array | None) -> Iterator[_Collector]:
         return Loaded(stored, scaling, voxels, inside, usable)
 
     with file_threads() as pool:
-        prepared = pool.submit(loader.prepare)
-        parts = [pool.submit(loader.read, index, prepared) for index in range(len(runs))]
+        parts = [pool.submit(loader.read, index) for index in range(len(runs))]
         try:
             yield collect
         finally:

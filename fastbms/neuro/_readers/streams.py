@@ -69,15 +69,19 @@ def deflated(contents: bytes) -> bytes:
     return stream.compress(contents) + stream.flush()
 
 
-def blocks(path: str, offset: int, size: int) -> Iterator[bytes]:
-    """A file's contents from ``offset`` on, ``size`` bytes at a time, then the rest."""
-    gzipped, held, length = _is_gzipped(path), list[bytes](), 0
+def blocks(path: str, offset: int, size: int) -> Iterator[bytes | memoryview]:
+    """A file's contents from ``offset`` on, ``size`` bytes at a time, then the rest.
+
+    Only a block that spans several pieces is copied.
+    """
+    gzipped, begun, lacking = _is_gzipped(path), list[memoryview](), size
     with cast(BinaryIO, open(path, "rb") if gzipped else ImageOpener(path)) as file:
         for piece in inflated(file) if gzipped else iter(lambda: file.read(CHUNK_BYTES), b""):
-            held.append(piece[offset:])
-            length, offset = length + len(held[-1]), max(0, offset - len(piece))
-            if length >= size:
-                joined, whole = b"".join(held), length - length % size
-                yield from (joined[start : start + size] for start in range(0, whole, size))
-                held, length = [joined[whole:]], length - whole
-    yield b"".join(held)
+            rest, offset = memoryview(piece)[offset:], max(0, offset - len(piece))
+            while len(rest) >= lacking:
+                yield b"".join([*begun, rest[:lacking]]) if begun else rest[:lacking]
+                rest, begun, lacking = rest[lacking:], [], size
+            if rest:
+                begun.append(rest)
+                lacking -= len(rest)
+    yield b"".join(begun)

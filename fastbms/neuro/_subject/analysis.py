@@ -4,7 +4,6 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed
@@ -24,6 +23,8 @@ from .scans import Fold
 from .settings import Settings, is_regional, require_fitting
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from .estimates import Averager
     from .evidence import Models
 
@@ -158,7 +159,7 @@ class FirstLevel:
 
     def _evidence(
         self, models: "Models", runs: Loaded, noise: ARMA11
-    ) -> tuple[Array, pd.DataFrame | None]:
+    ) -> tuple[Array, "pd.DataFrame | None"]:
         """For each of the runs' columns; and the table of an atlas."""
         like, atlas, radius = self.inputs.runs[0], self.inputs.atlas, self.settings.searchlight
         if atlas or radius:

@@ -29,8 +29,10 @@ def head_voxels(runs: Loaded, fold: Fold) -> Array:
         if bright.all() or not bright.any():
             return columns
         head, dark = means[bright].mean(), means[~bright].mean()
-        bright = means > (head + dark) / 2
-    if abs(dark) > _AIR * head or head < _BASELINE * np.median(values[:, bright].std(axis=0)):
+        bright, before = means > (head + dark) / 2, bright
+        if np.array_equal(bright, before):
+            break
+    if abs(dark) > _AIR * head or head < _BASELINE * np.median(values.std(axis=0)[bright]):
         return columns
     return columns[means > _AIR * head]
 

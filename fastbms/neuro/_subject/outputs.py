@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from ..._arrays.checks import Array
 from ..._linear.arma import ARMA11
@@ -17,6 +16,8 @@ from .inputs import Inputs
 from .settings import Settings, is_regional
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ..._linear.designs import Design
     from .estimates import Averager
 
@@ -32,7 +33,7 @@ class Fit:
     evidence: Array  # (models, columns)
     results: Record  # for the record
     noise: ARMA11 = _WHITE
-    regions: pd.DataFrame | None = None
+    regions: "pd.DataFrame | None" = None
     averager: "Averager | None" = None
     baselines: Array | None = None  # the evidence of each distinct set of confounds
 
@@ -57,7 +58,9 @@ class Fit:
         assert self.averager, "like_macs refuses averages"
         return self.averager.average(self.runs, self.noise, self.probabilities)
 
-    def design_tables(self) -> list[pd.DataFrame]:
+    def design_tables(self) -> list["pd.DataFrame"]:
+        import pandas as pd
+
         return [pd.DataFrame(design.matrix, columns=design.columns) for design in self.designs]
 
 

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from ..._arrays.checks import Array
 from ..._arrays.messages import quoted
@@ -180,6 +179,8 @@ def spm_maps(
     atlas, searchlight, probabilities, log_bf, average, baseline, save_designs, overwrite, progress
         As for `cv_lme_maps`.
     """
+    import pandas as pd
+
     if not isinstance(models, Mapping) or not models:
         raise TypeError("models must map each model's name to its SPM.mat")
     settings = Settings.of(locals())
