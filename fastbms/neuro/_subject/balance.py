@@ -45,5 +45,5 @@ def note_imbalance(planner: Planner, designs: Designs, folds: list[Fold], notes:
         note += f" ({len(notable)} models are affected)"
     if folds[-1].run == 0 and len(folds) < _MOST_SPLITS_ADVISED:
         more = min(2 * len(folds), _MOST_SPLITS_ADVISED)
-        note += advice("; to train on more of the run, pass {splits}", splits=more)
+        note += advice("; more folds may help, so pass {splits}", splits=more)
     notes.append(note)

@@ -18,7 +18,7 @@ from .settings import RecordedNoise
 
 # Voxels enough to give the AR(1) coefficient to about 0.001.
 _POOLED_SAMPLE = 8192
-# Autocorrelations of this size about double the share of false effects.
+# In simulations, twice this much let four times as many false effects pass.
 _NOTABLE = 0.05
 # ARMA(1,1) has no better model to offer, so it gets a note only for this much.
 _NOTABLE_UNDER_ARMA = 0.1
@@ -52,8 +52,8 @@ def _described(noise: ARMA11, head: Array, *, is_arma: bool) -> Record:
 
 def _note(found: Whiteness, *, is_estimated_arma: bool) -> str | None:
     lags = ", ".join(f"{value:z.2f}" for value in found.autocorrelations)
-    left = f"the whitened residuals have the autocorrelations {lags} at lags 1 to 4"
-    risk = ", so effects that are not there can pass"
+    left = f"the whitened residuals have excess autocorrelations of {lags} at lags 1 to 4"
+    risk = ", so the evidence can mislead"
     if is_estimated_arma:
         if found.common_size > _NOTABLE_UNDER_ARMA:
             return f"even under ARMA(1,1), {left}{risk}; were the runs filtered in time?"
