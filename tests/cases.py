@@ -36,6 +36,7 @@ CALLS = {
         fb.group.between_conditions(np.asanyarray(Y).reshape(4, 2, 3, -1)).alpha
     ),
     "own noise": lambda Y: fb.glm.cv_lme(Y, X, cov=fb.glm.estimate_ar1(Y, X)),
+    "own arma": lambda Y: fb.glm.cv_lme(Y, X, cov=fb.glm.estimate_arma11(Y, X)),
     "greater": lambda Y: fb.ttest.one_sample(Y, alternative="greater"),
     "gibbs": lambda Y: (
         fb.group.rfx(

@@ -46,6 +46,7 @@ def covariances(n):
         "none": None,
         "ar1": fb.AR1(0.4),
         "negative ar1": fb.AR1(-0.6),
+        "arma": fb.ARMA11(0.4, 0.85),
         "variances": rng.uniform(0.5, 3, n),
         "dense": root @ root.T / n + np.eye(n),
         "sparse": sparse.diags(bands, [-2, 0, 2]),

@@ -6,7 +6,7 @@ import pytest
 from statsmodels.tsa.arima_process import arma_generate_sample
 
 import fastbms as fb
-from fastbms._linear import evidence
+from fastbms._linear import voxelwise
 from fastbms.reference import glm as twin
 
 from .support import close, regression, same_fields
@@ -61,15 +61,17 @@ def test_each_voxel_has_the_evidence_of_its_own_coefficient(rng, per_fold):
     )
 
 
-def test_any_form_and_any_pieces_give_the_same_bits(rng, monkeypatch):
+@pytest.mark.parametrize("coefficients", [(0.1, 0.3, 0.5), (0.97, 0.98, 0.99)])
+def test_any_form_and_any_pieces_give_the_same_bits(rng, monkeypatch, coefficients):
     Y, X = regression(rng, v=300)
-    Y, rho = np.round(9 * Y), rng.choice([0.1, 0.3, 0.5], 300)
-    expected = np.choose(
-        np.searchsorted([0.1, 0.3], rho),
-        [fb.glm.cv_lme(Y, X, cov=fb.AR1(r)) for r in (0.1, 0.3, 0.5)],
-    )
+    Y, kinds = np.round(9 * Y), rng.integers(3, size=300)
+    rho = np.choose(kinds, coefficients)
+    alone = np.choose(kinds, [fb.glm.cv_lme(Y, X, cov=fb.AR1(r)) for r in coefficients])
+    expected = fb.glm.cv_lme(Y, X, cov=fb.AR1(rho))
+    # Extreme coefficients get the plans of single ones; the others' sums are taken another way.
+    close(expected, alone, 0 if rho[0] > 0.96 else 1e-12)
     rho[5], Y[0, 5], expected[5] = np.nan, np.nan, np.nan
-    monkeypatch.setattr(evidence, "_LEAST_PIECE_BYTES", 20_000)
+    monkeypatch.setattr(voxelwise, "_LEAST_PIECE_BYTES", 5_000)
     for given in Y, np.asfortranarray(Y), Y.astype("f4"), Y.astype(">f8"), np.ma.masked_invalid(Y):
         close(fb.glm.cv_lme(given, X, cov=fb.AR1(rho)), expected, 0)
 

@@ -48,7 +48,8 @@ def test_defaults_equal_the_array_function(study, tmp_path):
     )
     close(values(maps.files[0])[inside], expected, 1e-7)
     assert maps.record["results"]["voxels"] == 414
-    assert len(maps.record["notes"]) == 1 and "--per-run-columns" in maps.record["notes"][0]
+    on_columns, on_noise = maps.record["notes"]
+    assert "--per-run-columns" in on_columns and "--noise arma" in on_noise
 
 
 def test_how_the_defaults_differ_from_macs(study, tmp_path):

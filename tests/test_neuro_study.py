@@ -82,7 +82,7 @@ def test_a_subject_equals_nilearns_designs_by_hand(study):
     }
     options = {
         "high_pass": 128,
-        "noise": "voxel",
+        "noise": "arma",
         "scale_runs": True,
         "mask": files("mask.nii.gz")[0],
     }

@@ -57,6 +57,12 @@ CASES = {
         since=SECOND,
     ),
     "glm.estimate_ar1": _regression(folds=4)._replace(since=SECOND),
+    "glm.cv_lme own arma": Case(
+        lambda v: given(bold(v), design(), folds=4, cov=fb.ARMA11(np.arange(v) % 17 / 20, 0.9)),
+        twin_size=20,
+        since=THIRD,
+    ),
+    "glm.estimate_arma11": _regression(folds=4)._replace(since=THIRD),
     "glm.mle": _regression(),
     "glm.posterior": _regression(),
     "glm.lme": Case(lambda v: given(bold(v), design(), _GAMMA()), twin_size=5000),

@@ -48,6 +48,26 @@ def coloured(voxels, scans=800):
     return data
 
 
+def slow_plus_white(voxels, scans=800):
+    """ARMA(1,1) noise whose decays and slow shares are scattered over all that is estimated."""
+    rng = np.random.default_rng(1)
+    phi, share = 0.95 * np.sqrt(rng.random(voxels)), rng.random(voxels)
+    data = normal(scans, voxels)
+    for scan in range(1, scans):
+        data[scan] = phi * data[scan - 1] + np.sqrt(1 - phi**2) * data[scan]
+    for row in data:
+        row[:] = np.sqrt(share) * row + np.sqrt(1 - share) * rng.standard_normal(voxels)
+    data *= 10
+    data += 1000
+    return data
+
+
+def study_designs():
+    """Twelve designs of 8 distinct columns, 40 nuisance columns, and all 136 together."""
+    union = design(136)
+    return np.split(union[:, 40:], 12, axis=1), union[:, :40], union
+
+
 def evidence(voxels, models=3, subjects=22, spread=3.0):
     """Each voxel has its own typical differences between the models."""
     lme = normal(subjects, models, voxels)

@@ -50,6 +50,16 @@ import sys, nibabel, numpy
 for path in sys.argv[1:]:
     numpy.asanyarray(nibabel.load(path).dataobj)
 """
+_INFLATE_ONLY = """
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from isal import igzip
+def inflate(path):
+    with igzip.open(path) as file:
+        while file.read(1 << 22):
+            pass
+list(ThreadPoolExecutor(len(sys.argv) - 1).map(inflate, sys.argv[1:]))
+"""
 _PEAK_BEYOND_IMPORTS = """
 import re, sys, fastbms.cli, fastbms as fb
 fb.neuro.cv_lme_maps, fb.glm.cv_lme
@@ -71,24 +81,24 @@ GRID_OF_2_MM = 91, 109, 91
 
 
 class SubjectFiles:
-    """A simulated subject: 4 runs of 200 scans on a grid, and 9 models."""
+    """A simulated subject: runs of 200 scans on a grid, and up to 9 models."""
 
-    def __init__(self, dtype=np.int16, grid=(64, 64, 40)):
+    def __init__(self, dtype=np.int16, grid=(64, 64, 40), runs=4, models=9):
         import nibabel as nib
 
         self._folder = tempfile.TemporaryDirectory()
         folder, grid, scans = Path(self._folder.name), (8, 8, 5) if QUICK else grid, 200
         brain = sum(axis**2 for axis in np.ix_(*(np.linspace(-1, 1, size) for size in grid))) < 1
-        self.runs = [folder / f"run{run}.nii.gz" for run in range(4)]
+        self.runs = [folder / f"run{run}.nii.gz" for run in range(runs)]
         for run, path in enumerate(self.runs):
             data = np.zeros((*grid, scans), dtype)
             data[brain] = 1000 + 10 * normal(brain.sum(), scans, seed=run)
             nib.Nifti1Image(data, np.eye(4)).to_filename(path)
-        self.allowed_bytes = 2 * 4 * data[brain].nbytes + data.nbytes
+        self.allowed_bytes = 2 * runs * data[brain].nbytes + data.nbytes
         self.command = ["cvlme", "--quiet", "--overwrite", "--out", folder, "--bold", *self.runs]
-        for model in range(9):
+        for model in range(models):
             self.command += ["--model", f"m{model}"]
-            for run in range(4):
+            for run in range(runs):
                 columns = [*range(1, 13), *range(13 + 4 * model, 17 + 4 * model)]
                 self.command.append(folder / f"m{model}_{run}.txt")
                 table, header = (
@@ -102,6 +112,9 @@ class SubjectFiles:
 
     def load(self):
         python("-c", _LOAD_ONLY, *self.runs)
+
+    def inflate(self):
+        python("-c", _INFLATE_ONLY, *self.runs)
 
     def peak_bytes(self):
         self.analyse()

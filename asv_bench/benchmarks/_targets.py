@@ -27,6 +27,8 @@ from ._inputs import (
     evidence,
     nine_designs,
     normal,
+    slow_plus_white,
+    study_designs,
     subsets,
 )
 from ._releases import FIRST, SECOND, THIRD
@@ -77,11 +79,22 @@ def _subsets(optional):
     return partial(fb.glm.cv_lme, bold(VOXELS), subsets(optional), folds=4)
 
 
-def _own_noise():
-    def fit(Y, X):
-        return fb.glm.cv_lme(Y, X, folds=4, cov=fb.glm.estimate_ar1(Y, X, folds=4))
+def _estimate_and_fit(estimator, Y, X, **options):
+    noise = getattr(fb.glm, estimator)(Y, X, folds=4, **options)
+    return fb.glm.cv_lme(Y, X, folds=4, cov=noise, **options)
 
-    return partial(fit, coloured(VOXELS), design())
+
+def _own_noise(estimator="estimate_ar1", make_data=coloured):
+    return partial(lambda Y: _estimate_and_fit(estimator, Y, design()), make_data(VOXELS))
+
+
+def _study_noise(estimator, make_data, bound):
+    def measure():
+        Y, (designs, nuisance, union) = make_data(VOXELS), study_designs()
+        call = partial(_estimate_and_fit, estimator, Y, designs, nuisance=nuisance)
+        return best_times(call, lambda: union.T @ Y)
+
+    return Target("`U.T @ Y`", bound, measure, since=SECOND if "ar1" in estimator else THIRD)
 
 
 def _in_products(make, bound):
@@ -241,6 +254,11 @@ def _command_time():
     return best_times(files.analyse, files.load)
 
 
+def _two_large_runs():
+    files = processes.SubjectFiles(np.float32, (70, 80, 70), runs=2, models=2)
+    return best_times(files.analyse, files.inflate)
+
+
 def _command_memory():
     files = processes.SubjectFiles()
     return files.peak_bytes(), files.allowed_bytes
@@ -290,6 +308,13 @@ TARGETS = {
     "cvLME, 64 subsets": _in_products(partial(_subsets, 6), 1.8),
     "cvLME, 1,024 subsets": _in_products(partial(_subsets, 10), 12),
     "estimate_ar1, then cvLME": _in_products(_own_noise, 10)._replace(since=SECOND),
+    "estimate_arma11, then cvLME": _in_products(
+        partial(_own_noise, "estimate_arma11", slow_plus_white), 12
+    )._replace(since=THIRD),
+    "estimate_ar1, then cvLME, 12 designs": _study_noise("estimate_ar1", coloured, 3),
+    "estimate_arma11, then cvLME, 12 designs": _study_noise(
+        "estimate_arma11", slow_plus_white, 4.5
+    ),
     "glm_cv_lme_block in prange": Target("`cv_lme`", 1.3, embedded.cv_lme_times, since=SECOND),
     "rfx_block in prange": Target("`rfx`", 1.3, embedded.rfx_times, since=SECOND),
     "glm.mle": _against_product("mle", 2.5),
@@ -341,6 +366,7 @@ TARGETS = {
         "importing Numba, SciPy", 2.5, partial(_start, processes.SMALL_JOB)
     ),
     "fastbms cvlme": Target("loading with nibabel", 2, _command_time),
+    "fastbms cvlme, two large runs": Target("inflating with isal", 2.6, _two_large_runs),
     "memory: fastbms cvlme": Target("2 x mask + a run", 1, _command_memory, unit="B"),
     "fastbms study": Target("loading with nibabel", 2, study.times, since=SECOND),
     "memory: fastbms study": Target("a subject + evidence", 1, study.peaks, unit="B", since=SECOND),

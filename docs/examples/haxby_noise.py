@@ -32,7 +32,11 @@ def main(folder):
     pooled = fb.glm.estimate_ar1(study.Y, real, pooled=True, **options)
     slow = by_voxel.rho >= SLOW
     print(f"{slow.sum()} of {slow.size} voxels have a coefficient of at least {SLOW}")
-    for name, noise in (f"the pooled {pooled.rho:.2f}", pooled), ("each voxel's own", by_voxel):
+    for name, noise in {
+        f"the pooled {pooled.rho:.2f}": pooled,
+        "each voxel's own": by_voxel,
+        "each voxel's ARMA(1,1)": fb.glm.estimate_arma11(study.Y, real, **options),
+    }.items():
         cvlme = fb.glm.cv_lme(study.Y, designs, cov=noise, **options)
         fooled = cvlme[1:] - cvlme[0] > 3
         print(f"under {name}: {fooled[:, slow].mean():.1%} of those, {fooled.mean():.1%} of all")

@@ -33,31 +33,30 @@ def drifts(scans):
     return np.cos(np.pi * np.outer(np.arange(scans) + 0.5, orders) / scans)
 
 
-def shares_passing(Y, X, nuisance, truth):
-    designs, options = [X, X[:, :0]], {"folds": 2, "nuisance": nuisance}
+def shares_passing(Y, X, nuisance, truth, rivals=()):
+    designs, options = [X, X[:, :0], *rivals], {"folds": 2, "nuisance": nuisance}
     estimators = fb.glm.estimate_ar1, fb.glm.estimate_arma11
     for cov in *(estimate(Y, designs, **options) for estimate in estimators), truth:
-        task, nothing = fb.glm.cv_lme(Y, designs, cov=cov, **options)
+        task, nothing = fb.glm.cv_lme(Y, designs[:2], cov=cov, **options)
         yield np.mean(task - nothing > 3)
 
 
-def main():
-    rng = np.random.default_rng(0)
-    print("| noise | scans | false: AR(1), ARMA, true | found: AR(1), ARMA, true |")
-    for name, truth in NOISES.items():
-        for scans in 200, 400, 1200:
-            X = np.vstack([block_design(rng, scans) for _ in range(2)])
-            nuisance = np.vstack([drifts(scans)] * 2)
-            correlations = np.append(1, truth.rho * truth.phi ** np.arange(scans - 1))
-            root = linalg.cholesky(linalg.toeplitz(correlations), lower=True)
-            noise = np.vstack(root @ rng.normal(size=(2, scans, VOXELS)))
-            effects = X @ rng.normal(0, 7 / np.sqrt(scans), (4, VOXELS))
-            false = ", ".join(f"{100 * p:.1f}" for p in shares_passing(noise, X, nuisance, truth))
-            found = shares_passing(noise + effects, X, nuisance, truth)
-            print(
-                f"| {name} | 2 x {scans} | {false} | {', '.join(f'{100 * p:.0f}' for p in found)} |"
-            )
+def print_row(rng, name, scans, models=1):
+    truth, nuisance = NOISES[name], np.vstack([drifts(scans)] * 2)
+    X, *rivals = (np.vstack([block_design(rng, scans) for _ in range(2)]) for _ in range(models))
+    correlations = np.append(1, truth.rho * truth.phi ** np.arange(scans - 1))
+    root = linalg.cholesky(linalg.toeplitz(correlations), lower=True)
+    noise = np.vstack(root @ rng.normal(size=(2, scans, VOXELS)))
+    effects = X @ rng.normal(0, 7 / np.sqrt(scans), (4, VOXELS))
+    false = [f"{100 * p:.1f}" for p in shares_passing(noise, X, nuisance, truth, rivals)]
+    found = [f"{100 * p:.0f}" for p in shares_passing(noise + effects, X, nuisance, truth, rivals)]
+    print(f"| {name} | {scans} | {models} | {' | '.join(false + found)} |")
 
 
 if __name__ == "__main__":
-    main()
+    rng = np.random.default_rng(0)
+    for name in NOISES:
+        for scans in 200, 400, 1200:
+            print_row(rng, name, scans)
+    for scans, models in (100, 1), (400, 6), (400, 24):
+        print_row(rng, "slow plus white", scans, models)

@@ -102,7 +102,7 @@ class CommonBasis:
                 nuisance, rest = np.hsplit(fold.basis, [fold.nuisance_rank])
                 bases.append(np.hstack([nuisance, rest @ fold.triangle[:, present]]))
         basis, folds = lay_out(bases, ranks.tolist(), white.folds[:, fields.ANCHOR])
-        self.strips = in_strips([own.T for own in bases])
+        self.strips = in_strips([fold_basis.T for fold_basis in bases])
         steps, step_rows = steps_of(table, lead=0)
         self.plan = white._replace(
             basis=basis,

@@ -74,9 +74,9 @@ def _rising_curve(residuals: Residuals, terms: Array, wanted: str) -> tuple[Arra
 def _shortfall(rho: Array, phi: Array) -> Array:
     """How far a sample autocorrelation's mean is below its value, times the sample's size."""
     lags, tail = _LAGS[:, None], 2 * rho**2 / (1 - phi**2)
-    own = rho * phi ** (lags - 1)
+    at_lag = rho * phi ** (lags - 1)
     between = (lags - 1) * rho**2 * phi ** np.maximum(lags - 2, 0)
-    shortfall: Array = 2 * (own + between + tail * (phi**lags - own))
+    shortfall: Array = 2 * (at_lag + between + tail * (phi**lags - at_lag))
     return shortfall
 
 

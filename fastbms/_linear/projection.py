@@ -141,7 +141,7 @@ def bare_plan(
     n: int, rows: list[Array], bases: list[Array], nuisance_ranks: list[int], shift: Shift
 ) -> Plan:
     """A plan that only projects each fold's rows on its basis, as they are."""
-    sizes = np.array([len(own) for own in rows])
+    sizes = np.array([len(fold_rows) for fold_rows in rows])
     if shift == "each fold":
         anchors = np.cumsum(sizes) - sizes
     else:

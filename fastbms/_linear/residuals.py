@@ -16,6 +16,9 @@ from .projection import Projection, bare_plan, fold_tile, pass_cost
 
 # A column with this share of its sum of squares to itself surely adds to the rank.
 _CLEARLY_NEW = 1e-8
+# Regressors are slow, so with more weights than this for each degree of freedom, a fit fold by
+# fold would leave too little of the slow noise to estimate it.
+_SLIGHT_SHARE = 1 / 40
 # Weights for all folds together leave at least this share of the degrees of freedom.
 _LEAST_SHARE_LEFT = 0.25
 
@@ -62,15 +65,15 @@ class Residuals:
 
     def __init__(self, n: int, rows: list[Array], bases: list[Array], shared: int = 0) -> None:
         self.rows, self._bases, self._shared = rows, bases, shared
-        own = [basis.shape[1] - shared for basis in bases]
-        self.spare = sum(map(len, rows)) - sum(own) - shared
-        self.plan = bare_plan(n, rows, bases, own, "each fold")
+        unshared = [basis.shape[1] - shared for basis in bases]
+        self.spare = sum(map(len, rows)) - sum(unshared) - shared
+        self.plan = bare_plan(n, rows, bases, unshared, "each fold")
 
     def of(self, series: list[Array]) -> list[Array]:
         """The residuals themselves, from each fold's series."""
         weights = [basis.T @ part for basis, part in zip(self._bases, series, strict=True)]
-        self._pool([own[len(own) - self._shared :] for own in weights])
-        fits = (basis @ own for basis, own in zip(self._bases, weights, strict=True))
+        self._pool([block[len(block) - self._shared :] for block in weights])
+        fits = (basis @ block for basis, block in zip(self._bases, weights, strict=True))
         return [part - fit for part, fit in zip(series, fits, strict=True)]
 
     def vary(self, series: Array) -> Array:
@@ -117,9 +120,11 @@ class Residuals:
             return [summer.sums() for summer in summers]
         shifted = [_neighbour_mean(basis, lag) for basis in self._bases]
         inner = [basis.T @ moved for basis, moved in zip(self._bases, shifted, strict=True)]
-        self._pool([own[len(own) - self._shared :, len(own) - self._shared :] for own in inner])
+        self._pool(
+            [block[len(block) - self._shared :, len(block) - self._shared :] for block in inner]
+        )
         parts = zip(summers, self._bases, shifted, inner, strict=True)
-        return [summer.sums(2 * moved - basis @ own) for summer, basis, moved, own in parts]
+        return [summer.sums(2 * moved - basis @ block) for summer, basis, moved, block in parts]
 
 
 def _least_rank(block: Array) -> int:
@@ -151,34 +156,33 @@ class _Fitting:
         space = Projection(matrix, self._folds, None, self._nuisance)
         return Residuals(len(matrix), self._folds.rows, [fold.basis for fold in space.folds])
 
-    def if_half_is_left(self) -> Residuals | None:
-        """Fold by fold, unless that takes more than half the degrees of freedom."""
-        if 2 * sum(map(_least_rank, self._blocks)) > self._room:
+    def fold_by_fold_within(self, share: float) -> Residuals | None:
+        """Unless that takes more than this share of the degrees of freedom."""
+        if sum(map(_least_rank, self._blocks)) > share * self._room:
             return None
         residuals = self.fold_by_fold(self._matrix)
-        return residuals if 2 * residuals.spare >= self._room else None
+        return residuals if self._room - residuals.spare <= share * self._room else None
 
     def across_folds(self) -> Residuals:
         """With one weight for all folds; of very many columns, the leading directions only."""
         rows = self._folds.rows
+        bounds = np.cumsum(list(map(len, rows)))[:-1]
         basis, triangle = qr(np.vstack(self._blocks))
         most = int(self._room * (1 - _LEAST_SHARE_LEFT))
         if not _least_rank(triangle) == triangle.shape[1] <= most:
             directions, lengths, _ = np.linalg.svd(triangle, full_matrices=False)
             basis = basis @ directions[:, : min(most, np.count_nonzero(lengths > RANK_TOLERANCE))]
             # Rounding has mixed some nuisance into the weakest directions.
-            bounds = np.cumsum([len(own) for own in rows])[:-1]
             basis = qr(np.vstack(self._beyond_nuisance(np.split(basis, bounds))))[0]
-        parts = np.split(basis, np.cumsum([len(own) for own in rows])[:-1])
-        bases = [np.hstack(pair) for pair in zip(self._spans, parts, strict=True)]
+        bases = [np.hstack(pair) for pair in zip(self._spans, np.split(basis, bounds), strict=True)]
         return Residuals(len(self._matrix), rows, bases, basis.shape[1])
 
 
 def neutral_residuals(union: Array, folds: Folds, nuisance: Array) -> Residuals:
-    """Of all columns: with weights for each fold if that leaves half, and otherwise for all."""
+    """Of all columns: with weights for each fold if they are few, and otherwise for all."""
     with quiet_blas(len(union), union.shape[1] + nuisance.shape[1]):
         fitting = _Fitting(union, folds, nuisance)
-        return fitting.if_half_is_left() or fitting.across_folds()
+        return fitting.fold_by_fold_within(_SLIGHT_SHARE) or fitting.across_folds()
 
 
 def foldwise_residuals(
@@ -188,4 +192,4 @@ def foldwise_residuals(
     widest = max((model.matrix for model in models), key=lambda matrix: matrix.shape[1])
     with quiet_blas(len(union), union.shape[1] + nuisance.shape[1]):
         fitting = _Fitting(union, folds, nuisance)
-        return fitting.if_half_is_left() or fitting.fold_by_fold(widest)
+        return fitting.fold_by_fold_within(0.5) or fitting.fold_by_fold(widest)

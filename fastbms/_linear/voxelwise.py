@@ -95,11 +95,11 @@ def _in_common_basis(
     cost = LANES * 1e-10 * (tables.maps.shape[1] + tables.weights.shape[1] + 20 * state_rows)
     for start in range(0, len(chosen), len(states)):
         voxels = chosen[start : start + len(states)]
-        own = table_of_voxel[voxels]
-        _fill_states(data, voxels, rho[own], phi[own], basis, states)
+        piece_tables = table_of_voxel[voxels]
+        _fill_states(data, voxels, rho[piece_tables], phi[piece_tables], basis, states)
         # Small integers are sorted by counting.
-        order = np.argsort(own.astype(np.min_scalar_type(len(batch))), kind="stable")
-        groups = _groups(own[order])
+        order = np.argsort(piece_tables.astype(np.min_scalar_type(len(batch))), kind="stable")
+        groups = _groups(piece_tables[order])
         arguments = source.fields, order, groups, plan, basis.places, *tables, voxels, out
         launch(score_groups_job, [], *arguments, cost=cost, step=1, count=len(groups))
 
@@ -112,11 +112,11 @@ def _by_own_plans(
     size = max(1, min(_piece_size(data, data.rows), data.slab_limit))
     piece = np.empty((data.rows, size))
     for start in range(0, data.count, size):
-        own = of_voxel[start : start + size]
-        voxels = start + np.argsort(own)[np.count_nonzero(own == NO_KIND) :]
+        piece_kinds = of_voxel[start : start + size]
+        voxels = start + np.argsort(piece_kinds)[np.count_nonzero(piece_kinds == NO_KIND) :]
         if not len(voxels):
             continue
-        source = data.source(start, start + len(own))
+        source = data.source(start, start + len(piece_kinds))
         arguments = source.fields, start, voxels, piece
         launch(gather_job, [], *arguments, cost=5e-10 * size, step=1, count=data.rows)
         bounds = np.flatnonzero(np.diff(of_voxel[voxels], prepend=NO_KIND, append=NO_KIND))

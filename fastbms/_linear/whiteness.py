@@ -50,14 +50,14 @@ def _whitened_residuals(series: Array, noise: ARMA11, residuals: Residuals) -> l
     rng, parts = np.random.default_rng(0), []
     for fold, rows in enumerate(folds.rows):
         simulated = rng.standard_normal((len(rows), series.shape[1]))
-        for columns, own in zip(members, filters, strict=True):
-            simulated[:, columns] = own[fold].inverse().apply(simulated[:, columns])
+        for columns, by_fold in zip(members, filters, strict=True):
+            simulated[:, columns] = by_fold[fold].inverse().apply(simulated[:, columns])
         parts.append(np.hstack([series[rows] - series[rows[0]], simulated]))
     parts = residuals.of(parts)
     for fold, part in enumerate(parts):
-        for columns, own in zip(members, filters, strict=True):
+        for columns, by_fold in zip(members, filters, strict=True):
             both = np.append(columns, columns + series.shape[1])
-            part[:, both] = own[fold].apply(part[:, both])
+            part[:, both] = by_fold[fold].apply(part[:, both])
     return parts
 
 
@@ -68,10 +68,10 @@ def whiteness(series: Array, noise: ARMA11, residuals: Residuals) -> Whiteness:
     noise = ARMA11(np.asarray(noise.rho)[repeated], np.asarray(noise.phi)[repeated])
     with quiet_blas(len(series), len(repeated)):
         parts = _whitened_residuals(series[:, repeated], noise, residuals)
-        own = np.vstack(parts)[:, :count]
-        own /= np.linalg.norm(own, axis=0)
+        whitened = np.vstack(parts)[:, :count]
+        whitened /= np.linalg.norm(whitened, axis=0)
         # Series that share their noise count as fewer.
-        independent = 1 / np.mean((own.T @ own) ** 2)
+        independent = 1 / np.mean((whitened.T @ whitened) ** 2)
     observed, simulated = np.hsplit(_autocorrelations(parts), 2)
     excess = observed.mean(axis=1) - simulated.mean(axis=1)
     variance = float(simulated.var(axis=1).mean())  # of one series' autocorrelation

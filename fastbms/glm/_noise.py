@@ -97,8 +97,8 @@ def estimate_arma11(
     Parameters
     ----------
     Y, X, folds, nuisance
-        As for `cv_lme`. The designs get their own weights in each fold if that leaves half the
-        degrees of freedom, and otherwise one weight for all folds.
+        As for `cv_lme`. The designs get their own weights in each fold if that takes at most a
+        fortieth of the degrees of freedom, and otherwise one weight for all folds.
     pooled : bool
         Give one pair, from the voxels' mean autocorrelations and a finer grid.
 

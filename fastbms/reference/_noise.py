@@ -58,13 +58,13 @@ def _arma_points(*, pooled: bool) -> Array:
 
 
 def _residual_former(X: Array, known: Array, parts: list[Array]) -> Array:
-    """Over the folds' rows, end to end: weights for each fold if half is left, or else for all."""
+    """Over the folds' rows, end to end: weights for each fold if they are few, or else for all."""
     nuisance = linalg.block_diag(*(span(unit_columns(known[rows])) for rows in parts))
     beyond = np.eye(len(nuisance)) - nuisance @ nuisance.T
     unit, room = unit_columns(X[np.concatenate(parts)]), len(nuisance) - nuisance.shape[1]
     blocks = np.split(unit, np.cumsum([len(rows) for rows in parts])[:-1])
     fitted = span(beyond @ linalg.block_diag(*blocks))
-    if 2 * fitted.shape[1] > room:
+    if 40 * fitted.shape[1] > room:
         fitted = span(beyond @ unit)[:, : 3 * room // 4]
     return beyond - fitted @ fitted.T
 

@@ -59,13 +59,13 @@ def sum_row_sets(folds: int, size: int, sums: Array) -> None:
     """From each fold's block of ``sums``, after one to spare, to each row set's."""
     clear(sums, 0, size)
     for fold in range(folds):
-        own = rows_from(sums, (fold + 1) * size)
+        of_fold = rows_from(sums, (fold + 1) * size)
         for row in range(size):
-            store(sums, row, load(sums, row) + load(own, row))
+            store(sums, row, load(sums, row) + load(of_fold, row))
     for fold in range(folds):
-        own = rows_from(sums, (fold + 1) * size)
+        of_fold = rows_from(sums, (fold + 1) * size)
         for row in range(size):
-            store(own, row, load(sums, row) - load(own, row))
+            store(of_fold, row, load(sums, row) - load(of_fold, row))
 
 
 @helper

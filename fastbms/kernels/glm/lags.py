@@ -92,9 +92,9 @@ def autocorrelation_job(
                 shift, energy = read_fold(source, aim, plan, fold, series)
                 rounding = fma(energy, EXACT_FIT, shift * plan.rounding[fold] * shift)
                 store(sums, _ROUNDING, load(sums, _ROUNDING) + rounding)
-                own, ahead = rows_from(coordinates, low), next_panel(source, aim, plan, fold)
-                clear(own, 0, width + STRIP)
-                add_strips(own, width, projectors, fold, series, count, ahead)
+                of_fold, ahead = rows_from(coordinates, low), next_panel(source, aim, plan, fold)
+                clear(of_fold, 0, width + STRIP)
+                add_strips(of_fold, width, projectors, fold, series, count, ahead)
                 if not shared:
                     _add_lagged_products(folds, fold, removers, coordinates, series, sums)
                 elif fold == len(folds) - 1:
@@ -118,16 +118,16 @@ def nearest_job(queue: Array, observed: Array, expected: Array, weights: Array, 
     """The row of ``expected``, ``(points, LAGS)``, nearest to each voxel's; NaN if it has NaN."""
     if ran_on_threads(queue):
         return
-    aim, own = new_indices(AIM_FIELDS), new_panel(LAGS)
+    aim, ratios = new_indices(AIM_FIELDS), new_panel(LAGS)
     for start in claimed(queue, LANES):
         aim_at(observed, start, queue[STOP], aim)
         for lag in range(LAGS):
-            store(own, lag, read_row(observed, aim, 0, lag))
+            store(ratios, lag, read_row(observed, aim, 0, lag))
         least, nearest = splat(math.inf), splat(math.nan)
         for point in range(len(expected)):
             distance = splat(0.0)
             for lag in range(LAGS):
-                miss = load(own, lag) - expected[point, lag]
+                miss = load(ratios, lag) - expected[point, lag]
                 distance = fma(miss * weights[lag], miss, distance)
             nearer = distance < least
             least, nearest = where(nearer, distance, least), where(nearer, point, nearest)

@@ -88,15 +88,15 @@ def _add_column(root: Array, pitch: int, depth: int, products: Array) -> Lanes:
     Returns the logarithm of the column's own sum of squares.
     """
     _rotate(root, pitch, depth, products)
-    own = load(products, depth) - _dot(products, products, depth)
-    scale, newest = 1.0 / sqrt(own), rows_from(root, depth * pitch)
+    unexplained = load(products, depth) - _dot(products, products, depth)
+    scale, newest = 1.0 / sqrt(unexplained), rows_from(root, depth * pitch)
     for column in range(depth):
         total = splat(0.0)
         for row in range(column, depth):
             total = fma(load(products, row), load(root, row * pitch + column), total)
         store(newest, column, (0.0 - total) * scale)
     store(newest, depth, scale)
-    return log(own)
+    return log(unexplained)
 
 
 @helper
@@ -159,13 +159,13 @@ def _pair_up(
             store(sums, pair, 0.0)
             pair += 1
             continue
-        own = rows_from(block, place * rank)
+        on_nuisance = rows_from(block, place * rank)
         if weighed != place:
             _weigh_column(plan, fold, place, factors, panel)
-            _products(plan, fold, 0, rank, panel, own)
-            _rotate(block, rank, rank, own)
+            _products(plan, fold, 0, rank, panel, on_nuisance)
+            _rotate(block, rank, rank, on_nuisance)
             for row in range(rank):
-                store(own, row, 0.0 - load(own, row))
+                store(on_nuisance, row, 0.0 - load(on_nuisance, row))
             weighed = place
         count = 1  # partners that are neighbours in the basis share one product
         while (
@@ -176,7 +176,7 @@ def _pair_up(
         for partner in range(other, other + count):
             if partner == place:
                 store(squares, column, load(squares, column) + load(sums, pair))
-            explained = _dot(own, rows_from(block, partner * rank), rank)
+            explained = _dot(on_nuisance, rows_from(block, partner * rank), rank)
             store(sums, pair, load(sums, pair) - explained)
             pair += 1
 
@@ -245,8 +245,8 @@ def tables_job(
             fill_factors(times, count, load_at(rho, start), load_at(phi, start), factors)
             store(products, 0, _factorise_nuisance(plan, fold, factors, panel, products, block))
             write_lanes(products, 1, tables.noise_log_dets, start, stop, fold)
-            own = rows_from(sums, (fold + 1) * pairs)
-            _pair_up(plan, recipe, fold, factors, panel, block, own, squares)
+            of_fold = rows_from(sums, (fold + 1) * pairs)
+            _pair_up(plan, recipe, fold, factors, panel, block, of_fold, squares)
             size = (folds[fold, COORDINATE_STOP] - low) * (folds[fold, DESIGN_START] - low)
             write_lanes(block, size, tables.maps, start, stop, written)
             written += size

@@ -87,16 +87,16 @@ def _remove_nuisance(
     for fold in range(len(folds)):
         low = folds[fold, NUISANCE_START]
         rank, width = folds[fold, DESIGN_START] - low, folds[fold, COORDINATE_STOP] - low
-        own, sums = rows_from(state, low), rows_from(cross, (fold + 1) * union)
+        coordinates, sums = rows_from(state, low), rows_from(cross, (fold + 1) * union)
         clear(spare, 0, rank)
-        add_product(spare, rank, maps, (first, rank, 1), own, rank, 0)
+        add_product(spare, rank, maps, (first, rank, 1), coordinates, rank, 0)
         others = first + rank * rank, rank, 1
-        add_product(rows_from(own, rank), width - rank, maps, others, spare, rank, DENSE)
+        add_product(rows_from(coordinates, rank), width - rank, maps, others, spare, rank, DENSE)
         for row in range(rank):
-            store(own, row, load(spare, row))
+            store(coordinates, row, load(spare, row))
         for column in range(union):
             place = places[fold, column]
-            store(sums, column, splat(0.0) if place == ABSENT else load(own, place))
+            store(sums, column, splat(0.0) if place == ABSENT else load(coordinates, place))
         first += rank * width
     sum_row_sets(len(folds), union, cross)
 
