@@ -58,5 +58,5 @@ if __name__ == "__main__":
     for name in NOISES:
         for scans in 200, 400, 1200:
             print_row(rng, name, scans)
-    for scans, models in (100, 1), (400, 6), (400, 24):
+    for scans, models in (150, 1), (400, 6), (400, 24):
         print_row(rng, "slow plus white", scans, models)

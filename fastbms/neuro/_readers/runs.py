@@ -31,11 +31,7 @@ class Loaded(NamedTuple):
     usable: Array  # whether it is finite and varies in every fold
 
     def values(self, rows: Array, columns: Array) -> Array:
-        if 2 * len(columns) > len(self.voxels):  # whole rows are much quicker to pick
-            stored = self.stored[rows].take(columns, axis=1)
-        else:
-            stored = self.stored[np.ix_(rows, columns)]
-        values: Array = stored * self.scaling[rows, :1]
+        values = self.stored[np.ix_(rows, columns)] * self.scaling[rows, :1]
         values += self.scaling[rows, 1:]
         return values
 

@@ -22,8 +22,11 @@ _GAIN_RATIO, _NOISE_RATIO = 1.5, 2.0
 def head_voxels(runs: Loaded, fold: Fold) -> Array:
     """The usable columns, without those far darker than the rest."""
     columns = np.flatnonzero(runs.usable)
-    values = runs.values(fold.rows[:: -(-len(fold.rows) // _SCANS_FOR_MEANS)], columns)
-    means = values.mean(axis=0)
+    rows = fold.rows[:: -(-len(fold.rows) // _SCANS_FOR_MEANS)]
+    means = np.zeros(len(columns))
+    for row, (slope, intercept) in zip(rows, runs.scaling[rows], strict=True):
+        means += runs.stored[row].take(columns) * slope + intercept
+    means /= len(rows)
     bright = means > means.mean()
     for _ in range(20):  # two-means clustering
         if bright.all() or not bright.any():
@@ -32,7 +35,9 @@ def head_voxels(runs: Loaded, fold: Fold) -> Array:
         bright, before = means > (head + dark) / 2, bright
         if np.array_equal(bright, before):
             break
-    if abs(dark) > _AIR * head or head < _BASELINE * np.median(values.std(axis=0)[bright]):
+    if abs(dark) > _AIR * head:
+        return columns
+    if head < _BASELINE * np.median(runs.values(rows, columns[bright]).std(axis=0)):
         return columns
     return columns[means > _AIR * head]
 
