@@ -58,6 +58,17 @@ def test_maps_and_averages_under_each_voxel_s_arma(rng, tmp_path):
         close(average[voxel], fit.beta[0])
 
 
+def test_the_estimate_favours_no_model_and_ignores_the_tables_rounding(rng, tmp_path):
+    X = rng.normal(size=(150, 6))
+    X[:50, 1] = 2 * X[:50, 0]  # redundant in the first run alone
+    Y = np.vstack([simulated(rng, *SLOW, 50, 40) for _ in range(3)])
+    expected = fb.glm.estimate_arma11(Y, X, folds=3)
+    models = {"a": np.split(X, 3), "b": np.split(X[:, 2:].round(6), 3)}
+    runs = images(*np.split(Y + 30 * X[:, :2].sum(axis=1, keepdims=True), 3))
+    maps = fb.neuro.cv_lme_maps(runs, models, tmp_path, noise="arma")
+    assert fb.ARMA11(*map(values, maps.files[2:])) == expected
+
+
 def test_regions_share_one_estimate_and_a_model_can_be_given(rng, tmp_path):
     Y, X = simulated(rng, *SLOW, 200, 6), rng.normal(size=(200, 1))
     arguments = images(Y[:100], Y[100:]), {"m": [X[:100], X[100:]]}

@@ -138,36 +138,38 @@ def _least_rank(block: Array) -> int:
 
 
 class _Fitting:
-    """The ways to fit ``matrix`` beside each fold's nuisance, which must have a constant."""
+    """The ways to fit a matrix beside each fold's nuisance, which must have a constant."""
 
-    def __init__(self, matrix: Array, folds: Folds, nuisance: Array) -> None:
-        self._matrix, self._folds, self._nuisance = matrix, folds, nuisance
+    def __init__(self, folds: Folds, nuisance: Array) -> None:
+        self._folds, self._nuisance = folds, nuisance
         self._spans = [column_space(nuisance[rows]) for rows in folds.rows]
         self._room = sum(span.shape[0] - span.shape[1] for span in self._spans)
-        unit = matrix / column_norms(matrix[np.concatenate(folds.rows)])
-        self._blocks = self._beyond_nuisance([unit[rows] for rows in folds.rows])
+
+    def _blocks(self, matrix: Array) -> list[Array]:
+        unit = matrix / column_norms(matrix[np.concatenate(self._folds.rows)])
+        return self._beyond_nuisance([unit[rows] for rows in self._folds.rows])
 
     def _beyond_nuisance(self, blocks: list[Array]) -> list[Array]:
         pairs = zip(self._spans, blocks, strict=True)
         return [block - span @ (span.T @ block) for span, block in pairs]
 
     def fold_by_fold(self, matrix: Array) -> Residuals:
-        """Any matrix, with its own weights in each fold."""
+        """With its own weights in each fold."""
         space = Projection(matrix, self._folds, None, self._nuisance)
         return Residuals(len(matrix), self._folds.rows, [fold.basis for fold in space.folds])
 
-    def fold_by_fold_within(self, share: float) -> Residuals | None:
+    def fold_by_fold_within(self, matrix: Array, share: float) -> Residuals | None:
         """Unless that takes more than this share of the degrees of freedom."""
-        if sum(map(_least_rank, self._blocks)) > share * self._room:
+        if sum(map(_least_rank, self._blocks(matrix))) > share * self._room:
             return None
-        residuals = self.fold_by_fold(self._matrix)
+        residuals = self.fold_by_fold(matrix)
         return residuals if self._room - residuals.spare <= share * self._room else None
 
-    def across_folds(self) -> Residuals:
+    def across_folds(self, matrix: Array) -> Residuals:
         """With one weight for all folds; of very many columns, the leading directions only."""
         rows = self._folds.rows
         bounds = np.cumsum(list(map(len, rows)))[:-1]
-        basis, triangle = qr(np.vstack(self._blocks))
+        basis, triangle = qr(np.vstack(self._blocks(matrix)))
         most = int(self._room * (1 - _LEAST_SHARE_LEFT))
         if not _least_rank(triangle) == triangle.shape[1] <= most:
             directions, lengths, _ = np.linalg.svd(triangle, full_matrices=False)
@@ -175,14 +177,20 @@ class _Fitting:
             # Rounding has mixed some nuisance into the weakest directions.
             basis = qr(np.vstack(self._beyond_nuisance(np.split(basis, bounds))))[0]
         bases = [np.hstack(pair) for pair in zip(self._spans, np.split(basis, bounds), strict=True)]
-        return Residuals(len(self._matrix), rows, bases, basis.shape[1])
+        return Residuals(len(matrix), rows, bases, basis.shape[1])
 
 
-def neutral_residuals(union: Array, folds: Folds, nuisance: Array) -> Residuals:
-    """Of all columns: with weights for each fold if they are few, and otherwise for all."""
+def neutral_residuals(
+    union: Array, folds: Folds, nuisance: Array, *, by_fold: Array | None = None
+) -> Residuals:
+    """Of all columns: with weights for each fold if they are few, and otherwise for all.
+
+    ``by_fold`` stands for ``union`` in the first case.
+    """
     with quiet_blas(len(union), union.shape[1] + nuisance.shape[1]):
-        fitting = _Fitting(union, folds, nuisance)
-        return fitting.fold_by_fold_within(_SLIGHT_SHARE) or fitting.across_folds()
+        fitting = _Fitting(folds, nuisance)
+        few = fitting.fold_by_fold_within(union if by_fold is None else by_fold, _SLIGHT_SHARE)
+        return few or fitting.across_folds(union)
 
 
 def foldwise_residuals(
@@ -191,5 +199,5 @@ def foldwise_residuals(
     """With weights for each fold: of all columns if that leaves half, or else the widest model."""
     widest = max((model.matrix for model in models), key=lambda matrix: matrix.shape[1])
     with quiet_blas(len(union), union.shape[1] + nuisance.shape[1]):
-        fitting = _Fitting(union, folds, nuisance)
-        return fitting.fold_by_fold_within(0.5) or fitting.fold_by_fold(widest)
+        fitting = _Fitting(folds, nuisance)
+        return fitting.fold_by_fold_within(union, 0.5) or fitting.fold_by_fold(widest)

@@ -13,8 +13,8 @@ from .._vector.panels import load, store
 from .._vector.products import clear
 from .._vector.strips import STRIP, add_strips
 from .plan import COORDINATE_STOP, DESIGN_START, NUISANCE_START, ROW_START, ROW_STOP, Plan
-from .projection import EXACT_FIT, SMALLEST_RSS, coordinate_count
-from .whole_folds import longest_fold, next_panel, read_fold
+from .projection import EXACT_FIT, SMALLEST_RSS, coordinate_count, longest_fold
+from .whole_folds import next_panel, read_fold
 
 LAGS = 4
 # A panel's sums: the products at each lag from 0, and then the squares that rounding explains.

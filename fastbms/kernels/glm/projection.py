@@ -48,15 +48,21 @@ def state_rows(folds: Array) -> int:
     return coordinate_count(folds) + 2 * len(folds) + 1
 
 
+@inlined
+def longest_fold(folds: Array) -> int:
+    longest = 0
+    for fold in range(len(folds)):
+        if folds[fold, ROW_STOP] - folds[fold, ROW_START] > longest:
+            longest = folds[fold, ROW_STOP] - folds[fold, ROW_START]
+    return longest
+
+
 @helper
 def segment_rows(folds: Array, whitening: Array) -> int:
     """Rows to read at once. A band looks back, so it needs a whole fold."""
-    rows = _SEGMENT
-    if whitening.shape[1] > 2:
-        for fold in range(len(folds)):
-            if folds[fold, ROW_STOP] - folds[fold, ROW_START] > rows:
-                rows = folds[fold, ROW_STOP] - folds[fold, ROW_START]
-    return rows
+    if whitening.shape[1] > 2 and longest_fold(folds) > _SEGMENT:
+        return longest_fold(folds)
+    return _SEGMENT
 
 
 @helper

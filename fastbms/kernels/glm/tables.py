@@ -29,7 +29,7 @@ from .plan import (
     Plan,
 )
 from .precision import FACTORS, PRECISION, apply_precision, fill_factors
-from .whole_folds import longest_fold
+from .projection import longest_fold
 
 ABSENT = -1
 LATER, EARLIER = range(2)

@@ -26,9 +26,9 @@ from .plan import (
     Plan,
 )
 from .precision import FACTORS, apply_precision, fill_factors
-from .projection import coordinate_count, is_constant, state_rows
+from .projection import coordinate_count, is_constant, longest_fold, state_rows
 from .tables import ABSENT, write_lanes
-from .whole_folds import longest_fold, next_panel, read_fold
+from .whole_folds import next_panel, read_fold
 
 # A *group* fills at most one panel: its range among the sorted voxels, and its row of the tables.
 FIRST, END, TABLE = range(3)

@@ -1,6 +1,6 @@
 """Read a panel's whole fold at once, while the next panel's arrives."""
 
-from .._runtime.compile import helper, inlined
+from .._runtime.compile import helper
 from .._runtime.source import (
     ADJACENT,
     FETCHED,
@@ -18,15 +18,6 @@ from .plan import ANCHOR, COORDINATE_STOP, NO_ANCHOR, NUISANCE_START, ROW_START,
 
 # Panels that take a fold in turn, so that its basis stays in the cache.
 TILE_PANELS = 16
-
-
-@inlined
-def longest_fold(folds: Array) -> int:
-    longest = 0
-    for fold in range(len(folds)):
-        if folds[fold, ROW_STOP] - folds[fold, ROW_START] > longest:
-            longest = folds[fold, ROW_STOP] - folds[fold, ROW_START]
-    return longest
 
 
 @helper

@@ -15,7 +15,7 @@ from ..._options import advice
 from .._readers.regressors import Regressors, matches, picks_any
 from .._readers.timing import Clock
 from .drifts import cosine_drifts, drift_columns, split_off_drifts
-from .rank import Nuisance, at_saved_precision, joint_design
+from .rank import Joint, Nuisance, at_saved_precision, joint_design
 from .scans import Fold
 from .settings import Settings
 
@@ -36,7 +36,7 @@ _MOTION_PARAMETERS = 6
 class Designs(NamedTuple):
     models: list[Design]
     given: list[Design]  # with their redundant columns
-    joint: Array  # all their columns
+    joint: Joint
     nuisance: Array
     spans: list[float]  # a fingerprint of each fold's nuisance
     drifts: list[str]  # the designs' columns that became nuisance

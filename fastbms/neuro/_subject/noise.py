@@ -78,11 +78,12 @@ class NoiseFitter:
 
     @cached_property
     def _neutral(self) -> Residuals:
-        return neutral_residuals(self._designs.joint, self._folds, self._designs.nuisance)
+        joint, nuisance = self._designs.joint, self._designs.nuisance
+        return neutral_residuals(joint.across_folds, self._folds, nuisance, by_fold=joint.by_fold)
 
     def _ar1(self) -> AR1Estimator:
-        designs = self._designs
-        residuals = foldwise_residuals(designs.joint, designs.models, self._folds, designs.nuisance)
+        union, models = self._designs.joint.by_fold, self._designs.models
+        residuals = foldwise_residuals(union, models, self._folds, self._designs.nuisance)
         return AR1Estimator(residuals, _REMEDY)
 
     def _pooled_sample(self, name: str) -> ScaledVoxels:

@@ -168,10 +168,18 @@ def at_saved_precision(
     return Design(matrix[:, kept], design.name, [design.columns[j] for j in kept])
 
 
-def joint_design(designs: list[Design], folds: list[Fold], nuisance: list[Nuisance]) -> Array:
-    """All designs' columns, where each fold has only those that add to the others."""
+class Joint(NamedTuple):
+    """All designs' columns, without those that add nothing to the others."""
+
+    by_fold: Array  # for weights in each fold: a column is zero in those where it adds nothing
+    across_folds: Array  # for weights that the folds share
+
+
+def joint_design(designs: list[Design], folds: list[Fold], nuisance: list[Nuisance]) -> Joint:
     matrix = np.unique(np.hstack([design.matrix for design in designs]), axis=1)
-    for fold, block in zip(folds, nuisance, strict=True):
-        redundant = np.array([*block.removed_from(matrix[fold.rows]).redundant()], np.int64)
-        matrix[np.ix_(fold.rows, redundant)] = 0.0
-    return matrix
+    parts = [block.removed_from(matrix[f.rows]) for f, block in zip(folds, nuisance, strict=True)]
+    whole = _Columns.stacked(parts, np.arange(matrix.shape[1]))
+    across_folds = np.delete(matrix, list(whole.redundant()), axis=1)
+    for fold, part in zip(folds, parts, strict=True):
+        matrix[np.ix_(fold.rows, np.array([*part.redundant()], np.int64))] = 0.0
+    return Joint(matrix, across_folds)
