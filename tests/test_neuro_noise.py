@@ -113,7 +113,7 @@ def test_a_noise_model_that_is_not_enough_gets_a_note(rng, tmp_path, noise):
 def test_notes_on_noise_that_differs_by_voxel_or_was_filtered(rng, tmp_path):
     models = {"m": list(rng.normal(size=(2, 200)))}
     mixed = [np.hstack([simulated(rng, rho, rho, 200, 100) for rho in (0, 0.45)]) for _ in range(2)]
-    assert noted(fb.neuro.cv_lme_maps(images(*mixed), models, tmp_path / "a"), "by voxel")
+    assert noted(fb.neuro.cv_lme_maps(images(*mixed), models, tmp_path / "a"), "between voxels")
     smooth = [sum(np.roll(Y, shift, 0) for shift in range(3)) for Y in mixed]
     maps = fb.neuro.cv_lme_maps(images(*smooth), models, tmp_path / "b", noise="arma")
     assert noted(maps, "filtered in time") and not noted(maps, "--noise")
@@ -157,6 +157,27 @@ def test_splits_are_equal_and_apart(rng, tmp_path):
             fb.neuro.cv_lme_maps(images(Y), {"m": X}, tmp_path, splits=splits, **options)
     maps = fb.neuro.cv_lme_maps(images(Y, Y[::-1]), {"m": [X, X]}, tmp_path, splits=4, **options)
     assert maps.record["notes"] == ["--splits 4 is for a single run; here the 2 runs are the folds"]
+
+
+def test_what_splits_lose_is_said(rng, tmp_path):
+    run, X = images(rng.normal(size=(240, 3))), pd.DataFrame({"a": rng.normal(size=240), "b": 0.0})
+    X.loc[117:122, "b"] = 5
+    maps = fb.neuro.cv_lme_maps(run, {"m": X}, tmp_path / "a")
+    assert "change --splits or --gap" in noted(maps, "['b'] are zero in all scans that are used")[0]
+    assert noted(fb.neuro.cv_lme_maps(run, {"m": X}, tmp_path / "b", splits=10), "only 150 of 240")
+    X = finite_impulse_responses(np.arange(2, 100, 8), np.arange(130, 230, 8))
+    options = {"nuisance": rng.normal(size=(240, 55)), "noise": "iid"}
+    assert noted(fb.neuro.cv_lme_maps(run, {"m": X}, tmp_path / "c", **options), "too many scans")
+    with pytest.raises(ValueError, match=r"takes all 52 scans of part 1.*lower splits"):
+        fb.neuro.cv_lme_maps(run, {"m": X}, tmp_path / "d", splits=4, **options)
+
+
+def test_runs_of_different_gain_get_no_note_on_their_noise_model(rng, tmp_path):
+    for _ in range(3):
+        runs = images(*(gain * simulated(rng, 0.3, 0.3, 40, 200) for gain in (1, 8)))
+        models = {"m": list(rng.normal(size=(2, 40)))}
+        maps = fb.neuro.cv_lme_maps(runs, models, tmp_path, noise=0.3, overwrite=True)
+        assert maps.record["notes"] == noted(maps, "--scale-runs") != []
 
 
 def finite_impulse_responses(*onsets):

@@ -41,7 +41,7 @@ def _autocorrelations(parts: list[Array]) -> Array:
 
 
 def _whitened_residuals(series: Array, noise: ARMA11, residuals: Residuals) -> list[Array]:
-    """For each fold: those of the series, above those of simulated ones."""
+    """For each fold: those of the series, beside those of simulated ones."""
     kinds, folds = kinds_of(noise), Folds(residuals.rows, [])
     members = [np.flatnonzero(kinds.of_voxel == kind) for kind in range(len(kinds.rho))]
     filters = [
@@ -58,6 +58,10 @@ def _whitened_residuals(series: Array, noise: ARMA11, residuals: Residuals) -> l
         for columns, by_fold in zip(members, filters, strict=True):
             both = np.append(columns, columns + series.shape[1])
             part[:, both] = by_fold[fold].apply(part[:, both])
+        # A fold with more noise would otherwise make the others' scans count for less.
+        lengths = np.maximum(np.linalg.norm(part, axis=0), np.finfo(float).tiny)
+        part /= lengths
+        part *= lengths[series.shape[1] :].mean()
     return parts
 
 

@@ -29,6 +29,17 @@ def costs_of_weights(planner: Planner, designs: Designs) -> tuple[Array, Array]:
     return paid - per_run * np.log1p(sizes.mean()) / 2, (widths - per_run) * each_fair
 
 
+def _advice_on_splits(folds: list[Fold], spare_scans: list[int]) -> str:
+    more = min(2 * len(folds), _MOST_SPLITS_ADVISED)
+    # Each further part costs a gap, and its own nuisance.
+    each = folds[1].span.start - folds[0].span.stop + len(folds[0].scans) - spare_scans[0]
+    if 2 * each * (more - len(folds)) > sum(spare_scans):
+        return advice(
+            "; more {splits} would cost too many scans, unless {gap} or the nuisance shrinks"
+        )
+    return advice("; more folds may help, so pass {splits}", splits=more)
+
+
 def note_imbalance(planner: Planner, designs: Designs, folds: list[Fold], notes: list[str]) -> None:
     paid, fair = costs_of_weights(planner, designs)
     handicaps = paid - fair
@@ -44,6 +55,5 @@ def note_imbalance(planner: Planner, designs: Designs, folds: list[Fold], notes:
     if len(notable) > 1:
         note += f" ({len(notable)} models are affected)"
     if folds[-1].run == 0 and len(folds) < _MOST_SPLITS_ADVISED:
-        more = min(2 * len(folds), _MOST_SPLITS_ADVISED)
-        note += advice("; more folds may help, so pass {splits}", splits=more)
+        note += _advice_on_splits(folds, designs.spare_scans)
     notes.append(note)

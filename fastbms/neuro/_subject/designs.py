@@ -104,6 +104,27 @@ def _stacked(
     return Design(np.vstack([table.matrix(names) for table in tables]), f"model {model!r}", names)
 
 
+def _note_unused(design: Design, folds: list[Fold], notes: list[str]) -> None:
+    is_used = design.matrix[np.concatenate([fold.rows for fold in folds])].any(axis=0)
+    if names := [name for name, used in zip(design.columns, is_used, strict=True) if not used]:
+        note = (
+            f"{design.name}: {listed(names)} are zero in all scans that are used, and add nothing"
+        )
+        if folds[-1].run == 0 and design.matrix[:, ~is_used].any():
+            note += advice("; if they lie between the run's parts, change {splits} or {gap}")
+        notes.append(note)
+
+
+def _require_spare_scans(fold: Fold, nuisance: Nuisance) -> None:
+    """For a part of a single run."""
+    if nuisance.matrix.shape[1] >= len(fold.scans):
+        raise ValueError(
+            f"too few training rows: the nuisance takes all {len(fold.scans)} scans of {fold.name}"
+            ", as each part of a single run has its own weights for it; use fewer nuisance columns"
+            + advice(", or lower {splits} or {gap}")
+        )
+
+
 def _split_by_run(design: Design, patterns: Sequence[str], folds: list[Fold]) -> Design:
     """Give the picked columns a copy for each fold, which is zero in the others."""
     picked = np.array([matches(str(name), patterns) for name in design.columns], bool)
@@ -181,9 +202,13 @@ def build_designs(
         shared = [*confounds[fold.run : fold.run + 1], drifts[fold.run]]
         clock = clocks[fold.run] if clocks else None
         blocks.append(_nuisance(fold, shared, clock, settings.high_pass_hz))
+        if folds[-1].run == 0:
+            _require_spare_scans(fold, blocks[-1])
     designs, given = [], []
     for model, tables in zip(models, zip(*rests, strict=True), strict=True):
-        design = _split_by_run(_stacked(model, list(tables), per_run, notes), per_run, folds)
+        stacked = _stacked(model, list(tables), per_run, notes)
+        _note_unused(stacked, folds, notes)
+        design = _split_by_run(stacked, per_run, folds)
         given.append(design)
         designs.append(at_saved_precision(design, folds, blocks, notes))
     # Weights are each fold's own, so the folds' columns need not line up.

@@ -61,9 +61,8 @@ def _note(found: Whiteness, *, is_estimated_arma: bool) -> str | None:
     if found.common_size > _NOTABLE:
         cause = left
     elif found.varying_size > 2 * _NOTABLE:
-        cause = (
-            f"the whitened residuals' autocorrelations differ by {found.varying_size:.2f} by voxel"
-        )
+        spread = f"(SD {found.varying_size:.2f})"
+        cause = f"the whitened residuals' autocorrelations vary between voxels {spread}"
     else:
         return None
     return f"the noise model is not enough: {cause}{risk}" + advice("; pass {noise=arma}")

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 DUMMIES = "non_steady_state_outlier*"
 _FEWEST_SCANS = 2
 _MOST_FLAGGED = 0.9
+_MOST_IN_GAPS = 1 / 3
 
 
 class Fold(NamedTuple):
@@ -88,7 +89,15 @@ def _parts(run: Image, settings: "Settings", notes: list[str]) -> dict[str, rang
     starts = [first + (run.volumes - first - size) * at // (count - 1) for at in range(count)]
     word, parts = ("half", "halves") if count == 2 else ("part", f"{count} parts")
     gaps = " or ".join(map(str, np.unique(np.diff(starts)) - size))
-    notes.append(f"the single run was split in {parts} of {size} scans, {gaps} apart")
+    note, scans = (
+        f"the single run was split in {parts} of {size} scans, {gaps} apart",
+        run.volumes - first,
+    )
+    if count * size < (1 - _MOST_IN_GAPS) * scans:
+        note += f"; that uses only {count * size} of {scans} scans" + advice(
+            ", so lower {splits} or {gap}"
+        )
+    notes.append(note)
     return {f"{word} {at}": range(start, start + size) for at, start in enumerate(starts, 1)}
 
 
@@ -107,10 +116,13 @@ def make_folds(
     for name, run, span in spans:
         scans = np.intersect1d(np.array(span, np.int64), kept[run])
         if len(scans) < _FEWEST_SCANS:
-            raise ValueError(
-                f"{runs[run].name} has {len(scans)} scans left in {name}; leave that run out, or "
-                "drop fewer scans"
+            remedy = (
+                advice("lower {splits}, or ")
+                if len(runs) == 1 and len(spans) > 2
+                else "leave that run out, or "
             )
+            cause = f"{runs[run].name} has {len(scans)} scans left in {name}; "
+            raise ValueError(cause + remedy + "drop fewer scans")
         folds.append(Fold(name, run, span, scans, starts[run] + scans))
     return folds
 

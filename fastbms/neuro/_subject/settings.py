@@ -27,7 +27,10 @@ def _noise(noise: Noise, name: str) -> RecordedNoise:
         return choice(noise, name, ("ar1", "arma", "iid", "voxel"))
     if isinstance(noise, ARMA11):
         return {"rho": number(noise.rho, name), "phi": number(noise.phi, name)}
-    return number((noise if isinstance(noise, AR1) else AR1(noise)).rho, name)
+    rho = number(noise.rho if isinstance(noise, AR1) else noise, name)
+    if abs(rho) >= 1:
+        raise ValueError(name + f" must be strictly between -1 and 1, as a coefficient; got {rho}")
+    return rho
 
 
 def _hertz(high_pass: float, name: str) -> float:
