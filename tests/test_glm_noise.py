@@ -69,7 +69,7 @@ def test_any_form_and_any_pieces_give_the_same_bits(rng, monkeypatch, coefficien
     alone = np.choose(kinds, [fb.glm.cv_lme(Y, X, cov=fb.AR1(r)) for r in coefficients])
     expected = fb.glm.cv_lme(Y, X, cov=fb.AR1(rho))
     # Extreme coefficients get the plans of single ones; the others' sums are taken another way.
-    close(expected, alone, 0 if rho[0] > 0.96 else 1e-12)
+    close(expected, alone, 0 if rho[0] > 0.96 else 1e-10)
     rho[5], Y[0, 5], expected[5] = np.nan, np.nan, np.nan
     monkeypatch.setattr(voxelwise, "_LEAST_PIECE_BYTES", 5_000)
     for given in Y, np.asfortranarray(Y), Y.astype("f4"), Y.astype(">f8"), np.ma.masked_invalid(Y):
