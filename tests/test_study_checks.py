@@ -314,7 +314,7 @@ def test_older_layouts_are_named(tmp_path):
         ("a." * 30_000 + "a = 1", "16 levels"),
         ("[" + '"a".' * 30_000 + "a]", "16 levels"),
         ("#" * (1 << 21), "limit for study files, 1 MB"),
-        ("smoothing_fwhm = 6", "has no key 'smoothing_fwhm'$"),
+        ("realignment = 6", "has no key 'realignment'$"),
         ("a = '" + "[." * 99 + "' # " + "{." * 99, "has no key 'a'$"),
         ("cut_scans = -1", "must be a count"),
     ],

@@ -1,4 +1,4 @@
-"""A whole study: 10 subjects of 4 runs at 64 x 64 x 40 x 200, and 12 models."""
+"""A whole study: 10 subjects of 4 runs at 64 x 64 x 40 x 200, with 12 models or 48."""
 
 import itertools
 import json
@@ -15,6 +15,36 @@ from ._processes import python
 SUBJECTS, GRID, SCANS = (2, (8, 8, 5), 60) if QUICK else (10, (64, 64, 40), 200)
 _CONDITIONS = '{ stimulus = "*" }', '"each"', '["face"]'
 _MODULATORS, _HRFS = ("[]", '["gain"]'), ("spm", "spm + derivative")
+_FOUR_FACTORS = """
+[regressors]
+stimulus = {}
+face = { trial_type = "face" }
+house = { trial_type = "house" }
+gain = { modulator = "gain" }
+log_gain = { like = "gain", transform = "log" }
+
+[common]
+regressors = ["stimulus"]
+
+[factors.category]
+any = {}
+faces = { regressors = ["face"] }
+places = { regressors = ["house"] }
+both = { regressors = ["face", "house"] }
+
+[factors.value]
+none = {}
+linear = { regressors = ["gain"] }
+log = { regressors = ["log_gain"] }
+
+[factors.hrf]
+canonical = {}
+derivative = { hrf = "spm + derivative" }
+
+[factors.motion]
+shifts = {}
+rotations = { confounds = ["rot_?"] }
+"""
 _MEASURED = """
 import re, sys, time, nibabel, numpy, fastbms as fb, nilearn.glm.first_level, nilearn.plotting
 fb.neuro.run_study, fb.glm.cv_lme, fb.group.rfx
@@ -44,6 +74,7 @@ def _folder():
             "[models.m{}]\nconditions = {}\nmodulators = {}\nhrf = '{}'".format(number, *levels)
         )
     path.write_text("\n".join(lines))
+    path.with_name("factors.toml").write_text(lines[0].replace('"rot_?", ', "") + _FOUR_FACTORS)
     return folder
 
 
@@ -52,19 +83,19 @@ def _measure(code, *arguments):
     return [float(word) for word in python("-c", _MEASURED.format(code), *arguments).split()]
 
 
-def _run(*participants):
+def _run(study, *participants):
     shutil.rmtree(Path(_folder().name, "results"), ignore_errors=True)
-    return _measure(_RUN, Path(_folder().name, "study.toml"), *participants)
+    return _measure(_RUN, Path(_folder().name, f"{study}.toml"), *participants)
 
 
-def times():
+def times(study="study"):
     runs = list(Path(_folder().name).rglob("*_bold.nii.gz"))
-    rounds = [(_run()[0], _measure(_LOAD, *runs)[0]) for _ in range(1 if QUICK else 2)]
+    rounds = [(_run(study)[0], _measure(_LOAD, *runs)[0]) for _ in range(1 if QUICK else 2)]
     return np.min(rounds, axis=0)
 
 
-def peaks():
-    whole = _run()[1]
+def peaks(study="study"):
+    whole = _run(study)[1]
     results = json.loads(Path(_folder().name, "results/group/group.json").read_text())["results"]
     evidence = 8 * SUBJECTS * len(results["voxels_won"]) * results["voxels"]
-    return whole, _run("01")[1] + evidence
+    return whole, _run(study, "01")[1] + evidence

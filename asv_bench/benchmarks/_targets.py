@@ -370,4 +370,10 @@ TARGETS = {
     "memory: fastbms cvlme": Target("2 x mask + a run", 1, _command_memory, unit="B"),
     "fastbms study": Target("loading with nibabel", 2, study.times, since=SECOND),
     "memory: fastbms study": Target("a subject + evidence", 1, study.peaks, unit="B", since=SECOND),
+    "fastbms study, 48 models": Target(
+        "loading with nibabel", 4, partial(study.times, "factors"), since=THIRD
+    ),
+    "memory: fastbms study, 48 models": Target(
+        "a subject + evidence", 1, partial(study.peaks, "factors"), unit="B", since=THIRD
+    ),
 }

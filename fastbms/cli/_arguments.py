@@ -136,6 +136,7 @@ def _add_cvlme(flags: _Flags) -> None:
     flags.one("--splits", "N", "the folds of a single run (default: 2)", type=int, default=2)
     text = "scans between the parts of a single run (default: 10)"
     flags.add("--gap", type=int, default=10, help=text)
+    flags.one("--smoothing", "MM", "smooth volumes within the mask, by this FWHM", type=float)
     flags.one("--atlas", "IMG", "score each region as a whole, by the multivariate GLM")
     flags.one("--searchlight", "MM", "likewise, spheres of this radius", type=float)
     flags.switch("--probabilities", "also write each model's probability")

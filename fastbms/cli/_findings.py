@@ -19,3 +19,12 @@ def print_findings(maps: "Maps") -> None:
         print(f"the regressor {printable(name)} has a corrected effect in {count:,} voxels")
     if "voxels_corrected" in results or "voxels_with_effect" in results:
         print("without correction or baseline:")
+
+
+def print_comparison(name: str, maps: "Maps") -> None:
+    results = maps.record["results"]
+    counts, kind = results.get("voxels_corrected"), "in corrected clusters"
+    if counts is None:
+        counts, kind = results["voxels_above_threshold"], "above the threshold, uncorrected"
+    each = ", ".join(f"{level} {count:,}" for level, count in counts.items())
+    print(printable(f"{name}, voxels {kind}: {each}"))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from .. import neuro
 from .._arrays.messages import listed, printable
 from ._arguments import passed_on
-from ._findings import print_findings
+from ._findings import print_comparison, print_findings
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -27,13 +27,27 @@ def _client(address: str | None) -> AbstractContextManager["Client | None"]:
     return Client(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
 
 
+def _print_overall(maps: "neuro.Maps", *, is_beside_comparisons: bool) -> None:
+    results = maps.record["results"]
+    if is_beside_comparisons:
+        print(
+            "among all models:"
+            if "voxels_corrected" in results
+            else "among all models, uncorrected:"
+        )
+    print_findings(maps)
+    for name, count in results["voxels_above_threshold"].items():
+        if count or not is_beside_comparisons:
+            print(f"{printable(name)} passes the threshold in {count:,} voxels")
+
+
 def conclude(report: "neuro.StudyReport", *, quiet: bool) -> None:
     if not quiet:
         print(f"{len(report.done)} subjects computed, {len(report.skipped)} up to date")
+        for name, maps in report.comparisons.items():
+            print_comparison(name, maps)
         if report.group:
-            print_findings(report.group)
-            for name, count in report.group.record["results"]["voxels_above_threshold"].items():
-                print(f"{name} passes the threshold in {count:,} voxels")
+            _print_overall(report.group, is_beside_comparisons=bool(report.comparisons))
         if report.report:
             print(f"the report is {printable(str(report.report))}")
     if report.failed:

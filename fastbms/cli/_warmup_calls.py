@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import ar, correlation, dirichlet, glm, group, kernels, mglm, models, poisson, ttest
 from .._arrays.launch import touch_pages
+from .._arrays.smoothing import smooth
 from ..kernels._runtime.threads import compile_loops
 
 Y, X = np.random.default_rng(0).normal(size=(24, 3)), np.ones((24, 1))
@@ -54,6 +55,7 @@ def series() -> None:
     ttest.one_sample(Y, alternative="less")
     group.cluster_test(Y + np.array([9, 0, 0]), permutations=20)
     ar.select_order(Y, 2)
+    smooth(Y, np.eye(3, dtype=int), ALPHA, ALPHA > 0, np.empty_like(Y))
     correlation.change(X + Y, Y**2, Y, Y**2)
     correlation.change_matrix(Y, Y)
     kernels.digamma(1.0)

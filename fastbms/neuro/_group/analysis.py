@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,16 @@ from .selection import Selection
 from .settings import GroupSettings
 
 
+class Evidence(NamedTuple):
+    """All that is read of the subjects' maps."""
+
+    lme: Array  # (subjects, models, voxels)
+    baseline: Array | None  # (subjects, voxels)
+    voxels: Array
+    inputs: Record  # as the record has them
+    notes: list[str]
+
+
 class GroupLevel:
     """Making it reads nothing."""
 
@@ -49,21 +60,32 @@ class GroupLevel:
         self._folder = Folder(out, "group", self._files.names, log)
 
     def run(self, *, overwrite: bool, progress: bool) -> tuple[Maps, Findings]:
-        inputs, settings, notes = self._inputs, self._settings, self._notes
         self._folder.prepare(overwrite=overwrite)
-        self._require_comparable()
+        return self.analyse(self.load(progress=progress), overwrite=overwrite)
+
+    def load(self, *, progress: bool) -> Evidence:
+        inputs, settings, notes = self._inputs, self._settings, list[str]()
+        self._require_comparable(notes)
         like, omit = inputs.like, settings.nan_policy == "omit"
         inside = mask_voxels(inputs.mask, like, notes, settings) if inputs.mask else slice(None)
-        atlas = read_atlas(inputs.atlas, like, notes) if inputs.atlas else regions_within(like)
         lme, voxels = load_evidence(inputs.all_maps, inside, notes, omit=omit, progress=progress)
-        selection = Selection(lme[:, : len(inputs.maps)], inputs, settings, notes)
+        baseline = lme[:, -1] if inputs.baseline else None
+        return Evidence(lme[:, : len(inputs.maps)], baseline, voxels, inputs.described(), notes)
+
+    def analyse(self, evidence: Evidence, *, overwrite: bool) -> tuple[Maps, Findings]:
+        inputs, settings, notes = self._inputs, self._settings, self._notes
+        notes += evidence.notes
+        inputs.note_averages(notes)
+        like, voxels = inputs.like, evidence.voxels
+        atlas = read_atlas(inputs.atlas, like, notes) if inputs.atlas else regions_within(like)
+        selection = Selection(evidence.lme, inputs, settings, notes)
         found = summarise(selection, Grid(like, voxels), atlas, inputs, settings, notes)
         if settings.permutations:
-            found = self._tested(found, selection, lme[:, -1] if inputs.baseline else None, atlas)
+            found = self._tested(found, selection, evidence.baseline, atlas)
         regions = region_table(atlas, found, selection.overall) if atlas else None
         found = found._replace(regions=regions, overview=draw_overview(found))
         results = self._results(selection, found)
-        record = {"inputs": inputs.described(), "settings": asdict(settings), "results": results}
+        record = {"inputs": evidence.inputs, "settings": asdict(settings), "results": results}
         outcome = Outcome(selection, found, new_record("group", record, notes, []))
         writers = writers_of(self._files.contents(outcome), like, voxels)
         return self._folder.write(writers, record, notes, overwrite=overwrite), found
@@ -82,13 +104,12 @@ class GroupLevel:
             found = found._replace(corrected=correct(selection, baseline, found.selected, *shared))
         return found._replace(effects=find_effects(found, *shared)) if inputs.averages else found
 
-    def _require_comparable(self) -> None:
+    def _require_comparable(self, notes: list[str]) -> None:
         if not self._ignore_labels:
             self._inputs.require_labels()
-        self._inputs.note_runs(self._notes)
-        require_records(self._inputs.all_maps, self._notes, compare=not self._ignore_records)
-        self._inputs.require_empty_baseline(self._notes, compare=not self._ignore_records)
-        self._inputs.note_averages(self._notes)
+        self._inputs.note_runs(notes)
+        require_records(self._inputs.all_maps, notes, compare=not self._ignore_records)
+        self._inputs.require_empty_baseline(notes, compare=not self._ignore_records)
 
     def _results(self, selection: Selection, found: Findings) -> Record:
         won, sure = found.counts(found.selected).tolist(), found.counts(found.thresholded).tolist()

@@ -99,6 +99,7 @@ def _basis(record: Record) -> dict[str, object]:
         "noise": (results.get("ar1"), arma, settings["like_macs"], bool(noise_maps)),
         # Equal values need not compress to equal files, and older records have only the files'.
         "noise_maps": {*noise_maps, results.get("ar1_sha256")} - {None},
+        "smoothing": settings["smoothing"],
         "regions": (digests(inputs.get("atlas")), settings["searchlight"]),
     }
 
@@ -146,7 +147,7 @@ def require_records(maps: Mapping[str, list[Image]], notes: list[str], *, compar
                         "compute it again" + _OR_COMPARE
                     )
                 stem = path.name.removesuffix(image.suffix)
-                if stem != BASELINE and not stem.endswith(MAP_ENDING):
+                if not stem.startswith(BASELINE) and not stem.endswith(MAP_ENDING):
                     raise ValueError(
                         f"{image.name} is no map of evidence; give NAME{MAP_ENDING}{image.suffix}"
                     )

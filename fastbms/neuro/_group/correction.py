@@ -51,6 +51,8 @@ def _test(
 def _note_limits(inputs: GroupInputs, notes: list[str]) -> None:
     if hopeless := too_few_subjects(len(inputs.first_maps)):
         notes.append(hopeless)
+    if inputs.is_of_confounds:
+        return
     if not inputs.baseline:
         notes.append(
             "without a baseline, the smallest model can win where nothing happens"
@@ -104,4 +106,5 @@ def correct(
     if test.beats_baseline is not None:
         unbeaten = int(np.count_nonzero(~test.beats_baseline[sets]))
     table = locator.table(rows, _COLUMNS)
-    return Corrected(labels, p, table, explained, unbeaten, neighbours.in_words, is_regional)
+    how = neighbours.in_words, is_regional, inputs.is_of_confounds
+    return Corrected(labels, p, table, explained, unbeaten, *how)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
@@ -30,8 +31,10 @@ from .comparable import (
 from .settings import GroupSettings
 from .subjects import Source, Subjects
 
+_Maps: TypeAlias = Sequence[MapLike | Image] | MapLike
 
-def _open_maps(models: Mapping[str, Sequence[MapLike] | MapLike]) -> dict[str, list[Image]]:
+
+def _open_maps(models: Mapping[str, _Maps]) -> dict[str, list[Image]]:
     called = {name: "the baseline" if name == AS_BASELINE else repr(name) for name in models}
     maps = {}
     for name, given in models.items():
@@ -77,20 +80,23 @@ def _members(labels: Sequence[str] | None, kind: str, count: int) -> dict[str, l
 class GroupInputs:
     """Making it reads headers, records and meshes only.
 
-    ``spare_scans`` replaces each subject's count in its record.
+    ``spare_scans`` replaces each subject's count in its record. What ``is_of_confounds`` alone
+    needs no baseline. ``with_effects`` tests the averaged weights that lie beside the maps.
     """
 
     def __init__(
         self,
-        models: Mapping[str, Sequence[MapLike] | MapLike],
+        models: Mapping[str, _Maps],
         settings: GroupSettings,
         *,
         mask: MapLike | None = None,
         atlas: MapLike | None = None,
         anatomy: MapLike | None = None,
-        baseline: Sequence[MapLike] | MapLike | None = None,
+        baseline: _Maps | None = None,
         mesh: Sequence[MeshLike] | MeshLike | None = None,
         spare_scans: Sequence[int] = (),
+        is_of_confounds: bool = False,
+        with_effects: bool = True,
     ) -> None:
         if not isinstance(models, Mapping) or len(models) < 2:
             hint = "" if baseline is None else "; the baseline's maps may be one of them too"
@@ -128,10 +134,10 @@ class GroupInputs:
         meshes = [] if mesh is None else as_list(mesh)
         opened = [read_mesh(given, f"mesh {at}") for at, given in enumerate(meshes, 1)]
         self.surfaces = surfaces_of(opened, self.like)
-        self.subjects = Subjects(self.maps)
+        self.subjects, self.is_of_confounds = Subjects(self.maps), is_of_confounds
         counts = spare_scans or self.subjects.spare_scans()
         self.spare_scans = np.array(counts) if self.baseline and all(counts) else None
-        self._averaged = self.subjects.averages() if settings.permutations else {}
+        self._averaged = self.subjects.averages() if settings.permutations and with_effects else {}
         self.averages = {name: paths for name, paths in self._averaged.items() if any(paths)}
 
     @cached_property

@@ -11,7 +11,7 @@ from ..._arrays.checks import Array
 from .._outputs.files import Files
 from .._outputs.folder import Writer
 from .._outputs.records import Record
-from .._outputs.selection import Findings
+from .._outputs.selection import Findings, Section
 from .findings import regions_within
 from .inputs import GroupInputs
 from .selection import Selection
@@ -46,7 +46,7 @@ def _report(inputs: GroupInputs, outcome: Outcome) -> Writer:
     from .._outputs.report import write_report
 
     subjects, designs = inputs.subjects.states(inputs.labels), inputs.subjects.designs()
-    return partial(write_report, outcome.found, outcome.record, subjects, designs, {})
+    return partial(write_report, Section(outcome.found, outcome.record), [], subjects, designs, {})
 
 
 def group_files(inputs: GroupInputs, settings: GroupSettings) -> Files[Outcome]:

@@ -5,11 +5,14 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from .._outputs.names import AVERAGE_ENDING, DESIGN_ENDING, MAP_ENDING
 from .._outputs.records import Record, SubjectState, is_as_written, read_record
 from .._readers.images import Image
+
+_MOST_DESIGNS = 12
 
 
 class Source(NamedTuple):
@@ -73,7 +76,10 @@ class Subjects:
 
     def regressors(self) -> dict[str, set[str]]:
         """Those of each model for which they are known, in any subject."""
-        found = {name: set(design.columns) for name, design in self.designs().items()}
+        unrecorded = [
+            name for name, (first, *_) in self._by_model.items() if first.regressors is None
+        ]
+        found = {name: set(design.columns) for name, design in self._designs(unrecorded).items()}
         for name, sources in self._by_model.items():
             for source in sources:
                 if source.regressors is not None:
@@ -87,9 +93,16 @@ class Subjects:
         return {model: set(scored[model]) for model in scored if model not in compared}
 
     def designs(self) -> dict[str, pd.DataFrame]:
+        """For a report. Of many models, they are spread evenly from the first to the last."""
+        models = list(self._by_model)
+        picks = np.unique(np.linspace(0, len(models) - 1, _MOST_DESIGNS).round().astype(int))
+        return self._designs([models[at] for at in picks])
+
+    def _designs(self, models: list[str]) -> dict[str, pd.DataFrame]:
         """The first subject's, where its record lists them."""
         found = {}
-        for name, (source, *_) in self._by_model.items():
+        for name in models:
+            source = self._by_model[name][0]
             if (table := source.model + DESIGN_ENDING) in source.record.get("outputs", ()):
                 try:
                     found[name] = pd.read_csv(source.path.with_name(table), sep="\t")

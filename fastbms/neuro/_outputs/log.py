@@ -1,6 +1,7 @@
 """Notes and failures, as they are logged."""
 
 import logging
+from collections.abc import Collection
 from typing import NamedTuple
 
 from ..._arrays.messages import printable
@@ -10,6 +11,7 @@ from ..._options import Spelling, spelled
 class Log(NamedTuple):
     heading: str = ""  # of the notes, where they stand among other subjects'
     spelling: Spelling | None = None
+    known: Collection[str] = ()  # the notes that another log has given
 
     def _warn(self, text: str) -> None:
         message = spelled(text, self.spelling)
@@ -18,7 +20,8 @@ class Log(NamedTuple):
         logger.warning("%s", printable(message), extra={"with_options": message})
 
     def note(self, text: str) -> None:
-        self._warn(f"note: {self.heading}" + text)
+        if text not in self.known:
+            self._warn(f"note: {self.heading}" + text)
 
     def failure(self, name: str, cause: str) -> None:
         self._warn(f"{name} failed: " + cause)

@@ -1,9 +1,11 @@
 """The methods paragraph of a report, from the records."""
 
+from collections.abc import Sequence
+
 from ..._clusters.limits import LEVEL, THRESHOLD
 from .._readers.flat import Flat
 from .records import Record
-from .selection import Findings
+from .selection import Findings, Section
 
 _REFERENCES = {
     "cvlme": "Soch J, Haynes JD, Allefeld C (2016). How to avoid mismodelling in GLM-based fMRI "
@@ -17,6 +19,7 @@ _REFERENCES = {
     "ep": "Minka T, Lafferty J (2002). Expectation-propagation for the generative aspect model. "
     "Proceedings of UAI 18, 352-359.",
 }
+_MOST_NAMED = 16
 _POSTERIORS = {
     "exact": "computed exactly",
     "ep": "approximated by expectation propagation (Minka and Lafferty, 2002)",
@@ -68,6 +71,10 @@ def _first_level(record: Record) -> list[str]:
         sentences.append(f"Each fold had its own weights for {'; '.join(nuisance)}.")
     if dropped:
         sentences.append(f"Of the scans, {' and '.join(dropped)} were left out.")
+    if width := settings.get("smoothing"):
+        sentences.append(
+            f"Scans were smoothed within the mask, by a Gaussian of {width:g} mm FWHM."
+        )
     if settings.get("scale_runs"):
         sentences.append("Runs were scaled to one gain.")
     return [*sentences, _noise(record)]
@@ -85,10 +92,12 @@ def _search(found: Findings, group: Record) -> str:
     return f"{sentence}."
 
 
-def _correction(found: Findings, settings: Record) -> list[str]:
-    """The last sentence says what was not corrected."""
-    flips = f"{settings['permutations'] or 0:,} random flips of the subjects' signs"
-    places, sentences = found.tested, []
+def _flips(settings: Record) -> str:
+    return f"{settings['permutations'] or 0:,} random flips of the subjects' signs"
+
+
+def _cluster_test(found: Findings, settings: Record) -> list[str]:
+    places, flips, sentences = found.tested, _flips(settings), []
     unit, units = ("family", "families") if settings["families"] else ("model", "models")
     if corrected := found.corrected:
         rivals = "its rivals; there was no baseline"
@@ -104,6 +113,11 @@ def _correction(found: Findings, settings: Record) -> list[str]:
             f"each pair's T was centred and scaled to a unit sum of squares, and a {unit} took its "
             f"greatest sum over its rivals. Clusters with p ≤ {LEVEL} are reported.",
         ]
+    return sentences
+
+
+def _effects(found: Findings, settings: Record) -> list[str]:
+    places, flips, sentences = found.tested, _flips(settings), []
     if found.effects:
         regressors = [
             name if count == found.subjects else f"{name} (in {count} subjects)"
@@ -116,21 +130,42 @@ def _correction(found: Findings, settings: Record) -> list[str]:
             f"{THRESHOLD} in {flips}, corrected for all {places} and both signs, but not for the "
             "number of regressors."
         )
-    others = "Other maps" if corrected else "Maps"
-    sentences.append(
-        f"{others} were thresholded at {found.criterion} (Rigoux et al., 2014), and were not "
-        f"corrected for the number of {places}."
-    )
     return sentences
 
 
-def methods(group: Record, subjects: list[Record], found: Findings) -> tuple[str, list[str]]:
+def _comparisons(sections: Sequence[Section]) -> list[str]:
+    if not sections:
+        return []
+    listing = "; ".join(f"{section.name}, of {section.in_words}" for section in sections)
+    sentences = [f"These comparisons were made in the same way: {listing}."]
+    if any(section.record["settings"]["families"] for section in sections):
+        sentences.append("In them, a family's evidence was the mean of its models'.")
+    methods = dict.fromkeys(section.record["results"]["method"] for section in sections)
+    sentences.append(f"Their posteriors were {' or '.join(map(_POSTERIORS.__getitem__, methods))}.")
+    tested = {section.name: section.found.corrected for section in sections}
+    if any(tested.values()):
+        sentences.append("Each was corrected on its own, and not for the number of comparisons.")
+        if untested := [name for name, corrected in tested.items() if not corrected]:
+            sentences.append(f"There was no correction for {', '.join(untested)}.")
+    if alone := [name for name, found in tested.items() if found and found.is_of_confounds]:
+        sentences.append(
+            f"As only confounds differed in {', '.join(alone)}, there was no baseline there."
+        )
+    return sentences
+
+
+def methods(
+    whole: Section, comparisons: Sequence[Section], subjects: list[Record]
+) -> tuple[str, list[str]]:
     """The paragraph and its references. Where subjects' settings differ, it says so."""
+    found, group = whole.found, whole.record
     settings, results = group["settings"], group["results"]
     variants = list(dict.fromkeys(" ".join(_first_level(subject)) for subject in subjects))
     sentences = variants[:1] + [f"For some subjects instead: {variant}" for variant in variants[1:]]
     models = ", ".join(group["inputs"]["models"])
     unit = "families of models" if settings["families"] else f"models ({models})"
+    if len(group["inputs"]["models"]) > _MOST_NAMED and not settings["families"]:
+        unit = f"{len(group['inputs']['models'])} models"
     prior = "uniform" if settings["alpha0"] is None else f"Dirichlet({settings['alpha0']})"
     sentences.append(
         f"Across {results['subjects']} subjects, the {unit} were compared by random-effects "
@@ -145,12 +180,20 @@ def methods(group: Record, subjects: list[Record], found: Findings) -> tuple[str
     if settings["groups"] or settings["conditions"]:
         compared = "Groups" if settings["groups"] else "Conditions"
         sentences.append(f"{compared} were compared as by Rigoux et al. (2014), uncorrected.")
-    sentences.append(_search(found, group))
-    sentences += _correction(found, settings)
+    sentences += [*_comparisons(comparisons), _search(found, group)]
+    tested = [section for section in (*comparisons, whole) if section.found.corrected]
+    # The test is described once, with its baseline if any had one.
+    for section in sorted(tested, key=lambda one: not one.record["inputs"].get("baseline"))[:1]:
+        sentences += _cluster_test(section.found, section.record["settings"])
+    sentences += _effects(found, settings)
+    sentences.append(
+        f"{'Other maps' if tested else 'Maps'} were thresholded at {found.criterion} (Rigoux et "
+        f"al., 2014), and were not corrected for the number of {found.tested}."
+    )
     sentences.append(f"The software was fastbms {group['versions']['fastbms']}.")
     cited = ["cvlme", "rfx", "protected"] if subjects else ["rfx", "protected"]
-    if results["method"] == "ep":
+    if any(section.record["results"]["method"] == "ep" for section in (whole, *comparisons)):
         cited.append("ep")
-    if found.corrected:
+    if tested:
         cited.append("clusters")
     return " ".join(sentences), [_REFERENCES[key] for key in cited]

@@ -15,6 +15,11 @@ _LONGEST_NAME = 150
 _NOT_ON_WINDOWS = re.compile(r"^(con|prn|aux|nul|(com|lpt)[0-9]) *(\.|$)|[. ]$", re.IGNORECASE)
 
 
+def baseline_of_set(position: int) -> str:
+    """The map of the nuisance with one set of the models' own confounds."""
+    return f"{BASELINE}_{position + 1}"
+
+
 def require_file_names(names: Iterable[object], kind: str, suffix: str = "") -> None:
     """Each name, followed by ``suffix``, will name a file or folder."""
     seen: dict[str, str] = {}

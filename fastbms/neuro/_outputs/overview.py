@@ -17,7 +17,7 @@ from .maps import map_of
 from .selection import Findings
 from .surfaces import draw_surfaces
 
-_SLICES = 12
+_SLICES, _MOST_BARS = 12, 16
 _FAINT = 0.25
 # For slices across each axis: its letter, then the sides at their left and right.
 _VIEWS = ("x", "P", "A"), ("y", "L", "R"), ("z", "L", "R")
@@ -67,9 +67,11 @@ def _draw_slices(figure: SubFigure, found: Findings, colours: Array) -> None:
 
 
 def _draw_counts(axes: Axes, found: Findings, colours: Array) -> None:
-    rows, sure, unit = np.arange(len(found.names)), found.counts(found.shown), found.grid.unit
+    sure, unit = found.counts(found.shown), found.grid.unit
     # A smaller model leads wherever nothing happens, so beside findings those leads would mislead.
     won = sure if found.corrected else found.counts(found.selected)
+    drawn = np.sort(np.lexsort([-won, -sure])[:_MOST_BARS])
+    rows, sure, won, colours = np.arange(len(drawn)), sure[drawn], won[drawn], colours[drawn]
     bars = axes.barh(rows, won, height=0.65, color=colours, alpha=_FAINT)
     axes.barh(rows, sure, height=0.65, color=colours)
     if found.corrected:
@@ -77,8 +79,10 @@ def _draw_counts(axes: Axes, found: Findings, colours: Array) -> None:
     else:
         counts = [f"{a:,} of {b:,}" for a, b in zip(sure, won, strict=True)]
         meaning = f"{unit} above the threshold, of those won"
+    if len(drawn) < len(found.names):
+        meaning += f"\n(the leading {len(drawn)} of {len(found.names)})"
     axes.bar_label(bars, counts, padding=4)
-    axes.set_yticks(rows, [textwrap.fill(name, 24) for name in found.names], parse_math=False)
+    axes.set_yticks(rows, [textwrap.fill(found.names[at], 24) for at in drawn], parse_math=False)
     middle, reach = (len(rows) - 1) / 2, max(len(rows), 5) / 2 + 0.1
     axes.set(
         xlabel=meaning,
@@ -93,7 +97,9 @@ def _caption(found: Findings) -> str:
     if not found.corrected:
         return f"{found.criterion}, not corrected for the number of {found.grid.unit}"
     lines = [f"clusters with p ≤ {LEVEL}, corrected for all {found.tested} and models"]
-    if (unbeaten := found.corrected.unbeaten) is None:
+    if found.corrected.is_of_confounds:
+        lines.append("no baseline, as only confounds differ")
+    elif (unbeaten := found.corrected.unbeaten) is None:
         lines.append("no baseline: the smallest model can win where nothing happens")
     else:
         among = f"{len(found.grid.voxels):,} {found.grid.unit}"
@@ -104,7 +110,7 @@ def _caption(found: Findings) -> str:
 
 
 def draw_overview(found: Findings) -> bytes:
-    colours, height = distinct_colours(len(found.names)), 0.5 * len(found.names)
+    colours, height = distinct_colours(len(found.names)), 0.5 * min(len(found.names), _MOST_BARS)
     has_map = found.grid.like.is_volume or bool(found.surfaces)
     figure = Figure(figsize=(12.8, max(7.2, height)) if has_map else (8, max(4, height + 1.5)))
     figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)

@@ -5,7 +5,6 @@ import io
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from importlib import resources
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,11 +17,12 @@ from matplotlib.figure import Figure
 from ..._arrays.colours import distinct_colours
 from ..._arrays.messages import shortened
 from ..._clusters.limits import LEVEL, too_few_subjects
+from .correlations import correlation_rows
 from .maps import map_of
 from .methods import methods
 from .overview import background
 from .records import Record, SubjectState
-from .selection import Findings
+from .selection import Findings, Section
 
 _MOST_ROWS, _MOST_PEAKS, _MOST_LABELS = 100, 4, 24
 
@@ -80,14 +80,15 @@ def _region_rows(regions: pd.DataFrame) -> pd.DataFrame:
     return ranked.drop_duplicates("index")
 
 
-def _results(found: Findings, group: Record, subjects: Sequence[SubjectState]) -> Record:
-    included = [subject for subject in subjects if subject.status != "failed"]
-    records = [subject.record for subject in included if subject.record]
-    paragraph, references = methods(group, records, found)
+def _result(section: Section, records: list[Record], *, with_peaks: bool) -> Record:
+    """For the template of one section."""
+    found = section.found
     colours = map(to_hex, distinct_colours(len(found.names)))
     parts = {
+        "name": section.name,
+        "in_words": section.in_words,
         "found": found,
-        "group": group,
+        "group": section.record,
         "colours": dict(zip(found.names, colours, strict=True)),
         "overview": _embedded(lambda file: file.write(found.overview)),
         "regions": None if found.regions is None else _region_rows(found.regions),
@@ -97,11 +98,9 @@ def _results(found: Findings, group: Record, subjects: Sequence[SubjectState]) -
             "atlas" in record["inputs"] or record["settings"].get("searchlight")
             for record in records
         ),
-        "methods": paragraph,
-        "references": references,
     }
     clusters = found.corrected.clusters if found.corrected else found.clusters
-    if clusters is not None and len(clusters) and min(found.grid.like.grid) > 1:
+    if with_peaks and clusters is not None and len(clusters) and min(found.grid.like.grid) > 1:
         # Each model's best cluster comes before any model's second.
         turn = clusters.groupby("model").cumcount().sort_values(kind="stable")
         peaks = clusters.loc[turn.index[:_MOST_PEAKS].sort_values()]
@@ -109,24 +108,42 @@ def _results(found: Findings, group: Record, subjects: Sequence[SubjectState]) -
     return parts
 
 
+def _results(
+    whole: Section, comparisons: Sequence[Section], subjects: Sequence[SubjectState]
+) -> Record:
+    included = [subject for subject in subjects if subject.status != "failed"]
+    records = [subject.record for subject in included if subject.record]
+    paragraph, references = methods(whole, comparisons, records)
+    has_peaks = bool(whole.found.corrected) or not comparisons
+    return {
+        "whole": _result(whole, records, with_peaks=has_peaks),
+        "comparisons": [_result(section, records, with_peaks=False) for section in comparisons],
+        "correlations": correlation_rows(included),
+        "methods": paragraph,
+        "references": references,
+    }
+
+
 def write_report(
-    found: Findings | None,
-    group: Record,
+    whole: Section | None,
+    comparisons: Sequence[Section],
     subjects: Sequence[SubjectState],
     designs: Mapping[str, pd.DataFrame],
     context: Mapping[str, str],
     path: Path,
 ) -> None:
     """``context`` may have a ``title``, a ``problem``, the ``designs`` in words, and ``source``."""
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    loader = jinja2.PackageLoader(__package__, "templates")
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
     environment.tests["missing"] = pd.isna
-    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
     pictures = {
         name: _embedded(partial(_draw_design, design)) if design.size else None
         for name, design in designs.items()
     }
-    page = environment.from_string(template).render(
-        _results(found, group, subjects) if found else {},
+    page = environment.get_template("report.html.jinja").render(
+        _results(whole, comparisons, subjects) if whole else {},
         subjects=subjects,
         failed=[subject.name for subject in subjects if subject.status == "failed"],
         designs=pictures,

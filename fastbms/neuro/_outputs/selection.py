@@ -10,6 +10,7 @@ from ..._arrays.checks import Array
 from ...group import RandomEffects
 from .._readers.images import Image
 from .._readers.meshes import Surface
+from .records import Record
 
 _UNITS = {".nii.gz": "voxels", ".func.gii": "vertices", ".dscalar.nii": "grayordinates"}
 
@@ -48,6 +49,7 @@ class Corrected(NamedTuple):
     unbeaten: int | None  # the voxels in which no model beats the baseline, if there is one
     neighbours: str  # what clusters are made of, in words
     is_regional: bool  # whether each region of an atlas was scored, and tested, as a whole
+    is_of_confounds: bool  # whether the compared differ in those alone, and so need no baseline
 
 
 class Omission(NamedTuple):
@@ -104,3 +106,12 @@ class Findings(NamedTuple):
 
     def counts(self, labels: Array) -> Array:
         return np.bincount(labels, minlength=len(self.names) + 1)[1:]
+
+
+class Section(NamedTuple):
+    """One result in a report. A study's comparisons have names."""
+
+    found: Findings
+    record: Record
+    name: str = ""
+    in_words: str = ""  # what is compared

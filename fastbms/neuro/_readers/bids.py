@@ -13,6 +13,8 @@ from ..._tables.text import decoded
 Entities: TypeAlias = dict[str, str]
 Sidecar: TypeAlias = dict[str, object]
 
+# These tell recordings apart; any other entity tells apart versions of one.
+RECORDING = "sub", "ses", "task", "acq", "ce", "dir", "run"
 # These are numbers, which fMRIPrep writes without leading zeros.
 _INDICES = "run", "echo", "flip", "inv", "split", "chunk"
 

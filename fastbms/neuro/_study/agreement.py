@@ -15,8 +15,11 @@ from .._readers.timing import UNEVEN, Clock, clock_at
 from .config import Config
 from .confounds import run_confounds
 from .dataset import Run
-from .events import Events, placed_events, read_events
+from .events import Events, no_events, placed_events, read_events
+from .placement import placed
+from .regressors import Placement
 from .timing import Timing, timing_of
+from .trialwise import Joined, with_trialwise
 
 _Result = TypeVar("_Result")
 _RAW, _CONFOUNDS, _LISTED = "the raw run", "its confounds", "VolumeTiming"
@@ -57,6 +60,8 @@ class Checked(NamedTuple):
     clock: Clock
     times: Array
     events: Events
+    placed: dict[Placement, Events]  # those of the named regressors
+    unlisted: dict[str, Array]  # the events that each trial-wise column has no row for
     confounds: Records | None  # with the rows of the series alone
 
 
@@ -159,10 +164,21 @@ def _require_one_grid(run: Run, image: Image, like: Image, config: Config) -> No
         raise ValueError(difference + advice("; name a mask for all runs as {mask}"))
 
 
-def _events_table(run: Run, config: Config, notes: list[str]) -> Records:
+def events_table(run: Run, config: Config, notes: list[str]) -> Joined:
+    if not config.needs_events:
+        return Joined(no_events(run.bold).table, {}, [])
     if run.events is None:
         raise FileNotFoundError(f"{config.bids} has no {run.name}_events.tsv")
-    return read_events(run.events, notes)
+    return with_trialwise(read_events(run.events, notes), run, config, notes)
+
+
+def _timed_events(
+    table: Records, times: Array, config: Config, notes: list[str]
+) -> tuple[Events, dict[Placement, Events]]:
+    if not config.needs_events:
+        return no_events(table.path), {}
+    events = placed_events(table, times, config, notes)
+    return events, {one: placed(one, events, times, notes) for one in config.placements}
 
 
 def check_run(
@@ -171,7 +187,7 @@ def check_run(
     """Each step goes as far as the others' problems allow. ``like`` is an earlier run's series."""
     known, raw = len(problems.errors), _raw_image(run)
     image = problems.attempt(lambda: open_image(run.bold, run.name), run)
-    table = problems.attempt(lambda: _events_table(run, config, notes), run)
+    joined = problems.attempt(lambda: events_table(run, config, notes), run)
     confounds = problems.attempt(lambda: run_confounds(run, config, notes), run)
     pairs = ("its header", image), ("the raw header", raw)
     headers = {source: found.stated_tr for source, found in pairs if found}
@@ -184,9 +200,9 @@ def check_run(
     lengths = _lengths(scans, raw, confounds, timing, config)
     cut = problems.attempt(lambda: _cut(run, scans, lengths, timing, config), run)
     times = problems.attempt(lambda: _times(run, scans, cut or 0, timing, config), run)
-    if cut is None or times is None or table is None:
+    if cut is None or times is None or joined is None:
         return None, timing
-    events = problems.attempt(lambda: placed_events(table, times, config, notes), run)
+    events = problems.attempt(lambda: _timed_events(joined.table, times, config, notes), run)
     if events is None or len(problems.errors) > known:
         return None, timing
     notes += _doubts_of_cut(run, max([scans, *lengths.values()]) - scans, raw, confounds, config)
@@ -194,4 +210,4 @@ def check_run(
     if clock.uneven is not None:
         notes.append(UNEVEN)
     confounds = confounds and confounds.at(_kept(scans, config))
-    return Checked(run, image, clock, times, events, confounds), timing
+    return Checked(run, image, clock, times, *events, joined.unlisted, confounds), timing

@@ -2,8 +2,7 @@
 
 import json
 import tomllib
-from collections.abc import Collection, Mapping
-from itertools import chain
+from collections.abc import Collection
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias, cast
 
@@ -14,47 +13,20 @@ from ..._clusters.limits import PERMUTATIONS
 from ..._options import Option, message_of, spelled
 from ..._paths import PathLike, absolute, expanded, require_fetched
 from .._group.settings import GroupSettings
-from .._outputs.names import MAP_ENDING, require_file_names
 from .._outputs.records import Record
 from .._readers.bids import plain_label
-from .._readers.records import composed
-from .._settings import NUMBER, TEXTS, Kinds
 from .._subject.scans import DUMMIES
 from .._subject.settings import Settings
+from .companions import Shelf, shelf_of
+from .comparisons import Comparison, picked_models, read_comparisons
+from .conditions import Condition, read_conditions, session_labels
+from .keys import PATH_KEYS, STUDY_KEYS, require_keys, texts
+from .models import Model, Space, alike, read_space
+from .regressors import Placement, Regressor
 from .toml import study_text
 
 Centre: TypeAlias = Literal["subject", "run"]
 Cut: TypeAlias = int | Literal["start", "end"] | None
-
-_PATHS = "bids", "derivatives", "out", "mask", "atlas", "anatomy"
-_KEYS: dict[str, Kinds] = {
-    **dict.fromkeys([*_PATHS, "task", "space", "trial_type", "groups"], (str,)),
-    "modulator_centre": (str,),
-    "cut_scans": (int, str),
-    **dict.fromkeys(["nuisance", "sessions", "exclude", "mesh"], TEXTS),
-    **dict.fromkeys(["models", "entities"], (dict,)),
-    "slice_time_ref": NUMBER,
-    "score_regions": (bool,),
-    **Settings.study_keys(),
-    **GroupSettings.study_keys(),
-}
-_MODEL_KEYS = {"conditions": (*TEXTS, dict), "modulators": TEXTS, "hrf": (str,)}
-_KINDS = {str: "text", list: "a list", dict: "a table", bool: "true or false", int: "a number"}
-_HRFS = [
-    shape + more
-    for shape in ("spm", "glover")
-    for more in ("", " + derivative", " + derivative + dispersion")
-]
-
-
-class Model(NamedTuple):
-    conditions: dict[str, list[str]] | None  # each regressor's patterns; None for each trial type
-    modulators: list[str]
-    hrf: str
-
-    @property
-    def is_empty(self) -> bool:
-        return self.conditions == {} and not self.modulators
 
 
 class Config(NamedTuple):
@@ -76,70 +48,80 @@ class Config(NamedTuple):
     modulator_centre: Centre
     groups: str | None
     score_regions: bool
+    events: list[Shelf]  # of trial-wise values
+    conditions: dict[str, Condition]
     models: dict[str, Model]
+    factors: dict[str, dict[str, list[str]]]  # the models of each level
+    comparisons: dict[str, Comparison]  # the factors' too
+    baseline_model: str | None  # the user's own model without regressors, if it serves as that
     first_level: Settings
     group_level: GroupSettings
 
     @property
-    def baseline_model(self) -> str | None:
-        """The user's own model without regressors."""
-        return next((name for name, model in self.models.items() if model.is_empty), None)
+    def confound_sets(self) -> list[list[str]]:
+        """The models that share their own confounds, and so a baseline."""
+        return alike(self.models, lambda model: model.confounds_key)
 
+    @property
+    def same_models(self) -> list[list[str]]:
+        """The sets of models that the study file gives one design."""
+        sets = alike(self.models, lambda model: (model.task_key, model.confounds_key))
+        return [names for names in sets if len(names) > 1]
 
-def _require_keys(table: Record, kinds: Mapping[str, Collection[type]], place: str) -> None:
-    for key, value in table.items():
-        if key not in kinds:
-            late = "; the study's own keys go above the first [table]"
-            hint = late if key in _KEYS else nearest(key, kinds)
-            raise ValueError(f"{place} has no key {quoted(key)}{hint}")
-        if type(value) not in kinds[key]:
-            wanted = " or ".join(_KINDS[kind] for kind in kinds[key] if kind in _KINDS)
-            wanted = wanted if float in kinds[key] else wanted.replace("a number", "a whole number")
-            raise ValueError(f"{key} must be {wanted}; got {quoted(value)}")
+    @property
+    def regressors(self) -> list[Regressor]:
+        """The distinct named ones, as the models have them."""
+        models = self.models.values()
+        return list(dict.fromkeys(one for model in models for one in model.regressors.values()))
 
+    @property
+    def placements(self) -> list[Placement]:
+        return list(dict.fromkeys(regressor.placement for regressor in self.regressors))
 
-def _texts(value: object, key: str) -> list[str]:
-    """Trial types and labels may be written as whole numbers."""
-    items = value if isinstance(value, list) else [value]
-    if not all(type(item) in (str, int) for item in items):
-        raise ValueError(f"{key} must be text or a list of texts; got {quoted(value)}")
-    return list(map(str, items))
+    @property
+    def needs_events(self) -> bool:
+        return any(model.has_conditions or model.regressors for model in self.models.values())
 
+    @property
+    def modulators(self) -> list[str]:
+        plain = [name for model in self.models.values() for name in model.modulators]
+        named = [regressor.modulator for regressor in self.regressors if regressor.modulator]
+        return list(dict.fromkeys(plain + named))
 
-def _model(name: str, table: object) -> Model:
-    if not isinstance(table, dict):
-        raise ValueError(f"the model {quoted(name)} must be a table, as in [models.NAME]")
-    _require_keys(table, _MODEL_KEYS, f"[models.{name}]")
-    given, hrf = table.get("conditions"), table.get("hrf", "spm")
-    if given is None or (isinstance(given, str) and given != "each"):
-        raise ValueError(
-            f'[models.{name}] needs conditions: "each", a list of trial types, or a table such as '
-            '{ stimulus = "*" }; a model without any has conditions = []'
-        )
-    if (hrf := " + ".join(part.strip() for part in hrf.lower().split("+"))) not in _HRFS:
-        raise ValueError(f"[models.{name}] has the unknown hrf {quoted(hrf)}{nearest(hrf, _HRFS)}")
-    if isinstance(given, list):
-        given = {kind: kind for kind in _texts(given, "conditions")}
-    conditions = None
-    if given != "each":
-        conditions = {key: list(map(composed, _texts(given[key], key))) for key in given}
-    return Model(conditions, _texts(table.get("modulators", []), "modulators"), hrf)
+    @property
+    def number_columns(self) -> list[str]:
+        """Those of the events that the models read as numbers."""
+        times = [name for placement in self.placements for name in placement.time_columns]
+        return list(dict.fromkeys([*self.modulators, "onset", "duration", *times]))
+
+    @property
+    def event_columns(self) -> list[str]:
+        """All that the models read."""
+        labels = [name for placement in self.placements for name, _ in placement.where]
+        return list(dict.fromkeys([*self.number_columns, *labels, self.trial_type]))
 
 
 def _given(table: Record, keys: Collection[str]) -> Record:
     return {key: table[key] for key in keys if key in table}
 
 
-def _first_level(table: Record, models: Collection[Model]) -> Settings:
+def _baseline_model(space: Space) -> str | None:
+    """Beside factors or models' own confounds, no single model is the nuisance alone."""
+    if space.factors or any(model.confounds or model.designs for model in space.models.values()):
+        return None
+    return next((name for name, model in space.models.items() if model.is_empty), None)
+
+
+def _first_level(table: Record, *, with_baseline: bool) -> Settings:
     regional = table.get("score_regions") or "searchlight" in table
     options: Record = {
         "high_pass": 128,
         "noise": "ar1" if regional else "voxel",
         "scale_runs": True,
         "drop_flagged": DUMMIES,
-        "nuisance_columns": _texts(table.get("nuisance", []), "nuisance"),
+        "nuisance_columns": texts(table.get("nuisance", []), "nuisance"),
         "resample_mask": "mask" in table,
-        "baseline": not any(model.is_empty for model in models),
+        "baseline": with_baseline,
         "save_designs": True,
     }
     options |= _given(table, Settings.study_keys())
@@ -150,14 +132,30 @@ def _first_level(table: Record, models: Collection[Model]) -> Settings:
 
 
 def _group_level(table: Record, models: list[str]) -> GroupSettings:
-    families = {name: _texts(members, name) for name, members in table.get("families", {}).items()}
-    for name in [*chain(*families.values()), table.get("log_bf")]:
-        if name is not None and name not in models:
-            raise ValueError(f"{quoted(name)} is not a model{nearest(name, models)}")
+    given = table.get("families", {})
+    families = {name: picked_models(members, name, models) for name, members in given.items()}
     if families:
         family_positions(models, families)
-    given = _given(table, GroupSettings.study_keys()) | {"families": families}
-    return GroupSettings.of({"method": "auto", "ffx": True, "permutations": PERMUTATIONS} | given)
+    if (base := table.get("log_bf")) is not None and base not in models:
+        raise ValueError(f"{quoted(base)} is not a model{nearest(base, models)}")
+    options: Record = {"method": "auto"}
+    if "conditions" not in table:
+        options |= {"ffx": True, "permutations": PERMUTATIONS}
+    options |= _given(table, GroupSettings.study_keys())
+    return GroupSettings.of(options | {"families": families})
+
+
+def _conditions(table: Record) -> dict[str, Condition]:
+    if "conditions" not in table:
+        return {}
+    reasons = {
+        "sessions": "which name the sessions themselves",
+        "groups": "as only one of them can be compared at once",
+        "permutations": "which are compared without correction",
+    }
+    for key in sorted(reasons.keys() & table.keys()):
+        raise ValueError(f"{key} does not go with conditions, {reasons[key]}")
+    return read_conditions(table["conditions"])
 
 
 def _cut_scans(value: Cut) -> Cut:
@@ -176,20 +174,20 @@ def _path(folder: Path, key: str, text: str) -> Path:
 
 
 def _config(path: Path, text: str, table: Record) -> Config:
-    _require_keys(table, _KEYS, "a study")
-    if missing := [key for key in ("bids", "task", "out", "models") if key not in table]:
+    require_keys(table, STUDY_KEYS)
+    required = "bids", "task", "out", "factors" if "factors" in table else "models"
+    if missing := [key for key in required if key not in table]:
         raise ValueError(f"the key {missing[0]!r} is missing")
-    models = {name: _model(name, keys) for name, keys in table["models"].items()}
-    require_file_names(models, "model", MAP_ENDING)
-    if len(models) < 2:
-        raise ValueError("a study needs at least 2 models")
+    space = read_space(table, path.parent)
+    comparisons = read_comparisons(table.get("comparisons", {}), space)
     table.setdefault("derivatives", str(Path(table["bids"], "derivatives", "fmriprep")))
-    paths = {key: _path(path.parent, key, table[key]) for key in _PATHS if key in table}
+    paths = {key: _path(path.parent, key, table[key]) for key in PATH_KEYS if key in table}
     if not 0 <= table.get("slice_time_ref", 0) <= 1:
         raise ValueError("slice_time_ref must be a share of the repetition time, from 0 to 1")
     if table.get("score_regions") and "atlas" not in table:
         raise ValueError("score_regions needs an atlas")
-    group_level = _group_level(table, list(models))
+    conditions, baseline_model = _conditions(table), _baseline_model(space)
+    group_level = _group_level(table, list(space.models))
     named = {key: table[key].removeprefix(f"{key}-") for key in ("task", "space") if key in table}
     entities = {
         key: plain_label(key, str(label)) for key, label in table.get("entities", {}).items()
@@ -197,7 +195,9 @@ def _config(path: Path, text: str, table: Record) -> Config:
     centre = choice(
         table.get("modulator_centre", "subject"), "modulator_centre", ("subject", "run")
     )
-    sessions = _texts(table.get("sessions", []), "sessions")
+    sessions = session_labels(table.get("sessions", []), "sessions")
+    sessions += [label for condition in conditions.values() for label in condition.sessions]
+    events = texts(table.get("events", []), "events")
     return Config(
         path=path,
         text=text,
@@ -207,18 +207,23 @@ def _config(path: Path, text: str, table: Record) -> Config:
         mask=paths.get("mask"),
         atlas=paths.get("atlas"),
         anatomy=paths.get("anatomy"),
-        mesh=[_path(path.parent, "mesh", text) for text in _texts(table.get("mesh", []), "mesh")],
+        mesh=[_path(path.parent, "mesh", text) for text in texts(table.get("mesh", []), "mesh")],
         entities=entities | named,
-        sessions=[label.removeprefix("ses-") for label in sessions],
-        exclude=_texts(table.get("exclude", []), "exclude"),
+        sessions=sessions,
+        exclude=texts(table.get("exclude", []), "exclude"),
         trial_type=table.get("trial_type", "trial_type"),
         slice_time_ref=table.get("slice_time_ref"),
         cut_scans=_cut_scans(table.get("cut_scans")),
         modulator_centre=cast(Centre, centre),
         groups=table.get("groups"),
         score_regions=table.get("score_regions", False),
-        models=models,
-        first_level=_first_level(table, models.values()),
+        events=[shelf_of(path.parent, text, "events", "events") for text in events],
+        conditions=conditions,
+        models=space.models,
+        factors=space.factors,
+        comparisons=comparisons,
+        baseline_model=baseline_model,
+        first_level=_first_level(table, with_baseline=baseline_model is None),
         group_level=group_level,
     )
 
@@ -227,7 +232,7 @@ def as_key(option: Option) -> str | Option | None:
     """Spell an option for the user of a study file. ``overwrite`` is the caller's to spell."""
     if option.is_at_fault:
         return option.name
-    if option.name not in _KEYS:
+    if option.name not in STUDY_KEYS:
         return option if option.name == "overwrite" else None
     key = f"{'set ' if option.verb else ''}the study's key {option.name}"
     value = json.dumps(option.value, ensure_ascii=False)

@@ -12,9 +12,19 @@ from .config import Config
 from .dataset import Run
 
 
-def patterns_of(config: Config) -> list[str]:
-    settings = config.first_level
+def nuisance_patterns(settings: Settings) -> list[str]:
+    """For the columns that concern all models."""
     return [*(settings.nuisance_columns or ()), *(settings.drop_flagged or ())]
+
+
+def _confound_patterns(config: Config, *, beside_designs: bool) -> list[str]:
+    models = (model for model in config.models.values() if beside_designs or not model.designs)
+    return list(dict.fromkeys(pattern for model in models for pattern in model.confounds))
+
+
+def patterns_of(config: Config) -> list[str]:
+    """Those that only the confounds' tables can match."""
+    return nuisance_patterns(config.first_level) + _confound_patterns(config, beside_designs=False)
 
 
 def _as_picked(table: Records, patterns: list[str]) -> Records:
@@ -32,7 +42,8 @@ def _plain(name: str) -> str:
 
 def read_confounds(run: Run, config: Config, notes: list[str]) -> Records | None:
     """Only the columns that the study uses are kept. Without nuisance, a run needs no table."""
-    is_needed = bool(config.first_level.nuisance_columns)
+    of_models = _confound_patterns(config, beside_designs=False)
+    is_needed = bool(config.first_level.nuisance_columns or of_models)
     if run.confounds is None and is_needed:
         raise FileNotFoundError(
             f"{run.bold.parent} has no {run.name}_desc-confounds_timeseries.tsv"
@@ -41,7 +52,7 @@ def read_confounds(run: Run, config: Config, notes: list[str]) -> Records | None
         return None
     if not is_needed and run.confounds.exists() and not run.confounds.stat().st_size:
         return None
-    patterns = [*patterns_of(config), DUMMIES]
+    patterns = [*patterns_of(config), *_confound_patterns(config, beside_designs=True), DUMMIES]
 
     def keep(name: str) -> bool:
         return matches(name, patterns) or matches(_plain(name), patterns)
@@ -49,13 +60,15 @@ def read_confounds(run: Run, config: Config, notes: list[str]) -> Records | None
     return _as_picked(read_records(run.confounds, [], notes, keep), patterns)
 
 
-def _require_nuisance(table: Records, config: Config) -> None:
+def is_optional(pattern: str) -> bool:
     """Runs differ in their number of components, so a single one that is absent gets a note."""
+    is_component = pattern[-1:].isdecimal() and "comp" in pattern.lower()
+    return may_be_absent(pattern) or (is_component and not any(mark in pattern for mark in "*?["))
+
+
+def _require_nuisance(table: Records, config: Config) -> None:
     for pattern in config.first_level.nuisance_columns or ():
-        is_component = pattern[-1].isdecimal() and "comp" in pattern.lower()
-        if is_component and not any(mark in pattern for mark in "*?["):
-            continue
-        if not (may_be_absent(pattern) or picks_any(pattern, table.names)):
+        if not (is_optional(pattern) or picks_any(pattern, table.names)):
             raise ValueError(
                 f"{table.path} has no column for the nuisance {quoted(pattern)}, but "
                 f"{listed(table.names)}; mend its header, or the pattern"

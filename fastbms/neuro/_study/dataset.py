@@ -5,14 +5,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..._arrays.messages import listed, nearest, quoted
-from .._readers.bids import Entities, Sidecar, applicable, entities_of, merged_sidecars, space_of
+from .._readers.bids import (
+    RECORDING,
+    Entities,
+    Sidecar,
+    applicable,
+    entities_of,
+    merged_sidecars,
+    space_of,
+)
 from .._readers.series import natural_order
 from .config import Config
 
 _BOLD = "_bold.nii", "_bold.nii.gz", "_bold.func.gii", "_bold.dtseries.nii"
 _CONFOUNDS = "timeseries.tsv", "regressors.tsv"
-# These tell recordings apart; any other entity tells apart versions of one.
-_RECORDING = "sub", "ses", "task", "acq", "ce", "dir", "run"
 _PLACE = "space", "res"
 _OWN_SPACES = {
     *("T1w", "T2w", "ACPC", "anat", "func", "run", "session", "boldref", "sbref", "fsnative"),
@@ -49,7 +55,7 @@ def _series(root: Path) -> Iterator[tuple[Path, Entities]]:
 
 
 def _recording(entities: Entities) -> str:
-    return "_".join(f"{key}-{entities[key]}" for key in _RECORDING if key in entities)
+    return "_".join(f"{key}-{entities[key]}" for key in RECORDING if key in entities)
 
 
 def _narrowed(files: dict[Path, Entities], key: str, wanted: list[str]) -> dict[Path, Entities]:
@@ -192,7 +198,7 @@ def _is_excluded(entities: Entities, config: Config) -> bool:
 def find_subjects(config: Config) -> dict[str, Found]:
     """Those with a raw or preprocessed run of the task, by their names such as ``sub-01``."""
     derived = _derivatives(config)
-    wanted = {key: label for key, label in config.entities.items() if key in _RECORDING}
+    wanted = {key: label for key, label in config.entities.items() if key in RECORDING}
     raw: dict[str, list[tuple[Path, Entities]]] = {}
     for path, entities in _series(config.bids):
         is_wanted = all(entities.get(key, "") == label for key, label in wanted.items())

@@ -13,22 +13,15 @@ from .._readers.formats import open_image
 from .._readers.images import Image
 from .._readers.meshes import lacks_mesh, read_mesh, surfaces_of
 from .agreement import Problems
-from .config import Config, Model, as_key
+from .comparisons import Comparison
+from .config import Config, as_key
 from .dataset import Found
 from .grids import Grids
 from .meshes import meshes_of
 from .plan import Plan, plan_of
 from .subject import Prepared, prepare
 from .upgrade import changes
-
-
-def in_words(model: Model) -> str:
-    parts = ["a regressor for each trial type"] if model.conditions is None else []
-    for name, patterns in (model.conditions or {}).items():
-        merged = "all events" if patterns == ["*"] else ", ".join(patterns)
-        parts.append(name if patterns == [name] else f"{name} ({merged})")
-    parts += [f"the centred modulator {name}" for name in model.modulators]
-    return f"{', '.join(parts)}, with the HRF {model.hrf!r}" if parts else "no regressors"
+from .words import comparison_in_words, model_in_words
 
 
 def _outlook(prepared: Prepared, config: Config) -> str:
@@ -73,12 +66,17 @@ def _note_surfaces(config: Config, like: Image, notes: list[str]) -> None:
 
 
 def _note_limits(config: Config, subjects: int, notes: list[str]) -> None:
-    families = config.group_level.families
-    members = families.values() if families else ([name] for name in config.models)
-    contestants = sum(list(names) != [config.baseline_model] for names in members)
-    if excess := too_many_models(contestants, are_families=bool(families)):
-        notes.append("there is no corrected map: " + excess)
-    elif hopeless := too_few_subjects(subjects):
+    everything = Comparison(list(config.models), config.group_level.families)
+    asked = {f"for {name}": comparison for name, comparison in config.comparisons.items()}
+    excesses = {}
+    for which, comparison in ({"of all models": everything} | asked).items():
+        contestants = sum(
+            list(names) != [config.baseline_model] for names in comparison.members.values()
+        )
+        excesses[which] = too_many_models(contestants, are_families=bool(comparison.families))
+        if excess := excesses[which]:
+            notes.append(f"there is no corrected map{f' {which}' if asked else ''}: " + excess)
+    if not all(excesses.values()) and (hopeless := too_few_subjects(subjects)):
         notes.append(hopeless)
 
 
@@ -93,10 +91,24 @@ def _group_lines(plan: Plan, grids: Grids, sound: list[str]) -> list[str]:
         causes.append(f"it needs at least 2 subjects, and has {len(sound)}")
     elif plan.groups and len(groups := {plan.groups[name] for name in sound}) < 2:
         causes.append(f"it needs at least 2 groups, and has {listed(groups)}")
-    if not causes:
+    if not (causes or plan.config.conditions):
         _note_limits(plan.config, len(sound), notes)
     lines = ["the group would fail, as " + cause for cause in causes]
     return lines + ["note: " + note for note in notes]
+
+
+def _space_lines(config: Config) -> list[str]:
+    lines = [f"{len(config.models)} models"] if config.factors else []
+    lines += [f"model {name}: {model_in_words(model)}" for name, model in config.models.items()]
+    for name, comparison in config.comparisons.items():
+        baseline = "; only confounds differ" if comparison.is_of_confounds(config.models) else ""
+        lines.append(f"comparison {name}: {comparison_in_words(comparison)}{baseline}")
+        if name not in config.factors:
+            families = (comparison.families or {}).items()
+            lines += [f"  {family}: {', '.join(models)}" for family, models in families]
+    for name, condition in config.conditions.items():
+        lines.append(f"condition {name}: the sessions {', '.join(condition.sessions)}")
+    return lines
 
 
 def describe_study(study: PathLike, *, participants: Sequence[str] | None = None) -> str:
@@ -112,8 +124,11 @@ def describe_study(study: PathLike, *, participants: Sequence[str] | None = None
     plan = plan_of(study, participants)
     config, subjects = plan.config, plan.subjects
     runs = sum(len(found.runs) for found in subjects.values())
-    lines = [f"{len(subjects)} subjects, {runs} runs; results go to {config.out}"]
-    lines += [f"model {name}: {in_words(model)}" for name, model in config.models.items()]
+    people = {visit.subject for visit in plan.visits.values()}
+    lines = [
+        f"{len(people)} subjects, {runs} runs; results go to {config.out}",
+        *_space_lines(config),
+    ]
     for title, settings in ("subjects", config.first_level), ("group", config.group_level):
         chosen = (f"{key} = {value}" for key, value in asdict(settings).items() if value)
         lines.append(f"settings for the {title}: {', '.join(chosen)}")
@@ -132,8 +147,12 @@ def describe_study(study: PathLike, *, participants: Sequence[str] | None = None
     for name in subjects:
         lines += _status(name, problems[name], outlooks[name]) + details[name]
     errors = {name: problems[name].errors for name in subjects}
+    failing = {plan.visits[name].subject for name in errors if errors[name]}
     if participants is None:
-        sound = [name for name in errors if all(type(e) is FileExistsError for e in errors[name])]
-        lines += _group_lines(plan, grids, sound)
-    lines.append(f"{sum(map(bool, errors.values()))} of {len(subjects)} subjects have problems")
+        lost = [
+            name for name in errors if any(type(e) is not FileExistsError for e in errors[name])
+        ]
+        sound = people - {plan.visits[name].subject for name in lost}
+        lines += _group_lines(plan, grids, sorted(sound))
+    lines.append(f"{len(failing)} of {len(people)} subjects have problems")
     return "\n".join(printable(spelled(line, as_key)) for line in lines)

@@ -1,18 +1,21 @@
 """From a subject's events to each model's designs, by nilearn."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
-import pandas as pd
 
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted
 from .._readers.regressors import matches
 from .._readers.timing import Clock, same_time
-from .config import Centre, Model
+from .bases import FIR, Basis, fir_bin
+from .config import Centre
 from .events import EARLIEST, Events
+from .models import Model
 
+_Run = TypeVar("_Run")
 # nilearn's samples in a repetition time. An instant lasts one of them.
 SAMPLES = 50
 # A block from this long before the first scan has the response of one that began at any time.
@@ -21,17 +24,22 @@ _LONGEST_RESPONSE = 36.0
 _DECIMALS = 9
 
 
-def regressor_names(model: Model, kinds: Collection[str]) -> list[str]:
-    """The names of a model's conditions and then its modulators, without derivatives."""
+def regressor_columns(model: Model, kinds: Collection[str]) -> dict[str, list[str]]:
+    """The names of the columns of each of a model's conditions, modulators and named regressors."""
     names = sorted(kinds) if model.conditions is None else list(model.conditions)
-    return names + [f"{name}_modulator" if name in names else name for name in model.modulators]
+    names += [f"{name}_modulator" if name in names else name for name in model.modulators]
+    bases = dict.fromkeys(names, model.basis)
+    bases |= {name: regressor.basis for name, regressor in model.regressors.items()}
+    return {name: [name + ending for ending in basis.endings] for name, basis in bases.items()}
 
 
-def require_regressors(name: str, model: Model, runs: list[pd.DataFrame], notes: list[str]) -> None:
+def require_regressors(name: str, model: Model, present: set[str], notes: list[str]) -> None:
     """A model without some of its regressors is another model."""
-    present = {column for run in runs for column in run.columns}
-    wanted = regressor_names(model, ())
-    lacking = [column for column in wanted if not {column, f"{column}_modulator"} & present]
+    lacking = [
+        regressor
+        for regressor, (first, *_) in regressor_columns(model, ()).items()
+        if not {first, first.replace(regressor, f"{regressor}_modulator", 1)} & present
+    ]
     cause = f"no run has events for {listed(lacking)} of model {quoted(name)}, or values that vary"
     cause += " within it"
     if lacking and not present:
@@ -85,7 +93,13 @@ class RunDesigns:
         gains = np.where(is_short, np.maximum(durations, instant) / sample, 1.0)
         return np.where(is_short, 0.0, durations), sizes * gains
 
-    def _responses(self, onsets: Array, durations: Array, sizes: Array, hrf: str) -> pd.DataFrame:
+    def _responses(
+        self,
+        onsets: Array,
+        durations: Array,
+        sizes: Array,
+        hrf: str | Callable[[float, int], Array],
+    ) -> Array:
         from nilearn.glm.first_level import compute_regressor
 
         times, grid, samples, reach = self._times, self._times, SAMPLES, EARLIEST
@@ -97,34 +111,40 @@ class RunDesigns:
             samples, step = 2, 2 * self._clock.tr / SAMPLES
             grid = np.arange(times[0], times[-1] + 2 * step, step)
         events = np.array([onsets, *self._at_usual_size(durations, sizes)])
-        columns, names = compute_regressor(events, hrf, grid, "", samples, min_onset=reach)
+        columns: Array = compute_regressor(events, hrf, grid, "", samples, min_onset=reach)[0]
         if grid is not times:
             columns = np.column_stack([np.interp(times, grid, column) for column in columns.T])
-        return pd.DataFrame(columns.round(_DECIMALS), columns=names)
+        return columns.round(_DECIMALS)
 
-    def _convolve(
-        self, kinds: tuple[str, ...], modulator: str | None, centre: float, hrf: str
-    ) -> dict[str, Array]:
-        """The regressor and its derivatives, by what they add to its name."""
-        events, sizes = self._events, self._sizes(kinds, modulator) - centre
+    def convolve(self, events: Events, sizes: Array, basis: Basis) -> dict[str, Array]:
+        """The columns of the events that have a size, by what they add to a regressor's name."""
         picked = ~np.isnan(sizes)
         if not picked.any():
             return {}
-        table = self._responses(events.onsets[picked], events.durations[picked], sizes[picked], hrf)
-        return {name: table[name].to_numpy() for name in table}
+        timing = events.onsets[picked], events.durations[picked], sizes[picked]
+        if basis.hrf == FIR:  # one by one, or nilearn would make them orthogonal
+            bins = (fir_bin(at, basis.bin_seconds or self._usual_tr) for at in range(basis.bins))
+            columns = np.hstack([self._responses(*timing, response) for response in bins])
+        else:
+            columns = self._responses(*timing, basis.hrf)
+        return dict(zip(basis.endings, columns.T, strict=True))
 
-    def design(self, model: Model, centres: dict[str, float]) -> pd.DataFrame:
-        """A regressor that has no events in this run is left out."""
-        members, hrf = self._members(model), model.hrf
-        parts = {name: self._convolved(kinds, None, 0.0, hrf) for name, kinds in members.items()}
+    def _convolve(
+        self, kinds: tuple[str, ...], modulator: str | None, centre: float, basis: Basis
+    ) -> dict[str, Array]:
+        return self.convolve(self._events, self._sizes(kinds, modulator) - centre, basis)
+
+    def design(self, model: Model, centres: dict[str, float]) -> dict[str, Array]:
+        """Of its conditions and modulators. One that has no events in this run is left out."""
+        members, basis = self._members(model), model.basis
+        parts = {name: self._convolved(kinds, None, 0.0, basis) for name, kinds in members.items()}
         for column, centre in centres.items():
             name = f"{column}_modulator" if column in members else column
-            parts[name] = self._convolved(self._modelled(model), column, centre, hrf)
-        columns = {name + more: parts[name][more] for name in parts for more in parts[name]}
-        return pd.DataFrame(columns, range(len(self._times)))
+            parts[name] = self._convolved(self._modelled(model), column, centre, basis)
+        return {name + more: parts[name][more] for name in parts for more in parts[name]}
 
 
-def _centre(runs: list[Array]) -> float | None:
+def centre_of(runs: list[Array]) -> float | None:
     """The mean of all runs' values; None if nothing could be learnt from them.
 
     Where all runs but one have a single value, it is that value. About any other centre, the
@@ -138,12 +158,16 @@ def _centre(runs: list[Array]) -> float | None:
     return constants.pop() if constants else float(pooled.mean())
 
 
-def designs_of(model: Model, runs: Sequence[RunDesigns], centre: Centre) -> list[pd.DataFrame]:
+def sharing_centres(runs: Sequence[_Run], centre: Centre) -> list[Sequence[_Run]]:
     """Runs share their weights, so by default they share each modulator's centre."""
+    return [runs] if centre == "subject" else [[run] for run in runs]
+
+
+def designs_of(model: Model, runs: Sequence[RunDesigns], centre: Centre) -> list[dict[str, Array]]:
     designs = []
-    for sharing in [runs] if centre == "subject" else [[run] for run in runs]:
+    for sharing in sharing_centres(runs, centre):
         found = {
-            column: _centre([run.values(model, column) for run in sharing])
+            column: centre_of([run.values(model, column) for run in sharing])
             for column in model.modulators
         }
         centres = {column: value for column, value in found.items() if value is not None}

@@ -37,6 +37,22 @@ def read_events(path: Path, notes: list[str]) -> Records:
     return read_records(path, ["onset", "duration"], notes)
 
 
+def no_events(path: Path) -> Events:
+    """For a run whose models use none."""
+    empty = np.zeros(0)
+    return Events(Records(path, [], {}, []), empty, empty, empty.astype(str), empty.astype(bool))
+
+
+def outside_run(onsets: Array, durations: Array, times: Array) -> Array:
+    return (onsets > times[-1]) | (onsets + durations < times[0] + EARLIEST)
+
+
+def looks_like_milliseconds(spans: Array, onsets: Array) -> bool:
+    """Whether most of these times outlast the next of their events."""
+    gaps = np.diff(np.unique(onsets))
+    return bool(len(gaps) and _FRAME <= np.median(spans) > 1.5 * np.median(gaps))
+
+
 def is_untyped(table: Records, config: Config) -> bool:
     return config.trial_type == "trial_type" and not table.has("trial_type")
 
@@ -62,6 +78,7 @@ def _require_onsets_within(events: Events, is_wanted: Array, end: float) -> None
 
 
 def _is_modelled(kind: str, config: Config) -> bool:
+    """By conditions or modulators, which take the times of its own rows."""
     for model in config.models.values():
         if model.conditions is None or (model.modulators and not model.conditions):
             return True
@@ -70,7 +87,7 @@ def _is_modelled(kind: str, config: Config) -> bool:
     return False
 
 
-def _check_durations(events: Events, modelled: Array, length: float, notes: list[str]) -> None:
+def check_durations(events: Events, modelled: Array, length: float, notes: list[str]) -> None:
     """Durations in milliseconds outlast the run, or at least the next events of their type."""
     path, onsets, durations = events.table.path, events.onsets, events.durations
     if (durations < 0).any():
@@ -85,7 +102,7 @@ def _check_durations(events: Events, modelled: Array, length: float, notes: list
                 f"{path}: most events of {listed([kind])} last longer than the whole run of "
                 f"{length:g} s; are its times in seconds?"
             )
-        overlaps = len(gaps) and usual >= _FRAME and usual > 1.5 * np.median(gaps)
+        overlaps = looks_like_milliseconds(durations[picked], onsets[picked])
         if overlaps or durations[picked].max() > 2 * length:
             suspects.append(kind)
     if suspects:
@@ -124,13 +141,21 @@ def placed_events(table: Records, times: Array, config: Config, notes: list[str]
     if is_untyped(table, config):
         notes.append(f"{table.path.name} has no trial_type, so all events were read as 'event'")
     undefined = np.isnan(onsets) | (kinds == "")
-    outside = (onsets > times[-1]) | (onsets + durations < times[0] + EARLIEST)
+    outside = outside_run(onsets, durations, times)
     events = Events(table, onsets, durations, kinds, ~(undefined | outside))
     wanted = [kind for kind in set(kinds.tolist()) if _is_modelled(kind, config)]
-    modelled = events.usable & np.isin(kinds, wanted)
-    _require_onsets_within(events, np.isin(kinds, wanted), times[-1])
-    _check_durations(events, modelled, times[-1] - times[0], notes)
-    _note_oddities(events, modelled, times, notes)
+    patterns = [pattern for placement in config.placements for pattern in placement.trial_type]
+    named = [kind for kind in set(kinds.tolist()) if matches(kind, patterns)]
+    is_used = np.isin(kinds, wanted + named)
+    _require_onsets_within(events, is_used, times[-1])
+    _note_oddities(events, events.usable & is_used, times, notes)
+    if not any(model.has_conditions for model in config.models.values()):
+        if untyped := np.count_nonzero(kinds == ""):
+            notes.append(
+                f"{table.path.name}: {untyped} events have no trial type, and were left out"
+            )
+        return events  # named regressors check their own times
+    check_durations(events, events.usable & np.isin(kinds, wanted), times[-1] - times[0], notes)
     for flags, fate in (
         (undefined, "have no onset or trial type, and were left out"),
         (outside, "lie outside the run, and were left out"),

@@ -5,13 +5,14 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Mapping
+from functools import cache
 from itertools import chain
 
 from ..._arrays.messages import nearest, quoted
 from .._readers.records import Records
 from .._readers.regressors import picks_any
 from .config import Config
-from .designs import regressor_names
+from .designs import regressor_columns
 from .events import is_untyped, trial_types
 
 # A trial type may be a slip for one that is this near, and this many times as frequent.
@@ -25,34 +26,58 @@ def spelling_key(label: str) -> str:
     return re.sub(r"(?<=\w)[\s_-]+(?=[^\W\d])", "", folded.rstrip(".,;: ").strip("\"'"))
 
 
+def _place(model: str, config: Config) -> str:
+    is_crossed = any(
+        model in names for levels in config.factors.values() for names in levels.values()
+    )
+    return f"the model {quoted(model)}" if is_crossed else f"[models.{model}]"
+
+
 def _require_known_averages(kinds: set[str], config: Config) -> None:
-    known = [
-        name + more
-        for model in config.models.values()
-        for name in regressor_names(model, kinds)
-        for more in ("", "_derivative", "_dispersion")[: 1 + model.hrf.count("+")]
-    ]
+    if any(model.designs for model in config.models.values()):
+        return
+    each = (regressor_columns(model, kinds).values() for model in config.models.values())
+    known = list(chain(*chain(*each)))
     for name in config.first_level.average or ():
         if name not in known:
             hint = nearest(name, known)
             raise ValueError(f"no model has the regressor {quoted(name)} to average{hint}")
 
 
-def _require_known_columns(tables: list[Records], config: Config) -> None:
-    wanted = [name for model in config.models.values() for name in model.modulators]
+def _require_known_columns(tables: list[Records], further: set[str], config: Config) -> None:
+    wanted = [name for name in config.event_columns if name != config.trial_type]
     needs_types = any(model.conditions is None for model in config.models.values())
     if needs_types or config.trial_type != "trial_type":
         wanted.append(config.trial_type)
     if absent := [name for name in wanted if not any(table.has(name) for table in tables)]:
-        hint = nearest(absent[0], {name for table in tables for name in table.names})
+        hint = nearest(absent[0], further.union(*(table.names for table in tables)))
         if absent[0] == "trial_type":
             hint = "; name the conditions' column as trial_type"
         raise ValueError(f"no events file has the column {quoted(absent[0])}{hint}")
 
 
-def require_known_names(tables: list[Records], config: Config) -> None:
-    """A name that no run of the study has is mistyped."""
-    _require_known_columns(tables, config)
+def _require_known_events(tables: list[Records], kinds: set[str], config: Config) -> None:
+    labels = cache(lambda name: {cell for t in tables if t.has(name) for cell in t.labels(name)})
+    named = (pair for model in config.models.values() for pair in model.regressors.items())
+    for name, regressor in dict.fromkeys(named):
+        of_it = f"of the regressor {quoted(name)}"
+        for pattern in regressor.placement.trial_type:
+            if not picks_any(pattern, kinds):
+                hint = nearest(pattern, kinds)
+                raise ValueError(f"no event has the trial type {quoted(pattern)} {of_it}{hint}")
+        for column, spellings in regressor.placement.where:
+            known = labels(column) - {""}
+            for patterns in spellings:
+                if not any(picks_any(pattern, known) for pattern in patterns):
+                    raise ValueError(
+                        f"no event has the {column} {quoted(patterns[0])} {of_it}"
+                        + nearest(patterns[0], known)
+                    )
+
+
+def require_known_names(tables: list[Records], further: set[str], config: Config) -> None:
+    """A name that no run of the study has is mistyped. ``further`` columns were not joined."""
+    _require_known_columns(tables, further, config)
     typed = [table for table in tables if table.has(config.trial_type) or is_untyped(table, config)]
     together = [set(trial_types(table, config)) for table in typed]
     kinds = set[str]().union(*together) - {""}
@@ -69,9 +94,10 @@ def require_known_names(tables: list[Records], config: Config) -> None:
         for pattern in chain(*(model.conditions or {}).values()):
             if not picks_any(pattern, kinds):
                 raise ValueError(
-                    f"no event has the trial type {quoted(pattern)} of [models.{name}]"
+                    f"no event has the trial type {quoted(pattern)} of {_place(name, config)}"
                     + nearest(pattern, kinds)
                 )
+    _require_known_events(tables, kinds, config)
     _require_known_averages(kinds, config)
 
 
@@ -85,8 +111,11 @@ def _slip_for(kind: str, known: Collection[str]) -> str | None:
 def note_spellings(runs: Mapping[str, list[str]], config: Config, notes: list[str]) -> None:
     """``runs`` has the trial types of a subject's events, by the name of their file."""
     counts = Counter(kind for kinds in runs.values() for kind in kinds if kind)
-    patterns = (chain(*(model.conditions or {}).values()) for model in config.models.values())
-    named = {pattern for pattern in chain(*patterns) if not re.search(r"[*?[]", pattern)}
+    lists = [
+        kinds for model in config.models.values() for kinds in (model.conditions or {}).values()
+    ]
+    patterns = chain(*lists, *(placement.trial_type for placement in config.placements))
+    named = {pattern for pattern in patterns if not re.search(r"[*?[]", pattern)}
     known = [*sorted(named), *(kind for kind, _ in counts.most_common())]
     usual = {spelling_key(kind): kind for kind in reversed(known)}
     frequent = [kind for kind in known if kind in named or counts[kind] >= _FREQUENT]

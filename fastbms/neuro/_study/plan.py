@@ -8,21 +8,30 @@ from typing import NamedTuple
 from ..._arrays.messages import listed, nearest, quoted
 from ..._options import about
 from ..._paths import PathLike
+from .._readers.bids import entities_of
 from .._readers.formats import open_image
 from .._readers.records import Records, read_records
 from .._readers.regressors import picks_any
 from .._subject.designs import is_occasional
+from .._subject.overlap import same_design_note
+from .agreement import events_table
+from .conditions import Condition
 from .config import Config, read_config
 from .confounds import patterns_of, read_confounds
 from .dataset import Found, Run, find_subjects
-from .events import read_events
 from .names import require_known_names, spelling_key
 from .timing import timing_of
 
 
+class Visit(NamedTuple):
+    subject: str
+    condition: str  # empty if the study has none
+
+
 class Plan(NamedTuple):
     config: Config
-    subjects: dict[str, Found]
+    subjects: dict[str, Found]  # by their folders; with conditions, a subject has one for each
+    visits: dict[str, Visit]  # the same
     groups: dict[str, str]  # each subject's, if they are compared
     usual_tr: float | None  # that of most runs, of all subjects
     notes: list[str]  # on the study's own files
@@ -30,17 +39,20 @@ class Plan(NamedTuple):
 
 def _require_known_columns(runs: list[Run], config: Config) -> None:
     """A file that cannot be read is left for its subject to fail on."""
-    events, names = list[Records](), set[str]()
+    events, names, further = list[Records](), set[str](), set[str]()
     unseen = [pattern for pattern in patterns_of(config) if not is_occasional(pattern)]
     for run in runs:
         with suppress(OSError, ValueError):
-            events += [read_events(run.events, [])] if run.events else []
+            if config.needs_events:
+                joined = events_table(run, config, [])
+                events.append(joined.table)
+                further.update(joined.unused)
         with suppress(OSError, ValueError):
             if unseen and (table := read_confounds(run, config, [])):
                 names.update(table.names)
                 unseen = [one for one in unseen if not picks_any(one, table.names)]
     if events:
-        require_known_names(events, config)
+        require_known_names(events, further, config)
     if names and unseen:
         hint = nearest(unseen[0], names)
         raise ValueError(f"no confounds table has a column {quoted(unseen[0])}{hint}")
@@ -90,21 +102,45 @@ def _groups(subjects: dict[str, Found], config: Config, notes: list[str]) -> dic
     return groups
 
 
+def _in_condition(subject: str, found: Found, condition: Condition) -> Found:
+    def belongs(run: str) -> bool:
+        return entities_of(run).get("ses") in condition.sessions
+
+    runs, missing = [run for run in found.runs if belongs(run.name)], found.missing
+    missing = list(filter(belongs, missing))
+    return Found(runs, missing if runs or missing else [f"{subject}_ses-{condition.sessions[0]}"])
+
+
+def _visits(
+    subjects: dict[str, Found], config: Config
+) -> tuple[dict[str, Found], dict[str, Visit]]:
+    if not config.conditions:
+        return subjects, {name: Visit(name, "") for name in subjects}
+    parts, visits = {}, {}
+    for subject, found in subjects.items():
+        for name, condition in config.conditions.items():
+            parts[subject + condition.ending] = _in_condition(subject, found, condition)
+            visits[subject + condition.ending] = Visit(subject, name)
+    return parts, visits
+
+
 def plan_of(study: PathLike, participants: Sequence[str] | None) -> Plan:
     notes: list[str] = []
     config = read_config(study, notes)
+    if sets := config.same_models:
+        notes.append(same_design_note(sets))
     with about(study):
         subjects = find_subjects(config)
         runs = [run for found in subjects.values() for run in found.runs]
         _require_known_columns(runs, config)
-        plan = Plan(
-            config, subjects, _groups(subjects, config, notes), _usual_tr(runs, config), notes
-        )
-    if participants is None:
-        return plan
-    labels = [participants] if isinstance(participants, str) else participants
-    names = [f"sub-{str(label).removeprefix('sub-')}" for label in labels]
-    for name in names:
-        if name not in subjects:
-            raise ValueError(f"the study has no subject {quoted(name)}{nearest(name, subjects)}")
-    return plan._replace(subjects={name: subjects[name] for name in names})
+        groups = _groups(subjects, config, notes)
+    if participants is not None:
+        labels = [participants] if isinstance(participants, str) else participants
+        names = [f"sub-{str(label).removeprefix('sub-')}" for label in labels]
+        for name in names:
+            if name not in subjects:
+                raise ValueError(
+                    f"the study has no subject {quoted(name)}{nearest(name, subjects)}"
+                )
+        subjects = {name: subjects[name] for name in names}
+    return Plan(config, *_visits(subjects, config), groups, _usual_tr(runs, config), notes)

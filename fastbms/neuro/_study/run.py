@@ -1,37 +1,30 @@
 """Run a study: its subjects, then the group, then the report."""
 
 import os
-import re
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from ..._options import message_of, spelled
 from ..._paths import PathLike
 from .._cohort import Client, CohortReport, run_tasks
-from .._group.analysis import GroupLevel
-from .._group.inputs import GroupInputs
-from .._group.settings import GroupSettings
 from .._outputs.folder import Maps
 from .._outputs.log import Log
-from .._outputs.names import BASELINE, MAP_ENDING
 from .._outputs.records import Record, SubjectState, read_record, unrecorded
 from .._outputs.report import write_report
-from .._readers.formats import open_image
-from .._readers.images import Image
-from .config import Config, as_key
-from .dataset import find_anatomy
-from .describe import in_words
-from .grids import Grids
-from .meshes import meshes_of
+from .._outputs.selection import Section
+from .config import as_key
+from .group import COMPARISONS, Result, StudyGroup, outsiders
 from .plan import Plan, plan_of
-from .subject import analyse, prepare
+from .subject import analyse, analysis_of
+from .words import comparison_in_words, designs_in_words
 
 _LOG = Log(spelling=as_key)
 
@@ -45,132 +38,104 @@ class StudyReport(CohortReport):
     done, skipped : list of str
         The subjects that were computed, and that were up to date.
     failed : dict
-        The message of each subject that failed, and under ``"group"`` the group's.
+        The message of each subject that failed, and under ``"group"`` the group's. With
+        conditions, all three name a subject's folder for each.
     group : Maps or None
     report : Path or None
         Neither is made for single participants, or while outdated results remain.
+    comparisons : dict of str to Maps
+        Those of the factors, and the named ones.
     """
 
     group: Maps | None = None
     report: Path | None = None
+    comparisons: dict[str, Maps] = field(default_factory=dict)
 
 
-def _anatomy(plan: Plan, subject: str) -> Path | None:
-    run = plan.subjects[subject].runs[0]
-    if not plan.config.anatomy and run.bold.name.endswith(("_bold.nii", "_bold.nii.gz")):
-        with suppress(OSError, ValueError):  # a background is not worth a failure
-            if path := find_anatomy(plan.config, run):
-                Image(path, "the anatomy").volume()
-                return path
-    return plan.config.anatomy
+class _Results(NamedTuple):
+    overall: Result | None
+    comparisons: dict[str, Result]
+    designs: dict[str, pd.DataFrame]  # for the report
 
 
-def _evidence_maps(folder: Path, record: Record) -> dict[str, Path]:
-    """By the name of their model."""
-    found = [re.fullmatch(rf"(.+){MAP_ENDING}[.a-z]+", name) for name in record["outputs"]]
-    return {name[1]: folder / name[0] for name in found if name}
+def _state(plan: Plan, name: str, status: str, record: Record) -> SubjectState:
+    """A subject whose results of 0.2.0 were kept gets what today's checks say of it."""
+    notes, results = [], record["results"]
+    if "study" not in record or "correlations" not in results:
+        analysis = analysis_of(plan, name)
+        notes = [spelled(note, as_key) for note in unrecorded(analysis.notes, record)]
+        results = results | {"correlations": analysis.correlations()}
+    asked = asdict(plan.config.first_level)  # a subject's own settings lack unused patterns
+    return SubjectState(name, status, record | {"settings": asked, "results": results}, notes)
 
 
-def _spare_scans(plan: Plan, name: str, record: Record) -> int:
-    if "spare_scans" in record["results"]:
-        return int(record["results"]["spare_scans"])
-    analysis = prepare(name, plan.subjects[name], plan.config, plan.usual_tr).analysis
-    assert analysis, "its results were found to be up to date"
-    return analysis.spare_scans()
+def _analyse_group(
+    plan: Plan, records: dict[str, Record], failed: dict[str, str], *, progress: bool
+) -> _Results:
+    """What fails is added to ``failed``."""
+    config, folder = plan.config, "group"
+    try:
+        for name, reason in outsiders(plan, records).items():
+            failed[name] = reason
+            _LOG.failure(name, reason)
+        included = {name: record for name, record in records.items() if name not in failed}
+        group, comparisons = StudyGroup(plan, included, progress=progress), {}
+        overall = group.overall()
+        for name in config.comparisons:
+            folder = f"{COMPARISONS}/{name}"
+            comparisons[name] = group.compare(name)
+        return _Results(overall, comparisons, group.inputs.subjects.designs())
+    except (ValueError, OSError) as error:
+        cause = spelled(message_of(error), as_key)
+        failed["group"] = cause if folder == "group" else f"{folder}: " + cause
+        _LOG.failure("the group", failed["group"])
+        if (config.out / folder / "group.json").exists():
+            failed["group"] += f"; the folder {folder} holds earlier results"
+        return _Results(None, {}, {})
 
 
-def _group_inputs(
-    plan: Plan, records: dict[str, Record], failed: dict[str, str]
-) -> tuple[GroupInputs, GroupSettings]:
-    """Subjects that cannot take part are added to ``failed``."""
-    config = plan.config
-    maps = {name: _evidence_maps(config.out / name, record) for name, record in records.items()}
-    grids = Grids()
-    for name, paths in maps.items():
-        grids.add(name, open_image(next(iter(paths.values())), name))
-    for name, difference in grids.strays().items():
-        failed[name] = difference
-        _LOG.failure(name, difference)
-    if len(names := [name for name in maps if name not in failed]) < 2:
-        raise ValueError(f"it needs at least 2 subjects, and has {len(names)}")
-    models = {model: [maps[name][model] for name in names] for model in config.models}
-    groups = [plan.groups[name] for name in names] if plan.groups else None
-    settings, anatomy = replace(config.group_level, groups=groups), _anatomy(plan, names[0])
-    like = grids.usual
-    assert like, "there are subjects"
-    baselines = [config.out / name / (BASELINE + like.suffix) for name in names]
-    inputs = GroupInputs(
-        models,
-        settings,
-        atlas=config.atlas,
-        anatomy=anatomy,
-        baseline=models[config.baseline_model] if config.baseline_model else baselines,
-        mesh=meshes_of(config, like),
-        spare_scans=[_spare_scans(plan, name, records[name]) for name in names],
-    )
-    return inputs, settings
-
-
-def _later_notes(plan: Plan, name: str, record: Record) -> list[str]:
-    """What today's checks say of a subject whose results of 0.2.0 were kept."""
-    if "study" in record:
-        return []
-    notes = prepare(name, plan.subjects[name], plan.config, plan.usual_tr).notes
-    return [spelled(note, as_key) for note in unrecorded(notes, record)]
-
-
-def _designs_in_words(config: Config) -> str:
-    models = "; ".join(f"{name}: {in_words(model)}" for name, model in config.models.items())
-    text = f"Designs were built by nilearn. The models were {models}."
-    if space := config.entities.get("space"):
-        text = f"The series were in the space {space}. {text}"
-    if any(model.modulators for model in config.models.values()):
-        place = "within each run" if config.modulator_centre == "run" else "over a subject's runs"
-        text += f" Modulators were centred {place}."
-    return text
+def _write_report(plan: Plan, results: _Results, states: list[SubjectState], problem: str) -> Path:
+    config, overall = plan.config, results.overall
+    context = {
+        "title": f"Model selection for the task {config.entities['task']}",
+        "problem": problem,
+        "designs": designs_in_words(config),
+        "source": config.text,
+    }
+    whole = Section(overall.found, overall.maps.record) if overall else None
+    sections = [
+        Section(found, maps.record, name, comparison_in_words(config.comparisons[name]))
+        for name, (maps, found) in results.comparisons.items()
+    ]
+    config.out.mkdir(parents=True, exist_ok=True)
+    report, stage = config.out / "report.html", config.out / f".partial-{uuid.uuid4().hex}.html"
+    try:
+        write_report(whole, sections, states, results.designs, context, stage)
+        os.replace(stage, report)
+    finally:
+        stage.unlink(missing_ok=True)
+    return report
 
 
 def _conclude(plan: Plan, cohort: CohortReport, *, progress: bool) -> StudyReport:
-    config, failed, maps, found, designs = plan.config, dict(cohort.failed), None, None, {}
+    failed = dict(cohort.failed)
     names = [name for name in plan.subjects if name not in failed]
-    records = {name: read_record(config.out / name, "cvlme") for name in names}
-    try:
-        inputs, settings = _group_inputs(plan, records, failed)
-        analysis = GroupLevel(
-            inputs, config.out / "group", settings, ignore_labels=True, log=_LOG, notes=plan.notes
-        )
-        maps, found = analysis.run(overwrite=True, progress=progress)
-        designs = inputs.subjects.designs()
-    except (ValueError, OSError) as error:
-        failed["group"] = spelled(message_of(error), as_key)
-        _LOG.failure("the group", failed["group"])
-        if (config.out / "group/group.json").exists():
-            failed["group"] += "; the folder group holds earlier results"
-    asked = {"settings": asdict(config.first_level)}  # a subject's own lack unused patterns
-    states = []
+    records = {name: read_record(plan.config.out / name, "cvlme") for name in names}
+    results, states = _analyse_group(plan, records, failed, progress=progress), []
     for name in plan.subjects:
         if name in failed:
             states.append(SubjectState(name, "failed", {}, [failed[name]]))
         else:
             status = "computed" if name in cohort.done else "up to date"
-            notes = _later_notes(plan, name, records[name])
-            states.append(SubjectState(name, status, records[name] | asked, notes))
-    context = {
-        "title": f"Model selection for the task {config.entities['task']}",
-        "problem": failed.get("group", ""),
-        "designs": _designs_in_words(config),
-        "source": config.text,
-    }
-    config.out.mkdir(parents=True, exist_ok=True)
-    report, stage = config.out / "report.html", config.out / f".partial-{uuid.uuid4().hex}.html"
-    try:
-        write_report(found, maps.record if maps else {}, states, designs, context, stage)
-        os.replace(stage, report)
-    finally:
-        stage.unlink(missing_ok=True)
-    done = [name for name in cohort.done if name not in failed]
-    skipped = [name for name in cohort.skipped if name not in failed]
-    return StudyReport(done, skipped, failed, maps, report)
+            states.append(_state(plan, name, status, records[name]))
+    return StudyReport(
+        done=[name for name in cohort.done if name not in failed],
+        skipped=[name for name in cohort.skipped if name not in failed],
+        failed=failed,
+        group=results.overall.maps if results.overall else None,
+        report=_write_report(plan, results, states, failed.get("group", "")),
+        comparisons={name: result.maps for name, result in results.comparisons.items()},
+    )
 
 
 def run_study(
@@ -184,7 +149,7 @@ def run_study(
     """Analyse a BIDS dataset and its fMRIPrep derivatives, as a study file says.
 
     Subjects that are up to date are skipped. One that fails is named in the report, and
-    the others go on. The group's results and the report are made anew each time.
+    the others go on. The group's results, its comparisons and the report are made anew each time.
 
     Parameters
     ----------

@@ -1,13 +1,13 @@
 """One subject of a study, from its files to its maps."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from nibabel.spatialimages import SpatialImage
 
-from ..._arrays.messages import listed, quoted
+from ..._arrays.messages import listed
 from ..._options import advice
 from .._cohort import bring_up_to_date
 from .._outputs.log import Log
@@ -21,8 +21,9 @@ from .agreement import Checked, Problems, check_run
 from .config import Config, as_key
 from .confounds import settings_for
 from .dataset import Found, Run
-from .designs import SAMPLES, RunDesigns, designs_of, require_regressors
-from .names import note_spellings
+from .designs import SAMPLES
+from .plan import Plan
+from .space import subject_models
 from .timing import Timing
 from .upgrade import changes
 
@@ -49,30 +50,17 @@ def _brain(runs: list[Run], like: Image, notes: list[str]) -> SpatialImage | Non
     return map_of(like, np.ones(len(inside), np.uint8), inside, 0)
 
 
-def _models(
-    runs: list[Checked], config: Config, usual_tr: float, notes: list[str]
-) -> dict[str, list[pd.DataFrame]]:
-    kinds = {run.events.table.path.name: run.events.kinds.tolist() for run in runs}
-    note_spellings(kinds, config, notes)
-    columns = dict.fromkeys(name for model in config.models.values() for name in model.modulators)
-    for table in (run.events.table for run in runs):
-        for name in (name for name in columns if not table.has(name)):
-            notes.append(f"{table.path.name} has no column {quoted(name)}, so that run lacks it")
-    builders = [RunDesigns(run.events, run.times, run.clock, usual_tr) for run in runs]
-    models = {}
-    for name, model in config.models.items():
-        models[name] = designs_of(model, builders, config.modulator_centre)
-        require_regressors(name, model, models[name], notes)
-    return models
-
-
 def _analysis(
     name: str, runs: list[Checked], config: Config, usual_tr: float, notes: list[str]
 ) -> FirstLevel:
-    models, files = _models(runs, config, usual_tr, notes), [run.run for run in runs]
+    (models, per_run), files = (
+        subject_models(runs, config, usual_tr, notes),
+        [run.run for run in runs],
+    )
     tables, clocks = [run.confounds for run in runs], [run.clock for run in runs]
     names = [name for table in tables if table for name in table.names]
     settings = settings_for(names, {clock.tr for clock in clocks}, config)
+    settings = replace(settings, per_run_columns=per_run or None)
     images, confounds = [run.image for run in runs], tables if settings.nuisance_columns else None
     mask = config.mask or _brain(files, images[0], notes)
     atlas = config.atlas if config.score_regions else None
@@ -83,7 +71,9 @@ def _analysis(
         "instant_seconds": usual_tr / SAMPLES,
         "first_scan_seconds": [float(run.times[0]) for run in runs],
     }
-    log, study = Log(f"{name}: ", as_key), FromStudy(clocks, record)
+    repeats = {name for _, *others in config.same_models for name in others}
+    study = FromStudy(clocks, record, [names[0] for names in config.confound_sets], repeats)
+    log = Log(f"{name}: ", as_key)
     return FirstLevel(inputs, config.out / name, settings, notes, log=log, study=study)
 
 
@@ -95,6 +85,8 @@ def prepare(name: str, found: Found, config: Config, usual_tr: float | None) -> 
     problems, runs, timings = Problems(), list[Checked](), []
     if not found.runs:
         cause = f"{config.derivatives} has no preprocessed {found.missing[0]}"
+        if config.conditions:
+            cause += "; each subject needs all conditions, so exclude one that lacks any"
         problems.errors.append(FileNotFoundError(cause))
     for run in found.runs:
         checked, timing = check_run(run, runs[0].image if runs else None, config, notes, problems)
@@ -106,6 +98,13 @@ def prepare(name: str, found: Found, config: Config, usual_tr: float | None) -> 
         usual_tr = usual_tr or runs[0].clock.tr
         analysis = problems.attempt(partial(_analysis, name, runs, config, usual_tr, notes))
     return Prepared(runs, timings, notes, problems, analysis)
+
+
+def analysis_of(plan: Plan, name: str) -> FirstLevel:
+    """Of a subject whose results were found to be up to date."""
+    analysis = prepare(name, plan.subjects[name], plan.config, plan.usual_tr).analysis
+    assert analysis, "it has no problems"
+    return analysis
 
 
 def analyse(

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._arrays.checks import Array
 from ..._tables.text import decoded
@@ -68,18 +69,19 @@ def _confound_names_then(path: Path) -> list[str]:
 
 
 def _request_then(runs: list[Checked], config: Config) -> Record:
-    builders, steps, tables = [], set(), [run.run.confounds for run in runs]
+    builders, lengths, steps, tables = [], [], set(), [run.run.confounds for run in runs]
     for run in runs:
         tr, times = _times_then(run, config)
         events = _events_then(run.events.table.path, times[0], times[-1], config)
         builders.append(RunDesigns(events, times, Clock(tr), tr))
+        lengths.append(len(times))
         steps.add(tr)
     names = [name for path in tables if path for name in _confound_names_then(path)]
     settings = settings_for(names, steps, config)
-    models = {
-        name: list(map(describe_input, designs_of(model, builders, "run")))
-        for name, model in config.models.items()
-    }
+    models = {}
+    for name, model in config.models.items():
+        pairs = zip(designs_of(model, builders, "run"), lengths, strict=True)
+        models[name] = [describe_input(pd.DataFrame(run, range(scans))) for run, scans in pairs]
     nuisance = list(map(describe_optional, tables)) if settings.nuisance_columns else []
     return as_request(asdict(settings)) | {"models": models, "nuisance": nuisance}
 
@@ -105,11 +107,12 @@ def changes(
     if not (keys := _differing(now, recorded)):
         return Changes([])
     words = {"models": "models or events", "nuisance": "confounds", "high_pass_hz": "high_pass"}
-    if "study" not in earlier:
+    words["per_run_columns"] = "models' own confounds"
+    if "study" not in earlier and all(model.is_plain for model in config.models.values()):
         with suppress(ValueError, IndexError, csv.Error):  # then the files were edited since
             keys = _differing(now | _request_then(runs, config), recorded)
     elif analysis.study and "instant_seconds" in _differing(
-        analysis.study.record, earlier["study"]
+        analysis.study.record, earlier.get("study", analysis.study.record)
     ):
         words["models"] = "models, events or instants (whose size follows most runs' TR)"
     return Changes([words.get(key, key) for key in keys], is_corrected=not keys)

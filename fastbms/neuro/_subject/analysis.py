@@ -8,6 +8,7 @@ import numpy as np
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed
 from ..._linear.arma import ARMA11
+from ..._options import advice
 from ..._paths import PathLike
 from .._outputs.files import Content, writers_of
 from .._outputs.folder import Folder, Maps
@@ -18,7 +19,7 @@ from .._readers.runs import Loaded, reading
 from .._readers.timing import Clock, clock_of
 from .inputs import Inputs
 from .intensity import head_voxels, run_scales, scaled
-from .outputs import Fit, subject_files
+from .outputs import Baselines, Fit, subject_files
 from .scans import Fold
 from .settings import Settings, is_regional, require_fitting
 
@@ -40,6 +41,8 @@ class FromStudy(NamedTuple):
 
     clocks: list[Clock]
     record: Record  # how it built the designs
+    baseline_models: list[str]  # one for each set of confounds
+    repeats: set[str]  # the models that it knows to be the same as an earlier one
 
 
 class FirstLevel:
@@ -57,7 +60,7 @@ class FirstLevel:
     ) -> None:
         require_fitting(settings, inputs)
         self.inputs, self.settings, self.notes, self.study = inputs, settings, notes, study
-        self._files = subject_files(inputs, settings)
+        self._files = subject_files(inputs, settings, study.baseline_models if study else [])
         self.folder = Folder(out, "cvlme", self._files.names, log)
         self._clocks: list[Clock] = []  # only a filter needs them
         if settings.high_pass_hz and study:
@@ -84,6 +87,16 @@ class FirstLevel:
         """The scans less the nuisance columns, which records of 0.2.0 do not state."""
         return sum(self._designed()[0].designs.spare_scans)
 
+    def correlations(self) -> Record:
+        """As the record has them, but for those of 0.2.0."""
+        models, _, folds = self._designed()
+        return self._correlations(models, folds)
+
+    def _correlations(self, models: "Models", folds: list[Fold]) -> Record:
+        from .overlap import correlations
+
+        return dict(zip(self.inputs.models, correlations(models.designs, folds), strict=True))
+
     def run(self, *, overwrite: bool, progress: bool) -> Maps:
         self.folder.prepare(overwrite=overwrite)
         return self.write(self.compute(progress=progress), overwrite=overwrite)
@@ -107,12 +120,18 @@ class FirstLevel:
     def _designed(self) -> tuple["Models", "Averager", list[Fold]]:
         from .estimates import Averager
         from .evidence import Models
+        from .overlap import same_design_note, same_designs
         from .tables import Tables
 
         settings, notes = self.settings, self.notes
         designs, folds = Tables(self.inputs, settings, self._clocks, notes).designs_and_folds()
         models = Models(designs, folds, notes, with_baseline=settings.baseline)
-        if settings.baseline and settings.per_run_columns:
+        repeats = self.study.repeats if self.study else set()
+        pairs = zip(self.inputs.models, designs.models, strict=True)
+        distinct = {name: design for name, design in pairs if name not in repeats}
+        if sets := same_designs(distinct, designs, folds):
+            notes.append(same_design_note(sets))
+        if settings.baseline and settings.per_run_columns and not self.study:
             notes.append(
                 f"the columns {listed(settings.per_run_columns)} have weights for each run, so "
                 "they count as confounds, and the baseline has them too"
@@ -128,8 +147,10 @@ class FirstLevel:
 
             models, averager, folds = self._designed()
             designs = models.designs
-            _ = inputs.described
+            _, correlations = inputs.described, self._correlations(models, folds)
             runs = collect([fold.rows for fold in folds], progress=progress)
+        if settings.smoothing:
+            runs = self._smoothed(runs, settings.smoothing)
         has_air = inputs.runs[0].is_volume and not inputs.mask
         head = head_voxels(runs, folds[0]) if has_air else np.flatnonzero(runs.usable)
         scales = run_scales(runs, folds, head, notes, wanted=settings.scale_runs)
@@ -149,9 +170,20 @@ class FirstLevel:
                 model: [str(name) for name in design.columns if name not in designs.per_run]
                 for model, design in zip(inputs.models, designs.models, strict=True)
             },
+            "correlations": correlations,
         }
-        evidence, baselines = np.split(evidence, [len(designs.models)])
+        evidence, of_sets = np.split(evidence, [len(designs.models)])
+        baselines = Baselines(of_sets, models.baseline_of_model)
         return Fit(runs, designs.given, evidence, results, noise, regions, averager, baselines)
+
+    def _smoothed(self, runs: Loaded, width: float) -> Loaded:
+        from .smoothing import smoothed
+
+        if is_regional(self.settings, self.inputs):
+            self.notes.append(
+                advice("{smoothing} blurs the patterns that are scored, and makes voxels collinear")
+            )
+        return smoothed(runs, width, self.inputs.runs[0], self.notes)
 
     def _mask(self) -> Array | None:
         mask, like = self.inputs.mask, self.inputs.runs[0]

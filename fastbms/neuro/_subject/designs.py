@@ -53,6 +53,10 @@ def may_be_absent(pattern: str) -> bool:
     return is_occasional(pattern) or bool(_OCCASIONAL_WORD.search(pattern))
 
 
+def is_occasional_name(column: str) -> bool:
+    return bool(_OCCASIONAL_NAME.search(column))
+
+
 def _lacking(names: Sequence[str], tables: list[Regressors]) -> Iterator[str]:
     """Which runs lack which of these columns, in words."""
     runs: dict[tuple[str, ...], list[str]] = {}
@@ -79,7 +83,7 @@ def require_matches(patterns: Sequence[str], tables: list[Regressors], notes: li
     if not patterns:  # tables without a header, or without anything, have no names to compare
         tables = [table for table in tables if table.named and table.columns]
         picked = list(dict.fromkeys(name for table in tables for name in table.columns))
-    expected = [name for name in picked if not _OCCASIONAL_NAME.search(name)]
+    expected = [name for name in picked if not is_occasional_name(name)]
     notes.extend(
         f"of the nuisance that other runs have, {gap}" for gap in _lacking(expected, tables)
     )
@@ -221,16 +225,16 @@ def build_designs(
     return Designs(designs, given, joint, nuisance, spans, moved, split, spare)
 
 
-def baseline_designs(designs: Designs) -> list[Design]:
-    """The nuisance alone. Columns with weights for each run are a model's own confounds.
+def baseline_designs(designs: Designs) -> tuple[list[Design], list[int]]:
+    """The nuisance alone, and which design is each model's.
 
-    Without them, every model would beat the baseline wherever they matter. So there is one design
-    for each distinct set.
+    Columns with weights for each run are a model's own confounds. Without them, every model would
+    beat the baseline wherever they matter. So there is one design for each distinct set.
     """
-    distinct = {}
+    distinct, keys = {}, []
     for model in designs.models:
         picked = [at for at, name in enumerate(model.columns) if name in designs.per_run]
         matrix, names = model.matrix[:, picked], [model.columns[at] for at in picked]
-        key = frozenset(column.tobytes() for column in matrix.T)
-        distinct[key] = Design(matrix, "the baseline", names)
-    return list(distinct.values())
+        keys.append(frozenset(column.tobytes() for column in matrix.T))
+        distinct[keys[-1]] = Design(matrix, "the baseline", names)
+    return list(distinct.values()), list(map(list(distinct).index, keys))

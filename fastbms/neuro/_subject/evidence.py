@@ -40,7 +40,8 @@ class Models:
     def __init__(
         self, designs: Designs, folds: list[Fold], notes: list[str], *, with_baseline: bool
     ) -> None:
-        self.scored = designs.models + (baseline_designs(designs) if with_baseline else [])
+        baselines, self.baseline_of_model = baseline_designs(designs) if with_baseline else ([], [])
+        self.scored = designs.models + baselines
         self.designs, self.labels = designs, fold_labels(folds, len(designs.nuisance))
         self.folds = split(self.labels, len(self.labels))
         self._white = Planner(

@@ -35,6 +35,7 @@ def cv_lme_maps(
     sample_masks: PerRun[ArrayLike | None] = None,
     mask_threshold: float | None = None,
     resample_mask: bool = False,
+    smoothing: float | None = None,
     atlas: MapLike | None = None,
     searchlight: float | None = None,
     probabilities: bool = False,
@@ -91,6 +92,8 @@ def cv_lme_maps(
         Voxels of the mask count only above it.
     resample_mask : bool
         Take a mask on another grid, by the nearest voxel.
+    smoothing : float, optional
+        Smooth volumes within the mask, by a Gaussian of this full width at half maximum, in mm.
     atlas : path or image, optional
         Score each of its regions as a whole, by the multivariate GLM.
     searchlight : float, optional

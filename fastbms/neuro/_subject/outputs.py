@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..._arrays.checks import Array
 from ..._linear.arma import ARMA11
 from .._outputs.files import Files
-from .._outputs.names import AVERAGE_ENDING, BASELINE, DESIGN_ENDING, MAP_ENDING
+from .._outputs.names import AVERAGE_ENDING, BASELINE, DESIGN_ENDING, MAP_ENDING, baseline_of_set
 from .._outputs.records import Record
 from .._readers.runs import Loaded
 from .inputs import Inputs
@@ -24,6 +24,19 @@ if TYPE_CHECKING:
 _WHITE = ARMA11(0, 0)
 
 
+class Baselines(NamedTuple):
+    """The evidence of each distinct set of confounds, and each model's set."""
+
+    evidence: Array
+    of_model: list[int]
+
+
+def mean_evidence(rows: Array) -> Array:
+    from ...models import log_family_evidence
+
+    return rows[0] if len(rows) == 1 else log_family_evidence(rows, np.zeros(len(rows)))[0]
+
+
 @dataclass(frozen=True)
 class Fit:
     """All that files are made from. Maps have a value for each of the runs' columns."""
@@ -35,15 +48,15 @@ class Fit:
     noise: ARMA11 = _WHITE
     regions: "pd.DataFrame | None" = None
     averager: "Averager | None" = None
-    baselines: Array | None = None  # the evidence of each distinct set of confounds
+    baselines: Baselines | None = None
 
     def baseline(self) -> Array:
-        from ...models import log_family_evidence
+        assert self.baselines, "like_macs refuses a baseline"
+        return mean_evidence(self.baselines.evidence)
 
-        assert self.baselines is not None, "like_macs refuses a baseline"
-        if len(self.baselines) == 1:
-            return self.baselines[0]
-        return log_family_evidence(self.baselines, np.zeros(len(self.baselines)))[0]
+    def baselines_of(self, models: list[int]) -> Array:
+        assert self.baselines, "like_macs refuses a baseline"
+        return self.baselines.evidence[[self.baselines.of_model[model] for model in models]]
 
     @cached_property
     def probabilities(self) -> Array:
@@ -64,11 +77,17 @@ class Fit:
         return [pd.DataFrame(design.matrix, columns=design.columns) for design in self.designs]
 
 
-def subject_files(inputs: Inputs, settings: Settings) -> Files[Fit]:
+def subject_files(inputs: Inputs, settings: Settings, baseline_models: list[str]) -> Files[Fit]:
+    """``baseline_models`` has one for each set of confounds that needs a baseline of its own."""
     models, files = list(inputs.models), Files[Fit](inputs.runs[0])
     files.add_maps(models, MAP_ENDING, lambda fit: fit.evidence)
     if settings.baseline:
         files.add_map(BASELINE, Fit.baseline)
+    if settings.baseline and len(baseline_models) > 1:
+        rows = list(map(models.index, baseline_models))
+        files.add_maps(
+            map(baseline_of_set, range(len(rows))), "", lambda fit: fit.baselines_of(rows)
+        )
     if settings.noise == "voxel":
         files.add_map("ar1", lambda fit: np.asarray(fit.noise.rho))
     if settings.noise == "arma" and not is_regional(settings, inputs):

@@ -39,6 +39,10 @@ def _hertz(high_pass: float, name: str) -> float:
     return value if value < 1 else 1 / value
 
 
+def _width(smoothing: float, name: str) -> float | None:
+    return None if number(smoothing, name) == 0 else positive(smoothing, name)
+
+
 def _patterns(patterns: str | Sequence[str], _: str) -> list[str] | None:
     given = [patterns] if isinstance(patterns, str) else patterns
     return [str(pattern) for pattern in given if pattern] or None
@@ -63,6 +67,7 @@ class Settings(Declared):
     drop_flagged: list[str] | None = setting(None, _patterns, in_study=TEXTS)
     mask_threshold: float | None = setting(None, number, in_study=NUMBER)
     resample_mask: bool = setting(False, switch)
+    smoothing: float | None = setting(None, _width, in_study=NUMBER)
     searchlight: float | None = setting(None, positive, in_study=NUMBER)
     probabilities: bool = setting(False, switch, in_study=(bool,))
     log_bf: str | None = setting(None, lambda model, _: model, in_study=(str,))
@@ -97,6 +102,8 @@ def require_fitting(settings: Settings, inputs: Inputs) -> None:
         raise ValueError(advice("{atlas} and {searchlight} exclude each other; give one of them"))
     if settings.searchlight and not inputs.runs[0].is_volume:
         raise ValueError(advice("{searchlight} needs volumes; for surfaces, use {atlas}"))
+    if settings.smoothing and not inputs.runs[0].is_volume:
+        raise ValueError(advice("{smoothing} needs volumes, unlike ") + inputs.runs[0].name)
     if is_regional(settings, inputs) and (settings.noise == "voxel" or settings.average):
         option = advice("{average}" if settings.average else "{noise=voxel}")
         raise ValueError(option + " is for single voxels, not for an atlas or searchlight")

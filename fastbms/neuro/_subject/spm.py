@@ -124,7 +124,7 @@ class _LikeMacs(FirstLevel):
 
 def _require_macs_settings(settings: Settings, atlas: MapLike | None) -> None:
     ours = ["noise", "splits", "per_run_columns", "scale_runs", "drop_first"]
-    ours += ["searchlight", "average", "baseline"]
+    ours += ["smoothing", "searchlight", "average", "baseline"]
     changed = [name for name in ours if getattr(settings, name) != getattr(Settings(), name)]
     if changed or atlas is not None:
         option = option_at_fault(changed[0] if changed else "atlas")
@@ -146,6 +146,7 @@ def spm_maps(
     drop_first: int = 0,
     mask_threshold: float | None = None,
     resample_mask: bool = False,
+    smoothing: float | None = None,
     atlas: MapLike | None = None,
     searchlight: float | None = None,
     probabilities: bool = False,
@@ -176,7 +177,9 @@ def spm_maps(
         By default, the voxels that SPM analyses in all models.
     noise, gap, splits, per_run_columns, scale_runs, drop_first, mask_threshold, resample_mask
         As for `cv_lme_maps`.
-    atlas, searchlight, probabilities, log_bf, average, baseline, save_designs, overwrite, progress
+    smoothing, atlas, searchlight, probabilities, log_bf, average, baseline, save_designs
+        As for `cv_lme_maps`.
+    overwrite, progress
         As for `cv_lme_maps`.
     """
     import pandas as pd

@@ -15,6 +15,16 @@ from .scans import DUMMIES, Fold, flagged_scans, make_folds, scans_of
 from .settings import Settings
 
 
+def require_step(table: Regressors, clock: Clock, remedy: str) -> None:
+    """An index of times must fit the run."""
+    step = table.seconds or 0
+    if SHORTEST_TR <= step <= LONGEST_TR and not same_time(step, clock.tr):
+        raise ValueError(
+            f"{table.name} has a row every {step:g} s, but its run states a repetition time of "
+            f"{clock.tr:g} s; " + remedy
+        )
+
+
 class Tables:
     """``clocks`` are the runs', if a filter needs them."""
 
@@ -33,12 +43,7 @@ class Tables:
             name = f"{label}, {run.label}"
             tables.append(read(source, name, run, patterns, self._settings.decimal, self._notes))
         for table, clock in zip(tables, [] if self._settings.tr else self._clocks, strict=False):
-            step, time = table.seconds or 0, clock.tr
-            if SHORTEST_TR <= step <= LONGEST_TR and not same_time(step, time):
-                raise ValueError(
-                    f"{table.name} has a row every {step:g} s, but its run states a repetition "
-                    f"time of {time:g} s" + advice("; give the right one with {tr}")
-                )
+            require_step(table, clock, advice("give the right one with {tr}"))
         return tables
 
     def _confounds_and_folds(self) -> tuple[list[Regressors], list[Fold]]:

@@ -1,0 +1,35 @@
+"""The named transforms of a modulator. Each takes all the values that share a centre."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._arrays.checks import Array
+
+
+def _rank(values: Array) -> Array:
+    """From 1. Ties share the mean of their ranks."""
+    _, positions, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (counts.cumsum() - (counts - 1) / 2)[positions]
+
+
+def _centre(values: Array) -> Array:
+    return values - values.mean()
+
+
+def _zscore(values: Array) -> Array:
+    return _centre(values) / values.std() if np.ptp(values) else np.zeros_like(values)
+
+
+TRANSFORMS: dict[str, Callable[[Array], Array]] = {
+    "abs": np.abs,
+    "square": np.square,
+    "sqrt": np.sqrt,
+    "log": np.log,
+    "rank": _rank,
+    "sign": np.sign,
+    "positive": lambda values: np.maximum(values, 0),
+    "negative": lambda values: np.minimum(values, 0),
+    "centre": _centre,
+    "zscore": _zscore,
+}
