@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays.checks import Array
+from ..._arrays.messages import shortened
 from ..._clusters.limits import LEVEL
 from ..._paths import PathLike
 from .._outputs.clusters import Locator
@@ -41,7 +42,7 @@ class Evidence(NamedTuple):
 
 
 class GroupLevel:
-    """Making it reads nothing."""
+    """Making it reads nothing. ``name`` is that of a study's comparison."""
 
     def __init__(
         self,
@@ -53,10 +54,11 @@ class GroupLevel:
         ignore_records: bool = False,
         log: Log = PLAIN_LOG,
         notes: Sequence[str] = (),
+        name: str = "",
     ) -> None:
         self._inputs, self._settings, self._notes = inputs, settings, list(notes)
         self._ignore_labels, self._ignore_records = ignore_labels, ignore_records
-        self._files = group_files(inputs, settings)
+        self._files, self._name = group_files(inputs, settings), name
         self._folder = Folder(out, "group", self._files.names, log)
 
     def run(self, *, overwrite: bool, progress: bool) -> tuple[Maps, Findings]:
@@ -80,6 +82,8 @@ class GroupLevel:
         atlas = read_atlas(inputs.atlas, like, notes) if inputs.atlas else regions_within(like)
         selection = Selection(evidence.lme, inputs, settings, notes)
         found = summarise(selection, Grid(like, voxels), atlas, inputs, settings, notes)
+        if self._name:
+            found = found._replace(title=f"{found.title} of {shortened(self._name)}")
         if settings.permutations:
             found = self._tested(found, selection, evidence.baseline, atlas)
         regions = region_table(atlas, found, selection.overall) if atlas else None

@@ -32,14 +32,12 @@ def _test(
     inputs: GroupInputs,
     settings: GroupSettings,
 ) -> group.ClusterTest:
-    """Over the contestants alone."""
-    positions = inputs.families or list(range(lme.shape[1]))
-    models = [at for at, position in enumerate(positions) if position in inputs.contestants]
+    """Over the contestants alone. ``lme`` is that of the compared."""
+    contestants = inputs.contestants
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # a note says it
         return group.cluster_test(
-            lme if len(models) == len(positions) else lme[:, models],
+            lme if len(contestants) == lme.shape[1] else lme[:, contestants],
             baseline=baseline,
-            families=[positions[at] for at in models] if inputs.families else None,
             adjacency=neighbours.adjacency,
             mask=neighbours.mask,
             permutations=settings.permutations or 0,
@@ -77,7 +75,7 @@ def correct(
 ) -> Corrected:
     """``selected`` has each voxel's most frequent model, from 1."""
     _note_limits(inputs, notes)
-    lme, tested_baseline, sets = selection.lme, baseline, np.arange(len(selected))
+    lme, tested_baseline, sets = selection.compared, baseline, np.arange(len(selected))
     is_regional = inputs.subjects.are_regional
     if is_regional:
         firsts, sets = _regions(lme)

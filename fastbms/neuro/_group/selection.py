@@ -55,14 +55,22 @@ class Selection:
         by_subject = lme[np.transpose([*self._inputs.conditions.values()])]
         return group.between_conditions(by_subject, **self._options)
 
+    @cached_property
+    def compared(self) -> Array:
+        """The evidence of the models, or each family's mean."""
+        if (families := self._inputs.families) is None:
+            return self.lme
+        means = np.empty((len(self.lme), len(self._inputs.compared), self.lme.shape[2]))
+        for subject, evidence in zip(means, self.lme, strict=True):
+            subject[:] = log_family_evidence(evidence, families)
+        return means
+
     def evidence_at(self, voxels: Array) -> Array:
         """A copy of each subject's log evidence of the rows of ``overall``, up to a constant."""
-        lme, families = self.lme[..., voxels], self._inputs.families
         if self._inputs.conditions:
-            return np.log(np.maximum(self._between_conditions(lme).attribution, 1e-300))
-        if families is None:
-            return lme
-        return log_family_evidence(lme.swapaxes(0, 1), families).swapaxes(0, 1)
+            attribution = self._between_conditions(self.lme[..., voxels]).attribution
+            return np.log(np.maximum(attribution, 1e-300))
+        return self.compared[..., voxels]
 
     def margins(self, winners: Array) -> Array:
         """The median subject's log Bayes factor for each voxel's winner, against its best rival.

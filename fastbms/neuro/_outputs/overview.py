@@ -18,7 +18,7 @@ from .selection import Findings
 from .surfaces import draw_surfaces
 
 _SLICES, _MOST_BARS = 12, 16
-_FAINT = 0.25
+_FAINT, _GAP = 0.25, 0.18
 # For slices across each axis: its letter, then the sides at their left and right.
 _VIEWS = ("x", "P", "A"), ("y", "L", "R"), ("z", "L", "R")
 
@@ -54,16 +54,22 @@ def _draw_slices(figure: SubFigure, found: Findings, colours: Array) -> None:
     box = tuple(slice(max(used[axis][0] - 2, 0), used[axis][-1] + 3) for axis in plane)
     sizes = np.linalg.norm(image.affine[:3, :3], axis=0)[plane]
     columns, (letter, left, right) = math.ceil(math.sqrt(len(picks))), _VIEWS[across]
+    axes = figure.add_subplot()  # one for all slices, as laying out each would take a second
     for number, index in enumerate(picks):
-        axes = figure.add_subplot(math.ceil(len(picks) / columns), columns, number + 1)
         models, under = (whole.take(index, across)[box].T[..., None] for whole in (labels, grey))
         picture = np.where(models > 0, colours[np.maximum(models[..., 0], 1) - 1, :3], under)
-        axes.imshow(picture, origin="lower", interpolation="nearest", aspect=sizes[1] / sizes[0])
+        width, height = sizes * picture.shape[1::-1]
+        gap = _GAP * max(width, height)
+        x, y = number % columns * (width + gap), -(number // columns) * (height + gap)
+        extent = x, x + width, y, y + height
+        axes.imshow(picture, origin="lower", interpolation="nearest", extent=extent)
         centre = [index if axis == across else used[axis].mean() for axis in range(3)]
-        axes.set_title(f"{letter} = {round((image.affine @ [*centre, 1])[across])} mm", fontsize=10)
-        axes.set_axis_off()
-        for x, side in ((0.05, left), (0.95, right)) if number == 0 else ():
-            axes.text(x, 0.04, side, transform=axes.transAxes, ha="center", color="white")
+        title = f"{letter} = {round((image.affine @ [*centre, 1])[across])} mm"
+        axes.text(x + width / 2, y + height + gap / 8, title, ha="center", va="bottom", size=10)
+        for share, side in ((0.05, left), (0.95, right)) if number == 0 else ():
+            axes.text(x + share * width, y + 0.04 * height, side, ha="center", color="white")
+    axes.set(xlim=(0, columns * (width + gap) - gap), ylim=(y, height + gap))
+    axes.set_axis_off()
 
 
 def _draw_counts(axes: Axes, found: Findings, colours: Array) -> None:
@@ -120,6 +126,8 @@ def draw_overview(found: Findings) -> bytes:
         draw = draw_surfaces if found.surfaces else _draw_slices
         draw(brain, found, colours)
     _draw_counts((counts if has_map else figure).subplots(), found, colours)
-    figure.suptitle(f"{found.title}: {found.subjects} subjects\n{_caption(found)}", fontsize=13)
+    figure.suptitle(
+        f"{found.title}: {found.subjects} subjects\n{_caption(found)}", size=13, parse_math=False
+    )
     figure.savefig(picture := io.BytesIO(), format="png", dpi=150)
     return picture.getvalue()

@@ -25,6 +25,7 @@ from .records import Record, SubjectState
 from .selection import Findings, Section
 
 _MOST_ROWS, _MOST_PEAKS, _MOST_LABELS = 100, 4, 24
+_LONGEST_LABEL = 24
 
 
 def _embedded(draw: Callable[[BinaryIO], object]) -> str:
@@ -63,12 +64,15 @@ def _draw_peaks(found: Findings, peaks: pd.DataFrame, file: BinaryIO) -> None:
 
 
 def _draw_design(design: pd.DataFrame, file: BinaryIO) -> None:
-    figure = Figure(figsize=(min(6, 1.6 + 0.22 * design.shape[1]), 4), layout="constrained")
+    figure = Figure(figsize=(min(6, 1.6 + 0.22 * design.shape[1]), 4))
+    # Margins in inches, as an automatic layout would take most of the time.
+    left, bottom = 0.7, 0.3 + 0.075 * max(len(str(name)[:_LONGEST_LABEL]) for name in design)
+    figure.subplots_adjust(left / figure.get_figwidth(), bottom / 4, 0.98, 0.98)
     axes, values = figure.subplots(), design.to_numpy(float)
     scaled = values / np.maximum(np.abs(values).max(axis=0), 1e-300)
     axes.imshow(scaled, "RdBu_r", vmin=-1, vmax=1, aspect="auto", interpolation="nearest")
     shown = range(0, design.shape[1], -(-design.shape[1] // _MOST_LABELS))
-    labels = [str(design.columns[at])[:24] for at in shown]
+    labels = [str(design.columns[at])[:_LONGEST_LABEL] for at in shown]
     axes.set_xticks(shown, labels, rotation=90, size=9, parse_math=False)
     axes.set_ylabel("scan")
     figure.savefig(file, format="png", dpi=80)

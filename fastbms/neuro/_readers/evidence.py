@@ -6,6 +6,7 @@ from tqdm import tqdm
 from ..._arrays.checks import Array
 from ..._options import advice
 from .images import Image
+from .streams import file_threads
 
 
 def load_evidence(
@@ -20,7 +21,8 @@ def load_evidence(
     rows, parts, zeros = list(zip(*maps.values(), strict=True)), [], 0
     coverage = np.zeros((), int)  # it takes its size from a map that could be read
     for row in tqdm(rows, desc="reading", unit="subject", disable=not progress):
-        values = np.array([image.volume()[inside] for image in row])
+        with file_threads() as pool:
+            values = np.array(list(pool.map(lambda image: image.volume()[inside], row)))
         blank = ~values.any(axis=0)  # some tools write 0 outside the brain
         present = np.isfinite(values.max(axis=0)) & ~blank
         if not present.any():
@@ -28,7 +30,7 @@ def load_evidence(
                 f"no voxel has evidence in all of {', '.join(image.name for image in row)}"
             )
         zeros, coverage = zeros + blank.sum(), coverage + present
-        parts.append((present, values[:, present]))
+        parts.append((present, values.compress(present, axis=1)))
     kept = coverage >= (1 if omit else len(rows))
     if not kept.any():
         raise ValueError(
@@ -46,5 +48,6 @@ def load_evidence(
     for subject in lme[::-1]:
         present, values = parts.pop()
         subject[:] = np.nan
-        subject[:, present[kept]] = values[:, kept[present]]
+        for model, evidence in zip(subject, values, strict=True):
+            model[present[kept]] = evidence[kept[present]]
     return lme, np.flatnonzero(kept) if isinstance(inside, slice) else inside[kept]

@@ -200,5 +200,5 @@ class StudyGroup:
         baselines = self._baselines(comparison)
         inputs = self._inputs(comparison, settings, baselines, with_effects=False)
         log = Log(f"{name}: ", as_key, known=self._evidence.notes)
-        analysis = GroupLevel(inputs, out, settings, ignore_labels=True, log=log)
+        analysis = GroupLevel(inputs, out, settings, ignore_labels=True, log=log, name=name)
         return Result(*analysis.analyse(self._evidence_of(comparison, baselines), overwrite=True))

@@ -1,6 +1,7 @@
 """Slow drifts. Their weights belong to each run, so they must not be cross-validated."""
 
 import re
+from functools import lru_cache
 
 import numpy as np
 
@@ -41,11 +42,17 @@ def _directions(matrix: Array) -> Array:
     return centred / np.maximum(np.linalg.norm(centred, axis=0), np.finfo(float).tiny)
 
 
+@lru_cache(8)
+def _slow_shapes(scans: int) -> tuple[Array, Array]:
+    """Slow cosines and a basis of cubics, which each of many models is checked against."""
+    slow = _directions(cosines(scans, max(1, min(scans // 4, _MOST_COSINES))))
+    return slow, np.linalg.qr(np.vander(np.linspace(-1, 1, scans), 4))[0]
+
+
 def drift_columns(table: Regressors) -> list[str]:
     """Those that are numbered as drifts, are a slow cosine, or are a trend by name and shape."""
     scans, directions = len(table.rows), _directions(table.matrix()[table.rows])
-    slow = _directions(cosines(scans, max(1, min(scans // 4, _MOST_COSINES))))
-    cubic = np.linalg.qr(np.vander(np.linspace(-1, 1, scans), 4))[0]
+    slow, cubic = _slow_shapes(scans)
     is_cosine = ((slow.T @ directions) ** 2).max(axis=0) > 1 - _UNLIKE
     is_cubic = ((cubic.T @ directions) ** 2).sum(axis=0) > 1 - _UNLIKE
     return [

@@ -11,6 +11,7 @@ from ..._linear.arma import ARMA11
 from .._outputs.files import Files
 from .._outputs.names import AVERAGE_ENDING, BASELINE, DESIGN_ENDING, MAP_ENDING, baseline_of_set
 from .._outputs.records import Record
+from .._outputs.tables import design_writers
 from .._readers.runs import Loaded
 from .inputs import Inputs
 from .settings import Settings, is_regional
@@ -71,11 +72,6 @@ class Fit:
         assert self.averager, "like_macs refuses averages"
         return self.averager.average(self.runs, self.noise, self.probabilities)
 
-    def design_tables(self) -> list["pd.DataFrame"]:
-        import pandas as pd
-
-        return [pd.DataFrame(design.matrix, columns=design.columns) for design in self.designs]
-
 
 def subject_files(inputs: Inputs, settings: Settings, baseline_models: list[str]) -> Files[Fit]:
     """``baseline_models`` has one for each set of confounds that needs a baseline of its own."""
@@ -103,5 +99,7 @@ def subject_files(inputs: Inputs, settings: Settings, baseline_models: list[str]
     if inputs.atlas:
         files.add_file("regions.tsv", lambda fit: fit.regions)
     if settings.save_designs:
-        files.add_files([name + DESIGN_ENDING for name in models], Fit.design_tables)
+        files.add_files(
+            [name + DESIGN_ENDING for name in models], lambda fit: design_writers(fit.designs)
+        )
     return files
