@@ -79,6 +79,10 @@ class Config(NamedTuple):
         return list(dict.fromkeys(regressor.placement for regressor in self.regressors))
 
     @property
+    def designs(self) -> list[Shelf]:
+        return list(dict.fromkeys(one for model in self.models.values() for one in model.designs))
+
+    @property
     def needs_events(self) -> bool:
         return any(model.has_conditions or model.regressors for model in self.models.values())
 

@@ -9,13 +9,14 @@ from ..._clusters.limits import too_few_subjects, too_many_models
 from ..._options import message_of, spelled
 from ..._paths import PathLike
 from .._readers.atlas import read_atlas
+from .._readers.bids import entities_of
 from .._readers.formats import open_image
 from .._readers.images import Image
 from .._readers.meshes import lacks_mesh, read_mesh, surfaces_of
 from .agreement import Problems
 from .comparisons import Comparison
 from .config import Config, as_key
-from .dataset import Found
+from .dataset import Found, Run
 from .grids import Grids
 from .meshes import meshes_of
 from .plan import Plan, plan_of
@@ -46,7 +47,18 @@ def _status(name: str, problems: Problems, outlook: str) -> list[str]:
     return [f"{name}: " + outlook]
 
 
-def _details(found: Found, prepared: Prepared) -> list[str]:
+def _companions(run: Run, config: Config) -> list[str]:
+    shelves = [("trial-wise values", shelf) for shelf in config.events]
+    shelves += [("design", shelf) for shelf in config.designs]
+    lines = []
+    for role, shelf in shelves:
+        paths = shelf.of_run(entities_of(run.bold.name))
+        names = [str(path.relative_to(shelf.folder.parent)) for path in paths]
+        lines.append(f"    {role}: {', '.join(names) or 'none'}")
+    return lines
+
+
+def _details(found: Found, prepared: Prepared, config: Config) -> list[str]:
     lines, checked = [], {run.run.name: run for run in prepared.runs}
     for run, timing in zip(found.runs, prepared.timings, strict=True):
         said = f"TR {timing.tr:g} s" if timing else "timing unknown"
@@ -56,6 +68,7 @@ def _details(found: Found, prepared: Prepared) -> list[str]:
         lines.append(f"  {run.bold.name}: {said}")
         for role in "events", "confounds", "mask":
             lines.append(f"    {role}: {path.name if (path := getattr(run, role)) else 'none'}")
+        lines += _companions(run, config)
     return lines + ["  note: " + note for note in dict.fromkeys(prepared.notes)]
 
 
@@ -140,7 +153,7 @@ def describe_study(study: PathLike, *, participants: Sequence[str] | None = None
             prepared.problems.attempt(prepared.analysis.check)
         if prepared.runs:
             grids.add(name, prepared.runs[0].image)
-        problems[name], details[name] = prepared.problems, _details(found, prepared)
+        problems[name], details[name] = prepared.problems, _details(found, prepared, config)
         outlooks[name] = _outlook(prepared, config)
     for name, cause in grids.strays().items():
         problems[name].errors.append(ValueError(cause))

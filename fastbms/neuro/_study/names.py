@@ -34,7 +34,7 @@ def _place(model: str, config: Config) -> str:
 
 
 def _require_known_averages(kinds: set[str], config: Config) -> None:
-    if any(model.designs for model in config.models.values()):
+    if config.designs:  # their columns are not known yet
         return
     each = (regressor_columns(model, kinds).values() for model in config.models.values())
     known = list(chain(*chain(*each)))

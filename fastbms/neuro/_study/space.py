@@ -30,9 +30,7 @@ def _note_lacking_columns(runs: list[Checked], config: Config, notes: list[str])
 
 
 def _note_shared_files(runs: list[Checked], config: Config, notes: list[str]) -> None:
-    for shelf in dict.fromkeys(
-        shelf for model in config.models.values() for shelf in model.designs
-    ):
+    for shelf in config.designs:
         paths = [design_file(shelf, run) for run in runs]
         for path in dict.fromkeys(paths):
             if paths.count(path) > 1:
