@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.stats import gamma
 
+import fastbms as fb
+
 GRID = 2, 2, 2
 MODELS = """
 [models.none]
@@ -116,3 +118,18 @@ def record(study, subject="sub-1"):
 
 def design(study, model, subject="sub-1"):
     return pd.read_csv(Path(study).parent / f"out/{subject}/{model}_design.tsv", sep="\t")
+
+
+def events_of(study, run):
+    return pd.read_csv(study.parent / f"raw/sub-1/func/sub-1_task-x_run-{run}_events.tsv", sep="\t")
+
+
+def analysed(folder, change=None, keys="", models=MODELS, **sizes):
+    """The study file, once its first subject is computed."""
+    study = write_study(folder, change, keys, models, **sizes)
+    assert fb.neuro.run_study(study, participants=["1"]).failed == {}
+    return study
+
+
+def failure(study):
+    return fb.neuro.run_study(study, participants=["1"]).failed["sub-1"]

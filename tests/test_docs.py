@@ -33,6 +33,7 @@ PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("doc
 # Each walk-through, and the picture that it ends in.
 PICTURES = {
     "walkthrough_fmri": "simulated/results/group/overview.png",
+    "walkthrough_learning": "learning/results/comparisons/learning/overview.png",
     "walkthrough_table": "fits.png",
     "walkthrough_numba": "resampling.png",
 }
@@ -85,15 +86,36 @@ def run_console(page, folder, data_folder):
 def test_walkthroughs_end_in_their_pictures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = PAGES[page].read_text(encoding="utf-8"), {}
-    for language, code in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
+    (tmp_path / "docs").symlink_to(ROOT / "docs")
+    for language, code in re.findall(r"```(python|console|toml)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(code, names)
+        elif language == "toml":
+            for name in re.findall(r"Save this as `(.*?)`", text):
+                Path(name).write_text(code)
         else:
             run_commands(code, tmp_path)
     assert pictures.imread(PICTURES[page])[..., :3].std() > 0.05
     assert text.rstrip().endswith(f"(figures/{page}.png)")
     if page == "walkthrough_fmri":  # the demo takes too long to run twice
         check_the_demo(tmp_path / "simulated")
+    if page == "walkthrough_learning":
+        check_the_learning_task(tmp_path / "learning")
+
+
+def check_the_learning_task(folder):
+    """No voxel has another level than was planted, and the study file fits on a screen."""
+    regions = nib.load(folder / "truth.nii.gz").get_fdata().astype(int)
+    planted = {"learning": [2, 3, 1, 1], "deciding": [1, 1, 2, 1], "hrf": [1, 1, 1, 2]}
+    for factor, levels in planted.items():
+        found = nib.load(
+            folder / f"results/comparisons/{factor}/corrected_model.nii.gz"
+        ).get_fdata()
+        truth = np.array([0, *levels])[regions]
+        assert (found == truth)[found > 0].all() and (found == truth)[truth > 1].mean() > 0.9
+    whole = pd.read_csv(folder / "results/group/findings.tsv", sep="\t")
+    assert set(whole.peak_region) == {"striatum", "insula", "occipital"}
+    assert len((folder / "study.toml").read_text().splitlines()) <= 30
 
 
 def check_the_demo(folder):

@@ -7,20 +7,10 @@ import pytest
 
 import fastbms as fb
 
-from .small_study import MODELS, VALUE, design, evidence, record, response, write_study
+from .small_study import MODELS, VALUE, analysed, design, events_of, evidence, record, response
 from .support import close
 
 CLUSTERED = 2.0 * np.arange(80) + 6.0 * (np.arange(80) // 20)
-
-
-def analysed(folder, change=None, keys="", models=MODELS, **sizes):
-    study = write_study(folder, change, keys, models, **sizes)
-    assert fb.neuro.run_study(study, participants=["1"]).failed == {}
-    return study
-
-
-def events_of(study, run):
-    return pd.read_csv(study.parent / f"raw/sub-1/func/sub-1_task-x_run-{run}_events.tsv", sep="\t")
 
 
 def test_a_clean_study_gets_no_note(tmp_path):

@@ -74,6 +74,25 @@ class FineRuns(_Warm):
         self.prepare(_processes.SubjectFiles(np.float32, _processes.GRID_OF_2_MM).analyse)
 
 
+class Smoothing(_Warm):
+    """200 scans of 64 x 64 x 40 within a ball, by two voxels."""
+
+    params = [["fast", "twin"]]  # noqa: RUF012
+    param_names = ("route",)
+
+    def setup(self, route):
+        _releases.require(_releases.THIRD)
+        from fastbms._arrays.smoothing import smooth
+        from fastbms.reference._smoothing import smooth as twin
+
+        grid, scans = ((8, 8, 5), 4) if _inputs.QUICK else ((64, 64, 40), 200)
+        ball = sum(axis**2 for axis in np.ix_(*(np.linspace(-1, 1, size) for size in grid))) < 1
+        series = _inputs.normal(scans, ball.sum()).astype(np.float32)
+        indices, inside = np.argwhere(ball.T)[:, ::-1], np.ones(ball.sum(), bool)
+        arguments = series, indices, np.full(3, 0.85), inside, np.empty_like(series)
+        self.prepare(partial(smooth if route == "fast" else twin, *arguments))
+
+
 class WeakEvidence(_Warm):
     """1,000 subjects, where eq. 30 alone takes thousands of steps."""
 

@@ -1,6 +1,5 @@
 """The responses with which events are convolved."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -57,12 +56,9 @@ def require_use_of_bins(table: Record, bases: list[Basis], place: str) -> None:
         raise ValueError(f'{place} has bins, which need hrf = "fir"')
 
 
-def fir_bin(number: int, seconds: float) -> Callable[[float, int], Array]:
-    """One bin as a response for nilearn, whose own bins last a scan of whichever run."""
-
-    def response(tr: float, samples: int) -> Array:
-        start, stop = (round(edge * seconds * samples / tr) for edge in (number, number + 1))
-        width = max(stop - start, 1)
-        return np.append(np.zeros(start), np.full(width, 1 / width))
-
-    return response
+def shares_of_bins(leads: Array, durations: Array, seconds: float, instant: float) -> Array:
+    """How much of a bin each event fills, if it starts so long after the bin does."""
+    leads = leads.round(6)  # an onset at a bin's edge is on the same side in any run
+    overlaps = np.minimum(leads + durations, seconds) - np.maximum(leads, 0)
+    starts_within = (leads >= 0) & (leads < seconds)
+    return np.where(durations > instant, np.maximum(overlaps, 0), instant * starts_within) / seconds

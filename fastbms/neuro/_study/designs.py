@@ -1,6 +1,6 @@
 """From a subject's events to each model's designs, by nilearn."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from functools import cache
 from typing import TypeVar
 
@@ -10,7 +10,7 @@ from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted
 from .._readers.regressors import matches
 from .._readers.timing import Clock, same_time
-from .bases import FIR, Basis, fir_bin
+from .bases import FIR, Basis, shares_of_bins
 from .config import Centre
 from .events import EARLIEST, Events
 from .models import Model
@@ -93,13 +93,17 @@ class RunDesigns:
         gains = np.where(is_short, np.maximum(durations, instant) / sample, 1.0)
         return np.where(is_short, 0.0, durations), sizes * gains
 
-    def _responses(
-        self,
-        onsets: Array,
-        durations: Array,
-        sizes: Array,
-        hrf: str | Callable[[float, int], Array],
-    ) -> Array:
+    def _binned(self, onsets: Array, durations: Array, sizes: Array, basis: Basis) -> Array:
+        """As nilearn's bins, which can only be as long as the run's scans."""
+        seconds, instant = basis.bin_seconds or self._usual_tr, self._usual_tr / SAMPLES
+        leads = onsets - self._times[:, None]
+        columns = [
+            shares_of_bins(leads + delay * seconds, durations, seconds, instant) @ sizes
+            for delay in range(basis.bins)
+        ]
+        return np.column_stack(columns)
+
+    def _responses(self, onsets: Array, durations: Array, sizes: Array, basis: Basis) -> Array:
         from nilearn.glm.first_level import compute_regressor
 
         times, grid, samples, reach = self._times, self._times, SAMPLES, EARLIEST
@@ -111,10 +115,11 @@ class RunDesigns:
             samples, step = 2, 2 * self._clock.tr / SAMPLES
             grid = np.arange(times[0], times[-1] + 2 * step, step)
         events = np.array([onsets, *self._at_usual_size(durations, sizes)])
-        columns: Array = compute_regressor(events, hrf, grid, "", samples, min_onset=reach)[0]
+        delays = list(range(basis.bins))
+        columns: Array = compute_regressor(events, basis.hrf, grid, "", samples, delays, reach)[0]
         if grid is not times:
             columns = np.column_stack([np.interp(times, grid, column) for column in columns.T])
-        return columns.round(_DECIMALS)
+        return columns
 
     def convolve(self, events: Events, sizes: Array, basis: Basis) -> dict[str, Array]:
         """The columns of the events that have a size, by what they add to a regressor's name."""
@@ -122,12 +127,10 @@ class RunDesigns:
         if not picked.any():
             return {}
         timing = events.onsets[picked], events.durations[picked], sizes[picked]
-        if basis.hrf == FIR:  # one by one, or nilearn would make them orthogonal
-            bins = (fir_bin(at, basis.bin_seconds or self._usual_tr) for at in range(basis.bins))
-            columns = np.hstack([self._responses(*timing, response) for response in bins])
-        else:
-            columns = self._responses(*timing, basis.hrf)
-        return dict(zip(basis.endings, columns.T, strict=True))
+        seconds, clock = basis.bin_seconds or self._usual_tr, self._clock
+        fits_scans = clock.uneven is None and same_time(seconds, clock.tr)
+        build = self._binned if basis.hrf == FIR and not fits_scans else self._responses
+        return dict(zip(basis.endings, build(*timing, basis).round(_DECIMALS).T, strict=True))
 
     def _convolve(
         self, kinds: tuple[str, ...], modulator: str | None, centre: float, basis: Basis

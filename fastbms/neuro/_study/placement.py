@@ -37,9 +37,9 @@ def _picked(placement: Placement, events: Events) -> Array:
 
 def _require_run_time(placement: Placement, onsets: Array, rows: Array, end: float) -> None:
     """``rows`` has the onsets of the rows that these come from."""
-    columns = listed(time for time in (placement.onset, placement.delay) if isinstance(time, str))
-    if len(onsets) < _FEW or (placement.onset == "onset" and not isinstance(placement.delay, str)):
+    if len(onsets) < _FEW or not placement.start_columns:
         return
+    columns = listed(placement.start_columns)
     if np.mean(onsets > end) > 0.5 > np.mean(rows > end):
         raise ValueError(
             f"by {columns}, most events start after the run's end at {end:g} s; are those times in "
@@ -69,7 +69,7 @@ def placed(placement: Placement, events: Events, times: Array, notes: list[str])
         delays[timed], events.onsets[timed]
     ):
         notes.append(f"{name}: {quoted(placement.delay)} outlasts the trials; is it in seconds?")
-    starts = [time for time in (placement.onset, placement.delay) if isinstance(time, str)]
+    starts = placement.start_columns or ["onset"]
     for flags, fate in (
         (picked & ~timed, f"have no {' or '.join(starts)}, and were left out"),
         (timed & ~usable, "lie outside the run, and were left out"),

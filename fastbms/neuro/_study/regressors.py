@@ -38,6 +38,12 @@ class Placement(NamedTuple):
     duration: str | float
 
     @property
+    def start_columns(self) -> list[str]:
+        """Those that move the events from their rows' own onsets."""
+        times = self.onset, self.delay
+        return [time for time in times if isinstance(time, str) and time != "onset"]
+
+    @property
     def time_columns(self) -> list[str]:
         return [time for time in (self.onset, self.delay, self.duration) if isinstance(time, str)]
 
