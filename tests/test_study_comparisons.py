@@ -258,7 +258,7 @@ def test_mistakes_in_a_space(finished, models, message):
 
 
 def in_sessions(folder, keys, subjects):
-    """The first two runs are before, and the others after, when the gain takes over from the type."""
+    """Two runs are before, and two after, when the gain takes over from the trial type."""
 
     def change(run):
         run.sizes = run.events.gain if run.number > 2 else 1 + (run.events.trial_type == "face")

@@ -152,7 +152,7 @@ def with_dummies(run):
     ("name", "options"),
     [
         ("sub-1/sub-1_task-x_run-{}_space-MNI_design.tsv", {}),
-        ("sub-1/run-{}_design.tsv", {}),
+        ("sub-1/run-{}_design.tsv", {"edit": lambda table: table.rename(columns=str.upper)}),
         ("node-run/sub-1/sub-1_task-x_run-0{}_design.tsv", {"index": True}),
         (
             "sub-1_run-{}_design.csv",

@@ -30,13 +30,15 @@ def patterns_of(config: Config) -> list[str]:
 def _as_picked(table: Records, patterns: list[str]) -> Records:
     """A header that was saved in capitals still gives the columns that the patterns name."""
     unmatched = [one for one in patterns if not picks_any(one, table.names)]
-    spelled = {name: _plain(name) for name in table.names if matches(_plain(name), unmatched)}
+    spelled = {
+        name: plain_name(name) for name in table.names if matches(plain_name(name), unmatched)
+    }
     names = [spelled.get(name, name) for name in table.names]
     cells = {spelled.get(name, name): column for name, column in table.cells.items()}
     return replace(table, names=names, cells=cells)
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     return name.lower().replace(" ", "_")
 
 
@@ -55,7 +57,7 @@ def read_confounds(run: Run, config: Config, notes: list[str]) -> Records | None
     patterns = [*patterns_of(config), *_confound_patterns(config, beside_designs=True), DUMMIES]
 
     def keep(name: str) -> bool:
-        return matches(name, patterns) or matches(_plain(name), patterns)
+        return matches(name, patterns) or matches(plain_name(name), patterns)
 
     return _as_picked(read_records(run.confounds, [], notes, keep), patterns)
 

@@ -57,10 +57,10 @@ class Model(NamedTuple):
     @property
     def task_key(self) -> Hashable:
         """Equal for models that differ in no more than their confounds, order and names."""
-        merged = self.conditions and frozenset(map(frozenset, self.conditions.values()))
-        rows = merged or self.conditions is None, frozenset(self.modulators), self.basis
+        patterns = frozenset(map(frozenset, (self.conditions or {}).values()))
+        plain = self.conditions is None, patterns, frozenset(self.modulators), self.basis
         named = frozenset(self.regressors.values())
-        return self.has_conditions and rows, named, frozenset(self.designs)
+        return plain if self.has_conditions else None, named, frozenset(self.designs)
 
     @property
     def confounds_key(self) -> Hashable:

@@ -17,7 +17,7 @@ from .._subject.tables import require_step
 from .agreement import Checked
 from .companions import Shelf
 from .config import Config
-from .confounds import is_optional, nuisance_patterns
+from .confounds import is_optional, nuisance_patterns, plain_name
 from .models import Model
 
 # A sinusoid by any other name may be the task's, as in retinotopy.
@@ -90,17 +90,20 @@ class RunTables:
         run, path = self._run, design_file(shelf, self._run)
         table = read_regressors(path, "", self._scans(), [], None, self._notes, optional=False)
         require_step(table, run.clock, "was it made for another run?")
-        shared, known = nuisance_patterns(self._config.first_level), run.confounds
+        shared = nuisance_patterns(self._config.first_level)
+        known = {plain_name(name): name for name in (run.confounds.names if run.confounds else ())}
         drifts = [name for name in drift_columns(table) if _DRIFT.search(name)]
         found = Columns({}, {})
         for name, values in table.columns.items():
-            is_constant = values[table.rows].any() and not np.ptp(values[table.rows])
-            if is_constant or (known and name in known.names and matches(name, shared)):
+            if values[table.rows].any() and not np.ptp(values[table.rows]):
                 continue
-            if name in drifts and self._is_filtered(values, table.rows):
-                continue
-            is_confound = name in drifts or (known and name in known.names)
-            (found.confounds if is_confound else found.regressors)[name] = values
+            if confound := known.get(plain_name(name)):
+                if not matches(confound, shared):
+                    found.confounds[confound] = values
+            elif name not in drifts:
+                found.regressors[name] = values
+            elif not self._is_filtered(values, table.rows):
+                found.confounds[name] = values
         return found
 
     def _require_confounds(self, name: str, model: Model, in_designs: list[str]) -> None:
