@@ -136,6 +136,8 @@ def test_adding_a_comparison_computes_no_subject_again(finished, tmp_path, capsy
         study, tmp_path / "a", ["turned", f"{NONE}+shift"], ["baseline_2", "baseline_3"]
     )
     require_same_maps(report.comparisons["pair"], expected)
+    assert "can win by either" in str(report.comparisons["pair"].record["notes"])
+    assert report.comparisons["plain"].record["notes"] == []
     families = {"with": ["linear+plain"], "without": [f"{NONE}+plain"]}
     expected = by_hand(
         study, tmp_path / "b", [f"{NONE}+plain", "linear+plain"], ["baseline_1"], families=families
@@ -238,6 +240,7 @@ TWO = "[factors.a]\nx = { conditions = 'each' }\ny = {}\n"
         (MODELS + "[models.z]\ndesign = 'prep'", "there are no tables such as"),
         (TWO + "[comparisons.a]\nmodels = '*'", "has the name of a factor"),
         (TWO + "[comparisons.b]\nmodels = 'x'", "[comparisons.b]: it needs at least 2"),
+        (TWO + "[factors.c]\nv = {}\nw = {}\n[comparisons.b]\nmodels = ['x', 'y']", "by a pattern"),
         (TWO + "[comparisons.b]", "it needs either models or families"),
         (TWO + "[comparisons.b]\nmodels = ['x', 'z*']", "'z*' is not a model"),
         (
@@ -247,7 +250,7 @@ TWO = "[factors.a]\nx = { conditions = 'each' }\ny = {}\n"
         ("conditions = ['pre']" + MODELS, "conditions needs at least 2"),
         ("conditions = { a = 1, b = [1, 2] }" + MODELS, "the session '1' twice"),
     ],
-    ids=range(25),
+    ids=range(26),
 )
 def test_mistakes_in_a_space(finished, models, message):
     study = finished[0].with_name("mistaken.toml")
@@ -281,7 +284,7 @@ def in_sessions(folder, keys, subjects):
 
 
 def test_conditions_are_those_of_group(tmp_path):
-    study = in_sessions(tmp_path, "conditions = ['pre', 'ses-post']", 4)
+    study = in_sessions(tmp_path, "conditions = ['pre', 'ses-post']\nthreshold = 0.6", 4)
     for side in "raw", "prep":
         shutil.rmtree(tmp_path / side / "sub-4/ses-post")
     assert fb.neuro.run_study(study, participants=["2"]).done == ["sub-2_ses-pre", "sub-2_ses-post"]
@@ -307,7 +310,12 @@ def test_conditions_are_those_of_group(tmp_path):
     assert [path.name for path in report.group.files] == [path.name for path in expected.files]
     for name in "different_exceedance", "post_value_expected_frequency":
         close(values(report.group.folder, name), values(expected.folder, name))
-    gain = report.comparisons["gain"].folder
+    gain, text = report.comparisons["gain"].folder, Page(report.report).text
+    changed = values(gain, "thresholded_model") == 2
+    means = (
+        values(gain, f"{part}_with_expected_frequency")[changed].mean() for part in ("pre", "post")
+    )
+    assert "with{:.2f}{:.2f}".format(*means) in text and "2 of 8 conditions of subjects" in text
     assert (
         values(gain, "post_with_exceedance").min()
         > 0.9

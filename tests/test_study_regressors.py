@@ -47,6 +47,16 @@ KINDS = {
         lambda e: e[(e.hand != 2) & ~e.correct],
         None,
     ),
+    "ranged": (
+        "where = { rt = { above = 1, below = 2.5 } }",
+        lambda e: e[e.rt.between(1.001, 2.499)],
+        None,
+    ),
+    "others": (
+        "like = 'flagged', where.hand.not = 2",
+        lambda e: e[e.correct & (e.hand != 2)],
+        None,
+    ),
     "later": ("onset = 'feedback'", lambda e: e.assign(onset=e.feedback), None),
     "fixed": ("onset = 20, duration = 9", lambda e: e[:1].assign(onset=20, duration=9), None),
     "shifted": ("delay = 2.5", lambda e: e.assign(onset=e.onset + 2.5), None),
@@ -183,8 +193,8 @@ def test_events_without_a_time_or_a_value(tmp_path):
     models = "".join(f"[models.m{at}]\nregressors = 'x{at}'\n" for at in range(4))
     study = analysed(tmp_path, change, models=f"[regressors]\n{regressors}{models}")
     assert [note.partition(": ")[2] for note in record(study)["notes"]] == 2 * [
-        "1 events of ['*'] have no rt, and were left out",
-        "1 events of ['*'] have no rt, and were taken as instants",
+        "1 events have no rt, and were left out",
+        "1 events have no rt, and were taken as instants",
     ]
     events = events_of(study, 1)
     timed = events.dropna(subset="rt")
@@ -198,12 +208,50 @@ def test_events_without_a_time_or_a_value(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("key", "column", "code"),
+    [("onset", "feedback", 0), ("delay", "rt", -1), ("duration", "rt", 0)],
+)
+def test_a_code_for_missed_trials_gets_a_note(tmp_path, key, column, code):
+    def change(run):
+        richer(run)
+        run.events.loc[[4, 7], column] = code
+
+    study = write_study(tmp_path, change, models=of_one(f"{key} = '{column}'"))
+    assert f"run-1: 2 events have {code} as their {column}" in fb.neuro.describe_study(study)
+    study.write_text(study.read_text().replace(" }", f", where.{column}.above = 0 }}"))
+    assert "marks missed" not in fb.neuro.describe_study(study)
+
+
+def test_averages_of_regressors_that_differ_between_models(tmp_path):
+    models = "[regressors]\nx = {}\n[common]\nregressors = 'x'\n[factors.f]\na = {}\nb = "
+    study = write_study(tmp_path, None, "average = 'x'", models + "{ change.x.duration = 0 }")
+    assert "its average mixes weights" in fb.neuro.describe_study(study)
+    study.write_text(study.read_text().replace("change.x.duration = 0", "hrf = 'fir', bins = 2"))
+    with pytest.raises(ValueError, match="'x' has FIR bins in some models and an HRF in others"):
+        fb.neuro.describe_study(study)
+
+
+def test_a_note_on_many_models_is_given_once(tmp_path):
+    def change(run):
+        run.events["trial_type"] = "house" if run.number == 3 else run.events.trial_type
+
+    levels = "".join(f"d{at} = {{ change.x.delay = {at} }}\n" for at in range(5))
+    models = "[regressors]\nx = { trial_type = 'face' }\n[common]\nregressors = 'x'\n[factors.f]\n"
+    notes = record(analysed(tmp_path, change, models=models + levels, runs=3))["notes"]
+    assert [note for note in notes if "lacks" in note] == [
+        "model 'd0': sub-1_task-x_run-3 lacks ['x'], which are zero there; likewise for "
+        "['d1', 'd2', 'd3', 'd4']"
+    ]
+
+
+@pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ("duration = 'ms'", "last longer than the whole run"),
-        ("delay = 'ms'", "by ['ms'], most events start after the run's end"),
+        ("duration = 'ms'", "by the duration 'ms', most events last longer than the whole run"),
+        ("delay = 200", "and the delay 200, most events start after its end"),
+        ("delay = 'ms'", "and the delay 'ms', most events start after its end"),
         ("onset = 'rt'", "give that column as the delay"),
-        ("duration = 'pe'", "the duration is negative"),
+        ("duration = 'pe'", "s has a negative one"),
         ("modulator = 'pe', transform = 'log'", "s has no log of 'pe', whose value there is -"),
         ("modulator = 'trial_type'", "'face' in column 'trial_type' is not a number"),
         ("modulator = 'duration'", "values that vary within it, which leaves it empty"),
@@ -227,6 +275,8 @@ def test_a_subject_fails_on_what_its_events_cannot_give(tmp_path, keys, message)
         ("trial_type = 'faces'", "trial type 'faces' of the regressor 'x'; the nearest is 'face'"),
         ("where = { hand = [1, 7] }", "no event has the hand '7'"),
         ("where = { hand = [] }", "where.hand must be a value or a list"),
+        ("where = { rt = '>1' }", "write { above = 1 }"),
+        ("where.rt.over = 1", "where.rt has no key 'over'"),
         ("transform = 'abs'", "has a transform, but no modulator"),
         ("like = 'x'", "in a circle"),
         ("like = 'y'", "names 'y', which is not in [regressors]"),

@@ -85,9 +85,9 @@ def test_values_join_their_events(tmp_path, options):
             lambda t: t.assign(onset=t.onset + 0.02 * (t.index == 3)),
             "line 5: no event of sub-1_task-x_run-2 has the onset",
         ),
-        (lambda t: t.assign(onset=t.onset * 1000), "the nearest onset is"),
+        (lambda t: t.assign(onset=t.onset * 1000), "in seconds and to within 5 ms"),
         (lambda t: t.assign(onset=t.onset.where(t.index != 3)), "line 5: the row has no onset"),
-        (lambda t: t.assign(trial_type="face"), "and the trial type 'face'"),
+        (lambda t: t.assign(trial_type="face"), "has the trial type 'house', unlike this row"),
         (lambda t: pd.concat([t, t[:1]]), "several rows have the onset"),
         (
             lambda t: t.assign(gain=-t.gain),
@@ -116,6 +116,9 @@ def test_absent_rows_tables_and_columns(tmp_path):
     assert notes[1].startswith(
         "sub-1_task-x_run-2: 2 of the 13 events that 'pe' modulates have no row"
     )
+    picking = study.with_name("picking.toml")
+    picking.write_text(study.read_text().replace('modulator = "pe"', "where.pe = 1"))
+    assert "run-2: 2 events have no row in the table with 'pe'" in fb.neuro.describe_study(picking)
     table = next(tmp_path.glob("fits/*/*/*run-1*"))
     table.write_text(table.read_text().replace("\t1\n", "\t1.5\n"))
     assert "made with other models or events" in failure(study)
@@ -171,16 +174,26 @@ def test_nilearns_designs_give_the_evidence_of_the_same_model(tmp_path, name, op
     assert f"design: designs/{name.format(2)}" in fb.neuro.describe_study(study)
 
 
+def test_a_design_with_nilearns_own_filter_still_ties(tmp_path):
+    study = with_designs(tmp_path, "sub-1_run-{}_design.tsv", "nuisance = '*_x'", high_pass=0.01)
+    run(study)
+    close(evidence(study)["mine"], evidence(study)["each"], 1e-5)
+
+
 def test_a_designs_own_drifts_and_confounds_get_weights_for_each_run(tmp_path):
     def renamed(table):
         return table.rename(columns={"rot_x": "pulse"})
 
     models = READY.replace("'designs'", "'designs'\nconfounds = 'pul*'")
     study = with_designs(tmp_path, "sub-1_run-{}_design.tsv", "", models, 0.01, renamed)
-    (note,) = run(study)
-    assert "drifts or confounds ['trans_x', 'drift_3']" in note
+    drifts, confounds = run(study)
+    assert drifts.startswith("the drifts ['drift_3'] of ready-made designs were left out")
+    assert "have the confounds ['trans_x'] beyond" in confounds
     assert record(study)["results"]["regressors"]["mine"] == ["face", "house"]
-    assert sorted(record(study)["settings"]["per_run_columns"]) == ["drift_3", "pulse", "trans_x"]
+    assert sorted(record(study)["settings"]["per_run_columns"]) == ["pulse", "trans_x"]
+    study.write_text(study.read_text().replace("'pul*'", "['pul*', 'drift*']"))
+    assert fb.neuro.run_study(study, participants=["1"], overwrite=True).done
+    assert "drift_3" in record(study)["settings"]["per_run_columns"]
 
 
 def test_ready_made_designs_need_no_events(tmp_path):

@@ -77,4 +77,9 @@ def summarise(
         if settings.min_cluster > 1:
             criterion += f" in clusters of at least {settings.min_cluster} voxels"
     heading = grid, names, _title(inputs), len(result.subjects)
-    return Findings(*heading, selected, thresholded, criterion, anatomy, table, inputs.surfaces)
+    found = Findings(*heading, selected, thresholded, criterion, anatomy, table, inputs.surfaces)
+    if inputs.conditions and (changed := thresholded == names.index("different") + 1).any():
+        parts = selection.parts.items()
+        means = {name: part.expected_frequency[:, changed].mean(axis=1) for name, part in parts}
+        return found._replace(changes=pd.DataFrame(means, inputs.compared))
+    return found

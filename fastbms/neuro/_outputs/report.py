@@ -136,7 +136,7 @@ def write_report(
     context: Mapping[str, str],
     path: Path,
 ) -> None:
-    """``context`` may have a ``title``, a ``problem``, the ``designs`` in words, and ``source``."""
+    """``context`` may have ``title``, ``problem``, ``units``, ``designs`` in words, ``source``."""
     loader = jinja2.PackageLoader(__package__, "templates")
     environment = jinja2.Environment(
         loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True

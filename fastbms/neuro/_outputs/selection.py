@@ -88,6 +88,8 @@ class Findings(NamedTuple):
     overview: bytes = b""  # as PNG
     corrected: Corrected | None = None
     effects: Effects | None = None
+    # Between conditions: each model's mean frequency in each, where "different" passes.
+    changes: pd.DataFrame | None = None
 
     @property
     def tested(self) -> str:

@@ -16,7 +16,7 @@ from .config import Config
 from .confounds import run_confounds
 from .dataset import Run
 from .events import Events, no_events, placed_events, read_events
-from .placement import placed
+from .placement import RunEvents
 from .regressors import Placement
 from .timing import Timing, timing_of
 from .trialwise import Joined, with_trialwise
@@ -173,12 +173,13 @@ def events_table(run: Run, config: Config, notes: list[str]) -> Joined:
 
 
 def _timed_events(
-    table: Records, times: Array, config: Config, notes: list[str]
+    run: Run, joined: Joined, times: Array, config: Config, notes: list[str]
 ) -> tuple[Events, dict[Placement, Events]]:
     if not config.needs_events:
-        return no_events(table.path), {}
-    events = placed_events(table, times, config, notes)
-    return events, {one: placed(one, events, times, notes) for one in config.placements}
+        return no_events(run.bold), {}
+    events = placed_events(joined.table, times, config, notes)
+    named = RunEvents(run.name, events, joined.unlisted, times, notes)
+    return events, {placement: named.placed(placement) for placement in config.placements}
 
 
 def check_run(
@@ -202,7 +203,7 @@ def check_run(
     times = problems.attempt(lambda: _times(run, scans, cut or 0, timing, config), run)
     if cut is None or times is None or joined is None:
         return None, timing
-    events = problems.attempt(lambda: _timed_events(joined.table, times, config, notes), run)
+    events = problems.attempt(lambda: _timed_events(run, joined, times, config, notes), run)
     if events is None or len(problems.errors) > known:
         return None, timing
     notes += _doubts_of_cut(run, max([scans, *lengths.values()]) - scans, raw, confounds, config)

@@ -52,6 +52,7 @@ def shelf_of(study_folder: Path, text: str, key: str, suffix: str) -> Shelf:
     if not tables:
         raise ValueError(
             f"{key} names {folder / pattern}, but there are no tables such as "
-            f"sub-01_task-x_run-1_{suffix}.tsv"
+            f"sub-01_task-x_run-1_{suffix}.tsv; their names must have {suffix!r}, and end in "
+            + " or ".join(_ENDINGS)
         )
     return Shelf(folder, tuple((path, tuple(_entities(path, folder).items())) for path in tables))

@@ -1,7 +1,8 @@
 """The questions of a study: one for each factor, and those that its file names."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from itertools import chain
+from operator import attrgetter
 from typing import NamedTuple
 
 from ..._arrays.messages import nearest, quoted
@@ -25,12 +26,18 @@ class Comparison(NamedTuple):
         """The models of each of the compared."""
         return self.families or {name: [name] for name in self.models}
 
+    def differs_in(self, key: Callable[[Model], Hashable], models: Mapping[str, Model]) -> bool:
+        sides = ([models[name] for name in names] for names in self.members.values())
+        return len({frozenset(map(key, side)) for side in sides}) > 1
+
+    def differs_in_confounds(self, models: Mapping[str, Model]) -> bool:
+        return self.differs_in(attrgetter("confounds_key"), models)
+
     def is_of_confounds(self, models: Mapping[str, Model]) -> bool:
-        """Whether the compared differ in their confounds alone."""
-        sides = [[models[name] for name in names] for names in self.members.values()]
-        tasks = {frozenset(model.task_key for model in side) for side in sides}
-        confounds = {frozenset(model.confounds_key for model in side) for side in sides}
-        return len(tasks) == 1 and len(confounds) > 1
+        """Whether the compared differ in those alone."""
+        return self.differs_in_confounds(models) and not self.differs_in(
+            attrgetter("task_key"), models
+        )
 
 
 def picked_models(patterns: object, key: str, models: Collection[str]) -> list[str]:
@@ -42,7 +49,10 @@ def picked_models(patterns: object, key: str, models: Collection[str]) -> list[s
         elif found := [name for name in models if matches(name, [pattern])]:
             picked += [name for name in found if name not in picked]
         else:
-            raise ValueError(f"{quoted(pattern)} is not a model{nearest(pattern, models)}")
+            hint = nearest(pattern, models)
+            if any(pattern in name.split("+") for name in models):
+                hint = '; pick the models of a level by a pattern, such as "a+*", "*+b+*" or "*+c"'
+            raise ValueError(f"{quoted(pattern)} is not a model{hint}")
     return picked
 
 

@@ -20,6 +20,7 @@ from .._subject.settings import Settings
 from .companions import Shelf, shelf_of
 from .comparisons import Comparison, picked_models, read_comparisons
 from .conditions import Condition, read_conditions, session_labels
+from .filters import Filter
 from .keys import PATH_KEYS, STUDY_KEYS, require_keys, texts
 from .models import Model, Space, alike, read_space
 from .regressors import Placement, Regressor
@@ -79,12 +80,16 @@ class Config(NamedTuple):
         return list(dict.fromkeys(regressor.placement for regressor in self.regressors))
 
     @property
+    def filters(self) -> list[Filter]:
+        return [one for placement in self.placements for one in placement.where]
+
+    @property
     def designs(self) -> list[Shelf]:
         return list(dict.fromkeys(one for model in self.models.values() for one in model.designs))
 
     @property
     def needs_events(self) -> bool:
-        return any(model.has_conditions or model.regressors for model in self.models.values())
+        return any(model.uses_events for model in self.models.values())
 
     @property
     def modulators(self) -> list[str]:
@@ -96,12 +101,13 @@ class Config(NamedTuple):
     def number_columns(self) -> list[str]:
         """Those of the events that the models read as numbers."""
         times = [name for placement in self.placements for name in placement.time_columns]
-        return list(dict.fromkeys([*self.modulators, "onset", "duration", *times]))
+        bounded = [one.column for one in self.filters if one.is_numeric]
+        return list(dict.fromkeys([*self.modulators, "onset", "duration", *times, *bounded]))
 
     @property
     def event_columns(self) -> list[str]:
         """All that the models read."""
-        labels = [name for placement in self.placements for name, _ in placement.where]
+        labels = [one.column for one in self.filters]
         return list(dict.fromkeys([*self.number_columns, *labels, self.trial_type]))
 
 

@@ -116,9 +116,14 @@ class StudyGroup:
         )
         self._anatomy, self._meshes = _anatomy(plan, names[0]), meshes_of(config, self._like)
         self._spare_scans = [_spare_scans(plan, name, records[name]) for name in names]
+        self._has_confounds = any(
+            one["settings"].get("per_run_columns") for one in records.values()
+        )
         everything = Comparison(list(config.models), self._settings.families)
         self.inputs = self._inputs(everything, self._settings, self._baselines(everything))
         notes, log = plan.notes + stale_notes(plan), Log(spelling=as_key)
+        if not config.factors:
+            notes += self._confound_notes(everything)
         self._whole = GroupLevel(
             self.inputs,
             config.out / "group",
@@ -128,6 +133,15 @@ class StudyGroup:
             notes=notes,
         )
         self._evidence, self._order = self._whole.load(progress=progress), list(config.models)
+
+    def _confound_notes(self, comparison: Comparison) -> list[str]:
+        models = self._config.models
+        is_mixed = comparison.differs_in_confounds(models) and not comparison.is_of_confounds(
+            models
+        )
+        if is_mixed and self._has_confounds:
+            return ["the compared differ in confounds as well as regressors, and can win by either"]
+        return []
 
     def _baselines(self, comparison: Comparison) -> list[list[Image]]:
         """The subjects' maps of the nuisance, with each set of confounds that these models have."""
@@ -200,5 +214,8 @@ class StudyGroup:
         baselines = self._baselines(comparison)
         inputs = self._inputs(comparison, settings, baselines, with_effects=False)
         log = Log(f"{name}: ", as_key, known=self._evidence.notes)
-        analysis = GroupLevel(inputs, out, settings, ignore_labels=True, log=log, name=name)
+        notes = self._confound_notes(comparison)
+        analysis = GroupLevel(
+            inputs, out, settings, ignore_labels=True, log=log, notes=notes, name=name
+        )
         return Result(*analysis.analyse(self._evidence_of(comparison, baselines), overwrite=True))

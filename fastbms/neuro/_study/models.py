@@ -46,6 +46,10 @@ class Model(NamedTuple):
         return self.conditions != {} or bool(self.modulators)
 
     @property
+    def uses_events(self) -> bool:
+        return self.has_conditions or bool(self.regressors)
+
+    @property
     def is_plain(self) -> bool:
         """Whether it has nothing but conditions and modulators."""
         return not (self.regressors or self.confounds or self.designs)
@@ -211,6 +215,8 @@ def read_space(table: Record, folder: Path) -> Space:
             raise ValueError(f"the factors already make a model {quoted(name)}; rename the other")
         space.models[name] = builder.model([part])
         require_use_of_bins(keys, [space.models[name].basis], part.place)
+        if {"hrf", "design"} <= keys.keys() and not space.models[name].uses_events:
+            raise ValueError(f"{part.place} has an hrf, but ready-made designs are not convolved")
     require_file_names(space.models, "model", MAP_ENDING)
     if len(space.models) < 2:
         raise ValueError("a study needs at least 2 models")

@@ -11,6 +11,7 @@ from itertools import chain
 from ..._arrays.messages import nearest, quoted
 from .._readers.records import Records
 from .._readers.regressors import picks_any
+from .bases import Basis
 from .config import Config
 from .designs import regressor_columns
 from .events import is_untyped, trial_types
@@ -18,6 +19,7 @@ from .events import is_untyped, trial_types
 # A trial type may be a slip for one that is this near, and this many times as frequent.
 _NEAR, _FREQUENT = 0.75, 5
 _MOST_NOTES = 8
+_RANGES = '; nothing is evaluated, so write { above = 1 }, { below = 1 } or { not = "a" }'
 
 
 def spelling_key(label: str) -> str:
@@ -33,7 +35,38 @@ def _place(model: str, config: Config) -> str:
     return f"the model {quoted(model)}" if is_crossed else f"[models.{model}]"
 
 
+def _require_one_basis(name: str, kinds: set[str], config: Config) -> None:
+    """A model without the column counts as 0, which is wrong if it has that response by another."""
+    columns = {model: regressor_columns(config.models[model], kinds) for model in config.models}
+    for regressor in {one for each in columns.values() for one in each if name in each[one]}:
+        bins = {
+            f"{regressor}_delay_0" in each[regressor]
+            for each in columns.values()
+            if regressor in each
+        }
+        if len(bins) > 1:
+            raise ValueError(
+                f"{quoted(name)} cannot be averaged, as {quoted(regressor)} has FIR bins in some "
+                "models and an HRF in others, whose weights mean different things"
+            )
+
+
+def mixed_averages(config: Config) -> list[str]:
+    """Notes on averaged regressors that are not the same in all models."""
+    notes = []
+    for name in config.first_level.average or ():
+        found = (model.regressors.get(name) for model in config.models.values())
+        if len({regressor._replace(basis=Basis()) for regressor in found if regressor}) > 1:
+            notes.append(
+                f"the models change {quoted(name)}, so its average mixes weights that may have "
+                "different units"
+            )
+    return notes
+
+
 def _require_known_averages(kinds: set[str], config: Config) -> None:
+    for name in config.first_level.average or ():
+        _require_one_basis(name, kinds, config)
     if config.designs:  # their columns are not known yet
         return
     each = (regressor_columns(model, kinds).values() for model in config.models.values())
@@ -51,6 +84,8 @@ def _require_known_columns(tables: list[Records], further: set[str], config: Con
         wanted.append(config.trial_type)
     if absent := [name for name in wanted if not any(table.has(name) for table in tables)]:
         hint = nearest(absent[0], further.union(*(table.names for table in tables)))
+        if not (hint.startswith("; the nearest") or config.events):
+            hint += "; if it is in tables of your own, name their folder as events"
         if absent[0] == "trial_type":
             hint = "; name the conditions' column as trial_type"
         raise ValueError(f"no events file has the column {quoted(absent[0])}{hint}")
@@ -65,13 +100,13 @@ def _require_known_events(tables: list[Records], kinds: set[str], config: Config
             if not picks_any(pattern, kinds):
                 hint = nearest(pattern, kinds)
                 raise ValueError(f"no event has the trial type {quoted(pattern)} {of_it}{hint}")
-        for column, spellings in regressor.placement.where:
+        for column, among, besides, *_ in regressor.placement.where:
             known = labels(column) - {""}
-            for patterns in spellings:
+            for patterns in (*among, *besides):
                 if not any(picks_any(pattern, known) for pattern in patterns):
+                    hint = _RANGES if patterns[0][:1] in [*"<>!="] else nearest(patterns[0], known)
                     raise ValueError(
-                        f"no event has the {column} {quoted(patterns[0])} {of_it}"
-                        + nearest(patterns[0], known)
+                        f"no event has the {column} {quoted(patterns[0])} {of_it}{hint}"
                     )
 
 

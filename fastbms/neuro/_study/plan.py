@@ -19,7 +19,7 @@ from .conditions import Condition
 from .config import Config, read_config
 from .confounds import patterns_of, read_confounds
 from .dataset import Found, Run, find_subjects
-from .names import require_known_names, spelling_key
+from .names import mixed_averages, require_known_names, spelling_key
 from .timing import timing_of
 
 
@@ -129,6 +129,7 @@ def plan_of(study: PathLike, participants: Sequence[str] | None) -> Plan:
     config = read_config(study, notes)
     if sets := config.same_models:
         notes.append(same_design_note(sets))
+    notes += mixed_averages(config)
     with about(study):
         subjects = find_subjects(config)
         runs = [run for found in subjects.values() for run in found.runs]

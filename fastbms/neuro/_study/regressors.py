@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from ..._arrays.messages import listed, nearest, quoted
 from .._outputs.records import Record
 from .._readers.records import composed
 from .._settings import NUMBER, TEXTS, Kinds
 from .bases import BASIS_KEYS, Basis, basis_of, require_use_of_bins
+from .filters import Filter, filter_of
 from .keys import checked_table, texts
 from .transforms import TRANSFORMS
 
@@ -23,16 +24,13 @@ REGRESSOR_KEYS: dict[str, Kinds] = {
     **BASIS_KEYS,
 }
 _MOST_REGRESSORS = 256
-_TRUTHS = {True: ("true", "True", "TRUE", "1"), False: ("false", "False", "FALSE", "0")}
-# The patterns that each stand for one value of the study file.
-_Spellings: TypeAlias = tuple[str, ...]
 
 
 class Placement(NamedTuple):
     """Which events, and when. A time is a column's name, or seconds."""
 
     trial_type: tuple[str, ...]
-    where: tuple[tuple[str, tuple[_Spellings, ...]], ...]  # columns, and the values to pick
+    where: tuple[Filter, ...]
     onset: str | float
     delay: str | float
     duration: str | float
@@ -56,21 +54,6 @@ class Regressor(NamedTuple):
     basis: Basis
 
 
-def _spellings(value: object, column: str) -> _Spellings:
-    if isinstance(value, bool):
-        return _TRUTHS[value]
-    if isinstance(value, float):
-        return (str(value).removesuffix(".0"),)
-    if type(value) not in (str, int):
-        raise ValueError(f"where.{column} must be a value or a list of them; got {quoted(value)}")
-    return (composed(str(value)),)
-
-
-def _picks(value: object, column: str) -> tuple[_Spellings, ...]:
-    values = value if isinstance(value, list) and value else [value]
-    return tuple(_spellings(item, column) for item in values)
-
-
 def _placement(keys: Record, place: str) -> Placement:
     for key in "onset", "delay", "duration":
         if isinstance(keys.get(key), float) and not math.isfinite(keys[key]):
@@ -81,7 +64,7 @@ def _placement(keys: Record, place: str) -> Placement:
     where = keys.get("where", {})
     placement = Placement(
         trial_type=tuple(map(composed, texts(keys.get("trial_type", "*"), "trial_type"))),
-        where=tuple((column, _picks(where[column], column)) for column in sorted(where)),
+        where=tuple(filter_of(column, where[column]) for column in sorted(where)),
         onset=keys.get("onset", "onset"),
         delay=keys.get("delay", 0),
         duration=duration,
@@ -115,6 +98,11 @@ def _regressor(keys: Record, basis: Basis, place: str) -> Regressor:
     )
 
 
+def _overridden(defaults: Record, keys: Record) -> Record:
+    """In ``where``, a column is replaced on its own."""
+    return defaults | keys | {"where": defaults.get("where", {}) | keys.get("where", {})}
+
+
 class Regressors:
     """The table ``[regressors]``. Making it checks each entry."""
 
@@ -139,8 +127,8 @@ class Regressors:
         """As a model has it, whose ``changes`` also reach the regressors that are like those."""
         keys, chain = Record(), [name]
         while True:
-            stated = self._tables[chain[-1]] | changes.get(chain[-1], {})
-            keys = stated | keys
+            stated = _overridden(self._tables[chain[-1]], changes.get(chain[-1], {}))
+            keys = _overridden(stated, keys)
             if "like" not in stated:
                 return _regressor(keys, basis, f"the regressor {quoted(name)}")
             self.require_known(stated["like"], f"the regressor {quoted(chain[-1])}")

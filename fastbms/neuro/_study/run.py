@@ -99,6 +99,7 @@ def _write_report(plan: Plan, results: _Results, states: list[SubjectState], pro
     context = {
         "title": f"Model selection for the task {config.entities['task']}",
         "problem": problem,
+        "units": "conditions of subjects" if config.conditions else "subjects",
         "designs": designs_in_words(config),
         "source": config.text,
     }

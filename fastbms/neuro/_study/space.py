@@ -9,6 +9,7 @@ from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted
 from .._readers.regressors import matches
 from .._subject.designs import is_occasional_name
+from .._subject.notes import merge_over_models
 from .agreement import Checked
 from .config import Config
 from .designs import RunDesigns, designs_of, require_regressors
@@ -45,8 +46,9 @@ def _note_confounds(
     every = list(dict.fromkeys(column for table in tables for column in table.confounds))
     if found := [column for column in every if not matches(column, model.confounds)]:
         notes.append(
-            f"the ready-made designs have the drifts or confounds {listed(found)} beyond the "
-            "study's nuisance; they got weights for each run, and a model can win or lose by them"
+            f"the ready-made designs have the confounds {listed(found)} beyond the "
+            "study's nuisance; they got weights for each run, and a model can win or lose by them. "
+            "For all models to have them, add them to nuisance"
         )
     for run, table in zip(runs, tables, strict=True):
         lacking = [column for column in every if column not in table.confounds]
@@ -99,4 +101,5 @@ def subject_models(
             f"the columns {listed(both)} are confounds in some models or runs, and regressors in "
             "others; rename the regressors"
         )
+    merge_over_models(notes, config.models)
     return SubjectModels(designs, list(confounds))

@@ -22,7 +22,7 @@ from .models import Model
 
 # A sinusoid by any other name may be the task's, as in retinotopy.
 _DRIFT = re.compile(r"drift|trend|(cosine|dct|poly(nomial)?|legendre)[_ .]?\d", re.IGNORECASE)
-# The study's filter stands for a drift of whose variance it leaves less than this share.
+# The study's filter already has a drift of whose variance it leaves less than this share.
 _FILTERED = 0.01
 
 
@@ -31,6 +31,12 @@ class Columns(NamedTuple):
 
     regressors: dict[str, Array]
     confounds: dict[str, Array]
+
+
+class _Design(NamedTuple):
+    regressors: dict[str, Array]
+    confounds: dict[str, Array]
+    drifts: dict[str, Array]  # those beyond the study's filter
 
 
 def design_file(shelf: Shelf, run: Checked) -> Path:
@@ -85,7 +91,7 @@ class RunTables:
         rest = drift[rows] - basis @ np.linalg.lstsq(basis, drift[rows], rcond=None)[0]
         return bool(rest.var() < _FILTERED * drift[rows].var())
 
-    def _read_design(self, shelf: Shelf) -> Columns:
+    def _read_design(self, shelf: Shelf) -> _Design:
         """Without its constant, and whatever else all models have as nuisance."""
         run, path = self._run, design_file(shelf, self._run)
         table = read_regressors(path, "", self._scans(), [], None, self._notes, optional=False)
@@ -93,7 +99,7 @@ class RunTables:
         shared = nuisance_patterns(self._config.first_level)
         known = {plain_name(name): name for name in (run.confounds.names if run.confounds else ())}
         drifts = [name for name in drift_columns(table) if _DRIFT.search(name)]
-        found = Columns({}, {})
+        found = _Design({}, {}, {})
         for name, values in table.columns.items():
             if values[table.rows].any() and not np.ptp(values[table.rows]):
                 continue
@@ -103,8 +109,23 @@ class RunTables:
             elif name not in drifts:
                 found.regressors[name] = values
             elif not self._is_filtered(values, table.rows):
-                found.confounds[name] = values
+                found.drifts[name] = values
         return found
+
+    def _kept_drifts(self, design: _Design, model: Model) -> dict[str, Array]:
+        """With a filter of its own, a design would win or lose by that."""
+        if not self._config.first_level.high_pass_hz:
+            return design.drifts
+        kept = {
+            name: design.drifts[name] for name in design.drifts if matches(name, model.confounds)
+        }
+        if left := [name for name in design.drifts if name not in kept]:
+            self._notes.append(
+                f"the drifts {listed(left)} of ready-made designs were left out, so that all "
+                "models share the study's high_pass. Set that to theirs, such as nilearn's 100, or "
+                "name them in the model's confounds"
+            )
+        return kept
 
     def _require_confounds(self, name: str, model: Model, in_designs: list[str]) -> None:
         table = self._run.confounds
@@ -120,8 +141,8 @@ class RunTables:
         found = Columns({}, dict(self._confounds(tuple(model.confounds))))
         in_designs: list[str] = []
         for design in map(self._design, model.designs):
-            found.confounds.update(design.confounds)
-            in_designs += [*design.regressors, *design.confounds]
+            found.confounds.update(design.confounds | self._kept_drifts(design, model))
+            in_designs += [*design.regressors, *design.confounds, *design.drifts]
             for column, values in design.regressors.items():
                 if column in found.regressors:
                     raise ValueError(f"model {quoted(name)} has {quoted(column)} in two designs")

@@ -30,16 +30,21 @@ def _candidates(onset: float, onsets: Array, is_allowed: Array) -> Array:
     return np.flatnonzero(distances <= min(distances.min(initial=np.inf), _NEAR))
 
 
-def _unmatched(added: Records, row: int, onsets: Array, kind: str, run: Run) -> ValueError:
+def _unmatched(added: Records, row: int, onsets: Array, kinds: Array, run: Run) -> ValueError:
+    """``kinds`` are the events' trial types, if the rows have them too."""
     place, onset = f"{added.path}, line {added.lines[row]}", added.numbers("onset")[row]
-    if np.isnan(onset):
-        return ValueError(f"{place}: the row has no onset, so it matches no event of {run.name}")
-    cause = f"{place}: no event of {run.name} has the onset {onset:.10g}"
-    if kind:
-        cause += f" and the trial type {quoted(kind)}"
-    if not np.isnan(onsets).all():
-        cause += f"; the nearest onset is {onsets[np.nanargmin(np.abs(onsets - onset))]:.10g}"
-    return ValueError(cause)
+    if np.isnan(onset) or np.isnan(onsets).all():
+        return ValueError(f"{place}: the row has no onset that matches an event of {run.name}")
+    nearest = np.nanargmin(np.abs(onsets - onset))
+    if abs(onsets[nearest] - onset) <= _NEAR:
+        return ValueError(
+            f"{place}: the event of {run.name} at {onset:.10g} s has the trial type "
+            f"{quoted(str(kinds[nearest]))}, unlike this row; mend or remove that column"
+        )
+    return ValueError(
+        f"{place}: no event of {run.name} has the onset {onset:.10g}; the nearest is "
+        f"{onsets[nearest]:.10g}. Copy the events' own onsets, in seconds and to within 5 ms"
+    )
 
 
 def _rows_of_events(events: Records, added: Records, run: Run, type_column: str) -> Array:
@@ -53,7 +58,7 @@ def _rows_of_events(events: Records, added: Records, run: Run, type_column: str)
         if len(found):
             sharers.setdefault(tuple(found), []).append(row)
         elif not (np.isnan(onset) and np.isnan(onsets).any()):  # a copy of an event without one
-            raise _unmatched(added, row, onsets, kind, run)
+            raise _unmatched(added, row, onsets, event_kinds, run)
     rows = np.full(len(onsets), _NO_ROW)
     for matched, sharing in sharers.items():
         if len(sharing) not in (1, len(matched)) or (rows[list(matched)] != _NO_ROW).any():
@@ -97,7 +102,8 @@ def _join(joined: Joined, added: Records, run: Run, config: Config, notes: list[
         else:
             raise ValueError(
                 f"{added.path} has the column {quoted(name)}, which the events of {run.name} "
-                "already have with other values; rename it"
+                "already have with other values"
+                + (", from another such table; keep one" if name in unlisted else "; rename it")
             )
     return Joined(
         replace(events, names=list(cells), cells=cells), unlisted, joined.unused + added.names

@@ -23,8 +23,8 @@ def _time(time: str | float) -> str:
 def _events(placement: Placement) -> str:
     kinds = placement.trial_type
     text = "all events" if kinds == ("*",) else ", ".join(kinds)
-    for column, spellings in placement.where:
-        text += f" where {column} is {' or '.join(first for first, *_ in spellings)}"
+    if placement.where:
+        text += f" where {' and '.join(one.in_words() for one in placement.where)}"
     if placement.onset != "onset":
         text += f" at {_time(placement.onset)}"
     if placement.delay:

@@ -19,6 +19,7 @@ from .._readers.runs import Loaded, reading
 from .._readers.timing import Clock, clock_of
 from .inputs import Inputs
 from .intensity import head_voxels, run_scales, scaled
+from .notes import merge_over_models
 from .outputs import Baselines, Fit, subject_files
 from .scans import Fold
 from .settings import Settings, is_regional, require_fitting
@@ -137,6 +138,7 @@ class FirstLevel:
                 "they count as confounds, and the baseline has them too"
             )
         averager = Averager(models, settings.average or [], notes, may_lack=bool(self.study))
+        merge_over_models(notes, self.inputs.models)
         return models, averager, folds
 
     def _fit(self, *, progress: bool) -> Fit:
