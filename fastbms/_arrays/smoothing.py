@@ -39,11 +39,10 @@ class _Box:
         self._layout = axes.astype(np.int64), np.concatenate(taps), margin, size
         self._cost = 2e-10 * size * (3 + int(radii.sum()))
 
-    def convolved(self, scans: Array, scales: Array) -> Array:
-        values = np.array(scans, np.float64, order="C")
-        arguments = values, self._places, scales, *self._layout
-        launch(smooth_job, [], *arguments, cost=self._cost, step=1, count=len(values))
-        return values
+    def convolve(self, scans: Array, scales: Array) -> None:
+        """In place, on float64."""
+        arguments = scans, self._places, scales, *self._layout
+        launch(smooth_job, [], *arguments, cost=self._cost, step=1, count=len(scans))
 
 
 def smooth(scans: Array, indices: Array, sigmas: Array, inside: Array, out: Array) -> None:
@@ -52,9 +51,12 @@ def smooth(scans: Array, indices: Array, sigmas: Array, inside: Array, out: Arra
     ``scans`` and ``out`` are ``(scans, voxels)``, and may be one array; ``scans`` are 0 outside.
     ``indices`` are the voxels' three in their grid, and ``sigmas`` count voxels.
     """
-    box = _Box(indices, sigmas)
-    weights = box.convolved(inside[None], np.ones(len(inside)))[0]
-    scales = np.divide(1, weights, out=np.zeros(len(inside)), where=inside)
-    for start in range(0, len(scans), _SCANS_AT_ONCE):
-        rows = slice(start, start + _SCANS_AT_ONCE)
-        out[rows] = box.convolved(scans[rows], scales)
+    box, weights = _Box(indices, sigmas), inside[None].astype(np.float64)
+    box.convolve(weights, np.ones(len(inside)))
+    scales = np.divide(1, weights[0], out=np.zeros(len(inside)), where=inside)
+    room = np.empty((min(_SCANS_AT_ONCE, len(scans)), len(inside)))
+    for start in range(0, len(scans), len(room)):
+        rows, values = slice(start, start + len(room)), room[: len(scans) - start]
+        values[:] = scans[rows]
+        box.convolve(values, scales)
+        out[rows] = values

@@ -7,6 +7,7 @@ from ..._arrays.folds import Folds
 from ..._arrays.messages import nearest, quoted
 from ..._linear.arma import ARMA11
 from ..._linear.designs import Design
+from ..._linear.model_space import ModelSpace, model_space
 from ..._linear.voxelwise import NO_KIND, kinds_of
 from ..._linear.whitening import whitenings
 from .._readers.runs import Loaded
@@ -61,37 +62,41 @@ class Averager:
                         "nuisance, so its average is NaN"
                     )
 
-    def _filters(self, noise: ARMA11) -> Array:
-        """``(models, names, scans)``: what turns a series into generalised least squares."""
-        designs, scans = self._designs, len(self._designs.nuisance)
-        pairs = list(zip(self._folds.rows, whitenings(noise, scans, self._folds), strict=True))
-        joint = np.hstack([design.matrix for design in designs.models])
-        white = np.zeros_like(joint)
+    def _filters(self, noise: ARMA11, space: ModelSpace) -> tuple[Array, Array]:
+        """What turns a series into generalised least squares, in two steps.
+
+        The first is ``(coordinates, scans)`` for all models, and the second is
+        ``(models, names, coordinates)``.
+        """
+        nuisance, white = self._designs.nuisance, np.zeros_like(space.union)
+        pairs = list(zip(self._folds.rows, whitenings(noise, len(white), self._folds), strict=True))
         for rows, whitening in pairs:
-            white[rows] = _without(*map(whitening.apply, (joint[rows], designs.nuisance[rows])))
-        filters, start = np.zeros((len(designs.models), len(self._names), scans)), 0
-        for model_filters, design in zip(filters, designs.models, strict=True):
-            block = white[:, start : start + len(design.columns)]
-            start += len(design.columns)
-            lengths = np.linalg.norm(block, axis=0)
-            inverse = np.linalg.pinv(block / lengths) / lengths[:, None]
-            for name, row in zip(design.columns, inverse, strict=True):
-                model_filters[[name == wanted for wanted in self._names]] = row
+            white[rows] = _without(*map(whitening.apply, (space.union[rows], nuisance[rows])))
+        basis, triangle = np.linalg.qr(white)
+        weights = np.zeros((len(space.models), len(self._names), len(triangle)))
+        for model_weights, design, members in zip(
+            weights, space.models, space.members, strict=True
+        ):
+            if wanted := [name for name in self._names if name in design.columns]:
+                lengths = np.linalg.norm(triangle[:, members], axis=0)
+                inverse = np.linalg.pinv(triangle[:, members] / lengths) / lengths[:, None]
+                places = [list(design.columns).index(name) for name in wanted]
+                model_weights[np.isin(self._names, wanted)] = inverse[places]
         for rows, whitening in pairs:  # from whitened series to the series themselves
-            part = filters[..., rows].reshape(-1, len(rows))
-            filters[..., rows] = whitening.apply_transpose(part.T).T.reshape(*filters.shape[:2], -1)
-        return filters
+            basis[rows] = whitening.apply_transpose(basis[rows])
+        return basis.T, weights
 
     def average(self, runs: Loaded, noise: ARMA11, probabilities: Array) -> Array:
         """``(names, columns)``. A model that lacks a regressor counts with the weight 0."""
         kinds, rows = kinds_of(noise), np.concatenate(self._folds.rows)
         each = np.where(runs.usable, kinds.of_voxel, NO_KIND)
         averages = np.full((len(self._names), len(each)), np.nan)
+        space = model_space(self._designs.models)
         for kind in np.unique(each[each != NO_KIND]):
-            filters = self._filters(kinds.covariance(kind))[..., rows]
-            alike = np.flatnonzero(each == kind)
+            projection, to_weights = self._filters(kinds.covariance(kind), space)
+            projection, alike = projection[:, rows], np.flatnonzero(each == kind)
             for columns in np.array_split(alike, 1 + len(alike) // _BATCH):
-                weights = np.tensordot(filters, runs.values(rows, columns), 1)
+                weights = to_weights @ (projection @ runs.values(rows, columns))
                 averages[:, columns] = (weights * probabilities[:, None, columns]).sum(axis=0)
         averages[self._unknown] = np.nan
         return averages

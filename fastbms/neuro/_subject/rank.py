@@ -58,10 +58,10 @@ class _Columns(NamedTuple):
     limits: Array
 
     @classmethod
-    def of(cls, matrix: Array) -> "_Columns":
+    def of(cls, matrix: Array, errors: Array) -> "_Columns":
         varying = np.linalg.norm(matrix - matrix.mean(axis=0), axis=0)
         least = _FULL_PRECISION * np.linalg.norm(matrix, axis=0)
-        return cls(matrix, rounding_errors(matrix), _OWN_SHARE * varying + least)
+        return cls(matrix, errors, _OWN_SHARE * varying + least)
 
     @classmethod
     def stacked(cls, parts: list["_Columns"], picked: Array) -> "_Columns":
@@ -97,7 +97,8 @@ class Nuisance:
     """One fold's nuisance, without its redundant columns. The most exact should come first."""
 
     def __init__(self, matrix: Array) -> None:
-        columns = _Columns.of(matrix)
+        columns = _Columns.of(matrix, rounding_errors(matrix))
+        self._known_errors: dict[bytes, float] = {}
         kept = np.setdiff1d(np.arange(matrix.shape[1]), list(columns.redundant()))
         self.matrix, self._errors = matrix[:, kept], columns.errors[kept]
         self._basis, triangle = np.linalg.qr(self.matrix)
@@ -109,8 +110,18 @@ class Nuisance:
         series = chirp + np.cumsum(chirp) / 4
         return round(float(np.linalg.norm(self._basis.T @ series) / np.linalg.norm(series)), 8)
 
+    def _rounding_errors(self, design: Array) -> Array:
+        """Models share most of their columns, so each is judged once."""
+        keys, known = [column.tobytes() for column in design.T], self._known_errors
+        if new := [at for at, key in enumerate(keys) if key not in known]:
+            known.update(
+                zip((keys[at] for at in new), rounding_errors(design[:, new]), strict=True)
+            )
+        return np.array([known[key] for key in keys])
+
     def removed_from(self, design: Array) -> _Columns:
-        columns, coordinates = _Columns.of(design), self._basis.T @ design
+        columns = _Columns.of(design, self._rounding_errors(design))
+        coordinates = self._basis.T @ design
         errors = columns.errors + self._errors @ np.abs(self._inverse @ coordinates)
         return _Columns(qr_triangle(design - self._basis @ coordinates), errors, columns.limits)
 
