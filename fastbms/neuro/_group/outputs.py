@@ -1,5 +1,6 @@
 """The files of the group's analysis. A new map is one entry in `group_files`."""
 
+from collections.abc import Callable
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
@@ -10,6 +11,7 @@ import pandas as pd
 from ..._arrays.checks import Array
 from .._outputs.files import Files
 from .._outputs.folder import Writer
+from .._outputs.maps import map_writer
 from .._outputs.records import Record
 from .._outputs.selection import Findings, Section
 from .findings import regions_within
@@ -31,6 +33,18 @@ class Outcome(NamedTuple):
 
 def _of_part(part: str, field: str, outcome: Outcome) -> Array:
     return getattr(outcome.selection.parts[part], field)
+
+
+def _when_written(
+    values: Callable[[Selection, int], Array], rows: int, outcome: Outcome
+) -> list[Writer]:
+    """Maps that are made one at a time, so that those of many models are never all held."""
+
+    def write(row: int, path: Path) -> None:
+        like, voxels = outcome.found.grid
+        map_writer(like, values(outcome.selection, row), voxels)(path)
+
+    return [partial(write, row) for row in range(rows)]
 
 
 def _labels(outcome: Outcome) -> pd.DataFrame:
@@ -78,8 +92,11 @@ def group_files(inputs: GroupInputs, settings: GroupSettings) -> Files[Outcome]:
         for field in _PART_FIELDS:
             files.add_maps(in_part, f"_{field}", partial(_of_part, part, field))
     if settings.ffx:
-        files.add_maps(compared, "_ffx_log_evidence", attrgetter("selection.fixed_evidence"))
-        files.add_maps(compared, "_ffx_probability", attrgetter("selection.fixed_probabilities"))
+        for ending, values in (
+            ("_ffx_log_evidence", Selection.fixed_evidence),
+            ("_ffx_probability", Selection.fixed_probability),
+        ):
+            files.add_maps(compared, ending, partial(_when_written, values, len(compared)))
     if like.is_volume:
         files.add_file("clusters.tsv", lambda outcome: outcome.found.clusters)
     if inputs.atlas or regions_within(like):

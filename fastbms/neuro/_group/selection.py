@@ -1,15 +1,16 @@
 """The arithmetic of the group level, on loaded evidence."""
 
 from collections.abc import Hashable, Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from ... import group
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed
-from ...models import log_family_evidence, posterior_probabilities
+from ...models import log_family_evidence
 from .._outputs.records import Record
+from .._subject.outputs import mean_evidence
 from .inputs import GroupInputs
 from .settings import GroupSettings
 
@@ -99,14 +100,26 @@ class Selection:
             shares[voxels] = mean_of_present(each)
         return shares
 
-    @cached_property
-    def fixed_evidence(self) -> Array:
-        """That all subjects have one model; a family's evidence is the mean of its models'."""
-        summed, families = np.zeros(self.lme.shape[1:]), self._inputs.families
-        for subject in self.lme:
-            summed += np.nan_to_num(subject, neginf=-np.inf)  # one that is omitted is all NaN
-        return summed if families is None else log_family_evidence(summed, families)
+    def _summed(self, model: int) -> Array:
+        summed: Array = self.lme[:, model].sum(axis=0)
+        return np.nansum(self.lme[:, model], axis=0) if np.isnan(summed).any() else summed
 
-    @property
-    def fixed_probabilities(self) -> Array:
-        return posterior_probabilities(self.fixed_evidence)
+    def fixed_evidence(self, row: int) -> Array:
+        """That all subjects have one model; a family's evidence is the mean of its models'."""
+        positions = self._inputs.families or range(self.lme.shape[1])
+        members = [model for model, position in enumerate(positions) if position == row]
+        return mean_evidence(np.array(list(map(self._summed, members))))
+
+    @cached_property
+    def _fixed_scale(self) -> tuple[Array, Array]:
+        """The greatest such evidence, and the sum of all over it."""
+        rows = range(len(self._inputs.compared))
+        greatest = reduce(np.maximum, map(self.fixed_evidence, rows))
+        greatest = np.where(np.isfinite(greatest), greatest, np.nan)
+        return greatest, reduce(
+            np.add, (np.exp(self.fixed_evidence(row) - greatest) for row in rows)
+        )
+
+    def fixed_probability(self, row: int) -> Array:
+        greatest, total = self._fixed_scale
+        return np.exp(self.fixed_evidence(row) - greatest) / total

@@ -32,7 +32,9 @@ class Files(Generic[_Result]):
     def add_file(self, name: str, content: Callable[[_Result], Content]) -> None:
         self.add_files([name], lambda result: [content(result)])
 
-    def add_maps(self, names: Iterable[str], ending: str, rows: Callable[[_Result], Array]) -> None:
+    def add_maps(
+        self, names: Iterable[str], ending: str, rows: Callable[[_Result], Iterable[Content]]
+    ) -> None:
         """One map for each of the ``names``, such as the models', from its row."""
         self.add_files([name + ending + self._suffix for name in names], rows)
 

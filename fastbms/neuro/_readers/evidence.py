@@ -1,5 +1,7 @@
 """Evidence maps, as one array over the voxels that have evidence."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from tqdm import tqdm
 
@@ -7,6 +9,23 @@ from ..._arrays.checks import Array
 from ..._options import advice
 from .images import Image
 from .streams import file_threads
+
+
+def _read_subject(maps: Sequence[Image], inside: Array | slice) -> tuple[Array, Array, Array]:
+    """Its evidence where it has any; whether it has; and whether all its maps are 0."""
+    first = maps[0].volume()[inside]
+    possible = np.flatnonzero(first < np.inf)  # most of a grid is NaN, and need not be held
+    values = np.empty((len(maps), len(possible)))
+
+    def read(at: int) -> None:
+        values[at] = (maps[at].volume()[inside] if at else first)[possible]
+
+    with file_threads() as pool:
+        list(pool.map(read, range(len(maps))))
+    present, blank = np.zeros((2, len(first)), bool)
+    blank[possible] = ~values.any(axis=0)  # some tools write 0 outside the brain
+    present[possible] = is_kept = np.isfinite(values.max(axis=0)) & ~blank[possible]
+    return values if is_kept.all() else values.compress(is_kept, axis=1), present, blank
 
 
 def load_evidence(
@@ -21,16 +40,13 @@ def load_evidence(
     rows, parts, zeros = list(zip(*maps.values(), strict=True)), [], 0
     coverage = np.zeros((), int)  # it takes its size from a map that could be read
     for row in tqdm(rows, desc="reading", unit="subject", disable=not progress):
-        with file_threads() as pool:
-            values = np.array(list(pool.map(lambda image: image.volume()[inside], row)))
-        blank = ~values.any(axis=0)  # some tools write 0 outside the brain
-        present = np.isfinite(values.max(axis=0)) & ~blank
+        values, present, blank = _read_subject(row, inside)
         if not present.any():
             raise ValueError(
                 f"no voxel has evidence in all of {', '.join(image.name for image in row)}"
             )
         zeros, coverage = zeros + blank.sum(), coverage + present
-        parts.append((present, values.compress(present, axis=1)))
+        parts.append((present, values))
     kept = coverage >= (1 if omit else len(rows))
     if not kept.any():
         raise ValueError(

@@ -25,6 +25,7 @@ from .comparisons import Comparison
 from .config import as_key
 from .dataset import find_anatomy
 from .grids import Grids
+from .memory import release_free_memory
 from .meshes import meshes_of
 from .plan import Plan
 from .subject import analysis_of
@@ -132,7 +133,9 @@ class StudyGroup:
             log=log,
             notes=notes,
         )
+        release_free_memory()
         self._evidence, self._order = self._whole.load(progress=progress), list(config.models)
+        release_free_memory()
 
     def _confound_notes(self, comparison: Comparison) -> list[str]:
         models = self._config.models
