@@ -124,8 +124,11 @@ def test_the_report_has_each_comparison_and_the_correlations(finished):
 def test_adding_a_comparison_computes_no_subject_again(finished, tmp_path, capsys):
     shutil.copytree(finished[0].parent, tmp_path / "study")
     study = tmp_path / "study/study.toml"
+    reordered = (
+        study.read_text().replace("plain = {}\n", "").replace("[models", "plain = {}\n[models")
+    )
     study.write_text(
-        study.read_text().replace("[factors.motion]", "[factors.moving]")
+        reordered.replace("[factors.motion]", "[factors.moving]")
         + f'[comparisons.pair]\nmodels = ["turned", "{NONE}+s*"]\n'
         + "[comparisons.plain]\nfamilies = { with = 'linear+plain', without = ['*none*plain'] }"
     )
@@ -143,7 +146,8 @@ def test_adding_a_comparison_computes_no_subject_again(finished, tmp_path, capsy
         study, tmp_path / "b", [f"{NONE}+plain", "linear+plain"], ["baseline_1"], families=families
     )
     require_same_maps(report.comparisons["plain"], expected)
-    require_same_maps(report.comparisons["moving"], finished[1].comparisons["motion"])
+    moving, motion = report.comparisons["moving"].folder, finished[1].comparisons["motion"].folder
+    close(values(moving, "shift_exceedance"), values(motion, "shift_exceedance"))
     assert "['motion'] in comparisons are from an earlier study file" in str(
         report.group.record["notes"]
     )

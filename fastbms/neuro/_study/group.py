@@ -15,7 +15,7 @@ from .._group.inputs import GroupInputs
 from .._group.settings import GroupSettings
 from .._outputs.folder import Maps
 from .._outputs.log import Log
-from .._outputs.names import BASELINE, MAP_ENDING, baseline_of_set
+from .._outputs.names import BASELINE, MAP_ENDING
 from .._outputs.records import Record, describe_input
 from .._outputs.selection import Findings
 from .._readers.formats import open_image
@@ -99,7 +99,8 @@ class StudyGroup:
     """Making it loads the evidence, which all comparisons share. ``records`` are the subjects'."""
 
     def __init__(self, plan: Plan, records: dict[str, Record], *, progress: bool) -> None:
-        self._config, self._names = config, names = plan.config, list(records)
+        config, names = plan.config, list(records)
+        self._config, self._records = config, records
         if (count := len({plan.visits[name].subject for name in names})) < 2:
             raise ValueError(f"it needs at least 2 subjects, and has {count}")
         paths = [_evidence_maps(config.out / name, records[name]) for name in names]
@@ -108,18 +109,11 @@ class StudyGroup:
             for model in config.models
         }
         self._like = next(iter(self._maps.values()))[0]
-        self._settings = replace(
-            config.group_level,
-            groups=[plan.groups[name] for name in names] if plan.groups else None,
-            conditions=[plan.visits[name].condition for name in names]
-            if config.conditions
-            else None,
-        )
+        groups = [plan.groups[name] for name in names] if plan.groups else None
+        conditions = [plan.visits[name].condition for name in names] if config.conditions else None
+        self._settings = replace(config.group_level, groups=groups, conditions=conditions)
         self._anatomy, self._meshes = _anatomy(plan, names[0]), meshes_of(config, self._like)
         self._spare_scans = [_spare_scans(plan, name, records[name]) for name in names]
-        self._has_confounds = any(
-            one["settings"].get("per_run_columns") for one in records.values()
-        )
         everything = Comparison(list(config.models), self._settings.families)
         self.inputs = self._inputs(everything, self._settings, self._baselines(everything))
         notes, log = plan.notes + stale_notes(plan), Log(spelling=as_key)
@@ -139,30 +133,28 @@ class StudyGroup:
 
     def _confound_notes(self, comparison: Comparison) -> list[str]:
         models = self._config.models
-        is_mixed = comparison.differs_in_confounds(models) and not comparison.is_of_confounds(
-            models
-        )
-        if is_mixed and self._has_confounds:
-            return ["the compared differ in confounds as well as regressors, and can win by either"]
-        return []
+        if not comparison.differs_in_confounds(models) or comparison.is_of_confounds(models):
+            return []
+        if not any(record["settings"].get("per_run_columns") for record in self._records.values()):
+            return []  # the ready-made designs brought none
+        return ["the compared differ in confounds as well as regressors, and can win by either"]
+
+    def _baselines_of(self, subject: str, models: list[str]) -> list[Image]:
+        of_model = self._records[subject].get("study", {}).get("baselines", {})
+        stems = {of_model[model] for model in models if model in of_model}
+        if stems == set(of_model.values()):
+            stems = {BASELINE}
+        folder, suffix = self._config.out / subject, self._like.suffix
+        return [open_image(folder / (stem + suffix), stem) for stem in sorted(stems)]
 
     def _baselines(self, comparison: Comparison) -> list[list[Image]]:
-        """The subjects' maps of the nuisance, with each set of confounds that these models have."""
+        """Each subject's maps of the nuisance, for the sets of confounds that these models have."""
         config = self._config
         if config.conditions or comparison.is_of_confounds(config.models):
             return []
         if config.baseline_model:
-            return [self._maps[config.baseline_model]]
-        sets = config.confound_sets
-        used = [at for at, models in enumerate(sets) if set(models) & set(comparison.models)]
-        stems = [BASELINE] if len(used) == len(sets) else list(map(baseline_of_set, used))
-        return [
-            [
-                open_image(config.out / name / (stem + self._like.suffix), stem)
-                for name in self._names
-            ]
-            for stem in stems
-        ]
+            return [[image] for image in self._maps[config.baseline_model]]
+        return [self._baselines_of(subject, comparison.models) for subject in self._records]
 
     def _inputs(
         self,
@@ -177,7 +169,7 @@ class StudyGroup:
             settings,
             atlas=self._config.atlas,
             anatomy=self._anatomy,
-            baseline=baselines[0] if baselines else None,  # the evidence is of all of them
+            baseline=[first for first, *_ in baselines] or None,  # the evidence is of them all
             mesh=self._meshes,
             spare_scans=self._spare_scans,
             is_of_confounds=comparison.is_of_confounds(self._config.models),
@@ -201,8 +193,7 @@ class StudyGroup:
         }
         described["models"] = {model: whole.inputs["models"][model] for model in comparison.models}
         if baselines:
-            by_subject = map(list, zip(*baselines, strict=True))
-            baseline = np.array([_distinct_mean(maps, whole.voxels) for maps in by_subject])
+            baseline = np.array([_distinct_mean(maps, whole.voxels) for maps in baselines])
             described["baseline"] = [describe_input(image) for maps in baselines for image in maps]
         lme = self._arranged(comparison.models)
         return Evidence(lme, baseline, whole.voxels, dict(sorted(described.items())), whole.notes)

@@ -12,7 +12,8 @@ from ..._options import advice
 from .._cohort import bring_up_to_date
 from .._outputs.log import Log
 from .._outputs.maps import map_of
-from .._outputs.records import unrecorded
+from .._outputs.names import baseline_of_set
+from .._outputs.records import Record, unrecorded
 from .._readers.images import Image
 from .._readers.masks import mask_voxels
 from .._subject.analysis import FirstLevel, FromStudy
@@ -66,13 +67,18 @@ def _analysis(
     atlas = config.atlas if config.score_regions else None
     subject = Subject(images, models, confounds, mask, atlas=atlas)  # type: ignore[arg-type]
     inputs = Inputs(subject, notes, ignore_labels=True, run_names=[run.name for run in files])
-    record = {
+    record: Record = {
         "modulator_centre": config.modulator_centre,
         "instant_seconds": usual_tr / SAMPLES,
         "first_scan_seconds": [float(run.times[0]) for run in runs],
     }
+    if len(sets := config.confound_sets) > 1:
+        # The models may later be listed in another order, which computes nothing again.
+        record["baselines"] = {
+            model: baseline_of_set(at) for at, models in enumerate(sets) for model in models
+        }
     repeats = {name for _, *others in config.same_models for name in others}
-    study = FromStudy(clocks, record, [names[0] for names in config.confound_sets], repeats)
+    study = FromStudy(clocks, record, [names[0] for names in sets], repeats)
     log = Log(f"{name}: ", as_key)
     return FirstLevel(inputs, config.out / name, settings, notes, log=log, study=study)
 
