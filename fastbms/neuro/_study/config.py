@@ -159,13 +159,20 @@ def _conditions(table: Record) -> dict[str, Condition]:
     if "conditions" not in table:
         return {}
     reasons = {
-        "sessions": "which name the sessions themselves",
         "groups": "as only one of them can be compared at once",
         "permutations": "which are compared without correction",
     }
     for key in sorted(reasons.keys() & table.keys()):
         raise ValueError(f"{key} does not go with conditions, {reasons[key]}")
     return read_conditions(table["conditions"])
+
+
+def _sessions(table: Record, conditions: dict[str, Condition]) -> list[str]:
+    stated = session_labels(table.get("sessions", []), "sessions")
+    compared = [label for condition in conditions.values() for label in condition.sessions]
+    if stated and compared and set(stated) != set(compared):
+        raise ValueError("sessions does not go with conditions of other sessions; remove it")
+    return compared or stated
 
 
 def _cut_scans(value: Cut) -> Cut:
@@ -205,8 +212,6 @@ def _config(path: Path, text: str, table: Record) -> Config:
     centre = choice(
         table.get("modulator_centre", "subject"), "modulator_centre", ("subject", "run")
     )
-    sessions = session_labels(table.get("sessions", []), "sessions")
-    sessions += [label for condition in conditions.values() for label in condition.sessions]
     events = texts(table.get("events", []), "events")
     return Config(
         path=path,
@@ -219,7 +224,7 @@ def _config(path: Path, text: str, table: Record) -> Config:
         anatomy=paths.get("anatomy"),
         mesh=[_path(path.parent, "mesh", text) for text in texts(table.get("mesh", []), "mesh")],
         entities=entities | named,
-        sessions=sessions,
+        sessions=_sessions(table, conditions),
         exclude=texts(table.get("exclude", []), "exclude"),
         trial_type=table.get("trial_type", "trial_type"),
         slice_time_ref=table.get("slice_time_ref"),

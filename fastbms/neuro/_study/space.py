@@ -82,7 +82,7 @@ def subject_models(
     builders = [RunDesigns(run.events, run.times, run.clock, usual_tr) for run in runs]
     named = NamedDesigns(runs, builders, config.modulator_centre, notes)
     readers = [RunTables(run, config, notes) for run in runs]
-    designs, confounds, regressors = {}, dict[str, None](), set[str]()
+    designs, confounds, regressors = {}, set[str](), set[str]()
     for name, model in config.models.items():
         tables = [reader.columns(name, model) for reader in readers]
         plain, timed = designs_of(model, builders, config.modulator_centre), named.columns(model)
@@ -95,11 +95,11 @@ def subject_models(
             for parts, table, run in zip(of_task, tables, runs, strict=True)
         ]
         regressors |= present
-        confounds |= dict.fromkeys(column for table in tables for column in table.confounds)
-    if both := [column for column in confounds if column in regressors]:
+        confounds.update(*(table.confounds for table in tables))
+    if both := sorted(confounds & regressors):
         raise ValueError(
             f"the columns {listed(both)} are confounds in some models or runs, and regressors in "
             "others; rename the regressors"
         )
     merge_over_models(notes, config.models)
-    return SubjectModels(designs, list(confounds))
+    return SubjectModels(designs, sorted(confounds))
