@@ -25,6 +25,7 @@ from .correction import correct
 from .effects import find_effects
 from .findings import region_table, regions_within, summarise
 from .inputs import GroupInputs
+from .memory import release_free_memory
 from .neighbours import SEPARATE_REGIONS, neighbours_of
 from .outputs import Outcome, group_files
 from .selection import Selection
@@ -80,6 +81,7 @@ class GroupLevel:
         inputs.note_averages(notes)
         like, voxels = inputs.like, evidence.voxels
         atlas = read_atlas(inputs.atlas, like, notes) if inputs.atlas else regions_within(like)
+        release_free_memory()
         selection = Selection(evidence.lme, inputs, settings, notes)
         found = summarise(selection, Grid(like, voxels), atlas, inputs, settings, notes)
         if self._name:
@@ -87,10 +89,12 @@ class GroupLevel:
         if settings.permutations:
             found = self._tested(found, selection, evidence.baseline, atlas)
         regions = region_table(atlas, found, selection.overall) if atlas else None
+        release_free_memory()
         found = found._replace(regions=regions, overview=draw_overview(found))
         results = self._results(selection, found)
         record = {"inputs": evidence.inputs, "settings": asdict(settings), "results": results}
         outcome = Outcome(selection, found, new_record("group", record, notes, []))
+        release_free_memory()
         writers = writers_of(self._files.contents(outcome), like, voxels)
         return self._folder.write(writers, record, notes, overwrite=overwrite), found
 

@@ -12,6 +12,7 @@ from ..._arrays.checks import Array
 from ..._arrays.messages import listed
 from .._group.analysis import Evidence, GroupLevel
 from .._group.inputs import GroupInputs
+from .._group.memory import release_free_memory
 from .._group.settings import GroupSettings
 from .._outputs.folder import Maps
 from .._outputs.log import Log
@@ -25,7 +26,6 @@ from .comparisons import Comparison
 from .config import as_key
 from .dataset import find_anatomy
 from .grids import Grids
-from .memory import release_free_memory
 from .meshes import meshes_of
 from .plan import Plan
 from .subject import analysis_of
@@ -129,7 +129,6 @@ class StudyGroup:
         )
         release_free_memory()
         self._evidence, self._order = self._whole.load(progress=progress), list(config.models)
-        release_free_memory()
 
     def _confound_notes(self, comparison: Comparison) -> list[str]:
         models = self._config.models

@@ -1,4 +1,4 @@
-"""Hand the memory that the subjects used back to the system."""
+"""Hand the memory that earlier steps used back to the system."""
 
 import ctypes
 import sys
