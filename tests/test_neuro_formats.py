@@ -256,3 +256,16 @@ def test_clusters_are_thresholded_and_ranked_beyond_certainty(tmp_path, rng):
         12,
     ]
     assert "at least 2 voxels" in (tmp_path / "report.html").read_text()
+
+
+def test_a_model_named_baseline_has_maps_that_are_no_evidence(rng, tmp_path):
+    runs = [nib.Nifti1Image(rng.normal(size=(2, 2, 2, 40)), np.eye(4)) for _ in range(2)]
+    models = {name: list(rng.normal(size=(2, 40))) for name in ("baseline", "baseline_1")}
+    fb.neuro.cv_lme_maps(runs, models, tmp_path / "out", probabilities=True)
+    for name in models:
+        maps = {
+            "a": tmp_path / "out/baseline_cvlme.nii.gz",
+            "b": tmp_path / f"out/{name}_probability.nii.gz",
+        }
+        with pytest.raises(ValueError, match="no map of evidence"):
+            fb.neuro.group_maps(maps, tmp_path / "group")

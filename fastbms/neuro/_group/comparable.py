@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from ..._options import advice
-from .._outputs.names import BASELINE, MAP_ENDING
+from .._outputs.names import MAP_ENDING, is_baseline
 from .._outputs.records import FORMAT_VERSION, Record, digests, is_as_written, read_record
 from .._outputs.staging import unfinished_files
 from .._readers.bids import entities_of, space_of
@@ -32,8 +32,8 @@ def require_distinct(maps: Mapping[str, list[Image]]) -> None:
 
 def _named(image: Image, model: str) -> Named:
     """A model's name labels nothing, even if it is ``sub-additive``."""
-    endings = (model + MAP_ENDING + image.suffix, BASELINE + image.suffix)
-    if image.path and Path(image.path).name in endings:
+    stem = Path(image.path or "").name.removesuffix(image.suffix)
+    if image.path and (stem == model + MAP_ENDING or is_baseline(stem)):
         return Named(image.name, str(Path(image.path).with_name(MAP_ENDING + image.suffix)))
     return Named(image.name, image.path)
 
@@ -147,7 +147,7 @@ def require_records(maps: Mapping[str, list[Image]], notes: list[str], *, compar
                         "compute it again" + _OR_COMPARE
                     )
                 stem = path.name.removesuffix(image.suffix)
-                if not stem.startswith(BASELINE) and not stem.endswith(MAP_ENDING):
+                if not is_baseline(stem) and not stem.endswith(MAP_ENDING):
                     raise ValueError(
                         f"{image.name} is no map of evidence; give NAME{MAP_ENDING}{image.suffix}"
                     )

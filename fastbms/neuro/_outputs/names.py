@@ -20,6 +20,10 @@ def baseline_of_set(position: int) -> str:
     return f"{BASELINE}_{position + 1}"
 
 
+def is_baseline(stem: str) -> bool:
+    return bool(re.fullmatch(rf"{BASELINE}(_[0-9]+)?", stem))
+
+
 def require_file_names(names: Iterable[object], kind: str, suffix: str = "") -> None:
     """Each name, followed by ``suffix``, will name a file or folder."""
     seen: dict[str, str] = {}
