@@ -9,7 +9,7 @@ from scipy.stats import rankdata
 import fastbms as fb
 
 from .small_study import analysed, design, events_of, failure, record, response, write_study
-from .support import close
+from .support import Page, close
 
 TIMES = 2.0 * np.arange(80)
 NULL = "\n[models.null]\nconditions = []\n"
@@ -297,3 +297,10 @@ def test_mistakes_in_a_regressor(kinds, keys, message):
     with pytest.raises(ValueError, match=r"mistaken\.toml: ") as caught:
         fb.neuro.describe_study(study)
     assert message in str(caught.value)
+
+
+@pytest.mark.parametrize("centre", ["true", "false"])
+def test_the_methods_speak_of_centring_only_where_it_was_done(tmp_path, centre):
+    models = of_one(f"modulator = 'pe', centre = {centre}")
+    report = fb.neuro.run_study(write_study(tmp_path, richer, models=models, subjects=2))
+    assert ("were centred over" in Page(report.report).text) == (centre == "true")

@@ -100,9 +100,13 @@ def designs_in_words(config: Config) -> str:
         sentences += _factors(config)
     else:
         sentences.append(f"The models were {_listing(config.models, config)}.")
-    if config.modulators:
+    has_plain = any(model.modulators for model in config.models.values())
+    named = [regressor for regressor in config.regressors if regressor.modulator]
+    if has_plain or any(regressor.is_centred for regressor in named):
         place = "within each run" if config.modulator_centre == "run" else "over a subject's runs"
-        sentences.append(f"Modulators were centred {place}.")
+        all_centred = all(regressor.is_centred for regressor in named)
+        which = "Modulators" if all_centred else "Some modulators"
+        sentences.append(f"{which} were centred {place}.")
     if any(model.confounds or model.designs for model in config.models.values()):
         sentences.append(
             "A model's own confounds had weights for each run, under a unit-information prior."
