@@ -121,10 +121,8 @@ def _by_own_plans(
         launch(gather_job, [], *arguments, cost=5e-10 * size, step=1, count=data.rows)
         bounds = np.flatnonzero(np.diff(of_voxel[voxels], prepend=NO_KIND, append=NO_KIND))
         for low, high in pairwise(bounds.tolist()):
-            alike, plan = (
-                Voxels(piece[:, low:high], data.name),
-                plan_for(int(of_voxel[voxels[low]])),
-            )
+            alike = Voxels(piece[:, low:high], data.name)
+            plan = plan_for(int(of_voxel[voxels[low]]))
             out[:, voxels[low:high]] = evaluate(alike, plan, output, threads_awake=True).out
 
 

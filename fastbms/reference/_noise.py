@@ -9,6 +9,15 @@ from scipy import linalg
 from ._shared import Array, columns, fold_rows, is_list_of_designs, like_voxels, span, unit_columns
 
 
+def _designs(X: ArrayLike) -> list[Array]:
+    given = X if isinstance(X, list | tuple) and is_list_of_designs(X) else [X]
+    return list(map(columns, given))
+
+
+def _with_constant(nuisance: ArrayLike | None, n: int) -> Array:
+    return np.hstack([np.ones((n, 1)), *([] if nuisance is None else [columns(nuisance)])])
+
+
 def estimate_ar1(
     Y: ArrayLike,
     X: ArrayLike,
@@ -19,11 +28,7 @@ def estimate_ar1(
 ) -> SimpleNamespace:
     """Match the residuals' lag-1 autocorrelation to its expectation (Worsley et al., 2002)."""
     data, candidates = columns(Y), np.linspace(-0.95, 0.95, 381)
-    given = X if isinstance(X, list | tuple) and is_list_of_designs(X) else [X]
-    designs = list(map(columns, given))
-    known = np.hstack(
-        [np.ones((len(data), 1)), *designs, *([] if nuisance is None else [columns(nuisance)])]
-    )
+    known = np.hstack([_with_constant(nuisance, len(data)), *_designs(X)])
     observed, expected, df = np.zeros((2, data.shape[1])), np.zeros((2, len(candidates))), 0
     for rows in fold_rows(folds, len(data)):
         basis = span(unit_columns(known[rows]))
@@ -79,12 +84,8 @@ def estimate_arma11(
 ) -> SimpleNamespace:
     """The grid's point whose expected residual autocorrelations are nearest, at lags 1 to 4."""
     data, points = columns(Y), _arma_points(pooled=pooled)
-    given = X if isinstance(X, list | tuple) and is_list_of_designs(X) else [X]
-    known = np.hstack([np.ones((len(data), 1)), *([] if nuisance is None else [columns(nuisance)])])
-    parts = fold_rows(folds, len(data))
-    forming = _residual_former(
-        np.unique(np.hstack(list(map(columns, given))), axis=1), known, parts
-    )
+    union, parts = np.unique(np.hstack(_designs(X)), axis=1), fold_rows(folds, len(data))
+    forming = _residual_former(union, _with_constant(nuisance, len(data)), parts)
     rows = np.concatenate(parts)
     residuals, distances = forming @ data[rows], np.abs(rows[:, None] - rows)
     within = linalg.block_diag(*(np.ones((len(part), len(part))) for part in parts))

@@ -124,10 +124,8 @@ def score_groups_job(
         return
     folds, rows = plan.folds, len(out)
     aim, state = new_indices(AIM_FIELDS), new_panel(state_rows(folds))
-    spare, work = (
-        new_panel(plan.basis.shape[1]),
-        new_panel(score_rows(plan, rows > len(plan.terms))),
-    )
+    spare = new_panel(plan.basis.shape[1])
+    work = new_panel(score_rows(plan, rows > len(plan.terms)))
     cross, found = rows_from(work, cross_row(plan)), new_numbers(rows * LANES).reshape(rows, LANES)
     for group in claimed(queue, 1):
         first, end, table = groups[group, FIRST], groups[group, END], groups[group, TABLE]

@@ -108,7 +108,7 @@ class _Loader:
     def finish(self, pool: ThreadPoolExecutor) -> _Room:
         """Once all runs are read: with the voxels that began to vary late in their places."""
         (early, known), late = self._room.result(), self._late
-        self._room = Future()
+        self._room = Future()  # so that the early array can be freed once it is merged
         if late is None or not len(late):
             return _Room(early, known)
         voxels = np.append(known, late)

@@ -54,10 +54,8 @@ def _brain(runs: list[Run], like: Image, notes: list[str]) -> SpatialImage | Non
 def _analysis(
     name: str, runs: list[Checked], config: Config, usual_tr: float, notes: list[str]
 ) -> FirstLevel:
-    (models, per_run), files = (
-        subject_models(runs, config, usual_tr, notes),
-        [run.run for run in runs],
-    )
+    models, per_run = subject_models(runs, config, usual_tr, notes)
+    files = [run.run for run in runs]
     tables, clocks = [run.confounds for run in runs], [run.clock for run in runs]
     names = [name for table in tables if table for name in table.names]
     settings = settings_for(names, {clock.tr for clock in clocks}, config)

@@ -9,8 +9,10 @@ from ..._arrays.checks import Array
 
 def _rank(values: Array) -> Array:
     """From 1. Ties share the mean of their ranks."""
-    _, positions, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return (counts.cumsum() - (counts - 1) / 2)[positions]
+    from scipy.stats import rankdata  # slow to import, and reading a study file needs none of it
+
+    ranks: Array = rankdata(values)
+    return ranks
 
 
 def _centre(values: Array) -> Array:

@@ -38,7 +38,8 @@ class Designs(NamedTuple):
     given: list[Design]  # with their redundant columns
     joint: Joint
     nuisance: Array
-    spans: list[float]  # a fingerprint of each fold's nuisance
+    bases: list[Array]  # an orthonormal basis of each fold's nuisance
+    spans: list[float]  # a fingerprint of each of those
     drifts: list[str]  # the designs' columns that became nuisance
     per_run: set[str]  # the names of the columns that were split by run
     spare_scans: list[int]  # each fold's scans, less its nuisance columns
@@ -222,7 +223,8 @@ def build_designs(
     split = {f"{name} in {fold.name}" for name in names if matches(name, per_run) for fold in folds}
     joint, spans = joint_design(designs, folds, blocks), [block.fingerprint() for block in blocks]
     spare = [len(block.matrix) - block.matrix.shape[1] for block in blocks]
-    return Designs(designs, given, joint, nuisance, spans, moved, split, spare)
+    bases = [block.basis for block in blocks]
+    return Designs(designs, given, joint, nuisance, bases, spans, moved, split, spare)
 
 
 def baseline_designs(designs: Designs) -> tuple[list[Design], list[int]]:

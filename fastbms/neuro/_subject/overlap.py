@@ -18,12 +18,6 @@ _SAME_SPAN = 1e-5
 _PROBES = 8
 
 
-def _nuisance_bases(designs: Designs, folds: list[Fold]) -> list[Array]:
-    """For each fold, an orthonormal basis of its nuisance."""
-    blocks = (designs.nuisance[fold.rows] for fold in folds)
-    return [np.linalg.qr(block[:, block.any(axis=0)])[0] for block in blocks]
-
-
 def _closest_pair(matrix: Array, names: Sequence[object], basis: Array) -> Record | None:
     rest = matrix - basis @ (basis.T @ matrix)
     lengths = np.linalg.norm(rest, axis=0)
@@ -45,13 +39,13 @@ def _closest_pair(matrix: Array, names: Sequence[object], basis: Array) -> Recor
 
 def correlations(designs: Designs, folds: list[Fold]) -> list[dict[str, Record]]:
     """For each model and fold, its most correlated regressors, once the nuisance is removed."""
-    bases, found = _nuisance_bases(designs, folds), []
+    found = []
     for design in designs.given:
         shared = [at for at, name in enumerate(design.columns) if name not in designs.per_run]
         matrix, names = design.matrix[:, shared], [design.columns[at] for at in shared]
         pairs = {
             fold.name: _closest_pair(matrix[fold.rows], names, basis)
-            for fold, basis in zip(folds, bases, strict=True)
+            for fold, basis in zip(folds, designs.bases, strict=True)
         }
         found.append({name: pair for name, pair in pairs.items() if pair})
     return found
@@ -69,13 +63,13 @@ def same_designs(
     models: Mapping[str, Design], designs: Designs, folds: list[Fold]
 ) -> list[list[str]]:
     """The sets of models whose columns span the same, and that so have the same evidence."""
-    bases, rows = _nuisance_bases(designs, folds), sum(len(fold.rows) for fold in folds)
+    rows = sum(len(fold.rows) for fold in folds)
     probes = np.random.default_rng(0).normal(size=(rows, _PROBES))
     sets: dict[tuple[int, int], list[tuple[Array, list[str]]]] = {}
     for name, design in models.items():
         split = sum(column in designs.per_run for column in design.columns)
         candidates = sets.setdefault((len(design.columns), split), [])
-        fingerprint = _fingerprint(design.matrix, folds, bases, probes)
+        fingerprint = _fingerprint(design.matrix, folds, designs.bases, probes)
         for other, members in candidates:
             if np.linalg.norm(fingerprint - other) <= _SAME_SPAN * np.linalg.norm(other):
                 members.append(name)

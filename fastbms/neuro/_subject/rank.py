@@ -101,14 +101,14 @@ class Nuisance:
         self._known_errors: dict[bytes, float] = {}
         kept = np.setdiff1d(np.arange(matrix.shape[1]), list(columns.redundant()))
         self.matrix, self._errors = matrix[:, kept], columns.errors[kept]
-        self._basis, triangle = np.linalg.qr(self.matrix)
+        self.basis, triangle = np.linalg.qr(self.matrix)
         self._inverse = triangular_inverse(triangle)
 
     def fingerprint(self) -> float:
         """The share of a fixed series in the span, which does not depend on the columns' coding."""
         chirp = np.sin(np.arange(len(self.matrix)) ** 2.0)
         series = chirp + np.cumsum(chirp) / 4
-        return round(float(np.linalg.norm(self._basis.T @ series) / np.linalg.norm(series)), 8)
+        return round(float(np.linalg.norm(self.basis.T @ series) / np.linalg.norm(series)), 8)
 
     def _rounding_errors(self, design: Array) -> Array:
         """Models share most of their columns, so each is judged once."""
@@ -121,9 +121,9 @@ class Nuisance:
 
     def removed_from(self, design: Array) -> _Columns:
         columns = _Columns.of(design, self._rounding_errors(design))
-        coordinates = self._basis.T @ design
+        coordinates = self.basis.T @ design
         errors = columns.errors + self._errors @ np.abs(self._inverse @ coordinates)
-        return _Columns(qr_triangle(design - self._basis @ coordinates), errors, columns.limits)
+        return _Columns(qr_triangle(design - self.basis @ coordinates), errors, columns.limits)
 
 
 def _collinear_error(design: Design, fold: Fold, columns: list[int]) -> ValueError:

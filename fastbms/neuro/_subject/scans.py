@@ -89,10 +89,8 @@ def _parts(run: Image, settings: "Settings", notes: list[str]) -> dict[str, rang
     starts = [first + (run.volumes - first - size) * at // (count - 1) for at in range(count)]
     word, parts = ("half", "halves") if count == 2 else ("part", f"{count} parts")
     gaps = " or ".join(map(str, np.unique(np.diff(starts)) - size))
-    note, scans = (
-        f"the single run was split in {parts} of {size} scans, {gaps} apart",
-        run.volumes - first,
-    )
+    note = f"the single run was split in {parts} of {size} scans, {gaps} apart"
+    scans = run.volumes - first
     if count * size < (1 - _MOST_IN_GAPS) * scans:
         note += f"; that uses only {count * size} of {scans} scans" + advice(
             ", so lower {splits} or {gap}"
