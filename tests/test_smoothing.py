@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from nilearn.image import smooth_img
+from scipy.signal import lfilter
 
 import fastbms as fb
 from docs.examples import smoothing as example
@@ -94,3 +95,20 @@ def test_when_it_helps():
         example.medians(f"an effect {case}", 100, 2) for case in ("18 mm wide", "in one voxel")
     )
     assert wide[1] > 10 * wide[0] > 10 and single[1] < single[0] - 1
+
+
+def test_air_is_found_before_smoothing(rng, tmp_path):
+    data = np.abs(rng.normal(size=(12, 12, 12, 240)))
+    data[3:9, 3:9, 3:9] = 1000 + 10 * lfilter([1], [1, -0.5], rng.normal(size=(6, 6, 6, 240)))
+    run, models = nib.Nifti1Image(data, np.diag([3.0, 3, 3, 1])), {"a": rng.normal(size=240)}
+    found = fb.neuro.cv_lme_maps(run, models, tmp_path, smoothing=6).record
+    assert f"{12**3 - 6**3} dark voxels" in str(found["notes"])
+    assert "mixes the air into the edge" in str(found["notes"])
+    close(found["results"]["ar1"], 0.5, 0.03)
+
+
+@pytest.mark.parametrize(("size", "width", "is_noted"), [(0.003, 6, True), (0.7, 10, False)])
+def test_a_header_in_metres_gets_a_note(rng, tmp_path, size, width, is_noted):
+    run = nib.Nifti1Image(rng.normal(size=(4, 4, 4, 60)), np.diag([size, size, size, 1]))
+    maps = fb.neuro.cv_lme_maps(run, {"a": rng.normal(size=60)}, tmp_path, smoothing=width)
+    assert ("very wide" in str(maps.record["notes"])) == is_noted

@@ -151,10 +151,10 @@ class FirstLevel:
             designs = models.designs
             _, correlations = inputs.described, self._correlations(models, folds)
             runs = collect([fold.rows for fold in folds], progress=progress)
-        if settings.smoothing:
-            runs = self._smoothed(runs, settings.smoothing)
         has_air = inputs.runs[0].is_volume and not inputs.mask
         head = head_voxels(runs, folds[0]) if has_air else np.flatnonzero(runs.usable)
+        if settings.smoothing:  # only now, as it would brighten the air beside the head
+            runs = self._smoothed(runs, settings.smoothing, head)
         scales = run_scales(runs, folds, head, notes, wanted=settings.scale_runs)
         runs = scaled(runs, scales, inputs.runs)
         fitter = NoiseFitter(models, runs, head, notes)
@@ -178,12 +178,16 @@ class FirstLevel:
         baselines = Baselines(of_sets, models.baseline_of_model)
         return Fit(runs, designs.given, evidence, results, noise, regions, averager, baselines)
 
-    def _smoothed(self, runs: Loaded, width: float) -> Loaded:
+    def _smoothed(self, runs: Loaded, width: float, head: Array) -> Loaded:
         from .smoothing import smoothed
 
         if is_regional(self.settings, self.inputs):
             self.notes.append(
                 advice("{smoothing} blurs the patterns that are scored, and makes voxels collinear")
+            )
+        if len(head) < np.count_nonzero(runs.usable):
+            self.notes.append(
+                advice("{smoothing} mixes the air into the edge of the head; pass {mask}")
             )
         return smoothed(runs, width, self.inputs.runs[0], self.notes)
 

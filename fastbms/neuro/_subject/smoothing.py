@@ -13,6 +13,8 @@ from .._readers.runs import Loaded
 _WIDTH_IN_SIGMAS = math.sqrt(8 * math.log(2))
 # A kernel of this share of a voxel gives a neighbour a thousandth of the centre's weight.
 _LEAST_USEFUL = 0.63
+# In voxels. Even 10 mm on a grid of 0.7 mm is less.
+_MOST_USUAL = 15
 
 
 def smoothed(runs: Loaded, width: float, like: Image, notes: list[str]) -> Loaded:
@@ -22,6 +24,11 @@ def smoothed(runs: Loaded, width: float, like: Image, notes: list[str]) -> Loade
         notes.append(
             advice("{smoothing} changes next to nothing", smoothing=width)
             + f", as it is in mm, and the voxels are {sizes.min():.3g} mm or more"
+        )
+    if width > _MOST_USUAL * sizes.max():
+        notes.append(
+            advice("{smoothing} is very wide", smoothing=width)
+            + f" for voxels of {sizes.max():.3g}; are both it and the header's sizes in mm?"
         )
     indices = np.column_stack(np.unravel_index(runs.voxels, like.grid, order="F"))
     stored = out = runs.stored
