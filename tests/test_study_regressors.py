@@ -304,3 +304,16 @@ def test_the_methods_speak_of_centring_only_where_it_was_done(tmp_path, centre):
     models = of_one(f"modulator = 'pe', centre = {centre}")
     report = fb.neuro.run_study(write_study(tmp_path, richer, models=models, subjects=2))
     assert ("were centred over" in Page(report.report).text) == (centre == "true")
+
+
+@pytest.mark.parametrize(
+    ("where", "is_noted"),
+    [("'left'", True), ("{ not = 'l*' }", True), ("['left', 'Left']", False), ("'right'", False)],
+)
+def test_a_value_in_another_case_gets_a_note(tmp_path, where, is_noted):
+    def change(run):
+        run.events["side"] = np.resize(["left", "right"], len(run.events))
+        run.events.loc[[2, 4], "side"] = "Left"
+
+    study = write_study(tmp_path, change, models=of_one(f"where.side = {where}"))
+    assert ("2 events have the side ['Left']" in fb.neuro.describe_study(study)) == is_noted

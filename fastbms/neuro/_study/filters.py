@@ -44,6 +44,17 @@ class Filter(NamedTuple):
             passing &= table.numbers(self.column) < self.below
         return passing
 
+    def other_cases(self, table: Records) -> list[str]:
+        """The labels that its values would match, but for their case."""
+        stated = [pattern for pattern in chain(*self.among, *self.besides) if pattern != "*"]
+        folded = [pattern.casefold() for pattern in stated]
+        labels = sorted(set(table.labels(self.column)) - {""})
+        return [
+            label
+            for label in labels
+            if matches(label.casefold(), folded) and not matches(label, stated)
+        ]
+
     def in_words(self) -> str:
         parts = [f"not {first}" for first, *_ in self.besides]
         for word, bound in ("above", self.above), ("below", self.below):

@@ -47,6 +47,13 @@ class RunEvents:
             fate = f"have no row in the table with {quoted(column)}, and were left out"
             self._note(picked & self._unlisted[column], placement, fate)
         for condition in placement.where:
+            if others := condition.other_cases(table):
+                fate = (
+                    f"have the {condition.column} {listed(others)}, which differs in case from "
+                    "that in where; if they are one, spell them alike"
+                )
+                is_other = np.isin(table.labels(condition.column), others)
+                self._note(picked & is_other, placement, fate)
             picked &= condition.passes(table)
         if not isinstance(placement.onset, str):
             picked &= picked.cumsum() == 1
