@@ -269,3 +269,14 @@ def test_a_model_named_baseline_has_maps_that_are_no_evidence(rng, tmp_path):
         }
         with pytest.raises(ValueError, match="no map of evidence"):
             fb.neuro.group_maps(maps, tmp_path / "group")
+
+
+def test_subjects_in_folders_of_one_name_are_told_apart(rng, tmp_path):
+    models = {name: list(rng.normal(size=(2, 40))) for name in "ab"}
+    folders = [tmp_path / f"sub-{number}/cvlme" for number in (1, 2)]
+    for folder in folders:
+        runs = [nib.Nifti1Image(rng.normal(size=(2, 2, 2, 40)), np.eye(4)) for _ in range(2)]
+        fb.neuro.cv_lme_maps(runs, models, folder)
+    maps = {name: [folder / f"{name}_cvlme.nii.gz" for folder in folders] for name in models}
+    fb.neuro.group_maps(maps, tmp_path / "group", report=True)
+    assert ">sub-2/cvlme<" in (tmp_path / "group/report.html").read_text("utf-8")

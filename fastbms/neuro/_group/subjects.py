@@ -112,7 +112,11 @@ class Subjects:
 
     def names(self) -> list[str]:
         pairs = zip(self._sources, self._first_maps, strict=True)
-        return [path.parent.name if record else image.name for (path, record), image in pairs]
+        names = [path.parent.name if record else image.name for (path, record), image in pairs]
+        if len(set(names)) == len(names) or not all(source.record for source in self._sources):
+            return names
+        # As in sub-01/cvlme, the folders above tell them apart.
+        return ["/".join(source.path.absolute().parts[-3:-1]) for source in self._sources]
 
     def states(self, labels: Sequence[str] | None) -> list[SubjectState]:
         """``labels`` are their groups or conditions."""
