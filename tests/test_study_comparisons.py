@@ -326,6 +326,7 @@ def test_conditions_are_those_of_group(tmp_path):
         > 0.5
         > values(gain, "pre_with_exceedance").mean()
     )
+    assert "pre (pre); post (post)" in text and "a subject's runs in each condition" in text
     assert values(gain, "different_expected_frequency").mean() > 0.6
     assert (
         "Conditions were compared as by Rigoux et al. (2014), uncorrected"

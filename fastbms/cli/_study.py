@@ -39,6 +39,8 @@ def _print_overall(maps: "neuro.Maps", *, is_beside_comparisons: bool) -> None:
     for name, count in results["voxels_above_threshold"].items():
         if count or not is_beside_comparisons:
             print(f"{printable(name)} passes the threshold in {count:,} voxels")
+    if is_beside_comparisons and not any(results["voxels_above_threshold"].values()):
+        print("nothing passes the threshold")
 
 
 def conclude(report: "neuro.StudyReport", *, quiet: bool) -> None:

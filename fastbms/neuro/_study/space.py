@@ -48,7 +48,7 @@ def _note_confounds(
         notes.append(
             f"the ready-made designs have the confounds {listed(found)} beyond the "
             "study's nuisance; they got weights for each run, and a model can win or lose by them. "
-            "For all models to have them, add them to nuisance"
+            "For all models to have them, add them to nuisance, or for drifts set high_pass"
         )
     for run, table in zip(runs, tables, strict=True):
         lacking = [column for column in every if column not in table.confounds]

@@ -90,6 +90,7 @@ def prepare(name: str, found: Found, config: Config, usual_tr: float | None) -> 
     if not found.runs:
         cause = f"{config.derivatives} has no preprocessed {found.missing[0]}"
         if config.conditions:
+            cause += ", or it is excluded" if config.exclude else ""
             cause += "; each subject needs all conditions, so exclude one that lacks any"
         problems.errors.append(FileNotFoundError(cause))
     for run in found.runs:

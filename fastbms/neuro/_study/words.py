@@ -94,6 +94,12 @@ def designs_in_words(config: Config) -> str:
     sentences = []
     if space := config.entities.get("space"):
         sentences.append(f"The series were in the space {space}.")
+    if config.conditions:
+        each = (f"{name} ({', '.join(one.sessions)})" for name, one in config.conditions.items())
+        sentences.append(
+            "Each subject was analysed apart in these conditions, of the sessions in brackets: "
+            f"{'; '.join(each)}."
+        )
     if config.needs_events:
         sentences.append("Designs were built by nilearn.")
     if config.factors:
@@ -104,11 +110,14 @@ def designs_in_words(config: Config) -> str:
     named = [regressor for regressor in config.regressors if regressor.modulator]
     if has_plain or any(regressor.is_centred for regressor in named):
         place = "within each run" if config.modulator_centre == "run" else "over a subject's runs"
+        if config.conditions and config.modulator_centre == "subject":
+            place += " in each condition"
         all_centred = all(regressor.is_centred for regressor in named)
         which = "Modulators" if all_centred else "Some modulators"
         sentences.append(f"{which} were centred {place}.")
     if any(model.confounds or model.designs for model in config.models.values()):
         sentences.append(
-            "A model's own confounds had weights for each run, under a unit-information prior."
+            "Any confounds of a model's own had weights for each fold, under a unit-information "
+            "prior."
         )
     return " ".join(sentences)
