@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ._arrays.checks import Array, choice, whole_number
 from ._arrays.launch import launch
 from ._arrays.report import DEGENERATE, Result, warn_nan
-from ._arrays.voxels import Voxels
+from ._arrays.voxels import by_position
 from .kernels import ar as kernels
 
 __all__ = ["OrderSelection", "select_order"]
@@ -62,7 +62,7 @@ def select_order(
     >>> int(fb.ar.select_order(scipy.signal.lfilter([1], [1, -1.2, 0.8], noise), 10).order)
     2
     """
-    data, orders = Voxels(Y, "Y"), whole_number(max_order, "max_order", 1)
+    data, orders = by_position(Y, "Y", "times"), whole_number(max_order, "max_order", 1)
     code, n = _CRITERIA[choice(criterion, "criterion", _CRITERIA)], data.rows
     if 2 * orders >= n:
         raise ValueError(

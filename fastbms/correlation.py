@@ -9,7 +9,7 @@ from ._arrays.checks import Array, positive
 from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import launch
 from ._arrays.report import Result, finite_among, warn_count, warn_nan
-from ._arrays.voxels import Voxels, per_voxel
+from ._arrays.voxels import Voxels, by_position, per_voxel
 from .kernels.correlation import RESULTS, change_job, pairs_job
 from .kernels.glm.projection import ROUNDING, SMALLEST_RSS
 
@@ -85,7 +85,8 @@ def change(
     >>> bool(fb.correlation.change(x1, 5 * x1 + 8 * e1, x2, x2 + 2 * e2).log_bf > 50)
     True
     """
-    given = [Voxels(*pair) for pair in ((x1, "x1"), (y1, "y1"), (x2, "x2"), (y2, "y2"))]
+    by_name = {"x1": x1, "y1": y1, "x2": x2, "y2": y2}
+    given = [by_position(values, name, "times", "subjects") for name, values in by_name.items()]
     for x, y in given[:2], given[2:]:
         _require_length(x, demean=demean)
         if x.rows != y.rows:
@@ -142,7 +143,8 @@ def change_matrix(A: ArrayLike, B: ArrayLike, *, width: float = 1.0, demean: boo
     >>> fb.correlation.change_matrix(A, B).log_bf.shape
     (4, 4)
     """
-    sets, width = [Voxels(A, "A"), Voxels(B, "B")], positive(width, "width")
+    sets = [by_position(A, "A", "times", "subjects"), by_position(B, "B", "times", "subjects")]
+    width = positive(width, "width")
     if len(sets[0].shape) != 1 or sets[0].shape != sets[1].shape or not sets[0].count:
         raise ValueError(
             f"A and B must be (observations, regions) with the same regions; got shapes "

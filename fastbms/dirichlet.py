@@ -15,6 +15,7 @@ from ._arrays.checks import (
     require,
     whole_number,
 )
+from ._arrays.dims import warn_if_misplaced
 from ._arrays.families import families_of
 from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import launch
@@ -39,6 +40,7 @@ _DRAWS_PER_ROUND = 1 << 21
 def _parameters(alpha: Any) -> Voxels:
     """NaN marks a voxel without data; any other value must be valid."""
     voxels = Voxels(alpha, "alpha", ("k",))
+    warn_if_misplaced(alpha, "alpha", "models")
     data = voxels.data if voxels.in_place else floats(voxels.data, "alpha")
     if data.size and (
         np.fmin.reduce(data, axis=None) <= 0
@@ -128,6 +130,7 @@ def posterior(counts: ArrayLike, *, alpha0: ArrayLike = 1.0) -> Array:
     array([4., 1., 8.])
     """
     voxels = Voxels(floats(counts, "counts"), "counts", ("k",))
+    warn_if_misplaced(counts, "counts", "models")
     data, prior = voxels.data, finite_floats(alpha0, "alpha0")
     require(data, ~((data < 0) | np.isinf(data)), "counts", "finite and not negative")
     require(prior, prior > 0, "alpha0", "positive")

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays.checks import Array, Labels, real_array, require, whole_number
+from ._arrays.dims import warn_if_misplaced
 from ._arrays.families import Families, families_of
 from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import launch
@@ -28,6 +29,7 @@ _SECONDS_PER_MODEL = 1.5e-9
 def _evidence(lme: Any) -> Voxels:
     evidence = Voxels(lme, "lme", ("models",))
     warn_if_subjects_first(lme)
+    warn_if_misplaced(lme, "lme", "models")
     return evidence
 
 

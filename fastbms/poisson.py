@@ -1,5 +1,6 @@
 """Poisson counts with exposures, for many voxels at once (Soch, cvLME manual, 4)."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ from ._arrays.checks import Array, finite_floats, require
 from ._arrays.folds import Folds, FoldsLike, one_fold, split
 from ._arrays.labelled import warns_of_other_orders
 from ._arrays.launch import block_size, launch
+from ._arrays.messages import quoted
 from ._arrays.report import warn, warn_count
 from ._arrays.voxels import Voxels, per_voxel
+from ._linear.designs import DesignsLike, data_for
 from ._probability.conjugate import IMPROPER, Gamma
 from .kernels._vector.lanes import LANES
 from .kernels.poisson import LARGEST_COUNT, LOG_ZERO, PEAK, TOTAL, counts_job
@@ -33,6 +36,9 @@ def _exposure(value: Any, name: str, n: int) -> Array:
 
 def _exposures(exposure: Any, n: int) -> tuple[Array, tuple[int, ...]]:
     """A ``(models, n)`` array, and the shape of the model axis."""
+    if isinstance(exposure, Mapping) and exposure:
+        each = [_exposure(x, f"exposure {quoted(name)}", n) for name, x in exposure.items()]
+        return np.array(each), (len(each),)
     if isinstance(exposure, list | tuple) and any(x is None or np.size(x) > 1 for x in exposure):
         each = [_exposure(x, f"exposure {m}", n) for m, x in enumerate(exposure)]
         return np.array(each), (len(each),)
@@ -92,15 +98,15 @@ def _totals(data: Voxels, exposures: Array) -> Array:
 
 
 @warns_of_other_orders
-def mle(Y: ArrayLike, *, exposure: ArrayLike | None = None) -> Array:
+def mle(Y: ArrayLike, *, exposure: DesignsLike | None = None) -> Array:
     """The rate of greatest likelihood: total count over total exposure (eq. 4.4).
 
     Parameters
     ----------
     Y : array_like, shape (n, v) or (n,)
         Counts. NaN marks a voxel without data.
-    exposure : array_like, shape (n,), or a list of them
-        Not negative; 1 by default. A list puts a model axis first.
+    exposure : array_like, shape (n,), or a list or dict of them
+        Not negative; 1 by default. A list or dict puts a model axis first.
 
     Examples
     --------
@@ -108,7 +114,7 @@ def mle(Y: ArrayLike, *, exposure: ArrayLike | None = None) -> Array:
     >>> float(fb.poisson.mle([3, 5], exposure=[1.0, 3.0]))
     2.0
     """
-    data = Voxels(Y, "Y")
+    data = data_for(Y, exposure)
     exposures, model_axis = _exposures(exposure, data.rows)
     if not exposures.any(axis=1).all():
         raise ValueError("exposure is zero throughout, so no rate can be estimated")
@@ -135,7 +141,7 @@ def posterior(
     >>> float(after.shape), float(after.rate)
     (8.0, 4.0)
     """
-    data, prior = Voxels(Y, "Y"), _checked(prior)
+    data, prior = data_for(Y, exposure), _checked(prior)
     exposures, model_axis = _exposures(exposure, data.rows)
     if model_axis:
         raise ValueError(f"posterior takes one exposure vector; got a list of {len(exposures)}")
@@ -147,7 +153,7 @@ def posterior(
 
 
 @warns_of_other_orders
-def lme(Y: ArrayLike, prior: Gamma, *, exposure: ArrayLike | None = None) -> Array:
+def lme(Y: ArrayLike, prior: Gamma, *, exposure: DesignsLike | None = None) -> Array:
     """Log model evidence under a proper gamma prior (eq. 4.17).
 
     Parameters
@@ -161,7 +167,7 @@ def lme(Y: ArrayLike, prior: Gamma, *, exposure: ArrayLike | None = None) -> Arr
     >>> round(float(fb.poisson.lme([0], fb.Gamma(1, 1))), 4)
     -0.6931
     """
-    data, prior = Voxels(Y, "Y"), _checked(prior)
+    data, prior = data_for(Y, exposure), _checked(prior)
     if any(np.size(value) and not np.any(value) for value in (prior.shape, prior.rate)):
         raise ValueError(IMPROPER.format("its shape or rate is 0, which is improper"))
     exposures, model_axis = _exposures(exposure, data.rows)
@@ -177,7 +183,7 @@ def lme(Y: ArrayLike, prior: Gamma, *, exposure: ArrayLike | None = None) -> Arr
 def cv_lme(
     Y: ArrayLike,
     *,
-    exposure: ArrayLike | None = None,
+    exposure: DesignsLike | None = None,
     folds: FoldsLike = 2,
     prior: Gamma | None = None,
     per_fold: bool = False,
@@ -204,7 +210,7 @@ def cv_lme(
     >>> fb.poisson.cv_lme([2, 9, 3, 11], exposure=[None, [1, 4, 1, 4]]).round(1)
     array([-12.9,  -8. ])
     """
-    data = Voxels(Y, "Y")
+    data = data_for(Y, exposure)
     (exposures, model_axis), parts = _exposures(exposure, data.rows), split(folds, data.rows)
     results = len(exposures) * (len(parts.rows) if per_fold else 1)
     out = _run(data, exposures, parts, _checked(prior), results)[1]

@@ -10,7 +10,7 @@ from ._arrays.checks import Array, NanPolicy, choice, first_index, floats, posit
 from ._arrays.labelled import is_frame, paired_by_label
 from ._arrays.launch import launch
 from ._arrays.report import Result, warn_nan
-from ._arrays.voxels import Voxels
+from ._arrays.voxels import Voxels, by_position
 from .kernels.ttest import two_sided as kernels
 from .kernels.ttest.one_sided import one_sided_job
 
@@ -184,7 +184,7 @@ def one_sample(
     >>> round(float(result.t), 2), bool(result.log_bf > 1)
     (4.28, True)
     """
-    return _test([Voxels(Y, "Y")], _prior(prior, scale), alternative, nan_policy)
+    return _test([by_position(Y, "Y", "subjects")], _prior(prior, scale), alternative, nan_policy)
 
 
 def paired(
@@ -207,7 +207,8 @@ def paired(
     3.464
     """
     B = paired_by_label(A, B)
-    return _test([Voxels(A, "A"), Voxels(B, "B")], _prior(prior, scale), alternative, nan_policy)
+    samples = [by_position(A, "A", "subjects"), by_position(B, "B", "subjects")]
+    return _test(samples, _prior(prior, scale), alternative, nan_policy)
 
 
 def two_sample(
@@ -235,5 +236,5 @@ def two_sample(
     """
     if is_frame(A) and is_frame(B):
         B = paired_by_label(A, B, axes=[1])
-    samples = [Voxels(A, "A"), Voxels(B, "B")]
+    samples = [by_position(A, "A", "subjects"), by_position(B, "B", "subjects")]
     return _test(samples, _prior(prior, scale), alternative, nan_policy, independent=True)

@@ -40,7 +40,10 @@ MAY_IMPORT = {
     "_clusters": {"kernels", "_arrays", *NUMERIC},
     "_linear": ENGINE | NUMERIC,
     "_probability": {"kernels", "_arrays", *NUMERIC},
-    **{topic: {*TOPICS, *ENGINE, *NUMERIC, "_options", "_tables", "pandas"} for topic in TOPICS},
+    **{
+        topic: {*TOPICS, *ENGINE, *NUMERIC, "_options", "_tables", "pandas", "xarray"}
+        for topic in TOPICS
+    },
     "cvBMS": {*TOPICS, *ENGINE, *NUMERIC},
     "plot": {"group", "planning", "_arrays", "matplotlib", "numpy"},
     "_tables": {"_arrays", "_options", "_paths", "h5py", "numpy", "scipy"},

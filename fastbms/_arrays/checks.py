@@ -10,6 +10,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .foreign import refuse_foreign
+
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 NanPolicy: TypeAlias = Literal["propagate", "omit", "raise"]
@@ -29,6 +31,7 @@ def real_array(value: Any, name: str) -> Array:
         except (TypeError, ValueError):
             pass
     if array.dtype.kind not in "fiub":
+        refuse_foreign(value, name, "array")
         raise TypeError(
             f"{name} must hold real numbers; got {type(value).__name__} with dtype {array.dtype}"
         )
@@ -36,6 +39,11 @@ def real_array(value: Any, name: str) -> Array:
 
 
 def _convert(value: Any, name: str) -> Array:
+    if hasattr(value, "data_vars"):
+        raise TypeError(
+            f"{name} is an xarray Dataset; pass one of its variables, or if each is a model's, "
+            '.to_dataarray("model")'
+        )
     if value is None or hasattr(value, "tocsr"):
         raise TypeError(f"{name} must be a dense array; got {type(value).__name__}")
     try:

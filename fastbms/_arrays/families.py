@@ -1,6 +1,6 @@
 """Group models into families."""
 
-from collections.abc import Hashable, Mapping, Sequence, Sized
+from collections.abc import Collection, Hashable, Mapping, Sequence, Sized
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -78,11 +78,18 @@ def by_name(value: ArrayLike, names: Names) -> ArrayLike:
     return value
 
 
+def _are_positions(families: Mapping[Hashable, Sequence[Hashable]], models: Names) -> bool:
+    lists = [members for members in families.values() if isinstance(members, Collection)]
+    members = {member for members in lists for member in members if isinstance(member, Hashable)}
+    return members == set(range(len(models))) != set(models)
+
+
 def named_families(families: FamiliesLike | None, models: Names) -> tuple[Families, Names]:
     """The families and their names: in a mapping's order, or else by sorted label."""
     if families is None:
         return families_of(None, len(models)), models
     if isinstance(families, Mapping):
-        return families_of(family_positions(models, families), len(models)), list(families)
+        keys = range(len(models)) if _are_positions(families, models) else models
+        return families_of(family_positions(keys, families), len(models)), list(families)
     groups = families_of(by_name(families, models), len(models))  # type: ignore[arg-type]
     return groups, groups.names.tolist()

@@ -1,20 +1,22 @@
-"""pandas objects, recognised without importing pandas. Arrays pair by position, not label."""
+"""pandas objects, recognised without importing pandas, and how their labels pair up."""
 
 import functools
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from itertools import combinations
+from itertools import combinations, islice
 from typing import ParamSpec, Protocol, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .checks import Array, Labels
+from .dims import is_xarray
 from .messages import listed
 from .report import warn
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_Value = TypeVar("_Value")
 
 
 class Index(Protocol):
@@ -55,6 +57,13 @@ def is_labelled(value: object) -> TypeGuard[Labelled]:
 
 def is_frame(value: object) -> TypeGuard[Frame]:
     return is_labelled(value) and len(value.axes) == 2
+
+
+def as_series(value: _Value) -> "_Value | Labelled":
+    """An xarray of one labelled dim as a Series; anything else as it is."""
+    if is_xarray(value) and len(value.dims) == 1 and value.dims[0] in value.indexes:
+        return value.to_series()
+    return value
 
 
 def _is_reordered(first: Index, second: Index) -> bool:
@@ -104,7 +113,17 @@ def by_subject(
             f"the index of {name} names neither the rows of lme nor its subjects; to pair them by "
             f"position, pass {name}.to_numpy()"
         )
+    if not _is_default(lme.index):
+        _warn_of_position(name)
     return given
+
+
+def _warn_of_position(name: str) -> None:
+    warn(
+        f"{name} has no labels, and so was paired with the subjects by position; index it by "
+        f"subject, or pass {name}.to_numpy() if they are in one order",
+        UserWarning,
+    )
 
 
 def scores_by_subject(
@@ -120,11 +139,7 @@ def scores_by_subject(
             return by_subject(given, name, lme, subjects)
         if list(map(str, subjects)) == list(map(str, given.index)):
             return given
-        warn(
-            f"{name} has no labels, and so was paired with the subjects by position; index it by "
-            f"subject, or pass {name}.to_numpy() if they are in one order",
-            UserWarning,
-        )
+        _warn_of_position(name)
         return given
     if given.index.equals(lme.index):
         return given
@@ -139,12 +154,27 @@ def scores_by_subject(
     return by_subject(given, name, lme, subjects)
 
 
-def _labelled_arguments(arguments: tuple[object, ...]) -> Iterator[Labelled]:
+def _labelled_arguments(arguments: tuple[object, ...]) -> Iterator[list[Index]]:
+    """The labels of each one's axes."""
     for argument in arguments:
-        if isinstance(argument, list | tuple):
-            yield from filter(is_labelled, argument[:64])
-        elif not isinstance(argument, np.ndarray) and is_labelled(argument):
-            yield argument
+        if isinstance(argument, np.ndarray):
+            continue
+        items = [argument]
+        if isinstance(argument, list | tuple | dict):
+            items = list(islice(argument.values() if isinstance(argument, dict) else argument, 64))
+        for item in items:
+            if is_labelled(item):
+                yield item.axes
+            elif is_xarray(item) and item.indexes:
+                yield list(item.indexes.values())
+
+
+def _have_other_orders(first: list[Index], second: list[Index]) -> bool:
+    """A Series may label any axis, but of tables only the rows or axes of one name pair up."""
+    if len(second) == 1:
+        return any(_is_reordered(axis, second[0]) for axis in first)
+    alike = [(a, b) for a in first for b in second if a.name is not None and a.name == b.name]
+    return any(_is_reordered(*pair) for pair in [(first[0], second[0]), *alike])
 
 
 def warns_of_other_orders(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -152,12 +182,16 @@ def warns_of_other_orders(function: Callable[_Arguments, _Result]) -> Callable[_
 
     It is no error, since a permutation test shuffles one of them on purpose.
     """
+    # Those pair all that comes with an xarray by its labels.
+    is_of_group = function.__module__.startswith("fastbms.group")
 
     @functools.wraps(function)
     def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        for first, second in combinations(_labelled_arguments((*arguments, *options.values())), 2):
-            axes = first.axes if len(second.axes) == 1 else [first.index]
-            if any(_is_reordered(axis, second.index) for axis in axes):
+        given = (*arguments, *options.values())
+        if is_of_group and is_xarray(arguments[0] if arguments else options.get("lme")):
+            given = ()
+        for first, second in combinations(_labelled_arguments(given), 2):
+            if _have_other_orders(first, second):
                 warn(
                     f"two arguments of {function.__name__} have the same labels in different "
                     "orders, but are paired by position; align them, or pass .to_numpy()",

@@ -5,9 +5,11 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..kernels._runtime.source import KINDS
 from .checks import Array, real_array
+from .dims import Role, warn_if_misplaced
 
 _KIND_CODES = {dtype: code for code, dtype in enumerate(KINDS)}
 _KIND_CODES[np.dtype(bool)] = _KIND_CODES[np.dtype("u1")]
@@ -106,6 +108,12 @@ class Voxels:
     def shaped(self, out: Array, *lead: int) -> Any:
         """Give results the input's voxel axes; a lone result becomes a scalar."""
         return out.reshape(lead + self.shape)[()]
+
+
+def by_position(value: ArrayLike, name: str, *wanted: Role) -> Voxels:
+    """Observations by voxels, with a warning if an xarray's names say otherwise."""
+    warn_if_misplaced(value, name, "observations", *wanted)
+    return Voxels(value, name)
 
 
 def per_voxel(value: Array, name: str, lead: tuple[int, ...], like: Voxels) -> Voxels:

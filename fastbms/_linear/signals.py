@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
 from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
 from ..kernels.glm.plan import COORDINATE_STOP, Plan
 from ..kernels.mglm.regions import tabulate_job
+from .designs import DesignsLike, data_for
 from .projection import pass_cost, tile_step
 
 
@@ -20,8 +22,8 @@ class Table(NamedTuple):
     states: Voxels
 
 
-def signals_of(Y: Any) -> Voxels:
-    data = Voxels(Y, "Y")
+def signals_of(Y: ArrayLike, X: DesignsLike) -> Voxels:
+    data = data_for(Y, X)
     if len(data.shape) > 1 or not data.count:
         raise ValueError(f"Y must have shape (n, v) with v >= 1; got {data.data.shape}")
     return data

@@ -1,15 +1,15 @@
 """The normal-gamma posterior and its evidence (Soch, cvLME manual, 2.3 to 2.6)."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
 from .._arrays.labelled import warns_of_other_orders
+from .._arrays.messages import listed
 from .._arrays.report import DEGENERATE, warn_nan
-from .._arrays.voxels import Voxels
-from .._linear.designs import DesignsLike, designs, single_design
+from .._linear.designs import DesignsLike, data_for, designs, single_design
 from .._linear.normal_gamma import lme_of_rows, posterior_of_rows
 from .._linear.solver import Solver
 from .._linear.whitening import Covariance
@@ -43,7 +43,7 @@ def posterior(
     >>> fb.glm.posterior([1.0, 2.0, 6.0], np.ones(3), fb.NormalGamma(0, 1, 1, 1)).mean
     array([2.25])
     """
-    data = Voxels(Y, "Y")
+    data = data_for(Y, X)
     return posterior_of_rows(data, single_design(X, data.rows), prior, cov, None)
 
 
@@ -51,7 +51,7 @@ def posterior(
 def lme(
     Y: ArrayLike,
     X: DesignsLike,
-    prior: NormalGamma | Sequence[NormalGamma],
+    prior: NormalGamma | Sequence[NormalGamma] | Mapping[Hashable, NormalGamma],
     *,
     cov: Covariance = None,
 ) -> Array:
@@ -60,7 +60,7 @@ def lme(
     Parameters
     ----------
     Y, X, prior, cov
-        As for `posterior`. A list of designs takes one prior, or a list of as many.
+        As for `posterior`. Several designs take one prior, or a list or dict with one for each.
 
     Returns
     -------
@@ -72,8 +72,12 @@ def lme(
     >>> round(float(fb.glm.lme([1.0, 2.0, 6.0], np.ones(3), fb.NormalGamma(0, 1, 1, 1))), 3)
     -9.244
     """
-    data = Voxels(Y, "Y")
+    data = data_for(Y, X)
     models, model_axis = designs(X, data.rows)
+    if isinstance(prior, Mapping):
+        if not isinstance(X, Mapping) or prior.keys() != X.keys():
+            raise ValueError(f"prior has the names {listed(prior)}, so X must be a dict of those")
+        prior = [prior[name] for name in X]
     priors = prior if model_axis and isinstance(prior, list | tuple) else [prior] * len(models)
     if len(priors) != len(models):
         raise ValueError(f"got {len(priors)} priors for {len(models)} designs")
@@ -97,7 +101,7 @@ def unit_information_prior(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None
     >>> prior.precision.round(6), round(float(prior.rate), 6)
     (array([[2.]]), 14.0)
     """
-    data = Voxels(Y, "Y")
+    data = data_for(Y, X)
     solver = Solver(single_design(X, data.rows), cov)
     if solver.n <= solver.rank:
         raise ValueError(f"{solver.n} observations leave no residual variance to estimate")

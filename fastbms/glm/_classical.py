@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from .._arrays.checks import Array, finite_floats
 from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import DEGENERATE, Result, warn_nan
-from .._arrays.voxels import Voxels
-from .._linear.designs import single_design
+from .._linear.designs import data_for, single_design
 from .._linear.solver import Solver
 from .._linear.whitening import Covariance
 from .._probability.conjugate import contrast_vector
@@ -105,7 +104,7 @@ def mle(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> MaximumLikelih
     >>> fit.beta.round(2), round(float(fit.t_test([0, 1]).t), 1)
     (array([1.03, 0.98]), 23.1)
     """
-    data = Voxels(Y, "Y")
+    data = data_for(Y, X)
     solver = Solver(single_design(X, data.rows), cov)
     beta, rss, varies = solver.run(data)
     likelihood = log_likelihood(solver, rss, varies)

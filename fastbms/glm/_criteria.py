@@ -11,7 +11,7 @@ from .._arrays.labelled import warns_of_other_orders
 from .._arrays.linalg import log_det_of_root
 from .._arrays.report import DEGENERATE, Result, warn_nan
 from .._arrays.voxels import Voxels
-from .._linear.designs import Design, DesignsLike, designs
+from .._linear.designs import Design, DesignsLike, data_for, designs
 from .._linear.solver import Solver
 from ._classical import log_likelihood
 
@@ -59,7 +59,7 @@ def information_criteria(
     >>> round(float(fb.glm.information_criteria([1.0, 2.0, 6.0], np.ones(3)).aic), 3)
     15.135
     """
-    data = Voxels(Y, "Y")
+    data = data_for(Y, X)
     (models, model_axis), priors = designs(X, data.rows), finite_floats(log_prior, "log_prior")
     if priors.shape not in ((), model_axis):
         raise ValueError(
@@ -77,7 +77,7 @@ def flat_evidence(Y: ArrayLike, X: DesignsLike, *, log_prior: ArrayLike = 0.0) -
     Parameters
     ----------
     Y : array_like, shape (n, v) or (n,)
-    X : array_like, shape (n, p), or a list of them
+    X : array_like, shape (n, p), or a list or dict of them
         Of full rank. The result depends on the columns' units.
     log_prior : float, or one for each design
         ``ln f(p)``, the log of the flat prior's density.

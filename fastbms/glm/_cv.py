@@ -10,10 +10,9 @@ from .._arrays.checks import Array
 from .._arrays.folds import FoldsLike
 from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import DEGENERATE, Result, warn_nan
-from .._arrays.voxels import Voxels
 from .._linear.ar1 import AR1
 from .._linear.arma import ARMA11
-from .._linear.designs import DesignsLike, designs
+from .._linear.designs import DesignsLike, data_for, designs
 from .._linear.evidence import Output, evaluate
 from .._linear.fits import Unseen, unseen_policy
 from .._linear.planner import Planner
@@ -39,7 +38,7 @@ def _cross_validate(
     unseen: Unseen,
     output: Output,
 ) -> Array:
-    data = Voxels(Y, "Y")
+    data = data_for(Y, X)
     models, model_axis = designs(X, data.rows)
     planner = partial(Planner, models, folds=folds, nuisance=nuisance, unseen=unseen_policy(unseen))
     if isinstance(cov, AR1 | ARMA11) and not isinstance(cov.rho, float):
@@ -77,9 +76,11 @@ def cv_lme(
     Parameters
     ----------
     Y : array_like, shape (n, v) or (n,)
-        Observations by voxels.
-    X : array_like, shape (n, p), or a list of them
-        One design, or several of any widths, which share one pass over ``Y``.
+        Observations by voxels, on any number of axes. In an xarray, the observations are the
+        dim that is named like ``trial`` or ``scan``, or as in ``X``; the others keep their order.
+    X : array_like, shape (n, p), or a list or dict of them
+        One design, or several of any widths, which share one pass over ``Y``. A dict maps each
+        model's name to its design, and the results are in its order.
     folds : int or array_like, shape (n,)
         A number of contiguous blocks, or each row's label. Rows with a negative
         label are left out.

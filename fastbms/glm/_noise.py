@@ -10,7 +10,7 @@ from .._arrays.report import DEGENERATE, warn_nan
 from .._arrays.voxels import Voxels
 from .._linear.ar1 import AR1
 from .._linear.arma import ARMA11
-from .._linear.designs import DesignsLike, design, designs
+from .._linear.designs import DesignsLike, data_for, design, designs
 from .._linear.model_space import model_space
 from .._linear.noise import AR1Estimator, ARMAEstimator
 from .._linear.residuals import Residuals, foldwise_residuals, neutral_residuals
@@ -67,7 +67,7 @@ def estimate_ar1(
     >>> abs(fb.glm.estimate_ar1(Y, np.ones(4000)).rho).round(1)
     array([0. , 0.5])
     """
-    data = Voxels(Y, "Y")
+    data = data_for(Y, X)
     models, shared = designs(X, data.rows)[0], _with_constant(nuisance, data.rows)
     union = model_space(models).union
     residuals = foldwise_residuals(union, models, split(folds, data.rows), shared)
@@ -120,7 +120,7 @@ def estimate_arma11(
     >>> float(np.median(noise.rho)), float(np.median(noise.phi))
     (0.45, 0.85)
     """
-    data = Voxels(Y, "Y")
+    data = data_for(Y, X)
     models, shared = designs(X, data.rows)[0], _with_constant(nuisance, data.rows)
     residuals = neutral_residuals(model_space(models).union, split(folds, data.rows), shared)
     estimator = ARMAEstimator(residuals, "give them as cov=ARMA11(rho, phi)")

@@ -1,6 +1,7 @@
 """Model selection across subjects, by fixed or random effects, and between groups or conditions."""
 
-from ._between import BetweenGroups, between_conditions, between_groups
+from ._between import between_conditions, between_groups
+from ._between_result import BetweenGroups
 from ._cluster import Cluster, ClusterTest, cluster_test
 from ._covariate import CovariateCluster, CovariateTest, covariate_test
 from ._ffx import FixedEffects, ffx

@@ -1,55 +1,23 @@
 """Do groups of subjects, or one subject's conditions, use the same models?"""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, Labels, NanPolicy, Seed, labels
-from .._arrays.families import FamiliesLike, by_name, families_of, named_families
-from .._arrays.labelled import by_subject, is_frame
-from .._arrays.report import Result, warn
+from .._arrays.families import FamiliesLike, families_of
+from .._arrays.labelled import as_series, by_subject, is_frame
+from .._arrays.report import warn
 from .._tables.evidence.choices import Choices, Values
-from .._tables.evidence.frames import labelled_evidence
+from ._between_result import BetweenGroups
 from ._derived import of_agreement, of_families, of_subjects
+from ._given import REPEATED, TABLE, compared_in, prior_of, read_evidence
 from ._problem import Method, Options, Within, evidence_of, pose
 from ._result import RandomEffects, select
+from ._xarray import along
 
 # More numbers than this are a scale rather than codes of groups.
 _MOST_CODES = 8
 _FEWEST_MEMBERS = 4
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class BetweenGroups(Result):
-    """The result of `between_groups`.
-
-    Attributes
-    ----------
-    log_bf : ndarray, shape (...)
-        The log Bayes factor for each group having its own frequencies, against one set for all.
-    probability_same : ndarray, shape (...)
-        ``1 / (1 + exp(log_bf))``, if both were equally likely beforehand.
-    groups : dict of RandomEffects
-        Each group's selection, by sorted label.
-    pooled : RandomEffects
-        The selection over all subjects.
-    """
-
-    log_bf: Array
-    probability_same: Array
-    groups: dict[Hashable, RandomEffects]
-    pooled: RandomEffects
-
-    def __str__(self) -> str:
-        if np.ndim(self.log_bf):
-            return repr(self)
-        parts = [f"Group {label!r}: {result}" for label, result in self.groups.items()]
-        verdict = f"log Bayes factor for a difference: {self.log_bf:.4g}\n"
-        return "\n\n".join(
-            [*parts, f"{verdict}probability of no difference: {self.probability_same:.4g}"]
-        )
 
 
 def _explain_nan(result: Array) -> None:
@@ -75,7 +43,7 @@ def between_groups(
     groups: Labels | str,
     *,
     alpha0: ArrayLike | None = None,
-    families: FamiliesLike | None = None,
+    families: FamiliesLike | str | None = None,
     method: Method = "auto",
     nan_policy: NanPolicy = "propagate",
     rng: Seed = None,
@@ -93,8 +61,8 @@ def between_groups(
     ----------
     lme : array_like, shape (subjects, models, ...)
     groups : array_like, shape (subjects,), or str
-        Each subject's label, for two groups or more; or the name of a DataFrame's column.
-        A Series is matched to a DataFrame by its index.
+        Each subject's label, for two groups or more; or the name of a DataFrame's column,
+        or of an xarray's coordinate. A Series is matched to either by its index.
     alpha0, families, method, nan_policy, rng, samples, within, values
         As for `rfx`. ``"auto"`` picks one method for all groups, by their total size.
 
@@ -111,23 +79,25 @@ def between_groups(
     (0.038, array([0.03, 0.97]))
     """
     column = groups if isinstance(groups, str) and is_frame(lme) else None
-    table = labelled_evidence(lme, Choices(values=values, group_column=column), pooled=False)
-    evidence = evidence_of(table.values, ("subjects", "models"), values, nan_policy)
+    table, axes = read_evidence(lme, Choices(values=values, group_column=column), pooled=False)
+    evidence = evidence_of(table.values, TABLE, values, nan_policy)
     models = table.models or range(evidence.rows)
     subjects = table.subjects or range(evidence.lead[0])
-    given = table.groups if column else by_subject(groups, "groups", lme, subjects)
+    given = table.groups if column else by_subject(as_series(groups), "groups", lme, subjects)
+    given = along(given, "groups", axes.subject, axes)
     distinct, positions = labels(given, "groups", len(subjects), "subjects")
     if len(distinct) < 2:
         raise ValueError(f"groups must have at least 2 different labels; got {distinct.tolist()}")
     _warn_of_scores(distinct, len(subjects))
-    parts, names = named_families(families, models)
-    alpha0 = None if alpha0 is None else by_name(by_name(alpha0, models), names)
+    parts, names, axes = compared_in(families, models, axes)
+    alpha0 = prior_of(alpha0, models, names)
     problem = pose(evidence, parts, Options(alpha0, method, nan_policy, rng, samples, within))
-    pooled, results = select(problem, names, subjects), {}
+    pooled, results = select(problem, names, subjects, axes), {}
     for position, label in enumerate(distinct.tolist()):
         members = np.flatnonzero(positions == position)
         part = problem._replace(evidence=of_subjects(problem.evidence, members))
-        results[label] = select(part, names, [subjects[at] for at in members.tolist()])
+        people = [subjects[at] for at in members.tolist()]
+        results[label] = select(part, names, people, axes.of_subjects(members))
     log_bf = sum((result.log_evidence for result in results.values()), start=-pooled.log_evidence)
     _explain_nan(log_bf)
     with np.errstate(over="ignore"):
@@ -138,7 +108,7 @@ def between_conditions(
     lme: ArrayLike,
     *,
     alpha0: ArrayLike | None = None,
-    families: FamiliesLike | None = None,
+    families: FamiliesLike | str | None = None,
     method: Method = "auto",
     nan_policy: NanPolicy = "propagate",
     rng: Seed = None,
@@ -155,7 +125,8 @@ def between_conditions(
     ----------
     lme : array_like, shape (subjects, conditions, models, ...)
         Or a DataFrame with a row for each subject and condition, which are columns or levels
-        of the index named like ``subject`` and ``condition`` or ``session``.
+        of the index named like ``subject`` and ``condition`` or ``session``. An xarray's dims go
+        by such names too.
     families : array_like, shape (models,), or dict, optional
         As for `rfx`. The question is then whether subjects keep their family.
     alpha0, method, nan_policy, rng, samples, values
@@ -173,9 +144,9 @@ def between_conditions(
     >>> fb.group.between_conditions([stays, stays, stays, switches]).exceedance.round(4)
     array([0.8125, 0.1875])
     """
-    table = labelled_evidence(lme, Choices(values=values), repeated=True)
-    evidence = evidence_of(table.values, ("subjects", "conditions", "models"), values, nan_policy)
-    parts, names = named_families(families, table.models or range(evidence.rows))
+    table, axes = read_evidence(lme, Choices(values=values), repeated=True)
+    evidence = evidence_of(table.values, REPEATED, values, nan_policy)
+    parts, names, _ = compared_in(families, table.models or range(evidence.rows), axes)
     if evidence.lead[1] < 2 or len(names) < 2:
         raise ValueError(
             "lme must have shape (subjects, conditions, models, ...), with at least 2 conditions "
@@ -185,6 +156,7 @@ def between_conditions(
     problem = pose(
         classes, families_of(None, 2), Options(alpha0, method, nan_policy, rng, samples, None)
     )
-    result = select(problem, ["same", "different"], table.subjects or range(evidence.lead[0]))
+    subjects = table.subjects or range(evidence.lead[0])
+    result = select(problem, ["same", "different"], subjects, axes.without_models())
     _explain_nan(result.log_evidence)
     return result

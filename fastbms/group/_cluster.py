@@ -2,25 +2,32 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, NanPolicy, Seed, number, real_array
-from .._arrays.families import FamiliesLike, Names, named_families
+from .._arrays.display import Blocks, Shown
+from .._arrays.families import FamiliesLike, Names
 from .._arrays.labelled import warns_of_other_orders
-from .._arrays.report import Result, warn
+from .._arrays.messages import listed
+from .._arrays.report import warn
 from .._arrays.voxels import Voxels
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction, Found
 from .._clusters.limits import FEWEST_PERMUTATIONS, LEVEL, too_few_subjects, too_many_models
 from .._tables.evidence.choices import Choices, Values
-from .._tables.evidence.frames import labelled_evidence
+from ._axes import PLAIN, Axes, Variable
 from ._derived import of_families
+from ._given import TABLE, baseline_of, compared_in, read_evidence
 from ._problem import evidence_of
+from ._summaries import cluster_blocks, cluster_frame, without_result
+from ._xarray import adjacency_for
 
-_AXES = "subjects", "models"
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import Dataset
 
 
 class Cluster(NamedTuple):
@@ -56,7 +63,7 @@ class Cluster(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ClusterTest(Result):
+class ClusterTest(Shown):
     """The result of `cluster_test`. ``k`` counts models, or families if there are any.
 
     Attributes
@@ -78,6 +85,7 @@ class ClusterTest(Result):
     clusters: list[Cluster]
     names: list[Hashable]
     beats_baseline: Array | None
+    _axes: Axes = PLAIN
 
     def winner(self, level: float = 0.05) -> Array:
         """Each voxel's model, from 0, where its cluster's ``p`` is at most ``level``; else -1."""
@@ -86,6 +94,38 @@ class ClusterTest(Result):
         passes = self.p <= level
         return np.where(passes.any(axis=0), passes.argmax(axis=0), -1)[()]
 
+    def to_frame(self) -> "DataFrame":
+        """A row for each of the `clusters`, with its peak's label or index on each voxel axis."""
+        fields = "model", "size", "mass", "p"
+        return cluster_frame(self.clusters, fields, self._axes, self.z.ndim - 1)
+
+    def to_xarray(self, level: float = 0.05) -> "Dataset":
+        """``z``, ``p``, `winner` and any ``beats_baseline``, with the evidence's coordinates.
+
+        Beside a dim named ``z``, the statistic is ``z_value``.
+        """
+        model = self._axes.model
+        variables = {
+            "z": Variable(self.z, (model,)),
+            "p": Variable(self.p, (model,)),
+            "winner": Variable(self.winner(level)),
+        }
+        if self.beats_baseline is not None:
+            variables["beats_baseline"] = Variable(self.beats_baseline)
+        return self._axes.dataset(variables, {model: self.names}, {"level": level})
+
+    def _blocks(self) -> Blocks:
+        rivals = " and a baseline" if self.beats_baseline is not None else ""
+        extent = self._axes.extent(self.z.shape[1:])
+        blocks: Blocks = [
+            f"Cluster test of {listed(self.names)}{rivals}, in {extent}",
+            *cluster_blocks(self.clusters, self._axes, is_signed=False),
+            *without_result(self.z[0]),
+        ]
+        if not rivals:
+            blocks.append("without a baseline, the smallest model can win where nothing happens")
+        return blocks
+
 
 def _baseline(baseline: ArrayLike, lme: Voxels, values: Values, nan_policy: NanPolicy) -> Voxels:
     given, expected = real_array(baseline, "baseline"), (lme.lead[0], *lme.shape)
@@ -93,7 +133,7 @@ def _baseline(baseline: ArrayLike, lme: Voxels, values: Values, nan_policy: NanP
         raise ValueError(
             f"baseline must have the shape of one model's lme, {expected}; got {given.shape}"
         )
-    return evidence_of(given[:, None], _AXES, values, nan_policy, name="baseline")
+    return evidence_of(given[:, None], TABLE, values, nan_policy, name="baseline")
 
 
 def _require_contest(count: int, *, are_families: bool, has_baseline: bool) -> None:
@@ -131,7 +171,7 @@ def cluster_test(
     lme: ArrayLike,
     *,
     baseline: ArrayLike | None = None,
-    families: FamiliesLike | None = None,
+    families: FamiliesLike | str | None = None,
     adjacency: Adjacency = None,
     threshold: float = 2.3,
     permutations: int = 5000,
@@ -153,7 +193,8 @@ def cluster_test(
     Parameters
     ----------
     lme : array_like, shape (subjects, models, ...)
-        Log evidences of independent subjects, for up to 12 models or families.
+        Log evidences of independent subjects, for up to 12 models or families. An xarray goes by
+        its dims' names as in `rfx`, and a labelled baseline or adjacency then by their labels.
     baseline : array_like, shape (subjects, ...), optional
         The evidence of the model with nuisance alone, as a rival that cannot win. Without it,
         the smallest model wins wherever nothing happens.
@@ -190,11 +231,13 @@ def cluster_test(
     >>> [(cluster.model, cluster.size) for cluster in result.clusters if cluster.p <= 0.05]
     [(1, 25)]
     """
-    table = labelled_evidence(lme, Choices(values=values))
-    evidence = evidence_of(table.values, _AXES, values, nan_policy)
-    rival = None if baseline is None else _baseline(baseline, evidence, values, nan_policy)
-    groups, names = named_families(families, table.models or range(evidence.rows))
+    table, axes = read_evidence(lme, Choices(values=values))
+    evidence, rival = evidence_of(table.values, TABLE, values, nan_policy), None
+    if baseline is not None:
+        rival = _baseline(baseline_of(baseline, axes), evidence, values, nan_policy)
+    groups, names, axes = compared_in(families, table.models or range(evidence.rows), axes)
     _require_contest(len(names), are_families=families is not None, has_baseline=rival is not None)
+    adjacency = adjacency if mask is not None else adjacency_for(adjacency, axes)
     layout, omit = Layout(evidence.shape, adjacency, mask), nan_policy == "omit"
     correction = Correction(
         layout, threshold=threshold, permutations=permutations, rng=rng, omit=omit
@@ -209,4 +252,5 @@ def cluster_test(
         clusters=[cluster_of(found, z, names, evidence.shape) for found in clusters],
         names=list(names),
         beats_baseline=None if rival is None else evidence.shaped(z[-1] < 0),
+        _axes=axes,
     )

@@ -2,30 +2,39 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, Labels, NanPolicy, Seed, floats, positive
-from .._arrays.families import FamiliesLike, named_families
-from .._arrays.labelled import is_frame, scores_by_subject
+from .._arrays.display import Blocks, Shown, Table
+from .._arrays.families import FamiliesLike
+from .._arrays.labelled import as_series, is_frame, scores_by_subject
 from .._arrays.messages import listed, quoted, shortened
-from .._arrays.report import Result, warn
+from .._arrays.report import warn
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction
 from .._clusters.limits import too_few_related
 from .._tables.covariates import checked_covariate
 from .._tables.evidence.choices import Choices, Values
-from .._tables.evidence.frames import labelled_evidence
+from ._axes import PLAIN, Axes, Variable, frame_of, index_of
 from ._cluster import cluster_of, warn_if_hopeless, warn_if_untested
 from ._derived import of_families, of_subjects
+from ._given import TABLE, compared_in, read_evidence
 from ._problem import evidence_of
+from ._summaries import cluster_blocks, cluster_frame, without_result
+from ._xarray import adjacency_for, along
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import Dataset
 
 # Time grows with the models, and power falls with each.
 _MOST_MODELS = 256
 # One table has no clusters to form, so every z gets its p.
 _ANY_Z = 1e-12
+_FIELDS = "slope", "z", "p", "standard_error"
 
 
 class CovariateCluster(NamedTuple):
@@ -55,7 +64,7 @@ class CovariateCluster(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CovariateTest(Result):
+class CovariateTest(Shown):
     """The result of `covariate_test`. ``k`` counts models, or families if there are any.
 
     Attributes
@@ -88,22 +97,48 @@ class CovariateTest(Result):
     levels: list[str]
     subjects: list[Hashable]
     permutations: int
+    _axes: Axes = PLAIN
 
-    def __str__(self) -> str:
+    def to_frame(self) -> "DataFrame":
+        """For one table, a row for each model. For a map, one for each of the `clusters`."""
         if self.z.ndim > 1:
-            return repr(self)
-        names = list(map(shortened, self.names))
-        width = max(map(len, [*names, "model"]))
-        lines = [f"{'model':<{width}}{'slope':>12}{'z':>9}{'corrected p':>14}{'its error':>12}"]
-        rows = zip(names, self.slope, self.z, self.p, self.standard_error, strict=True)
-        for name, slope, z, p, error in rows:
-            lines.append(f"{name:<{width}}{slope:12.4g}{z:9.2f}{p:14.2g}{error:12.1g}")
+            fields = "model", "sign", "size", "mass", "p"
+            return cluster_frame(self.clusters, fields, self._axes, self.z.ndim - 1)
+        values = np.stack([getattr(self, name) for name in _FIELDS], axis=1)
+        return frame_of(index_of(self.names, "model"), list(_FIELDS), values)
+
+    def to_xarray(self) -> "Dataset":
+        """A Dataset of the arrays, with the dims and coordinates of the evidence.
+
+        Beside a dim named ``z``, the statistic is ``z_value``.
+        """
+        model = self._axes.model
+        variables = {name: Variable(getattr(self, name), (model,)) for name in _FIELDS}
+        return self._axes.dataset(
+            variables, {model: self.names}, {"permutations": self.permutations}
+        )
+
+    def _blocks(self) -> Blocks:
         unit = "for each unit of the covariate"
         if self.levels:
             unit = f"from {quoted(self.levels[0])} to {quoted(self.levels[1])}"
-        lines.append(f"slope: the change in posterior probability {unit}")
-        lines.append(f"p: the greater by {self.permutations:,} shuffles and by as many sign flips")
-        return "\n".join(lines)
+        nulls = f"p: the greater by {self.permutations:,} shuffles and by as many sign flips"
+        if self.z.ndim > 1:
+            extent = self._axes.extent(self.z.shape[1:])
+            return [
+                f"Covariate test of {len(self.subjects)} subjects, in {extent}",
+                *cluster_blocks(self.clusters, self._axes, is_signed=True),
+                *without_result(self.z[0]),
+                f"rises, falls: the model's posterior probability, {unit}",
+                nulls,
+            ]
+        fields = zip(self.names, self.slope, self.z, self.p, self.standard_error, strict=True)
+        rows = [
+            [shortened(name), f"{slope:.4g}", f"{z:.2f}", f"{p:.2g}", f"{error:.1g}"]
+            for name, slope, z, p, error in fields
+        ]
+        table = Table(["model", "slope", "z", "corrected p", "its error"], rows)
+        return [table, f"slope: the change in posterior probability {unit}", nulls]
 
 
 def _column(lme: ArrayLike, covariate: Labels | str) -> str | None:
@@ -121,7 +156,7 @@ def covariate_test(
     lme: ArrayLike,
     covariate: Labels | str,
     *,
-    families: FamiliesLike | None = None,
+    families: FamiliesLike | str | None = None,
     adjacency: Adjacency = None,
     threshold: float = 2.3,
     permutations: int = 5000,
@@ -144,8 +179,8 @@ def covariate_test(
         Log evidences of independent subjects, for up to 256 models or families.
     covariate : array_like, shape (subjects,), or str
         Numbers; the labels of two groups, which count as 0 and 1 in sorted order; or the name of a
-        DataFrame's column. A Series is matched to a DataFrame by its index, and a subject that it
-        does not list has no value.
+        DataFrame's column, or of an xarray's coordinate. A Series is matched to either by its
+        index, and a subject that it does not list has no value.
     families, adjacency, permutations, rng, mask, values
         As for `cluster_test`. Each null has that many permutations.
     threshold : float
@@ -169,12 +204,13 @@ def covariate_test(
     ([-4.1, 4.1], True)
     """
     column = _column(lme, covariate)
-    table = labelled_evidence(lme, Choices(values=values, covariate_column=column), pooled=False)
-    evidence = evidence_of(table.values, ("subjects", "models"), values, nan_policy)
+    table, axes = read_evidence(lme, Choices(values=values, covariate_column=column), pooled=False)
+    evidence = evidence_of(table.values, TABLE, values, nan_policy)
     subjects = table.subjects or range(evidence.lead[0])
-    given = table.covariate if column else scores_by_subject(covariate, "covariate", lme, subjects)
+    scores = along(as_series(covariate), "covariate", axes.subject, axes, may_lack=True)
+    given = table.covariate if column else scores_by_subject(scores, "covariate", lme, subjects)
     checked = checked_covariate(given, "covariate", len(subjects))  # type: ignore[arg-type]
-    groups, names = named_families(families, table.models or range(evidence.rows))
+    groups, names, axes = compared_in(families, table.models or range(evidence.rows), axes)
     if not 2 <= len(names) <= _MOST_MODELS:
         raise ValueError(
             f"the test takes from 2 to {_MOST_MODELS} models or families; got {len(names):,}"
@@ -188,6 +224,7 @@ def covariate_test(
     if len(kept) < len(subjects):
         evidence = of_subjects(evidence, kept)
     threshold, is_table = positive(threshold, "threshold"), not evidence.shape
+    adjacency = adjacency if mask is not None else adjacency_for(adjacency, axes)
     correction = Correction(
         Layout(evidence.shape, adjacency, mask),
         threshold=_ANY_Z if is_table else threshold,
@@ -217,4 +254,5 @@ def covariate_test(
         levels=checked.levels,
         subjects=[subjects[at] for at in kept.tolist()],
         permutations=correction.permutations,
+        _axes=axes,
     )

@@ -1,27 +1,84 @@
 """Fixed-effects selection: all subjects follow the same model."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import InitVar, dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
+from .._arrays.display import Blocks, Shown, Table
 from .._arrays.labelled import warns_of_other_orders
 from .._arrays.launch import launch
-from .._arrays.report import Result
+from .._arrays.messages import shortened
 from .._arrays.voxels import Voxels
 from .._tables.evidence.choices import FACTORS, Choices, Values
-from .._tables.evidence.frames import labelled_evidence
 from ..kernels.models import sum_rows_job
 from ..models import posterior_probabilities
+from ._axes import PLAIN, Axes, Variable, frame_of, index_of
+from ._given import TABLE, read_evidence, weights_of
+from ._summaries import UNCORRECTED, counted, without_result
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import Dataset
+
+_FIELDS = "log_evidence", "probability"
+_THRESHOLD = 0.95
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class FixedEffects(Result):
-    """The summed log evidence and the posterior probability, both ``(models, ...)``."""
+class FixedEffects(Shown):
+    """The result of `ffx`.
+
+    Attributes
+    ----------
+    log_evidence : ndarray, shape (models, ...)
+        The sum over the subjects.
+    probability : ndarray, shape (models, ...)
+        The posterior probability.
+    names : list
+        The labels of the models, or their positions.
+    """
 
     log_evidence: Array
     probability: Array
+    names: list[Hashable] = field(default_factory=list)
+    # No field, so that the fields stay what a user can fill in.
+    _labels: InitVar[Axes] = PLAIN
+    _axes = PLAIN
+
+    def __post_init__(self, _labels: Axes) -> None:
+        object.__setattr__(self, "_axes", _labels)
+        object.__setattr__(self, "names", self.names or list(range(len(self.probability))))
+
+    def to_frame(self) -> "DataFrame":
+        """A DataFrame with a row for each model, and for each voxel in C order."""
+        values = np.stack([self.log_evidence, self.probability], axis=1)
+        return frame_of(index_of(self.names, "model"), list(_FIELDS), values)
+
+    def to_xarray(self) -> "Dataset":
+        """A Dataset of both arrays, with the dims and coordinates of the evidence."""
+        model = self._axes.model
+        variables = {name: Variable(getattr(self, name), (model,)) for name in _FIELDS}
+        return self._axes.dataset(variables, {model: self.names}, {})
+
+    def _blocks(self) -> Blocks:
+        names = list(map(shortened, self.names))
+        if self.probability.ndim == 1:
+            fields = zip(names, self.log_evidence, self.probability, strict=True)
+            rows = [[name, f"{total:.2f}", f"{share:.4g}"] for name, total, share in fields]
+            return ["Fixed effects", Table(["model", "log evidence", "probability"], rows)]
+        leaders = self.probability == self.probability.max(axis=0)
+        led, sure = leaders & (leaders.sum(axis=0) == 1), self.probability > _THRESHOLD
+        counts = list(zip(names, counted(led), counted(sure), strict=True))
+        return [
+            f"Fixed effects in {self._axes.extent(self.probability.shape[1:])}",
+            Table(["model", "voxels led", f"probability > {_THRESHOLD}"], counts),
+            *without_result(self.probability[0]),
+            UNCORRECTED,
+        ]
 
 
 @warns_of_other_orders
@@ -31,9 +88,14 @@ def ffx(lme: ArrayLike, *, prior: ArrayLike | None = None, values: Values = "lme
     Parameters
     ----------
     lme : array_like, shape (subjects, models, ...)
+        As for `rfx`.
     prior : array_like, shape (models,) or (models, ...), optional
     values : str
         What ``lme`` holds, as for `rfx`.
+
+    Returns
+    -------
+    FixedEffects
 
     Examples
     --------
@@ -41,12 +103,14 @@ def ffx(lme: ArrayLike, *, prior: ArrayLike | None = None, values: Values = "lme
     >>> fb.group.ffx([[-3.0, -4.0], [-5.0, -6.0]]).probability.round(2)
     array([0.88, 0.12])
     """
-    table = labelled_evidence(lme, Choices(values=values))
-    evidence = Voxels(table.values, "lme", ("subjects", "models"))
+    table, axes = read_evidence(lme, Choices(values=values))
+    evidence = Voxels(table.values, "lme", TABLE)
     n, k = evidence.lead
     out = evidence.empty(k)
     launch(sum_rows_job, [evidence], n, np.arange(k), np.arange(k + 1), out, cost=1e-9 * n * k)
     if FACTORS[values] != 1:
         out *= FACTORS[values]
     total = evidence.shaped(out, k)
-    return FixedEffects(total, posterior_probabilities(total, prior=prior))
+    weights = None if prior is None else weights_of(prior, axes)
+    probability = posterior_probabilities(total, prior=weights)
+    return FixedEffects(total, probability, list(table.models), axes)

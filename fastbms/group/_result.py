@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from .._arrays.checks import Array, choice, number
+from .._arrays.display import Blocks, Shown, Table, as_text
 from .._arrays.families import Names
 from .._arrays.messages import shortened
-from .._arrays.report import Result
 from ..kernels.group import results as rows
+from ._axes import PLAIN, Axes, Variable, frame_of, index_of
 from ._methods import blocks_of, estimate
 from ._problem import Problem, Within
+from ._summaries import UNCORRECTED, counted, without_result
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+    from xarray import Dataset
 
 # The fields with a value for each model, and their titles in a printed table.
 FIELDS = {
@@ -26,10 +29,12 @@ FIELDS = {
     "exceedance": "exceedance",
     "protected_exceedance": "protected",
 }
+_COLUMN_WIDTH = 12
+_THRESHOLD = 0.95
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RandomEffects(Result):
+class RandomEffects(Shown):
     """The result of `rfx`; ``k`` counts models, or families if there are any.
 
     Attributes
@@ -73,6 +78,7 @@ class RandomEffects(Result):
     subjects: list[Hashable]
     _problem: Problem
     _rows: Array
+    _axes: Axes = PLAIN
 
     @cached_property
     def attribution(self) -> Array:
@@ -108,30 +114,68 @@ class RandomEffects(Result):
         low, high = self._problem.evidence.shaped(found, 2, len(self.names))
         return low, high
 
-    def to_frame(self, what: Literal["frequencies", "attribution"] = "frequencies") -> "DataFrame":
+    def _by_model(self, interval: float | None) -> dict[str, Array]:
+        fields = {field: getattr(self, field) for field in FIELDS}
+        if interval is not None:
+            fields["low"], fields["high"] = self.interval(interval)
+        return fields
+
+    def to_frame(
+        self,
+        what: Literal["frequencies", "attribution"] = "frequencies",
+        *,
+        interval: float | None = None,
+    ) -> "DataFrame":
         """A DataFrame with a row for each model, or for each subject's attribution.
 
         With voxels, the index has a second level that counts them in C order.
+
+        Parameters
+        ----------
+        what : {"frequencies", "attribution"}
+        interval : float, optional
+            A level, such as 0.95, for the frequencies' columns ``low`` and ``high``.
         """
-        try:
-            import pandas as pd
-        except ImportError:
-            raise ModuleNotFoundError("to_frame needs pandas: run pip install pandas") from None
-        count = self._problem.evidence.count
         if choice(what, "what", ("frequencies", "attribution")) == "frequencies":
-            index = pd.Index(self.names, name="model", tupleize_cols=False)
-            columns = list[Hashable](FIELDS)
-            values = np.stack([getattr(self, field) for field in FIELDS], axis=1)
-        else:
-            index = pd.Index(self.subjects, name="subject", tupleize_cols=False)
-            columns = self.names
-            values = self.attribution
-        table = (
-            values.reshape(len(index), len(columns), count).swapaxes(1, 2).reshape(-1, len(columns))
-        )
-        if values.ndim > 2:
-            index = pd.MultiIndex.from_product([index, pd.RangeIndex(count, name="voxel")])
-        return pd.DataFrame(table, index, columns)
+            fields = self._by_model(interval)
+            values = np.stack(list(fields.values()), axis=1)
+            return frame_of(index_of(self.names, "model"), list(fields), values)
+        if interval is not None:
+            raise ValueError("interval is for the frequencies; an attribution has none")
+        return frame_of(index_of(self.subjects, "subject"), self.names, self.attribution)
+
+    def _variables(self, interval: float | None) -> dict[str, Variable]:
+        by_model = self._by_model(interval).items()
+        variables = {name: Variable(values, (self._axes.model,)) for name, values in by_model}
+        for name in "omnibus_risk", "log_evidence", "converged":
+            variables[name] = Variable(getattr(self, name))
+        return variables
+
+    def to_xarray(self, *, interval: float | None = None, attribution: bool = False) -> "Dataset":
+        """A Dataset of the arrays, with the dims and coordinates of the evidence.
+
+        Parameters
+        ----------
+        interval : float, optional
+            A level, such as 0.95, for the variables ``low`` and ``high``.
+        attribution : bool
+            Add that too, with the subjects' coordinates. It is as large as the evidence.
+
+        Examples
+        --------
+        >>> import fastbms as fb, xarray as xr
+        >>> values = [[0, 0, 0], [-9, -9, -9]]
+        >>> lme = xr.DataArray(values, {"model": ["a", "b"]}, ["model", "subject"])
+        >>> found = fb.group.rfx(lme, method="auto").to_xarray()
+        >>> round(found.exceedance.sel(model="a").item(), 3)
+        0.937
+        """
+        axes, variables = self._axes, self._variables(interval)
+        labels: dict[Hashable, Names] = {axes.model: self.names}
+        if attribution:
+            variables["attribution"] = Variable(self.attribution, (axes.subject, axes.model))
+            labels[axes.subject] = self.subjects
+        return axes.dataset(variables, labels, {"method": self.method, "within": self.within})
 
     def _leaders(self) -> Array:
         """Whether each is the most frequent, or ties for that; shaped like ``alpha``."""
@@ -139,29 +183,48 @@ class RandomEffects(Result):
         lead = self.exceedance if self.method == "exact" else self.alpha
         return lead >= lead.max(axis=0) - 1e-8
 
-    def _as_text(self, unit: str) -> str:
-        """The fields of a result without voxels, as text."""
-        names = list(map(shortened, self.names))
-        width = max(map(len, [*names, unit]))
-        lines = [f"{unit:<{width}}" + "".join(f"{title:>12}" for title in FIELDS.values())]
-        for row, name in enumerate(names):
-            lines.append(
-                f"{name:<{width}}" + "".join(f"{getattr(self, f)[row]:12.4f}" for f in FIELDS)
-            )
-        return "\n".join(
-            [*lines, "", f"omnibus risk (all equally frequent): {self.omnibus_risk:.4g}"]
-        )
+    def _table(self, unit: str) -> Blocks:
+        """The fields of a result without voxels."""
+        rows = [
+            [shortened(name), *(f"{getattr(self, field)[row]:.4f}" for field in FIELDS)]
+            for row, name in enumerate(self.names)
+        ]
+        table = Table([unit, *FIELDS.values()], rows, _COLUMN_WIDTH)
+        return [table, "", f"omnibus risk (all equally frequent): {self.omnibus_risk:.4g}"]
 
-    def __str__(self) -> str:
-        if self.alpha.ndim > 1:
-            return repr(self)
+    def _as_text(self, unit: str) -> str:
+        return as_text(self._table(unit))
+
+    def _summary(self) -> Blocks:
+        """Of a result over voxels."""
+        leaders = self._leaders()
+        has_result = ~np.isnan(self.alpha[0])
+        totals = self.expected_frequency[:, has_result].sum(axis=1)
+        means = totals / (np.count_nonzero(has_result) or np.nan)
+        columns = {
+            "model": list(map(shortened, self.names)),
+            "mean frequency": [f"{mean:.3f}" for mean in means],
+            "voxels led": counted(leaders & (leaders.sum(axis=0) == 1)),
+            f"protected > {_THRESHOLD}": counted(self.protected_exceedance > _THRESHOLD),
+        }
+        table = Table(list(columns), list(zip(*columns.values(), strict=True)))
+        return [table, *without_result(self.alpha[0])]
+
+    def _title(self) -> str:
         subjects = f"{len(self.subjects)} subjects"
         if self.subjects != list(range(len(self.subjects))):
             subjects += f" ({shortened(self.subjects[0])} to {shortened(self.subjects[-1])})"
-        return f"Random effects of {subjects}, by method {self.method!r}\n{self._as_text('model')}"
+        if self.alpha.ndim > 1:
+            subjects += f" in {self._axes.extent(self.alpha.shape[1:])}"
+        return f"Random effects of {subjects}, by method {self.method!r}"
+
+    def _blocks(self) -> Blocks:
+        if self.alpha.ndim > 1:
+            return [self._title(), *self._summary(), UNCORRECTED]
+        return [self._title(), *self._table("model")]
 
 
-def select(problem: Problem, names: Names, subjects: Names) -> RandomEffects:
+def select(problem: Problem, names: Names, subjects: Names, axes: Axes) -> RandomEffects:
     out, shaped = estimate(problem), problem.evidence.shaped
     blocks = shaped(blocks_of(out, len(names)), rows.BLOCKS, len(names))
     head = shaped(out[: rows.HEAD], rows.HEAD)
@@ -180,4 +243,5 @@ def select(problem: Problem, names: Names, subjects: Names) -> RandomEffects:
         subjects=list(subjects),
         _problem=problem,
         _rows=out,
+        _axes=axes,
     )

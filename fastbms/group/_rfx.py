@@ -3,9 +3,9 @@
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import NanPolicy, Seed
-from .._arrays.families import FamiliesLike, by_name, named_families
+from .._arrays.families import FamiliesLike
 from .._tables.evidence.choices import Choices, Values
-from .._tables.evidence.frames import labelled_evidence
+from ._given import TABLE, compared_in, prior_of, read_evidence
 from ._problem import Method, Options, Within, evidence_of, pose
 from ._result import RandomEffects, select
 
@@ -14,7 +14,7 @@ def rfx(
     lme: ArrayLike,
     *,
     alpha0: ArrayLike | None = None,
-    families: FamiliesLike | None = None,
+    families: FamiliesLike | str | None = None,
     method: Method = "vb",
     nan_policy: NanPolicy = "propagate",
     rng: Seed = None,
@@ -34,12 +34,14 @@ def rfx(
     ----------
     lme : array_like, shape (subjects, models, ...)
         Log evidences, higher for a better model; ``-inf`` rules a model out. A DataFrame
-        gives its names to the result, and is checked for summaries and covariates.
+        gives its names to the result, and is checked for summaries and covariates. An xarray
+        gives its coordinates, and its dims ``subject`` and ``model`` may be anywhere.
     alpha0 : float or array_like, shape (models,), optional
         The Dirichlet prior, from 1e-10 to 1e9. By default 1 for each family, or model.
-    families : array_like, shape (models,), or dict, optional
+    families : array_like, shape (models,), or dict or str, optional
         Each model's label, for results in the order of the sorted labels; or each family's
-        name with its models' names or positions, for results in that order.
+        name with its models' names or positions, for results in that order; or the name of an
+        xarray's coordinate with such labels.
     method : {"vb", "auto", "exact", "ep", "gibbs"}
         ``"auto"`` is the one to use: it is ``"exact"`` where that is quick, and otherwise
         expectation propagation. The default is the variational Bayes of the paper (eq. 30)
@@ -68,11 +70,10 @@ def rfx(
     >>> result.alpha.round(3), result.exceedance.round(4), result.method
     (array([4., 2.]), array([0.8125, 0.1875]), 'exact')
     """
-    table = labelled_evidence(lme, Choices(values=values))
-    evidence = evidence_of(table.values, ("subjects", "models"), values, nan_policy)
+    table, axes = read_evidence(lme, Choices(values=values))
+    evidence = evidence_of(table.values, TABLE, values, nan_policy)
     models = table.models or range(evidence.rows)
     subjects = table.subjects or range(evidence.lead[0])
-    groups, names = named_families(families, models)
-    alpha0 = None if alpha0 is None else by_name(by_name(alpha0, models), names)
-    options = Options(alpha0, method, nan_policy, rng, samples, within)
-    return select(pose(evidence, groups, options), names, subjects)
+    groups, names, axes = compared_in(families, models, axes)
+    options = Options(prior_of(alpha0, models, names), method, nan_policy, rng, samples, within)
+    return select(pose(evidence, groups, options), names, subjects, axes)

@@ -126,7 +126,7 @@ def cv_lme(
     >>> fb.mglm.cv_lme(Y, np.ones((40, 1)), regions=[[0, 1], [1, 2, 3, 4]]).shape
     (2,)
     """
-    data = signals_of(Y)
+    data = signals_of(Y, X)
     (models, model_axis), (columns, bounds) = designs(X, data.rows), _flatten(regions, data.count)
     plan = Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=None).plan()
     _require_support(plan, np.diff(bounds), named=regions is not None)

@@ -43,7 +43,7 @@ def mle(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> MaximumLikelih
     array([[2.67, 2.  ],
            [2.  , 2.  ]])
     """
-    data = signals_of(Y)
+    data = signals_of(Y, X)
     solver, beta, root, regular = update(data, single_design(X, data.rows), None, cov, None)
     n, v, log_likelihood = data.rows, data.count, np.nan
     if regular and v <= n - solver.rank:
@@ -73,7 +73,7 @@ def posterior(
     >>> fb.mglm.posterior([[0, 1], [2, 1], [4, 4]], np.ones(3)).mean.round(6)
     array([[2., 2.]])
     """
-    data = signals_of(Y)
+    data = signals_of(Y, X)
     return posterior_of_rows(data, single_design(X, data.rows), prior, cov, None)
 
 
@@ -88,7 +88,7 @@ def lme(Y: ArrayLike, X: ArrayLike, prior: NormalWishart, *, cov: Covariance = N
     >>> round(float(fb.mglm.lme([[0, 1], [2, 1], [4, 4]], np.ones(3), prior)), 2)
     -14.71
     """
-    data = signals_of(Y)
+    data = signals_of(Y, X)
     matrix = single_design(X, data.rows)
     if prior is None:
         raise ValueError(IMPROPER.format("got None, which is improper"))

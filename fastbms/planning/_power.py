@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .._arrays.checks import Array, Seed, finite_floats, number, require, whole_number
+from .._arrays.display import Blocks, Shown, Table
 from .._arrays.families import Names
 from .._arrays.labelled import is_labelled
 from .._arrays.messages import listed, quoted
-from .._arrays.report import Result, warn
+from .._arrays.report import warn
 from .._options import option_at_fault
 from ._certain import Certain
 from ._fits import FitsLike, checked_fits, named_fits
@@ -35,7 +36,7 @@ _USUAL_THRESHOLD = 0.95
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Power(Result):
+class Power(Shown):
     """The result of `power`.
 
     Attributes
@@ -72,19 +73,26 @@ class Power(Result):
     names: list[Hashable]
     _bias: str = ""  # a warning, if the evidence favours one model
 
-    def __str__(self) -> str:
+    def _blocks(self) -> Blocks:
         # Rounded up, since a threshold that is rounded down would let more studies pass.
         digits = 3 + min(7, math.ceil(-math.log10(max(1 - self.threshold, _ACCURACY))))
         threshold = min(1.0, math.ceil(self.threshold * 10**digits) / 10**digits)
         method = f", for the method {self.method} alone" if self.method else ""
-        return (
-            f"{self.subjects:,} subjects and {len(self.names)} models: power {self.power:.3f} "
-            f"(standard error {self.standard_error:.3f}, {self.simulations:,} simulated studies)\n"
-            f"threshold on the exceedance probability: {threshold:.{digits}f}{method}\n"
-            f"some model passes it although all are equally frequent: "
-            f"{self.false_positive_rate:.3f}\n"
-            f"a model passes it although another is the most frequent: {self.wrong_winner_rate:.3f}"
-        )
+        rows = [
+            ["power", f"{self.power:.3f}"],
+            ["its standard error", f"{self.standard_error:.3f}"],
+            [f"threshold on the exceedance probability{method}", f"{threshold:.{digits}f}"],
+            [
+                "some model passes, though all are equally frequent",
+                f"{self.false_positive_rate:.3f}",
+            ],
+            [
+                "a model passes, though another is the most frequent",
+                f"{self.wrong_winner_rate:.3f}",
+            ],
+        ]
+        size = f"{self.subjects:,} subjects and {len(self.names)} models"
+        return [Table([f"{size}, in {self.simulations:,} simulated studies", ""], rows)]
 
 
 def _population(models: ModelsLike, method: Method) -> Population:

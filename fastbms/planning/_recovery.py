@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from .._arrays.blas import quiet_blas
 from .._arrays.checks import Array, Seed, whole_number
+from .._arrays.display import Blocks, Shown, Table
 from .._arrays.families import FamiliesLike, named_families
 from .._arrays.folds import FoldsLike
 from .._arrays.labelled import warns_of_other_orders
-from .._arrays.messages import listed, quoted, shortened
-from .._arrays.report import Result, warn
-from .._linear.designs import Design, DesignsLike, design, designs
+from .._arrays.messages import listed, shortened
+from .._arrays.report import warn
+from .._linear.designs import Design, DesignsLike, by_model, design, designs
 from .._linear.fits import Unseen, unseen_policy
 from .._linear.model_space import model_space
 from .._linear.planner import Planner
@@ -32,7 +33,7 @@ _MOST_MODELS, _MOST_SIMULATIONS, _MOST_EVIDENCES = 256, 1_000_000, 150_000_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Recovery(Result):
+class Recovery(Shown):
     """The result of `recovery`. ``k`` counts models, or families if there are any.
 
     Attributes
@@ -93,22 +94,18 @@ class Recovery(Result):
         _warn_if_below_chance(result)
         return result
 
-    def __str__(self) -> str:
+    def _blocks(self) -> Blocks:
         names = [shortened(name) for name in self.names]
-        corner, widths = "true \\ chosen", [max(len(name), 5) for name in names]
-        first = max(map(len, [corner, *names]))
-        rows = [[corner, *names]]
-        for name, shares in zip(names, self.confusion, strict=True):
-            rows.append([name, *(f"{share:.3f}" for share in shares)])
-        lines = [
-            "  ".join([label.ljust(first), *map(str.rjust, cells, widths)])
-            for label, *cells in rows
+        rows = [
+            [name, *(f"{share:.3f}" for share in shares)]
+            for name, shares in zip(names, self.confusion, strict=True)
         ]
         extremes = np.unique([self.simulations.min(), self.simulations.max()])
         counts = " to ".join(f"{count:,}" for count in extremes)
         effect = "" if self.r2 is None else f" at r2 = {self.r2:g}"
         error = f"standard errors of up to {self.standard_error.max():.3f}"
-        return "\n".join([*lines, f"{counts} simulations of each{effect}; {error}"])
+        table = Table(["true \\ chosen", *names], rows)
+        return [table, f"{counts} simulations of each{effect}; {error}"]
 
 
 def _recovery(lme: Array, sizes: Array, names: Sequence[Hashable], r2: float | None) -> Recovery:
@@ -142,19 +139,12 @@ def _warn_if_below_chance(result: Recovery) -> None:
         )
 
 
-def _named_designs(
-    X: DesignsLike | Mapping[Hashable, ArrayLike],
-) -> tuple[list[Design], Sequence[Hashable]]:
-    if not isinstance(X, Mapping):
-        # One design would be of no use, so a list of series is one of designs, and not of rows.
-        shape = getattr(X[0], "shape", ()) if isinstance(X, list | tuple) and X else ()
-        models = designs(X, shape[0] if shape else None)[0]
-        return models, range(len(models))
-    models = []
-    for name, matrix in X.items():
-        rows = len(models[0].matrix) if models else None
-        models.append(design(matrix, f"model {quoted(name)}", rows))
-    return models, list(X)
+def _named_designs(X: DesignsLike) -> tuple[list[Design], Sequence[Hashable]]:
+    X = by_model(X)
+    # One design would be of no use, so a list of series is one of designs, and not of rows.
+    is_series = isinstance(X, list | tuple) and X and getattr(X[0], "ndim", 0) == 1
+    models = designs(dict(enumerate(X)) if is_series else X, None)[0]
+    return models, list(X) if isinstance(X, Mapping) else range(len(models))
 
 
 def _require_size(models: int, compared: int, simulations: int) -> None:
@@ -172,7 +162,7 @@ def _require_size(models: int, compared: int, simulations: int) -> None:
 
 @warns_of_other_orders
 def recovery(
-    X: DesignsLike | Mapping[Hashable, ArrayLike],
+    X: DesignsLike,
     *,
     r2: float = 0.05,
     folds: FoldsLike = 2,

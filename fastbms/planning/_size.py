@@ -10,7 +10,8 @@ import numpy as np
 from scipy import special
 
 from .._arrays.checks import Array, Seed, number
-from .._arrays.report import Result, warn
+from .._arrays.display import Blocks, Shown, Table
+from .._arrays.report import warn
 from .._options import advice, option_at_fault
 from ._power import FEWEST_FALSE, FrequenciesLike, ModelsLike, Power, Question
 from ._uncertain import Method
@@ -28,7 +29,7 @@ _MOST_TOOTHED, _TEETH_REACH = 1000, 2
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SampleSize(Result):
+class SampleSize(Shown):
     """The result of `sample_size`.
 
     Attributes
@@ -58,17 +59,18 @@ class SampleSize(Result):
     standard_error: Array
     names: list[Hashable]
 
-    def __str__(self) -> str:
-        head = (
+    def _blocks(self) -> Blocks:
+        blocks: Blocks = [
             f"a power of {self.target:g} takes {self.subjects:,} subjects (standard error about "
             f"{self.subjects_error:,.1f})"
-        )
+        ]
         if self.shortfalls:
             sizes = ", ".join(map(str, self.shortfalls))
-            head += f"\nbut it falls short again with {sizes}, as counts are coarse"
+            blocks.append(f"but it falls short again with {sizes}, as counts are coarse")
         points = zip(self.sizes, self.power, self.standard_error, strict=True)
-        curve = [f"{size:>8,}  {power:.3f}  {error:14.3f}" for size, power, error in points]
-        return "\n".join([head, str(self.achieved), "", "subjects  power  standard error", *curve])
+        curve = [[f"{size:,}", f"{power:.3f}", f"{error:.3f}"] for size, power, error in points]
+        header = ["subjects", "power", "standard error"]
+        return [*blocks, *self.achieved._blocks(), "", Table(header, curve)]
 
 
 def _crossing(reaches: Callable[[int], bool], guess: int, step: float, most: int) -> int | None:

@@ -1,16 +1,26 @@
 """Figures of random-effects selection."""
 
 import math
+from collections.abc import Hashable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.container import BarContainer
+from matplotlib.transforms import ScaledTranslation
 
+from .._arrays.checks import Array
 from .._arrays.colours import distinct_colours
-from .._arrays.messages import shortened
-from ..group import RandomEffects
+from .._arrays.families import Names
+from .._arrays.messages import listed, shortened
+from ..group import BetweenGroups, RandomEffects
 from ._axes import GREY, labels_of, new_axes
 
+_Selections: TypeAlias = RandomEffects | BetweenGroups | Mapping[Hashable, RandomEffects]
 _MOST_LABELS = 60
+_LEGEND_INCHES = 0.15
+# The columns beside the bars, and where each ends, in points.
+_COLUMNS = {"exceedance": 62, "protected": 118}
 
 
 def _require_one_table(result: RandomEffects) -> None:
@@ -32,13 +42,75 @@ def _probability(value: float) -> str:
     return "> 0.999" if value > 0.9995 else "< 0.001" if value < 0.0005 else f"{value:.3f}"
 
 
-def frequencies(result: RandomEffects, *, ax: Axes | None = None) -> Axes:
+def _groups_of(result: _Selections) -> dict[Hashable, RandomEffects]:
+    """A lone result has the label None."""
+    if isinstance(result, BetweenGroups):
+        result = result.groups
+    if not isinstance(result, Mapping):
+        _require_one_table(result)
+        return {None: result}
+    groups = dict(result)
+    if not groups:
+        raise ValueError("result is empty; expected a selection for each group")
+    first = next(iter(groups.values()))
+    for selection in groups.values():
+        _require_one_table(selection)
+        if len(selection.names) != len(first.names) or {*selection.names} != {*first.names}:
+            raise ValueError(
+                f"the groups must have the same models; got {listed(first.names)} and "
+                f"{listed(selection.names)}"
+            )
+    return groups
+
+
+def _draw_bars(
+    ax: Axes, result: RandomEffects, places: Array, height: float, colours: Array
+) -> BarContainer:
+    """Each model's bar at its place, with its interval and its exceedances."""
+    bars = ax.barh(places, result.expected_frequency, height=height, color=colours)
+    low, high = result.interval()
+    # A very skewed posterior can have its mean outside its interval.
+    middle, reach = (low + high) / 2, (high - low) / 2
+    ax.errorbar(middle, places, xerr=reach, fmt="none", color="black", capsize=3, linewidth=1)
+    columns = result.exceedance, result.protected_exceedance
+    for offset, values in zip(_COLUMNS.values(), columns, strict=True):
+        for place, value in zip(places, values, strict=True):
+            position = (1, place), (offset, 0), ("axes fraction", "data"), "offset points"
+            ax.annotate(_probability(value), *position, ha="right", va="center")
+    return bars
+
+
+def _draw_side_by_side(ax: Axes, groups: dict[Hashable, RandomEffects], names: Names) -> None:
+    step, colours = 0.8 / len(groups), distinct_colours(len(groups))
+    bars = []
+    for at, selection in enumerate(groups.values()):
+        rows = np.arange(len(names))
+        if selection.names != names:
+            rows = np.array([names.index(name) for name in selection.names])
+        places = rows + step * (at - (len(groups) - 1) / 2)
+        bars.append(_draw_bars(ax, selection, places, 0.9 * step, colours[at]))
+    labels = [f"{shortened(label)} (n = {len(one.subjects)})" for label, one in groups.items()]
+    above = ax.transAxes + ScaledTranslation(0, _LEGEND_INCHES, ax.figure.dpi_scale_trans)
+    legend = ax.legend(
+        bars,
+        labels,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        bbox_transform=above,
+        ncols=2,
+        frameon=False,
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def frequencies(result: _Selections, *, ax: Axes | None = None) -> Axes:
     """Each model's expected frequency with its 95 % credible interval, beside its exceedance.
 
     Parameters
     ----------
-    result : RandomEffects
-        Of one table, without voxels.
+    result : RandomEffects, BetweenGroups, or dict of RandomEffects
+        Of one table, without voxels. Groups, or a dict's results, are drawn side by side.
     ax : matplotlib.axes.Axes, optional
         By default those of a new figure.
 
@@ -54,25 +126,23 @@ def frequencies(result: RandomEffects, *, ax: Axes | None = None) -> Axes:
     >>> fb.plot.frequencies(result, ax=Figure().subplots()).get_xlabel()
     'frequency (mean and 95 % credible interval)'
     """
-    _require_one_table(result)
-    k, mean, (low, high) = len(result.names), result.expected_frequency, result.interval()
-    ax, rows = ax or new_axes(6.4, 1.4 + 0.42 * k), np.arange(k)
-    ax.barh(rows, mean, height=0.62, color=distinct_colours(k))
-    # A very skewed posterior can have its mean outside its interval.
-    middle, reach = (low + high) / 2, (high - low) / 2
-    ax.errorbar(middle, rows, xerr=reach, fmt="none", color="black", capsize=3, linewidth=1)
+    groups = _groups_of(result)
+    names = next(iter(groups.values())).names
+    k = len(names)
+    if list(groups) == [None]:
+        ax = ax or new_axes(6.4, 1.4 + 0.42 * k)
+        _draw_bars(ax, groups[None], np.arange(k), 0.62, distinct_colours(k))
+    else:
+        ax = ax or new_axes(6.4, 1.7 + 0.3 * k * len(groups))
+        _draw_side_by_side(ax, groups, names)
     ax.axvline(1 / k, color=GREY, linestyle=":", linewidth=1)
-    place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points", "ha": "right"}
-    above = (1 / k, 1), (0, 3), ("data", "axes fraction"), "offset points"
-    ax.annotate("equal", *above, ha="center", size="small", color=GREY)
-    columns = {"exceedance": result.exceedance, "protected": result.protected_exceedance}
-    for offset, (title, values) in zip((62, 118), columns.items(), strict=True):
+    top = (1 / k, 1), (0, 3), ("data", "axes fraction"), "offset points"
+    ax.annotate("equal", *top, ha="center", size="small", color=GREY)
+    for title, offset in _COLUMNS.items():
         ax.annotate(
             title, (1, 1), (offset, 3), "axes fraction", "offset points", ha="right", size="small"
         )
-        for row, value in zip(rows, values, strict=True):
-            ax.annotate(_probability(value), (1, row), (offset, 0), va="center", **place)  # type: ignore[arg-type]
-    ax.set_yticks(rows, labels_of(result.names, "model"), parse_math=False)
+    ax.set_yticks(range(k), labels_of(names, "model"), parse_math=False)
     ax.set(xlim=(0, 1), ylim=(k - 0.5, -0.5), xlabel="frequency (mean and 95 % credible interval)")
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right"]].set_visible(False)
@@ -85,7 +155,7 @@ def attribution(result: RandomEffects, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     result, ax
-        As for `frequencies`. A subject that was omitted is left blank.
+        As for `frequencies`, but of one group. A subject that was omitted is left blank.
 
     Returns
     -------

@@ -6,11 +6,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from ._shared import Array, columns, fold_rows, is_list_of_designs, like_voxels, span, unit_columns
+from ._shared import (
+    Array,
+    columns,
+    each_of,
+    fold_rows,
+    is_list_of_designs,
+    like_voxels,
+    span,
+    unit_columns,
+)
 
 
 def _designs(X: ArrayLike) -> list[Array]:
-    given = X if isinstance(X, list | tuple) and is_list_of_designs(X) else [X]
+    given = each_of(X) if is_list_of_designs(X) else [X]
     return list(map(columns, given))
 
 

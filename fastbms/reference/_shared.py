@@ -1,7 +1,7 @@
 """Arguments in their plainest form: float arrays, boolean folds, dense covariances."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -32,7 +32,14 @@ def along_first(value: Any, like: Array) -> Array:
 
 
 def is_list_of_designs(X: Any) -> bool:
+    if isinstance(X, Mapping):
+        return True
     return isinstance(X, list | tuple) and any(np.ndim(item) == 2 for item in X)
+
+
+def each_of(models: Any) -> list[Any]:
+    """The items of a list, or the values of a dict."""
+    return list(models.values() if isinstance(models, Mapping) else models)
 
 
 def membership(families: Any) -> Array:

@@ -14,6 +14,7 @@ from ._shared import (
     Array,
     White,
     columns,
+    each_of,
     floats,
     is_list_of_designs,
     least_squares,
@@ -99,7 +100,9 @@ def _fold_terms(
         each = [_fold_terms(term, y, X, noise, per_fold=per_fold, **options) for y, noise in pairs]
         return np.concatenate(each, axis=-1)
     if is_list_of_designs(X):
-        return np.array([_fold_terms(term, Y, one, cov, per_fold=per_fold, **options) for one in X])
+        return np.array(
+            [_fold_terms(term, Y, one, cov, per_fold=per_fold, **options) for one in each_of(X)]
+        )
     terms = np.array([term(*fold) for fold in _folds(Y, X, cov=cov, **options)])
     return terms if per_fold else terms.sum(axis=0)
 
@@ -218,7 +221,7 @@ def evidence_from_sums(n: int, p: int, log_det_gram: Any, rss: Any, log_prior: A
 def flat_evidence(Y: Any, X: Any, *, log_prior: Any = 0.0) -> Array:
     """Johnston et al., eq. 3."""
     if is_list_of_designs(X):
-        pairs = zip(X, np.broadcast_to(log_prior, len(X)), strict=True)
+        pairs = zip(each_of(X), np.broadcast_to(log_prior, len(X)), strict=True)
         return np.array([flat_evidence(Y, design, log_prior=belief) for design, belief in pairs])
     (n, p), triangle = columns(X).shape, np.linalg.qr(columns(X)).R
     log_det_gram = 2 * np.log(np.abs(triangle.diagonal())).sum()
@@ -228,7 +231,7 @@ def flat_evidence(Y: Any, X: Any, *, log_prior: Any = 0.0) -> Array:
 def information_criteria(Y: Any, X: Any, *, log_prior: Any = 0.0) -> SimpleNamespace:
     """Johnston et al., eqs. 7 to 9."""
     if is_list_of_designs(X):
-        pairs = zip(X, np.broadcast_to(log_prior, len(X)), strict=True)
+        pairs = zip(each_of(X), np.broadcast_to(log_prior, len(X)), strict=True)
         each = [vars(information_criteria(Y, design, log_prior=belief)) for design, belief in pairs]
         return SimpleNamespace(**{name: np.array([e[name] for e in each]) for name in each[0]})
     (n, p), fit = columns(X).shape, mle(Y, X)

@@ -10,6 +10,7 @@ from ._shared import (
     Array,
     White,
     columns,
+    each_of,
     floats,
     is_list_of_designs,
     least_squares,
@@ -78,7 +79,7 @@ def cv_lme(
     """Section 3.7."""
     if is_list_of_designs(X):
         options = {"folds": folds, "cov": cov, "nuisance": nuisance, "regions": regions}
-        return np.array([cv_lme(Y, design, per_fold=per_fold, **options) for design in X])
+        return np.array([cv_lme(Y, design, per_fold=per_fold, **options) for design in each_of(X)])
     terms: list[list[float]] = []
     for train, test in train_and_test(white_folds(Y, X, folds, cov, nuisance)):
         train, test, _ = in_training_basis(train, test, "raise")

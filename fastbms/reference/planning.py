@@ -10,7 +10,17 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from . import dirichlet, glm, group, models
-from ._shared import Array, columns, covariance, floats, fold_rows, membership, span, unit_columns
+from ._shared import (
+    Array,
+    columns,
+    covariance,
+    each_of,
+    floats,
+    fold_rows,
+    membership,
+    span,
+    unit_columns,
+)
 
 _Seed: TypeAlias = int | np.random.Generator | None
 _Models: TypeAlias = int | ArrayLike
@@ -29,7 +39,7 @@ def recovery(
     unseen: str = "raise",
 ) -> SimpleNamespace:
     """It draws other numbers than its twin, which never makes a series."""
-    designs, generator = [columns(design) for design in X], np.random.default_rng(rng)
+    designs, generator = [columns(design) for design in each_of(X)], np.random.default_rng(rng)
     n = len(designs[0])
     parts, shared = fold_rows(folds, n), np.zeros((n, 0)) if nuisance is None else columns(nuisance)
     used = np.concatenate(parts)

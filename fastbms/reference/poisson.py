@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ._shared import Array, along_first, floats, fold_rows
+from ._shared import Array, along_first, each_of, floats, fold_rows
 
 
 def _exposure(exposure: Any, Y: Array) -> Array:
@@ -14,13 +14,15 @@ def _exposure(exposure: Any, Y: Array) -> Array:
 
 
 def _is_list(exposure: Any) -> bool:
+    if isinstance(exposure, dict):
+        return True
     return isinstance(exposure, list | tuple) and not np.isscalar(exposure[0])
 
 
 def mle(Y: Any, *, exposure: Any = None) -> Array:
     """Eq. 4.4."""
     if _is_list(exposure):
-        return np.array([mle(Y, exposure=one) for one in exposure])
+        return np.array([mle(Y, exposure=one) for one in each_of(exposure)])
     after = posterior(Y, exposure=exposure)
     return after.shape / after.rate
 
@@ -36,7 +38,7 @@ def posterior(Y: Any, prior: Any = None, *, exposure: Any = None) -> SimpleNames
 def lme(Y: Any, prior: Any, *, exposure: Any = None) -> Array:
     """Eq. 4.17, and its limit for a prior without counts."""
     if _is_list(exposure):
-        return np.array([lme(Y, prior, exposure=one) for one in exposure])
+        return np.array([lme(Y, prior, exposure=one) for one in each_of(exposure)])
     Y = floats(Y)
     after, data_terms = posterior(Y, prior, exposure=exposure), -special.gammaln(Y + 1).sum(axis=0)
     if exposure is not None:
@@ -58,7 +60,7 @@ def cv_lme(
     """Section 4.7."""
     if _is_list(exposure):
         options = {"folds": folds, "prior": prior, "per_fold": per_fold}
-        return np.array([cv_lme(Y, exposure=one, **options) for one in exposure])
+        return np.array([cv_lme(Y, exposure=one, **options) for one in each_of(exposure)])
     Y = np.asarray(Y)
     parts = [
         (Y[rows], None if exposure is None else floats(exposure)[rows])

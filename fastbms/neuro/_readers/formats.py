@@ -10,6 +10,7 @@ import nibabel as nib
 from nibabel.cifti2.cifti2 import Cifti2Image
 from nibabel.gifti.gifti import GiftiImage
 
+from ..._arrays.foreign import refuse_foreign
 from ..._options import about
 from ..._paths import absolute, expanded
 from .flat import Rows, from_cifti, from_gifti, from_table
@@ -39,6 +40,7 @@ def _table(given: TableLike, name: str, rows: Rows, notes: list[str]) -> Image:
 def open_image(given: MapLike | Image, label: str, rows: Rows = lambda: None) -> Image:
     if isinstance(given, Image):
         return given
+    refuse_foreign(given, label, "image")
     on_disk, opened = isinstance(given, str | os.PathLike), cast(object, given)
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else label
     if on_disk and name.lower().endswith(_TABLES):
@@ -58,6 +60,7 @@ def open_image(given: MapLike | Image, label: str, rows: Rows = lambda: None) ->
 
 def open_run(given: RunLike | Image, label: str, rows: Rows, notes: list[str]) -> Image:
     """A run may also be a table, or a series of files: as a list, or as a pattern."""
+    refuse_foreign(given, label, "run")
     if isinstance(given, str | os.PathLike):
         name = os.fspath(given)
         if not os.path.lexists(expanded(name)) and (found := glob.glob(expanded(name))):

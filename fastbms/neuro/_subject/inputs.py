@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._arrays.checks import as_list
+from ..._arrays.foreign import refuse_foreign
 from ..._options import advice
 from ..._paths import PathLike, absolute
 from ..._tables.layout import Reading, read_table
@@ -86,7 +87,11 @@ class Inputs:
         run_names: Sequence[str] = (),
     ) -> None:
         if not isinstance(subject.models, Mapping) or not subject.models:
+            refuse_foreign(subject.models, "models, a dict by name", "table")
             raise TypeError("models must map each model's name to its design tables")
+        for name, tables in subject.models.items():
+            refuse_foreign(tables, f"model {name!r}", "table")
+        refuse_foreign(subject.nuisance, "nuisance", "table")
         require_file_names(subject.models, "model", MAP_ENDING)
         self._spm = spm
         designs = as_list(next(iter(subject.models.values())))

@@ -1,0 +1,78 @@
+"""The evidence that a user gave, with its labels, and other arguments in their order."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays.dims import Role, is_xarray
+from .._arrays.families import Families, FamiliesLike, Names, by_name, named_families
+from .._arrays.labelled import as_series
+from .._tables.evidence.choices import Choices
+from .._tables.evidence.frames import Labelled, labelled_evidence
+from ._axes import Axes
+from ._xarray import aligned, along, by_dims
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+TABLE: tuple[Role, ...] = "subjects", "models"
+REPEATED: tuple[Role, ...] = "subjects", "conditions", "models"
+
+
+def _listed(axes: Axes, dim: Hashable) -> Names:
+    labels = axes.labels(dim)
+    return () if labels is None else labels.tolist()
+
+
+def read_evidence(
+    lme: ArrayLike, choices: Choices, *, pooled: bool = True, repeated: bool = False
+) -> tuple[Labelled, Axes]:
+    """As `labelled_evidence`, which also takes an xarray."""
+    values, axes = by_dims(lme, REPEATED if repeated else TABLE)
+    table = labelled_evidence(values, choices, pooled=pooled, repeated=repeated)
+    if axes.coordinates is not None:
+        table = Labelled(values, _listed(axes, axes.model), _listed(axes, axes.subject))
+    return table, axes
+
+
+class Compared(NamedTuple):
+    """The families, which may be single models; their names; and the axes of their results."""
+
+    groups: Families
+    names: Names
+    axes: Axes
+
+
+def compared_in(families: FamiliesLike | str | None, models: Names, axes: Axes) -> Compared:
+    if families is None:
+        return Compared(*named_families(None, models), axes)
+    given = cast(FamiliesLike, along(as_series(families), "families", axes.model, axes))
+    return Compared(*named_families(given, models), axes.without_models())
+
+
+def prior_of(alpha0: ArrayLike | None, models: Names, names: Names) -> ArrayLike | None:
+    """A labelled prior is for the models, or for their families."""
+    return None if alpha0 is None else by_name(by_name(as_series(alpha0), models), names)
+
+
+def _like_evidence(
+    given: ArrayLike, name: str, lead: Hashable, role: Role, axes: Axes
+) -> ArrayLike:
+    """An array over the dim ``lead``, and perhaps the voxels, in the evidence's order."""
+    if not is_xarray(given) or axes.coordinates is None:
+        return cast(ArrayLike, along(by_dims(given, [role])[0], name, lead, axes))
+    dims = (lead, *axes.voxels) if len(given.dims) > 1 else (lead,)
+    return np.asarray(aligned(cast("DataArray", given), name, dims, axes))
+
+
+def baseline_of(baseline: ArrayLike, axes: Axes) -> ArrayLike:
+    return _like_evidence(baseline, "baseline", axes.subject, "subjects", axes)
+
+
+def weights_of(prior: ArrayLike, axes: Axes) -> ArrayLike:
+    """The prior of fixed effects, which may differ by voxel."""
+    if is_xarray(prior) and not {*prior.dims} <= {axes.model, *axes.voxels}:
+        return prior  # dims of other names go by position
+    return _like_evidence(prior, "prior", axes.model, "models", axes)
