@@ -1,64 +1,70 @@
 """The manual's site: ``sphinx-build -W docs site``. Neither it nor its pages need a network."""
 
-import importlib
-import inspect
+import dataclasses
+import re
+import shutil
 from pathlib import Path
 
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
+from sphinx.addnodes import pending_xref
 
 import fastbms
 
 project, release = "fastbms", fastbms.__version__
-extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
+extensions = ["myst_parser", "numpydoc", "sphinx.ext.autosummary", "sphinx.ext.viewcode"]
+templates_path, exclude_patterns = ["_templates"], ["_templates"]
+# Some file systems do not tell these from the functions of the same names.
+autosummary_filename_map = {
+    f"fastbms.{name}": f"fastbms.{name}-class"
+    for name in ("correlation.Change", "planning.Power", "planning.Recovery", "simulate.Study")
+}
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "py:obj"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
+# Of the words in a type, only the names of our classes become links.
+numpydoc_xref_param_type, numpydoc_xref_ignore = True, "all"
+numpydoc_xref_aliases = {
+    name: f"~fastbms.{home}{name}"
+    for home, name in re.findall(
+        r"^   (\w+\.|)([A-Z]\w+)$", Path(__file__).with_name("reference.md").read_text(), re.M
+    )
+    if name != "MaximumLikelihood"  # both the GLM and the multivariate one have it
+}
 add_module_names = True
 toc_object_entries_show_parents = "hide"
 html_theme = "pydata_sphinx_theme"
 html_title = f"fastbms {release}"
 html_math_renderer = "mathml"
 html_show_sourcelink = html_show_copyright = False
-html_theme_options = {"navigation_with_keys": False}
-html_sidebars = {"index": [], "guide": [], "changelog": [], "contributing": []}
+html_theme_options = {"navigation_with_keys": False, "collapse_navigation": True}
+html_sidebars = {"index": [], "guide": [], "changelog": [], "contributing": [], "reference": []}
 
 
-def _page(module, names):
-    """The docstrings of a module's public names."""
-    lines = [module.__name__, "=" * len(module.__name__), "", f".. automodule:: {module.__name__}"]
-    for name in names:
-        is_class = inspect.isclass(getattr(module, name))
-        lines += ["", f".. auto{'class' if is_class else 'function'}:: {module.__name__}.{name}"]
-        lines += ["   :members:"] * is_class
-    return "\n".join(lines) + "\n"
+def _clear_reference(app):
+    """Pages of names that are gone would fail the build."""
+    shutil.rmtree(Path(app.srcdir, "api"), ignore_errors=True)
 
 
-def reference_pages():
-    """By file name. They follow ``__all__``, so no list is kept by hand."""
-    members = {name: getattr(fastbms, name) for name in {*fastbms.__all__, "neuro", "plot"}}
-    modules = [member for member in members.values() if inspect.ismodule(member)]
-    pages = {"fastbms": _page(fastbms, sorted(n for n in members if members[n] not in modules))}
-    for module in [*modules, importlib.import_module("fastbms.cli")]:
-        names = [
-            member for member in module.__all__ if not inspect.ismodule(getattr(module, member))
-        ]
-        pages[module.__name__] = _page(
-            module, sorted(names, key=lambda member: (member[0].isupper(), member))
-        )
-    return {f"{name}.rst": text for name, text in pages.items()}
+def _hide_constructor(app, what, name, member, options, signature, returns):
+    """Users never build a result, whose arguments are partly private."""
+    is_result = what == "class" and dataclasses.is_dataclass(member)
+    if is_result and re.search(r"\b_[a-z]", signature or ""):
+        return "", None
+    return None
 
 
-def _write_reference(app):
-    folder, pages = Path(app.srcdir, "api"), reference_pages()
-    folder.mkdir(exist_ok=True)
-    for stale in (path for path in folder.glob("*.rst") if path.name not in pages):
-        stale.unlink()
-    for name, text in pages.items():
-        (folder / name).write_text(text, encoding="utf-8")
+def _link_names(app, document):
+    """Code such as ``fb.group.rfx`` links to its page, and the Markdown stays plain."""
+    for literal in list(document.findall(nodes.literal)):
+        name = re.fullmatch(r"fb\.([\w.]+)(\(.*\))?", literal.astext())
+        if name and not isinstance(literal.parent, nodes.reference | nodes.title | pending_xref):
+            link = pending_xref(refdomain="py", reftype="obj", reftarget=f"fastbms.{name[1]}")
+            literal.replace_self(link)
+            link += literal
 
 
 def _as_mathml(translator, node):
@@ -72,4 +78,6 @@ def _as_mathml(translator, node):
 
 def setup(app):
     app.add_html_math_renderer("mathml", (_as_mathml, None), (_as_mathml, None))
-    app.connect("builder-inited", _write_reference)
+    app.connect("config-inited", lambda app, config: _clear_reference(app))
+    app.connect("autodoc-process-signature", _hide_constructor)
+    app.connect("doctree-read", _link_names)

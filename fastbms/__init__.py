@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from . import _lazy
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 _TOPICS = (
     "ar",

@@ -1,5 +1,7 @@
 """Order selection for autoregressive models (Johnston, Mareels and Egan, section III)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Literal
 
@@ -54,6 +56,19 @@ def select_order(
         Eq. 7 with the prior ``(4 pi)^-p`` of eq. 11, eq. 8, or eq. 9.
     demean : bool
         Subtract each series' mean first.
+
+    Returns
+    -------
+    OrderSelection
+
+    See Also
+    --------
+    fastbms.glm.information_criteria, fastbms.kernels.ar_select_order
+
+    References
+    ----------
+    Johnston, Mareels and Egan, *Bayesian model evidence for order selection and correlation
+    testing*.
 
     Examples
     --------

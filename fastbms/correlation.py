@@ -1,5 +1,7 @@
 """Tests of a change in a linear relation (Johnston, Mareels and Egan, section IV)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +23,7 @@ _BLOCK_ENTRIES = 1 << 18
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Change(Result):
-    """Three tests, for each voxel or pair.
+    """The result of `change`: three tests, for each voxel or pair.
 
     Attributes
     ----------
@@ -77,6 +79,19 @@ def change(
         The width of the uniform prior on the slope, in the slope's units.
     demean : bool
         Subtract each series' mean, at one degree of freedom for each data set.
+
+    Returns
+    -------
+    Change
+
+    See Also
+    --------
+    change_matrix, fastbms.kernels.correlation_change
+
+    References
+    ----------
+    Johnston, Mareels and Egan, *Bayesian model evidence for order selection and correlation
+    testing*.
 
     Examples
     --------
@@ -135,6 +150,10 @@ def change_matrix(A: ArrayLike, B: ArrayLike, *, width: float = 1.0, demean: boo
     -------
     Change
         Entry ``[i, j]`` takes column ``i`` as x and ``j`` as y. The diagonal is NaN.
+
+    See Also
+    --------
+    change
 
     Examples
     --------

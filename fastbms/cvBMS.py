@@ -12,6 +12,8 @@ Examples
 (3,)
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -54,7 +56,13 @@ def _equal_folds(n: int, S: int) -> Array:
 
 
 class MS:
-    """A model space: ``LME`` holds ``M`` models by ``N`` instances."""
+    """A model space: ``LME`` holds ``M`` models by ``N`` instances.
+
+    See Also
+    --------
+    fastbms.models.posterior_probabilities, fastbms.models.log_bayes_factor
+    fastbms.models.log_family_evidence
+    """
 
     def __init__(self, LME: ArrayLike) -> None:
         self.LME = real_array(LME, "LME")
@@ -142,7 +150,12 @@ class _LinearModel:
 
 
 class GLM(_LinearModel):
-    """The univariate general linear model of data ``Y``, design ``X`` and covariance ``V``."""
+    """The univariate general linear model of data ``Y``, design ``X`` and covariance ``V``.
+
+    See Also
+    --------
+    fastbms.glm.cv_lme
+    """
 
     def MLE(self) -> tuple[Array, Array]:
         """Maximum likelihood estimates ``(B, s2)``."""
@@ -195,7 +208,12 @@ class GLM(_LinearModel):
 
 
 class MGLM(_LinearModel):
-    """The multivariate general linear model of ``Y``, ``X`` and ``V``."""
+    """The multivariate general linear model of ``Y``, ``X`` and ``V``.
+
+    See Also
+    --------
+    fastbms.mglm.cv_lme
+    """
 
     def MLE(self) -> tuple[Array, Array]:
         """Maximum likelihood estimates ``(B, Sigma)``."""
@@ -247,7 +265,12 @@ def _log_gamma_normaliser(shape: Any, rate: Any) -> Array:
 
 
 class Poiss:
-    """The Poisson model of counts ``Y`` with exposures ``x``."""
+    """The Poisson model of counts ``Y`` with exposures ``x``.
+
+    See Also
+    --------
+    fastbms.poisson.cv_lme
+    """
 
     def __init__(self, Y: ArrayLike, x: ArrayLike | None = None) -> None:
         self.Y = _matrix(Y, "Y")

@@ -1,5 +1,7 @@
 """The Dirichlet distribution and its exceedance probabilities (Soch and Allefeld, 2016)."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -52,7 +54,7 @@ def _parameters(alpha: Any) -> Voxels:
 
 
 def exceedance(alpha: ArrayLike, *, families: Labels | None = None, tol: float = 1e-10) -> Array:
-    """The probability that each frequency is the largest (eqs. 12 and 27).
+    """The probability that each frequency is the largest.
 
     Parameters
     ----------
@@ -66,6 +68,15 @@ def exceedance(alpha: ArrayLike, *, families: Labels | None = None, tol: float =
     Returns
     -------
     ndarray, shape (k or families, ...)
+
+    See Also
+    --------
+    exceedance_by_sampling, fastbms.group.rfx, fastbms.kernels.dirichlet_exceedance
+
+    References
+    ----------
+    Soch and Allefeld (2016), *Exceedance probabilities for the Dirichlet distribution*, eqs. 12 and
+    27.
 
     Examples
     --------
@@ -88,7 +99,7 @@ def exceedance(alpha: ArrayLike, *, families: Labels | None = None, tol: float =
 
 
 def exceedance_by_sampling(alpha: ArrayLike, *, samples: int = 10**6, rng: Seed = None) -> Array:
-    """Estimate `exceedance` from random draws (eq. 17).
+    """Estimate `exceedance` from random draws.
 
     Parameters
     ----------
@@ -96,6 +107,14 @@ def exceedance_by_sampling(alpha: ArrayLike, *, samples: int = 10**6, rng: Seed 
     samples : int
         Draws for each voxel. The standard error is at most ``0.5 / sqrt(samples)``.
     rng : int, numpy.random.Generator or None
+
+    See Also
+    --------
+    exceedance
+
+    References
+    ----------
+    Soch and Allefeld (2016), *Exceedance probabilities for the Dirichlet distribution*, eq. 17.
 
     Examples
     --------
@@ -123,6 +142,10 @@ def posterior(counts: ArrayLike, *, alpha0: ArrayLike = 1.0) -> Array:
         Not negative; they need not be whole.
     alpha0 : float or array_like, shape (k,) or (k, ...)
 
+    See Also
+    --------
+    exceedance, mean
+
     Examples
     --------
     >>> import fastbms as fb
@@ -141,7 +164,15 @@ def posterior(counts: ArrayLike, *, alpha0: ArrayLike = 1.0) -> Array:
 
 @warns_of_other_orders
 def agglomerate(alpha: ArrayLike, families: Labels) -> Array:
-    """Sum the parameters within each family, in the order of the sorted labels (eq. 28).
+    """Sum the parameters within each family, in the order of the sorted labels.
+
+    See Also
+    --------
+    exceedance, fastbms.models.log_family_evidence
+
+    References
+    ----------
+    Soch and Allefeld (2016), *Exceedance probabilities for the Dirichlet distribution*, eq. 28.
 
     Examples
     --------
@@ -167,6 +198,10 @@ def _frequencies(alpha: Any, less: float) -> Array:
 def mean(alpha: ArrayLike) -> Array:
     """The expected frequencies, shaped like ``alpha``, which is ``(k, ...)``.
 
+    See Also
+    --------
+    mode, exceedance
+
     Examples
     --------
     >>> import fastbms as fb
@@ -177,9 +212,17 @@ def mean(alpha: ArrayLike) -> Array:
 
 
 def mode(alpha: ArrayLike) -> Array:
-    """The likeliest frequencies (eq. 3), shaped like ``alpha``, which is ``(k, ...)``.
+    """The likeliest frequencies, shaped like ``alpha``, which is ``(k, ...)``.
 
     A parameter of at most 1 gives the frequency 0. Where all are, the result is NaN.
+
+    See Also
+    --------
+    mean, exceedance
+
+    References
+    ----------
+    Soch and Allefeld (2016), *Exceedance probabilities for the Dirichlet distribution*, eq. 3.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Compare, group and average models by their log evidence (Soch, cvLME manual, 1)."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -52,13 +54,22 @@ def _prior(prior: Any, evidence: Voxels, groups: Families | None = None) -> Voxe
 
 
 def log_bayes_factor(lme: ArrayLike, i: int, j: int) -> Array:
-    """Log Bayes factor of model ``i`` against model ``j`` (eq. 1.4).
+    """Log Bayes factor of model ``i`` against model ``j``.
 
     Parameters
     ----------
     lme : array_like, shape (models, ...)
     i, j : int
         Model indices, from 0.
+
+    See Also
+    --------
+    bayes_factor, posterior_probabilities
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*, eq.
+    1.4.
 
     Examples
     --------
@@ -78,7 +89,16 @@ def log_bayes_factor(lme: ArrayLike, i: int, j: int) -> Array:
 
 
 def bayes_factor(lme: ArrayLike, i: int, j: int) -> Array:
-    """Bayes factor of model ``i`` against model ``j`` (eq. 1.3); ``inf`` past 1e308.
+    """Bayes factor of model ``i`` against model ``j``; ``inf`` past 1e308.
+
+    See Also
+    --------
+    log_bayes_factor
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*, eq.
+    1.3.
 
     Examples
     --------
@@ -92,7 +112,7 @@ def bayes_factor(lme: ArrayLike, i: int, j: int) -> Array:
 
 @warns_of_other_orders
 def posterior_probabilities(lme: ArrayLike, *, prior: ArrayLike | None = None) -> Array:
-    """Posterior model probabilities (eq. 1.6).
+    """Posterior model probabilities.
 
     Parameters
     ----------
@@ -104,6 +124,15 @@ def posterior_probabilities(lme: ArrayLike, *, prior: ArrayLike | None = None) -
     Returns
     -------
     ndarray, shape (models, ...)
+
+    See Also
+    --------
+    log_bayes_factor, average, fastbms.group.rfx
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*, eq.
+    1.6.
 
     Examples
     --------
@@ -122,7 +151,7 @@ def posterior_probabilities(lme: ArrayLike, *, prior: ArrayLike | None = None) -
 def log_family_evidence(
     lme: ArrayLike, families: Labels, *, prior: ArrayLike | None = None
 ) -> Array:
-    """Log evidence of families of models (eqs. 1.8 and 1.12).
+    """Log evidence of families of models.
 
     Parameters
     ----------
@@ -136,6 +165,15 @@ def log_family_evidence(
     -------
     ndarray, shape (families, ...)
         In the order of the sorted labels.
+
+    See Also
+    --------
+    posterior_probabilities, fastbms.group.rfx
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*,
+    eqs. 1.8 and 1.12.
 
     Examples
     --------
@@ -166,6 +204,14 @@ def average(estimates: ArrayLike, lme: ArrayLike, *, prior: ArrayLike | None = N
     Returns
     -------
     ndarray, shape ``estimates.shape[1:]``
+
+    See Also
+    --------
+    posterior_probabilities, fastbms.glm.mle
+
+    References
+    ----------
+    Soch, Meyer, Haynes and Allefeld (2017), NeuroImage 158, 186-195.
 
     Examples
     --------

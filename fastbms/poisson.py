@@ -1,5 +1,7 @@
 """Poisson counts with exposures, for many voxels at once (Soch, cvLME manual, 4)."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -99,7 +101,7 @@ def _totals(data: Voxels, exposures: Array) -> Array:
 
 @warns_of_other_orders
 def mle(Y: ArrayLike, *, exposure: DesignsLike | None = None) -> Array:
-    """The rate of greatest likelihood: total count over total exposure (eq. 4.4).
+    """The rate of greatest likelihood: total count over total exposure.
 
     Parameters
     ----------
@@ -107,6 +109,15 @@ def mle(Y: ArrayLike, *, exposure: DesignsLike | None = None) -> Array:
         Counts. NaN marks a voxel without data.
     exposure : array_like, shape (n,), or a list or dict of them
         Not negative; 1 by default. A list or dict puts a model axis first.
+
+    See Also
+    --------
+    posterior
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*, eq.
+    4.4.
 
     Examples
     --------
@@ -125,7 +136,7 @@ def mle(Y: ArrayLike, *, exposure: DesignsLike | None = None) -> Array:
 def posterior(
     Y: ArrayLike, prior: Gamma | None = None, *, exposure: ArrayLike | None = None
 ) -> Gamma:
-    """Update a gamma prior on the rate (eq. 4.11).
+    """Update a gamma prior on the rate.
 
     Parameters
     ----------
@@ -133,6 +144,19 @@ def posterior(
         As for `mle`, with one exposure vector.
     prior : Gamma, optional
         Shared or per voxel. By default the non-informative prior of eq. 4.18.
+
+    Returns
+    -------
+    Gamma
+
+    See Also
+    --------
+    lme, fastbms.Gamma
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*, eq.
+    4.11.
 
     Examples
     --------
@@ -154,12 +178,21 @@ def posterior(
 
 @warns_of_other_orders
 def lme(Y: ArrayLike, prior: Gamma, *, exposure: DesignsLike | None = None) -> Array:
-    """Log model evidence under a proper gamma prior (eq. 4.17).
+    """Log model evidence under a proper gamma prior.
 
     Parameters
     ----------
     Y, prior, exposure
         As for `posterior`; a list of exposures puts a model axis first.
+
+    See Also
+    --------
+    cv_lme, posterior, fastbms.Gamma
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*, eq.
+    4.17.
 
     Examples
     --------
@@ -188,7 +221,7 @@ def cv_lme(
     prior: Gamma | None = None,
     per_fold: bool = False,
 ) -> Array:
-    """Cross-validated log model evidence in each voxel (section 4.7).
+    """Cross-validated log model evidence of counts, in each voxel.
 
     Parameters
     ----------
@@ -203,6 +236,15 @@ def cv_lme(
     Returns
     -------
     ndarray, shape ([models,] [folds,] v)
+
+    See Also
+    --------
+    lme, fastbms.group.rfx, fastbms.kernels.poisson_cv_lme
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*,
+    section 4.7.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Simulated studies whose true models are known."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -83,6 +85,18 @@ def study(
         The chance that a subject follows a voxel's true model. Otherwise it follows
         one drawn at random.
     rng : int, numpy.random.Generator or None
+
+    Returns
+    -------
+    Study
+
+    See Also
+    --------
+    fastbms.neuro.simulate_study, fastbms.glm.cv_lme
+
+    References
+    ----------
+    Soch and Allefeld (2016), *Exceedance probabilities for the Dirichlet distribution*.
 
     Examples
     --------

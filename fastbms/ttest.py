@@ -1,5 +1,7 @@
 """Bayesian t-tests beside the classical ones (Penny, 2013; Rouder et al., 2009)."""
 
+from __future__ import annotations
+
 from dataclasses import astuple, dataclass, fields
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -22,10 +24,18 @@ _SLAB_ENTRIES = 1 << 19
 
 @dataclass(frozen=True)
 class TPrior:
-    """The prior of Penny (2013), eq. 3, with zero means. It is in the data's units.
+    """The T-prior of Penny (2013), with zero means. It is in the data's units.
 
     The noise precision has the scale ``b0`` and the shape ``c0``, and each mean has
     ``B0`` times that precision.
+
+    See Also
+    --------
+    one_sample, fastbms.NormalGamma
+
+    References
+    ----------
+    Penny (2013), *Bayesian general linear models with T-priors*, eq. 3.
 
     Examples
     --------
@@ -177,6 +187,20 @@ def one_sample(
     nan_policy : {"propagate", "omit", "raise"}
         An observation or pair with NaN makes its voxel NaN, is dropped there, or is an error.
 
+    Returns
+    -------
+    BayesianTTest
+
+    See Also
+    --------
+    paired, two_sample
+
+    References
+    ----------
+    Rouder et al. (2009), Psychonomic Bulletin & Review 16, 225-237.
+
+    Penny (2013), *Bayesian general linear models with T-priors*.
+
     Examples
     --------
     >>> import fastbms as fb
@@ -199,6 +223,14 @@ def paired(
     """`one_sample` of ``A - B``, which have the same shape.
 
     Two Series or DataFrames that share their labels are paired by label.
+
+    Returns
+    -------
+    BayesianTTest
+
+    See Also
+    --------
+    one_sample, two_sample
 
     Examples
     --------
@@ -227,6 +259,20 @@ def two_sample(
     A, B : array_like, shapes (n1, v) and (n2, v)
     prior, scale, alternative, nan_policy
         As for `one_sample`. The first two priors are flat on the common mean.
+
+    Returns
+    -------
+    BayesianTTest
+
+    See Also
+    --------
+    one_sample, paired
+
+    References
+    ----------
+    Rouder et al. (2009), Psychonomic Bulletin & Review 16, 225-237.
+
+    Penny (2013), *Bayesian general linear models with T-priors*.
 
     Examples
     --------

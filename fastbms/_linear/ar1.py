@@ -1,5 +1,7 @@
 """The AR(1) noise covariance."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,7 +14,7 @@ from .._arrays.report import describe
 
 @dataclass(frozen=True, repr=False, eq=False)
 class AR1:
-    """The covariance ``V[i, j] = rho**|i - j|``, which is never built as a matrix.
+    """AR(1) noise: the covariance ``V[i, j] = rho**|i - j|``, which is never built as a matrix.
 
     Parameters
     ----------
@@ -20,6 +22,10 @@ class AR1:
         One coefficient; or one for each voxel, in the shape of ``Y[0]``, for
         `fastbms.glm.cv_lme` and `fastbms.glm.cv_accuracy_complexity`. A voxel whose
         coefficient is NaN gives NaN.
+
+    See Also
+    --------
+    ARMA11, fastbms.glm.estimate_ar1, fastbms.glm.cv_lme
 
     Examples
     --------

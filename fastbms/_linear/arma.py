@@ -1,5 +1,7 @@
 """The ARMA(1,1) noise covariance."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -15,7 +17,7 @@ _SLACK = 1e-15
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ARMA11:
-    """Noise whose correlation at lag ``j >= 1`` is ``rho * phi**(j - 1)``.
+    """ARMA(1,1) noise, whose correlation at lag ``j >= 1`` is ``rho * phi**(j - 1)``.
 
     With ``phi > rho > 0`` this is a slow AR(1) process of coefficient ``phi`` plus white noise,
     and ``rho / phi`` is the slow share of the variance. With ``phi == rho`` it is `AR1`.
@@ -26,6 +28,10 @@ class ARMA11:
         The correlation at lag 1, from ``(phi - 1) / 2`` to ``(phi + 1) / 2``.
     phi : float or array_like
         The factor from each lag to the next, strictly between -1 and 1.
+
+    See Also
+    --------
+    AR1, fastbms.glm.estimate_arma11, fastbms.glm.cv_lme
 
     Notes
     -----

@@ -1,5 +1,7 @@
 """Conjugate distributions, which serve as priors and posteriors alike."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
@@ -61,9 +63,18 @@ class _Distribution(Result):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Gamma(_Distribution):
-    """A gamma distribution over a Poisson rate (Soch, cvLME manual, eq. 4.5).
+    """A gamma distribution over a Poisson rate.
 
     ``shape`` and ``rate`` are numbers, or have the voxel axes. Zeros make it improper.
+
+    See Also
+    --------
+    fastbms.poisson.posterior, fastbms.poisson.lme
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*, eq.
+    4.5.
 
     Examples
     --------
@@ -87,7 +98,9 @@ class Gamma(_Distribution):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class NormalGamma(_Distribution):
-    """``beta ~ N(mean, (tau precision)^-1)`` and ``tau ~ Gamma(shape, rate)``.
+    """A prior or posterior of the GLM.
+
+    ``beta ~ N(mean, (tau precision)^-1)`` and ``tau ~ Gamma(shape, rate)``.
 
     This is eq. 2.8 of Soch's cvLME manual. Zeros make it improper.
 
@@ -98,6 +111,10 @@ class NormalGamma(_Distribution):
         Or its diagonal, or one number for a multiple of the identity.
     shape : float
     rate : float or array_like, shape (...)
+
+    See Also
+    --------
+    fastbms.glm.posterior, fastbms.glm.lme, fastbms.glm.unit_information_prior, StudentT
 
     Examples
     --------
@@ -195,7 +212,9 @@ def contrast_vector(c: ArrayLike, p: int) -> Array:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class NormalWishart(_Distribution):
-    """``B ~ MN(mean, precision^-1, T^-1)`` and ``T ~ Wishart(inv_scale^-1, df)``.
+    """A prior or posterior of the multivariate GLM.
+
+    ``B ~ MN(mean, precision^-1, T^-1)`` and ``T ~ Wishart(inv_scale^-1, df)``.
 
     This is eq. 3.6 of Soch's cvLME manual. Zeros make it improper.
 
@@ -206,6 +225,10 @@ class NormalWishart(_Distribution):
     inv_scale : array_like, shape (v, v)
         Either matrix may be given as its diagonal, or as one number.
     df : float
+
+    See Also
+    --------
+    fastbms.mglm.posterior, fastbms.mglm.lme
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Student's t in each voxel: probabilities, intervals and decisions (Penny, 2013)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,10 +25,18 @@ def f_p_value(f: Array, first_df: float, second_df: float) -> Array:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StudentT(Result):
-    """The distribution of a contrast, from `NormalGamma.contrast` (eqs. 11 and 12).
+    """The distribution of a contrast, from `NormalGamma.contrast`.
 
     Arguments of the methods broadcast against ``loc`` and ``scale``, which have the
     voxel axes.
+
+    See Also
+    --------
+    NormalGamma, fastbms.glm.posterior
+
+    References
+    ----------
+    Penny (2013), *Bayesian general linear models with T-priors*, eqs. 11 and 12.
 
     Examples
     --------

@@ -37,7 +37,12 @@ def _spell_as_flags(record: logging.LogRecord) -> bool:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
+    """Run a command, and return its exit status.
+
+    See Also
+    --------
+    fastbms.neuro.run_study, fastbms.neuro.cv_lme_maps, fastbms.neuro.group_maps
+    """
     options = parse(arguments)
     log = logging.getLogger("fastbms")
     level = log.level

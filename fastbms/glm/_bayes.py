@@ -1,5 +1,7 @@
 """The normal-gamma posterior and its evidence (Soch, cvLME manual, 2.3 to 2.6)."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -20,7 +22,7 @@ from .._probability.conjugate import NormalGamma
 def posterior(
     Y: ArrayLike, X: ArrayLike, prior: NormalGamma | None = None, *, cov: Covariance = None
 ) -> NormalGamma:
-    """Update a normal-gamma prior in each voxel (eqs. 2.15 and 2.16).
+    """Update a normal-gamma prior in each voxel.
 
     Parameters
     ----------
@@ -36,6 +38,15 @@ def posterior(
     -------
     NormalGamma
         With mean ``(p, v)`` and rate ``(v,)``. It can be the next prior.
+
+    See Also
+    --------
+    lme, mle, fastbms.NormalGamma
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*,
+    eqs. 2.15 and 2.16.
 
     Examples
     --------
@@ -55,7 +66,7 @@ def lme(
     *,
     cov: Covariance = None,
 ) -> Array:
-    """Log model evidence under a proper normal-gamma prior (eq. 2.24).
+    """Log model evidence under a proper normal-gamma prior.
 
     Parameters
     ----------
@@ -65,6 +76,15 @@ def lme(
     Returns
     -------
     ndarray, shape ([models,] v)
+
+    See Also
+    --------
+    posterior, cv_lme, fastbms.NormalGamma
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*, eq.
+    2.24.
 
     Examples
     --------
@@ -89,10 +109,22 @@ def lme(
 
 @warns_of_other_orders
 def unit_information_prior(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> NormalGamma:
-    """The data-based prior of Penny (2013), eq. 25, under which effect sizes have variance 1.
+    """The data-based prior of Penny (2013), under which effect sizes have variance 1.
 
     Its mean is 0, its shape 2, and its rate twice the unbiased residual variance of
     each voxel. Its precision is ``2 X'PX / n``, which is 2 for a column of ones.
+
+    Returns
+    -------
+    NormalGamma
+
+    See Also
+    --------
+    lme, fastbms.ttest.one_sample
+
+    References
+    ----------
+    Penny (2013), *Bayesian general linear models with T-priors*, eq. 25.
 
     Examples
     --------

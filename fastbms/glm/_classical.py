@@ -1,5 +1,7 @@
 """Maximum likelihood, and classical t and F tests (Soch, cvLME manual, 2.2)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -88,7 +90,7 @@ def log_likelihood(solver: Solver, rss: Array, varies: Array) -> Array:
 
 @warns_of_other_orders
 def mle(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> MaximumLikelihood:
-    """Ordinary or generalised least squares in each voxel (eqs. 2.4 to 2.7).
+    """Ordinary or generalised least squares in each voxel.
 
     Parameters
     ----------
@@ -96,6 +98,19 @@ def mle(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> MaximumLikelih
     X : array_like, shape (n, p)
     cov : optional
         As for `cv_lme`; here all of it is used.
+
+    Returns
+    -------
+    MaximumLikelihood
+
+    See Also
+    --------
+    posterior, fastbms.mglm.mle
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*,
+    eqs. 2.4 to 2.7.
 
     Examples
     --------

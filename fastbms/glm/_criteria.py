@@ -1,5 +1,7 @@
 """Evidence under a flat prior, and information criteria (Johnston, Mareels and Egan)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +20,7 @@ from ._classical import log_likelihood
 
 @dataclass(frozen=True, repr=False, eq=False)
 class InformationCriteria(Result):
-    """Three arrays of shape ``([models,] v)``; lower is better."""
+    """The ``eic``, ``aic`` and ``bic``, each ``([models,] v)``; lower is better."""
 
     eic: Array
     aic: Array
@@ -46,12 +48,25 @@ def _criteria_of(data: Voxels, model: Design, log_prior: float) -> list[Array]:
 def information_criteria(
     Y: ArrayLike, X: DesignsLike, *, log_prior: ArrayLike = 0.0
 ) -> InformationCriteria:
-    """The evidence, Akaike and Bayesian information criteria (eqs. 7 to 9).
+    """The evidence, Akaike and Bayesian information criteria.
 
     Parameters
     ----------
     Y, X, log_prior
         As for `flat_evidence`, of which the EIC is -2 times.
+
+    Returns
+    -------
+    InformationCriteria
+
+    See Also
+    --------
+    flat_evidence, cv_lme
+
+    References
+    ----------
+    Johnston, Mareels and Egan, *Bayesian model evidence for order selection and correlation
+    testing*, eqs. 7 to 9.
 
     Examples
     --------
@@ -72,7 +87,7 @@ def information_criteria(
 
 
 def flat_evidence(Y: ArrayLike, X: DesignsLike, *, log_prior: ArrayLike = 0.0) -> Array:
-    """Log evidence under a flat prior on the coefficients and ``1 / sigma`` (eq. 3).
+    """Log evidence under a flat prior on the coefficients and ``1 / sigma``.
 
     Parameters
     ----------
@@ -85,6 +100,15 @@ def flat_evidence(Y: ArrayLike, X: DesignsLike, *, log_prior: ArrayLike = 0.0) -
     Returns
     -------
     ndarray, shape ([models,] v)
+
+    See Also
+    --------
+    information_criteria, lme, cv_lme
+
+    References
+    ----------
+    Johnston, Mareels and Egan, *Bayesian model evidence for order selection and correlation
+    testing*, eq. 3.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Cross-validated log model evidence of the general linear model."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import partial
 
@@ -23,7 +25,7 @@ from ..kernels.glm.plan import Plan
 
 @dataclass(frozen=True, repr=False, eq=False)
 class AccuracyComplexity(Result):
-    """Two arrays shaped like the cvLME, which is ``accuracy - complexity``."""
+    """The result of `cv_accuracy_complexity`: ``accuracy - complexity`` is the cvLME."""
 
     accuracy: Array
     complexity: Array
@@ -71,7 +73,7 @@ def cv_lme(
     unseen: Unseen = "raise",
     per_fold: bool = False,
 ) -> Array:
-    """Cross-validated log model evidence in each voxel (Soch, cvLME manual, 2.7).
+    """Cross-validated log model evidence in each voxel.
 
     Parameters
     ----------
@@ -98,6 +100,18 @@ def cv_lme(
     -------
     ndarray, shape ([models,] [folds,] v)
         NaN where a voxel has missing data, is constant, or is fitted exactly.
+
+    See Also
+    --------
+    estimate_arma11, cv_accuracy_complexity, fastbms.group.rfx, fastbms.neuro.cv_lme_maps
+    fastbms.kernels.glm_cv_lme_block
+
+    References
+    ----------
+    Soch, Haynes and Allefeld (2016), NeuroImage 141, 469-489.
+
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*,
+    section 2.7.
 
     Examples
     --------
@@ -132,6 +146,14 @@ def cv_accuracy_complexity(
     Y, X, folds, cov, nuisance, unseen, per_fold
         As for `cv_lme`, whose shape both results have.
 
+    Returns
+    -------
+    AccuracyComplexity
+
+    See Also
+    --------
+    cv_lme
+
     Examples
     --------
     >>> import numpy as np, fastbms as fb
@@ -153,7 +175,7 @@ def plan(
     nuisance: ArrayLike | None = None,
     unseen: Unseen = "raise",
 ) -> Plan:
-    """Prepare the designs for ``fastbms.kernels.glm_cv_lme``.
+    """Prepare the designs for the kernels of the cvLME.
 
     Parameters
     ----------
@@ -164,6 +186,10 @@ def plan(
     -------
     Plan
         An opaque tuple that jitted code accepts.
+
+    See Also
+    --------
+    fastbms.kernels.glm_cv_lme_block, fastbms.kernels.glm_cv_lme, cv_lme
 
     Examples
     --------

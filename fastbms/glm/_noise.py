@@ -1,5 +1,7 @@
 """Estimate the noise's autocorrelation."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -58,6 +60,14 @@ def estimate_ar1(
         Between -0.95 and 0.95. Unless pooled, ``rho`` has the shape of ``Y[0]``, is a multiple
         of 0.025, and is NaN where a voxel has missing data or is fitted exactly.
 
+    See Also
+    --------
+    estimate_arma11, fastbms.AR1, cv_lme
+
+    References
+    ----------
+    Worsley et al. (2002), NeuroImage 15, 1-15.
+
     Examples
     --------
     >>> import numpy as np, fastbms as fb
@@ -108,6 +118,10 @@ def estimate_arma11(
         With ``phi`` up to 0.93, or for a pooled AR(1) process 0.95. Unless pooled, ``rho`` and
         ``phi`` have the shape of ``Y[0]``, and are NaN where a voxel has missing data or is
         fitted exactly. Where ``rho`` is near 0, ``phi`` says little.
+
+    See Also
+    --------
+    estimate_ar1, fastbms.ARMA11, cv_lme
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Do groups of subjects, or one subject's conditions, use the same models?"""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -70,6 +72,14 @@ def between_groups(
     -------
     BetweenGroups
 
+    See Also
+    --------
+    between_conditions, covariate_test, fastbms.plot.frequencies
+
+    References
+    ----------
+    Rigoux et al. (2014), NeuroImage 84, 971-985.
+
     Examples
     --------
     >>> import fastbms as fb
@@ -136,6 +146,14 @@ def between_conditions(
     -------
     RandomEffects
         With the names ``["same", "different"]``.
+
+    See Also
+    --------
+    between_groups, rfx
+
+    References
+    ----------
+    Rigoux et al. (2014), NeuroImage 84, 971-985.
 
     Examples
     --------

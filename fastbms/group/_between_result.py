@@ -1,5 +1,7 @@
 """The result of comparing groups."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -47,13 +49,13 @@ class BetweenGroups(Shown):
         """The labels of the models or families, or their positions."""
         return self.pooled.names
 
-    def to_frame(self, *, interval: float | None = None) -> "DataFrame":
+    def to_frame(self, *, interval: float | None = None) -> DataFrame:
         """Each group's `RandomEffects.to_frame`, under a further level ``group``."""
         frames = [result.to_frame(interval=interval) for result in self.groups.values()]
         keys = index_of(list(self.groups), "group")
         return library("pandas", "to_frame").concat(frames, keys=keys, names=["group"])
 
-    def to_xarray(self, *, interval: float | None = None) -> "Dataset":
+    def to_xarray(self, *, interval: float | None = None) -> Dataset:
         """The test, and each group's `RandomEffects.to_xarray` along a further dim ``group``."""
         axes = self.pooled._axes
         group = axes.free("group", [axes.model])

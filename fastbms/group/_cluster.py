@@ -1,5 +1,7 @@
 """Where does a model win, allowing for the number of voxels?"""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -94,12 +96,12 @@ class ClusterTest(Shown):
         passes = self.p <= level
         return np.where(passes.any(axis=0), passes.argmax(axis=0), -1)[()]
 
-    def to_frame(self) -> "DataFrame":
+    def to_frame(self) -> DataFrame:
         """A row for each of the `clusters`, with its peak's label or index on each voxel axis."""
         fields = "model", "size", "mass", "p"
         return cluster_frame(self.clusters, fields, self._axes, self.z.ndim - 1)
 
-    def to_xarray(self, level: float = 0.05) -> "Dataset":
+    def to_xarray(self, level: float = 0.05) -> Dataset:
         """``z``, ``p``, `winner` and any ``beats_baseline``, with the evidence's coordinates.
 
         Beside a dim named ``z``, the statistic is ``z_value``.
@@ -221,6 +223,14 @@ def cluster_test(
     Returns
     -------
     ClusterTest
+
+    See Also
+    --------
+    rfx, covariate_test, fastbms.neuro.group_maps
+
+    References
+    ----------
+    Maris and Oostenveld (2007), Journal of Neuroscience Methods 164, 177-190.
 
     Examples
     --------

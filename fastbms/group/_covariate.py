@@ -1,5 +1,7 @@
 """Does a subject's model go with something else about the subject, such as a symptom?"""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -99,7 +101,7 @@ class CovariateTest(Shown):
     permutations: int
     _axes: Axes = PLAIN
 
-    def to_frame(self) -> "DataFrame":
+    def to_frame(self) -> DataFrame:
         """For one table, a row for each model. For a map, one for each of the `clusters`."""
         if self.z.ndim > 1:
             fields = "model", "sign", "size", "mass", "p"
@@ -107,7 +109,7 @@ class CovariateTest(Shown):
         values = np.stack([getattr(self, name) for name in _FIELDS], axis=1)
         return frame_of(index_of(self.names, "model"), list(_FIELDS), values)
 
-    def to_xarray(self) -> "Dataset":
+    def to_xarray(self) -> Dataset:
         """A Dataset of the arrays, with the dims and coordinates of the evidence.
 
         Beside a dim named ``z``, the statistic is ``z_value``.
@@ -192,6 +194,10 @@ def covariate_test(
     Returns
     -------
     CovariateTest
+
+    See Also
+    --------
+    between_groups, cluster_test
 
     Examples
     --------

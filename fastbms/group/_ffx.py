@@ -1,5 +1,7 @@
 """Fixed-effects selection: all subjects follow the same model."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from dataclasses import InitVar, dataclass, field
 from typing import TYPE_CHECKING
@@ -53,12 +55,12 @@ class FixedEffects(Shown):
         object.__setattr__(self, "_axes", _labels)
         object.__setattr__(self, "names", self.names or list(range(len(self.probability))))
 
-    def to_frame(self) -> "DataFrame":
+    def to_frame(self) -> DataFrame:
         """A DataFrame with a row for each model, and for each voxel in C order."""
         values = np.stack([self.log_evidence, self.probability], axis=1)
         return frame_of(index_of(self.names, "model"), list(_FIELDS), values)
 
-    def to_xarray(self) -> "Dataset":
+    def to_xarray(self) -> Dataset:
         """A Dataset of both arrays, with the dims and coordinates of the evidence."""
         model = self._axes.model
         variables = {name: Variable(getattr(self, name), (model,)) for name in _FIELDS}
@@ -96,6 +98,10 @@ def ffx(lme: ArrayLike, *, prior: ArrayLike | None = None, values: Values = "lme
     Returns
     -------
     FixedEffects
+
+    See Also
+    --------
+    rfx, fastbms.models.posterior_probabilities
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """The result of random-effects selection."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -125,7 +127,7 @@ class RandomEffects(Shown):
         what: Literal["frequencies", "attribution"] = "frequencies",
         *,
         interval: float | None = None,
-    ) -> "DataFrame":
+    ) -> DataFrame:
         """A DataFrame with a row for each model, or for each subject's attribution.
 
         With voxels, the index has a second level that counts them in C order.
@@ -151,7 +153,7 @@ class RandomEffects(Shown):
             variables[name] = Variable(getattr(self, name))
         return variables
 
-    def to_xarray(self, *, interval: float | None = None, attribution: bool = False) -> "Dataset":
+    def to_xarray(self, *, interval: float | None = None, attribution: bool = False) -> Dataset:
         """A Dataset of the arrays, with the dims and coordinates of the evidence.
 
         Parameters

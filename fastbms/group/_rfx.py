@@ -1,5 +1,7 @@
 """Random-effects selection: subjects may follow different models."""
 
+from __future__ import annotations
+
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import NanPolicy, Seed
@@ -62,6 +64,18 @@ def rfx(
     Returns
     -------
     RandomEffects
+
+    See Also
+    --------
+    cluster_test, between_groups, ffx, fastbms.plot.frequencies, fastbms.planning.power
+
+    References
+    ----------
+    Stephan et al. (2009), NeuroImage 46, 1004-1017.
+
+    Rigoux et al. (2014), NeuroImage 84, 971-985.
+
+    Soch and Allefeld (2016), *Exceedance probabilities for the Dirichlet distribution*.
 
     Examples
     --------

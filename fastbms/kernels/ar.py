@@ -1,5 +1,7 @@
 """AR order selection from one Householder factorisation of the lagged series."""
 
+from __future__ import annotations
+
 import math
 
 from ._runtime.compile import helper, job, kernel
@@ -127,6 +129,10 @@ def ar_select_order(y: Array, scores: Array, criterion: int = EIC, demean: bool 
 
     ``criterion`` is 0, 1 or 2 for EIC, AIC or BIC. Returns -1, with NaN in ``scores``,
     for a bad series, an unknown criterion, or more orders than the length allows.
+
+    See Also
+    --------
+    fastbms.ar.select_order
     """
     require_floats(scores)
     orders, order = len(scores), NO_ORDER

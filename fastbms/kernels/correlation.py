@@ -3,6 +3,8 @@
 A data set's *line* is ``(x'x, slope, RSS)``, with NaN for the RSS if it is degenerate.
 """
 
+from __future__ import annotations
+
 import math
 from typing import TypeAlias
 
@@ -155,6 +157,10 @@ def correlation_change(
 
     All are NaN for unequal or too short series, a degenerate pair, or a ``width`` that
     is not positive.
+
+    See Also
+    --------
+    fastbms.correlation.change
     """
     n1, n2, centre = x1.size, x2.size, bool(demean)
     if y1.size != n1 or y2.size != n2 or min(n1, n2) - centre < 3 or not 0.0 < width < math.inf:

@@ -1,5 +1,7 @@
 """Posterior probabilities, family evidence and model averages."""
 
+from __future__ import annotations
+
 import math
 
 from ._runtime.compile import helper, job, kernel
@@ -167,6 +169,10 @@ def log_family_evidence(lme: Array, families: Array, out: Array) -> bool:
     ``families[m]`` is the position of model ``m``'s family in ``out``. Returns False,
     with NaN in ``out``, for a wrong length, an index out of range, an empty family
     or invalid evidence.
+
+    See Also
+    --------
+    fastbms.models.log_family_evidence, logsumexp
     """
     require_floats(out)
     count = len(out)

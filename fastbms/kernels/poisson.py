@@ -1,5 +1,7 @@
 """Evidence of Poisson counts with exposures (Soch, cvLME manual, eq. 4.17)."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -203,6 +205,10 @@ def poisson_cv_lme(y: Array, exposure: Array, folds: Array) -> float:
 
     ``folds`` numbers each row's fold from 0, or is negative to leave it out. NaN for
     unequal lengths, fewer than two folds, or an invalid count, exposure or number.
+
+    See Also
+    --------
+    fastbms.poisson.cv_lme
     """
     n, count = y.size, 0
     if exposure.size != n or folds.size != n:

@@ -1,5 +1,7 @@
 """The 31-point Gauss-Kronrod rule, and adaptive integration with it."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any
@@ -107,6 +109,10 @@ def gauss_kronrod(
     converged : bool
         Whether ``error`` is at most ``tol`` times the integral of ``|f|``. The
         routine also aims for ``error <= tol`` where rounding allows it.
+
+    See Also
+    --------
+    dirichlet_exceedance
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Special functions that, unlike pointers into SciPy, can be cached."""
 
+from __future__ import annotations
+
 import math
 
 from ._runtime.compile import helper, kernel
@@ -35,7 +37,12 @@ def _horner(x: float, terms: tuple[float, ...]) -> float:
 
 @kernel
 def logsumexp(x: Array) -> float:
-    """``log(sum(exp(x)))`` over a whole array, without overflow; ``-inf`` if empty."""
+    """``log(sum(exp(x)))`` over a whole array, without overflow; ``-inf`` if empty.
+
+    See Also
+    --------
+    log_family_evidence
+    """
     peak = -math.inf
     for value in x.flat:
         if math.isnan(value):
@@ -55,7 +62,12 @@ def logsumexp(x: Array) -> float:
 
 @kernel
 def multigammaln(a: float, d: int) -> float:
-    """Log of the ``d``-variate gamma function; NaN unless ``a > (d - 1) / 2``."""
+    """Log of the ``d``-variate gamma function; NaN unless ``a > (d - 1) / 2``.
+
+    See Also
+    --------
+    digamma
+    """
     if not (d >= 1 and d == int(d) and a > 0.5 * (d - 1)):
         return math.nan
     total = 0.25 * d * (d - 1.0) * math.log(math.pi)
@@ -66,7 +78,12 @@ def multigammaln(a: float, d: int) -> float:
 
 @kernel
 def digamma(x: float) -> float:
-    """The derivative of ``lgamma``; NaN at 0 and the negative integers."""
+    """The derivative of ``lgamma``; NaN at 0 and the negative integers.
+
+    See Also
+    --------
+    multigammaln
+    """
     point, total = x + 0.0, 0.0
     if not point > 0.0:
         if not point > -(2.0**52) or point == math.floor(point):
@@ -146,7 +163,12 @@ def _lower_gamma(a: float, x: float) -> float:
 
 @kernel
 def gammainc(a: float, x: float) -> float:
-    """The regularised lower incomplete gamma function, for ``0 < a <= 1e12``."""
+    """The regularised lower incomplete gamma function, for ``0 < a <= 1e12``.
+
+    See Also
+    --------
+    betainc
+    """
     if not (0.0 < a <= LARGEST_SHAPE and x >= 0.0):
         return math.nan
     if x == 0.0 or x > 1e300:
@@ -205,7 +227,12 @@ def _exact_product(a: float, b: float) -> tuple[float, float]:
 
 @kernel
 def betainc(a: float, b: float, x: float) -> float:
-    """The regularised incomplete beta function, for ``0 < a, b <= 1e12``."""
+    """The regularised incomplete beta function, for ``0 < a, b <= 1e12``.
+
+    See Also
+    --------
+    gammainc
+    """
     if not (0.0 < a <= LARGEST_SHAPE and 0.0 < b <= LARGEST_SHAPE and 0.0 <= x <= 1.0):
         return math.nan
     first, second, point = a + 0.0, b + 0.0, x + 0.0

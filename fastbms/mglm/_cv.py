@@ -1,5 +1,7 @@
 """Cross-validated evidence of regions (Soch, cvLME manual, 3.7)."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -118,6 +120,14 @@ def cv_lme(
     -------
     ndarray, shape ([models,] [folds,] [regions])
         NaN for a region with missing data, or with constant or collinear signals.
+
+    See Also
+    --------
+    fastbms.glm.cv_lme, lme, fastbms.kernels.mglm_cv_lme
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*.
 
     Examples
     --------

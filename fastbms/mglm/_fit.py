@@ -1,5 +1,7 @@
 """One multivariate fit: estimates, posterior and evidence (Soch, cvLME manual, 3.2 to 3.6)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +20,7 @@ from .._probability.conjugate import IMPROPER, NormalWishart
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MaximumLikelihood(Result):
-    """``beta`` is ``(p, v)``, and ``sigma2`` the ``(v, v)`` covariance of the signals."""
+    """The result of `mle`: ``beta``, ``(p, v)``, and the signals' covariance ``sigma2``."""
 
     beta: Array
     sigma2: Array
@@ -27,7 +29,7 @@ class MaximumLikelihood(Result):
 
 @warns_of_other_orders
 def mle(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> MaximumLikelihood:
-    """Maximum likelihood estimates (eqs. 3.4 and 3.5).
+    """Maximum likelihood estimates.
 
     Parameters
     ----------
@@ -35,6 +37,19 @@ def mle(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> MaximumLikelih
     X : array_like, shape (n, p)
     cov : optional
         The covariance across observations, as for `fastbms.glm.mle`.
+
+    Returns
+    -------
+    MaximumLikelihood
+
+    See Also
+    --------
+    posterior, fastbms.glm.mle
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*,
+    eqs. 3.4 and 3.5.
 
     Examples
     --------
@@ -58,7 +73,7 @@ def mle(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> MaximumLikelih
 def posterior(
     Y: ArrayLike, X: ArrayLike, prior: NormalWishart | None = None, *, cov: Covariance = None
 ) -> NormalWishart:
-    """Update a normal-Wishart prior (eqs. 3.14 and 3.15).
+    """Update a normal-Wishart prior.
 
     Parameters
     ----------
@@ -66,6 +81,19 @@ def posterior(
         As for `mle`.
     prior : NormalWishart, optional
         By default the non-informative prior of eq. 3.24.
+
+    Returns
+    -------
+    NormalWishart
+
+    See Also
+    --------
+    lme, fastbms.NormalWishart
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*,
+    eqs. 3.14 and 3.15.
 
     Examples
     --------
@@ -79,7 +107,16 @@ def posterior(
 
 @warns_of_other_orders
 def lme(Y: ArrayLike, X: ArrayLike, prior: NormalWishart, *, cov: Covariance = None) -> float:
-    """Log model evidence under a proper normal-Wishart prior (eq. 3.23).
+    """Log model evidence under a proper normal-Wishart prior.
+
+    See Also
+    --------
+    posterior, cv_lme, fastbms.NormalWishart
+
+    References
+    ----------
+    Soch, *cvLME: a multi-language library to perform cross-validated Bayesian model selection*, eq.
+    3.23.
 
     Examples
     --------

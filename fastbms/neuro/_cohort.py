@@ -1,5 +1,7 @@
 """The first level over many subjects, on any executor."""
 
+from __future__ import annotations
+
 import os
 import shutil
 import uuid
@@ -236,6 +238,14 @@ def run_cohort(
     progress, ignore_labels : bool
     **settings
         The other options of `cv_lme_maps`, such as ``high_pass`` and ``noise``.
+
+    Returns
+    -------
+    CohortReport
+
+    See Also
+    --------
+    Subject, group_maps, run_study
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """How often would a study of this size find the most frequent model?"""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Hashable, Mapping
@@ -269,6 +271,14 @@ def power(
     -----
     UserWarning
         If the evidence favours one model so much that equal frequencies give it a sure win.
+
+    See Also
+    --------
+    sample_size, recovery, fastbms.plot.power
+
+    References
+    ----------
+    Piray (2025), Nature Human Behaviour.
 
     Examples
     --------

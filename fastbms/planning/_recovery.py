@@ -1,5 +1,7 @@
 """Could these models be told apart in one subject?"""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -61,7 +63,7 @@ class Recovery(Shown):
     @staticmethod
     def from_fits(
         fits: FitsLike, *, names: Sequence[Hashable] | None = None, values: Values = "lme"
-    ) -> "Recovery":
+    ) -> Recovery:
         """The recovery of any models that you simulated and fitted yourself.
 
         Parameters
@@ -200,6 +202,10 @@ def recovery(
     Returns
     -------
     Recovery
+
+    See Also
+    --------
+    power, fastbms.plot.confusion, fastbms.neuro.recover_study
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """How many subjects does it take?"""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Callable, Hashable
@@ -144,6 +146,10 @@ def sample_size(
     Returns
     -------
     SampleSize
+
+    See Also
+    --------
+    power, fastbms.plot.power
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Figures of random-effects selection."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Hashable, Mapping
 from typing import TypeAlias
@@ -118,6 +120,10 @@ def frequencies(result: _Selections, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
 
+    See Also
+    --------
+    attribution, fastbms.group.rfx, fastbms.group.between_groups
+
     Examples
     --------
     >>> import fastbms as fb
@@ -160,6 +166,10 @@ def attribution(result: RandomEffects, *, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    See Also
+    --------
+    frequencies, fastbms.group.rfx
 
     Examples
     --------

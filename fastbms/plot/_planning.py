@@ -1,5 +1,7 @@
 """Figures of model recovery and power."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
@@ -34,6 +36,10 @@ def confusion(result: Recovery, *, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    See Also
+    --------
+    fastbms.planning.recovery, power
 
     Examples
     --------
@@ -110,6 +116,10 @@ def power(result: _Curve | Mapping[str, _Curve], *, ax: Axes | None = None) -> A
     Returns
     -------
     matplotlib.axes.Axes
+
+    See Also
+    --------
+    fastbms.planning.sample_size, fastbms.planning.power
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Summaries of a Dirichlet distribution in each voxel."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -115,6 +117,10 @@ def dirichlet_exceedance(alpha: Array, out: Array) -> bool:
 
     Returns False, with NaN in ``out``, for unequal lengths, for ``alpha`` outside
     ``(0, 1e12]``, or if the integration did not converge.
+
+    See Also
+    --------
+    fastbms.dirichlet.exceedance, rfx_alpha
     """
     require_floats(out)
     k = len(out)

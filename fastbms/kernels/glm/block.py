@@ -1,5 +1,7 @@
 """cvLME of a block of voxels, for use in other Numba code."""
 
+from __future__ import annotations
+
 import math
 
 from .._runtime.compile import allocating, kernel
@@ -32,6 +34,10 @@ def glm_cv_lme_block(Y: Array, plan: Plan, out: Array) -> bool:
 
     Both may have any strides, and the numbers are those of ``fastbms.glm.cv_lme``.
     Returns whether none is NaN. Wrong shapes give NaN throughout.
+
+    See Also
+    --------
+    fastbms.glm.plan, glm_cv_lme_models, fastbms.glm.cv_lme
     """
     require_floats(out)
     (n, count), models = Y.shape, len(plan.terms)

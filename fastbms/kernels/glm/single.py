@@ -1,5 +1,7 @@
 """cvLME of one voxel, for use in other Numba code."""
 
+from __future__ import annotations
+
 import math
 
 from .._runtime.compile import allocating, helper, kernel
@@ -89,6 +91,10 @@ def glm_cv_lme(y: Array, plan: Plan) -> float:
     """The cvLME of the series ``y`` under the one design of ``fastbms.glm.plan``.
 
     NaN for a bad voxel, a wrong length, or a plan of several designs.
+
+    See Also
+    --------
+    fastbms.glm.plan, glm_cv_lme_block, fastbms.glm.cv_lme
     """
     if y.size != plan.n or len(y) != plan.n or len(plan.terms) != 1:
         return math.nan
@@ -97,7 +103,12 @@ def glm_cv_lme(y: Array, plan: Plan) -> float:
 
 @kernel
 def glm_cv_lme_models(y: Array, plan: Plan, out: Array) -> bool:
-    """Fill ``out`` with the cvLME of each design; return whether none is NaN."""
+    """Fill ``out`` with the cvLME of each design; return whether none is NaN.
+
+    See Also
+    --------
+    fastbms.glm.plan, glm_cv_lme_block
+    """
     require_floats(out)
     valid = y.size == plan.n and len(y) == plan.n and len(out) == len(plan.terms)
     if not valid:

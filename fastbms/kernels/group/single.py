@@ -1,5 +1,7 @@
 """Variational selection for other Numba code: of one table, or of a block of voxels."""
 
+from __future__ import annotations
+
 import math
 
 from .._runtime.compile import helper, kernel
@@ -38,6 +40,10 @@ def rfx_alpha(lme: Array, alpha0: Array, out: Array) -> bool:
 
     Returns whether it converged. Wrong lengths, an ``alpha0`` outside
     ``[1e-10, 1e9]`` and missing evidence give False, with NaN in ``out``.
+
+    See Also
+    --------
+    rfx_block, fastbms.group.rfx
     """
     require_floats(out)
     n, k = lme.shape
@@ -67,6 +73,10 @@ def rfx_block(lme: Array, alpha0: Array, alpha: Array, exceedance: Array) -> boo
     ``fastbms.group.rfx``. All arrays may have any strides. Returns whether every voxel
     converged. Missing evidence gives NaN in its voxel; wrong shapes, or an ``alpha0``
     outside ``[1e-10, 1e9]``, give NaN throughout.
+
+    See Also
+    --------
+    rfx_alpha, fastbms.group.rfx
     """
     require_floats(alpha)
     require_floats(exceedance)

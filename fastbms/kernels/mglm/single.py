@@ -1,5 +1,7 @@
 """cvLME of one region, for use in other Numba code."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -43,6 +45,10 @@ def mglm_cv_lme(Y: Array, plan: Plan) -> float:
 
     NaN for a degenerate region, too many signals, a wrong length, or a plan of several
     designs.
+
+    See Also
+    --------
+    fastbms.glm.plan, fastbms.mglm.cv_lme
     """
     n, signals = Y.shape
     if n != plan.n or signals == 0 or len(plan.terms) != 1:

@@ -1,5 +1,7 @@
 """The public function of the group level."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
@@ -94,6 +96,14 @@ def group_maps(
     ignore_records : bool
         Compare a subject's maps although their ``cvlme.json`` show other data or settings.
     overwrite, progress : bool
+
+    Returns
+    -------
+    Maps
+
+    See Also
+    --------
+    cv_lme_maps, fastbms.group.rfx, fastbms.group.cluster_test
 
     Examples
     --------

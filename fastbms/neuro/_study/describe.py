@@ -1,5 +1,7 @@
 """What a study would do, as far as it shows without the runs' voxels."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
@@ -133,6 +135,10 @@ def describe_study(study: PathLike, *, participants: Sequence[str] | None = None
     ----------
     study, participants
         As for `run_study`.
+
+    See Also
+    --------
+    run_study
     """
     plan = plan_of(study, participants)
     config, subjects = plan.config, plan.subjects

@@ -1,5 +1,7 @@
 """``fastbms study --recovery``: what the events alone say of a study's comparisons."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
@@ -191,6 +193,14 @@ def recover_study(study: PathLike, *, participants: Sequence[str] | None = None)
         ``simulations``.
     participants : list of str, optional
         Whose designs to use. By default those of up to 24 subjects.
+
+    Returns
+    -------
+    StudyRecovery
+
+    See Also
+    --------
+    fastbms.planning.recovery, run_study
     """
     notes: list[str] = []
     config = read_config(study, notes, is_planned=True)

@@ -1,5 +1,7 @@
 """Run a study: its subjects, then the group, then the report."""
 
+from __future__ import annotations
+
 import os
 import uuid
 from collections.abc import Callable, Sequence
@@ -190,6 +192,14 @@ def run_study(
         Replace a subject's results that came from other inputs or settings. Otherwise
         that subject fails.
     progress : bool
+
+    Returns
+    -------
+    StudyReport
+
+    See Also
+    --------
+    describe_study, recover_study, simulate_study
     """
     plan, call = plan_of(study, participants), uuid.uuid4().hex
     tasks: dict[str, Callable[[], bool]] = {

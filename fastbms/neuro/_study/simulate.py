@@ -1,5 +1,7 @@
 """A simulated BIDS study with planted regions."""
 
+from __future__ import annotations
+
 import json
 from pathlib import Path
 from typing import NamedTuple
@@ -166,6 +168,10 @@ def simulate_study(folder: PathLike, *, subjects: int = 10, seed: int = 0) -> Pa
         It must be new or empty.
     subjects, seed : int
         ``fastbms demo`` has 24 subjects, with whom all that was planted is found.
+
+    See Also
+    --------
+    run_study, fastbms.simulate.study
     """
     from nilearn.datasets import load_mni152_template  # it comes with nilearn
 

@@ -1,5 +1,7 @@
 """One subject's inputs, checked against each other as far as their names and headers allow."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -38,7 +40,12 @@ PerRun: TypeAlias = Sequence[_Item] | _Item
 
 @dataclass(frozen=True)
 class Subject:
-    """One subject's inputs, as for `cv_lme_maps`."""
+    """One subject's inputs, as for `cv_lme_maps`.
+
+    See Also
+    --------
+    run_cohort
+    """
 
     bold: PerRun[RunLike]
     models: Mapping[str, PerRun[TableLike]]

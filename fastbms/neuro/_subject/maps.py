@@ -1,5 +1,7 @@
 """The public function of the first level."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Literal
 
@@ -112,6 +114,14 @@ def cv_lme_maps(
     ignore_labels : bool
         Pair files as they are listed, although their BIDS labels disagree.
     overwrite, progress : bool
+
+    Returns
+    -------
+    Maps
+
+    See Also
+    --------
+    spm_maps, run_cohort, group_maps, fastbms.glm.cv_lme
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """One subject's maps from the models of SPM."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -181,6 +183,14 @@ def spm_maps(
         As for `cv_lme_maps`.
     overwrite, progress
         As for `cv_lme_maps`.
+
+    Returns
+    -------
+    Maps
+
+    See Also
+    --------
+    cv_lme_maps, group_maps
     """
     import pandas as pd
 
