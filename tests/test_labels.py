@@ -148,6 +148,26 @@ def test_any_order_of_dims_gives_one_labelled_result(lme, function, field):
     assert len(result.to_frame()) > 0 or field == "z"
 
 
+def test_a_plain_array_takes_names(lme):
+    table, designs = lme[:, :, 0, 0], dict.fromkeys(MODELS)
+    families = {"one": ["kalman"], "two": ["wsls", "delta"]}
+    for evidence in table.values, pd.DataFrame(table.values), table.drop_vars("model"):
+        for function in fb.group.rfx, fb.group.ffx, fb.group.cluster_test:
+            assert list(function(evidence, names=designs).to_xarray().model) == MODELS
+        assert fb.group.between_groups(evidence, [0, 1] * 6, names=designs.keys()).names == MODELS
+        assert fb.group.covariate_test(evidence, range(12), names=np.array(MODELS)).names == MODELS
+        found = fb.group.rfx(evidence, names=MODELS, families=families)
+        close(found.alpha, fb.group.rfx(table.values, families=[1, 1, 0]).alpha, 0)
+    sessions = lme.values[..., 0].swapaxes(1, 2)
+    found = fb.group.between_conditions(sessions, names=MODELS, families=families)
+    close(found.alpha, fb.group.between_conditions(sessions, families=[1, 1, 0]).alpha, 0)
+    for wrong in MODELS[:2], ["a", "a", "b"], "abc", set(MODELS):
+        with pytest.raises((TypeError, ValueError), match="names must be"):
+            fb.group.rfx(table.values, names=wrong)
+    with pytest.raises(ValueError, match="names its models"):
+        fb.group.rfx(table, names=MODELS[::-1])
+
+
 @pytest.mark.parametrize(
     "dims", [("model", "subject"), ("Models", "participant_id"), ("model", "rat"), ("rule", "sub")]
 )

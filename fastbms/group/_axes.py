@@ -70,6 +70,12 @@ class Axes(NamedTuple):
         chosen = self.coordinates.isel({self.subject: positions}, missing_dims="ignore")
         return self._replace(coordinates=chosen)
 
+    def with_models(self, names: Names) -> "Axes":
+        if self.coordinates is None:
+            return self
+        named = self.coordinates.assign_coords({self.model: index_of(names, self.model)})
+        return self._replace(coordinates=named)
+
     def without_models(self) -> "Axes":
         """For results whose rows are families or classes, which the models' coordinates miss."""
         if self.coordinates is None:

@@ -12,7 +12,7 @@ from .._arrays.report import warn
 from .._tables.evidence.choices import Choices, Values
 from ._between_result import BetweenGroups
 from ._derived import of_agreement, of_families, of_subjects
-from ._given import REPEATED, TABLE, compared_in, prior_of, read_evidence
+from ._given import REPEATED, TABLE, NamesLike, compared_in, prior_of, read_evidence
 from ._problem import Method, Options, Within, evidence_of, pose
 from ._result import RandomEffects, select
 from ._xarray import along
@@ -52,6 +52,7 @@ def between_groups(
     samples: int = 50_000,
     within: Within | None = None,
     values: Values = "lme",
+    names: NamesLike | None = None,
 ) -> BetweenGroups:
     r"""Test whether groups of subjects differ in their models' frequencies.
 
@@ -65,7 +66,7 @@ def between_groups(
     groups : array_like, shape (subjects,), or str
         Each subject's label, for two groups or more; or the name of a DataFrame's column,
         or of an xarray's coordinate. A Series is matched to either by its index.
-    alpha0, families, method, nan_policy, rng, samples, within, values
+    alpha0, families, method, nan_policy, rng, samples, within, values, names
         As for `rfx`. ``"auto"`` picks one method for all groups, by their total size.
 
     Returns
@@ -89,7 +90,9 @@ def between_groups(
     (0.038, array([0.03, 0.97]))
     """
     column = groups if isinstance(groups, str) and is_frame(lme) else None
-    table, axes = read_evidence(lme, Choices(values=values, group_column=column), pooled=False)
+    table, axes = read_evidence(
+        lme, Choices(values=values, group_column=column), names, pooled=False
+    )
     evidence = evidence_of(table.values, TABLE, values, nan_policy)
     models = table.models or range(evidence.rows)
     subjects = table.subjects or range(evidence.lead[0])
@@ -124,6 +127,7 @@ def between_conditions(
     rng: Seed = None,
     samples: int = 50_000,
     values: Values = "lme",
+    names: NamesLike | None = None,
 ) -> RandomEffects:
     r"""Test whether subjects keep their model from one condition or session to another.
 
@@ -139,7 +143,7 @@ def between_conditions(
         by such names too.
     families : array_like, shape (models,), or dict, optional
         As for `rfx`. The question is then whether subjects keep their family.
-    alpha0, method, nan_policy, rng, samples, values
+    alpha0, method, nan_policy, rng, samples, values, names
         As for `rfx`; ``alpha0`` is for the two classes.
 
     Returns
@@ -162,7 +166,7 @@ def between_conditions(
     >>> fb.group.between_conditions([stays, stays, stays, switches]).exceedance.round(4)
     array([0.8125, 0.1875])
     """
-    table, axes = read_evidence(lme, Choices(values=values), repeated=True)
+    table, axes = read_evidence(lme, Choices(values=values), names, repeated=True)
     evidence = evidence_of(table.values, REPEATED, values, nan_policy)
     parts, names, _ = compared_in(families, table.models or range(evidence.rows), axes)
     if evidence.lead[1] < 2 or len(names) < 2:

@@ -22,7 +22,7 @@ from .._clusters.limits import FEWEST_PERMUTATIONS, LEVEL, too_few_subjects, too
 from .._tables.evidence.choices import Choices, Values
 from ._axes import PLAIN, Axes, Variable
 from ._derived import of_families
-from ._given import TABLE, baseline_of, compared_in, read_evidence
+from ._given import TABLE, NamesLike, baseline_of, compared_in, read_evidence
 from ._problem import evidence_of
 from ._summaries import cluster_blocks, cluster_frame, without_result
 from ._xarray import adjacency_for
@@ -181,6 +181,7 @@ def cluster_test(
     mask: ArrayLike | None = None,
     nan_policy: NanPolicy = "propagate",
     values: Values = "lme",
+    names: NamesLike | None = None,
 ) -> ClusterTest:
     r"""Find the clusters in which one model beats all others, corrected for the number of voxels.
 
@@ -217,8 +218,8 @@ def cluster_test(
         The lattice, if ``lme`` has one voxel axis in the order of ``volume[mask]``.
     nan_policy : {"propagate", "omit", "raise"}
         A subject with NaN puts its voxel outside, is dropped there, or is an error.
-    values : str
-        What ``lme`` and ``baseline`` hold, as for `rfx`.
+    values, names
+        What ``lme`` and ``baseline`` hold, and the models' names, as for `rfx`.
 
     Returns
     -------
@@ -241,7 +242,7 @@ def cluster_test(
     >>> [(cluster.model, cluster.size) for cluster in result.clusters if cluster.p <= 0.05]
     [(1, 25)]
     """
-    table, axes = read_evidence(lme, Choices(values=values))
+    table, axes = read_evidence(lme, Choices(values=values), names)
     evidence, rival = evidence_of(table.values, TABLE, values, nan_policy), None
     if baseline is not None:
         rival = _baseline(baseline_of(baseline, axes), evidence, values, nan_policy)

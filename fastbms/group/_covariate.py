@@ -23,7 +23,7 @@ from .._tables.evidence.choices import Choices, Values
 from ._axes import PLAIN, Axes, Variable, frame_of, index_of
 from ._cluster import cluster_of, warn_if_hopeless, warn_if_untested
 from ._derived import of_families, of_subjects
-from ._given import TABLE, compared_in, read_evidence
+from ._given import TABLE, NamesLike, compared_in, read_evidence
 from ._problem import evidence_of
 from ._summaries import cluster_blocks, cluster_frame, without_result
 from ._xarray import adjacency_for, along
@@ -166,6 +166,7 @@ def covariate_test(
     mask: ArrayLike | None = None,
     nan_policy: NanPolicy = "propagate",
     values: Values = "lme",
+    names: NamesLike | None = None,
 ) -> CovariateTest:
     """Test whether the models' probabilities go with a covariate, in a table or over a map.
 
@@ -183,7 +184,7 @@ def covariate_test(
         Numbers; the labels of two groups, which count as 0 and 1 in sorted order; or the name of a
         DataFrame's column, or of an xarray's coordinate. A Series is matched to either by its
         index, and a subject that it does not list has no value.
-    families, adjacency, permutations, rng, mask, values
+    families, adjacency, permutations, rng, mask, values, names
         As for `cluster_test`. Each null has that many permutations.
     threshold : float
         Clusters form where ``abs(z)`` is above it. One table, without voxels, does not use it.
@@ -210,7 +211,9 @@ def covariate_test(
     ([-4.1, 4.1], True)
     """
     column = _column(lme, covariate)
-    table, axes = read_evidence(lme, Choices(values=values, covariate_column=column), pooled=False)
+    table, axes = read_evidence(
+        lme, Choices(values=values, covariate_column=column), names, pooled=False
+    )
     evidence = evidence_of(table.values, TABLE, values, nan_policy)
     subjects = table.subjects or range(evidence.lead[0])
     scores = along(as_series(covariate), "covariate", axes.subject, axes, may_lack=True)

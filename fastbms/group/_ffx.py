@@ -19,7 +19,7 @@ from .._tables.evidence.choices import FACTORS, Choices, Values
 from ..kernels.models import sum_rows_job
 from ..models import posterior_probabilities
 from ._axes import PLAIN, Axes, Variable, frame_of, index_of
-from ._given import TABLE, read_evidence, weights_of
+from ._given import TABLE, NamesLike, read_evidence, weights_of
 from ._summaries import UNCORRECTED, counted, without_result
 
 if TYPE_CHECKING:
@@ -84,7 +84,13 @@ class FixedEffects(Shown):
 
 
 @warns_of_other_orders
-def ffx(lme: ArrayLike, *, prior: ArrayLike | None = None, values: Values = "lme") -> FixedEffects:
+def ffx(
+    lme: ArrayLike,
+    *,
+    prior: ArrayLike | None = None,
+    values: Values = "lme",
+    names: NamesLike | None = None,
+) -> FixedEffects:
     """Select one model for all subjects.
 
     Parameters
@@ -92,8 +98,8 @@ def ffx(lme: ArrayLike, *, prior: ArrayLike | None = None, values: Values = "lme
     lme : array_like, shape (subjects, models, ...)
         As for `rfx`.
     prior : array_like, shape (models,) or (models, ...), optional
-    values : str
-        What ``lme`` holds, as for `rfx`.
+    values, names
+        What ``lme`` holds, and its models' names, as for `rfx`.
 
     Returns
     -------
@@ -109,7 +115,7 @@ def ffx(lme: ArrayLike, *, prior: ArrayLike | None = None, values: Values = "lme
     >>> fb.group.ffx([[-3.0, -4.0], [-5.0, -6.0]]).probability.round(2)
     array([0.88, 0.12])
     """
-    table, axes = read_evidence(lme, Choices(values=values))
+    table, axes = read_evidence(lme, Choices(values=values), names)
     evidence = Voxels(table.values, "lme", TABLE)
     n, k = evidence.lead
     out = evidence.empty(k)

@@ -1,14 +1,16 @@
 """The evidence that a user gave, with its labels, and other arguments in their order."""
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, NamedTuple, cast
+from collections.abc import Collection, Hashable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays.checks import real_array
 from .._arrays.dims import Role, is_xarray
 from .._arrays.families import Families, FamiliesLike, Names, by_name, named_families
 from .._arrays.labelled import as_series
+from .._arrays.messages import listed, quoted
 from .._tables.evidence.choices import Choices
 from .._tables.evidence.frames import Labelled, labelled_evidence
 from ._axes import Axes
@@ -17,6 +19,8 @@ from ._xarray import aligned, along, by_dims
 if TYPE_CHECKING:
     from xarray import DataArray
 
+# A list, or the dict of designs.
+NamesLike: TypeAlias = Collection[Hashable]
 TABLE: tuple[Role, ...] = "subjects", "models"
 REPEATED: tuple[Role, ...] = "subjects", "conditions", "models"
 
@@ -26,15 +30,36 @@ def _listed(axes: Axes, dim: Hashable) -> Names:
     return () if labels is None else labels.tolist()
 
 
+def _checked_names(names: NamesLike, table: Labelled, model_axis: int) -> Names:
+    if list(table.models) != list(range(len(table.models))):
+        raise ValueError(f"lme names its models {listed(table.models)} already; leave out names")
+    if isinstance(names, str | set | frozenset) or not isinstance(names, Collection):
+        raise TypeError(f"names must be a list, or the dict of designs; got {quoted(names)}")
+    given = names.tolist() if isinstance(names, np.ndarray) else list(names)
+    for count in real_array(table.values, "lme").shape[model_axis : model_axis + 1]:
+        if not len(set(given)) == len(given) == count:
+            raise ValueError(f"names must be {count} different names; got {listed(given)}")
+    return given
+
+
 def read_evidence(
-    lme: ArrayLike, choices: Choices, *, pooled: bool = True, repeated: bool = False
+    lme: ArrayLike,
+    choices: Choices,
+    names: NamesLike | None,
+    *,
+    pooled: bool = True,
+    repeated: bool = False,
 ) -> tuple[Labelled, Axes]:
-    """As `labelled_evidence`, which also takes an xarray."""
-    values, axes = by_dims(lme, REPEATED if repeated else TABLE)
+    """As `labelled_evidence`, which also takes an xarray, or the names of an array's models."""
+    roles = REPEATED if repeated else TABLE
+    values, axes = by_dims(lme, roles)
     table = labelled_evidence(values, choices, pooled=pooled, repeated=repeated)
     if axes.coordinates is not None:
         table = Labelled(values, _listed(axes, axes.model), _listed(axes, axes.subject))
-    return table, axes
+    if names is None:
+        return table, axes
+    models = _checked_names(names, table, len(roles) - 1)
+    return table._replace(models=models), axes.with_models(models)
 
 
 class Compared(NamedTuple):

@@ -43,20 +43,23 @@ class RandomEffects(Shown):
     ----------
     alpha : ndarray, shape (k, ...)
         The prior's parameters plus the expected number of subjects. Under ``"ep"``, the
-        parameters of the Dirichlet that stands for the posterior.
+        parameters of the Dirichlet that stands for the posterior. Under ``"exact"`` and
+        ``"gibbs"`` the posterior is a mixture, which is wider than ``Dir(alpha)``.
     expected_frequency : ndarray, shape (k, ...)
         The posterior mean of each frequency.
     likeliest_frequency : ndarray, shape (k, ...)
         The mode of ``Dir(alpha)``. Under ``"exact"`` and ``"gibbs"`` it only approximates
-        the posterior's mode.
+        the posterior's mode. It is NaN, with a warning, if no ``alpha`` is above 1.
     exceedance : ndarray, shape (k, ...)
         The probability of being the most frequent.
     protected_exceedance : ndarray, shape (k, ...)
         ``(1 - omnibus_risk) * exceedance + omnibus_risk / k``.
     omnibus_risk : ndarray, shape (...)
-        The probability that all are equally frequent.
+        The probability that all are equally frequent: ``1 / (1 + exp(log_evidence - F0))``, where
+        ``F0`` is the log evidence under equal frequencies.
     converged : ndarray of bool, shape (...)
-        False in voxels without a result, too.
+        False in voxels without a result, too. Under ``"gibbs"``, it also needs standard errors of
+        at most 0.02 for frequencies and exceedances, from 20 batch means.
     log_evidence : ndarray, shape (...)
         The log evidence of all subjects, with the frequencies integrated out. Under ``"vb"``
         and ``"gibbs"`` it is the variational lower bound, and the risk is an upper one.
@@ -87,7 +90,8 @@ class RandomEffects(Shown):
         """Each subject's posterior, ``(subjects, k, ...)``; NaN if it was omitted.
 
         It is computed on first use. Evidence above 1 MB is not copied for that, so read it
-        before changing ``lme``.
+        and any `interval` before changing ``lme``; otherwise they raise. Under ``"gibbs"``, both
+        run the same chains again.
         """
         from ._details import attribution
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from .._arrays.checks import NanPolicy, Seed
 from .._arrays.families import FamiliesLike
 from .._tables.evidence.choices import Choices, Values
-from ._given import TABLE, compared_in, prior_of, read_evidence
+from ._given import TABLE, NamesLike, compared_in, prior_of, read_evidence
 from ._problem import Method, Options, Within, evidence_of, pose
 from ._result import RandomEffects, select
 
@@ -23,6 +23,7 @@ def rfx(
     samples: int = 50_000,
     within: Within | None = None,
     values: Values = "lme",
+    names: NamesLike | None = None,
 ) -> RandomEffects:
     r"""Estimate how frequent each model is in the population.
 
@@ -60,6 +61,8 @@ def rfx(
     values : {"lme", "elpd", "nll", "bic", "aic", "aicc", "dic", "waic", "looic", "deviance"}
         What ``lme`` holds. The evidence is an LME or ELPD itself, minus an NLL, and minus half
         of any other.
+    names : list or dict, optional
+        The names of an array's models; the dict of designs will do.
 
     Returns
     -------
@@ -84,7 +87,7 @@ def rfx(
     >>> result.alpha.round(3), result.exceedance.round(4), result.method
     (array([4., 2.]), array([0.8125, 0.1875]), 'exact')
     """
-    table, axes = read_evidence(lme, Choices(values=values))
+    table, axes = read_evidence(lme, Choices(values=values), names)
     evidence = evidence_of(table.values, TABLE, values, nan_policy)
     models = table.models or range(evidence.rows)
     subjects = table.subjects or range(evidence.lead[0])

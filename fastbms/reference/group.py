@@ -19,7 +19,9 @@ _FACTORS = {"lme": 1.0, "elpd": 1.0, "nll": -1.0}
 _FACTORS |= dict.fromkeys(["bic", "aic", "aicc", "dic", "waic", "looic", "deviance"], -0.5)
 
 
-def ffx(lme: Any, *, prior: Any = None, values: str = "lme") -> SimpleNamespace:
+def ffx(
+    lme: Any, *, prior: Any = None, values: str = "lme", names: object = None
+) -> SimpleNamespace:
     total = _FACTORS[values] * floats(lme).sum(axis=0)
     probability = models.posterior_probabilities(total, prior=prior)
     return SimpleNamespace(log_evidence=total, probability=probability)
@@ -151,6 +153,7 @@ def rfx(
     samples: int = 50_000,
     within: str | None = None,
     values: str = "lme",
+    names: object = None,
 ) -> SimpleNamespace:
     """Eqs. 29 and 30, with the omnibus risk of Rigoux et al. (2014)."""
     lme = _FACTORS[values] * floats(lme)
@@ -215,6 +218,7 @@ def between_groups(
     samples: int = 50_000,
     within: str | None = None,
     values: str = "lme",
+    names: object = None,
 ) -> SimpleNamespace:
     """Rigoux et al. (2014)."""
     select = partial(rfx, alpha0=alpha0, families=families, method=method, nan_policy=nan_policy)
@@ -235,6 +239,7 @@ def between_conditions(
     rng: int | np.random.Generator | None = None,
     samples: int = 50_000,
     values: str = "lme",
+    names: object = None,
 ) -> SimpleNamespace:
     """Rigoux et al. (2014), by listing every tuple of models."""
     evidence = np.moveaxis(_FACTORS[values] * floats(lme), 2, 0)
@@ -260,6 +265,7 @@ def cluster_test(
     mask: ArrayLike | None = None,
     nan_policy: str = "propagate",
     values: str = "lme",
+    names: object = None,
 ) -> SimpleNamespace:
     """Each model against each rival, one permutation at a time."""
     evidence = _FACTORS[values] * floats(lme)
@@ -299,6 +305,7 @@ def covariate_test(
     mask: ArrayLike | None = None,
     nan_policy: str = "propagate",
     values: str = "lme",
+    names: object = None,
 ) -> SimpleNamespace:
     """Pearson's correlation among each voxel's subjects, one permutation at a time."""
     has_covariate = ~np.isnan(floats(covariate))

@@ -23,7 +23,7 @@ from .._readers.series import Series
 FORMAT_VERSION = 2
 COMMANDS = "cvlme", "group", "recovery"
 Command: TypeAlias = Literal["cvlme", "group", "recovery"]
-Record: TypeAlias = dict[str, Any]  # parsed JSON; docs/cli.md lists its keys
+Record: TypeAlias = dict[str, Any]  # parsed JSON; docs/outputs.md lists its keys
 
 _LIBRARIES = "numpy", "scipy", "numba", "nibabel", "pandas"
 _KINDS = {"format_version": int, "inputs": dict, "settings": dict, "results": dict, "outputs": list}
