@@ -67,6 +67,11 @@ def _link_names(app, document):
             link += literal
 
 
+def _leave_unlinked(app, environment, link, text):
+    """numpydoc links words such as ``bool`` to other sites' indexes, which need a network."""
+    return text if link["reftarget"].startswith(("numpy:", "python:")) else None
+
+
 def _as_mathml(translator, node):
     """Browsers draw MathML themselves, whereas MathJax would be fetched."""
     block = isinstance(node, nodes.math_block)
@@ -81,3 +86,4 @@ def setup(app):
     app.connect("config-inited", lambda app, config: _clear_reference(app))
     app.connect("autodoc-process-signature", _hide_constructor)
     app.connect("doctree-read", _link_names)
+    app.connect("missing-reference", _leave_unlinked)

@@ -1,5 +1,7 @@
 """Every example in the README and the docs runs, and the papers' results hold."""
 
+import inspect
+import itertools
 import json
 import os
 import re
@@ -8,6 +10,8 @@ import sys
 from operator import attrgetter
 from pathlib import Path
 
+import nbclient
+import nbformat
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -37,6 +41,7 @@ PICTURES = {
     "walkthrough_learning": "learning/results/comparisons/learning/overview.png",
     "walkthrough_planning": "plan.png",
     "walkthrough_table": "fits.png",
+    "walkthrough_eeg": "clusters.png",
     "walkthrough_numba": "resampling.png",
 }
 
@@ -55,9 +60,10 @@ def test_python_examples(page, tmp_path):
     # Dask's workers import the script, which must not then run again.
     script = "\n    ".join(['if __name__ == "__main__":', *lines, "print('finished')"])
     (tmp_path / "page.py").write_text(script, encoding="utf-8")
-    assert python(
-        "-W", "error::RuntimeWarning", "page.py", cwd=tmp_path, timeout=600
-    ).stdout.endswith("finished\n")
+    said = python("-W", "error::RuntimeWarning", "page.py", cwd=tmp_path, timeout=600).stdout
+    assert said.endswith("finished\n")
+    if page == "README":
+        assert said.startswith(blocks(page, "text")[0])
 
 
 def run_commands(text, folder, **variables):
@@ -85,7 +91,7 @@ def run_console(page, folder, data_folder):
 
 
 @pytest.mark.parametrize("page", PICTURES)
-def test_walkthroughs_end_in_their_pictures(page, tmp_path, monkeypatch):
+def test_walkthroughs_end_in_their_pictures(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, names = PAGES[page].read_text(encoding="utf-8"), {}
     (tmp_path / "docs").symlink_to(ROOT / "docs")
@@ -103,6 +109,23 @@ def test_walkthroughs_end_in_their_pictures(page, tmp_path, monkeypatch):
         check_the_demo(tmp_path / "simulated")
     if page == "walkthrough_learning":
         check_the_learning_task(tmp_path / "learning")
+    if page == "walkthrough_eeg":
+        assert capsys.readouterr().out == blocks(page, "text")[0]
+        winner = names["maps"].winner
+        for model, (where, when) in enumerate([(["Fz", "Cz"], 0.25), (["Pz"], 0.4)]):
+            planted, found = names["bump"](where, when), winner.values == model
+            assert found[planted > 0.7].all() and not found[planted < 0.1].any()
+
+
+def test_the_notebook_shows_tables_and_a_figure(tmp_path):
+    notebook = nbformat.read(ROOT / "docs/examples/model_fits.ipynb", as_version=4)
+    client = nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}})
+    client.execute(env=os.environ | {"MPLBACKEND": "inline", "IPYTHONDIR": str(tmp_path)})
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    tables = [output.data["text/html"] for output in outputs if "execution_count" in output]
+    assert len(tables) == 4 and all("Kalman filter</th>" in table for table in tables[:3])
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any("Warning" in output.get("text", "") for output in outputs)
 
 
 def check_the_learning_task(folder):
@@ -146,6 +169,37 @@ def check_the_demo(folder):
     assert main(["demo", "--bids", str(folder), "--quiet"]) == 1
 
 
+def test_the_usual_table(tmp_path):
+    (tmp_path / "fits.csv").write_text(blocks("tables", "text")[0])
+    run_commands("".join(blocks("tables", "console")), tmp_path)
+
+
+def test_the_usual_commands(tmp_path, monkeypatch, rng):
+    """Those of docs/cli.md, on simulated runs with an effect in half of the voxels."""
+    monkeypatch.chdir(tmp_path)
+    nib.Nifti1Image(np.ones((4, 4, 4)), np.eye(4)).to_filename("mask.nii.gz")
+    for subject, run in itertools.product(range(9), (1, 2)):
+        Path(f"sub-{subject}").mkdir(exist_ok=True)
+        stem, table = f"sub-{subject}/run-{run}_", pd.DataFrame(rng.normal(size=(80, 3)))
+        table.columns = ["cue", "value", "trans_x"]
+        for name, columns in ("simple", [0]), ("full", [0, 1]), ("motion", [2]):
+            table.iloc[:, columns].to_csv(f"{stem}{name}.tsv", sep="\t", index=False)
+        values = rng.normal(100, 1, (4, 4, 4, 80))
+        values[:2] += table.value.to_numpy()
+        image = nib.Nifti1Image(values, np.eye(4))
+        image.header.set_zooms((1, 1, 1, 2))
+        image.header.set_xyzt_units("mm", "sec")
+        image.to_filename(f"{stem}bold.nii.gz")
+    # The shell only spells the commands out, since each new process would take a second.
+    script = 'fastbms() { echo "$@"; }\n' + blocks("cli", "sh")[0]
+    for step in "cvlme", "group":
+        spelled = subprocess.run(["bash", "-c", script], capture_output=True, text=True).stdout
+        commands = [line.split() for line in spelled.splitlines() if line.startswith(step)]
+        assert {main(command) for command in commands} == {0}
+    found = pd.read_csv("maps/group/findings.tsv", sep="\t")
+    assert (found.model.tolist(), found.voxels.tolist()) == (["full"], [32])
+
+
 def test_worked_example(tmp_path, data_folder):
     run_console("glm", tmp_path, data_folder)
 
@@ -181,12 +235,44 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
 
 
-def test_every_public_name_has_a_docstring():
-    public = set()
-    for name in {*fb.__all__, "neuro", "plot"}:
+def public_names():
+    names = {"cli.main"}
+    for name in {*fb.__all__, "neuro", "plot"} - {"reference"}:
         members = getattr(getattr(fb, name), "__all__", None)
-        public |= {f"{name}.{member}" for member in members} if members else {name}
-    assert len(public) > 90 and [name for name in public if not attrgetter(name)(fb).__doc__] == []
+        names |= {f"{name}.{member}" for member in members} if members else {name}
+    return names
+
+
+def test_the_reference_lists_every_public_name_once():
+    listed = re.findall(r"^   ([\w.]+)$", PAGES["reference"].read_text(encoding="utf-8"), re.M)
+    assert len(listed) > 100 and sorted(listed) == sorted(public_names())
+
+
+def test_functions_have_a_summary_related_names_and_a_short_signature():
+    for name in public_names():
+        member = attrgetter(name)(fb)
+        text = inspect.getdoc(member)
+        # The reference's tables would cut a summary there.
+        assert not re.search(r"\beqs?\. ", text.splitlines()[0].split(". ")[0] + ". "), name
+        if name != "VoxelWarning":
+            assert len(str(inspect.signature(getattr(member, "py_func", member)))) < 1000, name
+        if not inspect.isclass(member):
+            home = name.rpartition(".")[0]
+            related = re.search(r"See Also\n-+\n(.+?)(\n\n|$)", text, re.DOTALL)[1]
+            for other in re.findall(r"[\w.]+", related):
+                whole = other.removeprefix("fastbms.") if "." in other else f"{home}.{other}"
+                assert whole in public_names(), (name, other)
+
+
+def test_names_in_the_manual_exist():
+    for page in PAGES.values():
+        for name in re.findall(r"`fb\.([\w.]+)", page.read_text(encoding="utf-8")):
+            assert attrgetter(name)(fb) is not None
+
+
+def test_the_citation_and_the_changelog_have_the_version():
+    assert f"\nversion: {fb.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\n## {fb.__version__}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
 
 
 def test_the_guide_counts_the_subjects_that_it_takes():

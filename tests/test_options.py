@@ -113,7 +113,8 @@ def test_each_option_in_a_message_exists():
 )
 def test_each_setting_has_its_keyword_flag_and_documentation(declared, function, command):
     manual = "".join(
-        (ROOT / "docs" / f"{page}.md").read_text("utf-8") for page in ("cli", "group", "tables")
+        (ROOT / "docs" / f"{page}.md").read_text("utf-8")
+        for page in ("subject", "maps", "inputs", "outputs")
     )
     parser, study = COMMANDS[command], (ROOT / "docs/study.md").read_text("utf-8")
     missing = []
@@ -132,7 +133,7 @@ def test_each_setting_has_its_keyword_flag_and_documentation(declared, function,
         if flag not in FLAGS[command] or not has_default:
             missing.append(f"{flag}, with that default, in cli/_arguments.py")
         if flag not in manual:
-            missing.append(f"{flag} in docs/cli.md")
+            missing.append(f"{flag} in docs/subject.md or docs/maps.md")
         if name in declared.study_keys() and name not in study:
             missing.append(f"{name} in docs/study.md")
     assert not missing, "\n".join(missing)
