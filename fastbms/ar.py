@@ -21,7 +21,7 @@ _CRITERIA = {"eic": kernels.EIC, "aic": kernels.AIC, "bic": kernels.BIC}
 
 @dataclass(frozen=True, repr=False, eq=False)
 class OrderSelection(Result):
-    """The result of `select_order`.
+    """Each series' order, scores and coefficients, from `select_order`.
 
     Attributes
     ----------
@@ -45,7 +45,9 @@ def select_order(
     criterion: Literal["eic", "aic", "bic"] = "eic",
     demean: bool = True,
 ) -> OrderSelection:
-    """Score the orders 1 to ``max_order`` on the last ``n - max_order`` samples.
+    """Select each series' autoregressive order, from 1 to ``max_order``.
+
+    All orders are scored on the last ``n - max_order`` samples.
 
     Parameters
     ----------

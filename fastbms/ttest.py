@@ -171,7 +171,7 @@ def one_sample(
     alternative: Alternative = "two-sided",
     nan_policy: NanPolicy = "propagate",
 ) -> BayesianTTest:
-    """Test whether each voxel's mean differs from 0.
+    """Bayesian t-test of whether each voxel's mean differs from 0.
 
     Parameters
     ----------
@@ -220,7 +220,7 @@ def paired(
     alternative: Alternative = "two-sided",
     nan_policy: NanPolicy = "propagate",
 ) -> BayesianTTest:
-    """`one_sample` of ``A - B``, which have the same shape.
+    """Bayesian t-test of paired samples: `one_sample` of ``A - B``, which have one shape.
 
     Two Series or DataFrames that share their labels are paired by label.
 
@@ -252,7 +252,7 @@ def two_sample(
     alternative: Alternative = "two-sided",
     nan_policy: NanPolicy = "propagate",
 ) -> BayesianTTest:
-    """Test whether two groups of equal variance differ in mean; t is for ``A - B``.
+    """Bayesian t-test of two groups of equal variance; t is for ``A - B``.
 
     Parameters
     ----------

@@ -9,6 +9,7 @@ from nilearn.maskers import NiftiLabelsMasker, NiftiMasker
 
 import fastbms as fb
 from fastbms.cli import main
+from fastbms.neuro._study.companions import shelf_of
 
 from .support import close
 
@@ -35,6 +36,8 @@ def test_nilearn_s_objects(fitted, tmp_path):
         (designs, {"mask": masker}, r"the mask.*NiftiMasker.*\.mask_img_"),
         (designs, {"mask": model}, r"\.masker_\.mask_img_"),
         (designs, {"atlas": regions}, r"\.labels_img"),
+        (designs, {"atlas": masker}, "labels its regions"),
+        (designs, {"nuisance": model}, "table of confounds"),
     ]:
         with pytest.raises(TypeError, match=remedy):
             fb.neuro.cv_lme_maps(runs, models, tmp_path, **options)
@@ -74,3 +77,7 @@ def test_a_feat_folder(data_folder, tmp_path, capsys):
     assert status() == 0
     with pytest.raises(ValueError, match="FEAT folder"):
         fb.glm.cv_lme(np.ones(45), feat)
+    with pytest.raises(ValueError, match="with cvlme first"):
+        fb.neuro.group_maps({"a": [feat] * 2, "b": [feat] * 2}, tmp_path / "group")
+    with pytest.raises(ValueError, match=r"FEAT folder.*fastbms cvlme"):
+        shelf_of(feat.parent, feat.name, "design", "design")

@@ -56,7 +56,7 @@ def test_designs_by_name_and_observations_by_dim(rng, function):
     Y, (a, b) = rng.normal(size=(60, 60)), rng.normal(size=(2, 60, 1))
     expected = function(Y, [b, a])
     close(function(Y, {"z": pd.DataFrame(b), "a": a[:, 0]}), expected, 0)
-    for dims in ("voxel", "time"), ("time", "trial"), ("other", "scan"), ("region", "subject"):
+    for dims in ("voxel", "time"), ("time", "trial"), ("other", "n_scans"), ("region", "subject"):
         close(function(xr.DataArray(Y.T, dims=dims), [b, a]), expected, 0)
     stacked = xr.DataArray([b.T, a.T], dims=["model", "regressor", "stimulus"])
     close(function(xr.DataArray(Y.T, dims=["other", "stimulus"]), stacked), expected, 0)
@@ -101,11 +101,26 @@ def test_the_design_s_length_settles_a_doubt(rng):
     Y, X = rng.normal(size=(20, 30)), rng.normal(size=20)
     for dims in ("stimulus", "time"), ("channel", "trial"):
         close(fb.glm.cv_lme(xr.DataArray(Y, dims=dims), X.tolist()), fb.glm.cv_lme(Y, X), 0)
-    with pytest.warns(UserWarning, match="'time' has that length too"):
+    with pytest.warns(UserWarning, match="'stimulus', and not 'time'"):
         fb.glm.cv_lme(xr.DataArray(Y[:, :20], dims=["stimulus", "time"]), X)
     labelled = xr.DataArray(Y, {"trial": range(20)}, ["trial", "channel"])
     with pytest.warns(UserWarning, match="different orders"):
         fb.glm.cv_lme(labelled, {"a": pd.DataFrame(X).iloc[::-1]})
+
+
+def test_times_are_not_taken_for_epochs_without_a_word(rng):
+    Y, X = rng.normal(size=(20, 3, 30)), rng.normal(size=30)
+    with pytest.raises(ValueError, match=r"30 rows.* 20 observations"):
+        fb.glm.cv_lme(xr.DataArray(Y, dims=["epoch", "channel", "time"]), X)
+    for values, dims in [
+        (Y, ["item", "channel", "time"]),
+        (Y.T, ["time", "channel", "epoch"]),
+        (rng.normal(size=(3, 30, 30)), ["channel", "time", "item"]),
+    ]:
+        with pytest.warns(UserWarning, match="its dim 'time', and not"):
+            fb.glm.cv_lme(xr.DataArray(values, dims=dims), X)
+    found = fb.glm.cv_lme(xr.DataArray(Y, dims=["time", "channel", "item"]), X)
+    close(found, fb.glm.cv_lme(Y.transpose(2, 0, 1), X), 0)
 
 
 def test_functions_that_go_by_position_warn(lme):
@@ -161,8 +176,8 @@ def test_a_plain_array_takes_names(lme):
     sessions = lme.values[..., 0].swapaxes(1, 2)
     found = fb.group.between_conditions(sessions, names=MODELS, families=families)
     close(found.alpha, fb.group.between_conditions(sessions, families=[1, 1, 0]).alpha, 0)
-    for wrong in MODELS[:2], ["a", "a", "b"], "abc", set(MODELS):
-        with pytest.raises((TypeError, ValueError), match="names must be"):
+    for wrong in MODELS[:2], dict(enumerate(MODELS)), ["a", "a", "b"], "abc", set(MODELS):
+        with pytest.raises((TypeError, ValueError), match=r"names must be|its keys"):
             fb.group.rfx(table.values, names=wrong)
     with pytest.raises(ValueError, match="names its models"):
         fb.group.rfx(table, names=MODELS[::-1])
@@ -189,6 +204,10 @@ def test_doubtful_dims_are_told(lme):
         fb.group.rfx(lme.isel(subject=0))
     with pytest.warns(UserWarning, match="'channel' was taken"):
         fb.group.rfx(lme.isel(model=0))
+    with pytest.warns(UserWarning, match="'variable', was taken for the subjects"):
+        fb.group.rfx(xr.DataArray(np.zeros((2, 9)), dims=["variable", "rat"]))
+    with pytest.raises(ValueError, match=r"xarray\.concat"):
+        fb.group.rfx([lme, lme])
     with pytest.raises(TypeError, match="to_dataarray"):
         fb.group.rfx(lme.to_dataset("model"))
     with pytest.raises(ValueError, match=r"no coordinate.*'group', 'age'"):
@@ -204,6 +223,9 @@ def test_a_list_of_xarrays_runs_over_what_they_lack(lme):
         result = fb.group.rfx(items)
         close(result.alpha, expected, 0)
         assert (result.names, result.subjects) == (MODELS, SUBJECTS)
+        assert fb.group.ffx(items).names == MODELS
+    with pytest.warns(UserWarning, match="paired by position"):
+        fb.group.rfx([lme[0], lme[1].assign_coords(channel=list("abcd"))])
 
 
 def test_conditions_go_by_their_dim(lme):
@@ -258,6 +280,27 @@ def test_baseline_and_adjacency_go_by_their_labels(lme):
         fb.group.cluster_test(models, baseline=baseline[1:], adjacency=CHAIN)
 
 
+def test_a_baseline_goes_by_any_labels_of_its_subjects(lme):
+    def z(evidence, baseline):
+        return fb.group.cluster_test(evidence[:, :2], baseline=baseline, adjacency=CHAIN).z
+
+    expected, unindexed = z(lme, lme[:, 2]), lme.drop_vars("subject")
+    close(z(lme, [one.T for one in lme[::-1, 2]]), expected, 0)
+    close(z(unindexed, unindexed[::-1, 2]), expected, 0)
+
+
+def test_an_adjacency_is_for_the_channels_or_refused(lme):
+    square, touching = lme[..., :4].transpose(..., "channel"), pd.DataFrame(np.eye(4, k=2))
+    whole = np.kron(np.eye(4), touching) + np.kron(CHAIN, np.eye(4))
+    expected = fb.group.cluster_test(square, adjacency=whole).p
+    touching.columns = CHANNELS
+    for matrix in touching.values, touching, touching.set_axis(CHANNELS).iloc[::-1]:
+        close(fb.group.cluster_test(square, adjacency=matrix).p, expected, 0)
+    for labels in ["PZ", "Cz", "Fz", "Oz"], list("abcd"):
+        with pytest.raises(ValueError, match=r"it lacks \['Pz'"):
+            fb.group.cluster_test(square, adjacency=pd.DataFrame(CHAIN, labels, labels))
+
+
 def test_datasets_keep_every_coordinate_and_can_be_saved(lme, tmp_path):
     volume = lme.rename(channel="z", age="alpha")
     found = fb.group.cluster_test(volume, permutations=19).to_xarray()
@@ -267,6 +310,7 @@ def test_datasets_keep_every_coordinate_and_can_be_saved(lme, tmp_path):
     close(found.alpha, lme.age, 0), close(found.alpha_value, result.alpha, 0)
     close([found.low, found.high], result.interval(0.9), 0)
     close(found.attribution.sel(subject="s3"), result.attribution[3], 0)
+    close(result.to_frame().alpha["delta", "Fz", 0.1], result.alpha[1, 2, 1], 0)
     found.to_netcdf(tmp_path / "result.nc", engine="scipy")
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "result.nc", engine="scipy"), found)
     stacked = lme.stack(point=["channel", "time"])

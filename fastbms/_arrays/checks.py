@@ -120,6 +120,10 @@ def choice(value: Any, name: str, options: Collection[str]) -> str:
 
 def labels(value: Any, name: str, count: int, unit: str) -> tuple[Array, Array]:
     """The sorted distinct labels, and each item's position among them."""
+    if isinstance(value, dict):
+        raise TypeError(
+            f"{name} must be a list or a Series, and not a dict; pass pd.Series({name})"
+        )
     array = np.asarray(value)
     if array.shape != (count,):
         raise ValueError(

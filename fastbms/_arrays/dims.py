@@ -16,16 +16,17 @@ if TYPE_CHECKING:
 # Observations are scans in fMRI but trials in EEG, where the times are voxels. So those differ.
 Role: TypeAlias = Literal["subjects", "models", "conditions", "observations", "times", "voxels"]
 
-_ENDING = "s?(ids?|idx|index|names?|labels?|no|nr|number)?"
+_ENDING = "s?(ids?|idx|index|names?|labels?|no|nr|num|number)?"
 # In a list of these, neighbours need not be neighbours in the head.
 _UNORDERED = "channel|chan|ch|sensor|electrode|vertex|vertices|region|roi|parcel"
 _WORDS: dict[Role, str] = {
-    "subjects": "subject|subj|sub|participant",
+    "subjects": "subject|subj|sub|participant|id",
     "models": "model|mdl",
     "conditions": "condition|cond|session|ses|visit",
-    "observations": "observation|obs|scan|volume|trial|epoch",
+    "observations": "observation|obs|scan|volume|trial|epoch|event",
     "times": "time|timepoint|t|sample|frame|tr",
-    "voxels": f"{_UNORDERED}|voxel|source|neuron|unit|frequency|freq|feature|signal|[xyzijk]",
+    "voxels": f"{_UNORDERED}|voxel|space|location|node|source|component|neuron|cell|unit|frequency"
+    "|frequencies|freq|feature|signal|[xyzijk]",
 }
 
 
@@ -46,8 +47,12 @@ def is_xarray(value: object) -> TypeGuard[Named]:
     return hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "shape")
 
 
+def is_list_of_xarrays(value: object) -> bool:
+    return isinstance(value, list | tuple) and bool(value) and all(map(is_xarray, value))
+
+
 def _is_called(words: str, dim: Hashable) -> bool:
-    return bool(re.fullmatch(f"({words}){_ENDING}", re.sub(r"[\W_]", "", str(dim).casefold())))
+    return bool(re.fullmatch(f"n?({words}){_ENDING}", re.sub(r"[\W_]", "", str(dim).casefold())))
 
 
 def role_of(dim: Hashable) -> Role | None:
@@ -61,22 +66,32 @@ def is_unordered(dim: Hashable) -> bool:
 def _observation_dim(Y: Named, lengths: Collection[int], known: Hashable) -> Hashable:
     first = Y.dims[0]
     fitting = [dim for dim in Y.dims if not lengths or Y.sizes[dim] in lengths]
-    if known in fitting and not re.fullmatch(r"dim_\d+", str(known)):
-        return known
-    if plain := [dim for dim in fitting if role_of(dim) == "observations"]:
-        return plain[0]
+    named = [dim for dim in Y.dims if role_of(dim) == "observations"]
+    if known in Y.dims and not re.fullmatch(r"dim_\d+", str(known)):
+        named.insert(0, known)
+    for dim in named:
+        if dim in fitting:
+            return dim
+    if named and first not in fitting:
+        return named[0]  # its length is an error, and no reason to take the times
     possible = [dim for dim in fitting if role_of(dim) in ("times", "subjects")]
-    if not possible or possible[0] == first:
-        return first
-    if first not in fitting or role_of(first) in ("voxels", "models"):
-        return possible[0]
-    if lengths:
+    unnamed = [dim for dim in fitting if role_of(dim) is None]
+    is_first_unfit = first not in fitting or role_of(first) in ("voxels", "models")
+    chosen = (possible or [first])[0] if is_first_unfit else first
+    if first not in fitting and role_of(first) and not possible and len(unnamed) == 1:
+        return unnamed[0]
+    rivals: list[Hashable] = []
+    if role_of(chosen) is None:
+        rivals = possible
+    elif role_of(chosen) == "times":  # in EEG they are voxels
+        rivals = named + [dim for dim in (first, *unnamed) if role_of(dim) is None]
+    if rivals and lengths and chosen in fitting:
         warn(
-            f"the observations of Y were taken to be its first dim, {quoted(first)}, but "
-            f"{quoted(possible[0])} has that length too; name the right one 'observation'",
+            f"the observations of Y were taken to be its dim {quoted(chosen)}, and not "
+            f"{quoted(rivals[0])}; to be sure, name the right one 'observation'",
             UserWarning,
         )
-    return first
+    return chosen
 
 
 def observations_first(Y: ArrayLike, lengths: Collection[int], known: Hashable = None) -> ArrayLike:

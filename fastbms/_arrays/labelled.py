@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .checks import Array, Labels
-from .dims import is_xarray
+from .dims import is_list_of_xarrays, is_xarray
 from .messages import listed
 from .report import warn
 
@@ -188,7 +188,8 @@ def warns_of_other_orders(function: Callable[_Arguments, _Result]) -> Callable[_
     @functools.wraps(function)
     def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         given = (*arguments, *options.values())
-        if is_of_group and is_xarray(arguments[0] if arguments else options.get("lme")):
+        evidence = arguments[0] if arguments else options.get("lme")
+        if is_of_group and (is_xarray(evidence) or is_list_of_xarrays(evidence)):
             given = ()
         for first, second in combinations(_labelled_arguments(given), 2):
             if _have_other_orders(first, second):

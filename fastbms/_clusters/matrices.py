@@ -45,9 +45,14 @@ def over_all_axes(matrix: sparse.csr_array, shape: tuple[int, ...]) -> sparse.cs
             f"adjacency has {size:,} rows, but the voxel axes have shape {shape}; it must be over "
             f"all {count:,} voxels, or over one axis whose length no other has"
         )
-    whole = sparse.csr_array((count, count))
+    return along_axis(matrix, shape, shape.index(size))
+
+
+def along_axis(matrix: sparse.csr_array, shape: tuple[int, ...], given: int) -> sparse.csr_array:
+    """Over all voxels, from the matrix of the axis ``given``."""
+    whole = sparse.csr_array((math.prod(shape),) * 2)
     for axis, length in enumerate(shape):
-        along = matrix if length == size else sparse.eye_array(length, k=1)
+        along = matrix if axis == given else sparse.eye_array(length, k=1)
         before, after = (math.prod(part) for part in (shape[:axis], shape[axis + 1 :]))
         whole += sparse.kron(sparse.kron(sparse.eye_array(before), along), sparse.eye_array(after))
     return whole

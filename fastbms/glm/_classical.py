@@ -34,7 +34,7 @@ class FTest(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MaximumLikelihood(Result):
-    """The result of `mle`.
+    """Least-squares weights and residual variance, with their tests, from `mle`.
 
     Attributes
     ----------

@@ -90,7 +90,8 @@ def cv_lme(
         The noise covariance up to a factor. Only blocks within a fold are used.
         An `AR1` or `ARMA11` may differ by voxel, as from `estimate_ar1` or `estimate_arma11`.
     nuisance : array_like, shape (n, q), optional
-        Regressors of all models that get their own weights in each fold.
+        Regressors of all models that get their own weights in each fold. No constant is added,
+        so pass at least ``np.ones(n)``, unless the designs have one.
     unseen : {"raise", "unit-information"}
         What to do with columns that are zero in all training rows of a fold.
     per_fold : bool

@@ -13,9 +13,9 @@ from .._tables.evidence.choices import Choices, Values
 from ._between_result import BetweenGroups
 from ._derived import of_agreement, of_families, of_subjects
 from ._given import REPEATED, TABLE, NamesLike, compared_in, prior_of, read_evidence
+from ._pairing import along
 from ._problem import Method, Options, Within, evidence_of, pose
 from ._result import RandomEffects, select
-from ._xarray import along
 
 # More numbers than this are a scale rather than codes of groups.
 _MOST_CODES = 8

@@ -25,7 +25,7 @@ _DIFFERENT = 0.05
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BetweenGroups(Shown):
-    """The result of `between_groups`.
+    """The evidence that groups differ, and each group's selection, from `between_groups`.
 
     Attributes
     ----------

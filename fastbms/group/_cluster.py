@@ -23,9 +23,9 @@ from .._tables.evidence.choices import Choices, Values
 from ._axes import PLAIN, Axes, Variable
 from ._derived import of_families
 from ._given import TABLE, NamesLike, baseline_of, compared_in, read_evidence
+from ._pairing import adjacency_for
 from ._problem import evidence_of
 from ._summaries import cluster_blocks, cluster_frame, without_result
-from ._xarray import adjacency_for
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -66,7 +66,9 @@ class Cluster(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ClusterTest(Shown):
-    """The result of `cluster_test`. ``k`` counts models, or families if there are any.
+    """Each model's lead and its clusters, with corrected p-values, from `cluster_test`.
+
+    ``k`` counts models, or families if there are any.
 
     Attributes
     ----------
@@ -248,7 +250,8 @@ def cluster_test(
         rival = _baseline(baseline_of(baseline, axes), evidence, values, nan_policy)
     groups, names, axes = compared_in(families, table.models or range(evidence.rows), axes)
     _require_contest(len(names), are_families=families is not None, has_baseline=rival is not None)
-    adjacency = adjacency if mask is not None else adjacency_for(adjacency, axes)
+    if mask is None:
+        adjacency = adjacency_for(adjacency, evidence.shape, axes)
     layout, omit = Layout(evidence.shape, adjacency, mask), nan_policy == "omit"
     correction = Correction(
         layout, threshold=threshold, permutations=permutations, rng=rng, omit=omit

@@ -20,13 +20,13 @@ from .._clusters.correction import Correction
 from .._clusters.limits import too_few_related
 from .._tables.covariates import checked_covariate
 from .._tables.evidence.choices import Choices, Values
-from ._axes import PLAIN, Axes, Variable, frame_of, index_of
+from ._axes import PLAIN, Axes, Variable, index_of
 from ._cluster import cluster_of, warn_if_hopeless, warn_if_untested
 from ._derived import of_families, of_subjects
 from ._given import TABLE, NamesLike, compared_in, read_evidence
+from ._pairing import adjacency_for, along
 from ._problem import evidence_of
 from ._summaries import cluster_blocks, cluster_frame, without_result
-from ._xarray import adjacency_for, along
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -67,7 +67,9 @@ class CovariateCluster(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CovariateTest(Shown):
-    """The result of `covariate_test`. ``k`` counts models, or families if there are any.
+    """Each model's relation to the covariate, with corrected p-values, from `covariate_test`.
+
+    ``k`` counts models, or families if there are any.
 
     Attributes
     ----------
@@ -107,7 +109,7 @@ class CovariateTest(Shown):
             fields = "model", "sign", "size", "mass", "p"
             return cluster_frame(self.clusters, fields, self._axes, self.z.ndim - 1)
         values = np.stack([getattr(self, name) for name in _FIELDS], axis=1)
-        return frame_of(index_of(self.names, "model"), list(_FIELDS), values)
+        return self._axes.frame(index_of(self.names, "model"), list(_FIELDS), values)
 
     def to_xarray(self) -> Dataset:
         """A Dataset of the arrays, with the dims and coordinates of the evidence.
@@ -200,6 +202,10 @@ def covariate_test(
     --------
     between_groups, cluster_test
 
+    References
+    ----------
+    Maris and Oostenveld (2007), Journal of Neuroscience Methods 164, 177-190.
+
     Examples
     --------
     >>> import numpy as np, fastbms as fb
@@ -233,7 +239,8 @@ def covariate_test(
     if len(kept) < len(subjects):
         evidence = of_subjects(evidence, kept)
     threshold, is_table = positive(threshold, "threshold"), not evidence.shape
-    adjacency = adjacency if mask is not None else adjacency_for(adjacency, axes)
+    if mask is None:
+        adjacency = adjacency_for(adjacency, evidence.shape, axes)
     correction = Correction(
         Layout(evidence.shape, adjacency, mask),
         threshold=_ANY_Z if is_table else threshold,

@@ -18,7 +18,7 @@ from .._arrays.voxels import Voxels
 from .._tables.evidence.choices import FACTORS, Choices, Values
 from ..kernels.models import sum_rows_job
 from ..models import posterior_probabilities
-from ._axes import PLAIN, Axes, Variable, frame_of, index_of
+from ._axes import PLAIN, Axes, Variable, index_of
 from ._given import TABLE, NamesLike, read_evidence, weights_of
 from ._summaries import UNCORRECTED, counted, without_result
 
@@ -32,7 +32,7 @@ _THRESHOLD = 0.95
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FixedEffects(Shown):
-    """The result of `ffx`.
+    """Each model's total evidence and probability, from `ffx`.
 
     Attributes
     ----------
@@ -56,9 +56,9 @@ class FixedEffects(Shown):
         object.__setattr__(self, "names", self.names or list(range(len(self.probability))))
 
     def to_frame(self) -> DataFrame:
-        """A DataFrame with a row for each model, and for each voxel in C order."""
+        """A DataFrame with a row for each model, and for each voxel."""
         values = np.stack([self.log_evidence, self.probability], axis=1)
-        return frame_of(index_of(self.names, "model"), list(_FIELDS), values)
+        return self._axes.frame(index_of(self.names, "model"), list(_FIELDS), values)
 
     def to_xarray(self) -> Dataset:
         """A Dataset of both arrays, with the dims and coordinates of the evidence."""
@@ -91,7 +91,7 @@ def ffx(
     values: Values = "lme",
     names: NamesLike | None = None,
 ) -> FixedEffects:
-    """Select one model for all subjects.
+    """Fixed-effects selection: one model for all subjects.
 
     Parameters
     ----------

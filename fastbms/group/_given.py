@@ -1,20 +1,21 @@
 """The evidence that a user gave, with its labels, and other arguments in their order."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import real_array
-from .._arrays.dims import Role, is_xarray
+from .._arrays.dims import Role, is_list_of_xarrays, is_xarray
 from .._arrays.families import Families, FamiliesLike, Names, by_name, named_families
 from .._arrays.labelled import as_series
 from .._arrays.messages import listed, quoted
 from .._tables.evidence.choices import Choices
 from .._tables.evidence.frames import Labelled, labelled_evidence
 from ._axes import Axes
-from ._xarray import aligned, along, by_dims
+from ._pairing import OtherLabels, aligned, along, warn_of_position
+from ._xarray import by_dims, stacked
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -35,6 +36,8 @@ def _checked_names(names: NamesLike, table: Labelled, model_axis: int) -> Names:
         raise ValueError(f"lme names its models {listed(table.models)} already; leave out names")
     if isinstance(names, str | set | frozenset) or not isinstance(names, Collection):
         raise TypeError(f"names must be a list, or the dict of designs; got {quoted(names)}")
+    if isinstance(names, Mapping) and any(isinstance(value, str) for value in names.values()):
+        raise TypeError("a dict gives names its keys; for its values, pass list(names.values())")
     given = names.tolist() if isinstance(names, np.ndarray) else list(names)
     for count in real_array(table.values, "lme").shape[model_axis : model_axis + 1]:
         if not len(set(given)) == len(given) == count:
@@ -82,22 +85,25 @@ def prior_of(alpha0: ArrayLike | None, models: Names, names: Names) -> ArrayLike
     return None if alpha0 is None else by_name(by_name(as_series(alpha0), models), names)
 
 
-def _like_evidence(
-    given: ArrayLike, name: str, lead: Hashable, role: Role, axes: Axes
-) -> ArrayLike:
-    """An array over the dim ``lead``, and perhaps the voxels, in the evidence's order."""
-    if not is_xarray(given) or axes.coordinates is None:
-        return cast(ArrayLike, along(by_dims(given, [role])[0], name, lead, axes))
-    dims = (lead, *axes.voxels) if len(given.dims) > 1 else (lead,)
-    return np.asarray(aligned(cast("DataArray", given), name, dims, axes))
-
-
 def baseline_of(baseline: ArrayLike, axes: Axes) -> ArrayLike:
-    return _like_evidence(baseline, "baseline", axes.subject, "subjects", axes)
+    """With its subjects and voxels in the order of the evidence's."""
+    if isinstance(baseline, str):
+        raise TypeError(
+            f"baseline must be evidence, not a name; pass lme.sel(model={quoted(baseline)}), and "
+            "leave that model out of lme"
+        )
+    if is_list_of_xarrays(baseline):
+        baseline = stacked(cast("Sequence[DataArray]", baseline), axes.subject)
+    if is_xarray(baseline) and axes.coordinates is not None:
+        return aligned(cast("DataArray", baseline), "baseline", (axes.subject, *axes.voxels), axes)
+    return along(by_dims(baseline, ["subjects"])[0], "baseline", axes.subject, axes)
 
 
 def weights_of(prior: ArrayLike, axes: Axes) -> ArrayLike:
     """The prior of fixed effects, which may differ by voxel."""
-    if is_xarray(prior) and not {*prior.dims} <= {axes.model, *axes.voxels}:
-        return prior  # dims of other names go by position
-    return _like_evidence(prior, "prior", axes.model, "models", axes)
+    if is_xarray(prior) and len(prior.dims) > 1 and axes.coordinates is not None:
+        try:
+            return aligned(cast("DataArray", prior), "prior", (axes.model, *axes.voxels), axes)
+        except OtherLabels as error:
+            warn_of_position(error)
+    return along(as_series(prior), "prior", axes.model, axes)

@@ -14,7 +14,7 @@ from .._arrays.display import Blocks, Shown, Table, as_text
 from .._arrays.families import Names
 from .._arrays.messages import shortened
 from ..kernels.group import results as rows
-from ._axes import PLAIN, Axes, Variable, frame_of, index_of
+from ._axes import PLAIN, Axes, Variable, index_of
 from ._methods import blocks_of, estimate
 from ._problem import Problem, Within
 from ._summaries import UNCORRECTED, counted, without_result
@@ -37,7 +37,9 @@ _THRESHOLD = 0.95
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RandomEffects(Shown):
-    """The result of `rfx`; ``k`` counts models, or families if there are any.
+    """Each model's frequency, with its credible interval and exceedance, from `rfx`.
+
+    ``k`` counts models, or families if there are any.
 
     Attributes
     ----------
@@ -123,6 +125,8 @@ class RandomEffects(Shown):
     def _by_model(self, interval: float | None) -> dict[str, Array]:
         fields = {field: getattr(self, field) for field in FIELDS}
         if interval is not None:
+            if not 0 < number(interval, "interval") < 1:
+                raise ValueError(f"interval must be a level such as 0.95; got {interval}")
             fields["low"], fields["high"] = self.interval(interval)
         return fields
 
@@ -134,7 +138,8 @@ class RandomEffects(Shown):
     ) -> DataFrame:
         """A DataFrame with a row for each model, or for each subject's attribution.
 
-        With voxels, the index has a second level that counts them in C order.
+        With voxels, the index has a further level that counts them in C order; or for an xarray,
+        one for each voxel axis, with its labels.
 
         Parameters
         ----------
@@ -145,10 +150,10 @@ class RandomEffects(Shown):
         if choice(what, "what", ("frequencies", "attribution")) == "frequencies":
             fields = self._by_model(interval)
             values = np.stack(list(fields.values()), axis=1)
-            return frame_of(index_of(self.names, "model"), list(fields), values)
+            return self._axes.frame(index_of(self.names, "model"), list(fields), values)
         if interval is not None:
             raise ValueError("interval is for the frequencies; an attribution has none")
-        return frame_of(index_of(self.subjects, "subject"), self.names, self.attribution)
+        return self._axes.frame(index_of(self.subjects, "subject"), self.names, self.attribution)
 
     def _variables(self, interval: float | None) -> dict[str, Variable]:
         by_model = self._by_model(interval).items()

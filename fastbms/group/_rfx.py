@@ -25,7 +25,7 @@ def rfx(
     values: Values = "lme",
     names: NamesLike | None = None,
 ) -> RandomEffects:
-    r"""Estimate how frequent each model is in the population.
+    r"""Random-effects selection: how frequent is each model in the population?
 
     Each subject follows model :math:`j` with the probability :math:`r_j`, and
 
@@ -47,7 +47,7 @@ def rfx(
         xarray's coordinate with such labels.
     method : {"vb", "auto", "exact", "ep", "gibbs"}
         ``"auto"`` is the one to use: it is ``"exact"`` where that is quick, and otherwise
-        expectation propagation. The default is the variational Bayes of the paper (eq. 30)
+        expectation propagation. The default is the variational Bayes of Stephan et al.
         and of SPM, which is overconfident. ``"gibbs"`` samples, slowly.
     nan_policy : {"propagate", "omit", "raise"}
         A subject with NaN makes its voxel NaN, is dropped there, or is an error. One with
@@ -67,6 +67,7 @@ def rfx(
     Returns
     -------
     RandomEffects
+        With the frequencies and exceedances; ``.interval()`` gives credible intervals.
 
     See Also
     --------
@@ -79,6 +80,8 @@ def rfx(
     Rigoux et al. (2014), NeuroImage 84, 971-985.
 
     Soch and Allefeld (2016), *Exceedance probabilities for the Dirichlet distribution*.
+
+    Minka and Lafferty (2002), Proceedings of UAI 18, 352-359, for ``"ep"``.
 
     Examples
     --------

@@ -39,7 +39,7 @@ _USUAL_THRESHOLD = 0.95
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Power(Shown):
-    """The result of `power`.
+    """A study's power, and the threshold at which it holds, from `power`.
 
     Attributes
     ----------

@@ -36,7 +36,9 @@ _MOST_MODELS, _MOST_SIMULATIONS, _MOST_EVIDENCES = 256, 1_000_000, 150_000_000
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Recovery(Shown):
-    """The result of `recovery`. ``k`` counts models, or families if there are any.
+    """The confusion matrix of the models, from `recovery` or from fits of your own.
+
+    ``k`` counts models, or families if there are any.
 
     Attributes
     ----------

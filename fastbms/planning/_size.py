@@ -32,7 +32,7 @@ _MOST_TOOTHED, _TEETH_REACH = 1000, 2
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SampleSize(Shown):
-    """The result of `sample_size`.
+    """The subjects that it takes, and the curve of power, from `sample_size`.
 
     Attributes
     ----------

@@ -28,6 +28,8 @@ _COLUMNS = {"exceedance": 62, "protected": 118}
 def _require_one_table(result: RandomEffects) -> None:
     if not isinstance(result, RandomEffects):
         advice = "; pass one of its .groups" if hasattr(result, "groups") else ""
+        if isinstance(result, list | tuple):
+            advice = "; for several in one figure of frequencies, pass a dict by name"
         raise TypeError(
             f"result must come from fastbms.group.rfx; got {type(result).__name__}{advice}"
         )

@@ -67,7 +67,10 @@ def _true_column(grid: Grid) -> Column:
     for found in named, naming:
         if len(found) == 1:
             return found[0]
-    raise Doubt("no one column plainly has the true models", "name it with {true_column}")
+    raise Doubt(
+        "no one column plainly has the true models, each for 2 subjects or more",
+        "name it with {true_column}",
+    )
 
 
 def _with_counters(grid: Grid, true: Column, choices: Choices) -> Choices:

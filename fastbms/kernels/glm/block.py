@@ -35,9 +35,23 @@ def glm_cv_lme_block(Y: Array, plan: Plan, out: Array) -> bool:
     Both may have any strides, and the numbers are those of ``fastbms.glm.cv_lme``.
     Returns whether none is NaN. Wrong shapes give NaN throughout.
 
+    Parameters
+    ----------
+    Y : ndarray, shape (n, v)
+    plan : Plan
+        From `fastbms.glm.plan`.
+    out : ndarray of float64, shape (models, v)
+
     See Also
     --------
     fastbms.glm.plan, glm_cv_lme_models, fastbms.glm.cv_lme
+
+    Examples
+    --------
+    >>> import numpy as np, fastbms as fb
+    >>> Y, out = np.random.default_rng(0).normal(size=(20, 5)), np.empty((1, 5))
+    >>> fb.kernels.glm_cv_lme_block(Y, fb.glm.plan(np.ones((20, 1))), out)
+    True
     """
     require_floats(out)
     (n, count), models = Y.shape, len(plan.terms)

@@ -74,9 +74,22 @@ def rfx_block(lme: Array, alpha0: Array, alpha: Array, exceedance: Array) -> boo
     converged. Missing evidence gives NaN in its voxel; wrong shapes, or an ``alpha0``
     outside ``[1e-10, 1e9]``, give NaN throughout.
 
+    Parameters
+    ----------
+    lme : ndarray, shape (subjects, models, v)
+    alpha0 : ndarray, shape (models,)
+    alpha, exceedance : ndarray of float64, shape (models, v)
+
     See Also
     --------
     rfx_alpha, fastbms.group.rfx
+
+    Examples
+    --------
+    >>> import numpy as np, fastbms as fb
+    >>> alpha, exceedance = np.empty((2, 5)), np.empty((2, 5))
+    >>> fb.kernels.rfx_block(np.zeros((8, 2, 5)), np.ones(2), alpha, exceedance)
+    True
     """
     require_floats(alpha)
     require_floats(exceedance)

@@ -45,7 +45,7 @@ def group_maps(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Maps:
-    """Write the maps of `fastbms.group.rfx`, the selected model, and its clusters.
+    """Write the maps of selection across subjects, and on request their corrected clusters.
 
     Parameters
     ----------

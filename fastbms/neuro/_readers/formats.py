@@ -10,7 +10,7 @@ import nibabel as nib
 from nibabel.cifti2.cifti2 import Cifti2Image
 from nibabel.gifti.gifti import GiftiImage
 
-from ..._arrays.foreign import refuse_foreign
+from ..._arrays.foreign import Wanted, refuse_foreign
 from ..._options import about
 from ..._paths import absolute, expanded
 from .flat import Rows, from_cifti, from_gifti, from_table
@@ -22,6 +22,7 @@ MapLike: TypeAlias = ImageLike | GiftiImage | Cifti2Image
 RunLike: TypeAlias = MapLike | TableLike | Sequence[ImageLike]
 
 _TABLES = ".tsv", ".csv", ".txt", ".1d", ".dat", ".xlsx", ".npy", ".npz", ".mat"
+_WANTED: dict[str, Wanted] = {"the mask": "mask", "the atlas": "atlas"}
 _NIFTI_2 = (540).to_bytes(4, "little"), (540).to_bytes(4, "big")
 
 
@@ -40,7 +41,7 @@ def _table(given: TableLike, name: str, rows: Rows, notes: list[str]) -> Image:
 def open_image(given: MapLike | Image, label: str, rows: Rows = lambda: None) -> Image:
     if isinstance(given, Image):
         return given
-    refuse_foreign(given, label, "image")
+    refuse_foreign(given, label, _WANTED.get(label, "map"))
     on_disk, opened = isinstance(given, str | os.PathLike), cast(object, given)
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else label
     if on_disk and name.lower().endswith(_TABLES):

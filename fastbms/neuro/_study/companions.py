@@ -4,6 +4,7 @@ import glob
 from pathlib import Path
 from typing import NamedTuple
 
+from ..._arrays.foreign import is_feat
 from ..._paths import absolute, expanded
 from .._readers.bids import RECORDING, Entities, entities_of
 from .._readers.regressors import matches
@@ -49,6 +50,11 @@ def shelf_of(study_folder: Path, text: str, key: str, suffix: str) -> Shelf:
         for path in paths
         if path.suffix.lower() in _ENDINGS and suffix in path.name and matches(path.name, [pattern])
     ]
+    if not tables and is_feat(str(folder)):
+        raise ValueError(
+            f"{key} names the FEAT folder {folder}; pass its design.mat to fastbms cvlme, or save "
+            f"each run's as a table such as sub-01_task-x_run-1_{suffix}.tsv"
+        )
     if not tables:
         raise ValueError(
             f"{key} names {folder / pattern}, but there are no tables such as "

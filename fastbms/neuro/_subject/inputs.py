@@ -98,7 +98,7 @@ class Inputs:
             raise TypeError("models must map each model's name to its design tables")
         for name, tables in subject.models.items():
             refuse_foreign(tables, f"model {name!r}", "table")
-        refuse_foreign(subject.nuisance, "nuisance", "table")
+        refuse_foreign(subject.nuisance, "nuisance", "nuisance")
         require_file_names(subject.models, "model", MAP_ENDING)
         self._spm = spm
         designs = as_list(next(iter(subject.models.values())))
