@@ -25,15 +25,6 @@ default_role = "py:obj"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
-# Of the words in a type, only the names of our classes become links.
-numpydoc_xref_param_type, numpydoc_xref_ignore = True, "all"
-numpydoc_xref_aliases = {
-    name: f"~fastbms.{home}{name}"
-    for home, name in re.findall(
-        r"^   (\w+\.|)([A-Z]\w+)$", Path(__file__).with_name("reference.md").read_text(), re.M
-    )
-    if name != "MaximumLikelihood"  # both the GLM and the multivariate one have it
-}
 add_module_names = True
 toc_object_entries_show_parents = "hide"
 html_theme = "pydata_sphinx_theme"
@@ -67,9 +58,29 @@ def _link_names(app, document):
             link += literal
 
 
-def _leave_unlinked(app, environment, link, text):
-    """numpydoc links words such as ``bool`` to other sites' indexes, which need a network."""
-    return text if link["reftarget"].startswith(("numpy:", "python:")) else None
+def _manual_pages():
+    """For each public name, the pages that its group in the reference links to."""
+    pages = {}
+    for group in Path(__file__).with_name("reference.md").read_text("utf-8").split("\n## ")[1:]:
+        linked = dict.fromkeys(re.findall(r"\]\((\w+)\.md", group))
+        pages |= {f"fastbms.{name}": linked for name in re.findall(r"^   ([\w.]+)$", group, re.M)}
+    return pages
+
+
+def _add_links(app, what, name, member, options, lines):
+    """To the class that a function returns, and to the manual."""
+    for at, line in enumerate(lines[:-2]):
+        if line == "Returns" and re.fullmatch(r"[A-Z]\w+", lines[at + 2]):
+            lines[at + 2] = f"`.{lines[at + 2]}`"
+    if pages := _manual_pages().get(name):
+        links = ", ".join(f":doc:`/{page}`" for page in pages)
+        after_summary = lines.index("") if "" in lines else len(lines)
+        lines[after_summary:after_summary] = ["", f"In the manual: {links}."]
+
+
+def _skip_aliases(app, what, name, member, skip, options):
+    """A named tuple's fields are described by its own docstring."""
+    return (member.__doc__ or "").startswith("Alias for field") or None
 
 
 def _as_mathml(translator, node):
@@ -86,4 +97,5 @@ def setup(app):
     app.connect("config-inited", lambda app, config: _clear_reference(app))
     app.connect("autodoc-process-signature", _hide_constructor)
     app.connect("doctree-read", _link_names)
-    app.connect("missing-reference", _leave_unlinked)
+    app.connect("autodoc-process-docstring", _add_links, priority=100)  # before numpydoc
+    app.connect("autodoc-skip-member", _skip_aliases)
