@@ -255,7 +255,9 @@ def test_functions_have_a_summary_related_names_and_a_short_signature():
         # The reference's tables would cut a summary there.
         assert not re.search(r"\beqs?\. ", text.splitlines()[0].split(". ")[0] + ". "), name
         if name != "VoxelWarning":
-            assert len(str(inspect.signature(getattr(member, "py_func", member)))) < 1000, name
+            # Spelled out, one ArrayLike has over 300 characters.
+            arguments = inspect.signature(getattr(member, "py_func", member)).parameters.values()
+            assert max(len(str(argument)) for argument in arguments) < 100, name
         if not inspect.isclass(member):
             home = name.rpartition(".")[0]
             related = re.search(r"See Also\n-+\n(.+?)(\n\n|$)", text, re.DOTALL)[1]
