@@ -200,7 +200,7 @@ def test_the_usual_commands(tmp_path, monkeypatch, rng):
     assert (found.model.tolist(), found.voxels.tolist()) == (["full"], [32])
 
 
-def test_worked_example(tmp_path, data_folder):
+def test_false_effects_in_real_noise(tmp_path, data_folder):
     run_console("glm", tmp_path, data_folder)
 
 
