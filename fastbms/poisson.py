@@ -15,7 +15,7 @@ from ._arrays.launch import block_size, launch
 from ._arrays.messages import quoted
 from ._arrays.report import warn, warn_count
 from ._arrays.voxels import Voxels, per_voxel
-from ._linear.designs import DesignsLike, data_for
+from ._linear.designs import DesignsLike, by_model, data_for
 from ._probability.conjugate import IMPROPER, Gamma
 from .kernels._vector.lanes import LANES
 from .kernels.poisson import LARGEST_COUNT, LOG_ZERO, PEAK, TOTAL, counts_job
@@ -38,11 +38,11 @@ def _exposure(value: Any, name: str, n: int) -> Array:
 
 def _exposures(exposure: Any, n: int) -> tuple[Array, tuple[int, ...]]:
     """A ``(models, n)`` array, and the shape of the model axis."""
+    exposure = by_model(exposure)
+    if isinstance(exposure, list | tuple) and any(x is None or np.size(x) > 1 for x in exposure):
+        exposure = dict(enumerate(exposure))
     if isinstance(exposure, Mapping) and exposure:
         each = [_exposure(x, f"exposure {quoted(name)}", n) for name, x in exposure.items()]
-        return np.array(each), (len(each),)
-    if isinstance(exposure, list | tuple) and any(x is None or np.size(x) > 1 for x in exposure):
-        each = [_exposure(x, f"exposure {m}", n) for m, x in enumerate(exposure)]
         return np.array(each), (len(each),)
     return _exposure(exposure, "exposure", n)[None], ()
 

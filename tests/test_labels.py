@@ -84,6 +84,8 @@ def test_counts_go_by_names(rng):
     expected = fb.reference.poisson.cv_lme(counts, exposure=by_name)
     close(fb.poisson.cv_lme(turned, exposure=by_name), expected, 1e-9)
     close(fb.poisson.cv_lme(turned), expected[0], 1e-9)
+    exposures = xr.DataArray([np.ones(20), seconds], dims=["model", "trial"])
+    close(fb.poisson.cv_lme(turned, exposure=exposures.T), expected, 1e-9)
 
 
 @pytest.mark.parametrize(
