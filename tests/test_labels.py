@@ -230,6 +230,11 @@ def test_a_list_of_xarrays_runs_over_what_they_lack(lme):
         fb.group.rfx([lme[0], lme[1].assign_coords(channel=list("abcd"))])
 
 
+def test_a_list_loses_nothing_that_its_first_item_lacks(lme):
+    with pytest.raises(ValueError, match="labels that its first lacks"):
+        fb.group.rfx([lme[0, :2], lme[1]])
+
+
 def test_conditions_go_by_their_dim(lme):
     sessions = lme.rename(time="session")
     expected = fb.group.between_conditions(lme.values.transpose(0, 3, 1, 2))

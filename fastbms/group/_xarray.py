@@ -62,6 +62,8 @@ def stacked(items: Sequence["DataArray"], dim: Hashable) -> "DataArray":
     first = items[0]
     axes = Axes(coordinates=first.coords.to_dataset())
     parts = [aligned(item, "an item of the list", first.dims, axes) for item in items]
+    if any(part.size < item.size for part, item in zip(parts, items, strict=True)):
+        raise ValueError("some xarrays in the list have labels that its first lacks; align them")
     coordinates = first.drop_vars([name for name in first.coords if not first[name].dims]).coords
     xarray = library("xarray", "a list of xarrays")
     whole: DataArray = xarray.DataArray(np.stack(parts), coordinates, (dim, *first.dims))
