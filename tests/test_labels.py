@@ -317,7 +317,10 @@ def test_datasets_keep_every_coordinate_and_can_be_saved(lme, tmp_path):
     close(found.alpha, lme.age, 0), close(found.alpha_value, result.alpha, 0)
     close([found.low, found.high], result.interval(0.9), 0)
     close(found.attribution.sel(subject="s3"), result.attribution[3], 0)
-    close(result.to_frame().alpha["delta", "Fz", 0.1], result.alpha[1, 2, 1], 0)
+    labelled = result.to_xarray().to_dataframe(["model", "z", "time"])
+    close(labelled.alpha["delta", "Fz", 0.1], result.alpha[1, 2, 1], 0)
+    # Programs for 0.2.0 pick voxels by this level.
+    close(result.to_frame().xs(11, level="voxel").alpha, result.alpha[:, 2, 1], 0)
     found.to_netcdf(tmp_path / "result.nc", engine="scipy")
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "result.nc", engine="scipy"), found)
     stacked = lme.stack(point=["channel", "time"])

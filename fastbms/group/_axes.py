@@ -28,6 +28,16 @@ def index_of(labels: Names, name: Hashable) -> "Index":
     return library("pandas", "to_frame").Index(labels, name=name, tupleize_cols=False)
 
 
+def frame_of(index: "Index", columns: Names, values: Array) -> "DataFrame":
+    """``values`` is ``(index, columns, ...)``. Voxels become a further level, in C order."""
+    pandas = library("pandas", "to_frame")
+    table = np.moveaxis(values, 1, -1).reshape(-1, len(columns))
+    if values.ndim > 2:
+        voxels = pandas.RangeIndex(math.prod(values.shape[2:]), name="voxel")
+        index = pandas.MultiIndex.from_product([index, voxels])
+    return pandas.DataFrame(table, index, columns)
+
+
 def _label(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else shortened(value)
 
@@ -94,20 +104,6 @@ class Axes(NamedTuple):
             sizes = [f"{shortened(dim)}: {n}" for dim, n in zip(self.voxels, sizes, strict=True)]
         text = f"{math.prod(shape):,} voxels"
         return f"{text} ({' x '.join(sizes)})" if len(shape) > 1 or self.voxels else text
-
-    def frame(self, index: "Index", columns: Names, values: Array) -> "DataFrame":
-        """``values`` is ``(index, columns, ...)``. Voxels become further levels of the index."""
-        pandas, shape = library("pandas", "to_frame"), values.shape[2:]
-        table = np.moveaxis(values, 1, -1).reshape(-1, len(columns))
-        levels = [index]
-        if shape and self.coordinates is None:
-            levels.append(pandas.RangeIndex(math.prod(shape), name="voxel"))
-        for dim, size in zip(self.voxels, shape, strict=False):
-            labels = self.labels(dim)
-            levels.append(index_of(range(size) if labels is None else labels.tolist(), dim))
-        if len(levels) > 1:
-            index = pandas.MultiIndex.from_product(levels)
-        return pandas.DataFrame(table, index, columns)
 
     def _kept(self, dims: Collection[Hashable]) -> "Dataset":
         """The coordinates that lie along these dims and the voxels'."""

@@ -20,7 +20,7 @@ from .._clusters.correction import Correction
 from .._clusters.limits import too_few_related
 from .._tables.covariates import checked_covariate
 from .._tables.evidence.choices import Choices, Values
-from ._axes import PLAIN, Axes, Variable, index_of
+from ._axes import PLAIN, Axes, Variable, frame_of, index_of
 from ._cluster import cluster_of, warn_if_hopeless, warn_if_untested
 from ._derived import of_families, of_subjects
 from ._given import TABLE, NamesLike, compared_in, read_evidence
@@ -109,7 +109,7 @@ class CovariateTest(Shown):
             fields = "model", "sign", "size", "mass", "p"
             return cluster_frame(self.clusters, fields, self._axes, self.z.ndim - 1)
         values = np.stack([getattr(self, name) for name in _FIELDS], axis=1)
-        return self._axes.frame(index_of(self.names, "model"), list(_FIELDS), values)
+        return frame_of(index_of(self.names, "model"), list(_FIELDS), values)
 
     def to_xarray(self) -> Dataset:
         """A Dataset of the arrays, with the dims and coordinates of the evidence.

@@ -18,7 +18,7 @@ from .._arrays.voxels import Voxels
 from .._tables.evidence.choices import FACTORS, Choices, Values
 from ..kernels.models import sum_rows_job
 from ..models import posterior_probabilities
-from ._axes import PLAIN, Axes, Variable, index_of
+from ._axes import PLAIN, Axes, Variable, frame_of, index_of
 from ._given import TABLE, NamesLike, read_evidence, weights_of
 from ._summaries import UNCORRECTED, counted, without_result
 
@@ -58,7 +58,7 @@ class FixedEffects(Shown):
     def to_frame(self) -> DataFrame:
         """A DataFrame with a row for each model, and for each voxel."""
         values = np.stack([self.log_evidence, self.probability], axis=1)
-        return self._axes.frame(index_of(self.names, "model"), list(_FIELDS), values)
+        return frame_of(index_of(self.names, "model"), list(_FIELDS), values)
 
     def to_xarray(self) -> Dataset:
         """A Dataset of both arrays, with the dims and coordinates of the evidence."""

@@ -14,7 +14,7 @@ from .._arrays.display import Blocks, Shown, Table, as_text
 from .._arrays.families import Names
 from .._arrays.messages import shortened
 from ..kernels.group import results as rows
-from ._axes import PLAIN, Axes, Variable, index_of
+from ._axes import PLAIN, Axes, Variable, frame_of, index_of
 from ._methods import blocks_of, estimate
 from ._problem import Problem, Within
 from ._summaries import UNCORRECTED, counted, without_result
@@ -138,8 +138,8 @@ class RandomEffects(Shown):
     ) -> DataFrame:
         """A DataFrame with a row for each model, or for each subject's attribution.
 
-        With voxels, the index has a further level that counts them in C order; or for an xarray,
-        one for each voxel axis, with its labels.
+        With voxels, the index has a second level that counts them in C order. For their labels,
+        use ``to_xarray().to_dataframe()``.
 
         Parameters
         ----------
@@ -150,10 +150,10 @@ class RandomEffects(Shown):
         if choice(what, "what", ("frequencies", "attribution")) == "frequencies":
             fields = self._by_model(interval)
             values = np.stack(list(fields.values()), axis=1)
-            return self._axes.frame(index_of(self.names, "model"), list(fields), values)
+            return frame_of(index_of(self.names, "model"), list(fields), values)
         if interval is not None:
             raise ValueError("interval is for the frequencies; an attribution has none")
-        return self._axes.frame(index_of(self.subjects, "subject"), self.names, self.attribution)
+        return frame_of(index_of(self.subjects, "subject"), self.names, self.attribution)
 
     def _variables(self, interval: float | None) -> dict[str, Variable]:
         by_model = self._by_model(interval).items()
