@@ -1,6 +1,7 @@
 """The manual's site: ``sphinx-build -W docs site``. Neither it nor its pages need a network."""
 
 import dataclasses
+import functools
 import re
 import shutil
 from pathlib import Path
@@ -58,6 +59,7 @@ def _link_names(app, document):
             link += literal
 
 
+@functools.cache
 def _manual_pages():
     """For each public name, the pages that its group in the reference links to."""
     pages = {}

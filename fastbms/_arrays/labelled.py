@@ -2,7 +2,7 @@
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from itertools import combinations, islice
 from typing import ParamSpec, Protocol, TypeGuard, TypeVar
 
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .checks import Array, Labels
-from .dims import is_list_of_xarrays, is_xarray
+from .dims import is_xarray
 from .messages import listed
 from .report import warn
 
@@ -72,8 +72,14 @@ def _is_reordered(first: Index, second: Index) -> bool:
     return first.is_unique and second.is_unique and set(first) == set(second)
 
 
+def is_numbered(labels: Iterable[Hashable]) -> bool:
+    """Whether the labels are just the positions."""
+    given = list(labels)
+    return given == list(range(len(given)))
+
+
 def _is_default(index: Index) -> bool:
-    return index.name is None and list(index) == list(range(len(index)))
+    return index.name is None and is_numbered(index)
 
 
 def paired_by_label(first: ArrayLike, second: ArrayLike, axes: Sequence[int] = (0, 1)) -> ArrayLike:
@@ -108,7 +114,7 @@ def by_subject(
         if len({*keys}) == len(keys) and {*wanted} <= {*keys}:
             label_of = dict(zip(keys, np.asarray(given, object), strict=True))
             return [label_of[key] for key in wanted]
-    if list(given.index) != list(range(len(keys))):
+    if not is_numbered(given.index):
         raise ValueError(
             f"the index of {name} names neither the rows of lme nor its subjects; to pair them by "
             f"position, pass {name}.to_numpy()"
@@ -177,28 +183,26 @@ def _have_other_orders(first: list[Index], second: list[Index]) -> bool:
     return any(_is_reordered(*pair) for pair in [(first[0], second[0]), *alike])
 
 
-def warns_of_other_orders(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def warn_of_other_orders(function: str, *arguments: object) -> None:
     """Warn where two arguments have the same labels in different orders.
 
     It is no error, since a permutation test shuffles one of them on purpose.
     """
-    # Those pair all that comes with an xarray by its labels.
-    is_of_group = function.__module__.startswith("fastbms.group")
+    pairs = combinations(_labelled_arguments(arguments), 2)
+    if any(_have_other_orders(first, second) for first, second in pairs):
+        warn(
+            f"two arguments of {function} have the same labels in different orders, but are "
+            "paired by position; align them, or pass .to_numpy()",
+            UserWarning,
+        )
+
+
+def warns_of_other_orders(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For a function that pairs all its arguments by position."""
 
     @functools.wraps(function)
     def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        given = (*arguments, *options.values())
-        evidence = arguments[0] if arguments else options.get("lme")
-        if is_of_group and (is_xarray(evidence) or is_list_of_xarrays(evidence)):
-            given = ()
-        for first, second in combinations(_labelled_arguments(given), 2):
-            if _have_other_orders(first, second):
-                warn(
-                    f"two arguments of {function.__name__} have the same labels in different "
-                    "orders, but are paired by position; align them, or pass .to_numpy()",
-                    UserWarning,
-                )
-                break
+        warn_of_other_orders(function.__name__, *arguments, *options.values())
         return function(*arguments, **options)
 
     return checked

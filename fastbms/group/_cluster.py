@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._arrays.checks import Array, NanPolicy, Seed, number, real_array
 from .._arrays.display import Blocks, Shown
 from .._arrays.families import FamiliesLike, Names
-from .._arrays.labelled import warns_of_other_orders
+from .._arrays.labelled import warn_of_other_orders
 from .._arrays.messages import listed
 from .._arrays.report import warn
 from .._arrays.voxels import Voxels
@@ -123,7 +123,7 @@ class ClusterTest(Shown):
         extent = self._axes.extent(self.z.shape[1:])
         blocks: Blocks = [
             f"Cluster test of {listed(self.names)}{rivals}, in {extent}",
-            *cluster_blocks(self.clusters, self._axes, is_signed=False),
+            *cluster_blocks(self.clusters, self._axes),
             *without_result(self.z[0]),
         ]
         if not rivals:
@@ -170,7 +170,6 @@ def cluster_of(found: Found, z: Array, names: Names, shape: tuple[int, ...]) -> 
     return Cluster(names[found.side], len(found.voxels), found.mass, found.p, peak, voxels)
 
 
-@warns_of_other_orders
 def cluster_test(
     lme: ArrayLike,
     *,
@@ -245,6 +244,8 @@ def cluster_test(
     [(1, 25)]
     """
     table, axes = read_evidence(lme, Choices(values=values), names)
+    if axes.coordinates is None:
+        warn_of_other_orders("cluster_test", lme, baseline, families, adjacency, mask)
     evidence, rival = evidence_of(table.values, TABLE, values, nan_policy), None
     if baseline is not None:
         rival = _baseline(baseline_of(baseline, axes), evidence, values, nan_policy)

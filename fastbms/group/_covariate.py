@@ -131,7 +131,7 @@ class CovariateTest(Shown):
             extent = self._axes.extent(self.z.shape[1:])
             return [
                 f"Covariate test of {len(self.subjects)} subjects, in {extent}",
-                *cluster_blocks(self.clusters, self._axes, is_signed=True),
+                *cluster_blocks(self.clusters, self._axes),
                 *without_result(self.z[0]),
                 f"rises, falls: the model's posterior probability, {unit}",
                 nulls,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
 from .._arrays.display import Blocks, Shown, Table
-from .._arrays.labelled import warns_of_other_orders
+from .._arrays.labelled import warn_of_other_orders
 from .._arrays.launch import launch
 from .._arrays.messages import shortened
 from .._arrays.voxels import Voxels
@@ -20,14 +20,13 @@ from ..kernels.models import sum_rows_job
 from ..models import posterior_probabilities
 from ._axes import PLAIN, Axes, Variable, frame_of, index_of
 from ._given import TABLE, NamesLike, read_evidence, weights_of
-from ._summaries import UNCORRECTED, counted, without_result
+from ._summaries import SURE, UNCORRECTED, counted, led_alone, without_result
 
 if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
 
 _FIELDS = "log_evidence", "probability"
-_THRESHOLD = 0.95
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,17 +72,16 @@ class FixedEffects(Shown):
             rows = [[name, f"{total:.2f}", f"{share:.4g}"] for name, total, share in fields]
             return ["Fixed effects", Table(["model", "log evidence", "probability"], rows)]
         leaders = self.probability == self.probability.max(axis=0)
-        led, sure = leaders & (leaders.sum(axis=0) == 1), self.probability > _THRESHOLD
-        counts = list(zip(names, counted(led), counted(sure), strict=True))
+        sure = counted(self.probability > SURE)
+        counts = list(zip(names, led_alone(leaders), sure, strict=True))
         return [
             f"Fixed effects in {self._axes.extent(self.probability.shape[1:])}",
-            Table(["model", "voxels led", f"probability > {_THRESHOLD}"], counts),
+            Table(["model", "voxels led", f"probability > {SURE}"], counts),
             *without_result(self.probability[0]),
             UNCORRECTED,
         ]
 
 
-@warns_of_other_orders
 def ffx(
     lme: ArrayLike,
     *,
@@ -116,6 +114,8 @@ def ffx(
     array([0.88, 0.12])
     """
     table, axes = read_evidence(lme, Choices(values=values), names)
+    if axes.coordinates is None:
+        warn_of_other_orders("ffx", lme, prior)
     evidence = Voxels(table.values, "lme", TABLE)
     n, k = evidence.lead
     out = evidence.empty(k)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._arrays.checks import real_array
 from .._arrays.dims import Role, is_list_of_xarrays, is_xarray
 from .._arrays.families import Families, FamiliesLike, Names, by_name, named_families
-from .._arrays.labelled import as_series
+from .._arrays.labelled import as_series, is_numbered
 from .._arrays.messages import listed, quoted
 from .._tables.evidence.choices import Choices
 from .._tables.evidence.frames import Labelled, labelled_evidence
@@ -32,7 +32,7 @@ def _listed(axes: Axes, dim: Hashable) -> Names:
 
 
 def _checked_names(names: NamesLike, table: Labelled, model_axis: int) -> Names:
-    if list(table.models) != list(range(len(table.models))):
+    if not is_numbered(table.models):
         raise ValueError(f"lme names its models {listed(table.models)} already; leave out names")
     if isinstance(names, str | set | frozenset) or not isinstance(names, Collection):
         raise TypeError(f"names must be a list, or the dict of designs; got {quoted(names)}")

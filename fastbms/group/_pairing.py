@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays.checks import Array
 from .._arrays.dims import is_unordered, is_xarray
-from .._arrays.labelled import is_labelled
+from .._arrays.labelled import is_labelled, is_numbered
 from .._arrays.messages import listed, quoted
 from .._arrays.report import warn
 from .._clusters.adjacency import Adjacency
@@ -22,10 +22,6 @@ _Given = TypeVar("_Given")
 
 class OtherLabels(ValueError):
     """Two xarrays do not pair up by their labels."""
-
-
-def _is_numbered(labels: "Index") -> bool:
-    return list(labels) == list(range(len(labels)))
 
 
 def _order(given: "Index", wanted: "Index") -> Array | None:
@@ -103,7 +99,7 @@ def along(
         return given
     values, labels = np.asarray(given), given.index
     # Row numbers may have been reset after sorting, and then label nothing.
-    has_labels = labels.name is not None or not _is_numbered(labels) or _is_numbered(wanted)
+    has_labels = labels.name is not None or not is_numbered(labels) or is_numbered(wanted)
     if has_labels and (order := _order(labels, wanted)) is not None:
         return values[order]
     value_of = dict(zip(map(str, labels), values.tolist(), strict=True))
@@ -122,7 +118,7 @@ def _matrix_labels(adjacency: Adjacency) -> "list[Index]":
         found = [adjacency.indexes[dim] for dim in adjacency.dims if dim in adjacency.indexes]
     elif is_labelled(adjacency) and len(adjacency.axes) == 2:
         found = adjacency.axes
-    found = [labels for labels in found if not _is_numbered(labels)]
+    found = [labels for labels in found if not is_numbered(labels)]
     return [found[0], found[-1]] if found else []
 
 

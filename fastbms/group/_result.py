@@ -12,12 +12,13 @@ import numpy as np
 from .._arrays.checks import Array, choice, number
 from .._arrays.display import Blocks, Shown, Table, as_text
 from .._arrays.families import Names
+from .._arrays.labelled import is_numbered
 from .._arrays.messages import shortened
 from ..kernels.group import results as rows
 from ._axes import PLAIN, Axes, Variable, frame_of, index_of
 from ._methods import blocks_of, estimate
 from ._problem import Problem, Within
-from ._summaries import UNCORRECTED, counted, without_result
+from ._summaries import SURE, UNCORRECTED, counted, led_alone, without_result
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -32,7 +33,6 @@ FIELDS = {
     "protected_exceedance": "protected",
 }
 _COLUMN_WIDTH = 12
-_THRESHOLD = 0.95
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -208,22 +208,21 @@ class RandomEffects(Shown):
 
     def _summary(self) -> Blocks:
         """Of a result over voxels."""
-        leaders = self._leaders()
         has_result = ~np.isnan(self.alpha[0])
         totals = self.expected_frequency[:, has_result].sum(axis=1)
         means = totals / (np.count_nonzero(has_result) or np.nan)
         columns = {
             "model": list(map(shortened, self.names)),
             "mean frequency": [f"{mean:.3f}" for mean in means],
-            "voxels led": counted(leaders & (leaders.sum(axis=0) == 1)),
-            f"protected > {_THRESHOLD}": counted(self.protected_exceedance > _THRESHOLD),
+            "voxels led": led_alone(self._leaders()),
+            f"protected > {SURE}": counted(self.protected_exceedance > SURE),
         }
         table = Table(list(columns), list(zip(*columns.values(), strict=True)))
         return [table, *without_result(self.alpha[0])]
 
     def _title(self) -> str:
         subjects = f"{len(self.subjects)} subjects"
-        if self.subjects != list(range(len(self.subjects))):
+        if not is_numbered(self.subjects):
             subjects += f" ({shortened(self.subjects[0])} to {shortened(self.subjects[-1])})"
         if self.alpha.ndim > 1:
             subjects += f" in {self._axes.extent(self.alpha.shape[1:])}"

@@ -1,7 +1,7 @@
 """The tables that the results over voxels share."""
 
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,21 +14,13 @@ from ._axes import Axes, library
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+    from ._cluster import Cluster
+    from ._covariate import CovariateCluster
+
 _MOST_CLUSTERS = 20
+_DIRECTIONS = {1: " rises", -1: " falls", 0: ""}
+SURE = 0.95
 UNCORRECTED = "each voxel is judged alone, without a correction for their number"
-
-
-class AnyCluster(Protocol):
-    @property
-    def model(self) -> Hashable: ...
-    @property
-    def size(self) -> int: ...
-    @property
-    def mass(self) -> float: ...
-    @property
-    def p(self) -> float: ...
-    @property
-    def peak(self) -> tuple[int, ...]: ...
 
 
 def counted(flags: Array) -> list[str]:
@@ -36,12 +28,17 @@ def counted(flags: Array) -> list[str]:
     return [f"{np.count_nonzero(row):,}" for row in flags]
 
 
+def led_alone(leaders: Array) -> list[str]:
+    """The voxels that each row leads without a tie."""
+    return counted(leaders & (leaders.sum(axis=0) == 1))
+
+
 def without_result(values: Array) -> Blocks:
     count = np.count_nonzero(np.isnan(values))
     return [f"voxels without a result: {count:,}"] if count else []
 
 
-def cluster_blocks(clusters: Sequence[AnyCluster], axes: Axes, *, is_signed: bool) -> Blocks:
+def cluster_blocks(clusters: "Sequence[Cluster | CovariateCluster]", axes: Axes) -> Blocks:
     """Those that pass, and a count of the others."""
     passed = [cluster for cluster in clusters if cluster.p <= LEVEL]
     others = len(clusters) - len(passed)
@@ -52,9 +49,7 @@ def cluster_blocks(clusters: Sequence[AnyCluster], axes: Axes, *, is_signed: boo
         return [verdict]
     rows = []
     for cluster in passed[:_MOST_CLUSTERS]:
-        name = shortened(cluster.model)
-        if is_signed:
-            name += " rises" if cluster.sign > 0 else " falls"  # type: ignore[attr-defined]
+        name = shortened(cluster.model) + _DIRECTIONS[getattr(cluster, "sign", 0)]
         numbers = f"{cluster.size:,}", f"{cluster.mass:.1f}", f"{cluster.p:.2g}"
         rows.append([name, *numbers, axes.place_as_text(cluster.peak)])
     blocks: Blocks = [Table(["model", "voxels", "mass", "corrected p", "peak"], rows), verdict]
@@ -64,7 +59,10 @@ def cluster_blocks(clusters: Sequence[AnyCluster], axes: Axes, *, is_signed: boo
 
 
 def cluster_frame(
-    clusters: Sequence[AnyCluster], fields: Sequence[str], axes: Axes, voxel_axes: int
+    clusters: "Sequence[Cluster | CovariateCluster]",
+    fields: Sequence[str],
+    axes: Axes,
+    voxel_axes: int,
 ) -> "DataFrame":
     columns = {field: [getattr(cluster, field) for cluster in clusters] for field in fields}
     places = [axes.place(cluster.peak) for cluster in clusters]

@@ -15,7 +15,7 @@ from scipy import special
 from .._arrays.checks import Array, Seed, finite_floats, number, require, whole_number
 from .._arrays.display import Blocks, Shown, Table
 from .._arrays.families import Names
-from .._arrays.labelled import is_labelled
+from .._arrays.labelled import is_labelled, is_numbered
 from .._arrays.messages import listed, quoted
 from .._arrays.report import warn
 from .._options import option_at_fault
@@ -111,13 +111,13 @@ def _in_order(given: FrequenciesLike, names: Names) -> ArrayLike:
     """Labels must be the models' names, unless those are only numbers."""
     if isinstance(given, Mapping):
         labels, shares = list(given), list(given.values())
-    elif is_labelled(given) and list(given.index) != list(range(len(given.index))):
+    elif is_labelled(given) and not is_numbered(given.index):
         labels, shares = list(given.index), np.asarray(given).tolist()
     else:
         return given
     if len(labels) == len(names) and set(labels) == set(names):
         return [shares[labels.index(name)] for name in names]
-    if list(names) != list(range(len(names))):
+    if not is_numbered(names):
         raise ValueError(f"frequencies are of {listed(labels)}, but the models are {listed(names)}")
     return shares
 

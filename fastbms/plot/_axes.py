@@ -6,6 +6,7 @@ from typing import Literal
 
 from matplotlib.axes import Axes
 
+from .._arrays.labelled import is_numbered
 from .._arrays.messages import shortened
 
 GREY = "0.35"
@@ -20,6 +21,6 @@ def new_axes(
 
 
 def labels_of(names: Sequence[Hashable], kind: str, *, is_wrapped: bool = True) -> list[str]:
-    if list(names) == list(range(len(names))):
+    if is_numbered(names):
         return [f"{kind} {name}" for name in names]
     return [textwrap.fill(shortened(name), 28) if is_wrapped else shortened(name) for name in names]

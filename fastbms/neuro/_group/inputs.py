@@ -127,8 +127,8 @@ class GroupInputs:
         self._is_corrected = bool(settings.permutations)
         # The rows of `Selection.overall`. Those of its other results are the compared.
         self.overall_names = ["same", "different"] if self.conditions else self.compared
-        self.mask = None if mask is None else open_image(mask, "the mask")
-        self.atlas = None if atlas is None else open_image(atlas, "the atlas")
+        self.mask = None if mask is None else open_image(mask, "the mask", wanted="mask")
+        self.atlas = None if atlas is None else open_image(atlas, "the atlas", wanted="atlas")
         self.anatomy = None if anatomy is None else open_image(anatomy, "the anatomy")
         if not self.like.is_volume and (settings.min_cluster > 1 or self.anatomy):
             raise ValueError(

@@ -22,7 +22,6 @@ MapLike: TypeAlias = ImageLike | GiftiImage | Cifti2Image
 RunLike: TypeAlias = MapLike | TableLike | Sequence[ImageLike]
 
 _TABLES = ".tsv", ".csv", ".txt", ".1d", ".dat", ".xlsx", ".npy", ".npz", ".mat"
-_WANTED: dict[str, Wanted] = {"the mask": "mask", "the atlas": "atlas"}
 _NIFTI_2 = (540).to_bytes(4, "little"), (540).to_bytes(4, "big")
 
 
@@ -38,10 +37,12 @@ def _table(given: TableLike, name: str, rows: Rows, notes: list[str]) -> Image:
         return from_table(given, name, rows, notes)
 
 
-def open_image(given: MapLike | Image, label: str, rows: Rows = lambda: None) -> Image:
+def open_image(
+    given: MapLike | Image, label: str, rows: Rows = lambda: None, *, wanted: Wanted = "map"
+) -> Image:
     if isinstance(given, Image):
         return given
-    refuse_foreign(given, label, _WANTED.get(label, "map"))
+    refuse_foreign(given, label, wanted)
     on_disk, opened = isinstance(given, str | os.PathLike), cast(object, given)
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else label
     if on_disk and name.lower().endswith(_TABLES):

@@ -98,7 +98,9 @@ def _note_limits(config: Config, subjects: int, notes: list[str]) -> None:
 def _group_lines(plan: Plan, grids: Grids, sound: list[str]) -> list[str]:
     problems, notes, like, atlas = Problems(), list[str](), grids.usual, plan.config.atlas
     if atlas and like:
-        problems.attempt(lambda: read_atlas(open_image(atlas, "the atlas"), like, notes))
+        problems.attempt(
+            lambda: read_atlas(open_image(atlas, "the atlas", wanted="atlas"), like, notes)
+        )
     if like:
         problems.attempt(partial(_note_surfaces, plan.config, like, notes))
     causes = [message_of(error) for error in problems.errors]

@@ -113,8 +113,14 @@ class Inputs:
             for name, tables in subject.models.items()
         }
         self.nuisance: list[TableLike | None] = self._per_run(subject.nuisance, "nuisance")
-        self.mask = None if subject.mask is None else open_image(subject.mask, "the mask")
-        self.atlas = None if subject.atlas is None else open_image(subject.atlas, "the atlas")
+        self.mask = (
+            None if subject.mask is None else open_image(subject.mask, "the mask", wanted="mask")
+        )
+        self.atlas = (
+            None
+            if subject.atlas is None
+            else open_image(subject.atlas, "the atlas", wanted="atlas")
+        )
         masks: list[ArrayLike | None] = self._per_run(subject.sample_masks, "sample_masks", "masks")
         masks = masks or [None] * len(self.runs)
         self.sampled = [sampled_scans(*pair) for pair in zip(masks, self.runs, strict=True)]
