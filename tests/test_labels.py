@@ -208,6 +208,8 @@ def test_doubtful_dims_are_told(lme):
         fb.group.rfx(lme.isel(model=0))
     with pytest.warns(UserWarning, match="'variable', was taken for the subjects"):
         fb.group.rfx(xr.DataArray(np.zeros((2, 9)), dims=["variable", "rat"]))
+    with pytest.warns(UserWarning, match="'voxel', was taken for the subjects"):
+        fb.group.rfx(xr.DataArray(np.zeros((5, 2, 9)), dims=["voxel", "model", "rat"]))
     with pytest.raises(ValueError, match=r"xarray\.concat"):
         fb.group.rfx([lme, lme])
     with pytest.raises(TypeError, match="to_dataarray"):

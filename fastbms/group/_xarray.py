@@ -38,7 +38,10 @@ def _leading_dims(dims: Sequence[Hashable], roles: Sequence[Role]) -> list[Hasha
         last = dims[len(roles) - 1]
         if found and role_of(last) not in (None, roles[-1]) and len(str(last)) > 1:
             warn(f"no dim of lme is named 'model', so {quoted(last)} was taken for it", UserWarning)
-        if dims[0] in ("variable", "design") and "models" not in found:
+        may_be_models = dims[0] in ("variable", "design") and "models" not in found
+        is_of_voxels = role_of(dims[0]) in ("voxels", "times") and len(str(dims[0])) > 1
+        has_unnamed = any(role_of(dim) is None for dim in dims[len(roles) :])
+        if may_be_models or (is_of_voxels and has_unnamed):
             warn(
                 f"the first dim of lme, {quoted(dims[0])}, was taken for the subjects", UserWarning
             )
