@@ -32,8 +32,7 @@ def test_a_program_for_the_release_gives_its_numbers():
             close(now[key], then[key], 1e-9, 1e-10)
 
 
-def keeps_signatures(stored):
-    now = dict(program.signatures())
+def keeps_signatures(stored, now):
     for name, then in stored.items():
         positional = [argument for argument in then if argument[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[name][: len(positional)] == positional, name
@@ -44,7 +43,7 @@ def keeps_signatures(stored):
 
 
 def test_arguments_keep_their_names_places_and_defaults():
-    keeps_signatures(STORED["signatures"])
+    keeps_signatures(STORED["signatures"], dict(program.signatures()))
 
 
 def test_stored_folders_count_as_current_and_stay_as_they_are():

@@ -36,7 +36,7 @@ def test_a_program_for_the_release_gives_its_numbers():
     for now, then in zip(report["numbers"], STORED["numbers"], strict=True):
         for key in then if isinstance(then, dict) else [slice(None)]:
             close(now[key], then[key], 1e-7)
-    keeps_signatures(STORED["signatures"])
+    keeps_signatures(STORED["signatures"], report["signatures"])
 
 
 def test_only_subjects_that_a_correction_affects_are_replaced():
