@@ -39,6 +39,7 @@ MAY_IMPORT = {
     "_arrays": {"kernels", "matplotlib", "threadpoolctl", *NUMERIC},
     "_clusters": {"kernels", "_arrays", *NUMERIC},
     "_linear": ENGINE | NUMERIC,
+    "_analysis": {"_options", *ENGINE, *NUMERIC},
     "_probability": {"kernels", "_arrays", *NUMERIC},
     **{
         topic: {*TOPICS, *ENGINE, *NUMERIC, "_options", "_tables", "pandas", "xarray"}

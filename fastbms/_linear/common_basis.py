@@ -20,6 +20,7 @@ from .constants import volume_terms
 from .fit_table import FitTable
 from .planner import Planner, trust_per_size
 from .projection import Projection, lay_out, pass_cost
+from .sums import Factors, root_bounds
 from .visits import batches_of, steps_of
 
 # Covariances of a larger condition number than this each get a plan of their own.
@@ -51,25 +52,31 @@ def padded(values: Array) -> Array:
     return np.append(values, np.zeros(LANES))
 
 
-def _with_prior_steps(
-    steps: Array, table: FitTable, space: Projection, pitch: int
-) -> tuple[Array, Array, Array]:
-    """The steps, with one more fit for each prior; and each fit's columns and prior rows."""
+def _with_further_fits(
+    steps: Array, table: FitTable, further: list[Array], spare_stack: int
+) -> tuple[Array, Array]:
+    """The steps, with a fit to all rows for each further set of columns; and all fits' columns."""
+    blocks, columns = [steps], [table.columns]
+    for number, chosen in enumerate(further, len(table.fits)):
+        parts = np.broadcast_arrays(chosen, spare_stack, np.arange(len(chosen)), number)
+        blocks.append(np.column_stack(parts))
+        columns.append(np.resize(chosen, (1, table.columns.shape[1])))
+    return np.vstack(blocks), np.maximum(np.vstack(columns), 0)
+
+
+def _recipe(
+    steps: Array, table: FitTable, space: Projection, places: Array, whole: list[Array]
+) -> Recipe:
+    """The plan's fits; then one for each prior; then one for each set of columns in ``whole``."""
+    union, pitch, count = places.shape[1], table.columns.shape[1] + 1, len(table.fits)
     widths = table.fits[:, fields.WIDTH]
     prior_rows = table.fits[:, fields.PRIOR_STOP] - table.fits[:, fields.PRIOR_START]
-    blocks, columns = [steps], [table.columns]
+    priors = [
+        table.columns[fit, widths[fit] - prior_rows[fit] : widths[fit]]
+        for fit in np.flatnonzero(prior_rows)
+    ]
     spare_stack = (len(space.folds) + 1) * pitch
-    for number, fit in enumerate(np.flatnonzero(prior_rows), len(table.fits)):
-        unseen = table.columns[fit, widths[fit] - prior_rows[fit] : widths[fit]]
-        parts = np.broadcast_arrays(unseen, spare_stack, np.arange(len(unseen)), number)
-        blocks.append(np.column_stack(parts))
-        columns.append(np.resize(unseen, (1, table.columns.shape[1])))
-    return np.vstack(blocks), np.maximum(np.vstack(columns), 0), prior_rows
-
-
-def _recipe(steps: Array, table: FitTable, space: Projection, places: Array) -> Recipe:
-    union, pitch, count = places.shape[1], table.columns.shape[1] + 1, len(table.fits)
-    steps, columns, prior_rows = _with_prior_steps(steps, table, space, pitch)
+    steps, columns = _with_further_fits(steps, table, priors + whole, spare_stack)
     step, depth = np.nonzero(steps[:, [fields.DEPTH]] >= np.arange(pitch))
     fit = steps[step, fields.FIT]
     row_set, newest = np.divmod(steps[step, fields.CROSS_ROW], union)
@@ -83,7 +90,8 @@ def _recipe(steps: Array, table: FitTable, space: Projection, places: Array) -> 
     # A unit-information prior is the cross products in the columns' one fold, over its size.
     multipliers = np.ones(len(entries))
     first_unseen = np.zeros(len(columns), np.int64)
-    first_unseen[:count] = table.fits[:, fields.WIDTH] - prior_rows
+    first_unseen[:count] = widths - prior_rows
+    first_unseen[count + len(priors) :] = pitch
     unseen = depth >= first_unseen[fit]
     share = 1 / np.maximum(space.sizes[space.present.argmax(axis=0)], 1)
     multipliers[unseen] = np.where(fit[unseen] < count, 1.0, 0.0) + share[newest[unseen]]
@@ -127,9 +135,12 @@ class CommonBasis:
         """For each covariance, if the results have so many rows."""
         return 8 * (self._map_size + len(self.plan.step_rows) + 4 * len(self.plan.fits) + rows)
 
-    def tables(self, rho: Array, phi: Array, *, per_fold: bool) -> VoxelTables:
+    def tables(
+        self, rho: Array, phi: Array, whole: list[Array], *, per_fold: bool
+    ) -> tuple[VoxelTables, Factors]:
+        """The factors have a root for each set of columns in ``whole``."""
         plan, table, count = self.plan, self._table, len(rho)
-        recipe = _recipe(plan.steps, table, self._space, self.places)
+        recipe = _recipe(plan.steps, table, self._space, self.places, whole)
         fits = int(recipe.steps[-1, fields.FIT]) + 1
         sizes = self._map_size, len(recipe.entries), fits, fits, len(plan.folds)
         found = Tables(*(np.empty((count, size)) for size in sizes))
@@ -138,21 +149,25 @@ class CommonBasis:
             tables_job, [], padded(rho), padded(phi), plan, recipe, found, cost=cost, count=count
         )
 
-        log_dets, log_priors = np.hsplit(found.log_dets, [len(table.fits)])
+        has_prior = table.fits[:, fields.PRIOR_STOP] > 0
+        bounds = len(table.fits), len(table.fits) + np.count_nonzero(has_prior)
+        log_dets, log_priors, _ = np.hsplit(found.log_dets, bounds)
         inflations = found.inflations[:, : len(table.fits)]
         # A fit without columns takes one step, which must explain nothing.
         empty = table.fits[:, fields.WIDTH] == 0
         ends = np.cumsum(plan.steps[:, fields.DEPTH] + 1)
         found.weights[:, ends[empty[plan.steps[:, fields.FIT]]] - 1] = 0.0
         log_dets[:, empty] = inflations[:, empty] = 0.0
-        log_dets[:, table.fits[:, fields.PRIOR_STOP] > 0] -= log_priors
+        log_dets[:, has_prior] -= log_priors
         training, full = table.terms[..., fields.TRAINING_FIT], table.terms[..., fields.FULL_FIT]
-        volumes = (log_dets[:, training] - log_dets[:, full] + found.noise_log_dets[:, None]) / 2
+        log_ratios = log_dets[:, training] - log_dets[:, full]
+        volumes = (log_ratios + found.noise_log_dets[:, None]) / 2
         offsets = volumes - np.add(*volume_terms(table, self._space))
         offsets = offsets.reshape(count, -1) if per_fold else offsets.sum(axis=2)
         trust = (np.sqrt(condition(rho, phi))[:, None] + inflations) * self._trust_per_size
         failed = ~np.isfinite(offsets).all(axis=1)
         trust[failed], offsets[failed] = np.inf, 0.0
-        return VoxelTables(
-            found.maps, found.weights, np.ascontiguousarray(trust), np.ascontiguousarray(offsets)
-        )
+        trust, offsets = np.ascontiguousarray(trust), np.ascontiguousarray(offsets)
+        roots = found.weights[:, found.weights.shape[1] - root_bounds(whole)[-1] :]
+        factors = Factors(roots, log_ratios.sum(axis=2) / 2)
+        return VoxelTables(found.maps, found.weights, trust, offsets), factors

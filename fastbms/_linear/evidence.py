@@ -28,14 +28,23 @@ class Evaluated(NamedTuple):
     checked_rows: Array  # enough of ``out`` to show each voxel that has a NaN
 
 
-def evaluate(data: Voxels, plan: Plan, output: Output, *, threads_awake: bool = False) -> Evaluated:
+def evaluate(
+    data: Voxels,
+    plan: Plan,
+    output: Output,
+    *,
+    sums: Array | None = None,
+    threads_awake: bool = False,
+) -> Evaluated:
+    """``sums`` gets a row of ``X'y`` for each of the plan's columns, and then one of ``y'y``."""
     out = data.empty(output.rows(plan))
     touch_pages(out)
     if output.split:
         out[0] = REDO
     else:
         cost, step = pass_cost(plan), tile_step(plan, data)
-        launch(cv_lme_job, [data], plan, out, cost=cost, step=step, threads_awake=threads_awake)
+        arguments = plan, out, out[:0] if sums is None else sums
+        launch(cv_lme_job, [data], *arguments, cost=cost, step=step, threads_awake=threads_awake)
     if np.fmax.reduce(out[0], initial=0.0) != REDO:
         return Evaluated(out, out[:1])  # the fast route gives NaN for all models or none
     cost = 3 * pass_cost(plan) + 3e-10 * len(plan.fits) * plan.design.size

@@ -45,7 +45,7 @@ class Planner:
         nuisance: ArrayLike | None,
         unseen: Unseen | None,
     ) -> None:
-        models = models if isinstance(models, ModelSpace) else model_space(models)
+        self.models = models = models if isinstance(models, ModelSpace) else model_space(models)
         n = len(models.union)
         parts = split(folds, n)
         shared = None if nuisance is None else design(nuisance, "nuisance", n).matrix

@@ -12,14 +12,12 @@ from .._arrays.checks import Array
 from .._arrays.folds import FoldsLike
 from .._arrays.labelled import warns_of_other_orders
 from .._arrays.report import DEGENERATE, Result, warn_nan
-from .._linear.ar1 import AR1
-from .._linear.arma import ARMA11
 from .._linear.designs import DesignsLike, data_for, designs
 from .._linear.evidence import Output, evaluate
 from .._linear.fits import Unseen, unseen_policy
 from .._linear.planner import Planner
-from .._linear.voxelwise import evaluate_voxelwise
-from .._linear.whitening import Covariance, as_arma
+from .._linear.voxelwise import differs_by_voxel, evaluate_voxelwise
+from .._linear.whitening import Covariance
 from ..kernels.glm.plan import Plan
 
 
@@ -43,15 +41,9 @@ def _cross_validate(
     data = data_for(Y, X)
     models, model_axis = designs(X, data.rows)
     planner = partial(Planner, models, folds=folds, nuisance=nuisance, unseen=unseen_policy(unseen))
-    if isinstance(cov, AR1 | ARMA11) and not isinstance(cov.rho, float):
-        if cov.rho.shape != data.shape:
-            names = "rho" if isinstance(cov, AR1) else "rho and phi"
-            raise ValueError(
-                f"{names} must be one number, or have the shape {data.shape} of Y's voxels; got "
-                f"{cov.rho.shape}"
-            )
+    if differs_by_voxel(cov):
         planned = planner(cov=None)
-        out = checked = evaluate_voxelwise(data, as_arma(cov), planned, output)
+        out = checked = evaluate_voxelwise(data, cov, planned, output)
     else:
         planned = planner(cov=cov)
         out, checked = evaluate(data, planned.plan(split_too=output.split), output)

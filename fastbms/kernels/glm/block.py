@@ -20,7 +20,7 @@ from .residuals import cv_lme_from_residuals_job
 def _tile(source: Array, count: int, plan: Plan) -> Array:
     """The first ``count`` voxels' results, in C order."""
     out = new_numbers(len(plan.terms) * count).reshape(len(plan.terms), count)
-    cv_lme_job(queue_of(count, (count + LANES - 1) // LANES * LANES), source, plan, out)
+    cv_lme_job(queue_of(count, (count + LANES - 1) // LANES * LANES), source, plan, out, out[:0])
     for voxel in range(count):
         if out[0, voxel] == REDO:
             cv_lme_from_residuals_job(queue_of(count, LANES), source, plan, split=False, out=out)

@@ -100,6 +100,20 @@ def score_rows(plan: Plan, per_fold: bool) -> int:
 
 
 @helper
+def write_sums(folds: Array, state: Array, cross: Array, start: int, stop: int, out: Array) -> None:
+    """If ``out`` has rows: ``X'y`` over all folds, and then ``y'y``, both beyond the nuisance."""
+    if len(out) == 0:
+        return
+    for column in range(len(out) - 1):
+        write_row(out, column, start, stop, load(cross, column))
+    remaining = splat(0.0)
+    for fold in range(len(folds)):
+        explained = sum_squares(state, folds[fold, NUISANCE_START], folds[fold, DESIGN_START])
+        remaining += load(state, coordinate_count(folds) + fold) - explained
+    write_row(out, len(out) - 1, start, stop, remaining)
+
+
+@helper
 def _start_stacks(folds: Array, state: Array, pitch: int, rests: Array) -> Lanes:
     """Begin each stack with what the nuisance leaves; return the data's whole sum of squares."""
     energy = remaining = splat(0.0)
@@ -245,17 +259,19 @@ def score(
     start: int,
     stop: int,
     out: Array,
+    sums: Array,
 ) -> None:
-    """``walk``, from a panel's state."""
+    """``walk``, from a panel's state. ``sums`` has no rows, or gets those of ``write_sums``."""
     cross = rows_from(work, cross_row(plan))
     store(cross, 0, 0.0)  # for models that have no columns at all
     cross_products(plan.folds, plan.design, state, cross)
+    write_sums(plan.folds, state, cross, start, stop, sums)
     varies = invert(is_constant(source, aim, plan.rows))
     walk(plan, plan.step_rows, plan.trust, state, varies, work, start, stop, out)
 
 
 @job
-def cv_lme_job(queue: Array, source: Array, plan: Plan, out: Array) -> None:
+def cv_lme_job(queue: Array, source: Array, plan: Plan, out: Array, sums: Array) -> None:
     if ran_on_threads(queue):
         return
     panels, size = queue[BLOCK] // LANES, state_rows(plan.folds)
@@ -268,4 +284,4 @@ def cv_lme_job(queue: Array, source: Array, plan: Plan, out: Array) -> None:
         project(source, aims, count, plan, states, panel)
         for index in range(count):
             aim, state = items_from(aims, index * AIM_FIELDS), rows_from(states, index * size)
-            score(source, aim, plan, state, work, first + index * LANES, stop, out)
+            score(source, aim, plan, state, work, first + index * LANES, stop, out, sums)

@@ -79,7 +79,7 @@ def _each_model(y: Array, plan: Plan) -> Array:
     out = new_numbers(models).reshape(models, 1)
     aim_at(source, 0, LANES, aim)
     _project_one(source, aim, values, plan, state, panel)
-    score(source, aim, plan, state, work, 0, 1, out)
+    score(source, aim, plan, state, work, 0, 1, out, out[:0])
     if out[0, 0] == REDO:
         cv_lme_from_residuals_job(queue_of(1, LANES), source, plan, split=False, out=out)
     keep_alive(values)

@@ -16,7 +16,7 @@ from .._vector.memory import items_from, new_indices, new_numbers, new_panel, ro
 from .._vector.panels import load, load_at, store
 from .._vector.products import DENSE, add_product, clear
 from .._vector.strips import STRIP, add_strips
-from .cv import cross_row, score_rows, sum_row_sets, walk
+from .cv import cross_row, score_rows, sum_row_sets, walk, write_sums
 from .plan import (
     COORDINATE_STOP,
     DESIGN_START,
@@ -115,10 +115,12 @@ def score_groups_job(
     offsets: Array,
     voxels: Array,
     out: Array,
+    sums: Array,
 ) -> None:
     """Score the columns ``order`` of the source ``states`` into ``out[:, voxels[order]]``.
 
     The queue counts ``groups``. ``offsets`` has what each covariance adds to each row of ``out``.
+    ``sums`` has no rows, or gets those of ``write_sums``.
     """
     if ran_on_threads(queue):
         return
@@ -127,15 +129,19 @@ def score_groups_job(
     spare = new_panel(plan.basis.shape[1])
     work = new_panel(score_rows(plan, rows > len(plan.terms)))
     cross, found = rows_from(work, cross_row(plan)), new_numbers(rows * LANES).reshape(rows, LANES)
+    found_sums = new_numbers(len(sums) * LANES).reshape(len(sums), LANES)
     for group in claimed(queue, 1):
         first, end, table = groups[group, FIRST], groups[group, END], groups[group, TABLE]
         aim_at_listed(states, order, first, end, aim)
         for row in range(state_rows(folds) - 1):
             store(state, row, read_requested(states, aim, 0, row))
         _remove_nuisance(folds, places, maps[table], state, spare, cross)
+        write_sums(folds, state, cross, 0, LANES, found_sums)
         energy = load(state, coordinate_count(folds))
         walk(plan, weights[table], trust[table], state, energy == energy, work, 0, LANES, found)
         for index in range(end - first):
             voxel = voxels[order[first + index]]
             for row in range(rows):
                 out[row, voxel] = found[row, index] + offsets[table, row]
+            for row in range(len(sums)):
+                sums[row, voxel] = found_sums[row, index]

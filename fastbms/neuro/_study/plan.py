@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+from ..._analysis.overlap import same_design_note
 from ..._arrays.messages import nearest, quoted
 from ..._options import about
 from ..._paths import PathLike
@@ -13,7 +14,6 @@ from .._readers.formats import open_image
 from .._readers.records import Records
 from .._readers.regressors import picks_any
 from .._subject.designs import is_occasional
-from .._subject.overlap import same_design_note
 from .agreement import events_table
 from .conditions import Condition
 from .config import Config, read_config

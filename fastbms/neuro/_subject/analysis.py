@@ -27,6 +27,7 @@ from .settings import Settings, is_regional, require_fitting
 if TYPE_CHECKING:
     import pandas as pd
 
+    from ..._analysis.fits import Fits
     from .estimates import Averager
     from .evidence import Models
 
@@ -93,13 +94,16 @@ class FirstLevel:
 
     def correlations(self) -> Record:
         """As the record has them, but for those of 0.2.0."""
-        models, _, folds = self._designed()
-        return self._correlations(models, folds)
+        return self._correlations(self.models())
 
-    def _correlations(self, models: "Models", folds: list[Fold]) -> Record:
-        from .overlap import correlations
+    def _correlations(self, models: "Models") -> Record:
+        from ..._analysis.overlap import correlations
 
-        return dict(zip(self.inputs.models, correlations(models.designs, folds), strict=True))
+        designs = models.designs
+        return {
+            name: correlations(design, designs.per_run, models.folds, designs.bases)
+            for name, design in zip(self.inputs.models, designs.given, strict=True)
+        }
 
     def run(self, *, overwrite: bool, progress: bool) -> Maps:
         self.folder.prepare(overwrite=overwrite)
@@ -122,9 +126,9 @@ class FirstLevel:
         return self.folder.write(writers, record, self.notes, overwrite=overwrite)
 
     def _designed(self) -> tuple["Models", "Averager", list[Fold]]:
+        from ..._analysis.overlap import same_design_note, same_designs
         from .estimates import Averager
         from .evidence import Models
-        from .overlap import same_design_note, same_designs
         from .tables import Tables
 
         settings, notes = self.settings, self.notes
@@ -133,7 +137,7 @@ class FirstLevel:
         repeats = self.study.repeats if self.study else set()
         pairs = zip(self.inputs.models, designs.models, strict=True)
         distinct = {name: design for name, design in pairs if name not in repeats}
-        if sets := same_designs(distinct, designs, folds):
+        if sets := same_designs(distinct, designs.per_run, models.folds, designs.bases):
             notes.append(same_design_note(sets))
         if settings.baseline and settings.per_run_columns and not self.study:
             notes.append(
@@ -152,7 +156,7 @@ class FirstLevel:
 
             models, averager, folds = self._designed()
             designs = models.designs
-            _, correlations = inputs.described, self._correlations(models, folds)
+            _, correlations = inputs.described, self._correlations(models)
             runs = collect([fold.rows for fold in folds], progress=progress)
         has_air = inputs.runs[0].is_volume and not inputs.mask
         head = head_voxels(runs, folds[0]) if has_air else np.flatnonzero(runs.usable)
@@ -162,7 +166,7 @@ class FirstLevel:
         runs = scaled(runs, scales, inputs.runs)
         fitter = NoiseFitter(models, runs, head, notes)
         noise, noise_results = fitter.fit(settings.noise, pooled=is_regional(settings, inputs))
-        evidence, regions = self._evidence(models, runs, noise)
+        evidence, fits, regions = self._evidence(models, runs, noise)
         results = noise_results | {
             "voxels": int(runs.inside.sum()),
             **self.reading(),
@@ -179,7 +183,9 @@ class FirstLevel:
         }
         evidence, of_sets = np.split(evidence, [len(designs.models)])
         baselines = Baselines(of_sets, models.baseline_of_model)
-        return Fit(runs, designs.given, evidence, results, noise, regions, averager, baselines)
+        return Fit(
+            runs, designs.given, evidence, results, noise, regions, averager, fits, baselines
+        )
 
     def _smoothed(self, runs: Loaded, width: float, head: Array) -> Loaded:
         from .smoothing import smoothed
@@ -200,23 +206,25 @@ class FirstLevel:
 
     def _evidence(
         self, models: "Models", runs: Loaded, noise: ARMA11
-    ) -> tuple[Array, "pd.DataFrame | None"]:
-        """For each of the runs' columns; and the table of an atlas."""
+    ) -> tuple[Array, "Fits | None", "pd.DataFrame | None"]:
+        """For each of the runs' columns; the fits that averages need; and the table of an atlas."""
         like, atlas, radius = self.inputs.runs[0], self.inputs.atlas, self.settings.searchlight
         if atlas or radius:
             from .regions import Multivariate, atlas_evidence, searchlight_evidence
 
             scorer = Multivariate(models, runs, noise)
         if atlas:
-            return atlas_evidence(scorer, atlas, like, list(self.inputs.models), self.notes)
+            names = list(self.inputs.models)
+            evidence, table = atlas_evidence(scorer, atlas, like, names, self.notes)
+            return evidence, None, table
         if radius:
-            evidence = searchlight_evidence(scorer, radius, like)
+            evidence, fits = searchlight_evidence(scorer, radius, like), None
         else:
-            evidence = models.evidence(runs, noise)
+            evidence, fits = models.evidence(runs, noise, with_fits=bool(self.settings.average))
         if failed := np.count_nonzero(np.isnan(evidence).any(axis=0) & runs.inside):
             cause = "among collinear voxels" if radius else "fitted exactly"
             self.notes.append(
                 f"{failed} of {runs.inside.sum()} voxels in the mask are NaN: missing or constant "
                 f"in some run, or {cause}"
             )
-        return evidence, None
+        return evidence, fits, None

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._analysis.rank import Joint, Nuisance, at_saved_precision, joint_design
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed
 from ..._linear.designs import Design
@@ -15,8 +16,7 @@ from ..._options import advice
 from .._readers.regressors import Regressors, matches, picks_any
 from .._readers.timing import Clock
 from .drifts import cosine_drifts, drift_columns, split_off_drifts
-from .rank import Joint, Nuisance, at_saved_precision, joint_design
-from .scans import Fold
+from .scans import Fold, named_rows
 from .settings import Settings
 
 # Columns that fMRIPrep writes only where there is something to write.
@@ -215,13 +215,14 @@ def build_designs(
         _note_unused(stacked, folds, notes)
         design = _split_by_run(stacked, per_run, folds)
         given.append(design)
-        designs.append(at_saved_precision(design, folds, blocks, notes))
+        designs.append(at_saved_precision(design, named_rows(folds), blocks, notes))
     # Weights are each fold's own, so the folds' columns need not line up.
     nuisance = np.zeros((len(designs[0].matrix), max(block.matrix.shape[1] for block in blocks)))
     for fold, block in zip(folds, blocks, strict=True):
         nuisance[fold.rows, : block.matrix.shape[1]] = block.matrix
     split = {f"{name} in {fold.name}" for name in names if matches(name, per_run) for fold in folds}
-    joint, spans = joint_design(designs, folds, blocks), [block.fingerprint() for block in blocks]
+    joint = joint_design(designs, named_rows(folds), blocks)
+    spans = [block.fingerprint() for block in blocks]
     spare = [len(block.matrix) - block.matrix.shape[1] for block in blocks]
     bases = [block.basis for block in blocks]
     return Designs(designs, given, joint, nuisance, bases, spans, moved, split, spare)

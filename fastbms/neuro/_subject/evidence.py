@@ -1,19 +1,16 @@
-"""The arithmetic of the first level, on loaded runs."""
+"""A subject's models, scored on its loaded runs."""
 
 import numpy as np
 
+from ..._analysis.evidence import PlannedModels, unseen_note
+from ..._analysis.fits import Fits
 from ..._arrays.checks import Array
-from ..._arrays.folds import split
-from ..._arrays.messages import listed
 from ..._arrays.voxels import Voxels
 from ..._linear.arma import ARMA11
-from ..._linear.evidence import Output, evaluate
-from ..._linear.planner import Planner
-from ..._linear.voxelwise import evaluate_voxelwise
 from .._readers.runs import Loaded
 from .balance import note_imbalance
 from .designs import Designs, baseline_designs
-from .scans import Fold, fold_labels
+from .scans import Fold, fold_labels, named_rows
 
 
 class ScaledVoxels(Voxels):
@@ -43,29 +40,22 @@ class Models:
         baselines, self.baseline_of_model = baseline_designs(designs) if with_baseline else ([], [])
         self.scored = designs.models + baselines
         self.designs, self.labels = designs, fold_labels(folds, len(designs.nuisance))
-        self.folds = split(self.labels, len(self.labels))
-        self._white = Planner(
-            self.scored,
-            folds=self.labels,
-            cov=None,
-            nuisance=designs.nuisance,
-            unseen="unit-information",
-        )
-        for design, unseen in zip(designs.models, self._white.unseen_columns, strict=False):
+        self.folds = named_rows(folds)
+        self._planned = PlannedModels(self.scored, self.labels, designs.nuisance)
+        for design, unseen in zip(designs.models, self._planned.unseen_columns, strict=False):
             if names := [name for name in unseen if name not in designs.per_run]:
-                notes.append(
-                    f"{design.name}: {listed(names)} vary in one fold only, and get the "
-                    "unit-information prior there"
-                )
-        note_imbalance(self._white, designs, folds, notes)
+                notes.append(unseen_note(design, names))
+        note_imbalance(self._planned, designs, folds, notes)
 
-    def evidence(self, runs: Loaded, noise: ARMA11) -> Array:
+    def evidence(
+        self, runs: Loaded, noise: ARMA11, *, with_fits: bool
+    ) -> tuple[Array, Fits | None]:
         """Each model's cvLME in each column, under one covariance or each column's own."""
-        data = ScaledVoxels(runs.stored, runs.scaling)
-        if isinstance(noise.rho, float):
-            planner = self._white.under(noise) if noise.rho else self._white
-            evidence = evaluate(data, planner.plan(), Output()).out
+        data, fits = ScaledVoxels(runs.stored, runs.scaling), None
+        covariance = None if isinstance(noise.rho, float) and not noise.rho else noise
+        if with_fits:
+            evidence, fits, _ = self._planned.fit(data, covariance)
         else:
-            evidence = evaluate_voxelwise(data, noise, self._white, Output())
+            evidence = self._planned.evidence(data, covariance)
         evidence[:, ~runs.usable] = np.nan  # the runs' intercepts can make their zeros vary
-        return evidence
+        return evidence, fits

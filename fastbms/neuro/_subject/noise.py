@@ -1,15 +1,14 @@
 """A subject's noise model: its estimate, its record, and whether it is enough."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._analysis.noise import NoiseEstimator, NoiseKind
 from ..._arrays.checks import Array
 from ..._linear.arma import ARMA11
-from ..._linear.noise import NOTHING_VARIES, AR1Estimator, ARMAEstimator
-from ..._linear.residuals import Residuals, foldwise_residuals, neutral_residuals
-from ..._linear.whiteness import SAMPLE, Whiteness, whiteness
+from ..._linear.noise import NOTHING_VARIES
+from ..._linear.whiteness import Whiteness
 from ..._options import advice
 from .._outputs.records import Record, describe_input
 from .._readers.runs import Loaded
@@ -22,7 +21,6 @@ _POOLED_SAMPLE = 8192
 _NOTABLE = 0.05
 # ARMA(1,1) has no better model to offer, so it gets a note only for this much.
 _NOTABLE_UNDER_ARMA = 0.1
-_FEWEST_RESIDUALS = 20
 _REMEDY = advice("give one with {noise}, or use {noise=iid}")
 
 
@@ -72,18 +70,12 @@ class NoiseFitter:
     """``head`` lists the runs' columns that are not air."""
 
     def __init__(self, models: Models, runs: Loaded, head: Array, notes: list[str]) -> None:
-        self._designs, self._folds = models.designs, models.folds
+        designs = models.designs
+        self._estimator = NoiseEstimator(
+            designs.models, designs.joint, models.folds, designs.nuisance, _REMEDY
+        )
         self._runs, self._head, self._notes = runs, head, notes
-
-    @cached_property
-    def _neutral(self) -> Residuals:
-        joint, nuisance = self._designs.joint, self._designs.nuisance
-        return neutral_residuals(joint.across_folds, self._folds, nuisance, by_fold=joint.by_fold)
-
-    def _ar1(self) -> AR1Estimator:
-        union, models = self._designs.joint.by_fold, self._designs.models
-        residuals = foldwise_residuals(union, models, self._folds, self._designs.nuisance)
-        return AR1Estimator(residuals, _REMEDY)
+        self._data = ScaledVoxels(runs.stored, runs.scaling)
 
     def _pooled_sample(self, name: str) -> ScaledVoxels:
         runs, head = self._runs, self._head
@@ -97,51 +89,30 @@ class NoiseFitter:
         sample = runs.stored.take(head[thinned], axis=1) if air else runs.stored[:, thinned]
         return ScaledVoxels(sample, runs.scaling)
 
-    def _each_voxel(self, estimator: AR1Estimator | ARMAEstimator) -> Array:
-        runs = self._runs
-        estimates = estimator.each_voxel(ScaledVoxels(runs.stored, runs.scaling))
-        if np.isnan(estimates[..., runs.usable]).all():
+    def _each_voxel(self, kind: NoiseKind) -> ARMA11:
+        estimates, usable = self._estimator.each_voxel(kind, self._data), self._runs.usable
+        if np.isnan(estimates[:, usable]).all():
             raise ValueError(NOTHING_VARIES)
-        return np.where(runs.usable, estimates, np.nan)
+        return ARMA11(*np.where(usable, estimates, np.nan))
 
     def _covariance(self, kind: RecordedNoise, *, pooled: bool) -> ARMA11:
         if isinstance(kind, dict):
             return ARMA11(kind["rho"], kind["phi"])
-        if kind == "arma":
-            estimator = ARMAEstimator(self._neutral, _REMEDY)
-            if pooled:
-                return estimator.pooled(self._pooled_sample("ARMA(1,1)"))
-            return ARMA11(*self._each_voxel(estimator))
-        rho: float | Array = 0.0 if isinstance(kind, str) else kind
-        if kind == "voxel":
-            rho = self._each_voxel(self._ar1())
-        elif kind == "ar1":
-            sample = self._pooled_sample("AR(1)")
-            rho = self._ar1().pooled(sample)
+        if kind == "arma" and pooled:
+            return self._estimator.pooled("arma", self._pooled_sample("ARMA(1,1)"))
+        if kind == "ar1":
+            return self._estimator.pooled("ar1", self._pooled_sample("AR(1)"))
+        if kind in ("arma", "voxel"):
+            return self._each_voxel("arma" if kind == "arma" else "ar1")
+        rho = 0.0 if isinstance(kind, str) else kind
         return ARMA11(rho, rho)
-
-    def _whiteness(self, noise: ARMA11) -> Whiteness | None:
-        """None if the designs leave too little to tell."""
-        runs, head, residuals = self._runs, self._head, self._neutral
-        if residuals.spare < _FEWEST_RESIDUALS:
-            return None
-        columns = head[np.unique(np.linspace(0, len(head) - 1, SAMPLE).astype(int))]
-        rows = np.concatenate(residuals.rows)
-        series = np.zeros((len(runs.stored), len(columns)))
-        series[rows] = runs.values(rows, columns)
-        rho, phi = (np.broadcast_to(p, len(runs.voxels))[columns] for p in (noise.rho, noise.phi))
-        series /= np.abs(series).max(axis=0)  # so that any units can be squared
-        valid = residuals.vary(series) & ~np.isnan(rho)
-        if not valid.any():
-            return None
-        return whiteness(series[:, valid], ARMA11(rho[valid], phi[valid]), residuals)
 
     def fit(self, kind: RecordedNoise, *, pooled: bool) -> FittedNoise:
         """``pooled`` gives all columns one ARMA(1,1) estimate."""
         noise = self._covariance(kind, pooled=pooled)
         results = _described(noise, self._head, is_arma=kind == "arma" or isinstance(kind, dict))
         results["residual_autocorrelations"] = None
-        if found := self._whiteness(noise):
+        if found := self._estimator.whiteness(self._data, self._head, noise):
             rounded = [round(value, 3) + 0.0 for value in found.autocorrelations]
             results["residual_autocorrelations"] = rounded
             if note := _note(found, is_estimated_arma=kind == "arma"):

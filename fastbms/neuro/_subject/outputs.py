@@ -19,6 +19,7 @@ from .settings import Settings, is_regional
 if TYPE_CHECKING:
     import pandas as pd
 
+    from ..._analysis.fits import Fits
     from ..._linear.designs import Design
     from .estimates import Averager
 
@@ -49,6 +50,7 @@ class Fit:
     noise: ARMA11 = _WHITE
     regions: "pd.DataFrame | None" = None
     averager: "Averager | None" = None
+    fits: "Fits | None" = None
     baselines: Baselines | None = None
 
     def baseline(self) -> Array:
@@ -69,8 +71,8 @@ class Fit:
         return np.delete(self.evidence, base, axis=0) - self.evidence[base]
 
     def averages(self) -> Array:
-        assert self.averager, "like_macs refuses averages"
-        return self.averager.average(self.runs, self.noise, self.probabilities)
+        assert self.averager and self.fits, "like_macs refuses averages"
+        return self.averager.average(self.fits, self.probabilities)
 
 
 def subject_files(inputs: Inputs, settings: Settings, baseline_models: list[str]) -> Files[Fit]:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._arrays.checks import Array
+from ..._arrays.folds import Folds
 from ..._arrays.messages import listed, quoted
 from ..._options import advice
 from .._readers.images import Image
@@ -123,6 +124,10 @@ def make_folds(
             raise ValueError(cause + remedy + "drop fewer scans")
         folds.append(Fold(name, run, span, scans, starts[run] + scans))
     return folds
+
+
+def named_rows(folds: list[Fold]) -> Folds:
+    return Folds([fold.rows for fold in folds], [fold.name for fold in folds])
 
 
 def fold_labels(folds: list[Fold], scans: int) -> Array:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays.checks import Array
-from ..._arrays.linalg import qr_triangle, triangular_inverse
-from ..._arrays.messages import listed
-from ..._linear.designs import Design
-from ..._options import advice
-from .scans import Fold
+from .._arrays.checks import Array
+from .._arrays.folds import Folds
+from .._arrays.linalg import qr, qr_triangle, triangular_inverse
+from .._arrays.messages import listed
+from .._linear.designs import Design
+from .._options import advice
 
 _MOST_DIGITS = 11
 _FULL_PRECISION = 10.0**-_MOST_DIGITS
@@ -23,6 +23,8 @@ _CODING_DIGITS, _CODING_LEVELS = 3, 10
 _OWN_SHARE = 0.05
 # Beside its size in another fold, a column this small would teach only a uselessly vague prior.
 _NEGLIGIBLE = 0.02
+# Rounding can hide behind later arithmetic, so spans that agree this far always count as the same.
+SAME_SPAN = 1e-5
 
 
 def _fewest_decimals(values: Array) -> Array:
@@ -50,7 +52,7 @@ def rounding_errors(matrix: Array) -> Array:
     return np.linalg.norm(np.maximum(errors * ~exact, sizes * _FULL_PRECISION), axis=0)
 
 
-class _Columns(NamedTuple):
+class Columns(NamedTuple):
     """``errors`` bound the columns' rounding, and ``limits`` what may be put down to it."""
 
     matrix: Array
@@ -58,18 +60,30 @@ class _Columns(NamedTuple):
     limits: Array
 
     @classmethod
-    def of(cls, matrix: Array, errors: Array) -> "_Columns":
+    def of(cls, matrix: Array, errors: Array) -> "Columns":
         varying = np.linalg.norm(matrix - matrix.mean(axis=0), axis=0)
         least = _FULL_PRECISION * np.linalg.norm(matrix, axis=0)
         return cls(matrix, errors, _OWN_SHARE * varying + least)
 
     @classmethod
-    def stacked(cls, parts: list["_Columns"], picked: Array) -> "_Columns":
+    def stacked(cls, parts: list["Columns"], picked: Array) -> "Columns":
         return cls(
             qr_triangle(np.vstack([part.matrix[:, picked] for part in parts])),
             np.linalg.norm([part.errors[picked] for part in parts], axis=0),
             np.linalg.norm([part.limits[picked] for part in parts], axis=0),
         )
+
+    def picked(self, columns: Array) -> "Columns":
+        return Columns(self.matrix[:, columns], self.errors[columns], self.limits[columns])
+
+    def spanned_by(self, independent: Array) -> Array:
+        """For each column, whether these explain it to within rounding."""
+        basis, triangle = qr(self.matrix[:, independent])
+        coordinates = basis.T @ self.matrix
+        rests = np.linalg.norm(self.matrix - basis @ coordinates, axis=0)
+        weights = triangular_inverse(triangle) @ coordinates
+        allowed = np.minimum(self.errors + self.errors[independent] @ np.abs(weights), self.limits)
+        return rests <= np.maximum(allowed, SAME_SPAN * np.linalg.norm(self.matrix, axis=0))
 
     def redundant(self) -> dict[int, list[int]]:
         """Each column that earlier ones explain to within rounding, and which those are."""
@@ -97,7 +111,7 @@ class Nuisance:
     """One fold's nuisance, without its redundant columns. The most exact should come first."""
 
     def __init__(self, matrix: Array) -> None:
-        columns = _Columns.of(matrix, rounding_errors(matrix))
+        columns = Columns.of(matrix, rounding_errors(matrix))
         self._known_errors: dict[bytes, float] = {}
         kept = np.setdiff1d(np.arange(matrix.shape[1]), list(columns.redundant()))
         self.matrix, self._errors = matrix[:, kept], columns.errors[kept]
@@ -119,48 +133,53 @@ class Nuisance:
             )
         return np.array([known[key] for key in keys])
 
-    def removed_from(self, design: Array) -> _Columns:
-        columns = _Columns.of(design, self._rounding_errors(design))
+    def removed_from(self, design: Array) -> Columns:
+        columns = Columns.of(design, self._rounding_errors(design))
         coordinates = self.basis.T @ design
         errors = columns.errors + self._errors @ np.abs(self._inverse @ coordinates)
-        return _Columns(qr_triangle(design - self.basis @ coordinates), errors, columns.limits)
+        return Columns(qr_triangle(design - self.basis @ coordinates), errors, columns.limits)
 
 
-def _collinear_error(design: Design, fold: Fold, columns: list[int]) -> ValueError:
+def _beyond_nuisance(matrix: Array, folds: Folds, nuisance: list[Nuisance]) -> list[Columns]:
+    pairs = zip(folds.rows, nuisance, strict=True)
+    return [block.removed_from(matrix[rows]) for rows, block in pairs]
+
+
+def _collinear_error(design: Design, fold: str, columns: list[int]) -> ValueError:
     names = [str(design.columns[j]) for j in columns]
     return ValueError(
-        f"{design.name} cannot predict {fold.name}: its columns {listed(names)} are collinear in "
+        f"{design.name} cannot predict {fold}: its columns {listed(names)} are collinear in "
         "all other scans, as when a modulator is constant there. Leave one of them out of the model"
         + advice(", or give them their own weights with {per_run_columns}", per_run_columns=names)
     )
 
 
-def _absent(design: Design, parts: list[_Columns], folds: list[Fold], notes: list[str]) -> Array:
+def _absent(design: Design, parts: list[Columns], folds: Folds, notes: list[str]) -> Array:
     """For each fold and column, whether it has nothing there that could be learnt from."""
     lengths = np.array([np.linalg.norm(part.matrix, axis=0) for part in parts])
     absent = lengths <= np.array([np.minimum(part.errors, part.limits) for part in parts])
     small = lengths < _NEGLIGIBLE * lengths.max(axis=0)
     negligible = small & ~absent & (np.count_nonzero(~small, axis=0) == 1)
-    for fold, flags in zip(folds, negligible, strict=True):
+    for fold, flags in zip(folds.names, negligible, strict=True):
         if names := [name for name, flag in zip(design.columns, flags, strict=True) if flag]:
             notes.append(
-                f"{design.name}: {listed(names)} hardly vary in {fold.name}, as when an event "
+                f"{design.name}: {listed(names)} hardly vary in {fold}, as when an event "
                 "comes too late to show, and were read as absent there"
             )
     return absent | negligible
 
 
 def at_saved_precision(
-    design: Design, folds: list[Fold], nuisance: list[Nuisance], notes: list[str]
+    design: Design, folds: Folds, nuisance: list[Nuisance], notes: list[str]
 ) -> Design:
     """The design without what only rounding, or next to nothing, keeps from being redundant."""
     matrix = design.matrix.copy()
-    parts = [block.removed_from(matrix[f.rows]) for f, block in zip(folds, nuisance, strict=True)]
+    parts = _beyond_nuisance(matrix, folds, nuisance)
     absent = _absent(design, parts, folds, notes)
-    for fold, part, flags in zip(folds, parts, absent, strict=True):
-        matrix[np.ix_(fold.rows, flags)] = part.matrix[:, flags] = part.errors[flags] = 0.0
+    for rows, part, flags in zip(folds.rows, parts, absent, strict=True):
+        matrix[np.ix_(rows, flags)] = part.matrix[:, flags] = part.errors[flags] = 0.0
     kept = np.flatnonzero(~absent.all(axis=0))
-    whole = _Columns.stacked(parts, kept)
+    whole = Columns.stacked(parts, kept)
     redundant = list(whole.redundant())
     exactly = whole._replace(errors=whole.limits * _FULL_PRECISION / _OWN_SHARE).redundant()
     if rounded := [design.columns[kept[j]] for j in redundant if j not in exactly]:
@@ -170,10 +189,10 @@ def at_saved_precision(
         )
     kept = np.delete(kept, redundant)
     spare = [len(block.matrix) - block.matrix.shape[1] for block in nuisance]
-    for at, fold in enumerate(folds):
+    for at, fold in enumerate(folds.names):
         trained = kept[~np.delete(absent[:, kept], at, axis=0).all(axis=0)]
         if len(trained) < sum(spare) - spare[at]:  # else the planner says that rows are too few
-            training = _Columns.stacked(parts[:at] + parts[at + 1 :], trained)
+            training = Columns.stacked(parts[:at] + parts[at + 1 :], trained)
             for j, others in training.redundant().items():
                 raise _collinear_error(design, fold, trained[[*others, j]].tolist())
     return Design(matrix[:, kept], design.name, [design.columns[j] for j in kept])
@@ -186,11 +205,11 @@ class Joint(NamedTuple):
     across_folds: Array  # for weights that the folds share
 
 
-def joint_design(designs: list[Design], folds: list[Fold], nuisance: list[Nuisance]) -> Joint:
+def joint_design(designs: list[Design], folds: Folds, nuisance: list[Nuisance]) -> Joint:
     matrix = np.unique(np.hstack([design.matrix for design in designs]), axis=1)
-    parts = [block.removed_from(matrix[f.rows]) for f, block in zip(folds, nuisance, strict=True)]
-    whole = _Columns.stacked(parts, np.arange(matrix.shape[1]))
+    parts = _beyond_nuisance(matrix, folds, nuisance)
+    whole = Columns.stacked(parts, np.arange(matrix.shape[1]))
     across_folds = np.delete(matrix, list(whole.redundant()), axis=1)
-    for fold, part in zip(folds, parts, strict=True):
-        matrix[np.ix_(fold.rows, np.array([*part.redundant()], np.int64))] = 0.0
+    for rows, part in zip(folds.rows, parts, strict=True):
+        matrix[np.ix_(rows, np.array([*part.redundant()], np.int64))] = 0.0
     return Joint(matrix, across_folds)

@@ -1,0 +1,132 @@
+"""A subject's models, each fitted to all folds: their weights, their spans and their t values."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays.checks import Array
+from .._arrays.launch import launch
+from .._arrays.voxels import Voxels
+from ..kernels.glm.weights import t_terms_job, weights_job
+from .rank import Columns
+
+
+class FittedModel(NamedTuple):
+    """Columns are positions in the union of all models' columns."""
+
+    columns: Array  # in the order of its design
+    independent: Array
+    roots: Array  # (tables, entries): those of the independent columns, as in `_linear.sums`
+
+    def root_matrices(self) -> Array:
+        """``(tables, independent, independent)``"""
+        width = len(self.independent)
+        matrices = np.zeros((len(self.roots), width, width))
+        matrices[:, np.tri(width, dtype=bool)] = self.roots
+        return matrices
+
+
+class Span(NamedTuple):
+    """What a model's columns can express, once the nuisance is removed."""
+
+    basis: Array  # the columns that are enough for that
+    has_column: Array  # for each column of the union, whether it lies within
+
+
+class Addition(NamedTuple):
+    """Some columns of a larger model, each fitted alone beside a smaller one.
+
+    The filters are for the cross products of the larger model's ``independent`` columns.
+    """
+
+    independent: Array
+    coordinates: Array  # (tables, smaller model's rank + columns, independent), for `t_terms_job`
+    weights: Array  # (tables, columns, independent); NaN if the smaller model spans the column
+    df: int
+
+
+@dataclass(frozen=True)
+class Fits:
+    """Holds a few sums for each voxel, and no series. See `_linear.sums` for the tables."""
+
+    models: list[FittedModel]
+    sums: Array  # (union + 1, voxels); the last row is NaN where a voxel has no result
+    table_of_voxel: Array
+    union: Columns  # under white noise and beyond the nuisance, each divided by its scale
+    scale: Array
+    spare: int  # the observations, less each fold's rank of nuisance
+
+    def of_voxels(self, voxels: Array | slice) -> "Fits":
+        return replace(self, sums=self.sums[:, voxels], table_of_voxel=self.table_of_voxel[voxels])
+
+    def _launch(self, independent: Array, filters: Array, out: Array, df: int | None) -> None:
+        sources = [Voxels(self.sums, "sums"), Voxels(self.table_of_voxel[None], "tables")]
+        arguments = np.append(independent, len(self.scale)), np.ascontiguousarray(filters)
+        cost = 5e-10 * (filters[0].size + 10)
+        if df is None:
+            launch(weights_job, sources, *arguments, out, cost=cost)
+        else:
+            launch(t_terms_job, sources, *arguments, float(df), out, cost=cost)
+
+    def _filtered(self, independent: Array, filters: Array) -> Array:
+        out = np.empty((filters.shape[1], self.sums.shape[1]))
+        self._launch(independent, filters, out, None)
+        return out
+
+    def weights(self, model: int, positions: list[int]) -> Array:
+        """Of these columns of its design, by generalised least squares.
+
+        A column's weight means something only if the model can tell it from the others.
+        """
+        fitted = self.models[model]
+        roots, wanted = fitted.root_matrices(), fitted.columns[positions]
+        picked = (wanted[:, None] == fitted.independent) / self.scale[wanted, None]
+        return self._filtered(fitted.independent, picked @ roots.swapaxes(1, 2) @ roots)
+
+    def confounded(self, model: int) -> set[int]:
+        """The positions of the columns that are empty, or a mix of its others, or in such a mix."""
+        fitted = self.models[model]
+        mixes = self.union.picked(fitted.columns).redundant()
+        unused = np.flatnonzero(~np.isin(fitted.columns, fitted.independent))
+        return set(unused.tolist()).union(mixes, *mixes.values())
+
+    def span(self, model: int) -> Span:
+        columns = self.models[model].independent
+        basis = np.delete(columns, list(self.union.picked(columns).redundant()))
+        return Span(basis, self.union.spanned_by(basis))
+
+    def addition(self, larger: int, positions: list[int], smaller: Span) -> Addition:
+        """``positions`` are in the design of the model ``larger``, which must span the smaller."""
+        fitted, known = self.models[larger], len(smaller.basis)
+        roots, added = fitted.root_matrices(), fitted.columns[positions]
+        # Which mix of the larger model's columns gives another column does not depend on the noise.
+        white_basis = self.union.matrix[:, fitted.independent] @ roots[0].T
+        mixes = roots[0].T @ (white_basis.T @ self.union.matrix[:, [*smaller.basis, *added]])
+        coordinates = np.linalg.solve(roots.swapaxes(1, 2), mixes[None])
+        basis, rests = np.linalg.qr(coordinates[..., :known])[0], coordinates[..., known:]
+        for _ in range(2):  # once would leave rounding errors of the size of the columns
+            rests = rests - basis @ (basis.swapaxes(1, 2) @ rests)
+        is_new = ~smaller.has_column[added]
+        lengths = np.where(is_new, np.linalg.norm(rests, axis=1), np.inf)[:, None]
+        filters = np.concatenate([basis, rests / lengths], axis=2).swapaxes(1, 2) @ roots
+        units = np.where(is_new, lengths * self.scale[added], np.nan).swapaxes(1, 2)
+        df = self.spare - known - 1
+        return Addition(fitted.independent, filters, filters[:, known:] / units, df)
+
+    def write_t(self, addition: Addition, out: Array) -> None:
+        """Each added column's t value; 0 if the smaller model spans it."""
+        self._launch(addition.independent, addition.coordinates, out, addition.df)
+
+    def added_weights(self, addition: Addition) -> Array:
+        return self._filtered(addition.independent, addition.weights)
+
+    def average(self, positions: dict[int, int], probabilities: Array) -> Array:
+        """One regressor's weight, averaged over the models by their posterior probabilities.
+
+        ``positions`` has its place in each model that has it. The others count with the weight 0.
+        """
+        average = 0.0 * self.sums[-1]
+        for model, position in positions.items():
+            average += probabilities[model] * self.weights(model, [position])[0]
+        return average

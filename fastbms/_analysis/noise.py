@@ -1,0 +1,67 @@
+"""Estimate a subject's noise so that no model is favoured, and see whether that is enough."""
+
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from .._arrays.checks import Array
+from .._arrays.folds import Folds
+from .._arrays.voxels import Voxels
+from .._linear.arma import ARMA11
+from .._linear.designs import Design
+from .._linear.noise import AR1Estimator, ARMAEstimator
+from .._linear.residuals import Residuals, foldwise_residuals, neutral_residuals
+from .._linear.whiteness import SAMPLE, Whiteness, whiteness
+from .rank import Joint
+
+NoiseKind: TypeAlias = Literal["arma", "ar1"]
+_FEWEST_RESIDUALS = 20
+
+
+class NoiseEstimator:
+    """``remedy`` is what the caller's user can do if the designs leave too little to go by."""
+
+    def __init__(
+        self, designs: list[Design], joint: Joint, folds: Folds, nuisance: Array, remedy: str
+    ) -> None:
+        self._designs, self._joint, self._folds = designs, joint, folds
+        self._nuisance, self._remedy = nuisance, remedy
+
+    @cached_property
+    def _neutral(self) -> Residuals:
+        across_folds, by_fold = self._joint.across_folds, self._joint.by_fold
+        return neutral_residuals(across_folds, self._folds, self._nuisance, by_fold=by_fold)
+
+    @cached_property
+    def _foldwise(self) -> Residuals:
+        return foldwise_residuals(self._joint.by_fold, self._designs, self._folds, self._nuisance)
+
+    def pooled(self, kind: NoiseKind, data: Voxels) -> ARMA11:
+        """One covariance for all voxels."""
+        if kind == "arma":
+            return ARMAEstimator(self._neutral, self._remedy).pooled(data)
+        rho = AR1Estimator(self._foldwise, self._remedy).pooled(data)
+        return ARMA11(rho, rho)
+
+    def each_voxel(self, kind: NoiseKind, data: Voxels) -> Array:
+        """``(2, voxels)``: rho above phi, which are equal for AR(1)."""
+        if kind == "arma":
+            return ARMAEstimator(self._neutral, self._remedy).each_voxel(data)
+        return np.tile(AR1Estimator(self._foldwise, self._remedy).each_voxel(data), (2, 1))
+
+    def whiteness(self, data: Voxels, voxels: Array, noise: ARMA11) -> Whiteness | None:
+        """In a sample of these voxels. None if the designs leave too little to tell."""
+        residuals = self._neutral
+        if residuals.spare < _FEWEST_RESIDUALS:
+            return None
+        sample = voxels[np.unique(np.linspace(0, len(voxels) - 1, SAMPLE).astype(int))]
+        rows = np.concatenate(residuals.rows)
+        series = np.zeros((data.rows, len(sample)))
+        series[rows] = data.take(sample)[rows]
+        rho, phi = (np.broadcast_to(p, data.count)[sample] for p in (noise.rho, noise.phi))
+        series /= np.abs(series).max(axis=0)  # so that any units can be squared
+        valid = residuals.vary(series) & ~np.isnan(rho)
+        if not valid.any():
+            return None
+        return whiteness(series[:, valid], ARMA11(rho[valid], phi[valid]), residuals)
