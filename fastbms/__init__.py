@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from . import _lazy
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 
 _TOPICS = (
     "ar",
@@ -22,7 +22,13 @@ _TOPICS = (
     "simulate",
     "ttest",
 )
-_CLASSES = {
+_NAMES = {
+    "evidence": "glm._evidence",
+    "compare": "group._compare",
+    "Evidence": "glm._evidence",
+    "ModelComparison": "group._compare",
+    "ComparisonCluster": "group._compare",
+    "AddedWeight": "group._compare",
     "AR1": "_linear.ar1",
     "ARMA11": "_linear.arma",
     "Gamma": "_probability.conjugate",
@@ -31,7 +37,7 @@ _CLASSES = {
     "StudentT": "_probability.student",
     "VoxelWarning": "_arrays.report",
 }
-__all__ = [*_TOPICS, *_CLASSES]
+__all__ = [*_TOPICS, *_NAMES]
 
 if TYPE_CHECKING:
     from . import ar as ar
@@ -57,7 +63,13 @@ if TYPE_CHECKING:
     from ._probability.conjugate import NormalGamma as NormalGamma
     from ._probability.conjugate import NormalWishart as NormalWishart
     from ._probability.student import StudentT as StudentT
+    from .glm._evidence import Evidence as Evidence
+    from .glm._evidence import evidence as evidence
+    from .group._compare import AddedWeight as AddedWeight
+    from .group._compare import ComparisonCluster as ComparisonCluster
+    from .group._compare import ModelComparison as ModelComparison
+    from .group._compare import compare as compare
 else:
     __getattr__, __dir__ = _lazy.exports(
-        __name__, dict.fromkeys([*_TOPICS, "neuro", "plot"]) | _CLASSES
+        __name__, dict.fromkeys([*_TOPICS, "neuro", "plot"]) | _NAMES
     )

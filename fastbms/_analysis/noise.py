@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays.checks import Array
 from .._arrays.folds import Folds
+from .._arrays.linalg import RANK_TOLERANCE, column_norms
 from .._arrays.voxels import Voxels
 from .._linear.arma import ARMA11
 from .._linear.designs import Design
@@ -17,6 +18,9 @@ from .rank import Joint
 
 NoiseKind: TypeAlias = Literal["arma", "ar1"]
 _FEWEST_RESIDUALS = 20
+# An idle column's mean score times the degrees of freedom, as docs/examples/compare_errors.py finds
+# it. The second is weighted by the square of the column's autocorrelation at lag 1.
+_GAIN_OF_ANY_COLUMN, _GAIN_OF_SLOW_COLUMN = 4.0, 18.0
 
 
 class NoiseEstimator:
@@ -49,6 +53,22 @@ class NoiseEstimator:
         if kind == "arma":
             return ARMAEstimator(self._neutral, self._remedy).each_voxel(data)
         return np.tile(AR1Estimator(self._foldwise, self._remedy).each_voxel(data), (2, 1))
+
+    def allowance(self, kind: NoiseKind) -> float:
+        """About the most that estimating each voxel's noise adds to an idle column's score.
+
+        If the designs were fitted with one weight for all folds, the residuals still hold the
+        folds' disagreement about it. The estimate puts some of that down to noise, so it then
+        counts too little against the column. Fits fold by fold leave none of it.
+        """
+        if kind == "ar1" or not self._neutral.shared:
+            return 0.0
+        unit = self._joint.across_folds / column_norms(self._joint.across_folds)
+        parts = [unit[rows] - unit[rows].mean(axis=0) for rows in self._folds.rows]
+        lagged = sum((part[1:] * part[:-1]).sum(axis=0) for part in parts)
+        squares = sum((part * part).sum(axis=0) for part in parts)
+        smoothness = float(np.max((lagged / (squares + RANK_TOLERANCE)) ** 2))
+        return (_GAIN_OF_ANY_COLUMN + _GAIN_OF_SLOW_COLUMN * smoothness) / self._neutral.spare
 
     def whiteness(self, data: Voxels, voxels: Array, noise: ARMA11) -> Whiteness | None:
         """In a sample of these voxels. None if the designs leave too little to tell."""

@@ -116,7 +116,7 @@ def by_subject(
             return [label_of[key] for key in wanted]
     if not is_numbered(given.index):
         raise ValueError(
-            f"the index of {name} names neither the rows of lme nor its subjects; to pair them by "
+            f"the index of {name} names neither the table's rows nor its subjects; to pair them by "
             f"position, pass {name}.to_numpy()"
         )
     if not _is_default(lme.index):

@@ -12,10 +12,11 @@ from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
 from ..kernels.clusters.graph import Graph, label_nodes
 from ..kernels.clusters.shuffles import Relation, relation_job
-from ..kernels.clusters.terms import Contrasts, statistic_job
+from ..kernels.clusters.terms import NO_RIVAL, Contrasts, statistic_job
 from .adjacency import Layout
-from .limits import FEWEST_RELATED, THRESHOLD, checked_permutations
+from .limits import THRESHOLD, checked_permutations
 from .null import Flips, Shuffles
+from .regressors import Regressors, regressors_of
 
 # A permutation that changes nothing must count as at least as large, however its sum was rounded.
 _ROUNDING = 1e-9
@@ -45,6 +46,23 @@ def _connected(graph: Graph, passing: Array) -> list[Array]:
     ordered = passing[np.argsort(labels[seeds], kind="stable")]
     bounds = [0, *np.bincount(labels[seeds]).cumsum().tolist()]
     return [ordered[start:stop] for start, stop in itertools.pairwise(bounds)]
+
+
+def cluster_means(values: Array, clusters: list[Found]) -> Array:
+    """``(rows, clusters)`` from ``(rows, voxels)``, without the voxels that are NaN."""
+    if not clusters:
+        return values[:, :0]
+    members = values[:, np.concatenate([cluster.voxels for cluster in clusters])]
+    starts = np.cumsum([0] + [len(cluster.voxels) for cluster in clusters[:-1]])
+    is_known = ~np.isnan(members)
+    counts = np.add.reduceat(is_known, starts, axis=1, dtype=float)
+    sums = np.add.reduceat(np.where(is_known, members, 0.0), starts, axis=1)
+    return sums / np.where(counts > 0, counts, np.nan)
+
+
+def one_row(values: Array, name: str) -> Voxels:
+    """From ``(subjects, ...)``, for `Correction.of_values`."""
+    return Voxels(values[:, None], name, ("subjects", "rows"))
 
 
 def _in_place(data: Voxels) -> Voxels:
@@ -79,36 +97,74 @@ class Correction:
         """Both have the axes of subjects and models. The sides are the models."""
         (n, models), rows = lme.lead, lme.rows + (baseline is not None)
         pairs = np.array(list(itertools.combinations(range(rows), 2)), np.int64)
-        contrasts = Contrasts(n, models, rows, models, pairs, is_evidence=True)
+        owners, ones = np.where(pairs < models, 1 << pairs, 0), np.ones(len(pairs))
+        contrasts = Contrasts(n, models, rows, rows, models, pairs, owners, 0 * ones, ones)
         lme = _in_place(lme)
-        return self._run(lme, lme if baseline is None else _in_place(baseline), contrasts)
+        sources = lme, lme if baseline is None else _in_place(baseline)
+        z = self._least_z(*sources, contrasts, pairs)
+        return self._corrected(z, models, partial(Flips, *sources, contrasts))
 
-    def of_weights(self, weights: Array) -> Corrected:
-        """Is the mean of ``(subjects, voxels)`` above 0, or below? Those are the two sides."""
-        data = _in_place(Voxels(weights[:, None], "weights", ("subjects", "models")))
-        contrasts = Contrasts(len(weights), 1, 1, 2, np.array([[0, 1]]), is_evidence=False)
-        return self._run(data, data, contrasts)
+    def z_of_contrasts(self, data: Voxels, contrasts: Contrasts) -> Array:
+        """A row for each. ``data`` must be in place, with the axes of subjects and rows."""
+        return self._least_z(data, data, contrasts, np.arange(len(contrasts.pairs))[:, None])
 
-    def of_covariate(self, lme: Voxels, covariate: Array) -> tuple[Corrected, Array]:
+    def of_contrasts(self, z: Array, data: Voxels, contrasts: Contrasts) -> Corrected:
+        """``z`` has a row for each side, which is nowhere above the greatest of its contrasts'."""
+        return self._corrected(z, len(z), partial(Flips, data, data, contrasts))
+
+    def of_values(
+        self, values: Voxels, covariate: Array | None = None, adjust: Array | None = None
+    ) -> tuple[Corrected, Array]:
+        """Is the mean, or the slope on the covariate, above 0 or below? Those are the two sides.
+
+        ``values`` has the axis of subjects and one of length 1. The means or slopes come second.
+        """
+        data = _in_place(values)
+        regressors = regressors_of(data.lead[0], covariate, adjust)
+        if len(regressors.design):
+            corrected, estimates = self._regression(data, regressors, is_evidence=False)
+            return corrected, estimates[0]
+        pair, signs = np.array([[0, NO_RIVAL]]), np.array([[0, 1]])
+        contrasts = Contrasts(data.lead[0], 1, 1, 0, 2, pair, 1 << signs, np.zeros(1), np.ones(1))
+        z = self._least_z(data, data, contrasts, signs)
+        corrected = self._corrected(z, 2, partial(Flips, data, data, contrasts))
+        return corrected, self._related(data, regressors, is_evidence=False)[2][0]
+
+    def of_covariate(
+        self, lme: Voxels, covariate: Array | None, adjust: Array | None
+    ) -> tuple[Corrected, Array]:
         """The sides are the models rising with it, and then falling. The slopes come second."""
-        lme, (n, models) = _in_place(lme), lme.lead
-        centred = covariate / np.abs(covariate).max()  # so that any units can be squared
-        centred -= centred.mean()
-        unit = np.abs(covariate).max() * np.linalg.norm(centred)
-        # Of two models, one rises just as the other falls.
-        relation = Relation(centred / np.linalg.norm(centred), models, 1 if models == 2 else models)
-        out, fewest = lme.empty(2 * models), FEWEST_RELATED if self._omit else n
-        launch(relation_job, [lme], relation, fewest, out, cost=4e-9 * n * models)
-        z, slopes = out[:models], out[models:] / unit
-        # Shuffles alone take a spread that goes with the covariate for a relation.
-        nulls = [partial(Shuffles, lme, relation, flips=flips) for flips in (False, True)]
-        return self._corrected(np.vstack([z, -z]), 2 * models, *nulls), slopes
+        regressors = regressors_of(lme.lead[0], covariate, adjust)
+        return self._regression(_in_place(lme), regressors, is_evidence=True)
 
-    def _run(self, data: Voxels, baseline: Voxels, contrasts: Contrasts) -> Corrected:
-        n = contrasts.subjects
-        z, cost = data.empty(contrasts.pairs.max() + 1), 2e-9 * n * len(contrasts.pairs)
-        launch(statistic_job, [data, baseline], contrasts, 1 if self._omit else n, z, cost=cost)
-        return self._corrected(z, contrasts.sides, partial(Flips, data, baseline, contrasts))
+    def _related(
+        self, data: Voxels, regressors: Regressors, *, is_evidence: bool
+    ) -> tuple[Relation, Array, Array]:
+        """Also each row's z, and its slope or mean."""
+        (n, rows), (design, adjusted, unit) = data.lead, regressors
+        # Of two models, one rises just as the other falls.
+        relation = Relation(design, adjusted, rows, 1 if rows == 2 else rows, is_evidence)
+        out, fewest = data.empty(2 * rows), regressors.fewest_subjects if self._omit else n
+        cost = 4e-9 * n * (rows + len(design)) * (1 + adjusted)
+        launch(relation_job, [data], relation, fewest, out, cost=cost)
+        return relation, out[:rows], out[rows:] / unit
+
+    def _regression(
+        self, data: Voxels, regressors: Regressors, *, is_evidence: bool
+    ) -> tuple[Corrected, Array]:
+        relation, z, estimates = self._related(data, regressors, is_evidence=is_evidence)
+        # Shuffles alone take a spread that goes with the covariate for a relation.
+        kinds = (False, True) if regressors.has_covariate else (True,)
+        nulls = [partial(Shuffles, data, relation, flips=flips) for flips in kinds]
+        return self._corrected(np.vstack([z, -z]), 2 * len(z), *nulls), estimates
+
+    def _least_z(
+        self, data: Voxels, baseline: Voxels, contrasts: Contrasts, targets: Array
+    ) -> Array:
+        n, z = contrasts.subjects, data.empty(targets.max() + 1)
+        arguments = contrasts, np.ascontiguousarray(targets), 1 if self._omit else n, z
+        launch(statistic_job, [data, baseline], *arguments, cost=2e-9 * n * len(targets))
+        return z
 
     def _corrected(
         self, z: Array, sides: int, *nulls: Callable[[Array, Graph, float], Flips | Shuffles]

@@ -12,6 +12,8 @@ FEWEST_PERMUTATIONS = 19
 MOST_PERMUTATIONS = 1_000_000
 # The subjects that a correlation with a covariate needs.
 FEWEST_RELATED = 3
+# One table has no clusters to form, so with this threshold every z gets its p.
+ANY_Z = 1e-12
 
 
 def checked_permutations(permutations: int, name: str, fewest: int = 1) -> int:
@@ -39,11 +41,12 @@ def too_few_subjects(subjects: int, threshold: float = THRESHOLD) -> str | None:
     )
 
 
-def too_few_related(subjects: int, threshold: float = THRESHOLD) -> str | None:
-    """The same for a covariate, whose z is at most ``sqrt(n - 1)``."""
-    if math.sqrt(subjects - 1) > threshold:
+def too_few_related(subjects: int, threshold: float = THRESHOLD, adjusted: int = 0) -> str | None:
+    """The same for a covariate, whose z is at most ``sqrt(n - 1 - adjusted)``."""
+    if math.sqrt(subjects - 1 - adjusted) > threshold:
         return None
+    fewest = threshold * threshold // 1 + 2 + adjusted
     return (
         f"there are too few subjects ({subjects}) for any corrected relation: it takes "
-        f"{threshold * threshold // 1 + 2:,.0f} and a perfect correlation to pass z = {threshold:g}"
+        f"{fewest:,.0f} and a perfect correlation to pass z = {threshold:g}"
     )

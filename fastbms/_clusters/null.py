@@ -41,7 +41,7 @@ class _Batches:
         self._cost = cost + 2e-8 * hits
         room = max(_HITS, data.data.size // (3 * threads))  # in all, half the evidence
         self._batch = max(1, min(_LARGEST_BATCH, int(room / (hits + 1))))
-        chunks = self._batch * (math.ceil(hits / CHUNK) + sides + 2)
+        chunks = self._batch * (math.ceil(hits / CHUNK) + 2 * sides)
         self._workspace = Workspace(
             turns=np.array([0, np.iinfo(np.int64).max, 1], np.int64),
             nodes=np.empty((threads, chunks * CHUNK), np.int32),
@@ -51,9 +51,9 @@ class _Batches:
             is_waiting=np.zeros((threads, graph.size), np.uint8),
         )
 
-    def counts(self, permutations: int) -> list[int]:
-        """How many to draw at a time."""
-        at_once = max(_DRAWN, _LARGEST_BATCH * self._threads)
+    def counts(self, permutations: int, rows: int = 1) -> list[int]:
+        """How many to draw at a time, if each takes so many rows of subjects."""
+        at_once = max(_DRAWN // rows, _LARGEST_BATCH * self._threads)
         return [min(at_once, permutations - start) for start in range(0, permutations, at_once)]
 
     def run(self, job: Callable[..., None], count: int, *problem: object) -> Array:
@@ -79,7 +79,7 @@ class Flips:
         self._sources = [given.source(0, given.count) for given in (data, baseline)]
         self._problem, self._threshold = (contrasts, voxels, graph), threshold
         self._subjects = contrasts.subjects
-        tests = len(voxels) * np.count_nonzero(contrasts.pairs < contrasts.sides)
+        tests = len(voxels) * int(np.bitwise_count(contrasts.owners).sum())
         hits = tests * _passing_share(contrasts.subjects, threshold)
         cost = 5e-11 * contrasts.subjects * len(voxels) * len(contrasts.pairs)
         self._batches = _Batches(data, graph, contrasts.sides, hits, cost)
@@ -107,11 +107,11 @@ class Flips:
 
 
 class Shuffles:
-    """``lme`` is read in place. With ``flips``, each subject keeps its covariate and its spread."""
+    """``data`` are read in place. With ``flips``, each subject keeps its regressors and spread."""
 
     def __init__(
         self,
-        lme: Voxels,
+        data: Voxels,
         relation: Relation,
         voxels: Array,
         graph: Graph,
@@ -120,19 +120,22 @@ class Shuffles:
         flips: bool,
     ) -> None:
         self._flips = flips
-        self._source, self._covariate = lme.source(0, lme.count), relation.covariate
+        self._source, self._design = data.source(0, data.count), relation.design
         self._problem, self._threshold = (relation, voxels, graph), threshold
-        n, tests = len(relation.covariate), len(voxels) * relation.tested
+        self._rows = 1 if flips else len(relation.design)
+        n, tests = relation.design.shape[1], len(voxels) * relation.tested
         hits = 2 * tests * _passing_share(n, threshold)
-        self._batches = _Batches(lme, graph, 2 * relation.tested, hits, 1e-10 * n * tests)
+        cost = 1e-10 * n * tests * self._rows
+        self._batches = _Batches(data, graph, 2 * relation.tested, hits, cost)
 
     def draws(self, permutations: int, rng: np.random.Generator) -> Iterator[Array]:
         """Each permutation's largest mass, some at a time."""
-        for count in self._batches.counts(permutations):
-            uniform = rng.random((count, len(self._covariate)))
+        for count in self._batches.counts(permutations, self._rows):
+            uniform = rng.random((count, self._design.shape[1]))
             if self._flips:
-                rows = np.where(uniform < 0.5, -1.0, 1.0)
+                rows = np.where(uniform < 0.5, -1.0, 1.0)[:, None]
             else:
-                rows = self._covariate[uniform.argsort(axis=1)]
+                rows = self._design[:, uniform.argsort(axis=1)].swapaxes(0, 1)
+            rows = np.ascontiguousarray(rows)
             problem = self._source.fields, *self._problem, rows, self._flips, self._threshold
             yield self._batches.run(shuffled_masses_job, count, *problem)

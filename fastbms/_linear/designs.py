@@ -93,10 +93,10 @@ def single_design(X: Any, n: int) -> Array:
     return design(X, "X", n).matrix
 
 
-def data_for(Y: ArrayLike, X: DesignsLike | None) -> Voxels:
+def observations_of(Y: ArrayLike, X: DesignsLike | None) -> ArrayLike:
     """``Y`` with its observations first, which in an xarray may be any dim that fits ``X``."""
     if not is_xarray(Y):
-        return Voxels(Y, "Y")
+        return Y
     first, lengths = by_model(X), set()
     if isinstance(first, Mapping):
         first = next(iter(first.values()), None)
@@ -106,5 +106,9 @@ def data_for(Y: ArrayLike, X: DesignsLike | None) -> Voxels:
             lengths.add(count)  # it may list the rows of one design
     if is_xarray(first) and first.dims:
         rows = int(np.argmax(first.shape))
-        return Voxels(observations_first(Y, {*lengths, first.shape[rows]}, first.dims[rows]), "Y")
-    return Voxels(observations_first(Y, {*lengths, *np.shape(first)[:1]}), "Y")
+        return observations_first(Y, {*lengths, first.shape[rows]}, first.dims[rows])
+    return observations_first(Y, {*lengths, *np.shape(first)[:1]})
+
+
+def data_for(Y: ArrayLike, X: DesignsLike | None) -> Voxels:
+    return Voxels(observations_of(Y, X), "Y")

@@ -64,7 +64,7 @@ class Residuals:
     """
 
     def __init__(self, n: int, rows: list[Array], bases: list[Array], shared: int = 0) -> None:
-        self.rows, self._bases, self._shared = rows, bases, shared
+        self.rows, self._bases, self.shared = rows, bases, shared
         unshared = [basis.shape[1] - shared for basis in bases]
         self.spare = sum(map(len, rows)) - sum(unshared) - shared
         self.plan = bare_plan(n, rows, bases, unshared, "each fold")
@@ -72,7 +72,7 @@ class Residuals:
     def of(self, series: list[Array]) -> list[Array]:
         """The residuals themselves, from each fold's series."""
         weights = [basis.T @ part for basis, part in zip(self._bases, series, strict=True)]
-        self._pool([block[len(block) - self._shared :] for block in weights])
+        self._pool([block[len(block) - self.shared :] for block in weights])
         fits = (basis @ block for basis, block in zip(self._bases, weights, strict=True))
         return [part - fit for part, fit in zip(series, fits, strict=True)]
 
@@ -93,7 +93,7 @@ class Residuals:
         out, plan = data.empty(lags), self.plan
         projectors = in_strips([basis.T for basis in self._bases])
         removers = in_strips([-basis for basis in self._bases])
-        arguments = plan, projectors, removers, self._shared > 0, out
+        arguments = plan, projectors, removers, self.shared > 0, out
         cost, step = 2 * pass_cost(plan), fold_tile(plan, min(data.count, data.slab_limit))
         launch(autocorrelation_job, [data], *arguments, cost=cost, step=step)
         return out
@@ -121,7 +121,7 @@ class Residuals:
         shifted = [_neighbour_mean(basis, lag) for basis in self._bases]
         inner = [basis.T @ moved for basis, moved in zip(self._bases, shifted, strict=True)]
         self._pool(
-            [block[len(block) - self._shared :, len(block) - self._shared :] for block in inner]
+            [block[len(block) - self.shared :, len(block) - self.shared :] for block in inner]
         )
         parts = zip(summers, self._bases, shifted, inner, strict=True)
         return [summer.sums(2 * moved - basis @ block) for summer, basis, moved, block in parts]

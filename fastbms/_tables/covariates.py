@@ -42,7 +42,9 @@ def _stated(cells: list[object]) -> list[int]:
     ]
 
 
-def _of_texts(cells: Sequence[str], name: str) -> tuple[list[float], list[str]]:
+def _of_texts(
+    cells: Sequence[str], name: str, *, many_levels: bool
+) -> tuple[list[float], list[str]]:
     """None of them is missing."""
     for mark in ".,":
         if all(is_number(cell, mark) for cell in cells):
@@ -50,7 +52,10 @@ def _of_texts(cells: Sequence[str], name: str) -> tuple[list[float], list[str]]:
     levels, words = sorted(set(cells)), [cell for cell in cells if not is_number(cell, ".")]
     if len(words) < len(cells) and len(levels) > 2:
         raise ValueError(name + f" has {quoted(words[0])} among numbers; a missing value is n/a")
-    if len(levels) > 2 or len({level.casefold() for level in levels}) < len(levels):
+    has_two_spellings = len({level.casefold() for level in levels}) < len(levels)
+    if many_levels and has_two_spellings:
+        raise ValueError(name + f" spells a category in two ways; got {listed(levels)}")
+    if has_two_spellings or (len(levels) > 2 and not many_levels):
         raise ValueError(
             name + f" must be numbers, or the labels of two groups; got {listed(levels)}"
         )
@@ -89,7 +94,7 @@ def doubt_of(values: Array, name: str) -> str | None:
     return _stray(values, name) or _small_group(values, name)
 
 
-def checked_covariate(given: Labels, name: str, subjects: int) -> Covariate:
+def _cells(given: Labels, name: str, subjects: int) -> list[object]:
     array: Array = np.ma.asarray(given, object)
     if array.shape != (subjects,):
         found = f"{array.size:,}" if array.ndim == 1 else f"shape {array.shape}"
@@ -97,16 +102,47 @@ def checked_covariate(given: Labels, name: str, subjects: int) -> Covariate:
         raise ValueError(
             name + f" needs one value for each of the {subjects} subjects; got {found}"
         )
-    cells = array.tolist()
+    return list(array.tolist())
+
+
+def _as_numbers(
+    cells: list[object], name: str, *, many_levels: bool = False, are_labels: bool = False
+) -> tuple[Array, list[str]]:
+    """NaN for what is missing. Labels become their positions among the levels, which come second."""
     stated = _stated(cells)
-    values, levels = np.full(subjects, math.nan), list[str]()
-    if not all(isinstance(cells[at], Number | np.bool_) for at in stated):
-        texts = [normalize("NFC", str(cells[at]).strip()) for at in stated]
-        values[stated], levels = _of_texts(texts, name)
+    values, levels = np.full(len(cells), math.nan), list[str]()
+    texts = [normalize("NFC", str(cells[at]).strip()) for at in stated]
+    if are_labels:
+        levels = sorted(set(texts))
+        values[stated] = list(map(levels.index, texts))
+    elif not all(isinstance(cells[at], Number | np.bool_) for at in stated):
+        values[stated], levels = _of_texts(texts, name, many_levels=many_levels)
     else:
         values[stated] = floats([cells[at] for at in stated], name)
     if np.isinf(values).any():
         raise ValueError(name + " must be finite, but has an infinite value; a missing one is n/a")
+    return values, levels
+
+
+def checked_adjustment(
+    given: Labels, name: str, subjects: int, *, are_labels: bool
+) -> tuple[Array, str | None]:
+    """A variable to adjust for, as ``(subjects, columns)``; and any doubt about its values.
+
+    Labels get a column for each level. A subject without a value has NaN.
+    """
+    cells = _cells(given, name, subjects)
+    values, levels = _as_numbers(cells, name, many_levels=True, are_labels=are_labels)
+    is_missing = np.isnan(values)
+    if levels:
+        return np.where(is_missing[:, None], np.nan, values[:, None] == range(len(levels))), None
+    varies = len(np.unique(values[~is_missing])) > 1
+    return values[:, None], _stray(values[~is_missing], name) if varies else None
+
+
+def checked_covariate(given: Labels, name: str, subjects: int) -> Covariate:
+    values, levels = _as_numbers(_cells(given, name, subjects), name)
+    stated = np.flatnonzero(~np.isnan(values))
     if len(stated) < _FEWEST_VALUES:
         raise ValueError(name + f" needs values of {_FEWEST_VALUES} subjects; got {len(stated)}")
     if values[stated].min() == values[stated].max():

@@ -4,6 +4,7 @@ from ._between import between_conditions, between_groups
 from ._between_result import BetweenGroups
 from ._cluster import Cluster, ClusterTest, cluster_test
 from ._covariate import CovariateCluster, CovariateTest, covariate_test
+from ._effect import EffectCluster, EffectTest, effect_test
 from ._ffx import FixedEffects, ffx
 from ._result import RandomEffects
 from ._rfx import rfx
@@ -14,12 +15,15 @@ __all__ = [
     "ClusterTest",
     "CovariateCluster",
     "CovariateTest",
+    "EffectCluster",
+    "EffectTest",
     "FixedEffects",
     "RandomEffects",
     "between_conditions",
     "between_groups",
     "cluster_test",
     "covariate_test",
+    "effect_test",
     "ffx",
     "rfx",
 ]

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._arrays.axes import Variable, index_of, library
 from .._arrays.checks import Array
 from .._arrays.display import Blocks, Shown
 from .._arrays.families import Names
 from .._arrays.messages import quoted
-from ._axes import Variable, index_of, library
 from ._result import RandomEffects
 from ._summaries import UNCORRECTED
 

@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays.axes import PLAIN, Axes, Variable
 from .._arrays.checks import Array, NanPolicy, Seed, number, real_array
 from .._arrays.display import Blocks, Shown
 from .._arrays.families import FamiliesLike, Names
 from .._arrays.labelled import warn_of_other_orders
-from .._arrays.messages import listed
+from .._arrays.messages import listed, shortened
 from .._arrays.report import warn
 from .._arrays.voxels import Voxels
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction, Found
 from .._clusters.limits import FEWEST_PERMUTATIONS, LEVEL, too_few_subjects, too_many_models
 from .._tables.evidence.choices import Choices, Values
-from ._axes import PLAIN, Axes, Variable
 from ._derived import of_families
 from ._given import TABLE, NamesLike, baseline_of, compared_in, read_evidence
 from ._pairing import adjacency_for
@@ -64,6 +64,13 @@ class Cluster(NamedTuple):
         )
 
 
+def winners(z: Array, p: Array, level: float) -> Array:
+    if not 0 < number(level, "level") < 1:
+        raise ValueError(f"level must be between 0 and 1; got {level}")
+    passes = p <= level
+    return np.where(passes.any(axis=0), np.where(passes, z, -np.inf).argmax(axis=0), -1)[()]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class ClusterTest(Shown):
     """Each model's lead and its clusters, with corrected p-values, from `cluster_test`.
@@ -93,10 +100,7 @@ class ClusterTest(Shown):
 
     def winner(self, level: float = 0.05) -> Array:
         """Each voxel's model, from 0, where its cluster's ``p`` is at most ``level``; else -1."""
-        if not 0 < number(level, "level") < 1:
-            raise ValueError(f"level must be between 0 and 1; got {level}")
-        passes = self.p <= level
-        return np.where(passes.any(axis=0), passes.argmax(axis=0), -1)[()]
+        return winners(self.z, self.p, level)
 
     def to_frame(self) -> DataFrame:
         """A row for each of the `clusters`, with its peak's label or index on each voxel axis."""
@@ -123,7 +127,7 @@ class ClusterTest(Shown):
         extent = self._axes.extent(self.z.shape[1:])
         blocks: Blocks = [
             f"Cluster test of {listed(self.names)}{rivals}, in {extent}",
-            *cluster_blocks(self.clusters, self._axes),
+            *cluster_blocks(self.clusters, self._axes, lambda cluster: shortened(cluster.model)),
             *without_result(self.z[0]),
         ]
         if not rivals:
@@ -157,7 +161,7 @@ def warn_if_hopeless(too_few: str | None, permutations: int) -> None:
 def warn_if_untested(z: Array) -> None:
     if z.size and np.isnan(z).all():
         warn(
-            "nothing was tested, as no voxel has valid evidence from every subject; "
+            "nothing was tested, as no voxel has valid values from every subject; "
             'nan_policy="omit" leaves a subject out where it has NaN',
             UserWarning,
         )
@@ -228,7 +232,7 @@ def cluster_test(
 
     See Also
     --------
-    rfx, covariate_test, fastbms.neuro.group_maps
+    fastbms.compare, rfx, covariate_test, fastbms.neuro.group_maps
 
     References
     ----------

@@ -2,31 +2,39 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays.axes import PLAIN, Axes, Variable, frame_of, index_of
 from .._arrays.checks import Array, Labels, NanPolicy, Seed, floats, positive
 from .._arrays.display import Blocks, Shown, Table
 from .._arrays.families import FamiliesLike
-from .._arrays.labelled import as_series, is_frame, scores_by_subject
-from .._arrays.messages import listed, quoted, shortened
-from .._arrays.report import warn
+from .._arrays.messages import quoted, shortened
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction
-from .._clusters.limits import too_few_related
-from .._tables.covariates import checked_covariate
+from .._clusters.limits import ANY_Z, too_few_related
+from .._clusters.regressors import regressors_of
 from .._tables.evidence.choices import Choices, Values
-from ._axes import PLAIN, Axes, Variable, frame_of, index_of
+from .._tables.evidence.frames import Labelled
 from ._cluster import cluster_of, warn_if_hopeless, warn_if_untested
 from ._derived import of_families, of_subjects
 from ._given import TABLE, NamesLike, compared_in, read_evidence
-from ._pairing import adjacency_for, along
+from ._pairing import adjacency_for
 from ._problem import evidence_of
 from ._summaries import cluster_blocks, cluster_frame, without_result
+from ._variables import (
+    COVARIATE,
+    AdjustLike,
+    Variables,
+    column_of,
+    named_variables,
+    paired_regressors,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -34,8 +42,6 @@ if TYPE_CHECKING:
 
 # Time grows with the models, and power falls with each.
 _MOST_MODELS = 256
-# One table has no clusters to form, so every z gets its p.
-_ANY_Z = 1e-12
 _FIELDS = "slope", "z", "p", "standard_error"
 
 
@@ -75,6 +81,7 @@ class CovariateTest(Shown):
     ----------
     z : ndarray, shape (k, ...)
         The correlation with each model's probability, times ``sqrt(subjects - 1)``; NaN outside.
+        With ``adjust``, it is the partial correlation, and each column counts as a subject less.
     p : ndarray, shape (k, ...)
         Each cluster's corrected p-value in its voxels, 1 in all others, and NaN outside. For one
         table it is each model's own, corrected for the models and both signs.
@@ -131,7 +138,7 @@ class CovariateTest(Shown):
             extent = self._axes.extent(self.z.shape[1:])
             return [
                 f"Covariate test of {len(self.subjects)} subjects, in {extent}",
-                *cluster_blocks(self.clusters, self._axes),
+                *cluster_blocks(self.clusters, self._axes, _label),
                 *without_result(self.z[0]),
                 f"rises, falls: the model's posterior probability, {unit}",
                 nulls,
@@ -145,15 +152,36 @@ class CovariateTest(Shown):
         return [table, f"slope: the change in posterior probability {unit}", nulls]
 
 
-def _column(lme: ArrayLike, covariate: Labels | str) -> str | None:
-    """The frame's column that is the covariate, and so no model."""
-    if not is_frame(lme):
-        return None
-    if isinstance(covariate, str):
-        return covariate
-    name = getattr(covariate, "name", None)
-    is_own = isinstance(name, str) and name in lme.columns and lme[name].equals(covariate)  # type: ignore[index]
-    return name if is_own else None
+def _label(cluster: CovariateCluster) -> str:
+    return shortened(cluster.model) + (" rises" if cluster.sign > 0 else " falls")
+
+
+def _table_and_variables(
+    lme: ArrayLike,
+    covariate: Labels | str,
+    adjust: AdjustLike,
+    values: Values,
+    names: NamesLike | None,
+) -> tuple[Labelled, Axes, Variables]:
+    """A DataFrame's columns that are the covariate, or are adjusted for, are no models."""
+    wanted = named_variables(lme, covariate, adjust)
+    columns = {name: column for name, given in wanted.items() if (column := column_of(lme, given))}
+
+    def read(column: str | None) -> tuple[Labelled, Axes]:
+        others = [other for other in columns.values() if other != column]
+        rest = cast("DataFrame", lme).drop(columns=others, errors="ignore") if others else lme
+        choices = Choices(values=values, covariate_column=column)
+        return read_evidence(rest, choices, names, pooled=False)
+
+    table, axes = read(columns.get(COVARIATE))
+    # The table's reader gives a column in the order of its subjects, even from a long table.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they would repeat
+        cells = {
+            name: read(column)[0].covariate for name, column in columns.items() if name != COVARIATE
+        }
+    if COVARIATE in columns:
+        cells[COVARIATE] = table.covariate
+    return table, axes, Variables(wanted, cells)
 
 
 def covariate_test(
@@ -169,6 +197,7 @@ def covariate_test(
     nan_policy: NanPolicy = "propagate",
     values: Values = "lme",
     names: NamesLike | None = None,
+    adjust: AdjustLike = None,
 ) -> CovariateTest:
     """Test whether the models' probabilities go with a covariate, in a table or over a map.
 
@@ -192,7 +221,11 @@ def covariate_test(
         Clusters form where ``abs(z)`` is above it. One table, without voxels, does not use it.
     nan_policy : {"propagate", "omit", "raise"}
         As for `cluster_test`. Only ``"omit"`` takes subjects without the covariate, and leaves
-        them out. A voxel then needs 3 subjects.
+        them out. A voxel then needs 3 subjects, and one more for each column that is adjusted for.
+    adjust : array_like of shape (subjects,) or (subjects, q), dict, DataFrame or names, optional
+        Variables to hold constant, such as age or the data's quality. Each is given as the
+        covariate is, but may have any number of categories. ``z`` is then the partial correlation
+        times ``sqrt(subjects - 1 - q)``, and the residuals are shuffled.
 
     Returns
     -------
@@ -200,11 +233,13 @@ def covariate_test(
 
     See Also
     --------
-    between_groups, cluster_test
+    between_groups, cluster_test, effect_test
 
     References
     ----------
     Maris and Oostenveld (2007), Journal of Neuroscience Methods 164, 177-190.
+
+    Freedman and Lane (1983), Journal of Business and Economic Statistics 1, 292-298.
 
     Examples
     --------
@@ -216,25 +251,16 @@ def covariate_test(
     >>> result.z.round(1).tolist(), bool(result.p[1] < 0.001)
     ([-4.1, 4.1], True)
     """
-    column = _column(lme, covariate)
-    table, axes = read_evidence(
-        lme, Choices(values=values, covariate_column=column), names, pooled=False
-    )
+    if covariate is None:
+        raise TypeError("covariate needs a value for each subject; got None")
+    table, axes, variables = _table_and_variables(lme, covariate, adjust, values, names)
     evidence = evidence_of(table.values, TABLE, values, nan_policy)
     subjects = table.subjects or range(evidence.lead[0])
-    scores = along(as_series(covariate), "covariate", axes.subject, axes, may_lack=True)
-    given = table.covariate if column else scores_by_subject(scores, "covariate", lme, subjects)
-    checked = checked_covariate(given, "covariate", len(subjects))  # type: ignore[arg-type]
+    kept, tested, levels, adjusted = paired_regressors(variables, lme, subjects, axes, nan_policy)
     groups, names, axes = compared_in(families, table.models or range(evidence.rows), axes)
     if not 2 <= len(names) <= _MOST_MODELS:
         raise ValueError(
             f"the test takes from 2 to {_MOST_MODELS} models or families; got {len(names):,}"
-        )
-    kept = np.flatnonzero(~np.isnan(checked.values))
-    if len(kept) < len(subjects) and nan_policy != "omit":
-        lacking = [subjects[at] for at in np.flatnonzero(np.isnan(checked.values)).tolist()]
-        raise ValueError(
-            f'the subjects {listed(lacking)} have no covariate; nan_policy="omit" leaves them out'
         )
     if len(kept) < len(subjects):
         evidence = of_subjects(evidence, kept)
@@ -243,16 +269,16 @@ def covariate_test(
         adjacency = adjacency_for(adjacency, evidence.shape, axes)
     correction = Correction(
         Layout(evidence.shape, adjacency, mask),
-        threshold=_ANY_Z if is_table else threshold,
+        threshold=ANY_Z if is_table else threshold,
         permutations=permutations,
         rng=rng,
         omit=nan_policy == "omit",
     )
-    warn_if_hopeless(None if is_table else too_few_related(len(kept), threshold), permutations)
-    if checked.doubt:
-        warn(checked.doubt, UserWarning)
+    rank = regressors_of(len(kept), tested, adjusted).adjusted
+    too_few = None if is_table else too_few_related(len(kept), threshold, rank)
+    warn_if_hopeless(too_few, permutations)
     compared, k = evidence if groups.are_single else of_families(evidence, groups), len(names)
-    (z, by_side, found), slopes = correction.of_covariate(compared, checked.values[kept])
+    (z, by_side, found), slopes = correction.of_covariate(compared, tested, adjusted)
     warn_if_untested(z)
     if is_table and nan_policy == "omit":
         kept = kept[~np.isnan(floats(table.values, "lme")[kept]).any(axis=1)]
@@ -267,7 +293,7 @@ def covariate_test(
             for one in found
         ],
         names=list(names),
-        levels=checked.levels,
+        levels=levels,
         subjects=[subjects[at] for at in kept.tolist()],
         permutations=correction.permutations,
         _axes=axes,

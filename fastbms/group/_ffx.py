@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays.axes import PLAIN, Axes, Variable, frame_of, index_of
 from .._arrays.checks import Array
 from .._arrays.display import Blocks, Shown, Table
 from .._arrays.labelled import warn_of_other_orders
@@ -18,7 +19,6 @@ from .._arrays.voxels import Voxels
 from .._tables.evidence.choices import FACTORS, Choices, Values
 from ..kernels.models import sum_rows_job
 from ..models import posterior_probabilities
-from ._axes import PLAIN, Axes, Variable, frame_of, index_of
 from ._given import TABLE, NamesLike, read_evidence, weights_of
 from ._summaries import SURE, UNCORRECTED, counted, led_alone, without_result
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays.axes import Axes
 from .._arrays.checks import real_array
 from .._arrays.dims import Role, is_list_of_xarrays, is_xarray
 from .._arrays.families import Families, FamiliesLike, Names, by_name, named_families
@@ -13,7 +14,6 @@ from .._arrays.labelled import as_series, is_numbered
 from .._arrays.messages import listed, quoted
 from .._tables.evidence.choices import Choices
 from .._tables.evidence.frames import Labelled, labelled_evidence
-from ._axes import Axes
 from ._pairing import OtherLabels, aligned, along, warn_of_position
 from ._xarray import by_dims, stacked
 

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
+from .._arrays.axes import Axes
 from .._arrays.checks import Array
 from .._arrays.dims import is_unordered, is_xarray
 from .._arrays.labelled import is_labelled, is_numbered
 from .._arrays.messages import listed, quoted
 from .._arrays.report import warn
 from .._clusters.adjacency import Adjacency
-from ._axes import Axes
 
 if TYPE_CHECKING:
     from pandas import Index
@@ -24,7 +24,7 @@ class OtherLabels(ValueError):
     """Two xarrays do not pair up by their labels."""
 
 
-def _order(given: "Index", wanted: "Index") -> Array | None:
+def order_of(given: "Index", wanted: "Index") -> Array | None:
     """Where each wanted label is among the given, if all are there once."""
     if given.equals(wanted):
         return np.arange(len(given))
@@ -56,7 +56,7 @@ def aligned(given: "DataArray", name: str, dims: Sequence[Hashable], axes: Axes)
     for dim in dims:
         if (shared := _shared_labels(given, dim, axes)) is None:
             continue
-        if (order := _order(*shared)) is None:
+        if (order := order_of(*shared)) is None:
             raise OtherLabels(
                 f"along {quoted(dim)}, {name} has the labels {listed(shared[0])}; expected "
                 f"{listed(shared[1])}"
@@ -75,8 +75,8 @@ def _coordinate(coordinate: str, name: str, dim: Hashable, axes: Axes) -> Array:
     known = [key for key, values in ours.items() if values.dims == (dim,)]
     if coordinate not in known:
         raise ValueError(
-            f"{name}={quoted(coordinate)} is no coordinate of lme along {quoted(dim)}; it has "
-            f"{listed(known)}"
+            f"{name}={quoted(coordinate)} is no coordinate of {axes.argument} along "
+            f"{quoted(dim)}; it has {listed(known)}"
         )
     return ours[coordinate].values
 
@@ -100,14 +100,16 @@ def along(
     values, labels = np.asarray(given), given.index
     # Row numbers may have been reset after sorting, and then label nothing.
     has_labels = labels.name is not None or not is_numbered(labels) or is_numbered(wanted)
-    if has_labels and (order := _order(labels, wanted)) is not None:
+    if has_labels and (order := order_of(labels, wanted)) is not None:
         return values[order]
     value_of = dict(zip(map(str, labels), values.tolist(), strict=True))
     if may_lack and has_labels and value_of.keys() & set(map(str, wanted)):
         if len(value_of) < len(values):
             raise ValueError(f"{name} lists some {quoted(dim)} more than once")
         return np.array([value_of.get(str(label)) for label in wanted], object)
-    warn_of_position(f"{name} has the labels {listed(labels)}, but lme has {listed(wanted)}")
+    warn_of_position(
+        f"{name} has the labels {listed(labels)}, but {axes.argument} has {listed(wanted)}"
+    )
     return values
 
 
@@ -130,6 +132,8 @@ def _over_axis(matrix: Adjacency, shape: tuple[int, ...], axis: int) -> Adjacenc
 
 def adjacency_for(adjacency: Adjacency, shape: tuple[int, ...], axes: Axes) -> Adjacency:
     """A matrix for one voxel axis is for that which has its labels, or else lists channels."""
+    if adjacency is None and axes.regions is not None and axes.regions.dtype.kind not in "fiumM":
+        return False  # the order of named regions says nothing of their places
     unordered = [axis for axis, dim in enumerate(axes.voxels) if is_unordered(dim)]
     if adjacency is None and unordered:
         warn(
@@ -141,15 +145,16 @@ def adjacency_for(adjacency: Adjacency, shape: tuple[int, ...], axes: Axes) -> A
     of_axis = {axis: axes.labels(dim) for axis, dim in enumerate(axes.voxels)}
     labelled = {axis: wanted for axis, wanted in of_axis.items() if wanted is not None and labels}
     for axis, wanted in labelled.items():
-        rows, columns = (_order(side, wanted) for side in labels)
+        rows, columns = (order_of(side, wanted) for side in labels)
         if rows is not None and columns is not None and len(set(size)) == 1:
             return _over_axis(np.asarray(adjacency)[np.ix_(rows, columns)], shape, axis)
     for axis, wanted in labelled.items():
         lacking = [label for label in wanted if not all(label in side for side in labels)]
         if axis in unordered or len(lacking) < len(wanted):
             raise ValueError(
-                f"adjacency must list each {quoted(axes.voxels[axis])} of lme once in its rows and "
-                f"columns; it lacks {listed(lacking)}. To go by position, pass its .values"
+                f"adjacency must list each {quoted(axes.voxels[axis])} of {axes.argument} once in "
+                f"its rows and columns; it lacks {listed(lacking)}. To go by position, pass its "
+                ".values"
             )
     fitting = [axis for axis in unordered if size == (shape[axis], shape[axis])]
     return _over_axis(adjacency, shape, fitting[0]) if len(fitting) == 1 else adjacency

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from .._arrays.axes import PLAIN, Axes, Variable, frame_of, index_of
 from .._arrays.checks import Array, choice, number
 from .._arrays.display import Blocks, Shown, Table, as_text
 from .._arrays.families import Names
 from .._arrays.labelled import is_numbered
 from .._arrays.messages import shortened
 from ..kernels.group import results as rows
-from ._axes import PLAIN, Axes, Variable, frame_of, index_of
 from ._methods import blocks_of, estimate
 from ._problem import Problem, Within
 from ._summaries import SURE, UNCORRECTED, counted, led_alone, without_result

@@ -1,24 +1,20 @@
 """The tables that the results over voxels share."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
 
+from .._arrays.axes import Axes, library
 from .._arrays.checks import Array
 from .._arrays.display import Blocks, Table
-from .._arrays.messages import shortened
 from .._clusters.limits import LEVEL
-from ._axes import Axes, library
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from ._cluster import Cluster
-    from ._covariate import CovariateCluster
-
 _MOST_CLUSTERS = 20
-_DIRECTIONS = {1: " rises", -1: " falls", 0: ""}
 SURE = 0.95
 UNCORRECTED = "each voxel is judged alone, without a correction for their number"
 
@@ -38,8 +34,34 @@ def without_result(values: Array) -> Blocks:
     return [f"voxels without a result: {count:,}"] if count else []
 
 
-def cluster_blocks(clusters: "Sequence[Cluster | CovariateCluster]", axes: Axes) -> Blocks:
-    """Those that pass, and a count of the others."""
+class Listed(Protocol):
+    """A cluster of any test."""
+
+    @property
+    def size(self) -> int: ...
+    @property
+    def mass(self) -> float: ...
+    @property
+    def p(self) -> float: ...
+    @property
+    def peak(self) -> tuple[int, ...]: ...
+
+
+_Cluster = TypeVar("_Cluster", bound=Listed)
+
+
+def with_interval(mean: float, interval: tuple[float, float]) -> str:
+    return f"{mean:.3g} ({interval[0]:.3g} to {interval[1]:.3g})"
+
+
+def cluster_blocks(
+    clusters: Sequence[_Cluster],
+    axes: Axes,
+    label: Callable[[_Cluster], str],
+    heading: str = "model",
+    further: Mapping[str, Callable[[_Cluster], list[str]]] | None = None,
+) -> Blocks:
+    """Those that pass, and a count of the others. ``further`` columns may give several lines."""
     passed = [cluster for cluster in clusters if cluster.p <= LEVEL]
     others = len(clusters) - len(passed)
     verdict = f"clusters with a corrected p of at most {LEVEL}: {len(passed) or 'none'}"
@@ -47,19 +69,21 @@ def cluster_blocks(clusters: "Sequence[Cluster | CovariateCluster]", axes: Axes)
         verdict += f"; {others:,} more, from p = {clusters[len(passed)].p:.2g}, are in .clusters"
     if not passed:
         return [verdict]
-    rows = []
+    rows, further = list[list[str]](), further or {}
     for cluster in passed[:_MOST_CLUSTERS]:
-        name = shortened(cluster.model) + _DIRECTIONS[getattr(cluster, "sign", 0)]
         numbers = f"{cluster.size:,}", f"{cluster.mass:.1f}", f"{cluster.p:.2g}"
-        rows.append([name, *numbers, axes.place_as_text(cluster.peak)])
-    blocks: Blocks = [Table(["model", "voxels", "mass", "corrected p", "peak"], rows), verdict]
+        columns = [[cell] for cell in (label(cluster), *numbers, axes.place_as_text(cluster.peak))]
+        columns += [lines_of(cluster) for lines_of in further.values()]
+        rows += map(list, zip_longest(*columns, fillvalue=""))
+    header = [heading, "voxels", "mass", "corrected p", "peak", *further]
+    blocks: Blocks = [Table(header, rows), verdict]
     if len(passed) > _MOST_CLUSTERS:
         blocks.append(f"the table has the {_MOST_CLUSTERS} heaviest; to_frame() has all")
     return blocks
 
 
 def cluster_frame(
-    clusters: "Sequence[Cluster | CovariateCluster]",
+    clusters: Sequence[Listed],
     fields: Sequence[str],
     axes: Axes,
     voxel_axes: int,

@@ -6,33 +6,33 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays.axes import PLAIN, Axes, library
 from .._arrays.dims import Role, is_list_of_xarrays, is_xarray, role_of
 from .._arrays.messages import listed, quoted
 from .._arrays.report import warn
-from ._axes import PLAIN, Axes, library
 from ._pairing import OtherLabels, aligned, warn_of_position
 
 if TYPE_CHECKING:
     from xarray import DataArray
 
 
-def _named_dims(dims: Sequence[Hashable], roles: Sequence[Role]) -> dict[Role, Hashable]:
+def _named_dims(dims: Sequence[Hashable], roles: Sequence[Role], name: str) -> dict[Role, Hashable]:
     found: dict[Role, Hashable] = {}
     for position, role in enumerate(roles):
         named = [dim for dim in dims if role_of(dim) == role]
         if len(named) > 1 and dims[position] not in named:
             raise ValueError(
-                f"the dims {listed(named)} of lme could each be its {role}; rename one, or "
-                f"transpose lme to ({', '.join(roles)}, ...)"
+                f"the dims {listed(named)} of {name} could each be its {role}; rename one, or "
+                f"transpose {name} to ({', '.join(roles)}, ...)"
             )
         if named:
             found[role] = dims[position] if dims[position] in named else named[0]
     return found
 
 
-def _leading_dims(dims: Sequence[Hashable], roles: Sequence[Role]) -> list[Hashable]:
+def _leading_dims(dims: Sequence[Hashable], roles: Sequence[Role], name: str) -> list[Hashable]:
     """A dim for each role. Positions hold, unless a name contradicts them."""
-    found = _named_dims(dims, roles)
+    found = _named_dims(dims, roles, name)
     if all(dims[roles.index(role)] == dim for role, dim in found.items()):
         # A single letter, such as y, may stand for anything.
         last = dims[len(roles) - 1]
@@ -43,7 +43,8 @@ def _leading_dims(dims: Sequence[Hashable], roles: Sequence[Role]) -> list[Hasha
         has_unnamed = any(role_of(dim) is None for dim in dims[len(roles) :])
         if may_be_models or (is_of_voxels and has_unnamed):
             warn(
-                f"the first dim of lme, {quoted(dims[0])}, was taken for the subjects", UserWarning
+                f"the first dim of {name}, {quoted(dims[0])}, was taken for the subjects",
+                UserWarning,
             )
         return list(dims[: len(roles)])
     for role in (role for role in roles if role not in found):
@@ -53,7 +54,7 @@ def _leading_dims(dims: Sequence[Hashable], roles: Sequence[Role]) -> list[Hasha
             free = [dim for dim in free if role_of(dim) is None]
         if len(free) != 1:
             raise ValueError(
-                f"lme has the dims {listed(dims)}, which do not show its {role}; name that dim "
+                f"{name} has the dims {listed(dims)}, which do not show its {role}; name that dim "
                 f"{role.removesuffix('s')!r}"
             )
         found[role] = free[0]
@@ -91,14 +92,15 @@ def _of_list(items: Sequence["DataArray"], roles: Sequence[Role]) -> ArrayLike:
         return items
 
 
-def by_dims(lme: ArrayLike, roles: Sequence[Role]) -> tuple[ArrayLike, Axes]:
+def by_dims(lme: ArrayLike, roles: Sequence[Role], name: str = "lme") -> tuple[ArrayLike, Axes]:
     """The evidence with an axis for each role first, and what its axes are called."""
     if is_list_of_xarrays(lme):
         lme = _of_list(cast("Sequence[DataArray]", lme), roles)
     if not is_xarray(lme) or len(lme.dims) < len(roles):
         return lme, PLAIN
     evidence = cast("DataArray", lme)
-    lead = _leading_dims(evidence.dims, roles)
+    lead = _leading_dims(evidence.dims, roles, name)
     evidence = evidence.transpose(*lead, ...)
     coordinates = evidence.coords.to_dataset().copy(deep=True)
-    return evidence.values, Axes(lead[0], lead[-1], evidence.dims[len(lead) :], coordinates)
+    voxels = evidence.dims[len(lead) :]
+    return evidence.values, Axes(lead[0], lead[-1], voxels, coordinates, argument=name)

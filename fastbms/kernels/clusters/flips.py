@@ -84,13 +84,13 @@ def _find_hits(
         are_odds = turn_into_odds(panel, contrasts)
         in_use = (1 << min(LANES, len(voxels) - start)) - 1
         for contrast in range(len(contrasts.pairs)):
-            ahead, behind = contrasts.pairs[contrast, 0], contrasts.pairs[contrast, 1]
-            low = -threshold if behind < sides else -math.inf  # a baseline cannot win
+            ahead, behind = contrasts.owners[contrast, 0], contrasts.owners[contrast, 1]
+            low = -threshold if behind else -math.inf  # as for a baseline, which cannot win
             totals = fill_terms(panel, are_odds, present, contrasts, contrast, terms)
             standardise(terms, totals, present, subjects, contrasts)
             _tabulate(terms, groups, table)
             kept = _passing_sums(table, picks, count, low, threshold, sums, owners)
-            while used + 2 * kept > len(pool.earlier):  # each sum may start a chunk for both sides
+            while used + sides * kept > len(pool.earlier):  # a sum may start a chunk for each side
                 pool = doubled(pool, used)
             for row in range(kept):
                 total, first_list = load(sums, row), load_index(owners, row) * sides
@@ -99,9 +99,11 @@ def _find_hits(
                     lane = lowest_bit(bits)
                     bits &= bits - 1
                     value = load_number(sums, row * LANES + lane)
-                    which = first_list + (ahead if value > 0.0 else behind)
-                    node = load_index(nodes, start + lane)
-                    used = append(pool, used, ends, which, node, abs(value) - threshold)
+                    node, wanting = load_index(nodes, start + lane), ahead if value > 0 else behind
+                    while wanting:
+                        which = first_list + lowest_bit(wanting)
+                        wanting &= wanting - 1
+                        used = append(pool, used, ends, which, node, abs(value) - threshold)
     return pool
 
 

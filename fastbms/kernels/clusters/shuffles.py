@@ -1,14 +1,16 @@
-"""The relation of a covariate with the models' probabilities, as it is and under two nulls.
+"""A regression over the subjects in each voxel, as it is and under two nulls.
 
-A model's *terms* are its posterior probabilities, centred and scaled so that their product with
-the covariate is z. One null shuffles the covariate, and the other flips the sign of each subject's
-part of z. For both, a batch of permutations is one matrix product for each panel of voxels.
+The values are the models' posterior probabilities, or any others. Their *terms* are what the
+adjustment leaves of them, scaled so that their product with the tested regressor is z. One null
+shuffles the regressors, which is the same as shuffling the terms (Freedman and Lane, 1983). The
+other flips the sign of each subject's part of z. For both, a batch of permutations is one matrix
+product for each panel of voxels. The twin is ``reference._clusters.regression_test``.
 """
 
 import math
 from typing import NamedTuple
 
-from .._runtime.compile import allocating, compact_job, helper
+from .._runtime.compile import allocating, compact_job, helper, inlined
 from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, aim_at_listed, read_row, write_row
 from .._runtime.threads import ran_on_threads
@@ -28,19 +30,23 @@ from .._vector.lanes import (
 )
 from .._vector.memory import new_indices, new_panel, rows_from
 from .._vector.panels import load, load_index, load_number, store
-from .._vector.products import DENSE, add_product, clear
+from .._vector.products import DENSE, add_product, clear, sum_squares
 from .graph import Graph
 from .hits import Pool, Workspace, append, doubled, largest_masses, own_row
 from .terms import unit_scale
 
-# Centred probabilities, or a covariate of unit length, whose squares sum to less are constant.
+# Centred probabilities, or a regressor of unit length, whose squares sum to less are constant.
 _CONSTANT = 1e-12
+# So are other values, below this share of the squares that they had.
+_CONSTANT_SHARE, _UNDERFLOW = 1e-24, 1e-300
 
 
 class Relation(NamedTuple):
-    covariate: Array  # centred, and of unit length
-    models: int
-    tested: int  # the first models, which are enough for the null
+    design: Array  # (regressors, subjects), centred and orthonormal; any covariate is the last
+    adjusted: int  # the first regressors. If that is all of them, the values' mean is tested.
+    models: int  # the rows of values
+    tested: int  # the first rows, which are enough for the null
+    is_evidence: bool
 
 
 @helper
@@ -48,7 +54,7 @@ def _read_probabilities(
     source: Array, aim: Array, relation: Relation, panel: Array, present: Array
 ) -> Lanes:
     """Fill ``panel`` model by model. Count the subjects present; NaN where one is invalid."""
-    n, count = len(relation.covariate), splat(0.0)
+    n, count = relation.design.shape[1], splat(0.0)
     for subject in range(n):
         best, found, total = splat(-math.inf), splat(1.0), splat(0.0)
         for model in range(relation.models):
@@ -68,70 +74,174 @@ def _read_probabilities(
 
 
 @helper
-def _turn_into_terms(terms: Array, present: Array, n: int, count: Lanes) -> Lanes:
-    """Return the standard deviation that the probabilities had."""
-    total = squares = splat(0.0)
+def _read_values(
+    source: Array, aim: Array, relation: Relation, panel: Array, present: Array
+) -> Lanes:
+    """As `_read_probabilities`, for evidence or for one row of other values."""
+    if relation.is_evidence:
+        return _read_probabilities(source, aim, relation, panel, present)
+    count = splat(0.0)
+    for subject in range(relation.design.shape[1]):
+        value = read_row(source, aim, subject, 0)
+        store(panel, subject, where(value == value, value, 0.0))
+        store(present, subject, where(value == value, splat(1.0), 0.0))
+        count = where(magnitude(value) == math.inf, math.nan, count + load(present, subject))
+    return count
+
+
+@inlined
+def _factor_rows(regressors: int) -> int:
+    return (regressors + 1) * regressors
+
+
+@helper
+def _factorise(design: Array, present: Array, count: Lanes, factor: Array) -> None:
+    """The Cholesky factor of the regressors' cross products among the subjects who are present.
+
+    Its diagonal is inverted, and 0 for a regressor that adds nothing there. The means come last.
+    """
+    regressors, n = design.shape
+    means = rows_from(factor, regressors * regressors)
+    for row in range(regressors):
+        total = splat(0.0)
+        for subject in range(n):
+            total = fma(load(present, subject), load_number(design, row * n + subject), total)
+        store(means, row, total / count)
+        for column in range(row + 1):
+            entry = 0.0 - total * load(means, column)
+            for subject in range(n):
+                first, second = row * n + subject, column * n + subject
+                product = load_number(design, first) * load_number(design, second)
+                entry = fma(load(present, subject), product, entry)
+            for earlier in range(column):
+                above = load(factor, column * regressors + earlier)
+                entry -= load(factor, row * regressors + earlier) * above
+            if column < row:
+                entry *= load(factor, column * regressors + column)
+            else:
+                entry = unit_scale(entry, _CONSTANT)
+            store(factor, row * regressors + column, entry)
+
+
+@helper
+def _orthonormalise(factor: Array, regressors: int, values: Array) -> None:
+    """From a value for each centred regressor, to one for each of an orthonormal basis of them."""
+    for row in range(regressors):
+        value = load(values, row)
+        for earlier in range(row):
+            value -= load(factor, row * regressors + earlier) * load(values, earlier)
+        store(values, row, value * load(factor, row * regressors + row))
+
+
+@helper
+def _fill_basis(
+    relation: Relation, present: Array, count: Lanes, factor: Array, basis: Array
+) -> Lanes:
+    """Give each subject ``adjusted + 1`` rows, whose last is the tested regressor.
+
+    They are orthonormal among the subjects who are present. Returns the degrees of freedom of z.
+    """
+    (regressors, n), adjusted = relation.design.shape, relation.adjusted
+    _factorise(relation.design, present, count, factor)
     for subject in range(n):
-        total += load(terms, subject)
-    mean = total / count
-    for subject in range(n):
-        term = load(terms, subject) - mean * load(present, subject)
-        store(terms, subject, term)
-        squares = fma(term, term, squares)
-    scale = unit_scale(squares, _CONSTANT) * sqrt(count - 1.0)
+        entries = rows_from(basis, subject * (adjusted + 1))
+        store(entries, adjusted, load(present, subject) / sqrt(count))  # for a test of the mean
+        for row in range(regressors):
+            centred = relation.design[row, subject] - load(factor, regressors * regressors + row)
+            store(entries, row, centred * load(present, subject))
+        _orthonormalise(factor, regressors, entries)
+    if adjusted == regressors:
+        return count
+    df = count - 1.0
+    for row in range(adjusted):
+        df = where(load(factor, row * regressors + row) > 0.0, df - 1.0, df)
+    return df
+
+
+@helper
+def _coordinate(relation: Relation, basis: Array, row: int, terms: Array) -> Lanes:
+    total, pitch = splat(0.0), relation.adjusted + 1
+    for subject in range(relation.design.shape[1]):
+        total = fma(load(basis, subject * pitch + row), load(terms, subject), total)
+    return total
+
+
+@helper
+def _turn_into_terms(
+    relation: Relation, basis: Array, present: Array, count: Lanes, df: Lanes, terms: Array
+) -> Lanes:
+    """Return the standard deviation that the adjusted values had."""
+    (regressors, n), adjusted = relation.design.shape, relation.adjusted
+    least = splat(_CONSTANT)
+    if not relation.is_evidence:
+        least = fma(sum_squares(terms, 0, n), _CONSTANT_SHARE, _UNDERFLOW)
+    if adjusted < regressors:
+        total = splat(0.0)
+        for subject in range(n):
+            total += load(terms, subject)
+        mean = total / count
+        for subject in range(n):
+            store(terms, subject, load(terms, subject) - mean * load(present, subject))
+    for row in range(adjusted):
+        coordinate = _coordinate(relation, basis, row, terms)
+        for subject in range(n):
+            fitted = coordinate * load(basis, subject * (adjusted + 1) + row)
+            store(terms, subject, load(terms, subject) - fitted)
+    squares = sum_squares(terms, 0, n)
+    scale = where(squares > least, sqrt(df / squares), 0.0)
     for subject in range(n):
         store(terms, subject, load(terms, subject) * scale)
-    return sqrt(squares / (count - 1.0))
+    return sqrt(squares / df)
 
 
 @helper
-def _covariate_mean(values: Array, first: int, present: Array, n: int, count: Lanes) -> Lanes:
-    total = splat(0.0)
+def _turn_into_parts(relation: Relation, basis: Array, count: Lanes, terms: Array) -> None:
+    """Each subject's part of z, enlarged by what centring and adjusting took from its variance."""
+    (regressors, n), adjusted = relation.design.shape, relation.adjusted
+    after_centring = 1.0 - 1.0 / count if adjusted < regressors else splat(1.0)
     for subject in range(n):
-        total = fma(load(present, subject), load_number(values, first + subject), total)
-    return total / count
-
-
-@helper
-def _covariate_scale(values: Array, first: int, present: Array, n: int, count: Lanes) -> Lanes:
-    """What brings it to unit length among the subjects who are present."""
-    mean, squares = _covariate_mean(values, first, present, n, count), splat(0.0)
-    for subject in range(n):
-        centred = (load_number(values, first + subject) - mean) * load(present, subject)
-        squares = fma(centred, centred, squares)
-    return unit_scale(squares, _CONSTANT)
-
-
-@helper
-def _turn_into_parts(terms: Array, covariate: Array, present: Array, count: Lanes) -> None:
-    """Each subject's part of z, enlarged by what the centring took from its variance."""
-    n = len(covariate)
-    mean = _covariate_mean(covariate, 0, present, n, count)
-    scale = _covariate_scale(covariate, 0, present, n, count) * sqrt(count / (count - 1.0))
-    for subject in range(n):
-        centred = load_number(covariate, subject) - mean
-        store(terms, subject, load(terms, subject) * centred * scale)
+        first = subject * (adjusted + 1)
+        kept = after_centring - sum_squares(basis, first, first + adjusted)
+        part = load(terms, subject) * load(basis, first + adjusted)
+        store(terms, subject, part * unit_scale(kept, _CONSTANT))
 
 
 @compact_job
 def relation_job(queue: Array, source: Array, relation: Relation, fewest: int, out: Array) -> None:
-    """Each model's z, and then each one's slope; NaN with fewer subjects than ``fewest``."""
+    """Each row's z, and then each one's slope or mean; NaN with fewer subjects than ``fewest``."""
     if ran_on_threads(queue):
         return
-    n, models, aim = len(relation.covariate), relation.models, new_indices(AIM_FIELDS)
-    panel, present = new_panel(models * n), new_panel(n)
+    (regressors, n), models, adjusted = relation.design.shape, relation.models, relation.adjusted
+    panel, present, aim = new_panel(models * n), new_panel(n), new_indices(AIM_FIELDS)
+    factor, basis = new_panel(_factor_rows(regressors)), new_panel(n * (adjusted + 1))
     for start in claimed(queue, LANES):
         aim_at(source, start, queue[STOP], aim)
-        count = _read_probabilities(source, aim, relation, panel, present)
-        scale = _covariate_scale(relation.covariate, 0, present, n, count)
+        count = _read_values(source, aim, relation, panel, present)
+        df = _fill_basis(relation, present, count, factor, basis)
+        # One over the length that the tested regressor has once it is adjusted.
+        scale = load(factor, regressors**2 - 1) if adjusted < regressors else 1.0 / sqrt(count)
         for model in range(models):
-            terms, z = rows_from(panel, model * n), splat(0.0)
-            spread = _turn_into_terms(terms, present, n, count)
-            for subject in range(n):
-                z = fma(load(terms, subject), load_number(relation.covariate, subject), z)
-            z = where(count >= fewest, z * scale, math.nan)
+            terms = rows_from(panel, model * n)
+            spread = _turn_into_terms(relation, basis, present, count, df, terms)
+            z = where(count >= fewest, _coordinate(relation, basis, adjusted, terms), math.nan)
             write_row(out, model, start, queue[STOP], z)
             write_row(out, models + model, start, queue[STOP], z * spread * scale)
+
+
+@helper
+def _turn_into_z(
+    sums: Array, count: int, regressors: int, factors: Array, has_gaps: bool, df: Lanes
+) -> None:
+    """From the terms' products with each permutation's regressors, to a row for each."""
+    for permutation in range(count):
+        products = rows_from(sums, permutation * regressors)
+        if has_gaps:
+            factor = rows_from(factors, permutation * _factor_rows(regressors))
+            _orthonormalise(factor, regressors, products)
+        z = load(products, regressors - 1)
+        if regressors > 1:  # the shuffled terms are adjusted anew
+            z *= unit_scale(1.0 - sum_squares(products, 0, regressors - 1) / df, _CONSTANT)
+        store(sums, permutation, z)
 
 
 @helper
@@ -157,27 +267,35 @@ def _find_hits(
     ends: Array,
 ) -> Pool:
     """List them in this pool or a larger one, which is returned."""
-    (count, n), sides, used = shuffled.shape, 2 * relation.tested, 0
+    (count, depth, n), sides, used = shuffled.shape, 2 * relation.tested, 0
     panel, present, aim = new_panel(relation.models * n), new_panel(n), new_indices(AIM_FIELDS)
-    sums, scales, owners = new_panel(count), new_panel(count), new_indices(count)
+    sums, owners = new_panel(count * depth), new_indices(count)
+    factor, basis = (
+        new_panel(_factor_rows(len(relation.design))),
+        new_panel(n * (relation.adjusted + 1)),
+    )
+    factors = new_panel(count * _factor_rows(depth))
     for which in range(count * sides):
         ends[which] = 0
     for start in range(0, len(voxels), LANES):
         aim_at_listed(source, voxels, start, len(voxels), aim)
-        subjects = _read_probabilities(source, aim, relation, panel, present)
+        subjects = _read_values(source, aim, relation, panel, present)
+        df = _fill_basis(relation, present, subjects, factor, basis)
         in_use = (1 << min(LANES, len(voxels) - start)) - 1
-        rescaled = count if any_lane(subjects < n) and not are_signs else 0
-        for row in range(rescaled):
-            store(scales, row, _covariate_scale(shuffled, row * n, present, n, subjects))
+        has_gaps = any_lane(subjects < n) and not are_signs
+        for row in range(count if has_gaps else 0):
+            _factorise(
+                shuffled[row], present, subjects, rows_from(factors, row * _factor_rows(depth))
+            )
         for model in range(relation.tested):
             terms = rows_from(panel, model * n)
-            _turn_into_terms(terms, present, n, subjects)
+            _turn_into_terms(relation, basis, present, subjects, df, terms)
             if are_signs:
-                _turn_into_parts(terms, relation.covariate, present, subjects)
-            clear(sums, 0, count)
-            add_product(sums, count, shuffled, (0, n, 1), terms, n, DENSE)
-            for row in range(rescaled):
-                store(sums, row, load(sums, row) * load(scales, row))
+                _turn_into_parts(relation, basis, subjects, terms)
+            clear(sums, 0, count * depth)
+            add_product(sums, count * depth, shuffled, (0, n, 1), terms, n, DENSE)
+            if has_gaps or depth > 1:
+                _turn_into_z(sums, count, depth, factors, has_gaps, df)
             kept = _passing_rows(sums, count, threshold, owners)
             while used + 2 * kept > len(pool.earlier):  # each row may start a chunk for both signs
                 pool = doubled(pool, used)
@@ -208,7 +326,7 @@ def shuffled_masses_job(
     workspace: Workspace,
     out: Array,
 ) -> None:
-    """``shuffled`` has each permutation's covariate, or its signs."""
+    """``shuffled`` has each permutation's design, or one row with its signs."""
     if ran_on_threads(queue):
         return
     row = own_row(workspace)

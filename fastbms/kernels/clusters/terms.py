@@ -1,7 +1,8 @@
 """Each subject's term in a contrast, and the statistic that sums them.
 
-For evidence, a *contrast* sets model a against b, and a term is ``tanh((lme_a - lme_b) / 2)``.
-For weights there is one contrast, whose sides are the two signs, and a term is the weight.
+A *contrast* sets one row of evidence against another, as ``tanh((lme_a - lme_b) / 2)``. Or it takes
+a row of weights or t values as it is. The twins are ``reference.group.cluster_test`` and
+``reference.compare``.
 """
 
 import math
@@ -20,15 +21,20 @@ from .._vector.panels import load, store
 # Centred terms whose squares sum to less are constant, but for rounding.
 _CONSTANT = 1e-18
 _UNDERFLOW, _LEAST_LOG_ODDS = 1e-300, -700.0
+NO_RIVAL = -1
 
 
 class Contrasts(NamedTuple):
     subjects: int
     models: int  # the rows of the first source; a baseline is the one row of the second
     rows: int  # with the baseline
+    evidences: int  # the first rows, which hold evidence. With any, the null centres all terms.
     sides: int  # those that can have clusters: the models, or the two signs
-    pairs: Array  # (contrasts, 2): the side that a positive sum favours, and the other
-    is_evidence: bool
+    pairs: Array  # (contrasts, 2): the row that a positive sum favours, and its rival or NO_RIVAL
+    # (contrasts, 2): the sides that a positive sum counts for, and a negative one, as bits.
+    owners: Array
+    handicaps: Array  # for each contrast, what is taken off a lead in evidence
+    scales: Array  # and what the rest is multiplied by
 
 
 @helper
@@ -59,11 +65,15 @@ def read_subjects(
 def turn_into_odds(panel: Array, contrasts: Contrasts) -> bool:
     """Replace evidence by its odds against the best, which spares each pair an ``exp``.
 
-    It is not done, and False is returned, if that would gain nothing or might underflow.
+    It is not done, and False is returned, if that would gain nothing or might underflow, or if
+    a lead is scaled.
     """
-    n, rows = contrasts.subjects, contrasts.rows
-    if len(contrasts.pairs) <= rows:
+    n, rows = contrasts.subjects, contrasts.evidences
+    if not 0 < rows < len(contrasts.pairs):
         return False
+    for scale in contrasts.scales:
+        if scale != 1.0:
+            return False
     for subject in range(n):
         best = load(panel, subject)
         for row in range(1, rows):
@@ -85,13 +95,15 @@ def fill_terms(
     """Return the terms' sum, and that of their squares."""
     n, total, squares = contrasts.subjects, splat(0.0), splat(0.0)
     first, second = n * contrasts.pairs[contrast, 0], n * contrasts.pairs[contrast, 1]
+    has_rival, handicap = contrasts.pairs[contrast, 1] != NO_RIVAL, contrasts.handicaps[contrast]
+    handicap_odds = math.exp(handicap)
     for subject in range(n):
         term = load(panel, first + subject)
-        if are_odds:
-            rival = load(panel, second + subject)
+        if has_rival and are_odds:
+            rival = load(panel, second + subject) * handicap_odds
             term = (term - rival) / (term + rival)
-        elif contrasts.is_evidence:
-            lead = term - load(panel, second + subject)
+        elif has_rival:
+            lead = (term - load(panel, second + subject) - handicap) * contrasts.scales[contrast]
             odds = exp(0.0 - magnitude(lead))
             size = (1.0 - odds) / (1.0 + odds)
             # Two models that are both ruled out have a lead of NaN, and tie.
@@ -113,22 +125,32 @@ def standardise(
 ) -> None:
     """Make their squares sum to 1. Terms of evidence are not symmetric, and so are centred."""
     total, squares = sums
-    if contrasts.is_evidence:
+    if contrasts.evidences:
         mean, squares = total / count, splat(0.0)
         for subject in range(contrasts.subjects):
             term = load(terms, subject) - mean * load(present, subject)
             store(terms, subject, term)
             squares = fma(term, term, squares)
-    scale = unit_scale(squares, _CONSTANT if contrasts.is_evidence else _UNDERFLOW)
+    scale = unit_scale(squares, _CONSTANT if contrasts.evidences else _UNDERFLOW)
     for subject in range(contrasts.subjects):
         store(terms, subject, load(terms, subject) * scale)
 
 
 @compact_job
 def statistic_job(
-    queue: Array, source: Array, baseline: Array, contrasts: Contrasts, fewest: int, out: Array
+    queue: Array,
+    source: Array,
+    baseline: Array,
+    contrasts: Contrasts,
+    targets: Array,
+    fewest: int,
+    out: Array,
 ) -> None:
-    """Each side's least z over its contrasts; NaN with fewer subjects than ``fewest``."""
+    """Each row of ``out`` gets the least z that is meant for it.
+
+    ``targets`` has the row for each contrast's z, and if it has a second column, that for ``-z``.
+    A voxel with fewer subjects than ``fewest`` gets NaN.
+    """
     if ran_on_threads(queue):
         return
     n, aims = contrasts.subjects, new_indices(2 * AIM_FIELDS)
@@ -143,8 +165,10 @@ def statistic_job(
             store(least, side, math.inf)
         for contrast in range(len(contrasts.pairs)):
             total, squares = fill_terms(panel, are_odds, present, contrasts, contrast, terms)
-            z = total * unit_scale(squares + (1.0 if contrasts.is_evidence else 0.0), _UNDERFLOW)
-            for side in contrasts.pairs[contrast]:
+            if contrasts.pairs[contrast, 1] != NO_RIVAL:
+                squares += 1.0  # so that leads which are consistent but tiny do not count
+            z = total * unit_scale(squares, _UNDERFLOW)
+            for side in targets[contrast]:
                 store(least, side, where(z < load(least, side), z, load(least, side)))
                 z = 0.0 - z
         for side in range(len(out)):

@@ -8,14 +8,13 @@ import numpy as np
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted
 from ..._clusters.adjacency import Layout
-from ..._clusters.correction import Correction
+from ..._clusters.correction import Correction, one_row
 from ..._clusters.limits import LEVEL
 from .._outputs.clusters import Locator
 from .._outputs.selection import Effects, Findings, Grid, Omission
 from .._readers.formats import open_image
 from .inputs import GroupInputs
 from .neighbours import Neighbours
-from .selection import mean_of_present
 from .settings import GroupSettings
 
 _SIGNS = "positive", "negative"
@@ -96,7 +95,7 @@ def find_effects(
                 "weights are NaN, absent or changed"
             )
         subjects[regressor] = int(np.count_nonzero(~absent))
-        mean, (z, p, clusters) = mean_of_present(weights), correction.of_weights(weights)
+        (z, p, clusters), mean = correction.of_values(one_row(weights, "the weights"))
         means.append(mean)
         chances.append(p.min(axis=0))
         is_lacking = np.isin(found.winners, regressors.lacking(regressor))

@@ -4,17 +4,19 @@ import importlib
 import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from .._arrays.checks import Array
-from .._arrays.families import Names
-from .._arrays.messages import shortened
+from .checks import Array
+from .dims import is_xarray
+from .families import Names
+from .labelled import is_frame, is_numbered
+from .messages import shortened
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
 
 
 def library(name: str, method: str) -> ModuleType:
@@ -28,12 +30,15 @@ def index_of(labels: Names, name: Hashable) -> "Index":
     return library("pandas", "to_frame").Index(labels, name=name, tupleize_cols=False)
 
 
-def frame_of(index: "Index", columns: Names, values: Array) -> "DataFrame":
+def frame_of(
+    index: "Index", columns: Names, values: Array, voxels: "Index | None" = None
+) -> "DataFrame":
     """``values`` is ``(index, columns, ...)``. Voxels become a further level, in C order."""
     pandas = library("pandas", "to_frame")
     table = np.moveaxis(values, 1, -1).reshape(-1, len(columns))
     if values.ndim > 2:
-        voxels = pandas.RangeIndex(math.prod(values.shape[2:]), name="voxel")
+        if voxels is None:
+            voxels = pandas.RangeIndex(math.prod(values.shape[2:]), name="voxel")
         index = pandas.MultiIndex.from_product([index, voxels])
     return pandas.DataFrame(table, index, columns)
 
@@ -50,20 +55,34 @@ class Variable(NamedTuple):
 
 
 class Axes(NamedTuple):
-    """``coordinates`` is a Dataset without variables, if the evidence was an xarray."""
+    """``coordinates`` is a Dataset without variables, if the evidence was an xarray.
+
+    ``regions`` are the columns of a DataFrame of data, which label its one voxel axis.
+    """
 
     subject: Hashable = "subject"
     model: Hashable = "model"
     voxels: tuple[Hashable, ...] = ()
     coordinates: "Dataset | None" = None
+    regions: "Index | None" = None
+    argument: str = "lme"  # what messages call the array that has these axes
 
     def voxel_dims(self, count: int) -> tuple[Hashable, ...]:
-        if self.coordinates is not None:
+        if self.coordinates is not None or self.voxels:
             return self.voxels
         return ("voxel",) if count == 1 else tuple(f"voxel_{axis}" for axis in range(count))
 
     def labels(self, dim: Hashable) -> "Index | None":
-        return None if self.coordinates is None else self.coordinates.indexes.get(dim)
+        if self.coordinates is None:
+            return self.regions if dim in self.voxels else None
+        return self.coordinates.indexes.get(dim)
+
+    def only_labels(self) -> "Index | None":
+        """Those of the voxels, if they lie on one axis."""
+        labels = self.labels(self.voxels[0]) if len(self.voxels) == 1 else None
+        if labels is None or labels.nlevels == 1:
+            return labels
+        return labels.to_flat_index().rename(self.voxels[0])
 
     def of_subjects(self, positions: Array) -> "Axes":
         if self.coordinates is None:
@@ -92,6 +111,8 @@ class Axes(NamedTuple):
         return place
 
     def place_as_text(self, position: Sequence[int]) -> str:
+        if self.regions is not None:
+            return _label(self.place(position)[self.voxels[0]])
         if self.coordinates is None:
             return str(tuple(position))
         pairs = self.place(position).items()
@@ -99,6 +120,8 @@ class Axes(NamedTuple):
 
     def extent(self, shape: tuple[int, ...]) -> str:
         """The number of voxels, and their axes."""
+        if self.regions is not None:
+            return f"{shape[0]:,} regions"
         sizes = [f"{size:,}" for size in shape]
         if self.coordinates is not None:
             sizes = [f"{shortened(dim)}: {n}" for dim, n in zip(self.voxels, sizes, strict=True)]
@@ -108,7 +131,8 @@ class Axes(NamedTuple):
     def _kept(self, dims: Collection[Hashable]) -> "Dataset":
         """The coordinates that lie along these dims and the voxels'."""
         if self.coordinates is None:
-            return library("xarray", "to_xarray").Dataset()
+            labels = {dim: (dim, np.asarray(self.regions)) for dim in self.voxels}
+            return library("xarray", "to_xarray").Dataset(coords=labels)
         others = {*self.coordinates.dims} - {*dims, *self.voxels}
         return self.coordinates.drop_dims(others)
 
@@ -138,3 +162,15 @@ class Axes(NamedTuple):
 
 # Of evidence that was no xarray.
 PLAIN = Axes()
+
+
+def axes_of_voxels(data: object) -> Axes:
+    """Of all axes but the first, in an xarray or a DataFrame."""
+    if is_xarray(data):
+        coordinates = cast("DataArray", data).coords.to_dataset()
+        kept = coordinates.drop_dims(data.dims[0], errors="ignore").copy(deep=True)
+        return Axes(voxels=data.dims[1:], coordinates=kept)
+    if is_frame(data) and not is_numbered(data.columns):
+        name = "region" if data.columns.name is None else data.columns.name
+        return Axes(voxels=(name,), regions=index_of(list(data.columns), name))
+    return PLAIN

@@ -1,0 +1,96 @@
+"""The design of a regression over subjects: what is adjusted for, and then any covariate."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays.checks import Array
+from .limits import FEWEST_RELATED
+
+# A regressor of which the others leave less than this share adds nothing to them.
+_REDUNDANT = 1e-6
+
+
+class Regressors(NamedTuple):
+    design: Array  # (regressors, subjects), centred and orthonormal
+    adjusted: int  # the first regressors; any other is the covariate
+    unit: float  # the length of what they leave of the covariate, or 1 without one
+
+    @property
+    def has_covariate(self) -> bool:
+        return self.adjusted < len(self.design)
+
+    @property
+    def fewest_subjects(self) -> int:
+        """For a voxel to be tested."""
+        if self.has_covariate:
+            return FEWEST_RELATED + self.adjusted
+        return self.adjusted + 2 if self.adjusted else 1
+
+
+def _new_direction(values: Array, known: list[Array]) -> tuple[Array, float] | None:
+    """What a constant and the known directions leave: as a unit vector, and its length."""
+    if values.min() == values.max():
+        return None
+    size = np.abs(values).max()  # so that any units can be squared
+    rest = values / size
+    rest -= rest.mean()
+    whole = np.linalg.norm(rest)
+    for direction in known * 2:  # the second round removes the rounding errors of the first
+        rest -= direction * (direction @ rest)
+    length = float(np.linalg.norm(rest))
+    return (rest / length, size * length) if length > _REDUNDANT * whole else None
+
+
+def regressors_of(subjects: int, covariate: Array | None, adjust: Array | None) -> Regressors:
+    """``adjust`` is ``(subjects, columns)``. Those that repeat others change no result."""
+    directions, unit = list[Array](), 1.0
+    for column in () if adjust is None else adjust.T:
+        if new := _new_direction(column, directions):
+            directions.append(new[0])
+    adjusted = len(directions)
+    needed = adjusted + (2 if covariate is None else FEWEST_RELATED)
+    if adjusted and subjects < needed:
+        raise ValueError(
+            f"{subjects} subjects are too few to adjust for so much: it takes at least {needed}. "
+            "Each category of adjust counts as a variable, but for the first"
+        )
+    if covariate is not None:
+        if (new := _new_direction(covariate, directions)) is None:
+            raise ValueError(
+                "the covariate is constant among the subjects that are left, or a mix of what is "
+                "adjusted for, so nothing of it can be tested"
+            )
+        directions.append(new[0])
+        unit = new[1]
+    return Regressors(np.reshape(directions, (len(directions), subjects)), adjusted, unit)
+
+
+class Estimate(NamedTuple):
+    mean: float
+    interval: tuple[float, float]  # of 95 %
+
+
+def estimate_over_subjects(
+    values: Array, covariate: Array | None = None, adjust: Array | None = None
+) -> Estimate:
+    """Their mean, or their slope on the covariate, by Student's t. NaN is left out."""
+    from scipy.special import stdtrit  # only now, as its import would delay all of fastbms.group
+
+    present = ~np.isnan(values)
+    count = int(np.count_nonzero(present))
+    if not count:
+        return Estimate(math.nan, (math.nan, math.nan))
+    design, _, unit = regressors_of(
+        count, *(None if given is None else given[present] for given in (covariate, adjust))
+    )
+    mean = values[present].mean()
+    coordinates = design @ (values[present] - mean)
+    residuals, df = values[present] - mean - coordinates @ design, count - 1 - len(design)
+    if covariate is None:
+        estimate, unit = mean, math.sqrt(count)
+    else:
+        estimate = coordinates[-1] / unit
+    reach = stdtrit(df, 0.975) * math.hypot(*residuals) / math.sqrt(df) / unit if df else math.nan
+    return Estimate(float(estimate), (float(estimate - reach), float(estimate + reach)))

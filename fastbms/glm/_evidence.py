@@ -1,0 +1,310 @@
+"""One subject's evidence, scores and weights, with the names of its models and columns."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._analysis.compare import Scored
+from .._analysis.evidence import PlannedModels, unseen_note
+from .._analysis.fits import Fits
+from .._analysis.noise import NoiseEstimator, NoiseKind
+from .._analysis.rank import Joint
+from .._arrays.axes import Axes, Variable, axes_of_voxels, frame_of, index_of
+from .._arrays.checks import Array
+from .._arrays.dims import is_xarray
+from .._arrays.display import Blocks, Shown, Table
+from .._arrays.folds import FoldsLike
+from .._arrays.labelled import is_frame, is_labelled, warn_of_other_orders
+from .._arrays.messages import listed, quoted, shortened
+from .._arrays.report import DEGENERATE, warn, warn_nan
+from .._arrays.voxels import Voxels
+from .._linear.ar1 import AR1
+from .._linear.arma import ARMA11
+from .._linear.designs import Design, by_model, design, observations_of
+from .._linear.whitening import Covariance
+from ._noise import with_constant
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import Dataset
+
+# An array, a DataFrame, or each column's name with its values.
+ModelLike: TypeAlias = ArrayLike | Mapping[Hashable, ArrayLike]
+ModelsLike: TypeAlias = Mapping[Hashable, ModelLike] | Sequence[ModelLike]
+_REMEDY = "pass a covariance as noise, or noise=None for white noise"
+
+
+class Weights(Mapping[Hashable, dict[Hashable, Array]]):
+    """Each model's weights by column. They are computed when a model is looked up."""
+
+    def __init__(
+        self, fits: Fits, columns: dict[Hashable, list[Hashable]], shape: tuple[int, ...]
+    ) -> None:
+        self._fits, self._columns, self._shape = fits, columns, shape
+
+    def __getitem__(self, model: Hashable) -> dict[Hashable, Array]:
+        if model not in self._columns:
+            raise KeyError(f"no model is named {quoted(model)}; there are {listed(self._columns)}")
+        at, columns = list(self._columns).index(model), self._columns[model]
+        weights = self._fits.weights(at, list(range(len(columns))))
+        weights[list(self._fits.confounded(at))] = np.nan
+        return dict(zip(columns, weights.reshape(len(columns), *self._shape), strict=True))
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __repr__(self) -> str:
+        return f"<weights of the models {listed(self._columns)}>"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Evidence(Shown):
+    """One subject's evidence for each model, from `fastbms.evidence`.
+
+    It holds a few numbers for each voxel and column, and none of the data's series.
+
+    Attributes
+    ----------
+    names : list
+    lme : ndarray, shape (models, ...)
+        The cvLME; NaN where a voxel has missing data, is constant, or is fitted exactly.
+    score : ndarray, shape (models, ...)
+        ``lme - baseline``, plus what a model loses on average if its columns do nothing.
+    baseline : ndarray, shape (...)
+        The cvLME of the nuisance alone.
+    columns : dict
+        Each model's list of its columns' names, which are 0, 1 and so on for a plain array.
+    noise : ARMA11, AR1 or None
+        The estimate in each voxel, if you asked for one.
+    """
+
+    names: list[Hashable]
+    lme: Array
+    score: Array
+    baseline: Array
+    columns: dict[Hashable, list[Hashable]]
+    noise: ARMA11 | AR1 | None
+    _fits: Fits
+    _allowance: float
+    _axes: Axes
+
+    @property
+    def weights(self) -> Mapping[Hashable, dict[Hashable, Array]]:
+        """``weights[model][column]``, by generalised least squares on all folds.
+
+        It is NaN for a column that is empty, or that the model cannot tell from its others and
+        the nuisance.
+        """
+        return Weights(self._fits, self.columns, self.lme.shape[1:])
+
+    def _weights_by_column(self) -> dict[Hashable, Array]:
+        """Each is ``(models, ...)``, with NaN for a model that lacks the column."""
+        table: dict[Hashable, Array] = {}
+        for at, weights in enumerate(self.weights.values()):
+            for column, values in weights.items():
+                if column not in table:
+                    table[column] = np.full(self.lme.shape, np.nan)
+                table[column][at] = values
+        return table
+
+    def to_frame(self) -> DataFrame:
+        """A row for each model and voxel: ``lme``, ``score``, and each ``weight_<column>``."""
+        weights = {f"weight_{name}": values for name, values in self._weights_by_column().items()}
+        fields = {"lme": self.lme, "score": self.score} | weights
+        values = np.stack(list(fields.values()), axis=1)
+        voxels = self._axes.only_labels()
+        return frame_of(index_of(self.names, "model"), list(fields), values, voxels)
+
+    def to_xarray(self) -> Dataset:
+        """``lme``, ``score``, ``baseline`` and ``weights``, with the data's coordinates."""
+        model, weights = self._axes.model, self._weights_by_column()
+        stacked = np.reshape(list(weights.values()), (len(weights), *self.lme.shape))
+        variables = {
+            "lme": Variable(self.lme, (model,)),
+            "score": Variable(self.score, (model,)),
+            "baseline": Variable(self.baseline),
+            "weights": Variable(stacked.swapaxes(0, 1), (model, "regressor")),
+        }
+        return self._axes.dataset(variables, {model: self.names, "regressor": list(weights)}, {})
+
+    def _blocks(self) -> Blocks:
+        scores = self.score.reshape(len(self.names), -1)
+        is_known = ~np.isnan(scores).any(axis=0)
+        known, rows, remarks = scores[:, is_known], [], Blocks()
+        leads = np.bincount(known.argmax(axis=0)[known.max(axis=0) > 0], minlength=len(known))
+        for at, (name, columns) in enumerate(self.columns.items()):
+            mean = f"{known[at].mean():z.2f}" if known.size else ""
+            rows.append([shortened(name), str(len(columns)), mean, f"{leads[at]:,}"])
+            if lacking := [columns[place] for place in sorted(self._fits.confounded(at))]:
+                remarks.append(
+                    f"{quoted(name)} has no weight for {listed(lacking)}: they are empty, or "
+                    "repeat its other columns or the nuisance"
+                )
+        if not is_known.all():
+            remarks.append(f"voxels without a result: {np.count_nonzero(~is_known):,}")
+        return [
+            f"Evidence of one subject, in {self._axes.extent(self.lme.shape[1:])}",
+            Table(["model", "columns", "mean score", "best in"], rows),
+            "a score is 0 on average where a model's columns do nothing; this is no test",
+            *remarks,
+        ]
+
+    def _scored(self) -> Scored:
+        return Scored(self.score.reshape(len(self.names), -1), self._fits, self._allowance)
+
+
+def _column_names(value: object, width: int) -> list[Hashable]:
+    if is_frame(value):
+        return list(value.columns)
+    if is_xarray(value) and len(value.dims) == 2:
+        dim = min(value.dims[::-1], key=value.sizes.__getitem__)
+        return value.indexes[dim].tolist() if dim in value.indexes else list(range(width))
+    name = getattr(value, "name", None) if is_labelled(value) or is_xarray(value) else None
+    return list(range(width)) if name is None else [name]
+
+
+def _design(value: object, name: str, n: int) -> Design:
+    """A design from an array, a DataFrame or a dict of columns. An empty list has no columns."""
+    if isinstance(value, Mapping):
+        parts = [_design(part, f"column {quoted(key)} of {name}", n) for key, part in value.items()]
+        for part in parts:
+            if part.matrix.shape[1] != 1:
+                raise ValueError(f"{part.name} must be one column; got shape {part.matrix.shape}")
+        matrix = np.hstack([np.zeros((n, 0)), *(part.matrix for part in parts)])
+        return Design(matrix, name, list(value))
+    if isinstance(value, list | tuple) and not value:
+        return Design(np.zeros((n, 0)), name, [])
+    matrix = design(value, name, n).matrix
+    columns = _column_names(value, matrix.shape[1])
+    if repeated := [column for column, count in Counter(columns).items() if count > 1]:
+        raise ValueError(f"{name} has several columns named {listed(repeated)}; rename them")
+    return Design(matrix, name, columns)
+
+
+def _by_name(models: object) -> dict[Hashable, object]:
+    models = by_model(models)
+    if isinstance(models, Mapping | list | tuple) and not models:
+        raise ValueError("models is empty; expected a dict from each model's name to its design")
+    if isinstance(models, Mapping):
+        return dict(models)
+    if isinstance(models, list | tuple) and not np.isscalar(models[0]):
+        return dict(enumerate(models))
+    raise TypeError(
+        "models must be a dict from each model's name to its design, or a list of designs; got "
+        f"{type(models).__name__}. For one design, pass {{'name': design}}"
+    )
+
+
+def _tables_among(values: list[object]) -> list[object]:
+    """The designs, with the columns of those that are dicts in their place."""
+    listings = (value.values() if isinstance(value, Mapping) else [value] for value in values)
+    return [table for tables in listings for table in tables if np.size(table)]
+
+
+def _estimated(kind: NoiseKind, data: Voxels, estimator: NoiseEstimator) -> ARMA11 | AR1:
+    rho, phi = data.shaped(estimator.each_voxel(kind, data), 2)
+    if not data.shape and np.isnan(rho):
+        raise ValueError("Y has missing values, or does not vary beyond the designs")
+    return ARMA11(rho, phi) if kind == "arma" else AR1(rho)
+
+
+def evidence(
+    Y: ArrayLike,
+    models: ModelsLike,
+    *,
+    folds: FoldsLike = 4,
+    nuisance: ModelLike | None = None,
+    noise: Literal["arma", "ar1"] | Covariance = "arma",
+) -> Evidence:
+    r"""Score one subject's models in each voxel, for `fastbms.compare`.
+
+    A model's *score* is its cvLME less the baseline's, plus a constant that makes the mean 0 where
+    its columns do nothing. With :math:`G` their whitened cross products beyond the nuisance,
+    :math:`p` their rank, :math:`n` the observations less the nuisance, and :math:`-f` for all folds
+    but :math:`f`, that is
+
+    .. math:: c = \sum_f \tfrac12 \log \frac{|G|}{|G_{-f}|} + g(n) - g(n_{-f}), \qquad
+        g(m) = \tfrac m2 \left[ \psi(\tfrac{m - p}2) - \psi(\tfrac m2) \right]
+
+    Parameters
+    ----------
+    Y : array_like, shape (n, ...)
+        Observations by voxels, as for `fastbms.glm.cv_lme`. The result keeps an xarray's
+        coordinates, and a DataFrame's columns as the names of regions.
+    models : dict or list
+        Each model's name, with its design: an array, a DataFrame, or a dict of columns. Rows are
+        paired with those of ``Y`` by position.
+    folds : int or array_like, shape (n,)
+        A number of contiguous blocks, or each row's label, such as its run. Rows with a negative
+        label are left out. Each fold gets its own constant.
+    nuisance : array_like of shape (n, q), or dict, optional
+        Further regressors of all models that get their own weights in each fold, such as drifts
+        and motion.
+    noise : {"arma", "ar1"}, a covariance, or None
+        Estimate ARMA(1,1) or AR(1) noise in each voxel; or take any ``cov`` of
+        `fastbms.glm.cv_lme`. None is white noise, as for trials that are independent.
+
+    Returns
+    -------
+    Evidence
+
+    See Also
+    --------
+    fastbms.compare, fastbms.group.effect_test, fastbms.glm.cv_lme, fastbms.glm.estimate_arma11
+
+    Examples
+    --------
+    >>> import numpy as np, fastbms as fb
+    >>> rng = np.random.default_rng(0)
+    >>> cue, gain = rng.normal(size=(2, 400))
+    >>> Y = np.outer(cue, [1, 1]) + np.outer(gain, [0, 2]) + rng.normal(size=(400, 2))
+    >>> result = fb.evidence(Y, {"cue": {"cue": cue}, "gain": {"cue": cue, "gain": gain}})
+    >>> abs(result.weights["gain"]["gain"]).round()
+    array([0., 2.])
+    """
+    given = _by_name(models)
+    tables = _tables_among([*given.values(), [] if nuisance is None else nuisance])
+    warn_of_other_orders("evidence", Y, tables, folds)
+    Y = observations_of(Y, {0: tables[0]} if tables else None)
+    data = Voxels(Y, "Y")
+    designs = [_design(value, f"model {quoted(name)}", data.rows) for name, value in given.items()]
+    if isinstance(nuisance, Mapping):
+        nuisance = _design(nuisance, "nuisance", data.rows).matrix
+    shared = with_constant(nuisance, data.rows)
+    planned = PlannedModels([*designs, _design([], "the baseline", data.rows)], folds, shared)
+    for model, unseen in zip(designs, planned.unseen_columns, strict=False):
+        if unseen:
+            warn(unseen_note(model, unseen), UserWarning)
+    estimate, allowance = None, 0.0
+    if isinstance(noise, str):
+        if noise not in ("arma", "ar1"):
+            raise ValueError(
+                'noise must be "arma", "ar1", a covariance, or None for white noise; got '
+                f"{quoted(noise)}"
+            )
+        joint = Joint(planned.union, planned.union)
+        estimator = NoiseEstimator(designs, joint, planned.folds, shared, _REMEDY)
+        estimate, allowance = _estimated(noise, data, estimator), estimator.allowance(noise)
+    fitted = planned.fit(data, estimate or noise)
+    warn_nan(fitted.lme, [data], DEGENERATE, np.concatenate(planned.folds.rows))
+    count = len(designs)
+    return Evidence(
+        names=list(given),
+        lme=data.shaped(fitted.lme[:count], count),
+        score=data.shaped(fitted.scores(baseline=count)[:count], count),
+        baseline=data.shaped(fitted.lme[count]),
+        columns={name: model.columns for name, model in zip(given, designs, strict=True)},
+        noise=estimate,
+        _fits=fitted.fits,
+        _allowance=allowance,
+        _axes=axes_of_voxels(Y),
+    )

@@ -1,0 +1,307 @@
+"""Where is a weight, or any other value of each subject, above or below 0?"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays.axes import Axes, Variable, axes_of_voxels, library
+from .._arrays.checks import Array, NanPolicy, Seed, choice, floats, positive, require
+from .._arrays.display import Blocks, Shown, Table
+from .._arrays.families import Names
+from .._arrays.labelled import is_frame, is_labelled
+from .._arrays.messages import listed, quoted
+from .._clusters.adjacency import Adjacency, Layout
+from .._clusters.correction import Correction, cluster_means, one_row
+from .._clusters.limits import ANY_Z, too_few_related, too_few_subjects
+from .._clusters.regressors import estimate_over_subjects, regressors_of
+from ._cluster import cluster_of, warn_if_hopeless, warn_if_untested
+from ._pairing import adjacency_for
+from ._summaries import cluster_blocks, cluster_frame, with_interval, without_result
+from ._variables import (
+    AdjustLike,
+    VariableLike,
+    Variables,
+    column_of,
+    named_variables,
+    paired_regressors,
+)
+from ._xarray import by_dims
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import Dataset
+
+_SIGNS = 1, -1
+
+
+class EffectCluster(NamedTuple):
+    """Touching voxels in which ``z`` is beyond the threshold, with one sign.
+
+    Attributes
+    ----------
+    sign : int
+        1 or -1.
+    size, mass, p, peak, voxels
+        As in `Cluster`, with ``abs(z)`` for ``z``. ``p`` is corrected for both signs too.
+    mean : float
+        Of the values over these voxels and the subjects; with a covariate, of their slope.
+    interval : tuple of float
+        Its 95 % confidence interval. Both are too far from 0 on average, since the voxels were
+        picked for their effect.
+    """
+
+    sign: int
+    size: int
+    mass: float
+    p: float
+    peak: tuple[int, ...]
+    voxels: tuple[Array, ...]
+    mean: float
+    interval: tuple[float, float]
+
+    def __repr__(self) -> str:
+        return (
+            f"EffectCluster(sign={self.sign}, size={self.size}, mass={self.mass:.4g}, "
+            f"p={self.p:.4g}, peak={self.peak}, mean={with_interval(self.mean, self.interval)})"
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class EffectTest(Shown):
+    """The subjects' mean or slope in each voxel, with corrected p-values, from `effect_test`.
+
+    Attributes
+    ----------
+    z : ndarray, shape (...)
+        With the effect's sign; NaN outside.
+    p : ndarray, shape (...)
+        Each cluster's corrected p-value in its voxels, 1 in all others, and NaN outside.
+    estimate : ndarray, shape (...)
+        The subjects' mean. With a covariate, it is the rise for one unit of that, or the
+        difference of two groups.
+    clusters : list of EffectCluster
+        All of them, whatever their ``p``; the heaviest first.
+    levels : list of str
+        The covariate's labels that counted as 0 and as 1, if it had labels.
+    subjects : list
+        Those that took part.
+    """
+
+    z: Array
+    p: Array
+    estimate: Array
+    clusters: list[EffectCluster]
+    levels: list[str]
+    subjects: list[Hashable]
+    _has_covariate: bool
+    _axes: Axes
+    _mask: Array | None
+
+    def to_frame(self) -> DataFrame:
+        """A row for each of the `clusters`, whose interval is from ``low`` to ``high``."""
+        fields = "sign", "size", "mass", "p", "mean"
+        frame = cluster_frame(self.clusters, fields, self._axes, self.z.ndim)
+        for at, name in enumerate(("low", "high")):
+            frame.insert(len(fields) + at, name, [each.interval[at] for each in self.clusters])
+        return frame
+
+    def to_xarray(self) -> Dataset:
+        """``z``, ``p`` and ``estimate``, with the values' coordinates.
+
+        Beside a dim named ``z``, the statistic is ``z_value``.
+        """
+        variables = {name: Variable(getattr(self, name)) for name in ("z", "p", "estimate")}
+        return self._axes.dataset(variables, {}, {})
+
+    def _blocks(self) -> Blocks:
+        kind, remarks = "mean", Blocks()
+        if self.levels:
+            kind = "difference"
+            remarks.append(f"difference: {quoted(self.levels[1])} less {quoted(self.levels[0])}")
+        elif self._has_covariate:
+            kind = "slope"
+            remarks.append("slope: the rise for each unit of the covariate")
+        title, heading = f"Effect test of {len(self.subjects)} subjects", f"{kind} (95 % interval)"
+        if not self.z.ndim:
+            shown = [with_interval(each.mean, each.interval) for each in self.clusters]
+            row = [*(shown or [f"{self.estimate:.3g}"]), f"{self.z:.2f}", f"{self.p:.2g}"]
+            return [title, Table([heading, "z", "p"], [row]), *remarks]
+        clusters = cluster_blocks(
+            self.clusters,
+            self._axes,
+            lambda cluster: "positive" if cluster.sign > 0 else "negative",
+            "sign",
+            {heading: lambda cluster: [with_interval(cluster.mean, cluster.interval)]},
+        )
+        extent = self._axes.extent(self.z.shape)
+        return [f"{title}, in {extent}", *clusters, *without_result(self.z), *remarks]
+
+
+def _as_table(values: ArrayLike | Mapping[Hashable, ArrayLike]) -> tuple[ArrayLike, Names]:
+    """Subjects' Series become a DataFrame, which joins them by label. A dict's keys come second."""
+    subjects = list(values) if isinstance(values, Mapping) else []
+    items = list(values.values()) if isinstance(values, Mapping) else values
+    if is_labelled(items) and len(items.shape) == 1:
+        return items, list(items.index)
+    if not (isinstance(items, list | tuple) and items):
+        return items, subjects
+    if all(is_labelled(item) and len(item.shape) == 1 for item in items):
+        frame = library("pandas", "a list of Series").DataFrame(items)
+        return frame.set_axis(subjects or range(len(items))), subjects
+    for subject, item in zip(subjects or range(len(items)), items, strict=True):
+        if np.size(item) != np.size(items[0]):
+            raise ValueError(
+                f"the values of subject {quoted(subject)} have shape {np.shape(item)}, but those "
+                f"of the first have {np.shape(items[0])}"
+            )
+    return items, subjects
+
+
+def _read(
+    given: ArrayLike | Mapping[Hashable, ArrayLike],
+    covariate: VariableLike | None,
+    adjust: AdjustLike,
+) -> tuple[Array, Names, Axes, Variables, ArrayLike]:
+    """The values, their subjects and axes, the variables, and a table to pair those with."""
+    table, subjects = _as_table(given)
+    wanted, cells = named_variables(table, covariate, adjust), {}
+    if is_frame(table):
+        frame = cast("DataFrame", table)
+        columns = {
+            name: column for name, each in wanted.items() if (column := column_of(frame, each))
+        }
+        if unknown := [column for column in columns.values() if column not in frame.columns]:
+            raise ValueError(
+                f"values has no column {listed(unknown)}; it has {listed(frame.columns)}"
+            )
+        cells = {name: frame[column] for name, column in columns.items()}
+        frame = frame.drop(columns=list(columns.values()))
+        array, subjects = frame, list(frame.index)
+        axes = axes_of_voxels(frame)._replace(argument="values")
+    else:
+        array, axes = by_dims(table, ["subjects"], "values")
+        labels = axes.labels(axes.subject)
+        if subjects and axes.coordinates is None:  # so that a Series is paired with them by label
+            if any(map(is_labelled, wanted.values())):
+                table = library("pandas", "a Series").DataFrame(index=subjects, columns=[0])
+        subjects = subjects if labels is None else labels.tolist()
+    values = floats(array, "values")
+    if values.ndim < 1 or len(values) < 2:
+        raise ValueError(
+            f"values must have shape (subjects, ...), with at least 2; got shape {values.shape}"
+        )
+    return values, subjects or range(len(values)), axes, Variables(wanted, cells), table
+
+
+def effect_test(
+    values: ArrayLike | Mapping[Hashable, ArrayLike],
+    *,
+    covariate: VariableLike | None = None,
+    adjust: AdjustLike = None,
+    adjacency: Adjacency = None,
+    mask: ArrayLike | None = None,
+    threshold: float = 2.3,
+    permutations: int = 5000,
+    rng: Seed = 0,
+    nan_policy: NanPolicy = "propagate",
+) -> EffectTest:
+    """Find where the subjects' values differ from 0, or go with a covariate, corrected for the voxels.
+
+    Without a covariate, ``z`` is ``sum(w) / sqrt(sum(w**2))``, after the centred ``adjust`` is
+    regressed out of the values ``w``. The null flips the signs of whole subjects. With a covariate,
+    ``z`` is the partial correlation times ``sqrt(subjects - 1 - q)``, and the two nulls are those of
+    `covariate_test`. Clusters form for each sign.
+
+    Parameters
+    ----------
+    values : array_like, shape (subjects, ...), or dict
+        One value for each independent subject and voxel, such as a weight from
+        `fastbms.evidence`, a contrast of weights, or the change in either between two conditions.
+        A DataFrame has a column for each region, and a dict has each subject's name.
+    covariate : array_like, shape (subjects,), or str, optional
+        Test the slope on it, and not the mean. It is given as for `covariate_test`.
+    adjust : array_like of shape (subjects,) or (subjects, q), dict, DataFrame or names, optional
+        Variables to hold constant, as for `covariate_test`. Text counts as categories.
+    adjacency, mask, permutations, rng
+        As for `cluster_test`. A DataFrame's named regions do not touch, unless you say so.
+    threshold : float
+        Clusters form where ``abs(z)`` is above it. Values without voxels do not use it.
+    nan_policy : {"propagate", "omit", "raise"}
+        A subject with NaN puts its voxel outside, is dropped there, or is an error. Only
+        ``"omit"`` takes subjects without the covariate or a value of ``adjust``.
+
+    Returns
+    -------
+    EffectTest
+
+    See Also
+    --------
+    fastbms.evidence, fastbms.compare, covariate_test, fastbms.plot.findings
+
+    References
+    ----------
+    Maris and Oostenveld (2007), Journal of Neuroscience Methods 164, 177-190.
+
+    Freedman and Lane (1983), Journal of Business and Economic Statistics 1, 292-298.
+
+    Examples
+    --------
+    >>> import numpy as np, fastbms as fb
+    >>> weights = np.random.default_rng(0).normal(size=(20, 30, 30))
+    >>> weights[:, 10:15, 10:15] -= 2
+    >>> found = fb.group.effect_test(weights).clusters[0]
+    >>> found.sign, round(found.mean), found.p < 0.001
+    (-1, -2, True)
+    """
+    choice(nan_policy, "nan_policy", ("propagate", "omit", "raise"))
+    array, subjects, axes, variables, table = _read(values, covariate, adjust)
+    require(array, ~np.isinf(array), "values", "finite, or NaN where they are missing")
+    if nan_policy == "raise":
+        require(array, ~np.isnan(array), "values", 'free of NaN, under nan_policy="raise"')
+    kept, tested, levels, adjusted = paired_regressors(variables, table, subjects, axes, nan_policy)
+    data, shape = (
+        one_row(array[kept] if len(kept) < len(array) else array, "values"),
+        array.shape[1:],
+    )
+    if mask is None:
+        adjacency = adjacency_for(adjacency, shape, axes)
+    threshold, rank = (
+        positive(threshold, "threshold"),
+        regressors_of(len(kept), tested, adjusted).adjusted,
+    )
+    correction = Correction(
+        Layout(shape, adjacency, mask),
+        threshold=threshold if shape else ANY_Z,
+        permutations=permutations,
+        rng=rng,
+        omit=nan_policy == "omit",
+    )
+    too_few = too_few_subjects(len(kept), threshold)
+    if tested is not None:
+        too_few = too_few_related(len(kept), threshold, rank)
+    warn_if_hopeless(too_few if shape else None, permutations)
+    (z, by_sign, found), estimates = correction.of_values(data, tested, adjusted)
+    warn_if_untested(z)
+    flat, clusters = data.data.reshape(len(kept), -1), []
+    for cluster, means in zip(found, cluster_means(flat, found).T, strict=True):
+        _, *place = cluster_of(cluster, z, _SIGNS, shape)
+        estimate = estimate_over_subjects(means, tested, adjusted)
+        clusters.append(EffectCluster(_SIGNS[cluster.side], *place, *estimate))
+    if nan_policy == "omit":
+        kept = kept[~np.isnan(flat).all(axis=1)]
+    return EffectTest(
+        z=data.shaped(z[0]),
+        p=data.shaped(by_sign.min(axis=0)),
+        estimate=data.shaped(estimates),
+        clusters=clusters,
+        levels=levels,
+        subjects=[subjects[at] for at in kept.tolist()],
+        _has_covariate=tested is not None,
+        _axes=axes,
+        _mask=None if mask is None else np.asarray(mask, bool),
+    )

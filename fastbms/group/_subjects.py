@@ -1,0 +1,126 @@
+"""Bring the subjects' results of `fastbms.evidence` into one order of models, columns and voxels."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from .._analysis.compare import Scored
+from .._arrays.checks import Array
+from .._arrays.families import Names
+from .._arrays.labelled import is_numbered
+from .._arrays.messages import listed, quoted
+from .._arrays.report import warn
+from ..glm._evidence import Evidence
+from ._pairing import order_of
+
+
+def by_subject_name(
+    subjects: Iterable[Evidence] | Mapping[Hashable, Evidence],
+) -> dict[Hashable, Evidence]:
+    expected = (
+        "subjects must be a list or dict of results of fastbms.evidence, one for each subject"
+    )
+    if (
+        not isinstance(subjects, Iterable)
+        or isinstance(subjects, str)
+        or hasattr(subjects, "shape")
+    ):
+        remedy = "; for an array of evidences, see fastbms.group.cluster_test"
+        raise TypeError(
+            f"{expected}; got {type(subjects).__name__}{remedy if hasattr(subjects, 'shape') else ''}"
+        )
+    named = dict(subjects) if isinstance(subjects, Mapping) else dict(enumerate(subjects))
+    for name, subject in named.items():
+        if not isinstance(subject, Evidence):
+            raise TypeError(f"{expected}; subject {quoted(name)} is a {type(subject).__name__}")
+    if not named:
+        raise ValueError(f"{expected}; got none")
+    if len(set(map(id, named.values()))) < len(named):
+        warn("a result is listed more than once, but subjects must be independent", UserWarning)
+    return named
+
+
+def _require_same(what: str, found: Names, expected: Names) -> None:
+    lacking = [name for name in expected if name not in found]
+    extra = [name for name in found if name not in expected]
+    differences = [f"lacks {listed(lacking)}"] if lacking else []
+    differences += [f"also has {listed(extra)}"] if extra else []
+    if differences:
+        raise ValueError(f"of {what}, it {' and '.join(differences)}")
+
+
+def _column_order(model: Hashable, found: Names, expected: Names) -> list[int]:
+    """By name if both have names, and otherwise by position."""
+    if not (is_numbered(found) or is_numbered(expected)):
+        try:
+            _require_same(f"the columns of model {quoted(model)}", found, expected)
+        except ValueError as error:
+            raise ValueError(error.args[0] + ". For a column without events, give zeros") from None
+        return list(map(found.index, expected))
+    if len(found) != len(expected):
+        raise ValueError(f"model {quoted(model)} has {len(found)} columns, not {len(expected)}")
+    return list(range(len(found)))
+
+
+def _voxel_order(subject: Evidence, first: Evidence) -> Array | None:
+    """Each of the first subject's voxels among this one's, by any labels that both have."""
+    ours, theirs = first._axes, subject._axes
+    positions = np.arange(subject.baseline.size).reshape(subject.baseline.shape)
+    if ours.voxels and theirs.voxels:
+        if len(ours.voxels) > 1 or len(theirs.voxels) > 1:
+            _require_same("the voxels' dims", theirs.voxels, ours.voxels)
+            positions = positions.transpose(list(map(theirs.voxels.index, ours.voxels)))
+        for axis, dim in enumerate(ours.voxels):
+            wanted = ours.labels(dim)
+            labels = theirs.labels(dim if dim in theirs.voxels else theirs.voxels[0])
+            if wanted is None or labels is None:
+                continue
+            order = order_of(labels, wanted)
+            if order is None or len(labels) > len(wanted):
+                _require_same(f"the labels along {quoted(dim)}", list(labels), list(wanted))
+                raise ValueError(f"its labels along {quoted(dim)} repeat, and have another order")
+            positions = positions.take(order, axis)
+    if positions.shape != first.baseline.shape:
+        raise ValueError(f"its voxels have shape {positions.shape}, not {first.baseline.shape}")
+    order = positions.ravel()
+    return None if (order[1:] > order[:-1]).all() else order
+
+
+def _aligned(subject: Evidence, first: Evidence, columns: Mapping[Hashable, Names]) -> Scored:
+    scored, places, models = subject._scored(), [], []
+    for name, expected in columns.items():
+        places.append(subject.names.index(name))
+        fitted = scored.fits.models[places[-1]]
+        order = _column_order(name, subject.columns[name], expected)
+        models.append(fitted._replace(columns=fitted.columns[order]))
+    scores = scored.scores if places == list(range(len(scored.scores))) else scored.scores[places]
+    scored = Scored(scores, replace(scored.fits, models=models), scored.allowance)
+    voxels = _voxel_order(subject, first)
+    return scored if voxels is None else scored.of_voxels(voxels)
+
+
+def in_one_order(
+    subjects: dict[Hashable, Evidence], models: Names
+) -> tuple[list[Scored], dict[Hashable, Names], Evidence]:
+    """Of these models; their columns' names; and the subject whose voxels set the order.
+
+    Names are taken from the first subject who has any, so that all who have them are matched.
+    """
+    first_name, first = next(iter(subjects.items()))
+    labelled = next((each for each in subjects.values() if each._axes.voxels), first)
+    columns: dict[Hashable, Names] = {}
+    for model in models:
+        named = (each.columns.get(model, []) for each in subjects.values())
+        columns[model] = next((n for n in named if not is_numbered(n)), first.columns[model])
+    aligned = []
+    for name, subject in subjects.items():
+        try:
+            _require_same("the models", subject.names, first.names)
+            aligned.append(_aligned(subject, labelled, columns))
+        except ValueError as error:
+            others = "the others" if name == first_name else f"subject {quoted(first_name)}"
+            raise ValueError(
+                f"subject {quoted(name)} differs from {others}: {error.args[0]}"
+            ) from None
+    return aligned, columns, labelled
