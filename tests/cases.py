@@ -37,6 +37,9 @@ CALLS = {
     ),
     "own noise": lambda Y: fb.glm.cv_lme(Y, X, cov=fb.glm.estimate_ar1(Y, X)),
     "own arma": lambda Y: fb.glm.cv_lme(Y, X, cov=fb.glm.estimate_arma11(Y, X)),
+    "scores": lambda Y: fb.evidence(Y, [X[:, 1]], folds=2).score,
+    "weights": lambda Y: fb.evidence(Y, [X[:, 1]], noise=None).weights[0][0],
+    "effect": lambda Y: fb.group.effect_test(Y, adjust=X[:, 1], permutations=19).z,
     "greater": lambda Y: fb.ttest.one_sample(Y, alternative="greater"),
     "gibbs": lambda Y: (
         fb.group.rfx(

@@ -273,8 +273,10 @@ def test_names_in_the_manual_exist():
 
 
 def test_the_citation_and_the_changelog_have_the_version():
-    assert f"\nversion: {fb.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
-    assert f"\n## {fb.__version__}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
+    changes = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
+    released, *_ = re.findall(r"\n## ([\d.]+)\n", changes)
+    assert f"\nversion: {released}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert "\n## Unreleased\n" in changes if "dev" in fb.__version__ else fb.__version__ == released
 
 
 def test_the_guide_counts_the_subjects_that_it_takes():

@@ -3,7 +3,6 @@
 import itertools
 import pickle
 
-import nibabel as nib
 import numba
 import numpy as np
 import pandas as pd
@@ -13,8 +12,6 @@ from scipy import ndimage, sparse, special, stats
 import fastbms as fb
 from docs.examples import cluster_errors, pitfalls
 from fastbms._clusters import null
-from fastbms._clusters.adjacency import Layout
-from fastbms._clusters.correction import Correction
 from fastbms.reference import _clusters as twin
 
 from .support import close, same_fields
@@ -27,11 +24,6 @@ def evidence(rng, n=14, k=4, grid=GRID):
     lme = 12 * ndimage.gaussian_filter(rng.normal(size=(n, k, *grid)), (0, 0, *[0.8] * len(grid)))
     lme[:, 0] += 1.5
     return lme - 300
-
-
-def weight_test(weights, permutations):
-    layout = Layout(weights.shape[1:], None, None)
-    return Correction(layout, permutations=permutations, rng=0, omit=True).of_weights(weights)
 
 
 def same_result(first, second):
@@ -93,37 +85,6 @@ def test_the_twin_follows_the_definition(rng):
     close(result.z, z)
     close(result.p, p)
     assert len(np.unique(p)) > 2
-
-
-@pytest.mark.filterwarnings("ignore:.*64-bit ints")
-def test_weights_match_their_twin_and_nilearn(rng):
-    from nilearn.maskers import NiftiMasker
-    from nilearn.mass_univariate import permuted_ols
-
-    weights = ndimage.gaussian_filter1d(rng.normal(size=(9, 80, 1, 1)), 2, axis=1)
-    weights[:, 10:16] += 0.7
-    weights[:, 50:53] -= 0.55
-    expected = twin.weight_test(weights, permutations=600, rng=0)
-    masker = NiftiMasker(nib.Nifti1Image(np.ones((80, 1, 1), np.uint8), np.eye(4))).fit()
-    t = 2.3 * np.sqrt(8 / (9 - 2.3**2))  # at the threshold
-    found = permuted_ols(
-        np.ones((9, 1)),
-        weights[..., 0, 0],
-        model_intercept=False,
-        n_perm=600,
-        random_state=0,
-        masker=masker,
-        threshold=2 * stats.t.sf(t, 8),
-        output_type="dict",
-    )
-    close(expected.z[0] * np.sqrt(8 / (9 - expected.z[0] ** 2)), found["t"][0], 1e-6)
-    assert ((expected.p.min(axis=0) < 1) == (found["size"][0] > 0)).all()
-    # Its mass is that of t, not of z, so only clear findings must agree.
-    assert ((expected.p[0] < 0.02) == (found["logp_max_mass"][0] > 1.7))[:30].all()
-    assert expected.p[0].min() < 0.02 and expected.p[1].min() < 1
-    weights[0, :30], weights[:, 70] = np.nan, np.nan
-    same_fields(weight_test(weights, 600), twin.weight_test(weights, permutations=600, rng=0))
-    close(weight_test(1e-30 * weights, 600).p, weight_test(weights, 600).p)
 
 
 def test_results_depend_on_the_seed_alone(rng, monkeypatch):

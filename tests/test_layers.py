@@ -36,17 +36,27 @@ MAY_IMPORT = {
     "_options": {"_arrays"},
     "reference": {"numpy", "scipy"},
     "kernels": {"_lazy", "llvmlite", "numba", "numpy"},
-    "_arrays": {"kernels", "matplotlib", "threadpoolctl", *NUMERIC},
+    "_arrays": {"kernels", "matplotlib", "pandas", "threadpoolctl", "xarray", *NUMERIC},
     "_clusters": {"kernels", "_arrays", *NUMERIC},
     "_linear": ENGINE | NUMERIC,
     "_analysis": {"_options", *ENGINE, *NUMERIC},
     "_probability": {"kernels", "_arrays", *NUMERIC},
     **{
-        topic: {*TOPICS, *ENGINE, *NUMERIC, "_options", "_tables", "pandas", "xarray"}
+        topic: {
+            *TOPICS,
+            "Evidence",
+            *ENGINE,
+            *NUMERIC,
+            "_analysis",
+            "_options",
+            "_tables",
+            "pandas",
+            "xarray",
+        }
         for topic in TOPICS
     },
     "cvBMS": {*TOPICS, *ENGINE, *NUMERIC},
-    "plot": {"group", "planning", "_arrays", "matplotlib", "numpy"},
+    "plot": {"group", "Evidence", "ModelComparison", "planning", "_arrays", "matplotlib", "numpy"},
     "_tables": {"_arrays", "_options", "_paths", "h5py", "numpy", "scipy"},
 }
 ON_TOP = {"__init__", "__main__", "cli", "neuro"}
@@ -139,6 +149,9 @@ def test_each_function_has_a_twin_with_its_arguments_and_a_benchmark(topic):
         ]
 
     module = getattr(fb, topic)
+    if inspect.isfunction(module):
+        assert arguments(module) == arguments(getattr(fb.reference, topic)) and topic in CASES
+        return
     for name in set(module.__all__) - {"plan"}:
         if inspect.isfunction(function := getattr(module, name)):
             assert arguments(function) == arguments(getattr(getattr(fb.reference, topic), name))

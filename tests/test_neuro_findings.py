@@ -104,8 +104,8 @@ def test_the_command_gives_the_array_function_s_maps(cohort, capsys):
 
     weights = np.array(list(map(values, paths(cohort, "gain_average"))))
     close(values("out/gain_mean.nii.gz"), weights.mean(axis=0))
-    twin = fb.reference._clusters.weight_test(weights, permutations=199, rng=3)
-    close(values("out/gain_effect_p.nii.gz").ravel(), twin.p.min(axis=0))
+    twin = fb.reference.group.effect_test(weights, permutations=199, rng=3, nan_policy="omit")
+    close(values("out/gain_effect_p.nii.gz"), twin.p)
     effects = table("out/effects.tsv").set_index("sign").voxels_winner_lacks_it
     assert effects["positive"] == 0 and effects["negative"] > 5
     text = Page(Path("out/report.html")).text

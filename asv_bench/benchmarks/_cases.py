@@ -11,15 +11,27 @@ import fastbms as fb
 
 from . import _clusters as clusters
 from . import _planning as planning
-from ._inputs import VOXELS, alpha, bold, counts, design, evidence, normal, regions
-from ._releases import FIRST, SECOND, THIRD, is_available, require
+from ._inputs import (
+    VOXELS,
+    alpha,
+    bold,
+    counts,
+    design,
+    evidence,
+    normal,
+    regions,
+    slow_plus_white,
+    subsets,
+)
+from ._releases import FIRST, FOURTH, SECOND, THIRD, is_available, require
 from ._timing import best_times
 
 
 class Case(NamedTuple):
     """``make(size)`` gives the arguments. A slow twin gets only ``twin_size`` of them.
 
-    The ``unlike`` fields of a twin hold other random numbers, and are not compared.
+    The ``unlike`` fields of a twin hold other random numbers, and are not compared. ``first_step``
+    turns the arguments into those of one side, with that side's library.
     """
 
     make: Callable
@@ -27,6 +39,7 @@ class Case(NamedTuple):
     twin_size: int = VOXELS
     since: tuple = FIRST
     unlike: tuple = ()
+    first_step: Callable | None = None
 
 
 def given(*arguments, **options):
@@ -54,6 +67,10 @@ _WISHART = partial(fb.NormalWishart, np.zeros((16, 60)), 0.01, 100, 70)
 
 # The name is the function's, then any variant after a space.
 CASES = {
+    "evidence": Case(lambda v: given(slow_plus_white(v), subsets(2)), twin_size=10, since=FOURTH),
+    "compare": Case(
+        clusters.for_compare, twin_size=500, since=FOURTH, first_step=clusters.subjects
+    ),
     "glm.cv_lme": _regression(folds=4),
     "glm.cv_accuracy_complexity": _regression(folds=4),
     "glm.cv_lme own noise": Case(
@@ -114,6 +131,17 @@ CASES = {
     "group.covariate_test": Case(
         lambda v: clusters.with_covariate(v, 3, permutations=200), twin_size=5000, since=THIRD
     ),
+    "group.covariate_test adjusted": Case(
+        lambda v: clusters.adjusted(*clusters.with_covariate(v, 3, permutations=200)),
+        twin_size=5000,
+        since=FOURTH,
+    ),
+    "group.effect_test": Case(clusters.for_effect_test, twin_size=5000, since=FOURTH),
+    "group.effect_test adjusted": Case(
+        lambda v: clusters.adjusted(*clusters.for_effect_test(v, covariate=normal(22, seed=1))),
+        twin_size=5000,
+        since=FOURTH,
+    ),
     "planning.recovery": Case(
         lambda s: given(planning.designs(4), folds=4, simulations=s), 2000, 200, THIRD, ("lme",)
     ),
@@ -150,7 +178,10 @@ def call_of(name, side, size=None):
     """The case as a call without arguments; ``side`` is "fast" or "twin"."""
     case, fast = CASES[name], side == "fast"
     arguments, options = case.make(size or (case.size if fast else case.twin_size))
-    return partial(attrgetter(name.split()[0])(fb if fast else fb.reference), *arguments, **options)
+    library = fb if fast else fb.reference
+    if case.first_step:
+        arguments = [case.first_step(library, *arguments)]
+    return partial(attrgetter(name.split()[0])(library), *arguments, **options)
 
 
 def twin_times(name):
@@ -179,7 +210,7 @@ def worst_error(name):
 
 def topic_suites(topic):
     """The two asv classes of a topic."""
-    names = [name for name in CASES if name.startswith(f"{topic}.")]
+    names = [name for name in CASES if name.split(".")[0] == topic]
 
     class Calls:
         params = names, ["fast", "twin"]

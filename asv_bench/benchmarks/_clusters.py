@@ -9,6 +9,7 @@ from scipy import ndimage, stats
 import fastbms as fb
 
 from ._inputs import QUICK, normal
+from ._inputs import VOXELS as COMPARED_VOXELS
 from ._timing import best_times
 
 PERMUTATIONS, _NILEARN_PERMUTATIONS = (20, 2) if QUICK else (5000, 100)
@@ -45,6 +46,44 @@ def with_covariate(voxels, models=2, *, permutations=PERMUTATIONS):
     return (lme, covariate), options
 
 
+def adjusted(arguments, options):
+    return arguments, options | {"adjust": normal(22, 2, seed=2)}
+
+
+def for_effect_test(voxels, **options):
+    (lme,), usual = arguments(voxels, 1, permutations=200)
+    return (lme[:, 0] + 2000,), usual | options
+
+
+def for_compare(voxels):
+    mask = ball(voxels)
+    return (mask,), {"mask": mask, "permutations": 200}
+
+
+def subjects(library, mask, added=1, noise=None):
+    """Their evidence for a chain of four models, each with ``added`` more columns than the last.
+
+    In a few voxels the first column has a strong effect, and the second model's a weak one.
+    """
+    X, found = normal(100, 4 * added), []
+    for seed in range(22):
+        Y = ndimage.gaussian_filter(normal(100, *mask.shape, seed=1 + seed), 1.27, axes=(1, 2, 3))
+        Y = Y[:, mask] / Y.std()
+        Y[:, : 1 + mask.sum() // 30] += 0.5 * X[:, [0]] + 0.15 * X[:, [added]]
+        models = [X[:, : added * count] for count in range(1, 5)]
+        found.append(library.evidence(Y, models, noise=noise))
+    return found
+
+
+def compare_calls(added=1):
+    """`compare`, and `cluster_test` of the same evidences with their baseline."""
+    options = {"mask": ball(COMPARED_VOXELS), "permutations": PERMUTATIONS}
+    scored = subjects(fb, options["mask"], added, "arma")
+    lme, baseline = (np.array([getattr(s, name) for s in scored]) for name in ("lme", "baseline"))
+    plain = partial(fb.group.cluster_test, lme, baseline=baseline, **options)
+    return partial(fb.compare, scored, **options), plain
+
+
 def call(*positional, **keywords):
     given, options = arguments(VOXELS, *positional, **keywords)
     return partial(fb.group.cluster_test, *given, **options)
@@ -76,11 +115,5 @@ def permutation_times(on_one_thread):
 
 
 def weights_call():
-    """A study's test of one averaged weight, which has no public function."""
-    from fastbms._clusters.adjacency import Layout
-    from fastbms._clusters.correction import Correction
-
-    mask = ball(VOXELS)
-    layout = Layout((VOXELS,), None, mask)
-    test = Correction(layout, permutations=PERMUTATIONS, rng=0, omit=True)
-    return partial(test.of_weights, smooth_evidence(mask, 1)[:, 0] + 2000)
+    given, options = for_effect_test(VOXELS, permutations=PERMUTATIONS)
+    return partial(fb.group.effect_test, *given, **options)

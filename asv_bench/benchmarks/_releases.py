@@ -2,7 +2,7 @@
 
 import fastbms
 
-FIRST, SECOND, THIRD = (0, 1), (0, 2), (0, 3)
+FIRST, SECOND, THIRD, FOURTH = (0, 1), (0, 2), (0, 3), (0, 4)
 
 
 def is_available(since):

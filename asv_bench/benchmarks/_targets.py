@@ -32,7 +32,7 @@ from ._inputs import (
     study_designs,
     subsets,
 )
-from ._releases import FIRST, SECOND, THIRD
+from ._releases import FIRST, FOURTH, SECOND, THIRD
 from ._timing import best_times
 
 SAMPLE = 2 if QUICK else 60  # voxels on which a baseline that loops over them is timed
@@ -298,6 +298,32 @@ def _cluster_targets():
     return {name: target._replace(since=THIRD) for name, target in targets.items()}
 
 
+def _finding_targets():
+    def one_subject(*, with_weights):
+        Y, (designs, nuisance, _) = slow_plus_white(VOXELS), study_designs()
+
+        def ours():
+            result = fb.evidence(Y, designs, nuisance=nuisance)
+            return list(result.weights.values()) if with_weights else result
+
+        apart = partial(_estimate_and_fit, "estimate_arma11", Y, designs, nuisance=nuisance)
+        return best_times(ours, apart)
+
+    def by_permutations(factor):
+        return partial(clusters.compare_calls()[0], permutations=factor * clusters.PERMUTATIONS)
+
+    apart = "`estimate_arma11`, then `cv_lme`"
+    targets = {
+        "evidence, 12 designs": Target(apart, 1.25, partial(one_subject, with_weights=False)),
+        "evidence, and all weights": Target(apart, 1.25, partial(one_subject, with_weights=True)),
+        "compare, 4 nested models": Target(
+            "`cluster_test`", 2, lambda: best_times(*clusters.compare_calls())
+        ),
+        "memory, 10 x: compare, permutations": _memory_growth(by_permutations),
+    }
+    return {name: target._replace(since=FOURTH) for name, target in targets.items()}
+
+
 def _planning_targets():
     targets = {
         "power, 410 x 10": _faster("sampling in NumPy", 500, planning.power_times),
@@ -340,6 +366,7 @@ TARGETS = {
         for k, bound in bounds.items()
     },
     **_cluster_targets(),
+    **_finding_targets(),
     **_planning_targets(),
     "rfx, one 22 x 3 table": _faster("groupBMC", 30, _one_table),
     "posterior probabilities": _faster("`softmax`", 5, _softmax),

@@ -55,8 +55,8 @@ class Clusters(_Warm):
     timeout = 600
 
     def setup(self, models):
-        _releases.require(_releases.THIRD)
         is_weights = models == "weights"
+        _releases.require(_releases.FOURTH if is_weights else _releases.THIRD)
         self.prepare(
             _clusters.weights_call() if is_weights else _clusters.call(models, baseline=True)
         )

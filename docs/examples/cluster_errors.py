@@ -11,10 +11,6 @@ from scipy import ndimage, optimize, stats
 
 import fastbms as fb
 
-# A study's test of its averaged weights has no public function.
-from fastbms._clusters.adjacency import Layout
-from fastbms._clusters.correction import Correction
-
 SIZES, SCANS, FOLDS, SMOOTHNESS = (12, 22, 50), 48, 4, 1.27  # that is a FWHM of 3 voxels
 # Three regressors, each a shifted copy of the last in every fold, so that they are exchangeable.
 _FIRST = np.random.default_rng(0).normal(size=(FOLDS, 3, SCANS // FOLDS // 3))
@@ -109,9 +105,7 @@ def studies(rng, subjects, grid):
 def least_p(data, options, subjects, permutations, rng):
     data = data[:subjects]
     if options is None:
-        layout = Layout(data.shape[1:], None, None)
-        test = Correction(layout, permutations=permutations, rng=rng, omit=False)
-        return test.of_weights(data).p.min()
+        return fb.group.effect_test(data, permutations=permutations, rng=rng).p.min()
     if "baseline" in options:
         options = {"baseline": options["baseline"][:subjects]}
     return fb.group.cluster_test(data, permutations=permutations, rng=rng, **options).p.min()

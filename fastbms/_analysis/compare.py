@@ -7,19 +7,19 @@ t values are pooled too, since they gain from a sign that the subjects share.
 
 import math
 from collections.abc import Hashable, Iterator
-from itertools import permutations, product
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays.checks import Array
 from .._arrays.voxels import Voxels
-from .._clusters.correction import Corrected, Correction, Found, cluster_means
-from .._clusters.regressors import Estimate, estimate_over_subjects
+from .._clusters.correction import Corrected, Correction, Found, cluster_means, voxels_of
+from .._clusters.regressors import Estimate, estimates_over_subjects
 from ..kernels.clusters.terms import NO_RIVAL, Contrasts
 from .fits import Addition, Fits
 
-# A smaller side is withdrawn where a larger one leads it by this z, which has a one-sided p of 0.05.
+# A smaller side is withdrawn where a larger one leads it by this z, whose one-sided p is 0.05.
 WITHDRAWAL = 1.65
 # Time and memory grow with the pairs of models and the added columns.
 MOST_CONTRASTS = 5000
@@ -33,7 +33,7 @@ class Scored(NamedTuple):
     fits: Fits
     allowance: float  # how much an idle column may add to a score, as the noise was estimated
 
-    def of_voxels(self, voxels: Array | slice) -> "Scored":
+    def of_voxels(self, voxels: Array) -> "Scored":
         return self._replace(scores=self.scores[:, voxels], fits=self.fits.of_voxels(voxels))
 
 
@@ -194,7 +194,7 @@ class _Terms:
     def values(self) -> tuple[Voxels, list[list[Addition]]]:
         """``(subjects, rows, voxels)``; and each subject's fits of the columns in `added`."""
         values = np.empty((len(self._subjects), self.rows, self._subjects[0].scores.shape[1]))
-        additions = []
+        additions: list[list[Addition]] = []
         for (scores, fits, _), spans, rows in zip(
             self._subjects, self._nesting.spans, values, strict=True
         ):
@@ -247,24 +247,21 @@ def _lacking(
     clusters: list[Found],
 ) -> list[list[Lacking]]:
     found: list[list[Lacking]] = [[] for _ in clusters]
-    for at, (larger, smaller, positions) in enumerate(added):
-        places = [
-            place
-            for place, cluster in enumerate(clusters)
-            if smaller in nesting.standing[cluster.side]
-        ]
-        if not places:
+    for side, members in enumerate(nesting.standing):
+        places = [place for place, cluster in enumerate(clusters) if cluster.side == side]
+        wanted = [at for at, columns in enumerate(added) if columns.smaller in members]
+        if not (places and wanted):
             continue
         chosen = [clusters[place] for place in places]
-        means = np.array(
-            [
-                cluster_means(subject.fits.added_weights(fitted[at]), chosen)
-                for subject, fitted in zip(subjects, additions, strict=True)
-            ]
-        )
-        for (row, position), (column, place) in product(enumerate(positions), enumerate(places)):
-            weight = estimate_over_subjects(means[:, row, column])
-            found[place].append(Lacking(larger, smaller, position, weight))
+        voxels, means = voxels_of(chosen), []
+        for subject, fitted in zip(subjects, additions, strict=True):
+            fits = subject.fits.of_voxels(voxels)
+            weights = np.vstack([fits.added_weights(fitted[at]) for at in wanted])
+            means.append(cluster_means(weights, chosen))
+        columns = [(*added[at][:2], position) for at in wanted for position in added[at].positions]
+        for column, values in zip(columns, np.swapaxes(means, 0, 1), strict=True):
+            for place, weight in zip(places, estimates_over_subjects(values), strict=True):
+                found[place].append(Lacking(*column, weight))
     return found
 
 

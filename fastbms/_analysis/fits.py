@@ -57,8 +57,9 @@ class Fits:
     scale: Array
     spare: int  # the observations, less each fold's rank of nuisance
 
-    def of_voxels(self, voxels: Array | slice) -> "Fits":
-        return replace(self, sums=self.sums[:, voxels], table_of_voxel=self.table_of_voxel[voxels])
+    def of_voxels(self, voxels: Array) -> "Fits":
+        sums = self.sums.take(voxels, axis=1)
+        return replace(self, sums=sums, table_of_voxel=self.table_of_voxel[voxels])
 
     def _launch(self, independent: Array, filters: Array, out: Array, df: int | None) -> None:
         sources = [Voxels(self.sums, "sums"), Voxels(self.table_of_voxel[None], "tables")]

@@ -43,7 +43,7 @@ def frame_of(
     return pandas.DataFrame(table, index, columns)
 
 
-def _label(value: object) -> str:
+def label_as_text(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else shortened(value)
 
 
@@ -112,11 +112,11 @@ class Axes(NamedTuple):
 
     def place_as_text(self, position: Sequence[int]) -> str:
         if self.regions is not None:
-            return _label(self.place(position)[self.voxels[0]])
+            return label_as_text(self.place(position)[self.voxels[0]])
         if self.coordinates is None:
             return str(tuple(position))
         pairs = self.place(position).items()
-        return ", ".join(f"{shortened(dim)} {_label(value)}" for dim, value in pairs)
+        return ", ".join(f"{shortened(dim)} {label_as_text(value)}" for dim, value in pairs)
 
     def extent(self, shape: tuple[int, ...]) -> str:
         """The number of voxels, and their axes."""

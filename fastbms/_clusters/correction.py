@@ -48,15 +48,17 @@ def _connected(graph: Graph, passing: Array) -> list[Array]:
     return [ordered[start:stop] for start, stop in itertools.pairwise(bounds)]
 
 
+def voxels_of(clusters: list[Found]) -> Array:
+    """Those of all clusters, end to end."""
+    return np.concatenate([np.arange(0), *(cluster.voxels for cluster in clusters)])
+
+
 def cluster_means(values: Array, clusters: list[Found]) -> Array:
-    """``(rows, clusters)`` from ``(rows, voxels)``, without the voxels that are NaN."""
-    if not clusters:
-        return values[:, :0]
-    members = values[:, np.concatenate([cluster.voxels for cluster in clusters])]
-    starts = np.cumsum([0] + [len(cluster.voxels) for cluster in clusters[:-1]])
-    is_known = ~np.isnan(members)
-    counts = np.add.reduceat(is_known, starts, axis=1, dtype=float)
-    sums = np.add.reduceat(np.where(is_known, members, 0.0), starts, axis=1)
+    """Along the last axis, which runs over their `voxels_of`. NaN is left out."""
+    sizes = np.array([len(cluster.voxels) for cluster in clusters], np.int64)
+    starts, is_known = np.cumsum(sizes) - sizes, ~np.isnan(values)
+    counts = np.add.reduceat(is_known, starts, axis=-1, dtype=float)
+    sums = np.add.reduceat(np.where(is_known, values, 0.0), starts, axis=-1)
     return sums / np.where(counts > 0, counts, np.nan)
 
 

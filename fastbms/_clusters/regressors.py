@@ -72,25 +72,33 @@ class Estimate(NamedTuple):
     interval: tuple[float, float]  # of 95 %
 
 
-def estimate_over_subjects(
-    values: Array, covariate: Array | None = None, adjust: Array | None = None
-) -> Estimate:
-    """Their mean, or their slope on the covariate, by Student's t. NaN is left out."""
+def _estimates(values: Array, regressors: Regressors) -> tuple[Array, Array]:
+    """For each column, and how far its interval reaches to either side."""
     from scipy.special import stdtrit  # only now, as its import would delay all of fastbms.group
 
-    present = ~np.isnan(values)
-    count = int(np.count_nonzero(present))
-    if not count:
-        return Estimate(math.nan, (math.nan, math.nan))
-    design, _, unit = regressors_of(
-        count, *(None if given is None else given[present] for given in (covariate, adjust))
-    )
-    mean = values[present].mean()
-    coordinates = design @ (values[present] - mean)
-    residuals, df = values[present] - mean - coordinates @ design, count - 1 - len(design)
-    if covariate is None:
-        estimate, unit = mean, math.sqrt(count)
-    else:
-        estimate = coordinates[-1] / unit
-    reach = stdtrit(df, 0.975) * math.hypot(*residuals) / math.sqrt(df) / unit if df else math.nan
-    return Estimate(float(estimate), (float(estimate - reach), float(estimate + reach)))
+    estimates, unit = values.mean(axis=0), math.sqrt(len(values))
+    coordinates = regressors.design @ (values - estimates)
+    residuals = values - estimates - regressors.design.T @ coordinates
+    if regressors.has_covariate:
+        estimates, unit = coordinates[-1] / regressors.unit, regressors.unit
+    df = len(values) - 1 - len(regressors.design) or math.nan
+    return estimates, stdtrit(df, 0.975) * np.hypot.reduce(residuals) / math.sqrt(df) / unit
+
+
+def estimates_over_subjects(
+    values: Array, covariate: Array | None = None, adjust: Array | None = None
+) -> list[Estimate]:
+    """Each column's mean, or its slope on the covariate, by Student's t. NaN is left out."""
+    estimates, reaches = np.full((2, values.shape[1]), np.nan)
+    alike: dict[bytes, list[int]] = {}
+    for column, is_present in enumerate(~np.isnan(values.T)):
+        if is_present.any():
+            alike.setdefault(is_present.tobytes(), []).append(column)
+    for pattern, columns in alike.items():
+        present = np.flatnonzero(np.frombuffer(pattern, bool))
+        variables = (None if given is None else given[present] for given in (covariate, adjust))
+        regressors = regressors_of(len(present), *variables)
+        found = _estimates(values[np.ix_(present, columns)], regressors)
+        estimates[columns], reaches[columns] = found
+    pairs = zip(estimates.tolist(), reaches.tolist(), strict=True)
+    return [Estimate(mean, (mean - reach, mean + reach)) for mean, reach in pairs]

@@ -42,7 +42,7 @@ class Sums:
 
     def __init__(self, white: Planner, voxels: int) -> None:
         space, self._tables = white.space, list[Factors]()
-        self._scale, is_present = space.scale, space.present.any(axis=0)
+        self._scale, is_present = space.scale, np.sum(space.present, axis=0) > 0
         used = (np.unique(members[is_present[members]]) for members in white.models.members)
         self.columns = [independent_root(space.design, columns)[0] for columns in used]
         self.values = np.zeros((len(self._scale) + 1, voxels))

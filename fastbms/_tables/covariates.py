@@ -108,7 +108,7 @@ def _cells(given: Labels, name: str, subjects: int) -> list[object]:
 def _as_numbers(
     cells: list[object], name: str, *, many_levels: bool = False, are_labels: bool = False
 ) -> tuple[Array, list[str]]:
-    """NaN for what is missing. Labels become their positions among the levels, which come second."""
+    """NaN for what is missing. Labels become positions among the levels, which come second."""
     stated = _stated(cells)
     values, levels = np.full(len(cells), math.nan), list[str]()
     texts = [normalize("NFC", str(cells[at]).strip()) for at in stated]

@@ -6,8 +6,10 @@ import numpy as np
 
 from .. import (
     ar,
+    compare,
     correlation,
     dirichlet,
+    evidence,
     glm,
     group,
     kernels,
@@ -67,6 +69,9 @@ def series() -> None:
     ttest.one_sample(Y, alternative="less")
     group.cluster_test(Y + np.array([9, 0, 0]), permutations=20)
     group.covariate_test(Y, Y[:, 0], permutations=20)
+    nested = [Y[:, :1], Y[:, :2]]
+    subjects = [evidence(Y[:, 2] + size * Y[:, 0], nested, noise=None) for size in range(1, 9)]
+    _ = compare(subjects, permutations=20), subjects[0].weights[1]
     ar.select_order(Y, 2)
     smooth(Y, np.eye(3, dtype=int), ALPHA, ALPHA > 0, np.empty_like(Y))
     correlation.change(X + Y, Y**2, Y, Y**2)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -167,7 +168,7 @@ def _column_names(value: object, width: int) -> list[Hashable]:
         return list(value.columns)
     if is_xarray(value) and len(value.dims) == 2:
         dim = min(value.dims[::-1], key=value.sizes.__getitem__)
-        return value.indexes[dim].tolist() if dim in value.indexes else list(range(width))
+        return list(value.indexes[dim]) if dim in value.indexes else list(range(width))
     name = getattr(value, "name", None) if is_labelled(value) or is_xarray(value) else None
     return list(range(width)) if name is None else [name]
 
@@ -190,7 +191,7 @@ def _design(value: object, name: str, n: int) -> Design:
     return Design(matrix, name, columns)
 
 
-def _by_name(models: object) -> dict[Hashable, object]:
+def _by_name(models: ModelsLike) -> dict[Hashable, ModelLike]:
     models = by_model(models)
     if isinstance(models, Mapping | list | tuple) and not models:
         raise ValueError("models is empty; expected a dict from each model's name to its design")
@@ -204,7 +205,7 @@ def _by_name(models: object) -> dict[Hashable, object]:
     )
 
 
-def _tables_among(values: list[object]) -> list[object]:
+def _tables_among(values: list[ModelLike]) -> list[ArrayLike]:
     """The designs, with the columns of those that are dicts in their place."""
     listings = (value.values() if isinstance(value, Mapping) else [value] for value in values)
     return [table for tables in listings for table in tables if np.size(table)]
@@ -286,15 +287,19 @@ def evidence(
             warn(unseen_note(model, unseen), UserWarning)
     estimate, allowance = None, 0.0
     if isinstance(noise, str):
-        if noise not in ("arma", "ar1"):
+        if noise not in get_args(NoiseKind):
             raise ValueError(
                 'noise must be "arma", "ar1", a covariance, or None for white noise; got '
                 f"{quoted(noise)}"
             )
         joint = Joint(planned.union, planned.union)
         estimator = NoiseEstimator(designs, joint, planned.folds, shared, _REMEDY)
-        estimate, allowance = _estimated(noise, data, estimator), estimator.allowance(noise)
-    fitted = planned.fit(data, estimate or noise)
+        kind = cast(NoiseKind, noise)
+        estimate, allowance = _estimated(kind, data, estimator), estimator.allowance(kind)
+    try:
+        fitted = planned.fit(data, estimate or noise)
+    except ValueError as error:  # the designs have passed, so it is about the covariance
+        raise ValueError(re.sub(r"\bcov\b", "noise", str(error))) from None
     warn_nan(fitted.lme, [data], DEGENERATE, np.concatenate(planned.folds.rows))
     count = len(designs)
     return Evidence(

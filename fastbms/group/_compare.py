@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import Evidence
 from .._analysis import compare as engine
 from .._arrays.axes import Axes, Variable
 from .._arrays.checks import Array, NanPolicy, Seed, choice
@@ -21,7 +22,6 @@ from .._arrays.report import warn
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction
 from .._clusters.limits import LEVEL, too_few_subjects, too_many_models
-from ..glm._evidence import Evidence
 from ._cluster import cluster_of, warn_if_hopeless, warn_if_untested, winners
 from ._pairing import adjacency_for
 from ._subjects import by_subject_name, in_one_order
@@ -149,7 +149,7 @@ class ModelComparison(Shown):
     def to_frame(self) -> DataFrame:
         """A row for each of the `clusters`, with its peak's label or index on each voxel axis.
 
-        Each weight that a winner lacks has ``<column>_mean``, ``<column>_low`` and ``<column>_high``.
+        A weight that a winner lacks has ``<column>_mean``, ``<column>_low`` and ``<column>_high``.
         """
         fields = "model", "size", "mass", "p"
         frame = cluster_frame(self.clusters, fields, self._axes, self.z.ndim - 1)
@@ -235,8 +235,9 @@ def _warn_of_spans(nesting: engine.Nesting, models: Names, sides: Names, subject
     for larger, smaller in np.argwhere(is_nearly_nested)[:1].tolist():
         exceptions = [subjects[at] for at in nesting.exceptions(larger, smaller)]
         warn(
-            f"{quoted(models[larger])} contains {quoted(models[smaller])} in most subjects, but not "
-            f"in {listed(exceptions)}; so they count as not nested, and weak effects will be missed",
+            f"{quoted(models[larger])} contains {quoted(models[smaller])} in most subjects, but "
+            f"not in {listed(exceptions)}; so they count as not nested, and weak effects will be "
+            "missed",
             UserWarning,
         )
 
@@ -257,9 +258,9 @@ def compare(
 
     A model must lead each rival that does not contain it, by the scores of `fastbms.evidence`. Over
     one that it contains, it also leads if a column that it adds has one sign across the subjects.
-    A model that contains no other must beat the baseline, and a model is withdrawn wherever a larger
-    one leads it. So a larger model wins by being needed, while a smaller one's win says only that
-    no larger one was shown to be needed.
+    A model that contains no other must beat the baseline, and a model is withdrawn wherever a
+    larger one leads it. So a larger model wins by being needed, while a smaller one's win says only
+    that no larger one was shown to be needed.
 
     This is a permutation test that is built on evidences. It gives no posterior probability.
 
@@ -340,7 +341,7 @@ def compare(
         clusters=clusters,
         names=list(sides),
         contains={
-            side: [sides[at] for at in np.flatnonzero(row)]
+            side: [sides[at] for at in np.flatnonzero(row).tolist()]
             for side, row in zip(sides, nesting.side_contains, strict=True)
         },
         subjects=taking_part,

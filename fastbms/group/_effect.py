@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.axes import Axes, Variable, axes_of_voxels, library
 from .._arrays.checks import Array, NanPolicy, Seed, choice, floats, positive, require
+from .._arrays.dims import is_xarray
 from .._arrays.display import Blocks, Shown, Table
 from .._arrays.families import Names
 from .._arrays.labelled import is_frame, is_labelled
 from .._arrays.messages import listed, quoted
 from .._clusters.adjacency import Adjacency, Layout
-from .._clusters.correction import Correction, cluster_means, one_row
+from .._clusters.correction import Correction, cluster_means, one_row, voxels_of
 from .._clusters.limits import ANY_Z, too_few_related, too_few_subjects
-from .._clusters.regressors import estimate_over_subjects, regressors_of
+from .._clusters.regressors import estimates_over_subjects, regressors_of
 from ._cluster import cluster_of, warn_if_hopeless, warn_if_untested
 from ._pairing import adjacency_for
 from ._summaries import cluster_blocks, cluster_frame, with_interval, without_result
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
 
+ValuesLike: TypeAlias = ArrayLike | Mapping[Hashable, ArrayLike]
 _SIGNS = 1, -1
 
 
@@ -142,64 +144,64 @@ class EffectTest(Shown):
         return [f"{title}, in {extent}", *clusters, *without_result(self.z), *remarks]
 
 
-def _as_table(values: ArrayLike | Mapping[Hashable, ArrayLike]) -> tuple[ArrayLike, Names]:
-    """Subjects' Series become a DataFrame, which joins them by label. A dict's keys come second."""
-    subjects = list(values) if isinstance(values, Mapping) else []
-    items = list(values.values()) if isinstance(values, Mapping) else values
-    if is_labelled(items) and len(items.shape) == 1:
-        return items, list(items.index)
-    if not (isinstance(items, list | tuple) and items):
-        return items, subjects
+class _Given(NamedTuple):
+    values: Array
+    subjects: Names
+    axes: Axes
+    variables: Variables
+    table: ArrayLike  # a DataFrame of the subjects, if a Series can be paired with them by label
+
+
+def _joined(items: Sequence[ArrayLike], subjects: Names) -> ArrayLike:
+    """Each subject's values. Series become a DataFrame, which joins them by their labels."""
     if all(is_labelled(item) and len(item.shape) == 1 for item in items):
-        frame = library("pandas", "a list of Series").DataFrame(items)
-        return frame.set_axis(subjects or range(len(items))), subjects
-    for subject, item in zip(subjects or range(len(items)), items, strict=True):
-        if np.size(item) != np.size(items[0]):
+        return library("pandas", "a list of Series").DataFrame(items).set_axis(subjects)
+    for subject, item in zip(subjects, items, strict=True):
+        if not is_xarray(item) and np.shape(item) != np.shape(items[0]):
             raise ValueError(
                 f"the values of subject {quoted(subject)} have shape {np.shape(item)}, but those "
                 f"of the first have {np.shape(items[0])}"
             )
-    return items, subjects
+    return cast(ArrayLike, items)
 
 
-def _read(
-    given: ArrayLike | Mapping[Hashable, ArrayLike],
-    covariate: VariableLike | None,
-    adjust: AdjustLike,
-) -> tuple[Array, Names, Axes, Variables, ArrayLike]:
-    """The values, their subjects and axes, the variables, and a table to pair those with."""
-    table, subjects = _as_table(given)
-    wanted, cells = named_variables(table, covariate, adjust), {}
-    if is_frame(table):
-        frame = cast("DataFrame", table)
-        columns = {
-            name: column for name, each in wanted.items() if (column := column_of(frame, each))
-        }
-        if unknown := [column for column in columns.values() if column not in frame.columns]:
-            raise ValueError(
-                f"values has no column {listed(unknown)}; it has {listed(frame.columns)}"
-            )
-        cells = {name: frame[column] for name, column in columns.items()}
-        frame = frame.drop(columns=list(columns.values()))
-        array, subjects = frame, list(frame.index)
-        axes = axes_of_voxels(frame)._replace(argument="values")
-    else:
-        array, axes = by_dims(table, ["subjects"], "values")
-        labels = axes.labels(axes.subject)
-        if subjects and axes.coordinates is None:  # so that a Series is paired with them by label
-            if any(map(is_labelled, wanted.values())):
-                table = library("pandas", "a Series").DataFrame(index=subjects, columns=[0])
-        subjects = subjects if labels is None else labels.tolist()
-    values = floats(array, "values")
-    if values.ndim < 1 or len(values) < 2:
-        raise ValueError(
-            f"values must have shape (subjects, ...), with at least 2; got shape {values.shape}"
+def _of_frame(frame: DataFrame, wanted: dict[str, VariableLike]) -> _Given:
+    """Its columns are regions, but for those that are the covariate or are adjusted for."""
+    columns = {name: column for name, each in wanted.items() if (column := column_of(frame, each))}
+    if unknown := [column for column in columns.values() if column not in frame.columns]:
+        raise ValueError(f"values has no column {listed(unknown)}; it has {listed(frame.columns)}")
+    variables = Variables(wanted, {name: frame[column] for name, column in columns.items()})
+    regions = frame.drop(columns=list(columns.values()))
+    if texts := [name for name, column in regions.items() if column.map(type).eq(str).any()]:
+        raise TypeError(
+            f"the columns {listed(texts)} of values hold text, but each must be a region; move the "
+            "subjects' names to the index, and drop the rest"
         )
-    return values, subjects or range(len(values)), axes, Variables(wanted, cells), table
+    axes = axes_of_voxels(regions)._replace(argument="values")
+    return _Given(floats(regions, "values"), list(frame.index), axes, variables, frame)
+
+
+def _read(values: ValuesLike, covariate: VariableLike | None, adjust: AdjustLike) -> _Given:
+    subjects: Names = ()
+    if isinstance(values, Mapping):
+        subjects, values = list(values), _joined(list(values.values()), list(values))
+    elif isinstance(values, list | tuple) and values:
+        values = _joined(values, range(len(values)))
+    elif is_labelled(values):
+        subjects = list(values.index)
+    wanted = named_variables(values, covariate, adjust)
+    if is_frame(values):
+        return _of_frame(cast("DataFrame", values), wanted)
+    array, axes = by_dims(values, ["subjects"], "values")
+    array, labels = floats(array, "values"), axes.labels(axes.subject)
+    if subjects and any(map(is_labelled, wanted.values())):
+        values = library("pandas", "a Series").DataFrame(index=subjects)
+    subjects = subjects or (range(len(np.atleast_1d(array))) if labels is None else labels.tolist())
+    return _Given(array, subjects, axes, Variables(wanted, {}), values)
 
 
 def effect_test(
-    values: ArrayLike | Mapping[Hashable, ArrayLike],
+    values: ValuesLike,
     *,
     covariate: VariableLike | None = None,
     adjust: AdjustLike = None,
@@ -210,12 +212,12 @@ def effect_test(
     rng: Seed = 0,
     nan_policy: NanPolicy = "propagate",
 ) -> EffectTest:
-    """Find where the subjects' values differ from 0, or go with a covariate, corrected for the voxels.
+    """Find the corrected clusters in which the subjects' mean, or their slope, is not 0.
 
     Without a covariate, ``z`` is ``sum(w) / sqrt(sum(w**2))``, after the centred ``adjust`` is
     regressed out of the values ``w``. The null flips the signs of whole subjects. With a covariate,
-    ``z`` is the partial correlation times ``sqrt(subjects - 1 - q)``, and the two nulls are those of
-    `covariate_test`. Clusters form for each sign.
+    ``z`` is the partial correlation times ``sqrt(subjects - 1 - q)``, and the two nulls are those
+    of `covariate_test`. Clusters form for each sign.
 
     Parameters
     ----------
@@ -260,20 +262,20 @@ def effect_test(
     """
     choice(nan_policy, "nan_policy", ("propagate", "omit", "raise"))
     array, subjects, axes, variables, table = _read(values, covariate, adjust)
+    if array.ndim < 1 or len(array) < 2:
+        raise ValueError(
+            f"values must have shape (subjects, ...), with at least 2; got shape {array.shape}"
+        )
     require(array, ~np.isinf(array), "values", "finite, or NaN where they are missing")
     if nan_policy == "raise":
         require(array, ~np.isnan(array), "values", 'free of NaN, under nan_policy="raise"')
     kept, tested, levels, adjusted = paired_regressors(variables, table, subjects, axes, nan_policy)
-    data, shape = (
-        one_row(array[kept] if len(kept) < len(array) else array, "values"),
-        array.shape[1:],
-    )
+    array, shape = array[kept] if len(kept) < len(array) else array, array.shape[1:]
+    data = one_row(array, "values")
     if mask is None:
         adjacency = adjacency_for(adjacency, shape, axes)
-    threshold, rank = (
-        positive(threshold, "threshold"),
-        regressors_of(len(kept), tested, adjusted).adjusted,
-    )
+    threshold = positive(threshold, "threshold")
+    rank = regressors_of(len(kept), tested, adjusted).adjusted
     correction = Correction(
         Layout(shape, adjacency, mask),
         threshold=threshold if shape else ANY_Z,
@@ -287,11 +289,11 @@ def effect_test(
     warn_if_hopeless(too_few if shape else None, permutations)
     (z, by_sign, found), estimates = correction.of_values(data, tested, adjusted)
     warn_if_untested(z)
-    flat, clusters = data.data.reshape(len(kept), -1), []
-    for cluster, means in zip(found, cluster_means(flat, found).T, strict=True):
-        _, *place = cluster_of(cluster, z, _SIGNS, shape)
-        estimate = estimate_over_subjects(means, tested, adjusted)
-        clusters.append(EffectCluster(_SIGNS[cluster.side], *place, *estimate))
+    flat, clusters = array.reshape(len(kept), -1), []
+    means = cluster_means(flat[:, voxels_of(found)], found)
+    for each, estimate in zip(found, estimates_over_subjects(means, tested, adjusted), strict=True):
+        _, size, mass, p, peak, voxels = cluster_of(each, z, _SIGNS, shape)
+        clusters.append(EffectCluster(_SIGNS[each.side], size, mass, p, peak, voxels, *estimate))
     if nan_policy == "omit":
         kept = kept[~np.isnan(flat).all(axis=1)]
     return EffectTest(

@@ -1,36 +1,31 @@
-"""Bring the subjects' results of `fastbms.evidence` into one order of models, columns and voxels."""
+"""Bring the subjects' evidence into one order of models, columns and voxels."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from .. import Evidence
 from .._analysis.compare import Scored
 from .._arrays.checks import Array
 from .._arrays.families import Names
 from .._arrays.labelled import is_numbered
 from .._arrays.messages import listed, quoted
 from .._arrays.report import warn
-from ..glm._evidence import Evidence
 from ._pairing import order_of
 
 
 def by_subject_name(
     subjects: Iterable[Evidence] | Mapping[Hashable, Evidence],
 ) -> dict[Hashable, Evidence]:
-    expected = (
-        "subjects must be a list or dict of results of fastbms.evidence, one for each subject"
+    expected = "subjects must be a list or dict with each subject's result of fastbms.evidence"
+    if hasattr(subjects, "shape"):
+        raise TypeError(f"{expected}; for an array of evidences, see fastbms.group.cluster_test")
+    if not isinstance(subjects, Iterable) or isinstance(subjects, str):
+        raise TypeError(f"{expected}; got {type(subjects).__name__}")
+    named: dict[Hashable, Evidence] = dict(
+        subjects.items() if isinstance(subjects, Mapping) else enumerate(subjects)
     )
-    if (
-        not isinstance(subjects, Iterable)
-        or isinstance(subjects, str)
-        or hasattr(subjects, "shape")
-    ):
-        remedy = "; for an array of evidences, see fastbms.group.cluster_test"
-        raise TypeError(
-            f"{expected}; got {type(subjects).__name__}{remedy if hasattr(subjects, 'shape') else ''}"
-        )
-    named = dict(subjects) if isinstance(subjects, Mapping) else dict(enumerate(subjects))
     for name, subject in named.items():
         if not isinstance(subject, Evidence):
             raise TypeError(f"{expected}; subject {quoted(name)} is a {type(subject).__name__}")
@@ -41,22 +36,21 @@ def by_subject_name(
     return named
 
 
-def _require_same(what: str, found: Names, expected: Names) -> None:
-    lacking = [name for name in expected if name not in found]
-    extra = [name for name in found if name not in expected]
+def _require_same(what: str, found: Names, expected: Names, remedy: str = "") -> None:
+    ours, theirs = set(expected), set(found)
+    lacking = [name for name in expected if name not in theirs]
+    extra = [name for name in found if name not in ours]
     differences = [f"lacks {listed(lacking)}"] if lacking else []
     differences += [f"also has {listed(extra)}"] if extra else []
     if differences:
-        raise ValueError(f"of {what}, it {' and '.join(differences)}")
+        raise ValueError(f"of {what}, it {' and '.join(differences)}{remedy}")
 
 
 def _column_order(model: Hashable, found: Names, expected: Names) -> list[int]:
     """By name if both have names, and otherwise by position."""
     if not (is_numbered(found) or is_numbered(expected)):
-        try:
-            _require_same(f"the columns of model {quoted(model)}", found, expected)
-        except ValueError as error:
-            raise ValueError(error.args[0] + ". For a column without events, give zeros") from None
+        remedy = ". For a column without events, give zeros"
+        _require_same(f"the columns of model {quoted(model)}", found, expected, remedy)
         return list(map(found.index, expected))
     if len(found) != len(expected):
         raise ValueError(f"model {quoted(model)} has {len(found)} columns, not {len(expected)}")

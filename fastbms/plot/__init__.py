@@ -1,4 +1,4 @@
-"""Figures of selection and planning. This needs the extra ``fastbms[plot]``."""
+"""Figures of findings, selection and planning. This needs the extra ``fastbms[plot]``."""
 
 try:
     import matplotlib.axes  # noqa: F401
@@ -9,7 +9,8 @@ except ImportError:
         name="matplotlib",
     ) from None
 
+from ._findings import findings
 from ._group import attribution, frequencies
 from ._planning import confusion, power
 
-__all__ = ["attribution", "confusion", "frequencies", "power"]
+__all__ = ["attribution", "confusion", "findings", "frequencies", "power"]

@@ -5,11 +5,14 @@ may use memory many times the size of the data.
 """
 
 from . import ar, correlation, dirichlet, glm, group, mglm, models, planning, poisson, ttest
+from ._evidence import compare, evidence
 
 __all__ = [
     "ar",
+    "compare",
     "correlation",
     "dirichlet",
+    "evidence",
     "glm",
     "group",
     "mglm",

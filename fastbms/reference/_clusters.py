@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import TypeAlias
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse, spatial
 from scipy.sparse import csgraph
 
-from ._shared import Array
+from ._shared import Array, columns, floats, span, unit_columns
 
 Adjacency: TypeAlias = sparse.sparray | sparse.spmatrix | ArrayLike | None
 
@@ -66,20 +65,96 @@ def random_signs(rng: int | np.random.Generator | None, permutations: int, n: in
     return np.where(np.random.default_rng(rng).random((permutations, n)) < 0.5, -1.0, 1.0)
 
 
-def of_unit_length(terms: Array, least: float) -> Array:
+def of_unit_length(terms: Array, least: float | Array) -> Array:
     """Along the first axis; 0 where the squares sum to no more than ``least``."""
     squares = (terms**2).sum(axis=0)
     return terms / np.sqrt(np.where(squares > least, squares, np.inf))
 
 
-def weight_test(weights: Array, *, permutations: int, rng: int) -> SimpleNamespace:
-    """Is the mean over subjects above 0, or below? Voxels are a lattice, and NaN is left out."""
-    n, *shape = weights.shape
-    terms = of_unit_length(np.nan_to_num(weights).reshape(n, -1), 0)
+def _residuals(values: Array, nuisance: Array) -> Array:
+    basis = span(nuisance)
+    return values - basis @ (basis.T @ values)
 
-    def both_sides(signs: Array) -> Array:
-        return np.array([signs @ terms, -signs @ terms])
 
-    z = np.where(np.isnan(weights).all(axis=0).ravel(), np.nan, both_sides(np.ones(n)))
-    links, signs = neighbours(tuple(shape), None, None), random_signs(rng, permutations, n)
-    return SimpleNamespace(z=z, p=corrected(z, both_sides, links, 2.3, signs))
+def _centred(values: Array) -> Array:
+    return values - values.mean(axis=0)
+
+
+class _Regression:
+    """Of some values whose subjects are all ``present``, on a covariate or else on a constant."""
+
+    def __init__(
+        self, values: Array, present: Array, covariate: Array | None, adjust: Array
+    ) -> None:
+        self._present, self._covariate, self._adjust = present, covariate, adjust
+        nuisance, tested = self._regressors(np.flatnonzero(present))
+        rest, basis = _residuals(values[present], nuisance), span(nuisance)
+        self._df = len(rest) - (0 if covariate is None else basis.shape[1])
+        self._terms = of_unit_length(rest, 1e-24 * (values[present] ** 2).sum(axis=0))
+        self.estimate = tested @ rest / (tested @ tested)
+        leverage = (basis**2).sum(axis=1)
+        enlarged = np.where(leverage < 1 - 1e-12, 1 - leverage, np.inf) ** -0.5
+        self._parts = (of_unit_length(tested, 1e-12) * enlarged)[:, None] * self._terms
+
+    def _regressors(self, rows: Array) -> tuple[Array, Array]:
+        """The nuisance, and what it leaves of the tested regressor."""
+        nuisance, constant = _centred(self._adjust[rows]), np.ones(len(rows))
+        if self._covariate is None:
+            return nuisance, constant
+        nuisance = np.column_stack([constant / np.sqrt(len(rows)), nuisance])
+        return nuisance, _residuals(self._covariate[rows], nuisance)
+
+    def shuffled(self, order: Array) -> Array:
+        """Freedman and Lane's z: the residuals meet other subjects' regressors."""
+        nuisance, tested = self._regressors(order[self._present])
+        terms = of_unit_length(_residuals(self._terms, nuisance), 1e-12)
+        return of_unit_length(tested, 1e-12) @ terms * np.sqrt(self._df)
+
+    def flipped(self, signs: Array) -> Array:
+        return signs[self._present] @ self._parts * np.sqrt(self._df)
+
+
+def regression_test(
+    values: Array,
+    covariate: ArrayLike | None,
+    adjust: ArrayLike | None,
+    links: sparse.csr_array,
+    threshold: float,
+    permutations: int,
+    rng: int | np.random.Generator | None,
+    nan_policy: str,
+) -> tuple[Array, Array, Array]:
+    """z, p, and the slope or mean, of ``(subjects, rows, voxels)``. Each sign forms clusters."""
+    x = None if covariate is None else floats(covariate)
+    known = np.zeros((len(values), 0)) if adjust is None else columns(adjust)
+    kept = ~np.isnan(known).any(axis=1) & ~np.isnan(0.0 if x is None else x)
+    values, known = values[kept], span(unit_columns(_centred(known[kept])))
+    x, (n, rows, count) = None if x is None else x[kept], values.shape
+    fewest = known.shape[1] + (3 if x is not None else 2 if known.size else 1)
+    present, regressions = ~np.isnan(values).any(axis=1).T, []
+    for pattern in np.unique(present, axis=0):
+        if pattern.sum() >= (fewest if nan_policy == "omit" else n):
+            voxels = np.flatnonzero((present == pattern).all(axis=1))
+            alike = values[..., voxels].reshape(n, -1)
+            regressions.append((voxels, _Regression(alike, pattern, x, known)))
+
+    def mapped(function: Callable[[_Regression], Array]) -> Array:
+        found = np.full((rows, count), np.nan)
+        for voxels, regression in regressions:
+            found[:, voxels] = function(regression).reshape(rows, -1)
+        return np.vstack([found, -found])
+
+    def shuffled(order: Array) -> Array:
+        return mapped(lambda regression: regression.shuffled(order))
+
+    def flipped(signs: Array) -> Array:
+        return mapped(lambda regression: regression.flipped(signs))
+
+    z, generator, p = shuffled(np.arange(n)), np.random.default_rng(rng), np.zeros(())
+    if x is not None:
+        orders = generator.random((permutations, n)).argsort(axis=1)
+        p = corrected(z, shuffled, links, threshold, orders)
+    signs = random_signs(generator, permutations, n)
+    p = np.maximum(p, corrected(z, flipped, links, threshold, signs))
+    estimates = mapped(lambda regression: regression.estimate)
+    return z[:rows], p.reshape(2, rows, count).min(axis=0), estimates[:rows]

@@ -71,16 +71,19 @@ def _arma_points(*, pooled: bool) -> Array:
     )
 
 
-def _residual_former(X: Array, known: Array, parts: list[Array]) -> Array:
-    """Over the folds' rows, end to end: weights for each fold if they are few, or else for all."""
+def residual_former(X: Array, known: Array, parts: list[Array]) -> tuple[Array, bool]:
+    """Over the folds' rows, end to end: weights for each fold if they are few, or else for all.
+
+    Whether it is the latter comes second.
+    """
     nuisance = linalg.block_diag(*(span(unit_columns(known[rows])) for rows in parts))
     beyond = np.eye(len(nuisance)) - nuisance @ nuisance.T
     unit, room = unit_columns(X[np.concatenate(parts)]), len(nuisance) - nuisance.shape[1]
     blocks = np.split(unit, np.cumsum([len(rows) for rows in parts])[:-1])
     fitted = span(beyond @ linalg.block_diag(*blocks))
-    if 40 * fitted.shape[1] > room:
+    if is_shared := 40 * fitted.shape[1] > room:
         fitted = span(beyond @ unit)[:, : 3 * room // 4]
-    return beyond - fitted @ fitted.T
+    return beyond - fitted @ fitted.T, is_shared
 
 
 def estimate_arma11(
@@ -94,7 +97,7 @@ def estimate_arma11(
     """The grid's point whose expected residual autocorrelations are nearest, at lags 1 to 4."""
     data, points = columns(Y), _arma_points(pooled=pooled)
     union, parts = np.unique(np.hstack(_designs(X)), axis=1), fold_rows(folds, len(data))
-    forming = _residual_former(union, _with_constant(nuisance, len(data)), parts)
+    forming, _ = residual_former(union, _with_constant(nuisance, len(data)), parts)
     rows = np.concatenate(parts)
     residuals, distances = forming @ data[rows], np.abs(rows[:, None] - rows)
     within = linalg.block_diag(*(np.ones((len(part), len(part))) for part in parts))

@@ -76,11 +76,9 @@ def in_training_basis(train: White, test: White, unseen: str) -> tuple[White, Wh
     return train._replace(X=before), test._replace(X=after), novel
 
 
-def _folds(
-    Y: Any, X: Any, folds: Any, cov: Any, nuisance: Any, unseen: str
-) -> Iterator[tuple[White, Any, Any]]:
+def _folds(parts: list[White], unseen: str) -> Iterator[tuple[White, Any, Any]]:
     """Each test fold, with the training posterior and that updated by the fold."""
-    for train, test in train_and_test(white_folds(Y, X, folds, cov, nuisance)):
+    for train, test in train_and_test(parts):
         train, test, novel = in_training_basis(train, test, unseen)
         prior, extra = _update(train, None), novel.shape[1]
         prior.mean = np.vstack([prior.mean, np.zeros((extra, prior.mean.shape[1]))])
@@ -103,8 +101,13 @@ def _fold_terms(
         return np.array(
             [_fold_terms(term, Y, one, cov, per_fold=per_fold, **options) for one in each_of(X)]
         )
-    terms = np.array([term(*fold) for fold in _folds(Y, X, cov=cov, **options)])
+    parts = white_folds(Y, X, options["folds"], cov, options["nuisance"])
+    terms = np.array([term(*fold) for fold in _folds(parts, options["unseen"])])
     return terms if per_fold else terms.sum(axis=0)
+
+
+def cv_lme_of_folds(parts: list[White]) -> Array:
+    return np.sum([_evidence(*fold) for fold in _folds(parts, "raise")], axis=0)
 
 
 def cv_lme(

@@ -306,43 +306,36 @@ def covariate_test(
     nan_policy: str = "propagate",
     values: str = "lme",
     names: object = None,
+    adjust: ArrayLike | None = None,
 ) -> SimpleNamespace:
-    """Pearson's correlation among each voxel's subjects, one permutation at a time."""
-    has_covariate = ~np.isnan(floats(covariate))
-    evidence, x = _FACTORS[values] * floats(lme)[has_covariate], floats(covariate)[has_covariate]
+    """The partial correlation among each voxel's subjects, one permutation at a time."""
+    evidence = _FACTORS[values] * floats(lme)
     if families is not None:
         evidence = np.array([models.log_family_evidence(subject, families) for subject in evidence])
     n, k, *shape = evidence.shape
     probabilities = special.softmax(evidence.reshape(n, k, -1), axis=1)
-    present = ~np.isnan(probabilities)
-    count = present.sum(axis=0)
-    inside = count >= (3 if nan_policy == "omit" else n)
-
-    def centred(given: Array) -> Array:
-        given = np.where(present, given, 0)
-        return np.where(present, given - given.sum(axis=0) / np.maximum(count, 1), 0)
-
-    def parts_of_r(order: Array) -> Array:
-        return terms * _clusters.of_unit_length(centred(x[order, None, None] / x.std()), 1e-12)
-
-    def shuffled(order: Array) -> Array:
-        z = parts_of_r(order).sum(axis=0) * np.sqrt(np.maximum(count - 1, 0))
-        return np.vstack([z, -z])
-
-    def flipped(signs: Array) -> Array:
-        z = np.tensordot(signs, parts, 1) * np.sqrt(count)
-        return np.vstack([z, -z])
-
-    terms = _clusters.of_unit_length(centred(probabilities), 1e-12)
-    parts = parts_of_r(np.arange(n))
-    z = np.where(inside[0], shuffled(np.arange(n)), np.nan)
-    generator = np.random.default_rng(rng)
-    orders = generator.random((permutations, n)).argsort(axis=1)
-    signs = _clusters.random_signs(generator, permutations, n)
     links = _clusters.neighbours(tuple(shape), adjacency, mask)
-    threshold = threshold if shape else 0
-    p = np.maximum(
-        _clusters.corrected(z, shuffled, links, threshold, orders),
-        _clusters.corrected(z, flipped, links, threshold, signs),
-    )
-    return SimpleNamespace(z=z[:k].reshape(k, *shape), p=p.reshape(2, k, *shape).min(axis=0))
+    options = links, threshold if shape else 0, permutations, rng, nan_policy
+    z, p, _ = _clusters.regression_test(probabilities, covariate, adjust, *options)
+    return SimpleNamespace(z=z.reshape(k, *shape), p=p.reshape(k, *shape))
+
+
+def effect_test(
+    values: ArrayLike,
+    *,
+    covariate: ArrayLike | None = None,
+    adjust: ArrayLike | None = None,
+    adjacency: _clusters.Adjacency = None,
+    mask: ArrayLike | None = None,
+    threshold: float = 2.3,
+    permutations: int = 5000,
+    rng: int | np.random.Generator | None = 0,
+    nan_policy: str = "propagate",
+) -> SimpleNamespace:
+    """One regression over the subjects for each voxel and permutation."""
+    n, *shape = np.shape(values)
+    links = _clusters.neighbours(tuple(shape), adjacency, mask)
+    options = links, threshold if shape else 0, permutations, rng, nan_policy
+    found = _clusters.regression_test(floats(values).reshape(n, 1, -1), covariate, adjust, *options)
+    z, p, estimate = (each.reshape(shape) for each in found)
+    return SimpleNamespace(z=z, p=p, estimate=estimate)

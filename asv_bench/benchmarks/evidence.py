@@ -1,0 +1,3 @@
+from ._cases import topic_suites
+
+Calls, AgainstTwin = topic_suites("evidence")

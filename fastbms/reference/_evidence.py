@@ -1,0 +1,261 @@
+"""Scores, weights and their comparison across subjects, by one explicit regression at a time."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from types import SimpleNamespace
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from . import _clusters, _noise, glm
+from ._shared import (
+    Array,
+    White,
+    columns,
+    each_of,
+    fold_rows,
+    least_squares,
+    like_voxels,
+    log_det,
+    membership,
+    span,
+    train_and_test,
+    unit_columns,
+    white_folds,
+)
+
+_Model: TypeAlias = ArrayLike | Mapping[Hashable, ArrayLike]
+
+
+def _matrix(model: _Model, n: int) -> Array:
+    if isinstance(model, Mapping):
+        return np.column_stack([np.zeros((n, 0)), *model.values()])
+    return columns(model) if np.size(model) else np.zeros((n, 0))
+
+
+def _stacked(parts: list[White]) -> tuple[Array, Array]:
+    return np.vstack([part.Y for part in parts]), np.vstack([part.X for part in parts])
+
+
+def _charge(parts: list[White]) -> float:
+    """The constant c, for designs whose training folds have their whole rank."""
+    X = _stacked(parts)[1]
+    basis, bounds = span(X), np.cumsum([len(part.X) for part in parts])[:-1]
+    blocks = zip(parts, np.split(basis, bounds), strict=True)
+
+    def g(m: int) -> float:
+        return m / 2 * (special.digamma((m - basis.shape[1]) / 2) - special.digamma(m / 2))
+
+    trainings = [train.X for train, _ in train_and_test([p._replace(X=x) for p, x in blocks])]
+    return sum(g(len(X)) - g(len(x)) - log_det(x.T @ x) / 2 for x in trainings)
+
+
+class Evidence(SimpleNamespace):
+    """Unlike the fast result, it keeps the data."""
+
+    __slots__ = "Y", "allowance", "columns", "designs", "folds", "noise", "nuisance"
+
+    def whitened(self, X: Array) -> Iterator[tuple[Array, list[White]]]:
+        """For each covariance, its voxels, and their folds beyond the nuisance."""
+        rho = np.ravel(getattr(self.noise, "rho", 0))
+        kinds = [(np.arange(self.Y.shape[1]), self.noise)]
+        if np.ndim(getattr(self.noise, "rho", 0)):
+            pairs = np.column_stack([rho, np.ravel(getattr(self.noise, "phi", rho))])
+            kinds = [
+                (
+                    np.flatnonzero((pairs == pair).all(axis=1)),
+                    SimpleNamespace(rho=pair[0], phi=pair[1]),
+                )
+                for pair in np.unique(pairs[~np.isnan(rho)], axis=0)
+            ]
+        for voxels, cov in kinds:
+            yield voxels, white_folds(self.Y[:, voxels], X, self.folds, cov, self.nuisance)
+
+    @property
+    def weights(self) -> dict[Hashable, dict[Hashable, Array]]:
+        found = {}
+        for (name, names), X in zip(self.columns.items(), self.designs, strict=True):
+            shaped = weights(self, X).reshape(len(names), *np.shape(self.baseline))
+            found[name] = dict(zip(names, shaped, strict=True))
+        return found
+
+    def spans(self, X: Array, others: Array) -> Array:
+        """For each of the other columns, whether it lies within X and the nuisance."""
+        parts = white_folds(self.Y[:, :0], np.hstack([X, others]), self.folds, None, self.nuisance)
+        known, rest = np.hsplit(_stacked(parts)[1], [X.shape[1]])
+        return np.linalg.norm(rest - span(known) @ (span(known).T @ rest), axis=0) < 1e-8
+
+    def rank(self, X: Array) -> int:
+        parts = white_folds(self.Y[:, :0], X, self.folds, None, self.nuisance)
+        return span(_stacked(parts)[1]).shape[1]
+
+
+def weights(subject: Evidence, X: Array) -> Array:
+    """By generalised least squares, for a design of full rank."""
+    found = np.full((X.shape[1], subject.Y.shape[1]), np.nan)
+    for voxels, parts in subject.whitened(X):
+        found[:, voxels] = least_squares(*_stacked(parts))[0] / np.linalg.norm(X, axis=0)[:, None]
+    return found
+
+
+def t_terms(subject: Evidence, smaller: Array, column: Array) -> Array:
+    """The t of one column, fitted beside the smaller design; 0 if that spans it."""
+    found = np.where(np.isnan(np.ravel(subject.baseline)), np.nan, 0.0)
+    if subject.spans(smaller, column[:, None])[0]:
+        return found
+    for voxels, parts in subject.whitened(np.column_stack([smaller, column])):
+        Y, X = _stacked(parts)
+        X = np.column_stack([span(X[:, :-1]), X[:, -1]])
+        weight, residuals = least_squares(Y, X)
+        variance = (residuals**2).sum(axis=0) / (len(X) - X.shape[1])
+        found[voxels] = weight[-1] / np.sqrt(variance * np.linalg.inv(X.T @ X)[-1, -1])
+    return found
+
+
+def _allowance(union: Array, nuisance: Array, parts: list[Array]) -> float:
+    """For ARMA noise that was estimated beside one weight for all folds."""
+    forming, is_shared = _noise.residual_former(union, nuisance, parts)
+    if not is_shared:
+        return 0.0
+    blocks = [unit_columns(union)[rows] for rows in parts]
+    centred = [block - block.mean(axis=0) for block in blocks]
+    lagged = sum(np.diag(block[1:].T @ block[:-1]) for block in centred)
+    squares = sum(np.diag(block.T @ block) for block in centred)
+    return (4 + 18 * np.max((lagged / (squares + 1e-13)) ** 2)) / np.trace(forming)
+
+
+def evidence(
+    Y: ArrayLike,
+    models: Mapping[Hashable, _Model] | Sequence[_Model],
+    *,
+    folds: ArrayLike = 4,
+    nuisance: _Model | None = None,
+    noise: object = "arma",
+) -> Evidence:
+    """The cvLME of each model and of the baseline, and the score ``lme - baseline + c``."""
+    data, named = columns(Y), dict(models if isinstance(models, Mapping) else enumerate(models))
+    designs, n = [_matrix(model, len(data)) for model in named.values()], len(data)
+    known = np.hstack([np.ones((n, 1)), _matrix([] if nuisance is None else nuisance, n)])
+    result = Evidence()
+    result.allowance = 0.0
+    if isinstance(noise, str):
+        if noise == "arma":
+            union = np.unique(np.hstack(designs), axis=1)
+            result.allowance = _allowance(union, known, fold_rows(folds, n))
+        estimate = _noise.estimate_arma11 if noise == "arma" else _noise.estimate_ar1
+        noise = estimate(data, designs, folds=folds, nuisance=known)
+    result.Y, result.designs, result.noise = data, designs, noise
+    result.folds, result.nuisance = folds, known
+    result.columns = {
+        name: list(
+            model if isinstance(model, Mapping) else getattr(model, "columns", range(X.shape[1]))
+        )
+        for (name, model), X in zip(named.items(), designs, strict=True)
+    }
+    lme, charges = np.full((2, len(designs) + 1, data.shape[1]), np.nan)
+    for at, X in enumerate([*designs, np.zeros((n, 0))]):
+        for voxels, parts in result.whitened(X):
+            lme[at, voxels], charges[at, voxels] = glm.cv_lme_of_folds(parts), _charge(parts)
+    result.lme, result.baseline = like_voxels(lme[:-1], Y), like_voxels(lme[-1], Y)
+    result.score = like_voxels((lme - lme[-1] + charges)[:-1], Y)
+    return result
+
+
+class _Pairs:
+    """Each subject's terms for one model against another, or against the baseline."""
+
+    def __init__(self, subjects: list[Evidence], picked: list[int]) -> None:
+        self._subjects = subjects
+        self._designs = [[subject.designs[model] for model in picked] for subject in subjects]
+        self._scores = np.array([columns(subject.score)[picked] for subject in subjects])
+        self.present = ~np.isnan(self._scores).any(axis=1)
+        self._allowance = np.mean([subject.allowance for subject in subjects])
+
+    def _each(self) -> Iterator[tuple[Evidence, list[Array]]]:
+        return zip(self._subjects, self._designs, strict=True)
+
+    def _added(self, a: int, b: int) -> Array:
+        """The columns of a that b does not span in some subject."""
+        return np.flatnonzero(~np.all([s.spans(X[b], X[a]) for s, X in self._each()], axis=0))
+
+    def spans(self, a: int, b: int) -> bool:
+        return not len(self._added(b, a))
+
+    def contains(self, a: int, b: int) -> bool:
+        return self.spans(a, b) and not self.spans(b, a)
+
+    def terms(self, a: int, b: int | None) -> tuple[Array, list[Array]]:
+        """Those of the scores, and those of each added column."""
+        ranks = [0 if m is None else max(s.rank(X[m]) for s, X in self._each()) for m in (a, b)]
+        lead, t = self._scores[:, a] - (0 if b is None else self._scores[:, b]), []
+        if b is None or self.contains(a, b):
+            lead = lead - self._allowance * max(ranks[0] - ranks[1], 1)
+        elif not self.contains(b, a):
+            lead = lead / np.sqrt(max(abs(ranks[0] - ranks[1]), 1))
+        if b is not None and self.contains(a, b):
+            t = [[t_terms(s, X[b], X[a][:, j]) for s, X in self._each()] for j in self._added(a, b)]
+        return np.nan_to_num(np.tanh(lead / 2)), list(np.nan_to_num(t))
+
+
+def compare(
+    subjects: Sequence[Evidence] | Mapping[Hashable, Evidence],
+    *,
+    families: ArrayLike | Mapping[Hashable, Sequence[Hashable]] | None = None,
+    adjacency: _clusters.Adjacency = None,
+    mask: ArrayLike | None = None,
+    threshold: float = 2.3,
+    permutations: int = 5000,
+    rng: int | np.random.Generator | None = 0,
+    models: Sequence[Hashable] | None = None,
+    nan_policy: str = "propagate",
+) -> SimpleNamespace:
+    """Of this module's `evidence`, with models, columns and voxels in one order."""
+    each = each_of(subjects)
+    known, shape = list(each[0].columns), np.shape(each[0].baseline)
+    names = known if models is None else list(models)
+    pairs = _Pairs(each, [known.index(name) for name in names])
+    if isinstance(families, Mapping):
+        sides = [sorted(map(names.index, members)) for members in families.values()]
+    else:
+        labels = np.arange(len(names)) if families is None else families
+        sides = [np.flatnonzero(row).tolist() for row in membership(labels)]
+
+    def is_within(a: int, b: int) -> bool:
+        return pairs.contains(b, a) or (b < a and pairs.spans(b, a))
+
+    standing = [[a for a in side if not any(is_within(a, b) for b in side)] for side in sides]
+    spans = np.array(
+        [[all(any(pairs.spans(a, b) for a in A) for b in B) for B in standing] for A in standing]
+    )
+    contains, present = spans & ~spans.T, pairs.present
+    z = np.full((len(sides), present.shape[1]), np.inf)
+    withdrawn, null_terms = np.zeros(z.shape, bool), [list[Array]() for _ in sides]
+
+    def z_of(side: int, a: int, b: int | None) -> Array:
+        lead, t = pairs.terms(a, b)
+        for terms in lead, *t, *(-each for each in t):
+            centred = (terms - terms.sum(axis=0) / np.maximum(present.sum(axis=0), 1)) * present
+            null_terms[side].append(_clusters.of_unit_length(centred, 1e-18))
+        by_columns = [np.abs(_clusters.of_unit_length(each, 0).sum(axis=0)) for each in t]
+        return np.max([lead.sum(axis=0) / np.sqrt((lead**2).sum(axis=0) + 1), *by_columns], axis=0)
+
+    for side, members in enumerate(standing):
+        if not contains[side].any():
+            z[side] = np.max([z_of(side, a, None) for a in members], axis=0)
+        for rival in np.flatnonzero(~contains[:, side] & (np.arange(len(sides)) != side)):
+            table = [[z_of(side, a, b) for a in members] for b in standing[rival]]
+            against = np.max(table, axis=1).min(axis=0)
+            z[side] = np.minimum(z[side], against)
+            withdrawn[rival] |= contains[side, rival] & (against > min(1.65, threshold))
+    inside = present.any(axis=0) if nan_policy == "omit" else present.all(axis=0)
+    z, withdrawn = np.where(inside, z, np.nan), withdrawn & inside
+    p = _clusters.corrected(
+        np.where(withdrawn, -np.inf, z),
+        lambda signs: np.array([(signs @ np.array(terms)).max(axis=0) for terms in null_terms]),
+        _clusters.neighbours(shape, adjacency, mask),
+        threshold,
+        _clusters.random_signs(rng, permutations, len(each)),
+    )
+    z, p, withdrawn = (values.reshape(len(sides), *shape) for values in (z, p, withdrawn))
+    return SimpleNamespace(z=z, p=p, withdrawn=withdrawn)
