@@ -18,7 +18,13 @@ templates_path, exclude_patterns = ["_templates"], ["_templates"]
 # Some file systems do not tell these from the functions of the same names.
 autosummary_filename_map = {
     f"fastbms.{name}": f"fastbms.{name}-class"
-    for name in ("correlation.Change", "planning.Power", "planning.Recovery", "simulate.Study")
+    for name in (
+        "Evidence",
+        "correlation.Change",
+        "planning.Power",
+        "planning.Recovery",
+        "simulate.Study",
+    )
 }
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

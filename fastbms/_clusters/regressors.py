@@ -98,7 +98,7 @@ def estimates_over_subjects(
         present = np.flatnonzero(np.frombuffer(pattern, bool))
         variables = (None if given is None else given[present] for given in (covariate, adjust))
         regressors = regressors_of(len(present), *variables)
-        found = _estimates(values[np.ix_(present, columns)], regressors)
+        found = _estimates(values[present[:, None], columns], regressors)
         estimates[columns], reaches[columns] = found
     pairs = zip(estimates.tolist(), reaches.tolist(), strict=True)
     return [Estimate(mean, (mean - reach, mean + reach)) for mean, reach in pairs]

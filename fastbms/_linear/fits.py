@@ -107,7 +107,7 @@ class Fitter:
         zero = (self._space.present[:, involved].sum(axis=0) == 1).all()
         remedy = "recode them so that they differ in other folds too"
         if self._unseen is not None:
-            hint = f'{remedy} (unseen="unit-information" covers zero columns only)'
+            hint = f"{remedy} (the unit-information prior covers zero columns only)"
             remedy = 'pass unseen="unit-information"' if zero else hint
         return ValueError(
             f"{self._models.models[model].name} cannot predict fold {self._fold_names[fold]!r}: "

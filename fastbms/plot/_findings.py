@@ -84,7 +84,7 @@ def _draw_profile(ax: Axes, drawn: _Drawn, colours: Array) -> None:
             ax.plot(row, color=GREY if is_signed else colours[at], linewidth=0.8)
             ax.scatter(places[wins], row[wins], 14, colours[rows[wins]], zorder=3)
     ax.axhline(0, color=GREY, linewidth=0.8)
-    ax.set_ylabel(drawn.quantity)
+    ax.set(xlim=(-0.6, len(winner) - 0.4), ylabel=drawn.quantity)
     ax.spines[["top", "right"]].set_visible(False)
 
 
@@ -154,9 +154,9 @@ def findings(
     else:
         picture = winner if winner.ndim == 2 else _draw_slices(ax, winner)
         palette = ListedColormap([_NOTHING, *colours]).with_extremes(bad="white")
-        aspect = "auto" if axes.voxels and winner.ndim == 2 else None
-        limits = {"vmin": -1.5, "vmax": len(colours) - 0.5}
-        ax.imshow(picture, palette, aspect=aspect, interpolation="nearest", **limits)
+        ax.imshow(picture, palette, vmin=-1.5, vmax=len(colours) - 0.5, interpolation="nearest")
+        if axes.voxels and winner.ndim == 2:  # such as channels by times
+            ax.set_aspect("auto")
     if winner.ndim in (1, 2):
         most = _MOST_BARS if winner.size <= _MOST_BARS else _MOST_TICKS
         places, texts, name = _ticks(axes, winner.ndim - 1, winner.shape, most)
