@@ -128,7 +128,9 @@ def test_units_orders_and_rounding_do_not_matter(rng):
         if at == 4:
             models = {name: model.to_numpy() for name, model in models.items()}
         subjects.append(fb.evidence(data, models, noise=None))
-    found = fb.compare(subjects, adjacency=np.eye(24, k=1), **FEW)
+    with pytest.warns(UserWarning, match="only some subjects name the columns"):
+        found = fb.compare(subjects, adjacency=np.eye(24, k=1), **FEW)
+    del subjects[4]
     close(found.z, expected.z, 1e-4)
     close(found.p, expected.p)
     assert found.contains["ab"] == ["cue", "a", "b", "empty"] and found.contains["empty"] == []
@@ -138,6 +140,40 @@ def test_units_orders_and_rounding_do_not_matter(rng):
         for Y, X in cases
     ]
     assert fb.compare(rounded, **FEW).contains == {0: [], 1: [0]}
+
+
+def test_few_subjects_give_no_smaller_p_than_their_signs_could(rng):
+    cases = [(Y[:, 0] + X[:, 1], X) for Y, X in study(rng, 7)]
+    assert fb.compare(scored(cases), models=["cue", "a"]).p[1] == 2 / 2**7
+    cases[0][1][:, 1] = 0.0
+    assert "'a' is empty or redundant in 1 of the" in str(
+        fb.compare(scored(cases), models=["cue", "a"])
+    )
+
+
+def test_weights_are_tested_by_their_names(rng):
+    cases, regions = study(rng, 12, 6), list("uvwxyz")
+    subjects, age = {}, pd.Series(rng.normal(size=12), [f"sub-{at}" for at in range(12)])
+    for at, (Y, X) in enumerate(cases):
+        data = pd.DataFrame(Y, columns=regions).sample(frac=1, axis=1, random_state=at or None)
+        subjects[f"sub-{at}"] = fb.evidence(data if at else data[regions], space(X), noise=None)
+    options = {"model": "wide", "weight": {"b": 2, "c": -1}, "permutations": 99, "threshold": 0.5}
+    found = fb.group.effect_test(
+        subjects, covariate=age[::-1], adjust=(age**2).to_dict(), **options
+    )
+    options |= {"covariate": age, "adjust": age**2, "adjacency": False}
+    same_fields(
+        found, fb.reference.group.effect_test(scored(cases, fb.reference.evidence), **options)
+    )
+    passed = fb.group.effect_test(subjects, model="b", weight="b").to_frame().query("p <= 0.05")
+    assert set(passed.peak_region) == {"w", "x"}
+    for given, message in [
+        ({}, "say which weight"),
+        ({"weight": "a"}, "model must be one of"),
+        ({"model": "a", "weight": "b"}, r"one of the columns \['cue', 'a'\]"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            fb.group.effect_test(subjects, **given)
 
 
 def test_xarrays_go_by_their_dims_and_labels(rng):

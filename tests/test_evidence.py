@@ -144,6 +144,24 @@ def test_a_result_holds_no_series_and_nothing_for_pairs(rng):
     assert size(1000, 4) < 1.02 * size(100, 4) and size(100, 12) < 3 * size(100, 4)
 
 
+def test_rows_that_are_left_out_may_be_missing(rng):
+    Y, models, _ = problem(rng)
+    folds, X = np.where(np.arange(N) == 7, -1, np.arange(N) // 48), models["abc"]
+    gaps = X.mask(np.equal.outer(folds, [-1] * 3))
+    found = fb.evidence(Y, [gaps[["a"]], gaps.to_numpy()[:, :2]], nuisance=gaps.c, folds=folds)
+    close(found.score, fb.evidence(Y, [X.a, X[["b", "a"]]], nuisance=X.c, folds=folds).score)
+    with pytest.raises(ValueError, match=r"column 'b' of nuisance must be finite.*fillna"):
+        fb.evidence(Y, [X.a], nuisance=gaps)
+
+
+def test_data_in_another_layout_get_advice(rng):
+    Y, models, _ = problem(rng)
+    with pytest.raises(ValueError, match="put them end to end"):
+        fb.evidence([Y[:40], Y[40:]], models)
+    with pytest.raises(ValueError, match="moveaxis"):
+        fb.evidence(Y.T.reshape(3, 7, N), models)
+
+
 def test_voxels_without_a_result(rng):
     Y, models, _ = problem(rng, 4)
     Y[:, 1] = 7.0
@@ -163,6 +181,7 @@ COLUMN = np.cos(np.arange(N))
     ("models", "options", "message"),
     [
         ({}, {}, "models is empty"),
+        ({"m": pd.DataFrame({"x": ["a"] * N})}, {}, "column 'x' of model 'm' must hold real"),
         (np.ones((N, 2)), {}, "For one design, pass"),
         ({"m": COLUMN[1:]}, {}, "model 'm' has 95 rows"),
         ({"m": {"x": COLUMN[1:]}}, {}, "column 'x' of model 'm' has 95 rows"),

@@ -196,6 +196,11 @@ def test_names_tables_and_missing_subjects(rng):
     omitted = effect_test(frame, adjust=table.age[1:], nan_policy="omit")
     close(omitted.z, effect_test(frame[1:], adjust=table.age).z)
     assert omitted.subjects == list(table.index[1:])
+    for test, values in (effect_test, frame.V1), (covariate_test, frame[["V1", "IPS"]]):
+        with pytest.warns(UserWarning, match="same labels in different orders"):
+            test(values.to_numpy(), covariate=table.score, adjust=table.age[::-1])
+    with pytest.warns(UserWarning, match="'subject' of values was tested as a region"):
+        effect_test(frame.assign(subject=range(N)))
     with pytest.warns(UserWarning, match="adjust has the value -999"):
         effect_test(frame, adjust=table.age.mask(table.index == "sub-2", -999))
 

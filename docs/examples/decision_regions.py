@@ -79,12 +79,13 @@ def findings(subjects):
     rows = {}
     for factor in FACTORS:
         weights = [subject.weights["+".join(FACTORS)][factor] for subject in subjects.values()]
+        effect = fb.group.effect_test(subjects, model="+".join(FACTORS), weight=factor)
         plain = fb.group.cluster_test(
             lme, baseline=baseline, families=families(factor), adjacency=False
         )
         is_found = {
             "compare": fb.compare(subjects, families=families(factor)).winner() == 0,
-            "effect_test": fb.group.effect_test(weights, adjacency=False).p <= 0.05,
+            "effect_test": effect.p <= 0.05,
             "t-test, Bonferroni": stats.ttest_1samp(weights, 0).pvalue <= 0.05 / len(regions),
             "cluster_test": plain.winner() == 0,
         }

@@ -121,6 +121,7 @@ class _Terms:
         self._owners: list[list[int]] = []
         self._adjustments: list[tuple[float, float]] = []
         self.added: list[AddedColumns] = []
+        self.idle: dict[tuple[int, int], int] = {}
         self.rows = len(self._row_of)
 
     def _add(self, key: Hashable, pair: tuple[int, int], handicap: float, scale: float) -> None:
@@ -154,14 +155,16 @@ class _Terms:
         """A column that several larger models add to the same smaller one is tested once."""
         columns = np.array([subject.fits.models[larger].columns for subject in self._subjects])
         has_columns = [spans[smaller].has_column for spans in self._nesting.spans]
-        is_spanned = np.all([has[row] for has, row in zip(has_columns, columns, strict=True)], 0)
+        spanning = np.sum([has[row] for has, row in zip(has_columns, columns, strict=True)], axis=0)
         contrasts, untested = [], []
-        for position in np.flatnonzero(~is_spanned).tolist():
+        for position in np.flatnonzero(spanning < len(columns)).tolist():
             key = smaller, columns[:, position].tobytes()
             if key not in self._contrast_of:
                 self._add(key, (self.rows, NO_RIVAL), 0.0, 1.0)
                 self.rows += 1
                 untested.append(position)
+                if spanning[position]:
+                    self.idle[larger, position] = int(spanning[position])
             contrasts.append(self._contrast_of[key])
         if untested:
             self.added.append(AddedColumns(larger, smaller, untested))
@@ -223,6 +226,8 @@ class Compared(NamedTuple):
     corrected: Corrected
     withdrawn: Array  # (sides, voxels)
     lacking: list[list[Lacking]]  # for each of the clusters
+    # For a model and the position of a column that it adds, the subjects in whom that adds nothing.
+    idle: dict[tuple[int, int], int]
 
 
 def _z_of(lead: _Lead, z: Array) -> Array:
@@ -288,4 +293,4 @@ def compare(subjects: list[Scored], nesting: Nesting, correction: Correction) ->
             withdrawn[rival] |= against > min(WITHDRAWAL, correction.threshold)
     corrected = correction.of_contrasts(np.where(withdrawn, -np.inf, z), values, contrasts)
     lacking = _lacking(subjects, nesting, terms.added, additions, corrected.clusters)
-    return Compared(corrected._replace(z=z), withdrawn, lacking)
+    return Compared(corrected._replace(z=z), withdrawn, lacking, terms.idle)

@@ -92,6 +92,12 @@ class Fits:
         unused = np.flatnonzero(~np.isin(fitted.columns, fitted.independent))
         return set(unused.tolist()).union(mixes, *mixes.values())
 
+    def known_weights(self, model: int, positions: list[int]) -> Array:
+        """As `weights`, but NaN for the columns that are `confounded`."""
+        weights = self.weights(model, positions)
+        weights[np.isin(positions, list(self.confounded(model)))] = np.nan
+        return weights
+
     def span(self, model: int) -> Span:
         columns = self.models[model].independent
         basis = np.delete(columns, list(self.union.picked(columns).redundant()))

@@ -121,7 +121,7 @@ class Axes(NamedTuple):
     def extent(self, shape: tuple[int, ...]) -> str:
         """The number of voxels, and their axes."""
         if self.regions is not None:
-            return f"{shape[0]:,} regions"
+            return "1 region" if shape == (1,) else f"{shape[0]:,} regions"
         sizes = [f"{size:,}" for size in shape]
         if self.coordinates is not None:
             sizes = [f"{shortened(dim)}: {n}" for dim, n in zip(self.voxels, sizes, strict=True)]

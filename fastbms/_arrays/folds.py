@@ -39,6 +39,7 @@ def split(folds: Any, n: int) -> Folds:
     if len(kept) < 2:
         raise ValueError(
             f"cross-validation needs at least 2 folds; the labels in folds give "
-            f"{len(kept)} (negative labels leave rows out)"
+            f"{len(kept)} (negative labels leave rows out). For a single run, give a number of "
+            "folds"
         )
     return Folds([rows for rows, _ in kept], [name for _, name in kept])

@@ -112,7 +112,9 @@ class Correction:
 
     def of_contrasts(self, z: Array, data: Voxels, contrasts: Contrasts) -> Corrected:
         """``z`` has a row for each side, which is nowhere above the greatest of its contrasts'."""
-        return self._corrected(z, len(z), partial(Flips, data, data, contrasts))
+        # Centred terms can all fall short of z, but so few subjects agree by chance this often.
+        least_p = 2.0 ** (1 - contrasts.subjects)
+        return self._corrected(z, len(z), partial(Flips, data, data, contrasts), least_p=least_p)
 
     def of_values(
         self, values: Voxels, covariate: Array | None = None, adjust: Array | None = None
@@ -169,7 +171,11 @@ class Correction:
         return z
 
     def _corrected(
-        self, z: Array, sides: int, *nulls: Callable[[Array, Graph, float], Flips | Shuffles]
+        self,
+        z: Array,
+        sides: int,
+        *nulls: Callable[[Array, Graph, float], Flips | Shuffles],
+        least_p: float = 0.0,
     ) -> Corrected:
         """A cluster gets the greatest p-value of any null."""
         rng, heights = np.random.default_rng(self._rng), z[:sides] - self.threshold
@@ -188,7 +194,8 @@ class Correction:
         for counts, null_of in zip(as_large, nulls, strict=True):
             for largest in null_of(inside, graph, self.threshold).draws(self.permutations, rng):
                 counts[:] += len(largest) - np.sort(largest).searchsorted(masses * (1 - _ROUNDING))
-        chances, found = (1 + as_large.max(axis=0)) / (1 + self.permutations), []
+        chances = np.maximum((1 + as_large.max(axis=0)) / (1 + self.permutations), least_p)
+        found = []
         for at in np.argsort(-masses, kind="stable"):
             side, voxels = clusters[at]
             p[side, voxels] = chances[at]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays.checks import Array, finite_floats
+from .._arrays.checks import Array, finite_floats, floats
 from .._arrays.dims import Named, is_xarray, observations_first, role_of
 from .._arrays.messages import quoted
 from .._arrays.voxels import Voxels
@@ -30,10 +30,14 @@ def _is_turned(value: Named, n: int | None) -> bool:
     return n == value.shape[1] or role_of(value.dims[1]) in ("observations", "times")
 
 
-def design(value: Any, name: str, n: int | None) -> Design:
+def design(value: Any, name: str, n: int | None, used: Array | None = None) -> Design:
+    """With ``used``, only the rows that it flags must be finite."""
     if is_xarray(value) and _is_turned(value, n):
         value = value.transpose()
-    matrix = finite_floats(value, name)
+    matrix = floats(value, name)
+    if used is not None and matrix.shape[:1] == used.shape and not used.all():
+        matrix = np.where(used, matrix.T, 0.0).T
+    matrix = finite_floats(matrix, name)
     if matrix.ndim == 1:
         matrix = matrix[:, None]
     if matrix.ndim != 2 or not len(matrix):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, TypeAlias, cast, get_args
 
@@ -20,7 +20,7 @@ from .._arrays.axes import Axes, Variable, axes_of_voxels, frame_of, index_of
 from .._arrays.checks import Array
 from .._arrays.dims import is_xarray
 from .._arrays.display import Blocks, Shown, Table
-from .._arrays.folds import FoldsLike
+from .._arrays.folds import FoldsLike, split
 from .._arrays.labelled import is_frame, is_labelled, warn_of_other_orders
 from .._arrays.messages import listed, quoted, shortened
 from .._arrays.report import DEGENERATE, warn, warn_nan
@@ -29,7 +29,7 @@ from .._linear.ar1 import AR1
 from .._linear.arma import ARMA11
 from .._linear.designs import Design, by_model, design, observations_of
 from .._linear.whitening import Covariance
-from ._noise import with_constant
+from .._options import message_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -53,8 +53,7 @@ class Weights(Mapping[Hashable, dict[Hashable, Array]]):
         if model not in self._columns:
             raise KeyError(f"no model is named {quoted(model)}; there are {listed(self._columns)}")
         at, columns = list(self._columns).index(model), self._columns[model]
-        weights = self._fits.weights(at, list(range(len(columns))))
-        weights[list(self._fits.confounded(at))] = np.nan
+        weights = self._fits.known_weights(at, list(range(len(columns))))
         return dict(zip(columns, weights.reshape(len(columns), *self._shape), strict=True))
 
     def __iter__(self) -> Iterator[Hashable]:
@@ -173,22 +172,54 @@ def _column_names(value: object, width: int) -> list[Hashable]:
     return list(range(width)) if name is None else [name]
 
 
-def _design(value: object, name: str, n: int) -> Design:
-    """A design from an array, a DataFrame or a dict of columns. An empty list has no columns."""
-    if isinstance(value, Mapping):
-        parts = [_design(part, f"column {quoted(key)} of {name}", n) for key, part in value.items()]
-        for part in parts:
-            if part.matrix.shape[1] != 1:
-                raise ValueError(f"{part.name} must be one column; got shape {part.matrix.shape}")
-        matrix = np.hstack([np.zeros((n, 0)), *(part.matrix for part in parts)])
-        return Design(matrix, name, list(value))
+def _of_columns(columns: Iterable[tuple[Hashable, object]], name: str, used: Array) -> Array:
+    parts = [np.zeros((len(used), 0))]
+    for key, values in columns:
+        part = design(values, f"column {quoted(key)} of {name}", len(used), used)
+        if part.matrix.shape[1] != 1:
+            raise ValueError(f"{part.name} must be one column; got shape {part.matrix.shape}")
+        parts.append(part.matrix)
+    return np.hstack(parts)
+
+
+def _matrix(value: object, name: str, used: Array) -> Array:
+    """From an array, a DataFrame or a dict of columns. ``used`` flags the rows that folds have."""
     if isinstance(value, list | tuple) and not value:
-        return Design(np.zeros((n, 0)), name, [])
-    matrix = design(value, name, n).matrix
-    columns = _column_names(value, matrix.shape[1])
+        value = {}
+    try:
+        if isinstance(value, Mapping) or is_frame(value):
+            return _of_columns(cast("Mapping[Hashable, object]", value).items(), name, used)
+        return design(value, name, len(used), used).matrix
+    except ValueError as error:
+        if "must be finite" not in str(error):
+            raise
+        remedy = ". Where a run lacks a column, give 0, as by .fillna(0)"
+        raise ValueError(message_of(error) + remedy) from None
+
+
+def _design(value: object, name: str, used: Array) -> Design:
+    matrix = _matrix(value, name, used)
+    columns = list(value) if isinstance(value, Mapping) else _column_names(value, matrix.shape[1])
     if repeated := [column for column, count in Counter(columns).items() if count > 1]:
         raise ValueError(f"{name} has several columns named {listed(repeated)}; rename them")
     return Design(matrix, name, columns)
+
+
+def _data(Y: ArrayLike, tables: list[ArrayLike]) -> Voxels:
+    """With advice for the usual ways in which the data's first axis is not the designs'."""
+    rows = np.shape(tables[0])[0] if tables and np.ndim(tables[0]) else 0
+    is_list = isinstance(Y, list | tuple) and len(Y) != rows
+    if is_list and sum(len(np.atleast_1d(run)) for run in cast(list[Array], Y)) == rows > 0:
+        raise ValueError(
+            "Y lists several runs; put them end to end, and give each row's run as folds"
+        )
+    data = Voxels(Y, "Y")
+    if rows != data.rows and data.shape[-1:] == (rows,):
+        raise ValueError(
+            f"Y has shape {data.data.shape}, but its {rows} observations must come first; pass "
+            "np.moveaxis(Y, -1, 0)"
+        )
+    return data
 
 
 def _by_name(models: ModelsLike) -> dict[Hashable, ModelLike]:
@@ -205,10 +236,14 @@ def _by_name(models: ModelsLike) -> dict[Hashable, ModelLike]:
     )
 
 
+def _has_values(table: object) -> bool:
+    return bool(table if isinstance(table, list | tuple) else getattr(table, "size", 0))
+
+
 def _tables_among(values: list[ModelLike]) -> list[ArrayLike]:
     """The designs, with the columns of those that are dicts in their place."""
     listings = (value.values() if isinstance(value, Mapping) else [value] for value in values)
-    return [table for tables in listings for table in tables if np.size(table)]
+    return [table for tables in listings for table in tables if _has_values(table)]
 
 
 def _estimated(kind: NoiseKind, data: Voxels, estimator: NoiseEstimator) -> ARMA11 | AR1:
@@ -276,12 +311,13 @@ def evidence(
     tables = _tables_among([*given.values(), [] if nuisance is None else nuisance])
     warn_of_other_orders("evidence", Y, tables, folds)
     Y = observations_of(Y, {0: tables[0]} if tables else None)
-    data = Voxels(Y, "Y")
-    designs = [_design(value, f"model {quoted(name)}", data.rows) for name, value in given.items()]
-    if isinstance(nuisance, Mapping):
-        nuisance = _design(nuisance, "nuisance", data.rows).matrix
-    shared = with_constant(nuisance, data.rows)
-    planned = PlannedModels([*designs, _design([], "the baseline", data.rows)], folds, shared)
+    data = _data(Y, tables)
+    used = np.isin(np.arange(data.rows), np.concatenate(split(folds, data.rows).rows))
+    designs = [_design(value, f"model {quoted(name)}", used) for name, value in given.items()]
+    shared = np.ones((data.rows, 1))
+    if nuisance is not None:
+        shared = np.hstack([shared, _matrix(nuisance, "nuisance", used)])
+    planned = PlannedModels([*designs, _design({}, "the baseline", used)], folds, shared)
     for model, unseen in zip(designs, planned.unseen_columns, strict=False):
         if unseen:
             warn(unseen_note(model, unseen), UserWarning)

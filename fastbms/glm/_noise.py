@@ -18,7 +18,7 @@ from .._linear.noise import AR1Estimator, ARMAEstimator
 from .._linear.residuals import Residuals, foldwise_residuals, neutral_residuals
 
 
-def with_constant(nuisance: ArrayLike | None, n: int) -> Array:
+def _with_constant(nuisance: ArrayLike | None, n: int) -> Array:
     if nuisance is None:
         return np.ones((n, 1))
     return np.hstack([np.ones((n, 1)), design(nuisance, "nuisance", n).matrix])
@@ -78,7 +78,7 @@ def estimate_ar1(
     array([0. , 0.5])
     """
     data = data_for(Y, X)
-    models, shared = designs(X, data.rows)[0], with_constant(nuisance, data.rows)
+    models, shared = designs(X, data.rows)[0], _with_constant(nuisance, data.rows)
     union = model_space(models).union
     residuals = foldwise_residuals(union, models, split(folds, data.rows), shared)
     estimator = AR1Estimator(residuals, "give one as cov=AR1(rho)")
@@ -135,7 +135,7 @@ def estimate_arma11(
     (0.45, 0.85)
     """
     data = data_for(Y, X)
-    models, shared = designs(X, data.rows)[0], with_constant(nuisance, data.rows)
+    models, shared = designs(X, data.rows)[0], _with_constant(nuisance, data.rows)
     residuals = neutral_residuals(model_space(models).union, split(folds, data.rows), shared)
     estimator = ARMAEstimator(residuals, "give them as cov=ARMA11(rho, phi)")
     if pooled:

@@ -139,6 +139,7 @@ class ModelComparison(Shown):
     names: list[Hashable]
     contains: dict[Hashable, list[Hashable]]
     subjects: list[Hashable]
+    _idle: dict[Hashable, int]  # added columns, and the subjects in whom they add nothing
     _axes: Axes
     _mask: Array | None
 
@@ -187,6 +188,10 @@ class ModelComparison(Shown):
         nested = [f"{quoted(a)} contains {listed(b)}" for a, b in self.contains.items() if b]
         if len(self.names) > 1:
             blocks += nested or ["none contains another, so they were told apart by scores alone"]
+        blocks += [
+            f"the column {quoted(column)} is empty or redundant in {count} of the subjects"
+            for column, count in self._idle.items()
+        ]
         if has_smaller:
             blocks.append(
                 "a smaller winner means that no larger one was shown to be needed, not that none is"
@@ -325,7 +330,7 @@ def compare(
     members = [part.tolist() for part in np.split(groups.members, groups.bounds[1:-1])]
     nesting = engine.Nesting([subject.fits for subject in scored], members)
     _warn_of_spans(nesting, chosen, sides, taking_part)
-    (z, p, found), withdrawn, lacking = engine.compare(scored, nesting, correction)
+    (z, p, found), withdrawn, lacking, idle = engine.compare(scored, nesting, correction)
     warn_if_untested(z)
     clusters = []
     for cluster, lacks in zip(found, lacking, strict=True):
@@ -345,6 +350,7 @@ def compare(
             for side, row in zip(sides, nesting.side_contains, strict=True)
         },
         subjects=taking_part,
+        _idle={columns[chosen[model]][at]: count for (model, at), count in idle.items()},
         _axes=axes,
         _mask=None if mask is None else np.asarray(mask, bool),
     )

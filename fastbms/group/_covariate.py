@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.axes import PLAIN, Axes, Variable, frame_of, index_of
-from .._arrays.checks import Array, Labels, NanPolicy, Seed, floats, positive
+from .._arrays.checks import Array, NanPolicy, Seed, floats, positive
 from .._arrays.display import Blocks, Shown, Table
 from .._arrays.families import FamiliesLike
 from .._arrays.messages import quoted, shortened
@@ -30,6 +30,7 @@ from ._summaries import cluster_blocks, cluster_frame, without_result
 from ._variables import (
     COVARIATE,
     AdjustLike,
+    VariableLike,
     Variables,
     column_of,
     named_variables,
@@ -158,7 +159,7 @@ def _label(cluster: CovariateCluster) -> str:
 
 def _table_and_variables(
     lme: ArrayLike,
-    covariate: Labels | str,
+    covariate: VariableLike,
     adjust: AdjustLike,
     values: Values,
     names: NamesLike | None,
@@ -186,7 +187,7 @@ def _table_and_variables(
 
 def covariate_test(
     lme: ArrayLike,
-    covariate: Labels | str,
+    covariate: VariableLike,
     *,
     families: FamiliesLike | str | None = None,
     adjacency: Adjacency = None,

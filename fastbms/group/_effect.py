@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays.axes import Axes, Variable, axes_of_voxels, library
+from .._arrays.axes import PLAIN, Axes, Variable, axes_of_voxels, library
 from .._arrays.checks import Array, NanPolicy, Seed, choice, floats, positive, require
-from .._arrays.dims import is_xarray
+from .._arrays.dims import is_xarray, role_of
 from .._arrays.display import Blocks, Shown, Table
 from .._arrays.families import Names
-from .._arrays.labelled import is_frame, is_labelled
+from .._arrays.labelled import as_series, is_frame, is_labelled, is_numbered
 from .._arrays.messages import listed, quoted
+from .._arrays.report import warn
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction, cluster_means, one_row, voxels_of
 from .._clusters.limits import ANY_Z, too_few_related, too_few_subjects
@@ -37,7 +38,9 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
 
-ValuesLike: TypeAlias = ArrayLike | Mapping[Hashable, ArrayLike]
+# Each subject's values, or its result of fastbms.evidence.
+ValuesLike: TypeAlias = ArrayLike | Sequence[object] | Mapping[Hashable, object]
+WeightLike: TypeAlias = Hashable | Mapping[Hashable, float]
 _SIGNS = 1, -1
 
 
@@ -100,7 +103,8 @@ class EffectTest(Shown):
     clusters: list[EffectCluster]
     levels: list[str]
     subjects: list[Hashable]
-    _has_covariate: bool
+    _kind: Literal["mean", "slope", "difference"]
+    _adjusted: int
     _axes: Axes
     _mask: Array | None
 
@@ -121,13 +125,13 @@ class EffectTest(Shown):
         return self._axes.dataset(variables, {}, {})
 
     def _blocks(self) -> Blocks:
-        kind, remarks = "mean", Blocks()
-        if self.levels:
-            kind = "difference"
+        kind, remarks = self._kind, Blocks()
+        if kind == "difference":
             remarks.append(f"difference: {quoted(self.levels[1])} less {quoted(self.levels[0])}")
-        elif self._has_covariate:
-            kind = "slope"
+        elif kind == "slope":
             remarks.append("slope: the rise for each unit of the covariate")
+        if self._adjusted:
+            remarks.append(f"variables that were adjusted for: {self._adjusted}")
         title, heading = f"Effect test of {len(self.subjects)} subjects", f"{kind} (95 % interval)"
         if not self.z.ndim:
             shown = [with_interval(each.mean, each.interval) for each in self.clusters]
@@ -154,6 +158,11 @@ class _Given(NamedTuple):
 
 def _joined(items: Sequence[ArrayLike], subjects: Names) -> ArrayLike:
     """Each subject's values. Series become a DataFrame, which joins them by their labels."""
+    if any(isinstance(item, Shown) for item in items):
+        raise TypeError(
+            "for results of fastbms.evidence, say which weight to test, as by model='full', "
+            "weight='gain'"
+        )
     if all(is_labelled(item) and len(item.shape) == 1 for item in items):
         return library("pandas", "a list of Series").DataFrame(items).set_axis(subjects)
     for subject, item in zip(subjects, items, strict=True):
@@ -177,25 +186,57 @@ def _of_frame(frame: DataFrame, wanted: dict[str, VariableLike]) -> _Given:
             f"the columns {listed(texts)} of values hold text, but each must be a region; move the "
             "subjects' names to the index, and drop the rest"
         )
+    for name, column in regions.items():
+        if role_of(name) == "subjects" and column.dtype.kind in "iu":
+            warn(
+                f"the column {quoted(name)} of values was tested as a region; if it numbers the "
+                "subjects, make it the index",
+                UserWarning,
+            )
     axes = axes_of_voxels(regions)._replace(argument="values")
     return _Given(floats(regions, "values"), list(frame.index), axes, variables, frame)
 
 
-def _read(values: ValuesLike, covariate: VariableLike | None, adjust: AdjustLike) -> _Given:
+def _to_pair_with(subjects: Names, wanted: dict[str, VariableLike]) -> ArrayLike:
+    """A table of named subjects, which lets a Series go by their names."""
+    if is_numbered(subjects) or not any(is_labelled(as_series(each)) for each in wanted.values()):
+        return ()
+    return library("pandas", "a Series").DataFrame(index=subjects)
+
+
+def _of_evidence(
+    subjects: ValuesLike,
+    model: Hashable,
+    weight: WeightLike,
+    covariate: VariableLike | None,
+    adjust: AdjustLike,
+) -> _Given:
+    # Only now, as the first level's imports would delay all of fastbms.group.
+    from ._subjects import by_subject_name, weights_of
+
+    named = by_subject_name(subjects)  # type: ignore[arg-type]
+    values, axes = weights_of(named, model, weight)
+    variables = Variables(named_variables(None, covariate, adjust), {})
+    return _Given(values, list(named), axes, variables, _to_pair_with(list(named), variables.given))
+
+
+def _of_values(given: ValuesLike, covariate: VariableLike | None, adjust: AdjustLike) -> _Given:
     subjects: Names = ()
-    if isinstance(values, Mapping):
-        subjects, values = list(values), _joined(list(values.values()), list(values))
-    elif isinstance(values, list | tuple) and values:
-        values = _joined(values, range(len(values)))
-    elif is_labelled(values):
-        subjects = list(values.index)
+    values = cast(ArrayLike, given)
+    if isinstance(given, Mapping):
+        subjects = list(given)
+        values = _joined(cast(list[ArrayLike], list(given.values())), subjects)
+    elif isinstance(given, list | tuple) and given:
+        values = _joined(given, range(len(given)))
+    elif is_labelled(given):
+        subjects = list(given.index)
     wanted = named_variables(values, covariate, adjust)
     if is_frame(values):
         return _of_frame(cast("DataFrame", values), wanted)
     array, axes = by_dims(values, ["subjects"], "values")
     array, labels = floats(array, "values"), axes.labels(axes.subject)
-    if subjects and any(map(is_labelled, wanted.values())):
-        values = library("pandas", "a Series").DataFrame(index=subjects)
+    if subjects and labels is None:
+        values = _to_pair_with(subjects, wanted)
     subjects = subjects or (range(len(np.atleast_1d(array))) if labels is None else labels.tolist())
     return _Given(array, subjects, axes, Variables(wanted, {}), values)
 
@@ -211,6 +252,8 @@ def effect_test(
     permutations: int = 5000,
     rng: Seed = 0,
     nan_policy: NanPolicy = "propagate",
+    model: Hashable = None,
+    weight: WeightLike = None,
 ) -> EffectTest:
     """Find the corrected clusters in which the subjects' mean, or their slope, is not 0.
 
@@ -236,6 +279,10 @@ def effect_test(
     nan_policy : {"propagate", "omit", "raise"}
         A subject with NaN puts its voxel outside, is dropped there, or is an error. Only
         ``"omit"`` takes subjects without the covariate or a value of ``adjust``.
+    model, weight : optional
+        With these, ``values`` lists the subjects' results of `fastbms.evidence`, and the test is of
+        that model's weight for that column. A dict such as ``{"face": 1, "house": -1}`` is a
+        contrast. Voxels and regions then keep their labels, and are matched by them.
 
     Returns
     -------
@@ -261,7 +308,12 @@ def effect_test(
     (-1, -2, True)
     """
     choice(nan_policy, "nan_policy", ("propagate", "omit", "raise"))
-    array, subjects, axes, variables, table = _read(values, covariate, adjust)
+    if model is None and weight is None:
+        array, subjects, axes, variables, table = _of_values(values, covariate, adjust)
+    else:
+        array, subjects, axes, variables, table = _of_evidence(
+            values, model, weight, covariate, adjust
+        )
     if array.ndim < 1 or len(array) < 2:
         raise ValueError(
             f"values must have shape (subjects, ...), with at least 2; got shape {array.shape}"
@@ -269,7 +321,10 @@ def effect_test(
     require(array, ~np.isinf(array), "values", "finite, or NaN where they are missing")
     if nan_policy == "raise":
         require(array, ~np.isnan(array), "values", 'free of NaN, under nan_policy="raise"')
-    kept, tested, levels, adjusted = paired_regressors(variables, table, subjects, axes, nan_policy)
+    # One subject's coordinates say nothing of the subjects.
+    of_subjects = axes if model is None and weight is None else PLAIN
+    paired = paired_regressors(variables, table, subjects, of_subjects, nan_policy)
+    kept, tested, levels, adjusted = paired
     array, shape = array[kept] if len(kept) < len(array) else array, array.shape[1:]
     data = one_row(array, "values")
     if mask is None:
@@ -303,7 +358,8 @@ def effect_test(
         clusters=clusters,
         levels=levels,
         subjects=[subjects[at] for at in kept.tolist()],
-        _has_covariate=tested is not None,
+        _kind="mean" if tested is None else "difference" if levels else "slope",
+        _adjusted=len(variables.given) - (tested is not None),
         _axes=axes,
         _mask=None if mask is None else np.asarray(mask, bool),
     )

@@ -7,12 +7,13 @@ import numpy as np
 
 from .. import Evidence
 from .._analysis.compare import Scored
-from .._arrays.checks import Array
+from .._arrays.axes import Axes
+from .._arrays.checks import Array, number
 from .._arrays.families import Names
 from .._arrays.labelled import is_numbered
 from .._arrays.messages import listed, quoted
 from .._arrays.report import warn
-from ._pairing import order_of
+from ._pairing import order_of, warn_of_position
 
 
 def by_subject_name(
@@ -54,6 +55,8 @@ def _column_order(model: Hashable, found: Names, expected: Names) -> list[int]:
         return list(map(found.index, expected))
     if len(found) != len(expected):
         raise ValueError(f"model {quoted(model)} has {len(found)} columns, not {len(expected)}")
+    if len(found) > 1 and is_numbered(found) != is_numbered(expected):
+        warn_of_position(f"only some subjects name the columns of model {quoted(model)}")
     return list(range(len(found)))
 
 
@@ -61,6 +64,8 @@ def _voxel_order(subject: Evidence, first: Evidence) -> Array | None:
     """Each of the first subject's voxels among this one's, by any labels that both have."""
     ours, theirs = first._axes, subject._axes
     positions = np.arange(subject.baseline.size).reshape(subject.baseline.shape)
+    if ours.voxels and not theirs.voxels and positions.shape == first.baseline.shape:
+        warn_of_position("only some subjects' voxels or regions have labels")
     if ours.voxels and theirs.voxels:
         if len(ours.voxels) > 1 or len(theirs.voxels) > 1:
             _require_same("the voxels' dims", theirs.voxels, ours.voxels)
@@ -72,7 +77,8 @@ def _voxel_order(subject: Evidence, first: Evidence) -> Array | None:
                 continue
             order = order_of(labels, wanted)
             if order is None or len(labels) > len(wanted):
-                _require_same(f"the labels along {quoted(dim)}", list(labels), list(wanted))
+                remedy = ". For a region without data, give NaN"
+                _require_same(f"the labels along {quoted(dim)}", list(labels), list(wanted), remedy)
                 raise ValueError(f"its labels along {quoted(dim)} repeat, and have another order")
             positions = positions.take(order, axis)
     if positions.shape != first.baseline.shape:
@@ -118,3 +124,27 @@ def in_one_order(
                 f"subject {quoted(name)} differs from {others}: {error.args[0]}"
             ) from None
     return aligned, columns, labelled
+
+
+def weights_of(
+    subjects: dict[Hashable, Evidence], model: Hashable, weight: Hashable | Mapping[Hashable, float]
+) -> tuple[Array, Axes]:
+    """Each subject's weight of one column, or a sum of several, as ``(subjects, ...)``."""
+    known = next(iter(subjects.values())).names
+    if model is None and len(known) == 1:
+        model = known[0]
+    if model not in known:
+        raise ValueError(f"model must be one of {listed(known)}; got {quoted(model)}")
+    aligned, columns, first = in_one_order(subjects, [model])
+    factors = dict(weight) if isinstance(weight, Mapping) else {weight: 1.0}
+    if not factors or any(column not in columns[model] for column in factors):
+        raise ValueError(
+            f"weight must be one of the columns {listed(columns[model])} of model {quoted(model)}, "
+            f"or a dict from such columns to their factors; got {quoted(weight)}"
+        )
+    factors = {
+        column: size for column, size in factors.items() if number(size, "a factor in weight")
+    }
+    positions, sizes = list(map(columns[model].index, factors)), np.array([*factors.values()])
+    values = [sizes @ subject.fits.known_weights(0, positions) for subject in aligned]
+    return np.reshape(values, (len(values), *first.baseline.shape)), first._axes

@@ -1,6 +1,7 @@
 """A covariate, and the variables to adjust for, as numbers in the order of the subjects."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from numbers import Number
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._arrays.axes import Axes
 from .._arrays.checks import Array, Labels, NanPolicy
 from .._arrays.dims import is_xarray
 from .._arrays.families import Names
-from .._arrays.labelled import as_series, is_frame, scores_by_subject
+from .._arrays.labelled import as_series, is_frame, scores_by_subject, warn_of_other_orders
 from .._arrays.messages import listed, quoted
 from .._arrays.report import warn
 from .._tables.covariates import checked_adjustment, checked_covariate
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 # A value for each subject, or the name of a column or coordinate that has them.
-VariableLike: TypeAlias = Labels | str
+VariableLike: TypeAlias = Labels | Mapping[Hashable, float | str] | str
 AdjustLike: TypeAlias = (
     VariableLike | Mapping[Hashable, VariableLike] | Sequence[VariableLike] | None
 )
@@ -37,7 +38,8 @@ def _names_in(table: object) -> set[Hashable]:
 def _split(adjust: AdjustLike, table: object) -> Mapping[Hashable, object]:
     """Each variable by its name, or by its position. A single one has the name None."""
     if isinstance(adjust, Mapping):
-        return adjust
+        is_by_subject = all(isinstance(value, Number) for value in adjust.values())
+        return {None: adjust} if adjust and is_by_subject else adjust
     if is_frame(adjust):
         if not adjust.columns.is_unique:
             raise ValueError(f"adjust repeats a column's name; got {listed(adjust.columns)}")
@@ -92,14 +94,25 @@ class Paired(NamedTuple):
     adjust: Array | None
 
 
+def _is_categorical(variable: VariableLike, table: object) -> bool:
+    """Numbers in a pandas Categorical are labels."""
+    is_column = is_frame(table) and isinstance(variable, str)
+    values = cast("DataFrame", table).get(variable) if is_column else variable
+    return str(getattr(values, "dtype", "")) == "category"
+
+
 def paired_regressors(
     variables: Variables, table: ArrayLike, subjects: Names, axes: Axes, nan_policy: NanPolicy
 ) -> Paired:
     columns: dict[str, Array] = {}
     levels: list[str] = []
+    if not is_frame(table) and axes.coordinates is None:  # so they cannot go by their labels
+        warn_of_other_orders("the test", *variables.given.values())
     for name, given in variables.given.items():
         if name in variables.cells:
             cells = variables.cells[name]
+        elif isinstance(given, Mapping):
+            cells = [given.get(subject) for subject in subjects]
         else:
             scores = along(as_series(given), name, axes.subject, axes, may_lack=True)
             cells = cast(Labels, scores_by_subject(scores, name, table, subjects))
@@ -107,12 +120,7 @@ def paired_regressors(
             values, levels, doubt = checked_covariate(cells, name, len(subjects))
             columns[name] = values[:, None]
         else:
-            source = (
-                cast("DataFrame", table).get(given)
-                if is_frame(table) and isinstance(given, str)
-                else given
-            )
-            are_labels = str(getattr(source, "dtype", "")) == "category"
+            are_labels = _is_categorical(given, table)
             columns[name], doubt = checked_adjustment(
                 cells, name, len(subjects), are_labels=are_labels
             )

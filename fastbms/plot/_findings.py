@@ -39,11 +39,23 @@ def _drawn(result: ModelComparison | EffectTest | Evidence, level: float) -> _Dr
     if isinstance(result, ModelComparison):
         winner = np.where(np.isnan(result.z[0]), np.nan, result.winner(level))
         z, labels = np.where(result.withdrawn, np.nan, result.z), labels_of(result.names, "model")
-        return _Drawn(z, winner, labels, "z, unless withdrawn", rule, result._mask)
-    if isinstance(result, EffectTest):
-        winner = np.where(result.p <= level, result.z < 0, np.where(np.isnan(result.z), np.nan, -1))
         return _Drawn(
-            np.array([result.z]), winner, ["positive", "negative"], "z", rule, result._mask
+            z,
+            winner,
+            labels,
+            "z (\N{MULTIPLICATION SIGN}: withdrawn, or no result)",
+            rule,
+            result._mask,
+        )
+    if isinstance(result, EffectTest):
+        winner = np.where(result.p <= level, result.z > 0, np.where(np.isnan(result.z), np.nan, -1))
+        return _Drawn(
+            np.array([result.z]),
+            winner,
+            ["negative", "positive"],
+            "z",
+            f"the {result._kind} has a {rule}",
+            result._mask,
         )
     if isinstance(result, Evidence):
         best = result.score.max(axis=0)
@@ -74,12 +86,16 @@ def _draw_profile(ax: Axes, drawn: _Drawn, colours: Array) -> None:
     values, places = drawn.values.reshape(-1, len(winner)), np.arange(len(winner))
     is_signed = len(values) < len(colours)
     for at, row in enumerate(values):
-        rows = (row < 0).astype(int) if is_signed else np.full(len(row), at)
+        rows = (row > 0).astype(int) if is_signed else np.full(len(row), at)
         wins, width = winner == rows, 0.8 / len(values)
         if len(row) <= _MOST_BARS:
             faces = np.where(wins[:, None], colours[rows], 1.0)
             offset = (at - (len(values) - 1) / 2) * width
             ax.bar(places + offset, row, 0.85 * width, color=faces, edgecolor=colours[rows])
+            absent = places[np.isnan(row)] + offset
+            ax.plot(
+                absent, 0 * absent, "x", color=GREY if is_signed else colours[at], clip_on=False
+            )
         else:
             ax.plot(row, color=GREY if is_signed else colours[at], linewidth=0.8)
             ax.scatter(places[wins], row[wins], 14, colours[rows[wins]], zorder=3)

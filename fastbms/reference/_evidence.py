@@ -257,5 +257,6 @@ def compare(
         threshold,
         _clusters.random_signs(rng, permutations, len(each)),
     )
+    p = np.maximum(p, 2.0 ** (1 - len(each)))
     z, p, withdrawn = (values.reshape(len(sides), *shape) for values in (z, p, withdrawn))
     return SimpleNamespace(z=z, p=p, withdrawn=withdrawn)

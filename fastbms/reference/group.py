@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Hashable, Mapping
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from . import _clusters, dirichlet, models
-from ._shared import Array, floats, membership
+from ._shared import Array, each_of, floats, membership
 
 _MAX_ITERATIONS = 10**6
 _MAX_SWEEPS = 2000
@@ -331,8 +332,15 @@ def effect_test(
     permutations: int = 5000,
     rng: int | np.random.Generator | None = 0,
     nan_policy: str = "propagate",
+    model: Hashable = None,
+    weight: Hashable | Mapping[Hashable, float] = None,
 ) -> SimpleNamespace:
     """One regression over the subjects for each voxel and permutation."""
+    if weight is not None:
+        factors = weight if isinstance(weight, Mapping) else {weight: 1}
+        tables = (subject.weights for subject in each_of(values))
+        chosen = [each_of(table)[0] if model is None else table[model] for table in tables]
+        values = [sum(size * each[name] for name, size in factors.items()) for each in chosen]
     n, *shape = np.shape(values)
     links = _clusters.neighbours(tuple(shape), adjacency, mask)
     options = links, threshold if shape else 0, permutations, rng, nan_policy
