@@ -48,6 +48,7 @@ def test_matches_twin(rng, shape, nan_policy, is_adjusted, has_covariate):
             3,
             np.nan,
         )
+    values = (values.T * (1 + np.abs(stats.zscore(table.score.to_numpy())))).T  # unequal spreads
     options["covariate"] = table.score.to_numpy() if has_covariate else None
     options["adjust"] = dummies(table) if is_adjusted else None
     result = effect_test(values, **options)
@@ -226,6 +227,16 @@ AGE = np.arange(N) ** 1.5
 def test_errors_name_their_cause(values, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         effect_test(values, **options)
+
+
+def test_a_small_and_noisy_group_is_no_finding(rng):
+    """Without larger flips, over a fifth of these studies have a cluster."""
+    is_patient, found = np.arange(12) % 4 == 0, []
+    for _ in range(80):
+        values = effect_errors.smooth(rng, 12, (10, 10, 12)).T * (1 + 3 * is_patient)
+        with pytest.warns(UserWarning, match="only 3 of the subjects"):
+            found.append(effect_test(values.T, covariate=is_patient, permutations=99).p.min())
+    assert np.mean(np.array(found) <= 0.05) < 0.07
 
 
 def test_false_effects_are_rare():

@@ -82,7 +82,7 @@ def is_allowed(module, imported):
     if target == home:
         ranks = [NEURO_ORDER.index(room) for room in (inner[0], within[0]) if room in NEURO_ORDER]
         return home != "neuro" or ranks == sorted(ranks)
-    if home == "__init__.py":  # it gives the top-level names their homes
+    if home == "__init__":  # it gives the top-level names their homes
         return True
     if target in (*TOPICS, "cvBMS", "neuro", "plot") and any(name[0] == "_" for name in inner):
         return False

@@ -40,6 +40,12 @@ def studies(rng, subjects):
             is_patient,
             None,
         ),
+        "the same with four times the spread": (noise * each(1 + 3 * is_patient), is_patient, None),
+        "a skewed covariate, with which the spread rises": (
+            noise * each(np.exp(age / 2)),
+            np.exp(age),
+            None,
+        ),
         "a covariate that goes with age, which matters and is adjusted for": (aged, score, age),
         "the same, adjusted for two more": (aged, score, variables),
         "the same, and the spread rises with the covariate": (

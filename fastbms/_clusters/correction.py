@@ -16,7 +16,7 @@ from ..kernels.clusters.terms import NO_RIVAL, Contrasts, statistic_job
 from .adjacency import Layout
 from .limits import THRESHOLD, checked_permutations
 from .null import Flips, Shuffles
-from .regressors import Regressors, regressors_of
+from .regressors import Regressors, flip_sizes, regressors_of
 
 # A permutation that changes nothing must count as at least as large, however its sum was rounded.
 _ROUNDING = 1e-9
@@ -157,8 +157,11 @@ class Correction:
         self, data: Voxels, regressors: Regressors, *, is_evidence: bool
     ) -> tuple[Corrected, Array]:
         relation, z, estimates = self._related(data, regressors, is_evidence=is_evidence)
+        sizes = np.ones(data.lead[0])
+        if regressors.has_covariate and not is_evidence:  # probabilities differ less in spread
+            sizes = flip_sizes(data.take(np.flatnonzero(np.abs(z[0]) > 0))[:, 0], regressors)
         # Shuffles alone take a spread that goes with the covariate for a relation.
-        kinds = (False, True) if regressors.has_covariate else (True,)
+        kinds = (None, sizes) if regressors.has_covariate else (sizes,)
         nulls = [partial(Shuffles, data, relation, flips=flips) for flips in kinds]
         return self._corrected(np.vstack([z, -z]), 2 * len(z), *nulls), estimates
 

@@ -107,7 +107,10 @@ class Flips:
 
 
 class Shuffles:
-    """``data`` are read in place. With ``flips``, each subject keeps its regressors and spread."""
+    """``data`` are read in place.
+
+    With ``flips``, which are each subject's size, they keep their regressors and their spread.
+    """
 
     def __init__(
         self,
@@ -117,12 +120,12 @@ class Shuffles:
         graph: Graph,
         threshold: float,
         *,
-        flips: bool,
+        flips: Array | None,
     ) -> None:
         self._flips = flips
         self._source, self._design = data.source(0, data.count), relation.design
         self._problem, self._threshold = (relation, voxels, graph), threshold
-        self._rows = 1 if flips else len(relation.design)
+        self._rows = len(relation.design) if flips is None else 1
         n, tests = relation.design.shape[1], len(voxels) * relation.tested
         hits = 2 * tests * _passing_share(n, threshold)
         cost = 1e-10 * n * tests * self._rows
@@ -132,10 +135,11 @@ class Shuffles:
         """Each permutation's largest mass, some at a time."""
         for count in self._batches.counts(permutations, self._rows):
             uniform = rng.random((count, self._design.shape[1]))
-            if self._flips:
-                rows = np.where(uniform < 0.5, -1.0, 1.0)[:, None]
+            are_signs = self._flips is not None
+            if self._flips is not None:
+                rows = np.where(uniform < 0.5, -self._flips, self._flips)[:, None]
             else:
                 rows = self._design[:, uniform.argsort(axis=1)].swapaxes(0, 1)
             rows = np.ascontiguousarray(rows)
-            problem = self._source.fields, *self._problem, rows, self._flips, self._threshold
+            problem = self._source.fields, *self._problem, rows, are_signs, self._threshold
             yield self._batches.run(shuffled_masses_job, count, *problem)

@@ -10,6 +10,8 @@ from .limits import FEWEST_RELATED
 
 # A regressor of which the others leave less than this share adds nothing to them.
 _REDUNDANT = 1e-6
+# In simulations with very unequal spreads, this power of the leverage keeps the error near 5 %.
+_MOST_POWER = 2 / 3
 
 
 class Regressors(NamedTuple):
@@ -65,6 +67,26 @@ def regressors_of(subjects: int, covariate: Array | None, adjust: Array | None) 
         directions.append(new[0])
         unit = new[1]
     return Regressors(np.reshape(directions, (len(directions), subjects)), adjusted, unit)
+
+
+def flip_sizes(values: Array, regressors: Regressors) -> Array:
+    """How much to enlarge each subject's flips, for a covariate's test of ``(subjects, voxels)``.
+
+    If the subjects with the most leverage are also the noisiest, few flips matter, and centring
+    has spread their extremes over the others. So their parts grow by a power of their leverage,
+    which rises from 0 with the ratio of their residual variance to everyone's.
+    """
+    design, present = regressors.design, ~np.isnan(values)
+    centred = np.where(present, values - np.nansum(values, axis=0) / present.sum(axis=0), 0.0)
+    squares = ((centred - design.T @ (design @ centred)) * present) ** 2
+    squares /= np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
+    tested, voxels = design[-1] ** 2, present.sum(axis=1)
+    kept = np.maximum(1 - 1 / len(values) - (design**2).sum(axis=0), _REDUNDANT)
+    variances = (squares.sum(axis=1) / np.maximum(voxels, 1) / kept)[voxels > 0]
+    if not variances.any():
+        return np.ones(len(values))
+    ratio = np.average(variances, weights=tested[voxels > 0]) / variances.mean()
+    return (1 + tested / kept) ** np.clip(ratio - 1, 0, _MOST_POWER)
 
 
 class Estimate(NamedTuple):

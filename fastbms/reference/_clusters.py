@@ -114,6 +114,19 @@ class _Regression:
         return signs[self._present] @ self._parts * np.sqrt(self._df)
 
 
+def _flip_sizes(values: Array, covariate: Array, adjust: Array) -> Array:
+    """For ``(subjects, voxels)``, with a missing value at its voxel's mean."""
+    reduced = np.column_stack([np.ones(len(values)), adjust])
+    full = unit_columns(np.column_stack([reduced, _centred(covariate)]))
+    kept, kept_reduced = (1 - (span(X) ** 2).sum(axis=1) for X in (full, full[:, :-1]))
+    missing, leverage, kept = np.isnan(values), kept_reduced - kept, kept.clip(1e-6)
+    filled = np.where(missing, np.nanmean(values, axis=0), values)
+    shares = np.ma.array(of_unit_length(_residuals(filled, full) * ~missing, 0) ** 2, mask=missing)
+    variances = shares.mean(axis=1) / kept
+    ratio = np.ma.average(variances, weights=leverage) / variances.mean()
+    return (1 + leverage / kept) ** np.clip(ratio - 1, 0, 2 / 3)
+
+
 def regression_test(
     values: Array,
     covariate: ArrayLike | None,
@@ -123,6 +136,8 @@ def regression_test(
     permutations: int,
     rng: int | np.random.Generator | None,
     nan_policy: str,
+    *,
+    enlarges_flips: bool,
 ) -> tuple[Array, Array, Array]:
     """z, p, and the slope or mean, of ``(subjects, rows, voxels)``. Each sign forms clusters."""
     x = None if covariate is None else floats(covariate)
@@ -155,6 +170,8 @@ def regression_test(
         orders = generator.random((permutations, n)).argsort(axis=1)
         p = corrected(z, shuffled, links, threshold, orders)
     signs = random_signs(generator, permutations, n)
+    if x is not None and enlarges_flips and (varies := np.abs(z[0]) > 0).any():
+        signs *= _flip_sizes(values[:, 0, varies], x, known)
     p = np.maximum(p, corrected(z, flipped, links, threshold, signs))
     estimates = mapped(lambda regression: regression.estimate)
     return z[:rows], p.reshape(2, rows, count).min(axis=0), estimates[:rows]

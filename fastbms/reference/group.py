@@ -317,7 +317,9 @@ def covariate_test(
     probabilities = special.softmax(evidence.reshape(n, k, -1), axis=1)
     links = _clusters.neighbours(tuple(shape), adjacency, mask)
     options = links, threshold if shape else 0, permutations, rng, nan_policy
-    z, p, _ = _clusters.regression_test(probabilities, covariate, adjust, *options)
+    z, p, _ = _clusters.regression_test(
+        probabilities, covariate, adjust, *options, enlarges_flips=False
+    )
     return SimpleNamespace(z=z.reshape(k, *shape), p=p.reshape(k, *shape))
 
 
@@ -344,6 +346,8 @@ def effect_test(
     n, *shape = np.shape(values)
     links = _clusters.neighbours(tuple(shape), adjacency, mask)
     options = links, threshold if shape else 0, permutations, rng, nan_policy
-    found = _clusters.regression_test(floats(values).reshape(n, 1, -1), covariate, adjust, *options)
+    found = _clusters.regression_test(
+        floats(values).reshape(n, 1, -1), covariate, adjust, *options, enlarges_flips=True
+    )
     z, p, estimate = (each.reshape(shape) for each in found)
     return SimpleNamespace(z=z, p=p, estimate=estimate)
