@@ -67,6 +67,10 @@ class Axes(NamedTuple):
     regions: "Index | None" = None
     argument: str = "lme"  # what messages call the array that has these axes
 
+    def __repr__(self) -> str:
+        """Short, since results' signatures show it as a default."""
+        return f"Axes(voxels={self.voxels!r})"
+
     def voxel_dims(self, count: int) -> tuple[Hashable, ...]:
         if self.coordinates is not None or self.voxels:
             return self.voxels
