@@ -12,6 +12,7 @@ import fastbms as fb
 from .support import close
 
 NAMES = ["<script>&amp;", "$a_b$"]
+LATER, LABELS = xr.DataArray(np.arange(20) >= 10, dims="subject"), np.repeat(NAMES, 10)
 
 
 def evidence(voxels):
@@ -28,12 +29,26 @@ def recovery():
     return fb.planning.Recovery.from_fits(5 * np.eye(2)[:, :, None] + np.zeros(50), names=NAMES)
 
 
+def subjects(lme):
+    """Simulated on the voxels of ``lme``. Only the smaller model's column has an effect."""
+    rng = np.random.default_rng(0)
+    X, voxels = rng.normal(size=(20, 2)), lme[:, 0].drop_vars("model").rename(subject="trial")
+    models = {NAMES[0]: {"x": X[:, 0]}, NAMES[1]: dict(zip(["x", "<i>"], X.T, strict=True))}
+    signal = 0 * voxels + xr.DataArray(2 * X[:, 0], dims="trial")
+    return [
+        fb.evidence(signal + rng.normal(size=signal.shape), models, noise=None) for _ in range(9)
+    ]
+
+
 RESULTS = {
     "rfx": fb.group.rfx,
     "ffx": fb.group.ffx,
     "groups": lambda lme: fb.group.between_groups(lme, NAMES * 10),
     "clusters": fb.group.cluster_test,
     "covariate": lambda lme: fb.group.covariate_test(lme, np.arange(20).clip(0, 6)),
+    "effect": lambda lme: fb.group.effect_test(lme[:, 0] + 30 * LATER, covariate=LABELS),
+    "evidence": lambda lme: subjects(lme)[0],
+    "comparison": lambda lme: fb.compare(subjects(lme)),
     "recovery": lambda lme: recovery(),
     "power": lambda lme: fb.planning.power(10, recovery(), simulations=200),
     "size": lambda lme: fb.planning.sample_size(recovery(), frequencies=[0.9, 0.1]),
@@ -45,7 +60,8 @@ RESULTS = {
 def test_results_show_as_tables_with_names_as_text(kind, voxels):
     result = RESULTS[kind](evidence(voxels))
     text, page = str(result), ElementTree.fromstring(result._repr_html_())
-    assert result.names == NAMES and "array" not in text and len(text.splitlines()) < 30
+    assert kind == "effect" or result.names == NAMES
+    assert "array" not in text and len(text.splitlines()) < 30
     tags = {element.tag for element in page.iter()}
     assert "table" in tags and tags <= {"div", "p", "table", "thead", "tbody", "tr", "th", "td"}
     assert "mathjax_ignore" in page.get("class")
@@ -56,7 +72,7 @@ def test_results_show_as_tables_with_names_as_text(kind, voxels):
 def test_every_result_is_among_them():
     kinds = {type(make(evidence(voxels=False))).__name__ for make in RESULTS.values()}
     public = {name for name in fb.group.__all__ + fb.planning.__all__ if name[0].isupper()}
-    assert public - kinds == {"Cluster", "CovariateCluster"}
+    assert public - kinds == {"Cluster", "CovariateCluster", "EffectCluster"}
 
 
 def test_summaries_count_the_voxels():

@@ -33,7 +33,8 @@ def test_a_program_for_the_release_gives_its_numbers():
 
 
 def keeps_signatures(stored, now):
-    for name, then in stored.items():
+    for name, arguments in stored.items():
+        then = [argument for argument in arguments if not argument[0].startswith("_")]
         positional = [argument for argument in then if argument[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[name][: len(positional)] == positional, name
         assert [argument for argument in now[name] if argument in then] == then, name
