@@ -12,6 +12,7 @@ import fastbms as fb
 from . import _clusters as clusters
 from . import _planning as planning
 from ._inputs import (
+    QUICK,
     VOXELS,
     alpha,
     bold,
@@ -62,12 +63,17 @@ def _series(n, v, count):
     return [normal(n, v, seed=seed) for seed in range(count)]
 
 
+_SCANS = 96 if QUICK else 800
 _GAMMA = partial(fb.NormalGamma, np.zeros(16), 0.01, 2, 200)
 _WISHART = partial(fb.NormalWishart, np.zeros((16, 60)), 0.01, 100, 70)
 
 # The name is the function's, then any variant after a space.
 CASES = {
-    "evidence": Case(lambda v: given(slow_plus_white(v), subsets(2)), twin_size=10, since=FOURTH),
+    "evidence": Case(
+        lambda v: given(slow_plus_white(v, _SCANS), [X[:_SCANS] for X in subsets(2)]),
+        twin_size=10,
+        since=FOURTH,
+    ),
     "compare": Case(
         clusters.for_compare, twin_size=500, since=FOURTH, first_step=clusters.subjects
     ),

@@ -66,7 +66,7 @@ def subjects(library, mask, added=1, noise=None):
     In a few voxels the first column has a strong effect, and the second model's a weak one.
     """
     X, found = normal(100, 4 * added), []
-    for seed in range(22):
+    for seed in range(7 if QUICK else 22):
         Y = ndimage.gaussian_filter(normal(100, *mask.shape, seed=1 + seed), 1.27, axes=(1, 2, 3))
         Y = Y[:, mask] / Y.std()
         Y[:, : 1 + mask.sum() // 30] += 0.5 * X[:, [0]] + 0.15 * X[:, [added]]

@@ -118,7 +118,8 @@ def _draw_slices(ax: Axes, winner: Array) -> Array:
     for at, index in enumerate(shown):
         top, left = at // across * height, at % across * width
         mosaic[top : top + height - 1, left : left + width - 1] = winner[:, ::-1, index].T
-        ax.text(left - 0.3, top - 0.3, str(index), va="top", size="x-small", color=GREY)
+        backing = {"color": "white", "pad": 1}
+        ax.text(left - 0.3, top - 0.3, str(index), va="top", size="x-small", bbox=backing)
     ax.set_axis_off()
     return mosaic
 

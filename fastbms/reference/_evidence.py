@@ -1,6 +1,7 @@
 """Scores, weights and their comparison across subjects, by one explicit regression at a time."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import cache
 from types import SimpleNamespace
 from typing import TypeAlias
 
@@ -171,11 +172,15 @@ class _Pairs:
         self._scores = np.array([columns(subject.score)[picked] for subject in subjects])
         self.present = ~np.isnan(self._scores).any(axis=1)
         self._allowance = np.mean([subject.allowance for subject in subjects])
+        self._added, self._rank = cache(self._added_columns), cache(self._greatest_rank)
 
     def _each(self) -> Iterator[tuple[Evidence, list[Array]]]:
         return zip(self._subjects, self._designs, strict=True)
 
-    def _added(self, a: int, b: int) -> Array:
+    def _greatest_rank(self, model: int | None) -> int:
+        return 0 if model is None else max(s.rank(X[model]) for s, X in self._each())
+
+    def _added_columns(self, a: int, b: int) -> Array:
         """The columns of a that b does not span in some subject."""
         return np.flatnonzero(~np.all([s.spans(X[b], X[a]) for s, X in self._each()], axis=0))
 
@@ -187,7 +192,7 @@ class _Pairs:
 
     def terms(self, a: int, b: int | None) -> tuple[Array, list[Array]]:
         """Those of the scores, and those of each added column."""
-        ranks = [0 if m is None else max(s.rank(X[m]) for s, X in self._each()) for m in (a, b)]
+        ranks = self._rank(a), self._rank(b)
         lead, t = self._scores[:, a] - (0 if b is None else self._scores[:, b]), []
         if b is None or self.contains(a, b):
             lead = lead - self._allowance * max(ranks[0] - ranks[1], 1)
