@@ -111,7 +111,7 @@ def shares_of_region(case, count, noise_model=None, pool_size=None):
     return np.mean(shares, axis=0)
 
 
-def power(count=100):
+def power(count=60):
     for case in power_cases()[1]:
         yield case, [*shares_of_region(case, count), *shares_of_region(case, count, "arma")]
 
