@@ -33,13 +33,14 @@ NUMERIC = {"numba", "numpy", "scipy"}
 MAY_IMPORT = {
     "_lazy": set(),
     "_paths": set(),
+    "_notes": set(),
     "_options": {"_arrays"},
     "reference": {"numpy", "scipy"},
     "kernels": {"_lazy", "llvmlite", "numba", "numpy"},
     "_arrays": {"kernels", "matplotlib", "pandas", "threadpoolctl", "xarray", *NUMERIC},
     "_clusters": {"kernels", "_arrays", *NUMERIC},
     "_linear": ENGINE | NUMERIC,
-    "_analysis": {"_options", *ENGINE, *NUMERIC},
+    "_analysis": {"_notes", "_options", *ENGINE, *NUMERIC},
     "_probability": {"kernels", "_arrays", *NUMERIC},
     **{
         topic: {
@@ -48,6 +49,7 @@ MAY_IMPORT = {
             *ENGINE,
             *NUMERIC,
             "_analysis",
+            "_notes",
             "_options",
             "_tables",
             "pandas",
@@ -57,7 +59,7 @@ MAY_IMPORT = {
     },
     "cvBMS": {*TOPICS, *ENGINE, *NUMERIC},
     "plot": {"group", "Evidence", "ModelComparison", "planning", "_arrays", "matplotlib", "numpy"},
-    "_tables": {"_arrays", "_options", "_paths", "h5py", "numpy", "scipy"},
+    "_tables": {"_arrays", "_notes", "_options", "_paths", "h5py", "numpy", "scipy"},
 }
 ON_TOP = {"__init__", "__main__", "cli", "neuro"}
 # Within neuro/, each room knows only those before it.
