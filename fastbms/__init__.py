@@ -56,7 +56,7 @@ if TYPE_CHECKING:
     from . import reference as reference
     from . import simulate as simulate
     from . import ttest as ttest
-    from ._arrays.report import VoxelWarning as VoxelWarning
+    from ._arrays.messages import VoxelWarning as VoxelWarning
     from ._linear.ar1 import AR1 as AR1
     from ._linear.arma import ARMA11 as ARMA11
     from ._probability.conjugate import Gamma as Gamma

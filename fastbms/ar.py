@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays.checks import Array, choice, whole_number
-from ._arrays.launch import launch
-from ._arrays.report import DEGENERATE, Result, warn_nan
+from ._arrays.display import Result
+from ._arrays.launch import DEGENERATE, launch, warn_nan
 from ._arrays.voxels import by_position
 from .kernels import ar as kernels
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays.checks import Array, positive
-from ._arrays.labelled import warns_of_other_orders
-from ._arrays.launch import launch
-from ._arrays.report import Result, finite_among, warn_count, warn_nan
+from ._arrays.display import Result
+from ._arrays.labels import warns_of_other_orders
+from ._arrays.launch import finite_among, launch, warn_count, warn_nan
 from ._arrays.voxels import Voxels, by_position, per_voxel
 from .kernels.correlation import RESULTS, change_job, pairs_job
 from .kernels.glm.projection import ROUNDING, SMALLEST_RSS

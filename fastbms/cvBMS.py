@@ -25,8 +25,8 @@ from scipy import special
 from . import glm, mglm, models, poisson
 from ._arrays.checks import Array, floats, real_array, whole_number
 from ._arrays.folds import split
+from ._arrays.launch import DEGENERATE, warn_nan
 from ._arrays.linalg import column_norms, independent_columns
-from ._arrays.report import DEGENERATE, warn_nan
 from ._arrays.voxels import Voxels
 from ._linear import normal_gamma, normal_wishart
 from ._linear.designs import single_design

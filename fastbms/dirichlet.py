@@ -17,11 +17,8 @@ from ._arrays.checks import (
     require,
     whole_number,
 )
-from ._arrays.dims import warn_if_misplaced
-from ._arrays.families import families_of
-from ._arrays.labelled import warns_of_other_orders
-from ._arrays.launch import launch
-from ._arrays.report import warn_nan
+from ._arrays.labels import families_of, warn_if_misplaced, warns_of_other_orders
+from ._arrays.launch import launch, warn_nan
 from ._arrays.voxels import Voxels, per_voxel
 from .kernels.dirichlet.grid import GRID_TOLERANCE
 from .kernels.dirichlet.voxelwise import (

@@ -9,9 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays.checks import Array, Labels, real_array, require, whole_number
-from ._arrays.dims import warn_if_misplaced
-from ._arrays.families import Families, families_of
-from ._arrays.labelled import warns_of_other_orders
+from ._arrays.labels import Families, families_of, warn_if_misplaced, warns_of_other_orders
 from ._arrays.launch import launch
 from ._arrays.voxels import Voxels, per_voxel
 from ._tables.evidence.frames import warn_if_subjects_first

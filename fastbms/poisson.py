@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from ._arrays.checks import Array, finite_floats, require
 from ._arrays.folds import Folds, FoldsLike, one_fold, split
-from ._arrays.labelled import warns_of_other_orders
-from ._arrays.launch import block_size, launch
-from ._arrays.messages import quoted
-from ._arrays.report import warn, warn_count
+from ._arrays.labels import warns_of_other_orders
+from ._arrays.launch import block_size, launch, warn_count
+from ._arrays.messages import quoted, warn
 from ._arrays.voxels import Voxels, per_voxel
 from ._linear.designs import DesignsLike, by_model, data_for
 from ._probability.conjugate import IMPROPER, Gamma

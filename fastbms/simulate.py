@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._arrays.checks import Array, Seed, number, positive, whole_number
-from ._arrays.report import Result
+from ._arrays.display import Result
 
 __all__ = ["Study", "study"]
 

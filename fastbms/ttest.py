@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._arrays.checks import Array, NanPolicy, choice, first_index, floats, positive
-from ._arrays.labelled import is_frame, paired_by_label
-from ._arrays.launch import launch
-from ._arrays.report import Result, warn_nan
+from ._arrays.display import Result
+from ._arrays.labels import is_frame, paired_by_label
+from ._arrays.launch import launch, warn_nan
 from ._arrays.voxels import Voxels, by_position
 from .kernels.ttest import two_sided as kernels
 from .kernels.ttest.one_sided import one_sided_job

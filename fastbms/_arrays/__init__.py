@@ -1,1 +1,1 @@
-"""What all topics share: checks, voxels, launching, folds, families, results and warnings."""
+"""What all topics share: checks, labels, voxels, launching, folds, results and warnings."""

@@ -22,7 +22,7 @@ def one_fold(rows: Array) -> Folds:
 
 
 def split(folds: Any, n: int) -> Folds:
-    """Resolve a count of contiguous folds, or one label for each row."""
+    """Split ``n`` rows into a number of contiguous folds, or by a label for each row."""
     if np.ndim(folds) == 0:
         count = whole_number(np.asarray(folds).item(), "folds", 2)
         if count > n:
@@ -31,15 +31,16 @@ def split(folds: Any, n: int) -> Folds:
     names, positions = labels(folds, "folds", n, "rows")
     order = np.argsort(positions, kind="stable")
     groups = np.split(order, np.cumsum(np.bincount(positions))[:-1])
-    kept = [
-        (rows, name)
-        for rows, name in zip(groups, names.tolist(), strict=True)
-        if not (isinstance(name, int | float) and name < 0)
-    ]
-    if len(kept) < 2:
+    kept = Folds([], [])
+    for rows, name in zip(groups, names.tolist(), strict=True):
+        is_left_out = isinstance(name, int | float) and name < 0
+        if not is_left_out:
+            kept.rows.append(rows)
+            kept.names.append(name)
+    if len(kept.rows) < 2:
         raise ValueError(
             f"cross-validation needs at least 2 folds; the labels in folds give "
-            f"{len(kept)} (negative labels leave rows out). For a single run, give a number of "
-            "folds"
+            f"{len(kept.rows)} (negative labels leave rows out). For a single run, give a number "
+            "of folds"
         )
-    return Folds([rows for rows, _ in kept], [name for _, name in kept])
+    return kept

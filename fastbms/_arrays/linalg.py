@@ -1,39 +1,80 @@
-"""Small dense factorisations, with rank decisions that ignore the columns' units."""
+"""Small dense factorisations, with rank decisions that ignore the columns' units.
 
-from functools import lru_cache
+A *root* of a symmetric matrix is a ``T`` for which ``T'T`` is that matrix.
+
+BLAS's threads spin for tens of milliseconds once woken, on the cores that the next kernel needs. So
+these functions factorise tall matrices in blocks that are too small to wake them, and `quiet_blas`
+keeps them asleep during other small work.
+"""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg
 
 from .checks import Array
 
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
+# Rows times squared columns. Smaller designs wake no threads, and larger ones gain from them.
+_LEAST_WORK = 1e6
+_MOST_WORK = 5e8
+_LIMITING = threading.Lock()
+
 # A direction shorter than this, among columns of unit length, is rounding error.
 RANK_TOLERANCE = 1e-13
+# OpenBLAS factorises a matrix of up to this many entries on one thread.
 _UNTHREADED_SIZE = 8192
 
 
-def _row_blocks(matrix: Array) -> list[Array]:
-    """Blocks that OpenBLAS factorises on one thread, if the width allows any.
+@cache
+def _blas_libraries() -> "ThreadpoolController | None":
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return None
+    return ThreadpoolController().select(user_api="blas")
 
-    Its other threads spin for tens of milliseconds once woken, which would take
-    cores from the kernel that runs next.
-    """
+
+@contextmanager
+def quiet_blas(rows: int, columns: int) -> Iterator[None]:
+    """Limit BLAS to one thread for work on a matrix of this shape, if threadpoolctl is there."""
+    libraries = _blas_libraries() if _LEAST_WORK < rows * columns**2 < _MOST_WORK else None
+    # The limit is the whole process's, so only one caller at a time sets and restores it.
+    if libraries is None or not _LIMITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with libraries.limit(limits=1):
+            yield
+    finally:
+        _LIMITING.release()
+
+
+def _row_blocks(matrix: Array) -> list[Array]:
+    """Cut the matrix into blocks that OpenBLAS factorises on one thread, if its width allows."""
     rows, width = matrix.shape
     if matrix.size <= _UNTHREADED_SIZE or 2 * width**2 > _UNTHREADED_SIZE:
         return [matrix]
-    return np.array_split(matrix, -(-rows // (_UNTHREADED_SIZE // width)))
+    return np.array_split(matrix, math.ceil(rows / (_UNTHREADED_SIZE // width)))
 
 
 @lru_cache(64)
-def _upper_places(rows: int, width: int) -> Array:
+def _upper_mask(rows: int, width: int) -> Array:
     return np.arange(rows)[:, None] <= np.arange(width)
 
 
-def _upper(factored: Array) -> Array:
-    """The triangle that LAPACK leaves; ``np.triu`` takes as long as a small factorisation."""
+def _upper_triangle(factored: Array) -> Array:
+    """Extract R from LAPACK's result. ``np.triu`` takes as long as a small factorisation."""
     top = factored[: factored.shape[1]]
     if top.size < _UNTHREADED_SIZE:
-        return np.where(_upper_places(*top.shape), top, 0.0)
+        return np.where(_upper_mask(*top.shape), top, 0.0)
     return np.triu(top)
 
 
@@ -41,11 +82,11 @@ def _thin_qr(block: Array) -> tuple[Array, Array]:
     if not 0 < block.size <= _UNTHREADED_SIZE:
         return np.linalg.qr(block)
     factored, scales = linalg.lapack.dgeqrf(block)[:2]
-    return linalg.lapack.dorgqr(factored[:, : len(scales)], scales)[0], _upper(factored)
+    return linalg.lapack.dorgqr(factored[:, : len(scales)], scales)[0], _upper_triangle(factored)
 
 
 def qr(matrix: Array) -> tuple[Array, Array]:
-    """The thin Householder factorisation."""
+    """Return the thin Householder factorisation ``Q, R``."""
     factors = [_thin_qr(block) for block in _row_blocks(matrix)]
     if len(factors) == 1:
         return factors[0]
@@ -55,15 +96,15 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 
 
 def qr_triangle(matrix: Array) -> Array:
-    """The triangular factor alone."""
+    """Return the ``R`` of `qr` alone."""
     if not matrix.size:
         return matrix[:0]
-    parts = [_upper(linalg.lapack.dgeqrf(block)[0]) for block in _row_blocks(matrix)]
+    parts = [_upper_triangle(linalg.lapack.dgeqrf(block)[0]) for block in _row_blocks(matrix)]
     return parts[0] if len(parts) == 1 else qr_triangle(np.vstack(parts))
 
 
 def column_norms(matrix: Array) -> Array:
-    """Euclidean norms, safe from overflow, and 1 for a column of zeros."""
+    """Return the Euclidean norms, safe from overflow, and with 1 for a column of zeros."""
     peak = np.abs(matrix).max(axis=0, initial=0.0)
     peak[peak == 0] = 1.0
     norms: Array = peak * np.linalg.norm(matrix / peak, axis=0)
@@ -72,7 +113,7 @@ def column_norms(matrix: Array) -> Array:
 
 
 def column_space(matrix: Array) -> Array:
-    """An orthonormal basis of the span of the columns."""
+    """Return an orthonormal basis of the span of the columns."""
     if not matrix.size:
         return matrix[:, :0]
     basis, triangle = qr(matrix / column_norms(matrix))
@@ -81,7 +122,7 @@ def column_space(matrix: Array) -> Array:
 
 
 def independent_columns(matrix: Array) -> Array:
-    """Ascending indices of columns that span the rest; none may be longer than 1."""
+    """Return ascending indices of columns that span the rest. No column may be longer than 1."""
     if not matrix.size:
         return np.arange(0)
     triangle, order = linalg.qr(qr_triangle(matrix), mode="r", pivoting=True)
@@ -90,7 +131,10 @@ def independent_columns(matrix: Array) -> Array:
 
 
 def inverse_root(matrix: Array) -> Array | None:
-    """Lower-triangular ``W`` with ``matrix @ W.T`` orthonormal; None if rank-deficient."""
+    """Return the lower triangle ``W`` that makes ``matrix @ W.T`` orthonormal.
+
+    The result is None if the columns are linearly dependent.
+    """
     rows, width = matrix.shape
     if width == 0:
         return np.zeros((0, 0))
@@ -106,12 +150,12 @@ def inverse_root(matrix: Array) -> Array | None:
 
 
 def log_det_of_root(triangle: Array) -> float:
-    """``log|T'T|`` for a triangular ``T``."""
+    """Return ``log|T'T|`` for a triangular ``T``."""
     return float(2 * np.log(np.abs(triangle.diagonal())).sum())
 
 
 def semidefinite_root(matrix: Array, name: str) -> Array:
-    """``T`` with ``T'T = matrix`` and as many rows as its rank; triangular if square."""
+    """Return a root with as many rows as the matrix's rank. It is triangular if it is square."""
     scale = np.sqrt(np.abs(matrix.diagonal()))
     scale[scale == 0] = 1.0
     unit = matrix / scale / scale[:, None]
@@ -130,7 +174,10 @@ def triangular_inverse(upper: Array) -> Array:
 
 
 def independent_root(matrix: Array, columns: Array) -> tuple[Array, Array]:
-    """As many of ``columns`` as are linearly independent, and their `inverse_root`."""
-    while (root := inverse_root(matrix[:, columns])) is None:
+    """Return as many of ``columns`` as are linearly independent, and their `inverse_root`."""
+    root = inverse_root(matrix[:, columns])
+    while root is None:
+        # At least one column goes, even if pivoting finds them all independent.
         columns = columns[independent_columns(matrix[:, columns])[: len(columns) - 1]]
+        root = inverse_root(matrix[:, columns])
     return columns, root

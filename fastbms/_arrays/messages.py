@@ -1,13 +1,29 @@
-"""Users' text within our messages. Nothing heavy is imported here."""
+"""Quote users' text within our messages, and issue warnings. Nothing heavy is imported here."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 _LONGEST_QUOTE = 60
 _LONGEST_NAME = 100
 _MOST_LISTED = 8
-# The share of two names' letters that must agree, for one to be a slip for the other.
+# The share of two names' letters that must agree, for one to count as a misspelling of the other.
 _NEAR = 0.7
+
+
+class VoxelWarning(RuntimeWarning):
+    """Some voxels with finite data have no valid result, or did not converge."""
+
+
+def warn(message: str, category: type[Warning] = VoxelWarning) -> None:
+    """Warn at the line of the nearest caller outside the package."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("fastbms."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def printable(text: str) -> str:
@@ -31,13 +47,16 @@ def listed(items: Iterable[object], most: int = _MOST_LISTED) -> str:
 
 
 def shortened(name: object) -> str:
-    """A name as a table shows it."""
+    """Return a name as a table shows it: printable, and cut short if it is long."""
     text = str(name)
     return printable(text if len(text) <= _LONGEST_NAME else f"{text[:_LONGEST_NAME]}...")
 
 
 def nearest(name: str, valid: Iterable[str]) -> str:
-    """The end of a message about a mistyped name: one that is near, or all if they are few."""
+    """Return the end of a message about a mistyped name.
+
+    It suggests a similar valid name, or else lists the valid names if they are few.
+    """
     by_folded = {known.casefold(): known for known in valid}
     if close := difflib.get_close_matches(name.casefold(), by_folded, 1, _NEAR):
         return f"; the nearest is {quoted(by_folded[close[0]])}"

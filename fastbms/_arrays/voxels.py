@@ -1,4 +1,8 @@
-"""Users' arrays, seen as leading axes by one flat voxel axis."""
+"""Present users' arrays to kernels as leading axes by one flat voxel axis.
+
+A kernel gets a *source*: an array's address, type and strides, as a few integers. So it compiles
+once for all types and layouts, and the data are not copied.
+"""
 
 import math
 from itertools import pairwise
@@ -9,15 +13,16 @@ from numpy.typing import ArrayLike
 
 from ..kernels._runtime.source import KINDS
 from .checks import Array, real_array
-from .dims import Role, warn_if_misplaced
+from .labels import Role, warn_if_misplaced
 
 _KIND_CODES = {dtype: code for code, dtype in enumerate(KINDS)}
 _KIND_CODES[np.dtype(bool)] = _KIND_CODES[np.dtype("u1")]
+# Data that kernels cannot read in place are converted in pieces of this size.
 _CONVERTED_BYTES = 1 << 22
 
 
 def _flat_stride(shape: tuple[int, ...], strides: tuple[int, ...]) -> int | None:
-    """The one stride that walks these axes in C order, if there is one."""
+    """Return the one stride that walks these axes in C order, or None if there is none."""
     axes = [axis for axis in zip(shape, strides, strict=True) if axis[0] != 1]
     for (_, outer), (size, inner) in pairwise(axes):
         if outer != size * inner:
@@ -25,21 +30,22 @@ def _flat_stride(shape: tuple[int, ...], strides: tuple[int, ...]) -> int | None
     return axes[-1][1] if axes else 0
 
 
-class Source(NamedTuple):
-    """What kernels take, and the array that must stay alive while they read it."""
+class OpenSource(NamedTuple):
+    """The ``fields`` that a kernel takes, and the array that must stay alive while it reads."""
 
     fields: Array
     held: Array
 
 
 class Voxels:
-    """An array whose first axes are named by ``axes``; all others index voxels.
+    """An array whose first axes are named by ``axes``, while all others index voxels.
 
-    Kernels read it in place where they can. Rarer forms (masked, big-endian, voxel
-    axes that do not flatten) are converted a few megabytes at a time.
+    ``lead`` is the shape of the first axes, ``shape`` that of the voxels, and ``count`` their
+    number. Kernels read the array ``in_place`` where they can. Rarer forms (masked, big-endian,
+    voxel axes that do not flatten) are converted a few megabytes at a time.
     """
 
-    def __init__(self, value: Any, name: str, axes: tuple[str, ...] = ("observations",)) -> None:
+    def __init__(self, value: object, name: str, axes: tuple[str, ...] = ("observations",)) -> None:
         self.data = data = real_array(value, name)
         self.name = name
         self.lead = data.shape[: len(axes)]
@@ -70,7 +76,7 @@ class Voxels:
         return _CONVERTED_BYTES // (8 * math.prod(self.lead))
 
     def take(self, voxels: Array | slice) -> Array:
-        """A float64 copy of some voxels, with shape ``lead + (chosen,)``."""
+        """Return a float64 copy of some voxels, with shape ``lead + (chosen,)``."""
         data = self.data if self.shape else self.data[..., None]
         if len(self.shape) <= 1:
             chosen = data[..., voxels]
@@ -81,17 +87,22 @@ class Voxels:
             chosen = data[index]
         return np.ma.filled(chosen.astype(np.float64, order="C"), np.nan)
 
-    def source(self, start: int, stop: int) -> Source:
-        """A source that is valid for these voxels."""
+    def source(self, start: int, stop: int) -> OpenSource:
+        """Return a source through which kernels can read the voxels from ``start`` to ``stop``."""
         if self.in_place:
-            held, stride, skipped = self.data, self._stride, 0
+            held = self.data
+            voxel_stride = self._stride
+            skipped_bytes = 0
         else:
-            held, stride, skipped = self.take(slice(start, stop)), 8, 8 * start
-        steps = (0, 0, *held.strides[: len(self.lead)])
-        address = held.__array_interface__["data"][0] - skipped
+            held = self.take(slice(start, stop))
+            voxel_stride = held.itemsize
+            # Kernels count voxels from 0, so the address is where voxel 0 would be.
+            skipped_bytes = held.itemsize * start
+        layer_stride, row_stride = (0, 0, *held.strides[: len(self.lead)])[-2:]
+        address = held.__array_interface__["data"][0] - skipped_bytes
         kind = _KIND_CODES[held.dtype]
-        fields = address, kind, held.itemsize, steps[-1], stride, steps[-2]
-        return Source(np.array(fields, np.int64), held)
+        fields = address, kind, held.itemsize, row_stride, voxel_stride, layer_stride
+        return OpenSource(np.array(fields, np.int64), held)
 
     def detach(self) -> None:
         """Read a copy from now on, so that later changes to the user's array go unseen."""
@@ -102,7 +113,7 @@ class Voxels:
         )
 
     def empty(self, rows: int) -> Array:
-        """Room for ``rows`` results in each voxel."""
+        """Allocate ``rows`` results for each voxel."""
         return np.empty((rows, self.count))
 
     def shaped(self, out: Array, *lead: int) -> Any:
@@ -111,13 +122,16 @@ class Voxels:
 
 
 def by_position(value: ArrayLike, name: str, *wanted: Role) -> Voxels:
-    """Observations by voxels, with a warning if an xarray's names say otherwise."""
+    """Read observations by voxels, and warn if an xarray's names suggest another order."""
     warn_if_misplaced(value, name, "observations", *wanted)
     return Voxels(value, name)
 
 
 def per_voxel(value: Array, name: str, lead: tuple[int, ...], like: Voxels) -> Voxels:
-    """View a parameter of shape ``lead``, shared or followed by voxel axes, per voxel."""
+    """View a parameter as if it had a value for each voxel of ``like``.
+
+    Its shape is ``lead`` if all voxels share it, and otherwise ``lead`` followed by the voxel axes.
+    """
     rest = value.shape[len(lead) :]
     if value.shape[: len(lead)] != lead or not (rest == like.shape or set(rest) <= {1}):
         raise ValueError(

@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._arrays.checks import Array
-from .._arrays.gate import GATE
-from .._arrays.launch import launch
+from .._arrays.launch import GATE, launch
 from .._arrays.voxels import Voxels
 from ..kernels.clusters.flips import CODES, GROUP, largest_masses_job
 from ..kernels.clusters.graph import Graph

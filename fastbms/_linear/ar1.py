@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, floats, number, require
-from .._arrays.report import describe
+from .._arrays.display import describe
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, floats, number, require
-from .._arrays.report import describe
+from .._arrays.display import describe
 
 # Lets a value on the boundary pass, however it was rounded.
 _SLACK = 1e-15

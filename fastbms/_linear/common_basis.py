@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays.blas import quiet_blas
 from .._arrays.checks import Array
 from .._arrays.launch import launch
+from .._arrays.linalg import quiet_blas
 from ..kernels._vector.lanes import LANES
 from ..kernels._vector.strips import in_strips
 from ..kernels.glm import plan as fields

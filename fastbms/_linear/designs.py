@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, finite_floats, floats
-from .._arrays.dims import Named, is_xarray, observations_first, role_of
+from .._arrays.labels import DataArrayLike, is_xarray, observations_first, role_of
 from .._arrays.messages import quoted
 from .._arrays.voxels import Voxels
 
@@ -23,7 +23,7 @@ class Design(NamedTuple):
     columns: list[Any]
 
 
-def _is_turned(value: Named, n: int | None) -> bool:
+def _is_turned(value: DataArrayLike, n: int | None) -> bool:
     """Whether an xarray has a row for each regressor. With more columns than rows, it must."""
     if len(value.dims) != 2 or value.shape[0] >= value.shape[1] or n == value.shape[0]:
         return False

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from .._arrays.checks import Array
+from .._arrays.launch import warn_nan
 from .._arrays.linalg import log_det_of_root
-from .._arrays.report import warn_nan
 from .._arrays.voxels import Voxels, per_voxel
 from .._probability.conjugate import IMPROPER, NormalGamma
 from .solver import Solver

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays.checks import Array
+from .._arrays.launch import finite_among
 from .._arrays.linalg import log_det_of_root, qr_triangle
-from .._arrays.report import finite_among, warn
+from .._arrays.messages import warn
 from .._arrays.voxels import Voxels
 from .._probability.conjugate import IMPROPER, NormalWishart
 from ..kernels.glm.projection import EXACT_FIT, SMALLEST_RSS

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays.blas import quiet_blas
 from .._arrays.checks import Array
 from .._arrays.folds import FoldsLike, split
+from .._arrays.linalg import quiet_blas
 from ..kernels.glm.plan import FULL_FIT, Plan
 from .constants import term_constants
 from .designs import Design, design

@@ -3,11 +3,10 @@
 import numpy as np
 from scipy import linalg
 
-from .._arrays.blas import quiet_blas
 from .._arrays.checks import Array
 from .._arrays.folds import Folds
 from .._arrays.launch import launch
-from .._arrays.linalg import RANK_TOLERANCE, column_norms, column_space, qr
+from .._arrays.linalg import RANK_TOLERANCE, column_norms, column_space, qr, quiet_blas
 from .._arrays.voxels import Voxels
 from ..kernels._vector.strips import in_strips
 from ..kernels.glm.lags import autocorrelation_job

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays.blas import quiet_blas
 from .._arrays.checks import Array
 from .._arrays.folds import Folds
+from .._arrays.linalg import quiet_blas
 from ..kernels.glm.lags import LAGS
 from .arma import ARMA11
 from .residuals import Residuals

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, finite_floats, floats, number, require
+from .._arrays.display import Result
+from .._arrays.launch import warn_count
 from .._arrays.linalg import semidefinite_root, triangular_inverse
-from .._arrays.report import Result, warn_count
 from .student import StudentT
 
 IMPROPER = (

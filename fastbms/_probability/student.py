@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .._arrays.checks import Array, floats, number, positive
+from .._arrays.display import Result
 from .._arrays.launch import launch
-from .._arrays.report import Result
 from ..kernels.tails import survival_job
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import group
 from .._arrays.checks import Array, whole_number
-from .._arrays.families import family_positions
+from .._arrays.labels import family_positions
 from .._arrays.messages import listed, quoted
 from .._clusters.limits import FEWEST_PERMUTATIONS, PERMUTATIONS, checked_permutations
 from .._options import about

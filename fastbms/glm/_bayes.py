@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
-from .._arrays.labelled import warns_of_other_orders
+from .._arrays.labels import warns_of_other_orders
+from .._arrays.launch import DEGENERATE, warn_nan
 from .._arrays.messages import listed
-from .._arrays.report import DEGENERATE, warn_nan
 from .._linear.designs import DesignsLike, data_for, designs, single_design
 from .._linear.normal_gamma import lme_of_rows, posterior_of_rows
 from .._linear.solver import Solver

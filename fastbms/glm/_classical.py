@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, finite_floats
-from .._arrays.labelled import warns_of_other_orders
-from .._arrays.report import DEGENERATE, Result, warn_nan
+from .._arrays.display import Result
+from .._arrays.labels import warns_of_other_orders
+from .._arrays.launch import DEGENERATE, warn_nan
 from .._linear.designs import data_for, single_design
 from .._linear.solver import Solver
 from .._linear.whitening import Covariance

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .._arrays.checks import Array, finite_floats
-from .._arrays.labelled import warns_of_other_orders
+from .._arrays.display import Result
+from .._arrays.labels import warns_of_other_orders
+from .._arrays.launch import DEGENERATE, warn_nan
 from .._arrays.linalg import log_det_of_root
-from .._arrays.report import DEGENERATE, Result, warn_nan
 from .._arrays.voxels import Voxels
 from .._linear.designs import Design, DesignsLike, data_for, designs
 from .._linear.solver import Solver

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
+from .._arrays.display import Result
 from .._arrays.folds import FoldsLike
-from .._arrays.labelled import warns_of_other_orders
-from .._arrays.report import DEGENERATE, Result, warn_nan
+from .._arrays.labels import warns_of_other_orders
+from .._arrays.launch import DEGENERATE, warn_nan
 from .._linear.designs import DesignsLike, data_for, designs
 from .._linear.evidence import Output, evaluate
 from .._linear.fits import Unseen, unseen_policy

@@ -18,12 +18,11 @@ from .._analysis.noise import NoiseEstimator, NoiseKind
 from .._analysis.rank import Joint
 from .._arrays.axes import Axes, Variable, axes_of_voxels, frame_of, index_of
 from .._arrays.checks import Array
-from .._arrays.dims import is_xarray
 from .._arrays.display import Blocks, Shown, Table
 from .._arrays.folds import FoldsLike, split
-from .._arrays.labelled import is_frame, is_labelled, warn_of_other_orders
-from .._arrays.messages import listed, quoted, shortened
-from .._arrays.report import DEGENERATE, warn, warn_nan
+from .._arrays.labels import is_frame, is_labelled, is_xarray, warn_of_other_orders
+from .._arrays.launch import DEGENERATE, warn_nan
+from .._arrays.messages import listed, quoted, shortened, warn
 from .._arrays.voxels import Voxels
 from .._linear.ar1 import AR1
 from .._linear.arma import ARMA11

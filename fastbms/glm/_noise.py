@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
 from .._arrays.folds import FoldsLike, split
-from .._arrays.labelled import warns_of_other_orders
-from .._arrays.report import DEGENERATE, warn_nan
+from .._arrays.labels import warns_of_other_orders
+from .._arrays.launch import DEGENERATE, warn_nan
 from .._arrays.voxels import Voxels
 from .._linear.ar1 import AR1
 from .._linear.arma import ARMA11

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, Labels, NanPolicy, Seed, labels
-from .._arrays.families import FamiliesLike, families_of
-from .._arrays.labelled import as_series, by_subject, is_frame
-from .._arrays.report import warn
+from .._arrays.labels import FamiliesLike, as_series, by_subject, families_of, is_frame
+from .._arrays.messages import warn
 from .._tables.evidence.choices import Choices, Values
 from ._between_result import BetweenGroups
 from ._derived import of_agreement, of_families, of_subjects

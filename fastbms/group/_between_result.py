@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays.axes import Variable, index_of, library
 from .._arrays.checks import Array
 from .._arrays.display import Blocks, Shown
-from .._arrays.families import Names
+from .._arrays.labels import Names
 from .._arrays.messages import quoted
 from ._result import RandomEffects
 from ._summaries import UNCORRECTED

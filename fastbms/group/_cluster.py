@@ -12,10 +12,8 @@ from numpy.typing import ArrayLike
 from .._arrays.axes import PLAIN, Axes, Variable
 from .._arrays.checks import Array, NanPolicy, Seed, number, real_array
 from .._arrays.display import Blocks, Shown
-from .._arrays.families import FamiliesLike, Names
-from .._arrays.labelled import warn_of_other_orders
-from .._arrays.messages import listed, shortened
-from .._arrays.report import warn
+from .._arrays.labels import FamiliesLike, Names, warn_of_other_orders
+from .._arrays.messages import listed, shortened, warn
 from .._arrays.voxels import Voxels
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction, Found

@@ -15,10 +15,8 @@ from .._analysis import compare as engine
 from .._arrays.axes import Axes, Variable
 from .._arrays.checks import Array, NanPolicy, Seed, choice
 from .._arrays.display import Blocks, Shown
-from .._arrays.families import FamiliesLike, Names, named_families
-from .._arrays.labelled import as_series
-from .._arrays.messages import listed, quoted, shortened
-from .._arrays.report import warn
+from .._arrays.labels import FamiliesLike, Names, as_series, named_families
+from .._arrays.messages import listed, quoted, shortened, warn
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction
 from .._clusters.limits import LEVEL, too_few_subjects, too_many_models

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._arrays.axes import PLAIN, Axes, Variable, frame_of, index_of
 from .._arrays.checks import Array, NanPolicy, Seed, floats, positive
 from .._arrays.display import Blocks, Shown, Table
-from .._arrays.families import FamiliesLike
+from .._arrays.labels import FamiliesLike
 from .._arrays.messages import quoted, shortened
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction

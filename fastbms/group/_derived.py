@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._arrays.checks import Array
-from .._arrays.families import Families
+from .._arrays.labels import Families
 from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
 from ..kernels.group.conditions import conditions_job

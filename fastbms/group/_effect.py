@@ -11,12 +11,17 @@ from numpy.typing import ArrayLike
 
 from .._arrays.axes import PLAIN, Axes, Variable, axes_of_voxels, library
 from .._arrays.checks import Array, NanPolicy, Seed, choice, floats, positive, require
-from .._arrays.dims import is_xarray, role_of
 from .._arrays.display import Blocks, Shown, Table
-from .._arrays.families import Names
-from .._arrays.labelled import as_series, is_frame, is_labelled, is_numbered
-from .._arrays.messages import listed, quoted
-from .._arrays.report import warn
+from .._arrays.labels import (
+    Names,
+    as_series,
+    is_frame,
+    is_labelled,
+    is_numbered,
+    is_xarray,
+    role_of,
+)
+from .._arrays.messages import listed, quoted, warn
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction, cluster_means, one_row, voxels_of
 from .._clusters.limits import ANY_Z, too_few_related, too_few_subjects

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._arrays.axes import PLAIN, Axes, Variable, frame_of, index_of
 from .._arrays.checks import Array
 from .._arrays.display import Blocks, Shown, Table
-from .._arrays.labelled import warn_of_other_orders
+from .._arrays.labels import warn_of_other_orders
 from .._arrays.launch import launch
 from .._arrays.messages import shortened
 from .._arrays.voxels import Voxels

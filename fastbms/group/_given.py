@@ -8,9 +8,18 @@ from numpy.typing import ArrayLike
 
 from .._arrays.axes import Axes
 from .._arrays.checks import real_array
-from .._arrays.dims import Role, is_list_of_xarrays, is_xarray
-from .._arrays.families import Families, FamiliesLike, Names, by_name, named_families
-from .._arrays.labelled import as_series, is_numbered
+from .._arrays.labels import (
+    Families,
+    FamiliesLike,
+    Names,
+    Role,
+    as_series,
+    by_name,
+    is_list_of_xarrays,
+    is_numbered,
+    is_xarray,
+    named_families,
+)
 from .._arrays.messages import listed, quoted
 from .._tables.evidence.choices import Choices
 from .._tables.evidence.frames import Labelled, labelled_evidence

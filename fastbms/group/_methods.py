@@ -4,7 +4,7 @@ import numpy as np
 
 from .._arrays.checks import Array
 from .._arrays.launch import launch
-from .._arrays.report import warn
+from .._arrays.messages import warn
 from .._arrays.voxels import Voxels
 from .._options import advice
 from ..kernels.dirichlet.voxelwise import frequencies_job

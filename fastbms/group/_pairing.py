@@ -7,10 +7,8 @@ import numpy as np
 
 from .._arrays.axes import Axes
 from .._arrays.checks import Array
-from .._arrays.dims import is_unordered, is_xarray
-from .._arrays.labelled import is_labelled, is_numbered
-from .._arrays.messages import listed, quoted
-from .._arrays.report import warn
+from .._arrays.labels import is_labelled, is_numbered, is_unordered, is_xarray
+from .._arrays.messages import listed, quoted, warn
 from .._clusters.adjacency import Adjacency
 
 if TYPE_CHECKING:

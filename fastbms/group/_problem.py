@@ -15,8 +15,8 @@ from .._arrays.checks import (
     require,
     whole_number,
 )
-from .._arrays.families import Families, families_of
-from .._arrays.report import warn
+from .._arrays.labels import Families, families_of
+from .._arrays.messages import warn
 from .._arrays.voxels import Voxels
 from .._options import advice, option_at_fault
 from .._tables.evidence.choices import FACTORS, Values

@@ -12,8 +12,7 @@ import numpy as np
 from .._arrays.axes import PLAIN, Axes, Variable, frame_of, index_of
 from .._arrays.checks import Array, choice, number
 from .._arrays.display import Blocks, Shown, Table, as_text
-from .._arrays.families import Names
-from .._arrays.labelled import is_numbered
+from .._arrays.labels import Names, is_numbered
 from .._arrays.messages import shortened
 from ..kernels.group import results as rows
 from ._methods import blocks_of, estimate

@@ -5,7 +5,7 @@ from __future__ import annotations
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import NanPolicy, Seed
-from .._arrays.families import FamiliesLike
+from .._arrays.labels import FamiliesLike
 from .._tables.evidence.choices import Choices, Values
 from ._given import TABLE, NamesLike, compared_in, prior_of, read_evidence
 from ._problem import Method, Options, Within, evidence_of, pose

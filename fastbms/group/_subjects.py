@@ -9,10 +9,8 @@ from .. import Evidence
 from .._analysis.compare import Scored
 from .._arrays.axes import Axes
 from .._arrays.checks import Array, number
-from .._arrays.families import Names
-from .._arrays.labelled import is_numbered
-from .._arrays.messages import listed, quoted
-from .._arrays.report import warn
+from .._arrays.labels import Names, is_numbered
+from .._arrays.messages import listed, quoted, warn
 from ._pairing import order_of, warn_of_position
 
 

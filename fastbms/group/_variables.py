@@ -9,11 +9,15 @@ from numpy.typing import ArrayLike
 
 from .._arrays.axes import Axes
 from .._arrays.checks import Array, Labels, NanPolicy
-from .._arrays.dims import is_xarray
-from .._arrays.families import Names
-from .._arrays.labelled import as_series, is_frame, scores_by_subject, warn_of_other_orders
-from .._arrays.messages import listed, quoted
-from .._arrays.report import warn
+from .._arrays.labels import (
+    Names,
+    as_series,
+    is_frame,
+    is_xarray,
+    scores_by_subject,
+    warn_of_other_orders,
+)
+from .._arrays.messages import listed, quoted, warn
 from .._tables.covariates import checked_adjustment, checked_covariate
 from ._pairing import along
 

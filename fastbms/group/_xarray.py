@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.axes import PLAIN, Axes, library
-from .._arrays.dims import Role, is_list_of_xarrays, is_xarray, role_of
-from .._arrays.messages import listed, quoted
-from .._arrays.report import warn
+from .._arrays.labels import Role, is_list_of_xarrays, is_xarray, role_of
+from .._arrays.messages import listed, quoted, warn
 from ._pairing import OtherLabels, aligned, warn_of_position
 
 if TYPE_CHECKING:

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
 from .._arrays.folds import FoldsLike
-from .._arrays.labelled import warns_of_other_orders
-from .._arrays.launch import launch
-from .._arrays.report import finite_among, warn_count
+from .._arrays.labels import warns_of_other_orders
+from .._arrays.launch import finite_among, launch, warn_count
 from .._arrays.voxels import Voxels
 from .._linear.designs import DesignsLike, designs
 from .._linear.planner import Planner

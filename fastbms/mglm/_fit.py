@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
-from .._arrays.labelled import warns_of_other_orders
+from .._arrays.display import Result
+from .._arrays.labels import warns_of_other_orders
 from .._arrays.linalg import log_det_of_root
-from .._arrays.report import Result
 from .._linear.designs import single_design
 from .._linear.normal_wishart import evidence, posterior_of_rows, update, warn_if_finite
 from .._linear.signals import signals_of

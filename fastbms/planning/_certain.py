@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._arrays.checks import Array, whole_number
-from .._arrays.families import Names
+from .._arrays.labels import Names
 from .._arrays.launch import launch
 from .._options import option_at_fault
 from ..kernels._vector.lanes import LANES

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, choice, floats
-from .._arrays.labelled import is_frame
+from .._arrays.labels import is_frame
 from .._arrays.messages import listed
 from .._tables.evidence.choices import FACTORS, Values
 

@@ -14,10 +14,8 @@ from scipy import special
 
 from .._arrays.checks import Array, Seed, finite_floats, number, require, whole_number
 from .._arrays.display import Blocks, Shown, Table
-from .._arrays.families import Names
-from .._arrays.labelled import is_labelled, is_numbered
-from .._arrays.messages import listed, quoted
-from .._arrays.report import warn
+from .._arrays.labels import Names, is_labelled, is_numbered
+from .._arrays.messages import listed, quoted, warn
 from .._options import option_at_fault
 from ._certain import Certain
 from ._fits import FitsLike, checked_fits, named_fits

@@ -8,14 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays.blas import quiet_blas
 from .._arrays.checks import Array, Seed, whole_number
 from .._arrays.display import Blocks, Shown, Table
-from .._arrays.families import FamiliesLike, named_families
 from .._arrays.folds import FoldsLike
-from .._arrays.labelled import warns_of_other_orders
-from .._arrays.messages import listed, shortened
-from .._arrays.report import warn
+from .._arrays.labels import FamiliesLike, named_families, warns_of_other_orders
+from .._arrays.linalg import quiet_blas
+from .._arrays.messages import listed, shortened, warn
 from .._linear.designs import Design, DesignsLike, by_model, design, designs
 from .._linear.fits import Unseen, unseen_policy
 from .._linear.model_space import model_space

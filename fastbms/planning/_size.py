@@ -13,7 +13,7 @@ from scipy import special
 
 from .._arrays.checks import Array, Seed, number
 from .._arrays.display import Blocks, Shown, Table
-from .._arrays.report import warn
+from .._arrays.messages import warn
 from .._options import advice, option_at_fault
 from ._power import FEWEST_FALSE, FrequenciesLike, ModelsLike, Power, Question
 from ._uncertain import Method

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._arrays.checks import Array
-from .._arrays.families import Names
+from .._arrays.labels import Names
 
 
 class Studies(NamedTuple):

@@ -10,9 +10,9 @@ import numpy as np
 
 from .. import group
 from .._arrays.checks import Array, choice
-from .._arrays.families import Names
+from .._arrays.labels import Names
 from .._arrays.linalg import column_space
-from .._arrays.report import VoxelWarning
+from .._arrays.messages import VoxelWarning
 from .._options import option_at_fault
 from ..models import posterior_probabilities
 from ._recovery import Recovery

@@ -6,7 +6,7 @@ from typing import Literal
 
 from matplotlib.axes import Axes
 
-from .._arrays.labelled import is_numbered
+from .._arrays.labels import is_numbered
 from .._arrays.messages import shortened
 
 GREY = "0.35"

@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from .. import Evidence, ModelComparison
 from .._arrays import axes as labelled
 from .._arrays.checks import Array
-from .._arrays.colours import distinct_colours
+from .._arrays.display import distinct_colours
 from .._arrays.messages import shortened
 from ..group import EffectTest
 from ._axes import GREY, labels_of, new_axes

@@ -12,8 +12,8 @@ from matplotlib.container import BarContainer
 from matplotlib.transforms import ScaledTranslation
 
 from .._arrays.checks import Array
-from .._arrays.colours import distinct_colours
-from .._arrays.families import Names
+from .._arrays.display import distinct_colours
+from .._arrays.labels import Names
 from .._arrays.messages import listed, shortened
 from ..group import BetweenGroups, RandomEffects
 from ._axes import GREY, labels_of, new_axes

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._arrays.colours import distinct_colours
+from .._arrays.display import distinct_colours
 from .._arrays.messages import shortened
 from ..planning import Power, Recovery, SampleSize
 from ._axes import GREY, labels_of, new_axes

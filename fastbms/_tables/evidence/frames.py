@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._arrays.checks import choice, floats
-from ..._arrays.labelled import Frame, Index, is_frame
-from ..._arrays.report import warn
+from ..._arrays.labels import Frame, Index, is_frame
+from ..._arrays.messages import warn
 from ..._options import Option, as_keyword, spelled
 from ..grid import Column, Doubt, Grid
 from ..values import row_over_column_spread

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._arrays.checks import as_list
-from ..._arrays.families import family_positions
+from ..._arrays.labels import family_positions
 from ..._arrays.messages import listed
 from ..._clusters.limits import too_many_models
 from ..._options import advice, option_at_fault

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from ..._arrays.checks import Array
-from ..._arrays.colours import distinct_colours
+from ..._arrays.display import distinct_colours
 from ..._arrays.messages import shortened
 from ..._clusters.limits import LEVEL, too_few_subjects
 from .._readers.masks import resampled

@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib.colors import ListedColormap, to_hex
 from matplotlib.figure import Figure
 
-from ..._arrays.colours import distinct_colours
+from ..._arrays.display import distinct_colours
 from ..._arrays.messages import shortened
 from ..._clusters.limits import LEVEL, too_few_subjects
 from .correlations import correlation_rows

@@ -12,7 +12,7 @@ from nibabel.cifti2.cifti2_axes import BrainModelAxis, LabelAxis, ParcelsAxis, S
 from nibabel.gifti.gifti import GiftiImage
 
 from ..._arrays.checks import Array, floats
-from ..._arrays.labelled import is_frame
+from ..._arrays.labels import is_frame
 from ..._arrays.messages import quoted
 from ..._paths import absolute
 from .headers import LONGEST_TR, SHORTEST_TR

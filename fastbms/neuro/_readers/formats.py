@@ -10,7 +10,7 @@ import nibabel as nib
 from nibabel.cifti2.cifti2 import Cifti2Image
 from nibabel.gifti.gifti import GiftiImage
 
-from ..._arrays.foreign import Wanted, refuse_foreign
+from ..._arrays.checks import Wanted, refuse_foreign
 from ..._options import about
 from ..._paths import absolute, expanded
 from .flat import Rows, from_cifti, from_gifti, from_table

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._arrays.checks import Array, floats
-from ..._arrays.labelled import is_frame, is_labelled
+from ..._arrays.labels import is_frame, is_labelled
 from ..._arrays.messages import listed
 from ..._options import Option, advice, message_of, spelled
 from ..._paths import PathLike

@@ -4,7 +4,7 @@ import glob
 from pathlib import Path
 from typing import NamedTuple
 
-from ..._arrays.foreign import is_feat
+from ..._arrays.checks import is_feat
 from ..._paths import absolute, expanded
 from .._readers.bids import RECORDING, Entities, entities_of
 from .._readers.regressors import matches

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias, cast
 
 from ..._arrays.checks import choice
-from ..._arrays.families import family_positions
+from ..._arrays.labels import family_positions
 from ..._arrays.messages import nearest, quoted
 from ..._clusters.limits import PERMUTATIONS
 from ..._options import Option, message_of, spelled

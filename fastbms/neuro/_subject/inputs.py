@@ -12,8 +12,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._arrays.checks import as_list
-from ..._arrays.foreign import refuse_foreign
+from ..._arrays.checks import as_list, refuse_foreign
 from ..._options import advice
 from ..._paths import PathLike, absolute
 from ..._tables.layout import Reading, read_table
