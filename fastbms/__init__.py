@@ -29,13 +29,13 @@ _NAMES = {
     "ModelComparison": "group._compare",
     "ComparisonCluster": "group._compare",
     "AddedWeight": "group._compare",
-    "AR1": "_linear.ar1",
-    "ARMA11": "_linear.arma",
+    "AR1": "_linear.covariance",
+    "ARMA11": "_linear.covariance",
     "Gamma": "_probability.conjugate",
     "NormalGamma": "_probability.conjugate",
     "NormalWishart": "_probability.conjugate",
     "StudentT": "_probability.student",
-    "VoxelWarning": "_arrays.report",
+    "VoxelWarning": "_arrays.messages",
 }
 __all__ = [*_TOPICS, *_NAMES]
 
@@ -57,8 +57,8 @@ if TYPE_CHECKING:
     from . import simulate as simulate
     from . import ttest as ttest
     from ._arrays.messages import VoxelWarning as VoxelWarning
-    from ._linear.ar1 import AR1 as AR1
-    from ._linear.arma import ARMA11 as ARMA11
+    from ._linear.covariance import AR1 as AR1
+    from ._linear.covariance import ARMA11 as ARMA11
     from ._probability.conjugate import Gamma as Gamma
     from ._probability.conjugate import NormalGamma as NormalGamma
     from ._probability.conjugate import NormalWishart as NormalWishart

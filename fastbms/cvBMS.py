@@ -16,7 +16,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,31 +27,43 @@ from ._arrays.folds import split
 from ._arrays.launch import DEGENERATE, warn_nan
 from ._arrays.linalg import column_norms, independent_columns
 from ._arrays.voxels import Voxels
-from ._linear import normal_gamma, normal_wishart
+from ._linear.covariance import Covariance, log_det_precision
 from ._linear.designs import single_design
-from ._linear.whitening import Covariance, log_det_precision
+from ._linear.posterior import (
+    gaussian_terms,
+    normal_gamma_lme,
+    normal_gamma_posterior,
+    normal_wishart_lme,
+    normal_wishart_posterior,
+    require_proper,
+)
 from ._probability.conjugate import Gamma, NormalGamma, NormalWishart
 
 __all__ = ["GLM", "MGLM", "MS", "Poiss"]
 
 
-def _matrix(value: Any, name: str) -> Array:
+def _matrix(value: ArrayLike, name: str) -> Array:
     array = real_array(value, name)
     if array.ndim not in (1, 2):
         raise ValueError(f"{name} must be a matrix; got shape {array.shape}")
     return array if array.ndim == 2 else array[:, None]
 
 
-def _per_signal(value: Any, name: str) -> Array:
-    """Scripts hold one value for each signal as a row, a column or a number."""
+def _per_signal(value: ArrayLike, name: str) -> Array:
+    """Read a value for each signal, which scripts hold as a row, a column or a number."""
     return np.squeeze(floats(value, name))
 
 
 def _equal_folds(n: int, S: int) -> Array:
+    """Label ``S`` folds of equal size, and give -1 to the rows that are left over."""
     if whole_number(S, "S", 2) > n:
         raise ValueError(f"S={S} exceeds the {n} rows of the data")
     labels = np.arange(n) // (n // S)
     return np.where(labels < S, labels, -1)
+
+
+def _log_gamma_normaliser(shape: Array | float, rate: Array | float) -> Array:
+    return special.gammaln(shape) - special.xlogy(shape, rate)
 
 
 class MS:
@@ -98,7 +109,7 @@ class MS:
 
 
 class _LinearModel:
-    """``V`` and ``P`` are built on first use, as they are ``n`` by ``n``."""
+    """What `GLM` and `MGLM` share. The large matrices ``V`` and ``P`` are built on first use."""
 
     def __init__(self, Y: ArrayLike, X: ArrayLike, V: Covariance = None) -> None:
         self.Y = _matrix(Y, "Y")
@@ -183,8 +194,8 @@ class GLM(_LinearModel):
         before = NormalGamma(np.zeros(self.p), L0, np.squeeze(a0), _per_signal(b0, "b0"))
         after = NormalGamma(np.zeros(self.p), Ln, np.squeeze(an), np.ravel(bn))
         for side in before, after:
-            normal_gamma.require_proper(side)
-        total = normal_gamma.gaussian_terms(
+            require_proper(side)
+        total = gaussian_terms(
             self.n, log_det_precision(self._cov, self.n), before._root, after._root
         )
         updated = total + _log_gamma_normaliser(after.shape, after.rate)
@@ -195,14 +206,15 @@ class GLM(_LinearModel):
         labels = _equal_folds(self.n, S)
         if not self._training_spans_folds(labels):
             return glm.cv_lme(self.Y, self.X, folds=labels, cov=self._cov)
-        data, X, total = Voxels(self.Y, "Y"), self._independent_columns(labels), np.zeros(self.v)
+        data = Voxels(self.Y, "Y")
+        X = self._independent_columns(labels)
+        total = np.zeros(self.v)
         for train, test in self._train_and_test(labels):
-            trained = normal_gamma.posterior_of_rows(data, X, None, self.V, train)
-            total += (
-                normal_gamma.lme_of_rows(data, X, trained, self.V, test)
-                if np.any(trained.rate)
-                else np.nan
-            )
+            trained = normal_gamma_posterior(data, X, None, self.V, train)
+            if np.any(trained.rate):
+                total += normal_gamma_lme(data, X, trained, self.V, test)
+            else:  # all signals are fitted exactly, so the prior is improper
+                total += np.nan
         warn_nan(total, [data], DEGENERATE, np.flatnonzero(labels >= 0))
         return total
 
@@ -241,7 +253,7 @@ class MGLM(_LinearModel):
         mean = np.zeros((self.p, self.v))
         before = NormalWishart(mean, L0, O0, np.squeeze(v0))
         after = NormalWishart(mean, Ln, On, np.squeeze(vn))
-        return normal_wishart.evidence(self.n, log_det_precision(self._cov, self.n), before, after)
+        return normal_wishart_lme(self.n, log_det_precision(self._cov, self.n), before, after)
 
     def cvLME(self, S: int = 2) -> float:
         """Cross-validated log model evidence over ``S`` equal folds."""
@@ -250,18 +262,16 @@ class MGLM(_LinearModel):
         native = float(mglm.cv_lme(self.Y, self.X, folds=labels, cov=self._cov))
         if np.isnan(native) or not self._training_spans_folds(labels):
             return native
-        data, X, total = Voxels(self.Y, "Y"), self._independent_columns(labels), 0.0
+        data = Voxels(self.Y, "Y")
+        X = self._independent_columns(labels)
+        total = 0.0
         for train, test in self._train_and_test(labels):
-            trained = normal_wishart.posterior_of_rows(data, X, None, self.V, train)
-            after = normal_wishart.posterior_of_rows(data, X, trained, self.V, test)
-            total += normal_wishart.evidence(
+            trained = normal_wishart_posterior(data, X, None, self.V, train)
+            after = normal_wishart_posterior(data, X, trained, self.V, test)
+            total += normal_wishart_lme(
                 len(test), log_det_precision(self.V, self.n, test), trained, after
             )
         return total
-
-
-def _log_gamma_normaliser(shape: Any, rate: Any) -> Array:
-    return special.gammaln(shape) - special.xlogy(shape, rate)
 
 
 class Poiss:
@@ -290,7 +300,8 @@ class Poiss:
     def LME(self, a0: ArrayLike, b0: ArrayLike, an: ArrayLike, bn: ArrayLike) -> Array:
         """Log model evidence from the prior's and the posterior's parameters."""
         prior = Gamma(_per_signal(a0, "a0"), _per_signal(b0, "b0"))
-        evidence, given = poisson.lme(self.Y, prior, exposure=self.x), (np.ravel(an), np.ravel(bn))
+        evidence = poisson.lme(self.Y, prior, exposure=self.x)
+        given = np.ravel(an), np.ravel(bn)
         # Eq. 4.17 holds for whatever posterior is passed; for the true one this adds 0.
         true = self.Bayes(a0, b0)
         return evidence + (_log_gamma_normaliser(*given) - _log_gamma_normaliser(*true))

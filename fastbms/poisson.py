@@ -14,7 +14,7 @@ from ._arrays.labels import warns_of_other_orders
 from ._arrays.launch import block_size, launch, warn_count
 from ._arrays.messages import quoted, warn
 from ._arrays.voxels import Voxels, per_voxel
-from ._linear.designs import DesignsLike, by_model, data_for
+from ._linear.designs import DesignsLike, by_model, read_data
 from ._probability.conjugate import IMPROPER, Gamma
 from .kernels._vector.lanes import LANES
 from .kernels.poisson import LARGEST_COUNT, LOG_ZERO, PEAK, TOTAL, counts_job
@@ -124,7 +124,7 @@ def mle(Y: ArrayLike, *, exposure: DesignsLike | None = None) -> Array:
     >>> float(fb.poisson.mle([3, 5], exposure=[1.0, 3.0]))
     2.0
     """
-    data = data_for(Y, exposure)
+    data = read_data(Y, exposure)
     exposures, model_axis = _exposures(exposure, data.rows)
     if not exposures.any(axis=1).all():
         raise ValueError("exposure is zero throughout, so no rate can be estimated")
@@ -164,7 +164,7 @@ def posterior(
     >>> float(after.shape), float(after.rate)
     (8.0, 4.0)
     """
-    data, prior = data_for(Y, exposure), _checked(prior)
+    data, prior = read_data(Y, exposure), _checked(prior)
     exposures, model_axis = _exposures(exposure, data.rows)
     if model_axis:
         raise ValueError(f"posterior takes one exposure vector; got a list of {len(exposures)}")
@@ -199,7 +199,7 @@ def lme(Y: ArrayLike, prior: Gamma, *, exposure: DesignsLike | None = None) -> A
     >>> round(float(fb.poisson.lme([0], fb.Gamma(1, 1))), 4)
     -0.6931
     """
-    data, prior = data_for(Y, exposure), _checked(prior)
+    data, prior = read_data(Y, exposure), _checked(prior)
     if any(np.size(value) and not np.any(value) for value in (prior.shape, prior.rate)):
         raise ValueError(IMPROPER.format("its shape or rate is 0, which is improper"))
     exposures, model_axis = _exposures(exposure, data.rows)
@@ -251,7 +251,7 @@ def cv_lme(
     >>> fb.poisson.cv_lme([2, 9, 3, 11], exposure=[None, [1, 4, 1, 4]]).round(1)
     array([-12.9,  -8. ])
     """
-    data = data_for(Y, exposure)
+    data = read_data(Y, exposure)
     (exposures, model_axis), parts = _exposures(exposure, data.rows), split(folds, data.rows)
     results = len(exposures) * (len(parts.rows) if per_fold else 1)
     out = _run(data, exposures, parts, _checked(prior), results)[1]

@@ -12,7 +12,9 @@ from ._arrays.display import Result
 
 __all__ = ["Study", "study"]
 
-_BASELINE, _NOISE = 1000.0, 10.0
+# The data's mean, and the standard deviation of their noise.
+_BASELINE = 1000.0
+_NOISE = 10.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,7 +50,8 @@ class Study(Result):
         """One subject's float32 data, ``(scans, voxels)``; the same on every call."""
         if whole_number(index, "index", 0) >= self.subjects:
             raise ValueError(f"index {index} is out of range for {self.subjects} subjects")
-        generator, voxels = np.random.default_rng([self._seed, index]), len(self.true_model)
+        generator = np.random.default_rng([self._seed, index])
+        voxels = len(self.true_model)
         typical = generator.random(voxels) < self._prevalence
         model = np.where(
             typical, self.true_model, generator.integers(len(self.designs), size=voxels)
@@ -105,8 +108,10 @@ def study(
     >>> [Y.shape for Y in study][0], len(study.designs)
     ((200, 10), 3)
     """
-    runs, models = whole_number(runs, "runs", 2), whole_number(models, "models", 1)
-    scans, generator = whole_number(scans, "scans", 4 * runs), np.random.default_rng(rng)
+    runs = whole_number(runs, "runs", 2)
+    models = whole_number(models, "models", 1)
+    scans = whole_number(scans, "scans", 4 * runs)
+    generator = np.random.default_rng(rng)
     if not 0 <= number(prevalence, "prevalence") <= 1:
         raise ValueError(f"prevalence must lie between 0 and 1; got {prevalence}")
     shared, *distinct = generator.standard_normal((models + 1, scans))

@@ -3,7 +3,6 @@ import pytest
 from scipy import stats
 
 import fastbms as fb
-from fastbms.mglm import _cv
 from fastbms.reference import mglm as twin
 
 from .support import COVARIANCE_FORMS, close, covariances, regression, same_fields
@@ -102,7 +101,7 @@ def test_degenerate_regions_stay_alone(rng):
 def test_batches_give_the_same_numbers(rng, monkeypatch):
     Y, X = regression(rng, n=90)
     whole = fb.mglm.cv_lme(Y, X, regions=REGIONS)
-    monkeypatch.setattr(_cv, "_SMALL_TABLE_BYTES", 0)
+    monkeypatch.setattr(fb.mglm, "_SMALL_TABLE_BYTES", 0)
     close(fb.mglm.cv_lme(Y.astype(">f8"), X, regions=REGIONS), whole, 0)
     close(fb.mglm.cv_lme(Y, X, regions=[np.arange(37) < 3]), whole[1:2], 0)
 

@@ -10,13 +10,11 @@ from .._arrays.folds import FoldsLike, split
 from .._arrays.linalg import qr_triangle
 from .._arrays.messages import listed
 from .._arrays.voxels import Voxels
-from .._linear.constants import volume_terms
+from .._linear.covariance import Covariance, differs_by_voxel
 from .._linear.designs import Design
-from .._linear.evidence import Output, evaluate
-from .._linear.planner import Planner
-from .._linear.sums import Sums, root_bounds
-from .._linear.voxelwise import differs_by_voxel, evaluate_voxelwise
-from .._linear.whitening import Covariance
+from .._linear.evaluate import Output, Sums, evaluate, root_bounds
+from .._linear.plan import Planner, volume_terms
+from .._linear.voxelwise import evaluate_voxelwise
 from ..kernels.glm.plan import FULL_FIT, TRAINING_FIT, WIDTH
 from .fits import Fits, FittedModel
 from .rank import Columns, rounding_errors

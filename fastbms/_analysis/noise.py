@@ -9,11 +9,18 @@ from .._arrays.checks import Array
 from .._arrays.folds import Folds
 from .._arrays.linalg import RANK_TOLERANCE, column_norms
 from .._arrays.voxels import Voxels
-from .._linear.arma import ARMA11
+from .._linear.covariance import ARMA11
 from .._linear.designs import Design
-from .._linear.noise import AR1Estimator, ARMAEstimator
-from .._linear.residuals import Residuals, foldwise_residuals, neutral_residuals
-from .._linear.whiteness import SAMPLE, Whiteness, whiteness
+from .._linear.noise import (
+    WHITENESS_SAMPLE,
+    AR1Estimator,
+    ARMAEstimator,
+    Residuals,
+    Whiteness,
+    foldwise_residuals,
+    neutral_residuals,
+    whiteness,
+)
 from .rank import Joint
 
 NoiseKind: TypeAlias = Literal["arma", "ar1"]
@@ -75,7 +82,7 @@ class NoiseEstimator:
         residuals = self._neutral
         if residuals.spare < _FEWEST_RESIDUALS:
             return None
-        sample = voxels[np.unique(np.linspace(0, len(voxels) - 1, SAMPLE).astype(int))]
+        sample = voxels[np.unique(np.linspace(0, len(voxels) - 1, WHITENESS_SAMPLE).astype(int))]
         rows = np.concatenate(residuals.rows)
         series = np.zeros((data.rows, len(sample)))
         series[rows] = data.take(sample)[rows]

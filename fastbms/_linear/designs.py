@@ -1,5 +1,10 @@
-"""Read ``X``: one design, or a list or mapping of them."""
+"""Read ``X``, which is one design or a list or mapping of them, and the data that go with it.
 
+Several designs form a *model space*. Its *union* has each distinct column once, so that one pass
+over the data serves all models.
+"""
+
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,6 +19,8 @@ from .._arrays.voxels import Voxels
 # One design, a list of them, or their names with each one's design.
 DesignsLike: TypeAlias = ArrayLike | Sequence[ArrayLike] | Mapping[Any, ArrayLike]
 
+_SAMPLED_ROWS = 12
+
 
 class Design(NamedTuple):
     """A design, with what an error should call it and its columns."""
@@ -23,16 +30,19 @@ class Design(NamedTuple):
     columns: list[Any]
 
 
-def _is_turned(value: DataArrayLike, n: int | None) -> bool:
-    """Whether an xarray has a row for each regressor. With more columns than rows, it must."""
+def _is_transposed(value: DataArrayLike, n: int | None) -> bool:
+    """Whether an xarray has a row for each regressor, and so needs transposing."""
     if len(value.dims) != 2 or value.shape[0] >= value.shape[1] or n == value.shape[0]:
         return False
     return n == value.shape[1] or role_of(value.dims[1]) in ("observations", "times")
 
 
-def design(value: Any, name: str, n: int | None, used: Array | None = None) -> Design:
-    """With ``used``, only the rows that it flags must be finite."""
-    if is_xarray(value) and _is_turned(value, n):
+def read_design(value: Any, name: str, n: int | None, used: Array | None = None) -> Design:
+    """Check one design, which must have ``n`` rows if that is given. A vector is one column.
+
+    With ``used``, only the rows that it flags must be finite, and the others become 0.
+    """
+    if is_xarray(value) and _is_transposed(value, n):
         value = value.transpose()
     matrix = floats(value, name)
     if used is not None and matrix.shape[:1] == used.shape and not used.all():
@@ -52,7 +62,7 @@ def design(value: Any, name: str, n: int | None, used: Array | None = None) -> D
     return Design(matrix, name, list(getattr(value, "columns", range(matrix.shape[1]))))
 
 
-def is_model_space(X: Any, n: int | None) -> bool:
+def _is_model_space(X: Any, n: int | None) -> bool:
     """Whether ``X`` lists designs, rather than the rows of one design."""
     if not isinstance(X, list | tuple | Mapping):
         return False
@@ -68,7 +78,7 @@ def is_model_space(X: Any, n: int | None) -> bool:
 
 
 def by_model(X: Any) -> Any:
-    """An xarray with a dim of models as a dict of designs; anything else as it is."""
+    """Turn an xarray with a dim of models into a dict of designs. Anything else stays as it is."""
     dims = [dim for dim in X.dims if role_of(dim) == "models"] if is_xarray(X) else []
     if not dims:
         return X
@@ -78,34 +88,37 @@ def by_model(X: Any) -> Any:
     return by_name
 
 
-def designs(X: Any, n: int | None) -> tuple[list[Design], tuple[int, ...]]:
-    """The designs, and the shape of the model axis: empty for a lone design."""
+def read_designs(X: Any, n: int | None) -> tuple[list[Design], tuple[int, ...]]:
+    """Return the designs, and the shape of the results' model axis, which is () for a lone one."""
     X = by_model(X)
-    if not is_model_space(X, n):
-        return [design(X, "X", n)], ()
+    if not _is_model_space(X, n):
+        return [read_design(X, "X", n)], ()
     models: list[Design] = []
     for name, given in X.items() if isinstance(X, Mapping) else enumerate(X):
-        models.append(
-            design(given, f"model {quoted(name)}", len(models[0].matrix) if models else n)
-        )
+        rows = len(models[0].matrix) if models else n
+        models.append(read_design(given, f"model {quoted(name)}", rows))
     return models, (len(X),)
 
 
-def single_design(X: Any, n: int) -> Array:
-    if is_model_space(X := by_model(X), n):
+def single_design(X: DesignsLike, n: int) -> Array:
+    """Return the matrix of ``X``, for a function that takes no model space."""
+    X = by_model(X)
+    if _is_model_space(X, n):
         raise ValueError(f"X must be one design (n, p) here; got a list of {len(X)}")
-    return design(X, "X", n).matrix
+    return read_design(X, "X", n).matrix
 
 
 def observations_of(Y: ArrayLike, X: DesignsLike | None) -> ArrayLike:
-    """``Y`` with its observations first, which in an xarray may be any dim that fits ``X``."""
+    """Put the observations of ``Y`` first. In an xarray, they may be any dim that fits ``X``."""
     if not is_xarray(Y):
         return Y
-    first, lengths = by_model(X), set()
+    first = by_model(X)
+    lengths = set()
     if isinstance(first, Mapping):
         first = next(iter(first.values()), None)
     elif isinstance(first, list | tuple):
-        count, first = len(first), next((item for item in first if item is not None), None)
+        count = len(first)
+        first = next((item for item in first if item is not None), None)
         if first is None or np.ndim(first) < 2:
             lengths.add(count)  # it may list the rows of one design
     if is_xarray(first) and first.dims:
@@ -114,5 +127,75 @@ def observations_of(Y: ArrayLike, X: DesignsLike | None) -> ArrayLike:
     return observations_first(Y, {*lengths, *np.shape(first)[:1]})
 
 
-def data_for(Y: ArrayLike, X: DesignsLike | None) -> Voxels:
+def read_data(Y: ArrayLike, X: DesignsLike | None) -> Voxels:
     return Voxels(observations_of(Y, X), "Y")
+
+
+class ModelSpace(NamedTuple):
+    """Several designs, with their distinct columns.
+
+    Columns that many models share come first in ``union``, where their fits can share work.
+    """
+
+    models: list[Design]
+    union: Array  # (n, distinct columns)
+    members: list[Array]  # each model's columns, as positions in the union
+
+    def membership(self) -> Array:
+        """Return ``(models, columns)`` flags of which model has which column of the union."""
+        flags = np.zeros((len(self.models), self.union.shape[1]), bool)
+        owners = np.repeat(np.arange(len(self.models)), list(map(len, self.members)))
+        flags[owners, np.concatenate(self.members)] = True
+        return flags
+
+    def names(self, model: int, columns: Array) -> list[object]:
+        """Return what one model's design calls these columns of the union."""
+        chosen = set(columns.tolist())
+        pairs = zip(self.models[model].columns, self.members[model].tolist(), strict=True)
+        return [name for name, at in pairs if at in chosen]
+
+
+class _ColumnNumbering:
+    """Numbers the columns that it is shown, giving equal ones the same number."""
+
+    def __init__(self, n: int) -> None:
+        self._sampled = slice(None, None, math.ceil(n / _SAMPLED_ROWS))
+        self._by_sample: dict[bytes, int] = {}
+        self._by_values: dict[bytes, int] = {}
+        self._buffer = np.empty((16, n))
+
+    @property
+    def seen(self) -> Array:
+        """The distinct columns so far, as rows."""
+        return self._buffer[: len(self._by_values)]
+
+    def _number(self, column: Array) -> int:
+        number = self._by_values.setdefault(column.tobytes(), len(self._by_values))
+        if number == len(self._buffer):
+            self._buffer = np.vstack([self._buffer, np.empty_like(self._buffer)])
+        self._buffer[number] = column
+        return number
+
+    def numbers(self, matrix: Array) -> Array:
+        """Return each column's number.
+
+        It is guessed from a few rows and then verified, which is far quicker than hashing all rows.
+        """
+        samples = np.ascontiguousarray(matrix[self._sampled].T)
+        keys = samples.view(f"V{8 * samples.shape[1]}").ravel().tolist()
+        numbers = np.array([self._by_sample.get(key, -1) for key in keys], np.int64)
+        is_right = (self._buffer.take(numbers, axis=0) == matrix.T).all(axis=1) & (numbers >= 0)
+        if not is_right.all():
+            for j in np.flatnonzero(~is_right):
+                numbers[j] = self._by_sample[keys[j]] = self._number(matrix[:, j])
+        return numbers
+
+
+def model_space(models: list[Design]) -> ModelSpace:
+    """Find the distinct columns of the designs, and sort them by how many models use them."""
+    columns = _ColumnNumbering(len(models[0].matrix))
+    members = [columns.numbers(model.matrix) for model in models]
+    uses = np.bincount(np.concatenate(members), minlength=len(columns.seen))
+    order = np.argsort(-uses, kind="stable")
+    places = np.argsort(order)
+    return ModelSpace(models, columns.seen[order].T, [places[member] for member in members])

@@ -1,4 +1,14 @@
-"""The least-squares fits that cross-validating one model needs, whatever its rank."""
+"""Factorise the least-squares fits that cross-validation needs.
+
+Each model has a *full* fit to all folds, and for each fold a *training* fit to all the others. A
+fit is kept as a *root* of the inverse of ``X'X``: the lower triangle ``W`` that makes ``X @ W.T``
+orthonormal.
+
+Overlapping models of full rank are factorised together. Sorted by their columns, as words are by
+their letters, they share leading columns with their neighbours, and the root of such a prefix is a
+corner of the longer model's root. All other models are factorised one by one. That also deals with
+redundant columns, and with *unseen* ones, which are zero in all training rows of a fold.
+"""
 
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -9,16 +19,29 @@ from .._arrays.linalg import (
     RANK_TOLERANCE,
     independent_root,
     inverse_root,
+    log_det_of_root,
     qr_triangle,
     triangular_inverse,
 )
-from ..kernels.glm.plan import NO_FOLD
-from .model_space import ModelSpace
+from ..kernels.glm.plan import (
+    FULL_FIT,
+    LEFT_OUT,
+    NO_FOLD,
+    PRIOR_START,
+    PRIOR_STOP,
+    TRAINING_FIT,
+    WIDTH,
+)
+from .designs import ModelSpace
 from .projection import Projection
+
+# Fills up the list of columns of a fit that is narrower than the widest.
+PADDING = -1
+_BATCH_ENTRIES = 1 << 17
 
 Unseen: TypeAlias = Literal["raise", "unit-information"]
 # A column takes part in a dependence if it has this much weight in it.
-_INVOLVED = 1e-6
+_LEAST_INVOLVED = 1e-6
 
 
 def unseen_policy(unseen: Unseen) -> Unseen:
@@ -26,8 +49,99 @@ def unseen_policy(unseen: Unseen) -> Unseen:
     return unseen
 
 
-class Fit(NamedTuple):
-    """Least squares on some columns. ``prior`` has a row, with data 0, for each of the last."""
+class FitTable(NamedTuple):
+    """All models' fits as arrays, in the order in which kernels visit them.
+
+    A model's fits are adjacent. The first five fields are those of `Plan`.
+    """
+
+    design: Array
+    fits: Array
+    columns: Array
+    roots: Array
+    terms: Array
+    owners: Array  # each fit's model
+    prior_log_dets: Array
+    unseen_columns: list[list[object]]  # each model's columns that vary in one fold only
+
+    @property
+    def flat_columns(self) -> Array:
+        """Each fit's columns that have a flat prior, with padding in place of the others."""
+        widths = self.fits[:, WIDTH] - (self.fits[:, PRIOR_STOP] - self.fits[:, PRIOR_START])
+        return np.where(np.arange(self.columns.shape[1]) < widths[:, None], self.columns, PADDING)
+
+
+class _SortedModels(NamedTuple):
+    order: Array  # the models' numbers
+    columns: Array  # (models, widest), padded
+    widths: Array
+
+
+def _sort_models(membership: Array) -> _SortedModels:
+    widths = membership.sum(axis=1)
+    columns = np.argsort(~membership, axis=1, kind="stable")[:, : widths.max()]
+    columns[np.arange(columns.shape[1]) >= widths[:, None]] = PADDING
+    order = np.lexsort(columns.T[::-1]) if columns.size else np.arange(len(widths))
+    return _SortedModels(order, columns[order], widths[order])
+
+
+def shared_with_previous(columns: Array) -> Array:
+    """Count the leading entries that each row has in common with the row above."""
+    same = (columns[1:] == columns[:-1]) & (columns[1:] != PADDING)
+    return np.append(0, np.logical_and.accumulate(same, axis=1).sum(axis=1))
+
+
+def _batch_roots(matrices: Array) -> tuple[Array, Array]:
+    """Return the roots of ``(models, row sets, rows, width)``, and which models have full rank."""
+    width = matrices.shape[-1]
+    triangles = np.asarray(np.linalg.qr(matrices, mode="r"))
+    full_rank = (np.abs(triangles.diagonal(0, -2, -1)) > RANK_TOLERANCE).all(axis=(1, 2))
+    triangles[~full_rank] = np.eye(width)
+    roots = np.linalg.inv(triangles).swapaxes(-1, -2)
+    return roots, full_rank & (np.abs(roots).max(axis=(1, 2, 3)) * width < 0.1 / RANK_TOLERANCE)
+
+
+def _prefix_roots(space: Projection, models: _SortedModels) -> tuple[Array, Array]:
+    """Return the roots of each model's full fit and training fits, and where they are valid.
+
+    The roots are ``(models, 1 + folds, widest, widest)``. They are valid only for models that are
+    clearly of full rank, and for none if the models hardly overlap.
+    """
+    columns, widths = models.columns, models.widths
+    count, widest = columns.shape
+    folds = len(space.folds)
+    union = space.design.shape[1]
+    roots = np.zeros((count, 1 + folds, widest, widest))
+    # Reducing all columns to triangles pays only if the models overlap.
+    if (widths**2).sum() < union**2 or not widest:
+        return roots, np.zeros(count, bool)
+    row_sets = np.zeros((1 + folds, union, min(union, len(space.design))))
+    for at, rows in enumerate([space.design, *map(space.design_without, range(folds))]):
+        row_sets[at, :, : min(rows.shape)] = qr_triangle(rows).T
+
+    # A leaf is a model that is no prefix of the next. Only leaves are factorised.
+    is_leaf = np.append(shared_with_previous(columns)[1:] < widths[:-1], True)
+    full_rank = np.zeros(count, bool)
+    most = min(row_sets.shape[2], space.sizes.sum() - space.sizes.max() - 1)
+    for width in set(widths[is_leaf & (widths > 0) & (widths <= most)].tolist()):
+        leaves = np.flatnonzero(is_leaf & (widths == width))
+        step = max(1, _BATCH_ENTRIES // (row_sets.size // union * width))
+        for start in range(0, len(leaves), step):
+            batch = leaves[start : start + step]
+            matrices = row_sets[:, columns[batch, :width]].transpose(1, 0, 3, 2)
+            roots[batch, :, :width, :width], full_rank[batch] = _batch_roots(matrices)
+    for model in np.flatnonzero(~is_leaf)[::-1]:
+        corner = np.s_[:, : widths[model], : widths[model]]
+        roots[model][corner] = roots[model + 1][corner]
+        full_rank[model] = full_rank[model + 1]
+    return roots, full_rank
+
+
+class _LeastSquares(NamedTuple):
+    """A fit of some columns of the union, to all folds but ``left_out``.
+
+    If the last few columns have a prior, ``prior`` has as many further rows, whose data are 0.
+    """
 
     columns: Array
     root: Array
@@ -35,16 +149,16 @@ class Fit(NamedTuple):
     prior: Array | None = None
 
 
-class ModelFits(NamedTuple):
-    """For each fold, ``terms`` has the positions in ``fits`` of the fits without and with it."""
+class _ModelFits(NamedTuple):
+    """One model's fits. ``terms`` has, for each fold, the places of its training and full fit."""
 
-    fits: list[Fit]
+    fits: list[_LeastSquares]
     terms: list[tuple[int, int]]
     unseen: list[object]  # the columns that vary in one fold only
 
 
-class Fitter:
-    """``unseen=None`` raises for unseen columns without offering the unit-information prior."""
+class _ModelFitter:
+    """Factorises the fits of one model at a time, whatever its rank."""
 
     def __init__(
         self, models: ModelSpace, space: Projection, fold_names: list[object], unseen: Unseen | None
@@ -54,64 +168,139 @@ class Fitter:
         self._fold_names = fold_names
         self._unseen = unseen
 
-    def fits(self, model: int) -> ModelFits:
-        space, used = self._space, np.unique(self._models.members[model])
+    def fits(self, model: int) -> _ModelFits:
+        space = self._space
+        used = np.unique(self._models.members[model])
         used = used[space.present[:, used].any(axis=0)]
-        lonely = space.present[:, used].sum(axis=0) == 1
-        whole = Fit(*independent_root(space.design, used))
-        full_fits, training_fits, full_of_fold = list[Fit](), [], []
+        in_one_fold = space.present[:, used].sum(axis=0) == 1
+        whole = _LeastSquares(*independent_root(space.design, used))
+        full_fits: list[_LeastSquares] = []
+        training_fits = []
+        full_of_fold = []
         for fold in range(len(space.folds)):
-            unseen, flat, full = used[lonely & space.present[fold, used]], whole, whole
+            unseen = used[in_one_fold & space.present[fold, used]]
+            flat = full = whole
             if len(unseen) and self._unseen == "unit-information":
-                flat = Fit(*independent_root(space.design, np.setdiff1d(used, unseen)))
+                flat = _LeastSquares(*independent_root(space.design, np.setdiff1d(used, unseen)))
                 full = self._with_unit_information(flat, unseen, fold)
             training_fits.append(self._training_fit(model, fold, flat.columns))
             if not any(fit is full for fit in full_fits):
                 full_fits.append(full)
             full_of_fold.append([fit is full for fit in full_fits].index(True))
         terms = [(len(full_fits) + fold, full) for fold, full in enumerate(full_of_fold)]
-        return ModelFits(full_fits + training_fits, terms, self._models.names(model, used[lonely]))
+        return _ModelFits(
+            full_fits + training_fits, terms, self._models.names(model, used[in_one_fold])
+        )
 
-    def _training_fit(self, model: int, fold: int, columns: Array) -> Fit:
+    def _training_fit(self, model: int, fold: int, columns: Array) -> _LeastSquares:
         self._require_rows(model, fold, len(columns))
         training = self._space.design_without(fold)
         root = inverse_root(training[:, columns])
         if root is None:
             raise self._unseen_error(model, fold, training, columns)
-        return Fit(columns, root, fold)
+        return _LeastSquares(columns, root, fold)
 
-    def _with_unit_information(self, flat: Fit, unseen: Array, fold: int) -> Fit:
-        matrix, held_out = self._space.design, self._space.folds[fold]
+    def _with_unit_information(
+        self, flat: _LeastSquares, unseen: Array, fold: int
+    ) -> _LeastSquares:
+        """Add the ``unseen`` columns to a fit, with a prior worth one observation of their fold."""
+        matrix = self._space.design
+        held_out = self._space.folds[fold]
         unseen = independent_root(held_out.triangle, unseen)[0]
         prior = np.zeros((len(unseen), matrix.shape[1]))
         prior[:, unseen] = qr_triangle(held_out.triangle[:, unseen]) / np.sqrt(held_out.size)
         columns = np.concatenate([flat.columns, unseen])
         triangle = qr_triangle(np.vstack([matrix, prior])[:, columns])
-        return Fit(columns, triangular_inverse(triangle).T, NO_FOLD, prior)
+        return _LeastSquares(columns, triangular_inverse(triangle).T, NO_FOLD, prior)
 
     def _require_rows(self, model: int, fold: int, rank: int) -> None:
         rows = self._space.sizes.sum() - self._space.sizes[fold]
         if rows <= rank:
-            spent = any(part.nuisance_rank for part in self._space.folds)
+            has_nuisance = any(part.nuisance_rank for part in self._space.folds)
             raise ValueError(
                 f"too few training rows for {self._models.models[model].name}: without fold "
                 f"{self._fold_names[fold]!r} there are {rows}"
-                f"{' after removing the nuisance' if spent else ''}, but {rank} "
+                f"{' after removing the nuisance' if has_nuisance else ''}, but {rank} "
                 f"independent columns need at least {rank + 1}"
             )
 
     def _unseen_error(self, model: int, fold: int, training: Array, columns: Array) -> ValueError:
+        """Explain which columns are dependent in the training rows, but not in ``fold``."""
         _, values, directions = np.linalg.svd(training[:, columns])
         rank = min(np.count_nonzero(values > 10 * RANK_TOLERANCE), len(columns) - 1)
-        involved = columns[np.abs(directions[rank:]).max(axis=0) > _INVOLVED]
+        involved = columns[np.abs(directions[rank:]).max(axis=0) > _LEAST_INVOLVED]
         zero = (self._space.present[:, involved].sum(axis=0) == 1).all()
         remedy = "recode them so that they differ in other folds too"
-        if self._unseen is not None:
-            hint = f"{remedy} (the unit-information prior covers zero columns only)"
-            remedy = 'pass unseen="unit-information"' if zero else hint
+        if self._unseen is not None and zero:
+            remedy = 'pass unseen="unit-information"'
+        elif self._unseen is not None:
+            remedy += " (the unit-information prior covers zero columns only)"
         return ValueError(
             f"{self._models.models[model].name} cannot predict fold {self._fold_names[fold]!r}: "
             f"its columns {self._models.names(model, involved)} are "
             f"{'zero' if zero else 'collinear'} in the training rows but not in that fold. Move "
             f"them to nuisance=, choose other folds, or {remedy}"
         )
+
+
+def tabulate_fits(
+    models: ModelSpace, space: Projection, fold_names: list[object], unseen: Unseen | None
+) -> FitTable:
+    """Factorise all fits of all models, or raise if a model cannot be cross-validated.
+
+    With ``unseen=None``, the error about unseen columns does not offer the unit-information prior.
+    """
+    ordered = _sort_models(models.membership() & space.present.any(axis=0))
+    count, widest = ordered.columns.shape
+    folds = len(space.folds)
+    prefix_roots, by_prefix = _prefix_roots(space, ordered)
+    fitter = _ModelFitter(models, space, fold_names, unseen)
+    # In the users' order, so that an error is about the first model that has one.
+    others = {model: fitter.fits(model) for model in sorted(ordered.order[~by_prefix].tolist())}
+
+    sizes = np.array(
+        [len(others[m].fits) if m in others else 1 + folds for m in ordered.order.tolist()]
+    )
+    starts = np.cumsum(sizes) - sizes
+    total = sizes.sum()
+    roots_shape = total, widest, widest
+    table = FitTable(
+        design=space.design,
+        fits=np.zeros((total, 4), np.int64),
+        columns=np.full((total, widest), PADDING),
+        roots=np.zeros(roots_shape) if others else prefix_roots.reshape(roots_shape),
+        terms=np.empty((count, folds, 2), np.int64),
+        owners=np.repeat(ordered.order, sizes),
+        prior_log_dets=np.zeros(total),
+        unseen_columns=[others[m].unseen if m in others else [] for m in range(count)],
+    )
+
+    # A model of full rank has its full fit, and then the training fit of each fold.
+    places = starts[by_prefix, None] + np.arange(1 + folds)
+    table.fits[places, WIDTH] = ordered.widths[by_prefix, None]
+    table.fits[places, LEFT_OUT] = [NO_FOLD, *range(folds)]
+    table.columns[places] = ordered.columns[by_prefix, None]
+    table.terms[ordered.order[by_prefix], :, TRAINING_FIT] = places[:, 1:]
+    table.terms[ordered.order[by_prefix], :, FULL_FIT] = places[:, :1]
+    if others:
+        table.roots[places] = prefix_roots[by_prefix]
+
+    # The other models' priors become further rows of the design.
+    blocks = [space.design]
+    rows = len(space.design)
+    for model, start in zip(ordered.order[~by_prefix], starts[~by_prefix], strict=True):
+        table.terms[model] = start + np.array(others[model].terms)
+        for at, fit in enumerate(others[model].fits, start):
+            width = len(fit.columns)
+            table.fits[at, WIDTH] = width
+            table.fits[at, LEFT_OUT] = fit.left_out
+            table.columns[at, :width] = fit.columns
+            table.roots[at, :width, :width] = fit.root
+            if fit.prior is not None:
+                blocks.append(fit.prior)
+                table.fits[at, PRIOR_START] = rows
+                rows += len(fit.prior)
+                table.fits[at, PRIOR_STOP] = rows
+                with_prior = fit.columns[-len(fit.prior) :]
+                table.prior_log_dets[at] = log_det_of_root(fit.prior[:, with_prior])
+    return table._replace(design=np.vstack(blocks))

@@ -20,18 +20,18 @@ IMPROPER = (
 )
 
 
-def _not_negative(value: Any, name: str) -> Any:
-    """One number, or one for each voxel, where NaN marks a voxel without data."""
+def _not_negative(value: ArrayLike, name: str) -> Any:
+    """Check one number, or one for each voxel, where NaN marks a voxel without data."""
     array = floats(value, name)
     valid = (array >= 0) & (array < np.inf)
-    require(
-        array, valid | np.isnan(array) if array.ndim else valid, name, "finite and not negative"
-    )
+    if array.ndim:
+        valid |= np.isnan(array)
+    require(array, valid, name, "finite and not negative")
     return array[()]
 
 
-def _square(value: Any, name: str, size: int) -> Array:
-    """A read-only matrix from a matrix, a diagonal, or a multiple of the identity."""
+def _square(value: ArrayLike, name: str, size: int) -> Array:
+    """Make a read-only matrix from a matrix, a diagonal, or a multiple of the identity."""
     given = finite_floats(value, name)
     if given.shape not in ((), (size,), (size, size)):
         raise ValueError(f"{name} must have shape ({size}, {size}); got {given.shape}")
@@ -40,7 +40,8 @@ def _square(value: Any, name: str, size: int) -> Array:
     return matrix
 
 
-def _mean_and_precision(mean: Any, precision: Any) -> dict[str, Array]:
+def _mean_and_precision(mean: ArrayLike, precision: ArrayLike) -> dict[str, Array]:
+    """Check the weights' part of a distribution, and return it as that distribution's fields."""
     mean = floats(mean, "mean")
     if not mean.ndim:
         mean = np.full(np.shape(precision)[:1] or 1, mean)
@@ -53,7 +54,7 @@ def _mean_and_precision(mean: Any, precision: Any) -> dict[str, Array]:
 class _Distribution(Result):
     @classmethod
     def _computed(cls, **values: Any) -> Self:
-        """A result of ours: it needs no checks, and brings more accurate factors."""
+        """Make one from fields that we computed, which need no checks and have accurate roots."""
         result = object.__new__(cls)
         vars(result).update(values)
         for name in "precision", "inv_scale":
@@ -158,8 +159,8 @@ class NormalGamma(_Distribution):
         require(scale, ~(scale <= 0), "b0", "positive")
         return cls(w0, B0, c0, 1 / scale)
 
-    def _spread_root(self) -> Array:
-        """``S`` with ``S S'`` the inverse of the precision."""
+    def _inverse_root(self) -> Array:
+        """Return ``S`` such that ``S S'`` is the inverse of the precision."""
         if len(self._root) < len(self.precision) or self.shape == 0:
             raise ValueError(
                 "this distribution is improper: its precision is singular or its shape is "
@@ -168,6 +169,7 @@ class NormalGamma(_Distribution):
         return triangular_inverse(self._root)
 
     def _proper_rate(self) -> Array:
+        """Return the rate, with NaN and a warning where it is 0."""
         improper = np.asarray(self.rate) == 0
         warn_count(improper, "gave NaN: their rate is 0, as after a constant or exact fit")
         return np.where(improper, np.nan, self.rate)[()]
@@ -175,7 +177,7 @@ class NormalGamma(_Distribution):
     @property
     def covariance(self) -> Array:
         """The coefficients' covariance, ``(p, p)`` and the rate's axes (Penny, eq. 9)."""
-        root = self._spread_root()
+        root = self._inverse_root()
         if self.shape <= 1:
             raise ValueError(f"the covariance exists only for shape > 1; got {self.shape}")
         return np.multiply.outer(root @ root.T, self._proper_rate() / (self.shape - 1))
@@ -193,7 +195,7 @@ class NormalGamma(_Distribution):
     def contrast(self, c: ArrayLike) -> StudentT:
         """The distribution of ``c @ beta`` in each voxel (Penny, eqs. 10 to 12)."""
         weights = contrast_vector(c, len(self.precision))
-        spread = np.linalg.norm(weights @ self._spread_root())
+        spread = np.linalg.norm(weights @ self._inverse_root())
         loc, scale = np.broadcast_arrays(
             np.tensordot(weights, self.mean, 1), spread * np.sqrt(self._proper_rate() / self.shape)
         )
@@ -201,6 +203,7 @@ class NormalGamma(_Distribution):
 
 
 def contrast_vector(c: ArrayLike, p: int) -> Array:
+    """Check a contrast of ``p`` weights, and return it flat."""
     weights = finite_floats(c, "c")
     if weights.size != p or weights.shape not in ((), (p,), (p, 1), (1, p)):
         raise ValueError(

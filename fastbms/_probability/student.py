@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +15,7 @@ from ..kernels.tails import survival_job
 
 
 def f_p_value(f: Array, first_df: float, second_df: float) -> Array:
-    """``P(F > f)``, which for ``f = t**2`` is the two-sided p-value of t."""
+    """Return ``P(F > f)``, which for ``f = t**2`` is the two-sided p-value of t."""
     values = np.array(f, np.float64, order="C")
     degrees = float(first_df), float(second_df)
     launch(survival_job, [], *degrees, values.reshape(-1), cost=2e-7, step=1, count=values.size)
@@ -50,7 +49,7 @@ class StudentT(Result):
     scale: Array
     df: float
 
-    def _standardise(self, value: Any, name: str) -> Array:
+    def _standardise(self, value: ArrayLike, name: str) -> Array:
         points = floats(value, name)
         try:
             return (points - self.loc) / self.scale

@@ -1,9 +1,18 @@
 """The univariate general linear model, for many voxels at once."""
 
-from ._bayes import lme, posterior, unit_information_prior
-from ._classical import FTest, MaximumLikelihood, TTest, mle
-from ._criteria import InformationCriteria, flat_evidence, information_criteria
 from ._cv import AccuracyComplexity, cv_accuracy_complexity, cv_lme, plan
+from ._fit import (
+    FTest,
+    InformationCriteria,
+    MaximumLikelihood,
+    TTest,
+    flat_evidence,
+    information_criteria,
+    lme,
+    mle,
+    posterior,
+    unit_information_prior,
+)
 from ._noise import estimate_ar1, estimate_arma11
 
 __all__ = [

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +12,12 @@ from .._arrays.display import Result
 from .._arrays.folds import FoldsLike
 from .._arrays.labels import warns_of_other_orders
 from .._arrays.launch import DEGENERATE, warn_nan
-from .._linear.designs import DesignsLike, data_for, designs
-from .._linear.evidence import Output, evaluate
+from .._linear.covariance import Covariance, differs_by_voxel
+from .._linear.designs import DesignsLike, read_data, read_designs
+from .._linear.evaluate import Output, evaluate
 from .._linear.fits import Unseen, unseen_policy
-from .._linear.planner import Planner
-from .._linear.voxelwise import differs_by_voxel, evaluate_voxelwise
-from .._linear.whitening import Covariance
+from .._linear.plan import Planner
+from .._linear.voxelwise import evaluate_voxelwise
 from ..kernels.glm.plan import Plan
 
 
@@ -39,20 +38,20 @@ def _cross_validate(
     unseen: Unseen,
     output: Output,
 ) -> Array:
-    data = data_for(Y, X)
-    models, model_axis = designs(X, data.rows)
-    planner = partial(Planner, models, folds=folds, nuisance=nuisance, unseen=unseen_policy(unseen))
+    data = read_data(Y, X)
+    models, model_axis = read_designs(X, data.rows)
+    unseen = unseen_policy(unseen)
     if differs_by_voxel(cov):
-        planned = planner(cov=None)
-        out = checked = evaluate_voxelwise(data, cov, planned, output)
+        planner = Planner(models, folds=folds, cov=None, nuisance=nuisance, unseen=unseen)
+        out = checked = evaluate_voxelwise(data, cov, planner, output)
     else:
-        planned = planner(cov=cov)
-        out, checked = evaluate(data, planned.plan(split_too=output.split), output)
-    fold_rows = [fold.rows for fold in planned.space.folds]
+        planner = Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen)
+        out, checked = evaluate(data, planner.plan(with_accuracy=output.with_accuracy), output)
+    fold_rows = [fold.rows for fold in planner.space.folds]
     warn_nan(checked, [data], DEGENERATE, np.concatenate(fold_rows))
-    split_axis = [2] if output.split else []
+    accuracy_axis = [2] if output.with_accuracy else []
     fold_axis = [len(fold_rows)] if output.per_fold else []
-    return data.shaped(out, *split_axis, *model_axis, *fold_axis)
+    return data.shaped(out, *accuracy_axis, *model_axis, *fold_axis)
 
 
 @warns_of_other_orders
@@ -156,7 +155,7 @@ def cv_accuracy_complexity(
     >>> bool(np.isclose(parts.accuracy - parts.complexity, fb.glm.cv_lme(y, X)))
     True
     """
-    output = Output(per_fold, split=True)
+    output = Output(per_fold, with_accuracy=True)
     return AccuracyComplexity(*_cross_validate(Y, X, folds, cov, nuisance, unseen, output))
 
 
@@ -191,7 +190,6 @@ def plan(
     >>> fb.glm.plan(np.ones((20, 1)), folds=4)
     Plan(n=20, models=1, folds=4)
     """
-    models, _ = designs(X, None)
-    return Planner(
-        models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen_policy(unseen)
-    ).plan()
+    models, _ = read_designs(X, None)
+    unseen = unseen_policy(unseen)
+    return Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen).plan()

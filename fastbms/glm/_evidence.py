@@ -24,10 +24,8 @@ from .._arrays.labels import is_frame, is_labelled, is_xarray, warn_of_other_ord
 from .._arrays.launch import DEGENERATE, warn_nan
 from .._arrays.messages import listed, quoted, shortened, warn
 from .._arrays.voxels import Voxels
-from .._linear.ar1 import AR1
-from .._linear.arma import ARMA11
-from .._linear.designs import Design, by_model, design, observations_of
-from .._linear.whitening import Covariance
+from .._linear.covariance import AR1, ARMA11, Covariance
+from .._linear.designs import Design, by_model, observations_of, read_design
 from .._options import message_of
 
 if TYPE_CHECKING:
@@ -46,12 +44,15 @@ class Weights(Mapping[Hashable, dict[Hashable, Array]]):
     def __init__(
         self, fits: Fits, columns: dict[Hashable, list[Hashable]], shape: tuple[int, ...]
     ) -> None:
-        self._fits, self._columns, self._shape = fits, columns, shape
+        self._fits = fits
+        self._columns = columns
+        self._shape = shape
 
     def __getitem__(self, model: Hashable) -> dict[Hashable, Array]:
         if model not in self._columns:
             raise KeyError(f"no model is named {quoted(model)}; there are {listed(self._columns)}")
-        at, columns = list(self._columns).index(model), self._columns[model]
+        at = list(self._columns).index(model)
+        columns = self._columns[model]
         weights = self._fits.known_weights(at, list(range(len(columns))))
         return dict(zip(columns, weights.reshape(len(columns), *self._shape), strict=True))
 
@@ -106,7 +107,7 @@ class Evidence(Shown):
         return Weights(self._fits, self.columns, self.lme.shape[1:])
 
     def _weights_by_column(self) -> dict[Hashable, Array]:
-        """Each is ``(models, ...)``, with NaN for a model that lacks the column."""
+        """Return each column's weights, ``(models, ...)``, with NaN for a model that lacks it."""
         table: dict[Hashable, Array] = {}
         for at, weights in enumerate(self.weights.values()):
             for column, values in weights.items():
@@ -125,7 +126,8 @@ class Evidence(Shown):
 
     def to_xarray(self) -> Dataset:
         """``lme``, ``score``, ``baseline`` and ``weights``, with the data's coordinates."""
-        model, weights = self._axes.model, self._weights_by_column()
+        model = self._axes.model
+        weights = self._weights_by_column()
         stacked = np.reshape(list(weights.values()), (len(weights), *self.lme.shape))
         variables = {
             "lme": Variable(self.lme, (model,)),
@@ -138,8 +140,10 @@ class Evidence(Shown):
     def _blocks(self) -> Blocks:
         scores = self.score.reshape(len(self.names), -1)
         is_known = ~np.isnan(scores).any(axis=0)
-        known, rows, remarks = scores[:, is_known], [], Blocks()
+        known = scores[:, is_known]
         leads = np.bincount(known.argmax(axis=0)[known.max(axis=0) > 0], minlength=len(known))
+        rows = []
+        remarks: Blocks = []
         for at, (name, columns) in enumerate(self.columns.items()):
             mean = f"{known[at].mean():z.2f}" if known.size else ""
             rows.append([shortened(name), str(len(columns)), mean, f"{leads[at]:,}"])
@@ -171,24 +175,24 @@ def _column_names(value: object, width: int) -> list[Hashable]:
     return list(range(width)) if name is None else [name]
 
 
-def _of_columns(columns: Iterable[tuple[Hashable, object]], name: str, used: Array) -> Array:
+def _stack_columns(columns: Iterable[tuple[Hashable, object]], name: str, used: Array) -> Array:
     parts = [np.zeros((len(used), 0))]
     for key, values in columns:
-        part = design(values, f"column {quoted(key)} of {name}", len(used), used)
+        part = read_design(values, f"column {quoted(key)} of {name}", len(used), used)
         if part.matrix.shape[1] != 1:
             raise ValueError(f"{part.name} must be one column; got shape {part.matrix.shape}")
         parts.append(part.matrix)
     return np.hstack(parts)
 
 
-def _matrix(value: object, name: str, used: Array) -> Array:
-    """From an array, a DataFrame or a dict of columns. ``used`` flags the rows that folds have."""
+def _read_matrix(value: object, name: str, used: Array) -> Array:
+    """Read an array, a DataFrame or a dict of columns. ``used`` flags the rows of the folds."""
     if isinstance(value, list | tuple) and not value:
         value = {}
     try:
         if isinstance(value, Mapping) or is_frame(value):
-            return _of_columns(cast("Mapping[Hashable, object]", value).items(), name, used)
-        return design(value, name, len(used), used).matrix
+            return _stack_columns(cast("Mapping[Hashable, object]", value).items(), name, used)
+        return read_design(value, name, len(used), used).matrix
     except ValueError as error:
         if "must be finite" not in str(error):
             raise
@@ -196,19 +200,19 @@ def _matrix(value: object, name: str, used: Array) -> Array:
         raise ValueError(message_of(error) + remedy) from None
 
 
-def _design(value: object, name: str, used: Array) -> Design:
-    matrix = _matrix(value, name, used)
+def _named_design(value: object, name: str, used: Array) -> Design:
+    matrix = _read_matrix(value, name, used)
     columns = list(value) if isinstance(value, Mapping) else _column_names(value, matrix.shape[1])
     if repeated := [column for column, count in Counter(columns).items() if count > 1]:
         raise ValueError(f"{name} has several columns named {listed(repeated)}; rename them")
     return Design(matrix, name, columns)
 
 
-def _data(Y: ArrayLike, tables: list[ArrayLike]) -> Voxels:
-    """With advice for the usual ways in which the data's first axis is not the designs'."""
+def _checked_data(Y: ArrayLike, tables: list[ArrayLike]) -> Voxels:
+    """Read ``Y``, with advice for the usual ways in which its first axis is not the designs'."""
     rows = np.shape(tables[0])[0] if tables and np.ndim(tables[0]) else 0
-    is_list = isinstance(Y, list | tuple) and len(Y) != rows
-    if is_list and sum(len(np.atleast_1d(run)) for run in cast(list[Array], Y)) == rows > 0:
+    may_list_runs = isinstance(Y, list | tuple) and len(Y) != rows
+    if may_list_runs and sum(len(np.atleast_1d(run)) for run in cast(list[Array], Y)) == rows > 0:
         raise ValueError(
             "Y lists several runs; put them end to end, and give each row's run as folds"
         )
@@ -221,7 +225,7 @@ def _data(Y: ArrayLike, tables: list[ArrayLike]) -> Voxels:
     return data
 
 
-def _by_name(models: ModelsLike) -> dict[Hashable, ModelLike]:
+def _models_by_name(models: ModelsLike) -> dict[Hashable, ModelLike]:
     models = by_model(models)
     if isinstance(models, Mapping | list | tuple) and not models:
         raise ValueError("models is empty; expected a dict from each model's name to its design")
@@ -240,12 +244,14 @@ def _has_values(table: object) -> bool:
 
 
 def _tables_among(values: list[ModelLike]) -> list[ArrayLike]:
-    """The designs, with the columns of those that are dicts in their place."""
-    listings = (value.values() if isinstance(value, Mapping) else [value] for value in values)
-    return [table for tables in listings for table in tables if _has_values(table)]
+    """List the designs that are not empty. A dict of columns is replaced by its columns."""
+    tables: list[ArrayLike] = []
+    for value in values:
+        tables.extend(value.values() if isinstance(value, Mapping) else [value])
+    return [table for table in tables if _has_values(table)]
 
 
-def _estimated(kind: NoiseKind, data: Voxels, estimator: NoiseEstimator) -> ARMA11 | AR1:
+def _estimate_noise(kind: NoiseKind, data: Voxels, estimator: NoiseEstimator) -> ARMA11 | AR1:
     rho, phi = data.shaped(estimator.each_voxel(kind, data), 2)
     if not data.shape and np.isnan(rho):
         raise ValueError("Y has missing values, or does not vary beyond the designs")
@@ -306,21 +312,24 @@ def evidence(
     >>> abs(result.weights["gain"]["gain"]).round()
     array([0., 2.])
     """
-    given = _by_name(models)
+    given = _models_by_name(models)
     tables = _tables_among([*given.values(), [] if nuisance is None else nuisance])
     warn_of_other_orders("evidence", Y, tables, folds)
     Y = observations_of(Y, {0: tables[0]} if tables else None)
-    data = _data(Y, tables)
+    data = _checked_data(Y, tables)
+
     used = np.isin(np.arange(data.rows), np.concatenate(split(folds, data.rows).rows))
-    designs = [_design(value, f"model {quoted(name)}", used) for name, value in given.items()]
+    designs = [_named_design(value, f"model {quoted(name)}", used) for name, value in given.items()]
     shared = np.ones((data.rows, 1))
     if nuisance is not None:
-        shared = np.hstack([shared, _matrix(nuisance, "nuisance", used)])
-    planned = PlannedModels([*designs, _design({}, "the baseline", used)], folds, shared)
+        shared = np.hstack([shared, _read_matrix(nuisance, "nuisance", used)])
+    planned = PlannedModels([*designs, _named_design({}, "the baseline", used)], folds, shared)
     for model, unseen in zip(designs, planned.unseen_columns, strict=False):
         if unseen:
             warn(unseen_note(model, unseen), UserWarning)
-    estimate, allowance = None, 0.0
+
+    estimate = None
+    allowance = 0.0
     if isinstance(noise, str):
         if noise not in get_args(NoiseKind):
             raise ValueError(
@@ -330,7 +339,9 @@ def evidence(
         joint = Joint(planned.union, planned.union)
         estimator = NoiseEstimator(designs, joint, planned.folds, shared, _REMEDY)
         kind = cast(NoiseKind, noise)
-        estimate, allowance = _estimated(kind, data, estimator), estimator.allowance(kind)
+        estimate = _estimate_noise(kind, data, estimator)
+        allowance = estimator.allowance(kind)
+
     try:
         fitted = planned.fit(data, estimate or noise)
     except ValueError as error:  # the designs have passed, so it is about the covariance

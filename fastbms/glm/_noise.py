@@ -10,21 +10,25 @@ from .._arrays.folds import FoldsLike, split
 from .._arrays.labels import warns_of_other_orders
 from .._arrays.launch import DEGENERATE, warn_nan
 from .._arrays.voxels import Voxels
-from .._linear.ar1 import AR1
-from .._linear.arma import ARMA11
-from .._linear.designs import DesignsLike, data_for, design, designs
-from .._linear.model_space import model_space
-from .._linear.noise import AR1Estimator, ARMAEstimator
-from .._linear.residuals import Residuals, foldwise_residuals, neutral_residuals
+from .._linear.covariance import AR1, ARMA11
+from .._linear.designs import DesignsLike, model_space, read_data, read_design, read_designs
+from .._linear.noise import (
+    AR1Estimator,
+    ARMAEstimator,
+    Residuals,
+    foldwise_residuals,
+    neutral_residuals,
+)
 
 
 def _with_constant(nuisance: ArrayLike | None, n: int) -> Array:
     if nuisance is None:
         return np.ones((n, 1))
-    return np.hstack([np.ones((n, 1)), design(nuisance, "nuisance", n).matrix])
+    return np.hstack([np.ones((n, 1)), read_design(nuisance, "nuisance", n).matrix])
 
 
 def _report_nan(estimates: Array, data: Voxels, residuals: Residuals) -> None:
+    """Warn about voxels without an estimate, or raise if ``Y`` is a single series."""
     if not data.shape and np.isnan(estimates).any():
         raise ValueError("Y has missing values, or does not vary beyond the designs")
     warn_nan(estimates, [data], DEGENERATE, residuals.plan.rows)
@@ -77,8 +81,9 @@ def estimate_ar1(
     >>> abs(fb.glm.estimate_ar1(Y, np.ones(4000)).rho).round(1)
     array([0. , 0.5])
     """
-    data = data_for(Y, X)
-    models, shared = designs(X, data.rows)[0], _with_constant(nuisance, data.rows)
+    data = read_data(Y, X)
+    models, _ = read_designs(X, data.rows)
+    shared = _with_constant(nuisance, data.rows)
     union = model_space(models).union
     residuals = foldwise_residuals(union, models, split(folds, data.rows), shared)
     estimator = AR1Estimator(residuals, "give one as cov=AR1(rho)")
@@ -134,8 +139,9 @@ def estimate_arma11(
     >>> float(np.median(noise.rho)), float(np.median(noise.phi))
     (0.45, 0.85)
     """
-    data = data_for(Y, X)
-    models, shared = designs(X, data.rows)[0], _with_constant(nuisance, data.rows)
+    data = read_data(Y, X)
+    models, _ = read_designs(X, data.rows)
+    shared = _with_constant(nuisance, data.rows)
     residuals = neutral_residuals(model_space(models).union, split(folds, data.rows), shared)
     estimator = ARMAEstimator(residuals, "give them as cov=ARMA11(rho, phi)")
     if pooled:

@@ -14,12 +14,11 @@ from .._arrays.folds import FoldsLike
 from .._arrays.labels import FamiliesLike, named_families, warns_of_other_orders
 from .._arrays.linalg import quiet_blas
 from .._arrays.messages import listed, shortened, warn
-from .._linear.designs import Design, DesignsLike, by_model, design, designs
+from .._linear.covariance import Covariance
+from .._linear.designs import Design, DesignsLike, by_model, model_space, read_design, read_designs
 from .._linear.fits import Unseen, unseen_policy
-from .._linear.model_space import model_space
-from .._linear.planner import Planner
-from .._linear.simulation import Simulator, checked_r2
-from .._linear.whitening import Covariance
+from .._linear.plan import Planner
+from .._linear.simulate import Simulator, checked_r2
 from .._options import advice
 from .._tables.evidence.choices import Values
 from ..models import log_family_evidence
@@ -145,7 +144,7 @@ def _named_designs(X: DesignsLike) -> tuple[list[Design], Sequence[Hashable]]:
     X = by_model(X)
     # One design would be of no use, so a list of series is one of designs, and not of rows.
     is_series = isinstance(X, list | tuple) and X and getattr(X[0], "ndim", 0) == 1
-    models = designs(dict(enumerate(X)) if is_series else X, None)[0]
+    models = read_designs(dict(enumerate(X)) if is_series else X, None)[0]
     return models, list(X) if isinstance(X, Mapping) else range(len(models))
 
 
@@ -222,7 +221,9 @@ def recovery(
     _require_size(len(models), len(names), simulations)
     space, generator = model_space(models), np.random.default_rng(rng)
     rows = len(space.union)
-    shared = np.zeros((rows, 0)) if nuisance is None else design(nuisance, "nuisance", rows).matrix
+    shared = (
+        np.zeros((rows, 0)) if nuisance is None else read_design(nuisance, "nuisance", rows).matrix
+    )
     planner = Planner(space, folds=folds, cov=cov, nuisance=shared, unseen=unseen_policy(unseen))
     lme = np.empty((len(names), len(names), simulations))
     with quiet_blas(rows, space.union.shape[1] + shared.shape[1]):

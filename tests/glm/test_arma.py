@@ -38,9 +38,9 @@ def own_plans(monkeypatch):
     """How many voxels of each call were not settled in the common basis."""
     counts, original = [], voxelwise._by_own_plans
 
-    def counted(data, kinds, *rest):
-        counts.append(np.count_nonzero(kinds.of_voxel >= 0))
-        original(data, kinds, *rest)
+    def counted(data, covariances, *rest):
+        counts.append(np.count_nonzero(covariances.of_voxel >= 0))
+        original(data, covariances, *rest)
 
     monkeypatch.setattr(voxelwise, "_by_own_plans", counted)
     return counts

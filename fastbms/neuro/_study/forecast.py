@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from ... import plot
 from ..._arrays.messages import listed
 from ..._clusters.limits import MOST_MODELS
-from ..._linear.arma import ARMA11
+from ..._linear.covariance import ARMA11
 from ..._options import about, message_of, spelled
 from ..._paths import PathLike
 from ...planning import Recovery

@@ -8,10 +8,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..._arrays.checks import Array
-from ..._linear.arma import ARMA11
-from ..._linear.model_space import model_space
-from ..._linear.planner import Planner
-from ..._linear.simulation import Simulator
+from ..._linear.covariance import ARMA11
+from ..._linear.designs import model_space
+from ..._linear.plan import Planner
+from ..._linear.simulate import Simulator
 from ...planning import Recovery
 from .._outputs.records import Record
 from .._subject.evidence import Models

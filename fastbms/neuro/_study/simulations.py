@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ..._arrays.checks import number, whole_number
-from ..._linear.simulation import checked_r2
+from ..._linear.simulate import checked_r2
 from .._settings import NUMBER, Declared, setting
 
 

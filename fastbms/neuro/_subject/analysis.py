@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed
-from ..._linear.arma import ARMA11
+from ..._linear.covariance import ARMA11
 from ..._options import advice
 from ..._paths import PathLike
 from .._outputs.files import Content, writers_of

@@ -6,7 +6,7 @@ from ..._analysis.evidence import PlannedModels, unseen_note
 from ..._analysis.fits import Fits
 from ..._arrays.checks import Array
 from ..._arrays.voxels import Voxels
-from ..._linear.arma import ARMA11
+from ..._linear.covariance import ARMA11
 from .._readers.runs import Loaded
 from .balance import note_imbalance
 from .designs import Designs, baseline_designs

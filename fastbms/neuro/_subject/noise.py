@@ -6,9 +6,8 @@ import numpy as np
 
 from ..._analysis.noise import NoiseEstimator, NoiseKind
 from ..._arrays.checks import Array
-from ..._linear.arma import ARMA11
-from ..._linear.noise import NOTHING_VARIES
-from ..._linear.whiteness import Whiteness
+from ..._linear.covariance import ARMA11
+from ..._linear.noise import NOTHING_VARIES, Whiteness
 from ..._options import advice
 from .._outputs.records import Record, describe_input
 from .._readers.runs import Loaded

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..._arrays.checks import Array
-from ..._linear.arma import ARMA11
+from ..._linear.covariance import ARMA11
 from .._outputs.files import Files
 from .._outputs.names import AVERAGE_ENDING, BASELINE, DESIGN_ENDING, MAP_ENDING, baseline_of_set
 from .._outputs.records import Record

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from ... import VoxelWarning, mglm
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed
-from ..._linear.arma import ARMA11
+from ..._linear.covariance import ARMA11
 from .._readers.atlas import read_atlas
 from .._readers.images import Image
 from .._readers.runs import Loaded

@@ -7,8 +7,7 @@ from typing import Literal, TypeAlias
 
 from ..._arrays.checks import choice, number, positive, whole_number
 from ..._arrays.messages import nearest
-from ..._linear.ar1 import AR1
-from ..._linear.arma import ARMA11
+from ..._linear.covariance import AR1, ARMA11
 from ..._options import advice
 from .._outputs.names import AVERAGE_ENDING, require_file_names
 from .._outputs.records import Record
