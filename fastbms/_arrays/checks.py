@@ -187,7 +187,7 @@ def is_feat(path: str) -> bool:
     return os.path.isdir(folder) and (is_named or has_design)
 
 
-def _masker_advice(masker: object, classes: list[str], wanted: Wanted) -> str:
+def _advice_for_masker(masker: object, classes: list[str], wanted: Wanted) -> str:
     """Say what to pass in place of a nilearn masker, given the names of its ``classes``."""
     is_surface = any("Surface" in kind for kind in classes)
     part = None
@@ -220,7 +220,7 @@ def _advice_for_foreign(value: object, wanted: Wanted) -> str | None:
         remedy = "its .data.parts['left'].T" if wanted == "array" else _HEMISPHERE
         return f"it is a nilearn SurfaceImage; pass {remedy}"
     if any(kind.endswith("Masker") for kind in classes):
-        return f"it is a nilearn {classes[0]}; pass {_masker_advice(value, classes, wanted)}"
+        return f"it is a nilearn {classes[0]}; pass {_advice_for_masker(value, classes, wanted)}"
     return None
 
 
