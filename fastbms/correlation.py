@@ -13,7 +13,7 @@ from ._arrays.labels import warns_of_other_orders
 from ._arrays.launch import finite_among, launch, warn_count, warn_nan
 from ._arrays.voxels import Voxels, by_position, per_voxel
 from .kernels.correlation import RESULTS, change_job, pairs_job
-from .kernels.glm.projection import ROUNDING, SMALLEST_RSS
+from .kernels.data import ROUNDING, SMALLEST_RSS
 
 __all__ = ["Change", "change", "change_matrix"]
 

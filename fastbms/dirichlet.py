@@ -20,8 +20,8 @@ from ._arrays.checks import (
 from ._arrays.labels import families_of, warn_if_misplaced, warns_of_other_orders
 from ._arrays.launch import launch, warn_nan
 from ._arrays.voxels import Voxels, per_voxel
-from .kernels.dirichlet.grid import GRID_TOLERANCE
-from .kernels.dirichlet.voxelwise import (
+from .kernels.dirichlet import (
+    GRID_TOLERANCE,
     PENDING,
     adaptive_job,
     count_wins_job,

@@ -28,8 +28,7 @@ from ._linear.posterior import (
 )
 from ._probability.conjugate import IMPROPER, NormalWishart
 from .kernels.glm.plan import TRAINING_FIT, TRAINING_SHAPE, WIDTH, Plan
-from .kernels.mglm.cv import cv_lme_job
-from .kernels.mglm.residuals import cv_lme_from_residuals_job
+from .kernels.mglm import cv_lme_from_residuals_job, cv_lme_job
 
 __all__ = ["MaximumLikelihood", "cv_lme", "lme", "mle", "posterior"]
 

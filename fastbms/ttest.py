@@ -13,8 +13,8 @@ from ._arrays.display import Result
 from ._arrays.labels import is_frame, paired_by_label
 from ._arrays.launch import launch, warn_nan
 from ._arrays.voxels import Voxels, by_position
-from .kernels.ttest import two_sided as kernels
-from .kernels.ttest.one_sided import one_sided_job
+from .kernels import ttest as kernels
+from .kernels.ttest import one_sided_job
 
 __all__ = ["BayesianTTest", "TPrior", "one_sample", "paired", "two_sample"]
 

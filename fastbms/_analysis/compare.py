@@ -16,7 +16,7 @@ from .._arrays.checks import Array
 from .._arrays.voxels import Voxels
 from .._clusters.correction import Corrected, Correction, Found, cluster_means, voxels_of
 from .._clusters.regressors import Estimate, estimates_over_subjects
-from ..kernels.clusters.terms import NO_RIVAL, Contrasts
+from ..kernels.clusters.flips import NO_RIVAL, Contrasts
 from .fits import Addition, Fits
 
 # A smaller side is withdrawn where a larger one leads it by this z, whose one-sided p is 0.05.

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays.checks import Array
 from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
-from ..kernels.glm.weights import t_terms_job, weights_job
+from ..kernels.glm.fit import t_terms_job, weights_job
 from .rank import Columns
 
 

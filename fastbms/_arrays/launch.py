@@ -16,10 +16,9 @@ from pathlib import Path
 import numba
 import numpy as np
 
-from ..kernels._runtime.pages import touch_job
-from ..kernels._runtime.screen import keep_finite_job
 from ..kernels._runtime.threads import run_on_threads
 from ..kernels._vector.lanes import LANES
+from ..kernels.data import keep_finite_job, touch_job
 from .checks import Array
 from .messages import warn
 from .voxels import Voxels

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, real_array
-from ..kernels.clusters.graph import Graph
+from ..kernels.clusters.masses import Graph
 
 
 class SparseMatrix(Protocol):

@@ -10,9 +10,9 @@ import numpy as np
 from .._arrays.checks import Array, Seed, positive, whole_number
 from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
-from ..kernels.clusters.graph import Graph, label_nodes
-from ..kernels.clusters.shuffles import Relation, relation_job
-from ..kernels.clusters.terms import NO_RIVAL, Contrasts, statistic_job
+from ..kernels.clusters.flips import NO_RIVAL, Contrasts, statistic_job
+from ..kernels.clusters.masses import Graph, label_nodes
+from ..kernels.clusters.shuffles import GroupRegression, regression_job
 from .adjacency import Layout
 from .limits import THRESHOLD, checked_permutations
 from .null import Flips, Shuffles
@@ -143,14 +143,14 @@ class Correction:
 
     def _related(
         self, data: Voxels, regressors: Regressors, *, is_evidence: bool
-    ) -> tuple[Relation, Array, Array]:
+    ) -> tuple[GroupRegression, Array, Array]:
         """Also each row's z, and its slope or mean."""
         (n, rows), (design, adjusted, unit) = data.lead, regressors
         # Of two models, one rises just as the other falls.
-        relation = Relation(design, adjusted, rows, 1 if rows == 2 else rows, is_evidence)
+        relation = GroupRegression(design, adjusted, rows, 1 if rows == 2 else rows, is_evidence)
         out, fewest = data.empty(2 * rows), regressors.fewest_subjects if self._omit else n
         cost = 4e-9 * n * (rows + len(design)) * (1 + adjusted)
-        launch(relation_job, [data], relation, fewest, out, cost=cost)
+        launch(regression_job, [data], relation, fewest, out, cost=cost)
         return relation, out[:rows], out[rows:] / unit
 
     def _regression(

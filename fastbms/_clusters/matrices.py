@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays.checks import real_array
-from ..kernels.clusters.graph import Graph
+from ..kernels.clusters.masses import Graph
 
 
 def graph_of(matrix: sparse.csr_array) -> Graph:

@@ -8,11 +8,9 @@ import numpy as np
 from .._arrays.checks import Array
 from .._arrays.launch import GATE, launch
 from .._arrays.voxels import Voxels
-from ..kernels.clusters.flips import CODES, GROUP, largest_masses_job
-from ..kernels.clusters.graph import Graph
-from ..kernels.clusters.hits import CHUNK, Workspace
-from ..kernels.clusters.shuffles import Relation, shuffled_masses_job
-from ..kernels.clusters.terms import Contrasts
+from ..kernels.clusters.flips import CODES, GROUP, Contrasts, largest_masses_job
+from ..kernels.clusters.masses import CHUNK, Graph, Workspace
+from ..kernels.clusters.shuffles import GroupRegression, shuffled_masses_job
 
 # Permutations that are drawn at a time, so that memory does not grow with their number.
 _DRAWN = 1280
@@ -114,7 +112,7 @@ class Shuffles:
     def __init__(
         self,
         data: Voxels,
-        relation: Relation,
+        relation: GroupRegression,
         voxels: Array,
         graph: Graph,
         threshold: float,

@@ -16,9 +16,8 @@ from .._arrays.checks import Array
 from .._arrays.launch import launch, touch_pages
 from .._arrays.linalg import independent_root, qr_triangle, triangular_inverse
 from .._arrays.voxels import Voxels
-from ..kernels.glm.cv import cv_lme_job
+from ..kernels.glm.cv import cv_lme_from_residuals_job, cv_lme_job
 from ..kernels.glm.plan import REDO, Plan
-from ..kernels.glm.residuals import cv_lme_from_residuals_job
 from .plan import Planner, volume_terms
 from .projection import pass_cost, tile_step
 

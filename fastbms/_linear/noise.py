@@ -17,8 +17,8 @@ from .._arrays.folds import Folds
 from .._arrays.launch import launch
 from .._arrays.linalg import RANK_TOLERANCE, column_norms, column_space, qr, quiet_blas
 from .._arrays.voxels import Voxels
-from ..kernels._vector.strips import in_strips
-from ..kernels.glm.lags import LAGS, autocorrelation_job, nearest_job
+from ..kernels._vector.products import in_strips
+from ..kernels.glm.noise import LAGS, autocorrelation_job, nearest_job
 from .covariance import ARMA11, distinct_covariances, whitenings
 from .designs import Design
 from .projection import Projection, bare_plan, pass_cost, whole_fold_step

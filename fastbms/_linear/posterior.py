@@ -28,11 +28,10 @@ from .._arrays.linalg import (
 from .._arrays.messages import warn
 from .._arrays.voxels import Voxels, per_voxel
 from .._probability.conjugate import IMPROPER, NormalGamma, NormalWishart
+from ..kernels.data import EXACT_FIT, SMALLEST_RSS
 from ..kernels.glm.fit import fit_job
 from ..kernels.glm.plan import COORDINATE_STOP, Plan
-from ..kernels.glm.projection import EXACT_FIT, SMALLEST_RSS
-from ..kernels.mglm.regions import tabulate_job
-from ..kernels.mglm.residuals import residual_root
+from ..kernels.mglm import residual_root, tabulate_job
 from ..kernels.special import multigammaln
 from .covariance import Covariance
 from .projection import Projection, pass_cost, tile_step

@@ -17,9 +17,9 @@ from .._arrays.folds import Folds
 from .._arrays.linalg import RANK_TOLERANCE, column_norms, column_space, log_det_of_root, qr
 from .._arrays.voxels import Voxels
 from ..kernels._vector.lanes import LANES
+from ..kernels.data import ROUNDING
 from ..kernels.glm.plan import COORDINATE_STOP, NO_ANCHOR, ROW_START, SPARE_ROWS, STEP_FIELDS, Plan
-from ..kernels.glm.projection import MOST_TILE_VOXELS, ROUNDING, TILE_BYTES
-from ..kernels.glm.whole_folds import TILE_PANELS
+from ..kernels.glm.projection import MOST_TILE_VOXELS, TILE_BYTES, TILE_PANELS
 from .covariance import Covariance, Whitening, whitenings
 
 _EPSILON = float(np.finfo(float).eps)

@@ -20,9 +20,9 @@ from .._arrays.checks import Array
 from .._arrays.launch import launch
 from .._arrays.linalg import quiet_blas
 from .._arrays.voxels import Voxels
-from ..kernels._runtime.gather import gather_job
 from ..kernels._vector.lanes import LANES
-from ..kernels._vector.strips import in_strips
+from ..kernels._vector.products import in_strips
+from ..kernels.data import gather_job
 from ..kernels.glm.plan import (
     ANCHOR,
     COORDINATE_STOP,
@@ -37,8 +37,14 @@ from ..kernels.glm.plan import (
     WIDTH,
     Plan,
 )
-from ..kernels.glm.tables import ABSENT, Recipe, Tables, tables_job
-from ..kernels.glm.voxelwise import score_groups_job, weighted_states_job
+from ..kernels.glm.voxelwise import (
+    ABSENT,
+    CovarianceTables,
+    Recipe,
+    score_groups_job,
+    tables_job,
+    weighted_states_job,
+)
 from .covariance import (
     AR1,
     ARMA11,
@@ -198,7 +204,7 @@ class _CommonBasis:
         recipe = _recipe(plan.steps, table, self._space, self.places, model_columns)
         fits = int(recipe.steps[-1, FIT]) + 1
         sizes = self._map_size, len(recipe.entries), fits, fits, len(plan.folds)
-        found = Tables(*(np.empty((count, size)) for size in sizes))
+        found = CovarianceTables(*(np.empty((count, size)) for size in sizes))
         cost = 1e-10 * (plan.basis.size * 40 + len(recipe.entries) * recipe.pitch)
         launch(
             tables_job, [], _padded(rho), _padded(phi), plan, recipe, found, cost=cost, count=count

@@ -11,7 +11,7 @@ from scipy import special
 from .._arrays.checks import Array, floats, number, positive
 from .._arrays.display import Result
 from .._arrays.launch import launch
-from ..kernels.tails import survival_job
+from ..kernels.special import survival_job
 
 
 def f_p_value(f: Array, first_df: float, second_df: float) -> Array:

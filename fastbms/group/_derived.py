@@ -10,8 +10,7 @@ from .._arrays.checks import Array
 from .._arrays.labels import Families
 from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
-from ..kernels.group.conditions import conditions_job
-from ..kernels.models import families_job
+from ..kernels.models import conditions_job, families_job
 
 
 class Derived(Voxels):

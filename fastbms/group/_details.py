@@ -5,10 +5,9 @@ import numpy as np
 from .._arrays.checks import Array
 from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
-from ..kernels.dirichlet.quantiles import quantiles_job
-from ..kernels.group import results as rows
-from ..kernels.group.exact import exact_attribution_job
-from ..kernels.group.voxelwise import attribution_job
+from ..kernels.group import shared as rows
+from ..kernels.group.exact import exact_attribution_job, quantiles_job
+from ..kernels.group.variational import attribution_job
 from . import _gibbs
 from ._methods import blocks_of, enumerate_counts, propagate
 from ._mixture import cost_of, mixture

@@ -7,9 +7,9 @@ from .._arrays.launch import launch
 from .._arrays.messages import warn
 from .._arrays.voxels import Voxels
 from .._options import advice
-from ..kernels.dirichlet.voxelwise import frequencies_job
-from ..kernels.group import results as rows
-from ..kernels.group.voxelwise import variational_job
+from ..kernels.dirichlet import frequencies_job
+from ..kernels.group import shared as rows
+from ..kernels.group.variational import variational_job
 from . import _gibbs
 from ._mixture import cost_of, mixture
 from ._problem import Problem

@@ -20,7 +20,7 @@ from .._arrays.messages import warn
 from .._arrays.voxels import Voxels
 from .._options import advice, option_at_fault
 from .._tables.evidence.choices import FACTORS, Values
-from ..kernels.group.results import LARGEST_PRIOR, SMALLEST_PRIOR
+from ..kernels.group.shared import LARGEST_PRIOR, SMALLEST_PRIOR
 from ._derived import of_families, scaled
 from ._mixture import MOST_ENTRIES, MOST_WORK, cost_of, size_of
 

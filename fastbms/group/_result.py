@@ -14,7 +14,7 @@ from .._arrays.checks import Array, choice, number
 from .._arrays.display import Blocks, Shown, Table, as_text
 from .._arrays.labels import Names, is_numbered
 from .._arrays.messages import shortened
-from ..kernels.group import results as rows
+from ..kernels.group import shared as rows
 from ._methods import blocks_of, estimate
 from ._problem import Problem, Within
 from ._summaries import SURE, UNCORRECTED, counted, led_alone, without_result

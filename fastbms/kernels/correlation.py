@@ -10,14 +10,21 @@ from typing import TypeAlias
 
 from ._runtime.compile import helper, job, kernel
 from ._runtime.queue import STOP, claimed, queue_of
-from ._runtime.series import read_series
 from ._runtime.source import AIM_FIELDS, aim_at, read_row, source_of, write_row
 from ._runtime.threads import ran_on_threads
-from ._vector.aliases import Array, Lanes
+from ._vector import Array, Lanes
 from ._vector.lanemath import log, log1p
 from ._vector.lanes import LANES, fma, magnitude, splat, sqrt, where
-from ._vector.memory import flat_copy, keep_alive, new_indices, new_numbers, new_panel, rows_from
-from ._vector.panels import load
+from ._vector.panels import (
+    flat_copy,
+    keep_alive,
+    load,
+    new_indices,
+    new_numbers,
+    new_panel,
+    rows_from,
+)
+from .data import read_series
 
 Line: TypeAlias = tuple[Lanes, Lanes, Lanes]
 LOG_BF, FISHER_Z, FISHER_P, LOG_LR, RESULTS = range(5)
@@ -27,7 +34,7 @@ _TRUST = 1e-4
 
 @helper
 def _fisher(line: Line) -> Lanes:
-    """``atanh(r)``, as an ``asinh`` that does not cancel near ``|r| = 1``."""
+    """Return ``atanh(r)``, as an ``asinh`` that does not cancel near ``|r| = 1``."""
     squares, slope, rss = line
     ratio = magnitude(slope) * sqrt(squares) / sqrt(rss)
     size = log1p(ratio + ratio * ratio / (1.0 + sqrt(fma(ratio, ratio, 1.0))))
@@ -36,7 +43,7 @@ def _fisher(line: Line) -> Lanes:
 
 @helper
 def _offsets(n1: float, n2: float, width: float) -> tuple[float, float]:
-    """What the log Bayes factor (eqs. 3 and 15) and ratio add to their data terms."""
+    """Return the constants of the log Bayes factor (eqs. 3 and 15) and of the likelihood ratio."""
     gammas = math.lgamma(0.5 * (n1 - 1.0)) + math.lgamma(0.5 * (n2 - 1.0))
     gammas -= math.lgamma(0.5 * (n1 + n2 - 1.0))
     shares = n1 * math.log(n1 / (n1 + n2)) + n2 * math.log(n2 / (n1 + n2))
@@ -53,10 +60,12 @@ def _write(
     start: int,
     stop: int,
 ) -> None:
-    """``out`` has one block of rows for each result."""
+    """Compare two lines, and write the results. ``out`` has one block of rows for each result."""
     (squares1, slope1, rss1), (squares2, slope2, rss2) = lines
-    (n1, n2), pitch = sizes, len(out) // RESULTS
-    harmonic, gap = squares1 * (squares2 / (squares1 + squares2)), slope1 - slope2
+    n1, n2 = sizes
+    pitch = len(out) // RESULTS
+    harmonic = squares1 * (squares2 / (squares1 + squares2))
+    gap = slope1 - slope2
     pooled = fma(gap * harmonic, gap, rss1 + rss2)
     loss1, loss2 = log(pooled / rss1), log(pooled / rss2)
     fit = 0.5 * (n1 * loss1 + n2 * loss2)
@@ -74,6 +83,7 @@ def _write(
 def _line(
     x: Array, y: Array, n: int, demean: bool, start: int, stop: int, aim: Array, panel: Array
 ) -> Line:
+    """Fit the line of the source ``y`` on the source ``x``. ``panel`` has room for ``2 n`` rows."""
     response = rows_from(panel, n)
     aim_at(x, start, stop, aim)
     squares, least_x = read_series(x, aim, n, demean, panel)
@@ -85,7 +95,8 @@ def _line(
     slope = product / squares
     for row in range(n):
         residual = load(response, row) - slope * load(panel, row)
-        rss, along = fma(residual, residual, rss), fma(residual, load(panel, row), along)
+        rss = fma(residual, residual, rss)
+        along = fma(residual, load(panel, row), along)
     rss -= along * (along / squares)
     regular = (squares > least_x) & (rss > fma(slope * least_x, slope, least_y))
     return squares, slope, where(regular, rss, math.nan)
@@ -104,9 +115,19 @@ def change_job(
     demean: bool,
     out: Array,
 ) -> None:
+    """Compare the lines of two data sets with one line for both (Johnston et al., eqs. 3 and 15):
+
+        log BF = E(first) + E(second) - E(both)
+        E = lgamma((n - 1) / 2) - (n - 1) / 2 log(pi RSS) - log(x'x) / 2 - log(2 width)
+
+    It adds Fisher's z test and the log likelihood ratio. Its twin is
+    ``reference.correlation.change``.
+    """
     if ran_on_threads(queue):
         return
-    aim, panel, stop = new_indices(AIM_FIELDS), new_panel(2 * max(n1, n2)), queue[STOP]
+    aim = new_indices(AIM_FIELDS)
+    panel = new_panel(2 * max(n1, n2))
+    stop = queue[STOP]
     sizes = n1 - 1.0 * demean, n2 - 1.0 * demean
     offsets = _offsets(sizes[0], sizes[1], width)
     for start in claimed(queue, LANES):
@@ -117,7 +138,9 @@ def change_job(
 
 @helper
 def _line_from_gram(gram: Array, aim: Array, row: int, count: int, squares: float) -> Line:
-    product, response = read_row(gram, aim, 0, row), read_row(gram, aim, 0, count)
+    """Fit the lines of a panel of columns on the column ``row``, whose ``x'x`` is ``squares``."""
+    product = read_row(gram, aim, 0, row)
+    response = read_row(gram, aim, 0, count)
     slope = product * (1.0 / squares)
     rss = response - slope * product
     return splat(squares), slope, where(rss > _TRUST * response, rss, math.nan)
@@ -134,13 +157,17 @@ def pairs_job(
     width: float,
     out: Array,
 ) -> None:
-    """The sources are Gram matrices with their diagonals, ``squares``, as a last row.
+    """Compute ``log BF = E(first) + E(second) - E(both)`` as ``change_job`` does, for all pairs.
 
-    Pairs that are too close to perfect correlation are left NaN.
+    The sources are Gram matrices with their diagonals, ``squares``, as a last row. Pairs that are
+    too close to perfect correlation are left NaN. Its twin is
+    ``reference.correlation.change_matrix``.
     """
     if ran_on_threads(queue):
         return
-    count, aim, offsets = out.shape[1], new_indices(AIM_FIELDS), _offsets(n1, n2, width)
+    count = out.shape[1]
+    aim = new_indices(AIM_FIELDS)
+    offsets = _offsets(n1, n2, width)
     for row in claimed(queue, 1):
         for start in range(0, count, LANES):
             aim_at(first, start, count, aim)
@@ -161,8 +188,15 @@ def correlation_change(
     See Also
     --------
     fastbms.correlation.change
+
+    Notes
+    -----
+    ``log_bf = E(first) + E(second) - E(both)``, for the log evidence ``E`` of one line: eqs. 15 and
+    3 of Johnston, Mareels and Egan. Its twin is ``reference.correlation.change``.
     """
-    n1, n2, centre = x1.size, x2.size, bool(demean)
+    n1 = x1.size
+    n2 = x2.size
+    centre = bool(demean)
     if y1.size != n1 or y2.size != n2 or min(n1, n2) - centre < 3 or not 0.0 < width < math.inf:
         return math.nan, math.nan, math.nan, math.nan
     a, b, c, d = flat_copy(x1), flat_copy(y1), flat_copy(x2), flat_copy(y2)

@@ -18,23 +18,26 @@ from ._runtime.source import (
     write_row,
 )
 from ._runtime.threads import ran_on_threads
-from ._vector.aliases import Array, Lanes
+from ._vector import Array, Lanes
 from ._vector.lanemath import log, log1p, log_rising
 from ._vector.lanes import LANES, any_lane, floor, lane, larger, splat, where
-from ._vector.memory import (
+from ._vector.panels import (
     flat_copy,
     items_from,
     keep_alive,
+    load,
+    load_number,
+    lookup,
     new_indices,
     new_numbers,
     new_panel,
     rows_from,
+    store,
 )
-from ._vector.panels import load, load_number, lookup, store
 from ._vector.products import DENSE, add_product, clear
 from .special import log_gamma_weight
 
-# Larger counts take a slower route, on which eq. 4.17's terms do not cancel.
+# Larger counts take a slower formula, in which eq. 4.17's terms do not cancel.
 _TABLE_SIZE = 2048
 _LOG_FACTORIAL = np.array([math.lgamma(count + 1) for count in range(_TABLE_SIZE)])
 # Stands for log(0), so that a count of 0 times it is 0.
@@ -50,7 +53,10 @@ _COUNTS, _FACTORIALS, _WEIGHTED = range(3)
 
 @helper
 def _tally(panel: Array, rows: int, peak: Array, sums: Array, factorials: bool) -> None:
-    largest, total, logs = load(peak, 0), splat(0.0), splat(0.0)
+    """Add a segment's counts and log factorials to ``sums``, and keep the largest in ``peak``."""
+    largest = load(peak, 0)
+    total = splat(0.0)
+    logs = splat(0.0)
     for row in range(rows):
         count = load(panel, row)
         invalid = (count < 0.0) | (floor(count) < count)
@@ -78,16 +84,19 @@ def _tally_tile(
     tallies: Array,
     panel: Array,
 ) -> None:
-    """The one pass over ``count`` panels of the data; a fold's tally has ``pitch`` rows."""
-    folds, models = len(bounds) - 1, len(log_exposures)
+    """Tally ``count`` panels in one pass over the data. A fold's tally has ``pitch`` rows."""
+    folds = len(bounds) - 1
+    models = len(log_exposures)
     size = 1 + folds * pitch
     clear(tallies, 0, count * size)
     for fold in range(folds):
         for low in range(bounds[fold], bounds[fold + 1], _SEGMENT):
             height = _SEGMENT if low + _SEGMENT < bounds[fold + 1] else bounds[fold + 1] - low
             for index in range(count):
-                aim, tally = items_from(aims, index * AIM_FIELDS), rows_from(tallies, index * size)
-                sums, steps = rows_from(tally, 1 + fold * pitch), (low, len(rows), 1)
+                aim = items_from(aims, index * AIM_FIELDS)
+                tally = rows_from(tallies, index * size)
+                sums = rows_from(tally, 1 + fold * pitch)
+                steps = low, len(rows), 1
                 read_rows(source, aim, items_from(rows, low), height, splat(0.0), panel)
                 _tally(panel, height, tally, sums, factorials)
                 weighted = rows_from(sums, _WEIGHTED)
@@ -96,7 +105,7 @@ def _tally_tile(
 
 @helper
 def _evidence(shape: Lanes, rate: Lanes, counts: Lanes, exposure: float, data: Lanes) -> Lanes:
-    """Eq. 4.17 with its limits; ``data`` is its first two terms."""
+    """Return eq. 4.17, or its limit; ``data`` is its first two terms."""
     value = data + log_rising(shape, counts) - shape * log1p(exposure / rate)
     value -= counts * log(rate + exposure)
     impossible = (data < LOG_ZERO / 2) | (shape == 0.0) | (rate == 0.0)
@@ -113,7 +122,7 @@ def _evidence_of_large_counts(
     fold: tuple[Lanes, Lanes, Lanes],
     work: Array,
 ) -> Lanes:
-    """Likelihood times prior over posterior, each written around its mode."""
+    """Return eq. 4.17 as likelihood times prior over posterior, each written around its mode."""
     shape, rate, counts = fold
     total = 0.0
     for value in exposure:
@@ -126,7 +135,8 @@ def _evidence_of_large_counts(
     for i in range(len(rows)):
         store(work, 1, read_row(source, aim, 0, rows[i]))
         for index in range(LANES):
-            count, mean = load_number(work, LANES + index), lane(best, index) * exposure[i]
+            count = load_number(work, LANES + index)
+            mean = lane(best, index) * exposure[i]
             work[index] += log_gamma_weight(count, mean) - math.log(count) if count > 0.0 else -mean
     return load(work, 0)
 
@@ -145,27 +155,38 @@ def counts_job(
     summary: Array,
     out: Array,
 ) -> None:
-    """Each fold's evidence, given the prior and all other folds.
+    """Compute each fold's evidence, given the prior and all other folds (eq. 4.17):
 
-    ``exposures`` is ``(models, rows)``, and ``totals[m, s]`` holds their sums within
-    and outside fold ``s``. ``log_exposures`` has no rows if they are all 0, and
-    ``out`` has none if only ``summary`` is wanted.
+        sum(y log(x)) - sum(log(y!)) + lgamma(an) - lgamma(a0) + a0 log(b0) - an log(bn)
+
+    Here ``an = a0 + sum(y)`` and ``bn = b0 + sum(x)``, for the exposures ``x``. ``exposures`` is
+    ``(models, rows)``, and ``totals[m, s]`` holds their sums within and outside fold ``s``.
+    ``log_exposures`` has no rows if they are all 0, and ``out`` has none if only ``summary`` is
+    wanted. Its twins are ``reference.poisson.cv_lme`` and ``reference.poisson.lme``.
     """
     if ran_on_threads(queue):
         return
-    models, folds, stop = len(exposures), len(bounds) - 1, queue[STOP]
-    pitch, panels = _WEIGHTED + models, queue[BLOCK] // LANES
+    models = len(exposures)
+    folds = len(bounds) - 1
+    stop = queue[STOP]
+    pitch = _WEIGHTED + models
+    panels = queue[BLOCK] // LANES
     size = 1 + folds * pitch
-    aims, tallies = new_indices(panels * AIM_FIELDS), new_panel(panels * size)
-    panel, prior_aim = new_panel(_SEGMENT), new_indices(AIM_FIELDS)
+    aims = new_indices(panels * AIM_FIELDS)
+    tallies = new_panel(panels * size)
+    panel = new_panel(_SEGMENT)
+    prior_aim = new_indices(AIM_FIELDS)
     for first in claimed(queue, queue[BLOCK]):
         count = aim_at_tile(source, first, stop, panels, aims)
         _tally_tile(
             source, aims, count, rows, bounds, log_exposures, len(out) > 0, pitch, tallies, panel
         )
         for index in range(count):
-            aim, tally = items_from(aims, index * AIM_FIELDS), rows_from(tallies, index * size)
-            start, peak, total = first + index * LANES, load(tally, 0), splat(0.0)
+            aim = items_from(aims, index * AIM_FIELDS)
+            tally = rows_from(tallies, index * size)
+            start = first + index * LANES
+            peak = load(tally, 0)
+            total = splat(0.0)
             for fold in range(folds):
                 total += load(tally, 1 + fold * pitch + _COUNTS)
             write_row(summary, TOTAL, start, stop, total)
@@ -209,17 +230,31 @@ def poisson_cv_lme(y: Array, exposure: Array, folds: Array) -> float:
     See Also
     --------
     fastbms.poisson.cv_lme
+
+    Notes
+    -----
+    Each fold adds ``sum(y log(x) - log(y!)) + lgamma(an) - lgamma(a0) + a0 log(b0) - an log(bn)``:
+    eq. 4.17 of Soch's cvLME manual, with the other folds' posterior as its prior. Its twin is
+    ``reference.poisson.cv_lme``.
     """
-    n, count = y.size, 0
+    n = y.size
+    count = 0
     if exposure.size != n or folds.size != n:
         return math.nan
-    values, given, labels = flat_copy(y), flat_copy(exposure), flat_copy(folds)
+    values = flat_copy(y)
+    given = flat_copy(exposure)
+    labels = flat_copy(folds)
     for i in range(n):
         if not (0.0 <= given[i] < math.inf and labels[i] <= n and labels[i] == np.floor(labels[i])):
             return math.nan
         count = max(count, int(max(labels[i], -1.0)) + 1)
-    rows, bounds, sums = new_indices(n), new_indices(count + 1), new_numbers(2 * count)
-    ordered, logs, used, found = new_numbers(n), new_numbers(n), 0, 0
+    rows = new_indices(n)
+    bounds = new_indices(count + 1)
+    sums = new_numbers(2 * count)
+    ordered = new_numbers(n)
+    logs = new_numbers(n)
+    used = 0
+    found = 0
     bounds[0] = 0
     for label in range(count):
         sums[2 * found] = sums[2 * found + 1] = 0.0
@@ -235,7 +270,8 @@ def poisson_cv_lme(y: Array, exposure: Array, folds: Array) -> float:
             bounds[found] = used
     if found < 2:
         return math.nan
-    results, zero = new_numbers(3).reshape(3, 1), new_numbers(1)
+    results = new_numbers(3).reshape(3, 1)
+    zero = new_numbers(1)
     zero[0] = 0.0
     prior = source_of(zero, 0, 0)
     counts_job(

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ._runtime.compile import helper, higher_order
-from ._vector.aliases import Array
+from ._vector import Array
 from ._vector.lanes import LANES
-from ._vector.memory import new_numbers
+from ._vector.panels import new_numbers
 
 _POSITIVE_NODES = np.array(
     [
@@ -36,6 +36,7 @@ _POSITIVE_NODES = np.array(
 
 
 def _tables() -> tuple[Array, Array, Array, Array]:
+    """Compute the rule's nodes and weights, from the polynomial through its 31 nodes."""
     nodes = np.concatenate([-_POSITIVE_NODES[::-1], [0.0], _POSITIVE_NODES])
     to_series = np.linalg.inv(legendre.legvander(nodes, 30))
     antiderivatives = legendre.legint(to_series, lbnd=1.0)
@@ -53,17 +54,18 @@ def _tables() -> tuple[Array, Array, Array, Array]:
 # the weight of the value at node m in the integral from slot i to 1.
 NODES, KRONROD, EXCESS, TO_RIGHT_END = _tables()
 SLOTS = 32
-VECTORS = SLOTS // LANES
+VECTORS = SLOTS // LANES  # the rows of a panel that holds all slots
 
-_MAX_PANELS = 1000
-_SEARCH_PANELS = 64
+_MAX_INTERVALS = 1000
+_SEARCH_INTERVALS = 64
+# Fields of an interval. Its mass is the integral of |f|.
 _LOW, _HIGH, _VALUE, _ERROR, _MASS = range(5)
 _FIELDS = 5
 
 
 @helper
-def _record(panel: Array, values: Array) -> None:
-    """Apply the rule. The error is QUADPACK's, but never below |Kronrod - Gauss|."""
+def _record(interval: Array, values: Array) -> None:
+    """Apply the rule to one interval. The error is QUADPACK's, but at least |Kronrod - Gauss|."""
     value = excess = mass = spread = 0.0
     for node in range(31):
         value += KRONROD[node] * values[node]
@@ -74,23 +76,23 @@ def _record(panel: Array, values: Array) -> None:
     error = abs(excess)
     if error > 1e-15 * mass:
         error = max(error, 4.0 * spread * min(1.0, (200.0 * error / spread) ** 1.5))
-    half = 0.5 * panel[_HIGH] - 0.5 * panel[_LOW]
-    panel[_VALUE] = half * value
-    panel[_ERROR] = half * max(error, 1e-15 * mass)
-    panel[_MASS] = half * mass
+    half = 0.5 * interval[_HIGH] - 0.5 * interval[_LOW]
+    interval[_VALUE] = half * value
+    interval[_ERROR] = half * max(error, 1e-15 * mass)
+    interval[_MASS] = half * mass
 
 
 @helper
-def _survey(panels: Array, count: int) -> tuple[float, float, float, int]:
-    """The totals, and the panel to split: the worst, or else the widest."""
+def _survey(intervals: Array, count: int) -> tuple[float, float, float, int]:
+    """Return the totals over all intervals, and the one to split: the worst, or else the widest."""
     value = error = mass = 0.0
     worst = 0
     for at in range(0, count * _FIELDS, _FIELDS):
-        value += panels[at + _VALUE]
-        error += panels[at + _ERROR]
-        mass += panels[at + _MASS]
-        wider = panels[at + _HIGH] - panels[at] > panels[worst + _HIGH] - panels[worst]
-        lead = panels[at + _ERROR] - panels[worst + _ERROR]
+        value += intervals[at + _VALUE]
+        error += intervals[at + _ERROR]
+        mass += intervals[at + _MASS]
+        wider = intervals[at + _HIGH] - intervals[at] > intervals[worst + _HIGH] - intervals[worst]
+        lead = intervals[at + _ERROR] - intervals[worst + _ERROR]
         if lead > 0.0 or (lead == 0.0 and wider):
             worst = at
     return value, error, mass, worst
@@ -114,6 +116,11 @@ def gauss_kronrod(
     --------
     dirichlet_exceedance
 
+    Notes
+    -----
+    It sums ``w_i f(x_i)`` by the 31-point rule, and halves the interval with the largest error
+    until the total is small enough. Its twin is ``scipy.integrate.quad``.
+
     Examples
     --------
     >>> import math, numba, fastbms as fb
@@ -130,28 +137,34 @@ def gauss_kronrod(
     # An infinite range maps to t in [-1, 0], [0, 1] or both, by x = (1 - |t|) / t.
     mapped = math.isinf(low) or math.isinf(high)
     origin = low if math.isfinite(low) else high if math.isfinite(high) else 0.0
-    values, panels = new_numbers(SLOTS), new_numbers(_MAX_PANELS * _FIELDS)
+    values = new_numbers(SLOTS)
+    intervals = new_numbers(_MAX_INTERVALS * _FIELDS)
     if mapped:
         low, high = -1.0 if math.isinf(low) else 0.0, 1.0 if math.isinf(high) else 0.0
-    panels[_LOW], panels[_HIGH] = low, high
-    value, error, mass, worst = 0.0, math.inf, 0.0, 0
-    for count in range(1, _MAX_PANELS):
-        low, high = panels[worst + _LOW], panels[worst + _HIGH]
+    intervals[_LOW] = low
+    intervals[_HIGH] = high
+    value = 0.0
+    error = math.inf
+    mass = 0.0
+    worst = 0
+    for count in range(1, _MAX_INTERVALS):
+        low, high = intervals[worst + _LOW], intervals[worst + _HIGH]
         middle = 0.5 * low + 0.5 * high
         if count > 1 and high - low <= 1e-13 * abs(middle):
             break
         for at, left, right in (worst, low, middle), (count * _FIELDS, middle, high):
-            panels[at + _LOW], panels[at + _HIGH] = left, right
+            intervals[at + _LOW] = left
+            intervals[at + _HIGH] = right
             half = 0.5 * right - 0.5 * left
             for node in range(31):
                 t = left + half + half * NODES[node]
                 sample = f(origin + (1.0 - abs(t)) / t if mapped else t, *args)
                 values[node] = sample / t / t if mapped else sample
-            _record(panels[at:], values)
-        value, error, mass, worst = _survey(panels, count + 1)
+            _record(intervals[at:], values)
+        value, error, mass, worst = _survey(intervals, count + 1)
         if not math.isfinite(mass):
             return math.nan, math.inf, False
-        searching = mass == 0.0 and count < _SEARCH_PANELS
+        searching = mass == 0.0 and count < _SEARCH_INTERVALS
         if error <= max(tol * min(1.0, mass), 4e-15 * mass) and not searching:
             break
     # Nothing but zeros on an infinite range is more likely a missed peak than a zero.

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 
-from ._runtime.compile import helper, kernel
-from ._vector.aliases import Array
+from ._runtime.compile import helper, job, kernel
+from ._runtime.queue import claimed
+from ._runtime.threads import ran_on_threads
+from ._vector import Array
 from ._vector.lanemath import DIGAMMA_TERMS, STIRLING_TERMS
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -42,6 +44,10 @@ def logsumexp(x: Array) -> float:
     See Also
     --------
     log_family_evidence
+
+    Notes
+    -----
+    Its twin is ``scipy.special.logsumexp``.
     """
     peak = -math.inf
     for value in x.flat:
@@ -51,7 +57,8 @@ def logsumexp(x: Array) -> float:
             peak = value + 0.0
     if math.isinf(peak):
         return peak
-    ties, rest = 0, 0.0
+    ties = 0
+    rest = 0.0
     for value in x.flat:
         if value == peak:
             ties += 1
@@ -67,6 +74,11 @@ def multigammaln(a: float, d: int) -> float:
     See Also
     --------
     digamma
+
+    Notes
+    -----
+    It computes ``d (d - 1) / 4 log(pi) + sum_j lgamma(a - j / 2)``, for ``j`` from 0 to ``d - 1``.
+    Its twin is ``scipy.special.multigammaln``.
     """
     if not (d >= 1 and d == int(d) and a > 0.5 * (d - 1)):
         return math.nan
@@ -83,8 +95,13 @@ def digamma(x: float) -> float:
     See Also
     --------
     multigammaln
+
+    Notes
+    -----
+    It computes ``gamma'(x) / gamma(x)``. Its twin is ``scipy.special.digamma``.
     """
-    point, total = x + 0.0, 0.0
+    point = x + 0.0
+    total = 0.0
     if not point > 0.0:
         if not point > -(2.0**52) or point == math.floor(point):
             return math.nan
@@ -101,7 +118,7 @@ def digamma(x: float) -> float:
 
 
 @helper
-def stirling_error(a: float) -> float:
+def _stirling_error(a: float) -> float:
     """What Stirling's formula leaves of ``lgamma(a)``."""
     if a < _ASYMPTOTIC:
         return math.lgamma(a) - (a - 0.5) * math.log(a) + a - _HALF_LOG_2PI
@@ -109,14 +126,15 @@ def stirling_error(a: float) -> float:
 
 
 @helper
-def deviance(a: float, x: float, excess: float) -> float:
+def _deviance(a: float, x: float, excess: float) -> float:
     """``a log(a / x) + x - a``, given ``excess = x - a`` (Loader, 2000)."""
     ratio = excess / (x + a)
     if not abs(ratio) < 0.5:
         if 1e-300 < x / a < 1e300:
             return excess - a * math.log(x / a)
         return excess - a * (math.log(x) - math.log(a))
-    total, power = excess * ratio, 2.0 * a * ratio
+    total = excess * ratio
+    power = 2.0 * a * ratio
     for odd in range(3, 61, 2):
         power *= ratio * ratio
         total -= power / odd
@@ -130,11 +148,12 @@ def log_gamma_weight(a: float, x: float) -> float:
     """``log(x**a exp(-x) / gamma(a))``, written around its mode for large ``a``."""
     if a < _ASYMPTOTIC:
         return a * math.log(x) - x - math.lgamma(a)
-    return 0.5 * math.log(a) - _HALF_LOG_2PI - stirling_error(a) - deviance(a, x, x - a)
+    return 0.5 * math.log(a) - _HALF_LOG_2PI - _stirling_error(a) - _deviance(a, x, x - a)
 
 
 @helper
 def _lower_gamma(a: float, x: float) -> float:
+    """Compute ``gammainc`` by its series below ``a + 1``, and by a continued fraction above."""
     weight = math.exp(log_gamma_weight(a, x))
     if x < a + 1.0:
         term = total = 1.0
@@ -152,7 +171,8 @@ def _lower_gamma(a: float, x: float) -> float:
     fraction = upper = x - a + 1.0
     lower = 0.0
     for index in range(1, _MAX_TERMS):
-        numerator, denominator = index * (a - index), x - a + 1.0 + 2 * index
+        numerator = index * (a - index)
+        denominator = x - a + 1.0 + 2 * index
         lower = 1.0 / (denominator + numerator * lower)
         upper = denominator + numerator / upper
         fraction *= upper * lower
@@ -168,6 +188,11 @@ def gammainc(a: float, x: float) -> float:
     See Also
     --------
     betainc
+
+    Notes
+    -----
+    It integrates ``t**(a - 1) exp(-t) / gamma(a)`` from 0 to ``x``. Its twin is
+    ``scipy.special.gammainc``.
     """
     if not (0.0 < a <= LARGEST_SHAPE and x >= 0.0):
         return math.nan
@@ -179,7 +204,7 @@ def gammainc(a: float, x: float) -> float:
 @helper
 def beta_scale(a: float, b: float) -> float:
     """The part of ``beta_tails`` that does not depend on ``x``."""
-    errors = stirling_error(a + b) - stirling_error(a) - stirling_error(b)
+    errors = _stirling_error(a + b) - _stirling_error(a) - _stirling_error(b)
     return math.exp(0.5 * (math.log(a / (a + b)) + math.log(b)) - _HALF_LOG_2PI + errors)
 
 
@@ -194,7 +219,7 @@ def beta_tails(
     """
     if x == 0.0 or y == 0.0:
         return x, y
-    weight = math.exp(-deviance(a, (a + b) * x, -gap) - deviance(b, (a + b) * y, gap))
+    weight = math.exp(-_deviance(a, (a + b) * x, -gap) - _deviance(b, (a + b) * y, gap))
     mirrored = x * (a + b + 2.0) > a + 1.0
     if mirrored:
         a, b, x, y, gap = b, a, y, x, -gap
@@ -232,6 +257,11 @@ def betainc(a: float, b: float, x: float) -> float:
     See Also
     --------
     gammainc
+
+    Notes
+    -----
+    It integrates ``t**(a - 1) (1 - t)**(b - 1) / beta(a, b)`` from 0 to ``x``. Its twin is
+    ``scipy.special.betainc``.
     """
     if not (0.0 < a <= LARGEST_SHAPE and 0.0 < b <= LARGEST_SHAPE and 0.0 <= x <= 1.0):
         return math.nan
@@ -253,3 +283,16 @@ def f_survival(f: float, first_df: float, second_df: float, scale: float) -> flo
     x, y = second_df / total, first_df * f / total
     gap = 0.5 * first_df * x * (f - 1.0)
     return beta_tails(0.5 * second_df, 0.5 * first_df, x, y, gap, scale)[0]
+
+
+@job
+def survival_job(queue: Array, first_df: float, second_df: float, values: Array) -> None:
+    """Replace each F value by ``P(F > f) = betainc(d2 / 2, d1 / 2, d2 / (d2 + d1 f))``.
+
+    With ``first_df = 1``, these are both tails of Student's t. Its twin is ``scipy.special.fdtrc``.
+    """
+    if ran_on_threads(queue):
+        return
+    scale = beta_scale(0.5 * second_df, 0.5 * first_df)
+    for index in claimed(queue, 1):
+        values[index] = f_survival(values[index], first_df, second_df, scale)

@@ -10,12 +10,11 @@ SCRIPT = """
 import json, sys, numba, numpy as np
 {before}
 import fastbms as fb
-from fastbms.kernels._runtime import route, threads
-from fastbms.kernels._runtime.plain_loop import loop_around
+from fastbms.kernels._runtime import compile as compiler, threads
 {after}
 lme = np.random.default_rng(0).normal(size=(9, 200_000))
 numbers = fb.kernels.digamma(2.0), (fb.models.posterior_probabilities(lme) * lme).sum()
-print(json.dumps([numbers, route.IS_QUICK, loop_around.cache_info().currsize]))
+print(json.dumps([numbers, compiler.IS_QUICK, threads.loop_around.cache_info().currsize]))
 """
 PIPELINE = "from fastbms.kernels._runtime import pipeline\n"
 # What is changed before and after fastbms is imported.
@@ -25,7 +24,7 @@ FAULTS = {
     "a class is gone": ("del numba.core.codegen.JITCodeLibrary", ""),
     "the options are gone": (
         "numba.__version__ = '0.99.0'; del numba.core.cpu.CPUTargetOptions",
-        "assert route.known_options({'_nrt': 0, 'nogil': 1}) == {'nogil': 1}",
+        "assert compiler.known_options({'_nrt': 0, 'nogil': 1}) == {'nogil': 1}",
     ),
 }
 LATE_FAULTS = {

@@ -59,7 +59,7 @@ def _remembering(operator: types.Function) -> _Operator:
 
 
 class _TypingContext:
-    """Numba's own, but for its operators."""
+    """Numba's typing context, with operators that remember their signatures."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -74,7 +74,7 @@ class _TypingContext:
 
 @contextmanager
 def _without_collections() -> Iterator[None]:
-    """Compiling makes millions of objects, which the collector would scan again and again."""
+    """Pause the garbage collector, which would scan the compiler's many objects again and again."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -85,6 +85,8 @@ def _without_collections() -> Iterator[None]:
 
 
 class _KernelLibrary(JITCodeLibrary):
+    """Optimises a kernel once, after its helpers are linked."""
+
     unrolls = True
 
     def _optimize_functions(self, module: binding.ModuleRef) -> None:
@@ -93,7 +95,8 @@ class _KernelLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         options = binding.create_pipeline_tuning_options(speed_level=3)
         options.loop_unrolling = options.loop_interleaving = self.unrolls
-        options.loop_vectorization, options.slp_vectorization = self.unrolls, False
+        options.loop_vectorization = self.unrolls
+        options.slp_vectorization = False
         builder = binding.create_pass_builder(self._codegen._tm, options)
         passes = builder.getModulePassManager()
         passes.add_refprune_pass()
@@ -105,6 +108,8 @@ class _CompactLibrary(_KernelLibrary):
 
 
 class _HelperLibrary(_KernelLibrary):
+    """Keeps a helper as LLVM code, neither optimised nor turned into machine code."""
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -113,6 +118,8 @@ class _HelperLibrary(_KernelLibrary):
 
 
 class _KernelCompiler(CompilerBase):
+    """Numba's compiler without the needless passes."""
+
     library_class: type[JITCodeLibrary] = _KernelLibrary
 
     def define_pipelines(self) -> list[PassManager]:
@@ -152,12 +159,13 @@ class _HelperCompiler(_KernelCompiler):
 
 
 class _Attempt:
-    """Stands for a compiler. If the quick one fails where Numba's own succeeds, it is given up."""
+    """Tries the quick compiler, and gives it up for good if it fails where Numba's own succeeds."""
 
     has_failed = False
 
     def __init__(self, quick: type[CompilerBase], *arguments: object) -> None:
-        self._quick, self._arguments = quick, arguments
+        self._quick = quick
+        self._arguments = arguments
 
     def compile_extra(self, function: Callable[..., object]) -> CompileResult:
         if not _Attempt.has_failed:

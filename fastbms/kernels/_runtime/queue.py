@@ -1,7 +1,7 @@
-"""Hand out blocks of voxels to whichever thread is free.
+"""Queues, which hand out blocks of voxels to whichever thread is free.
 
-A *job* is a kernel that works until its queue is empty. Each thread runs the same job on
-the same queue, so voxels that differ in cost balance by themselves.
+Each thread runs the same job on the same queue, so voxels that differ in cost balance by
+themselves.
 """
 
 from typing import Any
@@ -10,24 +10,25 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model
 
-from .._vector.aliases import Array
+from .._vector import Array, Context, Definition, Signature
 from .._vector.lanes import WORD, primitive
-from .._vector.memory import new_indices
-from .._vector.panels import data_pointer
+from .._vector.panels import data_pointer, new_indices
 from .compile import allocating
 
 # A queue holds the next voxel, the voxel to stop before, and how many are taken at once; then
 # the threads that should share the work, and the address of the loop that starts them.
 NEXT, STOP, BLOCK, WORKERS, LOOP = range(5)
-QUEUE_FIELDS = 5
+_QUEUE_FIELDS = 5
 
 
 def field_of(builder: ir.IRBuilder, queue: ir.Value, field: int) -> ir.Value:
-    """Emit a pointer to one field, from that to a queue's data."""
+    """Emit a pointer to one field of a queue, given the pointer to its data."""
     return builder.gep(queue, [WORD(field)], source_etype=WORD)
 
 
 class _Claims(types.SimpleIteratorType):
+    """The Numba type of the iterator that ``claimed`` returns."""
+
     def __init__(self) -> None:
         super().__init__("fastbms_claims", types.int64)
 
@@ -41,14 +42,16 @@ class _ClaimsModel(models.StructModel):
 
 
 @primitive
-def claimed(_: Any, queue: Any, step: Any) -> Any:
+def claimed(_: object, queue: types.Type, step: types.Type) -> Definition:
     """Iterate, ``step`` voxels at a time, over the blocks that this thread gets.
 
     Blocks begin at multiples of their size, which ``step`` must divide. The queue
     must be an argument of the caller, which keeps it alive.
     """
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         claims = context.make_helper(builder, signature.return_type)
         claims.queue = data_pointer(context, builder, queue, values[0])
         claims.step = values[1]
@@ -62,7 +65,10 @@ def claimed(_: Any, queue: Any, step: Any) -> Any:
 
 
 @lower_builtin("iternext", _Claims)
-def _next_claim(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _next_claim(
+    context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+) -> ir.Value:
+    """Emit one step of ``claimed``. At the end of a block, it takes the next one atomically."""
     claims = context.make_helper(builder, signature.args[0], values[0])
     counter, stop, block = (field_of(builder, claims.queue, at) for at in (NEXT, STOP, BLOCK))
     block_size = builder.load(block, typ=WORD)
@@ -79,8 +85,8 @@ def _next_claim(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @allocating
 def queue_of(count: int, block: int) -> Array:
-    """A queue for one thread."""
-    queue = new_indices(QUEUE_FIELDS)
+    """Make a queue of ``count`` items, for a job that runs on the calling thread alone."""
+    queue = new_indices(_QUEUE_FIELDS)
     queue[NEXT] = 0
     queue[STOP] = count
     queue[BLOCK] = block

@@ -10,13 +10,13 @@ from llvmlite import ir
 from numba import prange, types
 from numba.core import cgutils
 
-from .._vector.aliases import Context, Definition, Signature
+from .._vector import Context, Definition, Signature
 from .._vector.lanes import WORD, primitive
 from .._vector.panels import data_pointer, pointer_type
 from .compile import parallel
 from .queue import LOOP, WORKERS, field_of
 
-# An *entry* takes the address of a job's arguments, and returns 0 if the job succeeded.
+# An entry function takes the address of a job's arguments, and returns 0 if the job succeeded.
 _ENTRY = ir.FunctionType(WORD, [WORD])
 _LOOP = ir.FunctionType(WORD, [WORD, WORD, WORD])
 # Before its arguments, a Numba function takes the places for its result and its exception.
@@ -51,7 +51,7 @@ def _on_each_thread(entry: int, arguments: int, workers: int) -> int:
 
 
 def loop_address() -> int:
-    """Compile or load the loop, for a queue's ``LOOP``."""
+    """Compile or load the loop, and return its address for a queue's ``LOOP``."""
     signature = types.int64, types.int64, types.int64
     _on_each_thread.compile(signature)  # type: ignore[attr-defined]
     compiled = _on_each_thread.overloads[signature]  # type: ignore[attr-defined]
@@ -59,7 +59,7 @@ def loop_address() -> int:
 
 
 def _emit_entry(context: Context, job: ir.Function, packed: ir.Type) -> ir.Function:
-    """A function that calls ``job`` with the arguments that it finds at an address."""
+    """Emit a function that calls ``job`` with the arguments that it finds at an address."""
     entry = ir.Function(job.module, _ENTRY, job.module.get_unique_name("entry"))
     entry.linkage = "internal"
     builder = ir.IRBuilder(entry.append_basic_block())
@@ -77,9 +77,10 @@ def _emit_entry(context: Context, job: ir.Function, packed: ir.Type) -> ir.Funct
 
 @primitive
 def ran_on_threads(_: object, queue: types.Array) -> Definition:
-    """The first statement of a job: if the queue asks for threads, each of them runs the job.
+    """Run the calling job on each thread if the queue asks for that, and return whether it did.
 
-    They get the caller's own arguments, and find that the queue no longer asks.
+    This is the first statement of every job. The threads get the caller's own arguments, and find
+    that the queue no longer asks.
     """
 
     def emit(

@@ -1,7 +1,6 @@
-"""Read any real array into panels through one compiled signature.
+"""Make sources and aims, read rows of lanes through them, and write rows of results.
 
-A *source* is an int64 array that describes memory which the caller keeps alive. Its
-type and layout are run-time values, so no new dtype or stride ever compiles anew.
+A source's type and layout are run-time values, so no new dtype or stride ever compiles anew.
 """
 
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from llvmlite import ir
 from numba import TypingError, from_dtype, types
 
-from .._vector.aliases import Array, Definition, Lanes
+from .._vector import Array, Context, Definition, Lanes, Signature
 from .._vector.lanes import (
     DOUBLES,
     INDEX,
@@ -23,28 +22,43 @@ from .._vector.lanes import (
     primitive,
     splat,
 )
-from .._vector.memory import address_of, items_from, new_indices, prefetch
-from .._vector.panels import data_pointer, pointer_type, store, store_at
+from .._vector.panels import (
+    address_of,
+    data_pointer,
+    items_from,
+    new_indices,
+    pointer_type,
+    prefetch,
+    store,
+    store_at,
+)
 from .compile import allocating, helper, inlined
 
-# Fields of a source. Strides are in bytes; LAYER steps along a second leading axis.
+# Fields of a source. KIND is its position in KINDS, and strides are in bytes.
 ADDRESS, KIND, ITEMSIZE, ROW_STRIDE, VOXEL_STRIDE, LAYER_STRIDE = range(6)
-SOURCE_FIELDS = 6
+_SOURCE_FIELDS = 6
 KINDS = tuple(map(np.dtype, ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1")))
 
-# An *aim* holds the byte offset of each lane's voxel, then whether they are adjacent, then
-# whether the caller itself fetches the voxels that follow.
-ADJACENT, FETCHED = LANES, LANES + 1
+# Fields of an aim, after the byte offset of each lane's voxel: whether the voxels are adjacent,
+# and whether the caller itself prefetches those that follow.
+ADJACENT, PREFETCHED = LANES, LANES + 1
 AIM_FIELDS = LANES + 2
 
 
 def _emit_fetch(
-    context: Any, builder: Any, dtype: np.dtype[Any], address: Any, offsets: Any, *, adjacent: bool
-) -> Any:
+    context: Context,
+    builder: ir.IRBuilder,
+    dtype: np.dtype[Any],
+    address: ir.Value,
+    offsets: ir.Value,
+    *,
+    adjacent: bool,
+) -> ir.Value:
+    """Emit the load of one row's lanes from data of type ``dtype``, and their cast to float64."""
     element = from_dtype(dtype)
     vector = context.get_value_type(VectorType(element))
 
-    def read(index: int, kind: types.Type) -> Any:
+    def read(index: int, kind: types.Type) -> ir.Value:
         offset = builder.load(builder.gep(offsets, [INDEX(index)], source_etype=WORD), typ=WORD)
         pointer = builder.inttoptr(builder.add(address, offset), pointer_type(context, kind))
         return builder.load(pointer, typ=context.get_value_type(kind), align=1)
@@ -62,10 +76,12 @@ def _emit_fetch(
 
 
 @primitive
-def _fetch(_: Any, address: Any, route: Any, aim: Any) -> Any:
-    """One row's lanes as float64; ``route`` is twice the kind, plus 1 if adjacent."""
+def _fetch(_: object, address: types.Type, read_case: types.Type, aim: types.Type) -> Definition:
+    """Read one row's lanes. ``read_case`` is twice the source's kind, plus 1 if adjacent."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         offsets = data_pointer(context, builder, aim, values[2])
         cases = [builder.append_basic_block() for _ in range(2 * len(KINDS))]
         end = builder.append_basic_block()
@@ -75,7 +91,8 @@ def _fetch(_: Any, address: Any, route: Any, aim: Any) -> Any:
         for number, case in enumerate(cases):
             switch.add_case(number, case)
             builder.position_at_end(case)
-            dtype, adjacent = KINDS[number // 2], number % 2 == 1
+            dtype = KINDS[number // 2]
+            adjacent = number % 2 == 1
             fetched = _emit_fetch(context, builder, dtype, values[0], offsets, adjacent=adjacent)
             result.add_incoming(fetched, case)
             builder.branch(end)
@@ -87,6 +104,7 @@ def _fetch(_: Any, address: Any, route: Any, aim: Any) -> Any:
 
 @primitive
 def _kind_of(_: object, array: types.Array) -> Definition:
+    """Find the array's type in ``KINDS``, while compiling."""
     dtype = np.dtype("u1" if array.dtype == types.boolean else str(array.dtype))
     if dtype not in KINDS:
         raise TypingError(f"kernels read float64, float32 and most integers in place; got {dtype}")
@@ -95,8 +113,8 @@ def _kind_of(_: object, array: types.Array) -> Definition:
 
 @allocating
 def source_in_place(array: Array, layer_stride: int) -> Array:
-    """Describe an array of any strides, whose last axes are rows and voxels."""
-    source = new_indices(SOURCE_FIELDS)
+    """Make the source of an array of any strides, whose last axes are rows and voxels."""
+    source = new_indices(_SOURCE_FIELDS)
     source[ADDRESS] = address_of(array)
     source[KIND], source[ITEMSIZE] = _kind_of(array), array.itemsize
     source[ROW_STRIDE], source[VOXEL_STRIDE] = array.strides[-2], array.strides[-1]
@@ -106,8 +124,8 @@ def source_in_place(array: Array, layer_stride: int) -> Array:
 
 @allocating
 def source_of(numbers: Array, row_step: int, layer_step: int) -> Array:
-    """Describe flat float64 data whose voxels are adjacent; steps count elements."""
-    source = new_indices(SOURCE_FIELDS)
+    """Make the source of flat float64 data whose voxels are adjacent. The steps count elements."""
+    source = new_indices(_SOURCE_FIELDS)
     source[ADDRESS] = address_of(numbers)
     source[KIND] = 0
     source[ITEMSIZE] = source[VOXEL_STRIDE] = 8
@@ -123,7 +141,7 @@ def aim_at(source: Array, start: int, stop: int, aim: Array) -> None:
         voxel = start + index if start + index < stop else stop - 1
         aim[index] = voxel * source[VOXEL_STRIDE]
     aim[ADJACENT] = start + LANES <= stop and source[VOXEL_STRIDE] == source[ITEMSIZE]
-    aim[FETCHED] = False
+    aim[PREFETCHED] = False
 
 
 @helper
@@ -137,18 +155,19 @@ def aim_at_tile(source: Array, first: int, stop: int, panels: int, aims: Array) 
 
 @helper
 def aim_at_listed(source: Array, voxels: Array, start: int, stop: int, aim: Array) -> None:
-    """As ``aim_at``, for the voxels ``voxels[start:stop]``."""
+    """Aim as ``aim_at`` does, at the voxels ``voxels[start:stop]``."""
     adjacent = True
     for index in range(LANES):
         voxel = voxels[start + index if start + index < stop else stop - 1]
         aim[index] = voxel * source[VOXEL_STRIDE]
         adjacent &= aim[index] == aim[0] + index * source[ITEMSIZE]
-    aim[ADJACENT], aim[FETCHED] = adjacent, False
+    aim[ADJACENT] = adjacent
+    aim[PREFETCHED] = False
 
 
 @inlined
-def request(address: int) -> None:
-    """Ask for the cache lines that follow the panel at this address."""
+def prefetch_following(address: int) -> None:
+    """Prefetch the cache lines that follow the panel's row at this address."""
     prefetch(address + 8 * LANES + 64)
     prefetch(address + 8 * LANES + 128)
 
@@ -159,14 +178,15 @@ def row_address(source: Array, row: int) -> int:
 
 
 @inlined
-def read_requested(source: Array, aim: Array, layer: int, row: int) -> Lanes:
-    """``read_row`` for a hot loop that prefetches by itself, or reads in order."""
+def read_without_prefetch(source: Array, aim: Array, layer: int, row: int) -> Lanes:
+    """Read as ``read_row`` does, for a hot loop that prefetches by itself or reads in order."""
     address = row_address(source, row) + layer * source[LAYER_STRIDE]
     return _fetch(address, 2 * source[KIND] + aim[ADJACENT], aim)
 
 
 @helper
 def read_row(source: Array, aim: Array, layer: int, row: int) -> Lanes:
+    """Read one row of the voxels that are aimed at, and prefetch that row of later voxels."""
     address = source[ADDRESS] + layer * source[LAYER_STRIDE] + row * source[ROW_STRIDE]
     if aim[ADJACENT]:
         ahead = address + aim[0] + 2 * LANES * source[ITEMSIZE]
@@ -180,24 +200,28 @@ def read_rows(
     source: Array, aim: Array, rows: Array, count: int, shift: Lanes, panel: Array
 ) -> Lanes:
     """Fill ``panel`` with ``rows[:count]`` less ``shift``; return their sum of squares."""
-    base, stride = source[ADDRESS], source[ROW_STRIDE]
-    route = 2 * source[KIND] + aim[ADJACENT]
-    energy = splat(0.0)
-    ahead, fetch = aim[0] + 2 * LANES * source[ITEMSIZE], not aim[FETCHED]
+    base = source[ADDRESS]
+    stride = source[ROW_STRIDE]
+    read_case = 2 * source[KIND] + aim[ADJACENT]
+    squares = splat(0.0)
+    ahead = aim[0] + 2 * LANES * source[ITEMSIZE]
+    must_prefetch = not aim[PREFETCHED]
     for index in range(count):
         address = base + rows[index] * stride
-        if route % 2:
-            if fetch:
+        if read_case % 2:
+            if must_prefetch:
                 prefetch(address + ahead + 64)
                 prefetch(address + ahead + 128)
         else:  # the voxels take turns, two for each row
             prefetch(address + aim[2 * index % LANES] + 48 * stride)
             prefetch(address + aim[2 * index % LANES + 1] + 48 * stride)
-        # Spelling out the usual route lets the compiler give it a loop of its own.
-        value = (_fetch(address, 1, aim) if route == 1 else _fetch(address, route, aim)) - shift
+        # Spelling out the usual case lets the compiler give it a loop of its own.
+        value = (
+            _fetch(address, 1, aim) if read_case == 1 else _fetch(address, read_case, aim)
+        ) - shift
         store(panel, index, value)
-        energy = fma(value, value, energy)
-    return energy
+        squares = fma(value, value, squares)
+    return squares
 
 
 @helper

@@ -3,7 +3,7 @@
 import math
 
 from .._runtime.compile import helper, inlined
-from .aliases import Lanes
+from . import Lanes
 from .lanes import fma, larger, magnitude, merge_bits, polynomial, shift_bits, where
 
 _TWO_52 = 2.0**52
@@ -59,6 +59,7 @@ def scaled_log(x: Lanes, twos: Lanes) -> Lanes:
 
 @helper
 def log(x: Lanes) -> Lanes:
+    """The natural logarithm, which is ``-inf`` at 0 and NaN below."""
     tiny = x < 1e-300
     value = scaled_log(where(tiny, x * _TWO_52, x), where(tiny, 52.0, 0.0))
     edge = where(x == 0.0, -math.inf, where(x > 0.0, x, math.nan))
@@ -74,7 +75,7 @@ def log1p(x: Lanes) -> Lanes:
 
 @helper
 def digamma_trigamma(x: Lanes) -> tuple[Lanes, Lanes]:
-    """Both functions, for ``1e-100 < x < 1e30``."""
+    """Return the first two derivatives of ``lgamma``, for ``1e-100 < x < 1e30``."""
     # The product x (x + 1) ... and its derivatives give both recurrences at once.
     product = x
     slope = x * 0.0 + 1.0

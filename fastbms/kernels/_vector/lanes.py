@@ -1,7 +1,7 @@
-"""A SIMD value for kernels: ``LANES`` float64 numbers that are computed on together.
+"""The Numba type of lanes, and the primitives that compute on it.
 
-``+ - * /`` and comparisons act lane by lane, and a number stands for itself in every
-lane. Lanes never mix, so a voxel's result cannot depend on its neighbours.
+``+ - * /`` and comparisons act lane by lane, and a number stands for itself in every lane. Lanes
+never mix, so a voxel's result cannot depend on its neighbours.
 """
 
 import operator
@@ -12,12 +12,12 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .._runtime.processor import processor_features
-from .aliases import Context, Definition, Signature
+from .._runtime.compile import processor_features
+from . import Context, Definition, Signature
 
 
 def _register_width() -> int:
-    """Doubles in a vector register of the processor that Numba compiles for."""
+    """Count the doubles in a vector register of the processor that Numba compiles for."""
     enabled = processor_features()
     return 8 if "+avx512f" in enabled else 4 if "+avx" in enabled or "+avx2" in enabled else 2
 
@@ -31,6 +31,8 @@ WORDS = ir.VectorType(WORD, LANES)
 
 
 class VectorType(types.Type):
+    """The Numba type of ``LANES`` values of one type."""
+
     def __init__(self, element: types.Type) -> None:
         self.element = element
         super().__init__(name=f"fastbms_lanes_of_{element}")
@@ -47,7 +49,8 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(element, LANES))
 
 
-def widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def widen(context: Context, builder: ir.IRBuilder, value: ir.Value, kind: types.Type) -> ir.Value:
+    """Emit a vector with a number in every lane. A vector is returned as it is."""
     if isinstance(kind, VectorType):
         return value
     number = context.cast(builder, value, kind, types.float64)
@@ -58,14 +61,16 @@ def widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
 def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
     """Turn ``emit(builder, *vectors)`` into a lowering that also accepts numbers."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         pairs = zip(values, signature.args, strict=True)
         return emit(builder, *(widen(context, builder, *pair) for pair in pairs))
 
     return lower
 
 
-def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
+def call_llvm(builder: ir.IRBuilder, name: str, result: ir.Type, *values: ir.Value) -> ir.Value:
     """Emit a call to the LLVM intrinsic ``name``."""
     function = builder.module.globals.get(name)
     if function is None:
@@ -75,11 +80,16 @@ def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
 
 
 def _math(name: str) -> Callable[..., Any]:
+    """Make the emitter of one of LLVM's functions on vectors, such as ``sqrt``."""
     full_name = f"llvm.{name}.v{LANES}f64"
     return lambda builder, *values: call_llvm(builder, full_name, DOUBLES, *values)
 
 
-def _operator(symbols: list[Any], emit: Callable[..., Any], takes: Any, gives: Any) -> None:
+def _operator(
+    symbols: list[Any], emit: Callable[..., Any], takes: VectorType, gives: VectorType
+) -> None:
+    """Teach Numba binary operators on two vectors of type ``takes``, or on one and a number."""
+
     def infer(left, right):  # type: ignore[no-untyped-def]  # Numba copies the signature
         fits = all(k == takes or isinstance(k, types.Number) for k in (left, right))
         return gives if fits and takes in (left, right) else None
@@ -107,7 +117,9 @@ def _define_operators() -> None:
         (operator.eq, "=="),
     ):
 
-        def compare(builder: Any, left: Any, right: Any, text: str = text) -> Any:
+        def compare(
+            builder: ir.IRBuilder, left: ir.Value, right: ir.Value, text: str = text
+        ) -> ir.Value:
             return builder.fcmp_ordered(text, left, right)
 
         _operator([symbol], compare, lanes_type, _mask_type)
@@ -119,60 +131,61 @@ _define_operators()
 
 
 def primitive(define: Callable[..., Any]) -> Any:
-    """``numba.extending.intrinsic``; ``define`` maps types to (signature, emitter)."""
+    """Apply ``numba.extending.intrinsic``. ``define`` maps types to a signature and an emitter."""
     return intrinsic(define)
 
 
 @primitive
-def splat(_: Any, number: Any) -> Any:
+def splat(_: object, number: types.Type) -> Definition:
     """``number`` in every lane."""
     return lanes_type(number), _lanewise(lambda builder, value: value)
 
 
 @primitive
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(_: object, a: types.Type, b: types.Type, c: types.Type) -> Definition:
     """``a * b + c``, fused where the processor can."""
     return lanes_type(a, b, c), _lanewise(_math("fmuladd"))
 
 
 @primitive
-def sqrt(_: Any, x: Any) -> Any:
+def sqrt(_: object, x: types.Type) -> Definition:
     return lanes_type(x), _lanewise(_math("sqrt"))
 
 
 @primitive
-def magnitude(_: Any, x: Any) -> Any:
+def magnitude(_: object, x: types.Type) -> Definition:
     return lanes_type(x), _lanewise(_math("fabs"))
 
 
 @primitive
-def floor(_: Any, x: Any) -> Any:
+def floor(_: object, x: types.Type) -> Definition:
     return lanes_type(x), _lanewise(_math("floor"))
 
 
 @primitive
-def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+def where(_: object, mask: types.Type, a: types.Type, b: types.Type) -> Definition:
+    """Take ``a`` in the lanes where ``mask`` is set, and ``b`` in the others."""
     return lanes_type(mask, a, b), _lanewise(ir.IRBuilder.select)
 
 
 @primitive
-def larger(_: Any, a: Any, b: Any) -> Any:
+def larger(_: object, a: types.Type, b: types.Type) -> Definition:
     """The larger value; ``b`` where either is NaN."""
 
-    def emit(builder: Any, a: Any, b: Any) -> Any:
+    def emit(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
         return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
     return lanes_type(a, b), _lanewise(emit)
 
 
 @primitive
-def invert(_: Any, mask: Any) -> Any:
+def invert(_: object, mask: types.Type) -> Definition:
     return _mask_type(mask), _lanewise(ir.IRBuilder.not_)
 
 
 @primitive
-def any_lane(_: Any, mask: Any) -> Any:
-    def emit(builder: Any, flags: Any) -> Any:
+def any_lane(_: object, mask: types.Type) -> Definition:
+    def emit(builder: ir.IRBuilder, flags: ir.Value) -> ir.Value:
         bits = builder.bitcast(flags, ir.IntType(LANES))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
@@ -202,19 +215,24 @@ def lowest_bit(_: object, bits: types.Type) -> Definition:
 
 
 @primitive
-def lane(_: Any, x: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def lane(_: object, x: types.Type, index: types.Type) -> Definition:
+    """The number in one lane."""
+
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         return builder.extract_element(*values)
 
     return types.float64(x, types.intp), emit
 
 
 @primitive
-def lane_sum(_: Any, x: Any) -> Any:
+def lane_sum(_: object, x: types.Type) -> Definition:
     """The sum over the lanes, taken by halves."""
 
-    def emit(builder: Any, value: Any) -> Any:
-        while (half := value.type.count // 2) > 0:
+    def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+        while value.type.count > 1:
+            half = value.type.count // 2
             picks = ir.VectorType(INDEX, half)
             low = builder.shuffle_vector(value, value, picks(list(range(half))))
             high = picks(list(range(half, 2 * half)))
@@ -225,10 +243,12 @@ def lane_sum(_: Any, x: Any) -> Any:
 
 
 @primitive
-def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
-    """Horner's rule on a tuple that starts with the constant term."""
+def polynomial(_: object, x: types.Type, coefficients: types.Type) -> Definition:
+    """Evaluate by Horner's rule. The tuple of coefficients starts with the constant term."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         terms = [
             widen(context, builder, builder.extract_value(values[1], i), types.float64)
             for i in range(len(coefficients))
@@ -242,13 +262,15 @@ def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
 
 
 @primitive
-def shift_bits(_: Any, x: Any, left: Any) -> Any:
+def shift_bits(_: object, x: types.Type, left: types.Type) -> Definition | None:
     """The bit pattern of ``x`` moved ``left`` places; to the right if negative."""
     if not isinstance(left, types.IntegerLiteral):
         return None
     places = left.literal_value
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         move = builder.shl if places > 0 else builder.lshr
         moved = move(builder.bitcast(values[0], WORDS), WORDS([abs(places)] * LANES))
         return builder.bitcast(moved, DOUBLES)
@@ -257,10 +279,10 @@ def shift_bits(_: Any, x: Any, left: Any) -> Any:
 
 
 @primitive
-def merge_bits(_: Any, a: Any, b: Any) -> Any:
+def merge_bits(_: object, a: types.Type, b: types.Type) -> Definition:
     """The bitwise or of two patterns."""
 
-    def emit(builder: Any, *values: Any) -> Any:
+    def emit(builder: ir.IRBuilder, *values: ir.Value) -> ir.Value:
         merged = builder.or_(*(builder.bitcast(value, WORDS) for value in values))
         return builder.bitcast(merged, DOUBLES)
 

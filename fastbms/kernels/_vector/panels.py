@@ -1,23 +1,27 @@
-"""Read and write lanes. A *panel* is a flat array of rows of ``LANES`` numbers."""
+"""Working memory for kernels: load and store lanes, allocate panels, and take views of them."""
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import TypingError, types
 
-from .aliases import Context, Definition, Signature
-from .lanes import DOUBLES, INDEX, LANES, WORDS, lanes_type, primitive, widen
+from .._runtime.compile import allocating, helper
+from . import Array, Context, Definition, Signature
+from .lanes import DOUBLES, INDEX, LANES, WORD, WORDS, call_llvm, lanes_type, primitive, widen
 
 
 def pointer_type(context: Context, kind: types.Type) -> ir.Type:
-    """Numba says what a pointer is, as llvmlite is replacing typed pointers by opaque ones.
+    """Ask Numba for a pointer's type, as llvmlite is replacing typed pointers by opaque ones.
 
     For the same reason, each load and each step of a pointer states its type.
     """
     return context.get_value_type(types.CPointer(kind))
 
 
-def data_pointer(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+def data_pointer(
+    context: Context, builder: ir.IRBuilder, kind: types.Type, array: ir.Value
+) -> ir.Value:
     """Emit the address of an array's first element."""
     return context.make_array(kind)(context, builder, array).data
 
@@ -30,7 +34,7 @@ def _pointer_into(
     step: types.Type,
     target: types.Type,
 ) -> ir.Value:
-    """For the arguments (array, position): a pointer to the ``target`` after so many steps."""
+    """For the arguments (array, position), emit a pointer to the ``target`` after so many steps."""
     data = data_pointer(context, builder, signature.args[0], values[0])
     first = builder.bitcast(data, pointer_type(context, step))
     place = builder.gep(first, [values[1]], source_etype=context.get_value_type(step))
@@ -42,7 +46,11 @@ def _holds(array: types.Array, dtype: types.Type = types.float64) -> bool:
 
 
 def _loader(step: types.Type, result: types.Type, dtype: types.Type = types.float64) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Make a primitive that loads a ``result``, at a position that counts in units of ``step``."""
+
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         pointer = _pointer_into(context, builder, signature, values, step, result)
         return builder.load(pointer, typ=context.get_value_type(result), align=8)
 
@@ -53,7 +61,11 @@ def _loader(step: types.Type, result: types.Type, dtype: types.Type = types.floa
 
 
 def _storer(step: types.Type) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    """Make a primitive that stores lanes, at a position that counts in units of ``step``."""
+
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> None:
         pointer = _pointer_into(context, builder, signature, values, step, lanes_type)
         builder.store(widen(context, builder, values[2], signature.args[2]), pointer, align=8)
 
@@ -77,10 +89,12 @@ load_index = _loader(step=types.int64, result=types.int64, dtype=types.int64)
 
 
 @primitive
-def lookup(_: Any, table: Any, index: Any) -> Any:
+def lookup(_: object, table: types.Type, index: types.Type) -> Definition | None:
     """``table[index]`` in each lane; the indices must be in range."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         data = data_pointer(context, builder, table, values[0])
         indices = builder.fptosi(values[1], WORDS)
         found = DOUBLES(ir.Undefined)
@@ -91,3 +105,103 @@ def lookup(_: Any, table: Any, index: Any) -> Any:
         return found
 
     return (lanes_type(table, index), emit) if _holds(table) else None
+
+
+@primitive
+def address_of(_: object, array: types.Array) -> Definition:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
+        data = data_pointer(context, builder, array, values[0])
+        return builder.ptrtoint(data, WORD)
+
+    return types.int64(array), emit
+
+
+@primitive
+def keep_alive(_: object, array: types.Array) -> Definition:
+    """Keep Numba from freeing an array before this point, while a source holds its address."""
+    return types.void(array), lambda context, builder, signature, values: None
+
+
+@primitive
+def require_floats(_: object, out: types.Array) -> Definition:
+    """Refuse, while compiling, an array for results that would cut them to whole numbers."""
+    if not isinstance(out.dtype, types.Float):
+        raise TypingError(f"the array for a kernel's results must be float64; got {out.dtype}")
+    return types.void(out), lambda context, builder, signature, values: None
+
+
+@allocating
+def new_indices(size: int) -> Array:
+    return np.empty(size, np.int64)
+
+
+@allocating
+def new_numbers(size: int) -> Array:
+    return np.empty(size, np.float64)
+
+
+@allocating
+def new_panel(rows: int) -> Array:
+    """Allocate an uninitialised panel of ``rows`` rows, aligned to a cache line."""
+    room = new_numbers(rows * LANES + 8)
+    return items_from(room, (-address_of(room) & 63) >> 3)
+
+
+def _advancer(unit: int) -> Any:
+    """Make a primitive that returns a flat array without its first ``count * unit`` elements."""
+
+    def advance(_: object, array: types.Array, count: types.Type) -> Definition | None:
+        def emit(
+            context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+        ) -> ir.Value:
+            view = context.make_array(array)(context, builder, values[0])
+            element = context.get_data_type(array.dtype)
+            skipped = builder.mul(values[1], values[1].type(unit))
+            view.data = builder.gep(view.data, [skipped], source_etype=element)
+            view.nitems = builder.sub(view.nitems, skipped)
+            view.shape = builder.insert_value(view.shape, view.nitems, 0)
+            if context.enable_nrt:
+                context.nrt.incref(builder, array, values[0])
+            return view._getvalue()
+
+        flat = array.ndim == 1 and array.layout == "C"
+        return (array(array, types.intp), emit) if flat else None
+
+    return primitive(advance)
+
+
+# ``array[count:]`` and ``panel[count * LANES:]``, without a slice's costly clamping.
+items_from = _advancer(1)
+rows_from = _advancer(LANES)
+
+
+@allocating
+def flat_copy(values: Array) -> Array:
+    """Copy to flat float64 in C order, so that callees compile for one type alone."""
+    numbers = new_numbers(values.size)
+    for index, value in enumerate(values.flat):
+        numbers[index] = value
+    return numbers
+
+
+@primitive
+def prefetch(_: object, address: types.Type) -> Definition:
+    """Ask for a cache line. Any address is allowed, since nothing is read."""
+
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> None:
+        pointer = builder.inttoptr(values[0], pointer_type(context, types.uint8))
+        hints = INDEX(0), INDEX(2), INDEX(1)  # for reading, second level, data
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
+
+    return types.void(types.int64), emit
+
+
+@helper
+def fill_nan(out: Array) -> None:
+    for row in range(out.shape[0]):
+        for column in range(out.shape[1]):
+            out[row, column] = np.nan

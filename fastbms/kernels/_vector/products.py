@@ -1,27 +1,36 @@
 """A matrix times a panel, with the sums held in registers.
 
-A matrix is given as flat data, an offset and two steps, so that one compiled loop
-serves blocks and transposes alike.
+``add_product`` takes the matrix as flat data, an offset and two steps, so that one compiled loop
+serves blocks and transposes alike. ``add_strips`` is for large matrices, which are laid out in
+strips beforehand.
 """
 
 from typing import TypeAlias
 
+import numpy as np
+
 from .._runtime.compile import helper, inlined
-from .aliases import Array, Lanes
+from . import Array, Lanes
 from .lanes import LANES, fma, splat
-from .memory import prefetch
-from .panels import load, load_number, store
+from .panels import load, load_number, prefetch, store
 
+# The ``reach`` of a matrix that promises no zeros.
 DENSE = 1 << 40
-
 
 Four: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
 # Eight rows of sums need 16 registers, which only AVX-512 can spare.
 _EIGHT_ROWS = LANES == 16
 
+# Rows of a strip. Their sums take twelve registers, which leaves AVX2 just enough.
+STRIP = 6
+# Memory delivers a panel's row in about the time of this many steps.
+_BETWEEN_PREFETCHES = 8
+_LINES = max(1, LANES // 8)  # the cache lines in a panel's row
+
 
 @inlined
 def _step(matrix: Array, at: int, row_step: int, value: Lanes, sums: Four) -> Four:
+    """Add ``value`` times four entries of one column to the sums of their rows."""
     return (
         fma(load_number(matrix, at), value, sums[0]),
         fma(load_number(matrix, at + row_step), value, sums[1]),
@@ -48,16 +57,20 @@ def add_product(
     inner: int,
     reach: int,
 ) -> None:
-    """``out[i] += sum_k matrix.flat[offset + i * row_step + k * inner_step] * panel[k]``.
+    """Add ``matrix @ panel[:inner]`` to ``out[:rows]``.
 
-    ``reach`` promises zeros where ``k > i + reach``: 0 for a lower triangle.
+    ``steps`` is ``(offset, row_step, inner_step)``: the entry ``[i, k]`` is at the flat index
+    ``offset + i * row_step + k * inner_step``. ``reach`` promises zeros where ``k > i + reach``, so
+    it is 0 for a lower triangle, and otherwise ``DENSE``.
     """
     offset, row_step, inner_step = steps
-    zero, i = splat(0.0), 0
+    zero = splat(0.0)
+    i = 0
     while _EIGHT_ROWS and reach == DENSE and i + 8 <= rows:
         upper = lower = zero, zero, zero, zero
         for k in range(inner):
-            at, value = offset + i * row_step + k * inner_step, load(panel, k)
+            at = offset + i * row_step + k * inner_step
+            value = load(panel, k)
             upper = _step(matrix, at, row_step, value, upper)
             lower = _step(matrix, at + 4 * row_step, row_step, value, lower)
         _add_to(out, i, upper)
@@ -79,13 +92,13 @@ def add_product(
 
 
 @inlined
-def fetching_rows(rows: int) -> int:
-    """How many of a product's rows ``add_and_fetch`` can take."""
+def rows_with_prefetch(rows: int) -> int:
+    """Return how many of a product's rows ``add_and_prefetch`` can take."""
     return 0 if rows < 8 or not _EIGHT_ROWS else 8 if rows < 16 else 16
 
 
 @helper
-def add_and_fetch(
+def add_and_prefetch(
     out: Array,
     rows: int,
     matrix: Array,
@@ -95,12 +108,14 @@ def add_and_fetch(
     inner: int,
     ahead: tuple[int, int],
 ) -> None:
-    """``out[i] += sum_k matrix.flat[offset + i + k * pitch] * panel[k]``, while more data arrive.
+    """Add ``matrix @ panel[:inner]`` to ``out[:rows]``, and prefetch other data meanwhile.
 
-    Each ``k`` asks for two cache lines, from the address and with the stride in ``ahead``.
-    Spread over the multiplications, the requests cost next to nothing.
+    The entry ``[i, k]`` is at the flat index ``offset + i + k * pitch``. Each ``k`` prefetches two
+    cache lines, from the address and with the stride in ``ahead``. Spread over the multiplications,
+    that costs next to nothing.
     """
-    zero, (address, stride) = splat(0.0), ahead
+    zero = splat(0.0)
+    address, stride = ahead
     for i in range(0, rows, 8):
         upper = lower = zero, zero, zero, zero
         for k in range(inner):
@@ -127,3 +142,70 @@ def sum_squares(panel: Array, start: int, stop: int) -> Lanes:
 def clear(panel: Array, start: int, stop: int) -> None:
     for row in range(start, stop):
         store(panel, row, 0.0)
+
+
+def in_strips(matrices: list[Array]) -> Array:
+    """Lay each matrix out for ``add_strips``, as one row of the result, padded with zeros."""
+    packed = []
+    for matrix in matrices:
+        strips = -(-len(matrix) // STRIP)
+        whole = np.zeros((strips * STRIP, matrix.shape[1]))
+        whole[: len(matrix)] = matrix
+        packed.append(whole.reshape(strips, STRIP, matrix.shape[1]).transpose(0, 2, 1).ravel())
+    table = np.zeros((len(packed), max(map(len, packed))))
+    for row, numbers in zip(table, packed, strict=True):
+        row[: len(numbers)] = numbers
+    return table
+
+
+@inlined
+def _add(out: Array, row: int, value: Lanes) -> None:
+    store(out, row, load(out, row) + value)
+
+
+@inlined
+def most_prefetches(rows: int, inner: int) -> int:
+    """Return the most rows that ``add_strips`` can prefetch during a product of this size."""
+    return (rows + STRIP - 1) // STRIP * (inner // _BETWEEN_PREFETCHES)
+
+
+@helper
+def add_strips(
+    out: Array,
+    rows: int,
+    strips: Array,
+    which: int,
+    panel: Array,
+    inner: int,
+    ahead: tuple[int, int, int],
+) -> None:
+    """Add ``matrix @ panel[:inner]`` to ``out[:rows]``, for the matrix in ``strips[which]``.
+
+    ``out`` needs ``STRIP`` rows to spare. Meanwhile it prefetches another panel's rows, which then
+    cost next to nothing. ``ahead`` has the first one's address, their stride and their count.
+    """
+    at = which * strips.shape[1]
+    address, stride, wanted = ahead
+    for row in range(0, rows, STRIP):
+        sum_0 = sum_1 = sum_2 = sum_3 = sum_4 = sum_5 = splat(0.0)
+        for first in range(0, inner, _BETWEEN_PREFETCHES):
+            if wanted > 0:
+                for line in range(_LINES):
+                    prefetch(address + 64 * line)
+                address = address + stride
+                wanted = wanted - 1
+            for k in range(first, min(first + _BETWEEN_PREFETCHES, inner)):
+                value = load(panel, k)
+                sum_0 = fma(load_number(strips, at), value, sum_0)
+                sum_1 = fma(load_number(strips, at + 1), value, sum_1)
+                sum_2 = fma(load_number(strips, at + 2), value, sum_2)
+                sum_3 = fma(load_number(strips, at + 3), value, sum_3)
+                sum_4 = fma(load_number(strips, at + 4), value, sum_4)
+                sum_5 = fma(load_number(strips, at + 5), value, sum_5)
+                at += STRIP
+        _add(out, row, sum_0)
+        _add(out, row + 1, sum_1)
+        _add(out, row + 2, sum_2)
+        _add(out, row + 3, sum_3)
+        _add(out, row + 4, sum_4)
+        _add(out, row + 5, sum_5)

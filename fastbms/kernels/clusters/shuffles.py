@@ -4,7 +4,7 @@ The values are the models' posterior probabilities, or any others. Their *terms*
 adjustment leaves of them, scaled so that their product with the tested regressor is z. One null
 shuffles the regressors, which is the same as shuffling the terms (Freedman and Lane, 1983). The
 other flips the sign of each subject's part of z. For both, a batch of permutations is one matrix
-product for each panel of voxels. The twin is ``reference._clusters.regression_test``.
+product for each panel of voxels.
 """
 
 import math
@@ -14,7 +14,7 @@ from .._runtime.compile import allocating, compact_job, helper, inlined
 from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, aim_at_listed, read_row, write_row
 from .._runtime.threads import ran_on_threads
-from .._vector.aliases import Array, Lanes
+from .._vector import Array, Lanes
 from .._vector.lanemath import exp
 from .._vector.lanes import (
     LANES,
@@ -28,20 +28,21 @@ from .._vector.lanes import (
     sqrt,
     where,
 )
-from .._vector.memory import new_indices, new_panel, rows_from
-from .._vector.panels import load, load_index, load_number, store
+from .._vector.panels import load, load_index, load_number, new_indices, new_panel, rows_from, store
 from .._vector.products import DENSE, add_product, clear, sum_squares
-from .graph import Graph
-from .hits import Pool, Workspace, append, doubled, largest_masses, own_row
-from .terms import unit_scale
+from .flips import unit_scale
+from .masses import Graph, HitPool, Workspace, append_hit, doubled_pool, largest_masses, thread_row
 
 # Centred probabilities, or a regressor of unit length, whose squares sum to less are constant.
 _CONSTANT = 1e-12
 # So are other values, below this share of the squares that they had.
-_CONSTANT_SHARE, _UNDERFLOW = 1e-24, 1e-300
+_CONSTANT_SHARE = 1e-24
+_UNDERFLOW = 1e-300
 
 
-class Relation(NamedTuple):
+class GroupRegression(NamedTuple):
+    """A regression over the subjects, which is the same in every voxel."""
+
     design: Array  # (regressors, subjects), centred and orthonormal; any covariate is the last
     adjusted: int  # the first regressors. If that is all of them, the values' mean is tested.
     models: int  # the rows of values
@@ -51,21 +52,28 @@ class Relation(NamedTuple):
 
 @helper
 def _read_probabilities(
-    source: Array, aim: Array, relation: Relation, panel: Array, present: Array
+    source: Array, aim: Array, regression: GroupRegression, panel: Array, present: Array
 ) -> Lanes:
-    """Fill ``panel`` model by model. Count the subjects present; NaN where one is invalid."""
-    n, count = relation.design.shape[1], splat(0.0)
+    """Fill ``panel`` with posterior probabilities, model by model, and flag the subjects present.
+
+    Returns their count, or NaN where a subject's evidence is invalid.
+    """
+    n = regression.design.shape[1]
+    count = splat(0.0)
     for subject in range(n):
-        best, found, total = splat(-math.inf), splat(1.0), splat(0.0)
-        for model in range(relation.models):
+        best = splat(-math.inf)
+        found = splat(1.0)
+        total = splat(0.0)
+        for model in range(regression.models):
             value = read_row(source, aim, subject, model)
             store(panel, model * n + subject, value)
-            best, found = larger(value, best), where(value == value, found, 0.0)
-        for at in range(subject, relation.models * n, n):
+            best = larger(value, best)
+            found = where(value == value, found, 0.0)
+        for at in range(subject, regression.models * n, n):
             store(panel, at, exp(load(panel, at) - best))
             total += load(panel, at)
         scale = 1.0 / total
-        for at in range(subject, relation.models * n, n):
+        for at in range(subject, regression.models * n, n):
             store(panel, at, where(found > 0.0, load(panel, at) * scale, 0.0))
         store(present, subject, found)
         is_invalid = (best == math.inf) | ((best == -math.inf) & (found > 0.0))
@@ -75,13 +83,13 @@ def _read_probabilities(
 
 @helper
 def _read_values(
-    source: Array, aim: Array, relation: Relation, panel: Array, present: Array
+    source: Array, aim: Array, regression: GroupRegression, panel: Array, present: Array
 ) -> Lanes:
-    """As `_read_probabilities`, for evidence or for one row of other values."""
-    if relation.is_evidence:
-        return _read_probabilities(source, aim, relation, panel, present)
+    """Read as ``_read_probabilities`` does, either evidence or one row of other values."""
+    if regression.is_evidence:
+        return _read_probabilities(source, aim, regression, panel, present)
     count = splat(0.0)
-    for subject in range(relation.design.shape[1]):
+    for subject in range(regression.design.shape[1]):
         value = read_row(source, aim, subject, 0)
         store(panel, subject, where(value == value, value, 0.0))
         store(present, subject, where(value == value, splat(1.0), 0.0))
@@ -96,7 +104,7 @@ def _factor_rows(regressors: int) -> int:
 
 @helper
 def _factorise(design: Array, present: Array, count: Lanes, factor: Array) -> None:
-    """The Cholesky factor of the regressors' cross products among the subjects who are present.
+    """Fill ``factor`` with the Cholesky factor of the regressors among the subjects present.
 
     Its diagonal is inverted, and 0 for a regressor that adds nothing there. The means come last.
     """
@@ -125,7 +133,7 @@ def _factorise(design: Array, present: Array, count: Lanes, factor: Array) -> No
 
 @helper
 def _orthonormalise(factor: Array, regressors: int, values: Array) -> None:
-    """From a value for each centred regressor, to one for each of an orthonormal basis of them."""
+    """Turn a value for each centred regressor into one for each of their orthonormal basis."""
     for row in range(regressors):
         value = load(values, row)
         for earlier in range(row):
@@ -135,19 +143,20 @@ def _orthonormalise(factor: Array, regressors: int, values: Array) -> None:
 
 @helper
 def _fill_basis(
-    relation: Relation, present: Array, count: Lanes, factor: Array, basis: Array
+    regression: GroupRegression, present: Array, count: Lanes, factor: Array, basis: Array
 ) -> Lanes:
     """Give each subject ``adjusted + 1`` rows, whose last is the tested regressor.
 
     They are orthonormal among the subjects who are present. Returns the degrees of freedom of z.
     """
-    (regressors, n), adjusted = relation.design.shape, relation.adjusted
-    _factorise(relation.design, present, count, factor)
+    regressors, n = regression.design.shape
+    adjusted = regression.adjusted
+    _factorise(regression.design, present, count, factor)
     for subject in range(n):
         entries = rows_from(basis, subject * (adjusted + 1))
         store(entries, adjusted, load(present, subject) / sqrt(count))  # for a test of the mean
         for row in range(regressors):
-            centred = relation.design[row, subject] - load(factor, regressors * regressors + row)
+            centred = regression.design[row, subject] - load(factor, regressors * regressors + row)
             store(entries, row, centred * load(present, subject))
         _orthonormalise(factor, regressors, entries)
     if adjusted == regressors:
@@ -159,21 +168,24 @@ def _fill_basis(
 
 
 @helper
-def _coordinate(relation: Relation, basis: Array, row: int, terms: Array) -> Lanes:
-    total, pitch = splat(0.0), relation.adjusted + 1
-    for subject in range(relation.design.shape[1]):
+def _coordinate(regression: GroupRegression, basis: Array, row: int, terms: Array) -> Lanes:
+    """Return the product of ``terms`` with one regressor of the basis."""
+    total = splat(0.0)
+    pitch = regression.adjusted + 1
+    for subject in range(regression.design.shape[1]):
         total = fma(load(basis, subject * pitch + row), load(terms, subject), total)
     return total
 
 
 @helper
 def _turn_into_terms(
-    relation: Relation, basis: Array, present: Array, count: Lanes, df: Lanes, terms: Array
+    regression: GroupRegression, basis: Array, present: Array, count: Lanes, df: Lanes, terms: Array
 ) -> Lanes:
-    """Return the standard deviation that the adjusted values had."""
-    (regressors, n), adjusted = relation.design.shape, relation.adjusted
+    """Turn values into terms in place; return the standard deviation of the adjusted values."""
+    regressors, n = regression.design.shape
+    adjusted = regression.adjusted
     least = splat(_CONSTANT)
-    if not relation.is_evidence:
+    if not regression.is_evidence:
         least = fma(sum_squares(terms, 0, n), _CONSTANT_SHARE, _UNDERFLOW)
     if adjusted < regressors:
         total = splat(0.0)
@@ -183,7 +195,7 @@ def _turn_into_terms(
         for subject in range(n):
             store(terms, subject, load(terms, subject) - mean * load(present, subject))
     for row in range(adjusted):
-        coordinate = _coordinate(relation, basis, row, terms)
+        coordinate = _coordinate(regression, basis, row, terms)
         for subject in range(n):
             fitted = coordinate * load(basis, subject * (adjusted + 1) + row)
             store(terms, subject, load(terms, subject) - fitted)
@@ -195,9 +207,10 @@ def _turn_into_terms(
 
 
 @helper
-def _turn_into_parts(relation: Relation, basis: Array, count: Lanes, terms: Array) -> None:
-    """Each subject's part of z, enlarged by what centring and adjusting took from its variance."""
-    (regressors, n), adjusted = relation.design.shape, relation.adjusted
+def _turn_into_parts(regression: GroupRegression, basis: Array, count: Lanes, terms: Array) -> None:
+    """Turn terms into each subject's part of z, enlarged by the variance that adjusting took."""
+    regressors, n = regression.design.shape
+    adjusted = regression.adjusted
     after_centring = 1.0 - 1.0 / count if adjusted < regressors else splat(1.0)
     for subject in range(n):
         first = subject * (adjusted + 1)
@@ -207,23 +220,37 @@ def _turn_into_parts(relation: Relation, basis: Array, count: Lanes, terms: Arra
 
 
 @compact_job
-def relation_job(queue: Array, source: Array, relation: Relation, fewest: int, out: Array) -> None:
-    """Each row's z, and then each one's slope or mean; NaN with fewer subjects than ``fewest``."""
+def regression_job(
+    queue: Array, source: Array, regression: GroupRegression, fewest: int, out: Array
+) -> None:
+    """Test the regressor ``x`` against the values ``e`` in each voxel, after both are adjusted:
+
+        z = sqrt(df) x'e / sqrt(x'x e'e),  slope = x'e / x'x
+
+    ``x`` is the covariate, or else constant, and then the slope is the mean. ``out`` gets each
+    row's z, and then each one's slope; NaN with fewer subjects than ``fewest``. Its twin is
+    ``reference._clusters.regression_test``.
+    """
     if ran_on_threads(queue):
         return
-    (regressors, n), models, adjusted = relation.design.shape, relation.models, relation.adjusted
-    panel, present, aim = new_panel(models * n), new_panel(n), new_indices(AIM_FIELDS)
-    factor, basis = new_panel(_factor_rows(regressors)), new_panel(n * (adjusted + 1))
+    regressors, n = regression.design.shape
+    models = regression.models
+    adjusted = regression.adjusted
+    panel = new_panel(models * n)
+    present = new_panel(n)
+    aim = new_indices(AIM_FIELDS)
+    factor = new_panel(_factor_rows(regressors))
+    basis = new_panel(n * (adjusted + 1))
     for start in claimed(queue, LANES):
         aim_at(source, start, queue[STOP], aim)
-        count = _read_values(source, aim, relation, panel, present)
-        df = _fill_basis(relation, present, count, factor, basis)
+        count = _read_values(source, aim, regression, panel, present)
+        df = _fill_basis(regression, present, count, factor, basis)
         # One over the length that the tested regressor has once it is adjusted.
         scale = load(factor, regressors**2 - 1) if adjusted < regressors else 1.0 / sqrt(count)
         for model in range(models):
             terms = rows_from(panel, model * n)
-            spread = _turn_into_terms(relation, basis, present, count, df, terms)
-            z = where(count >= fewest, _coordinate(relation, basis, adjusted, terms), math.nan)
+            spread = _turn_into_terms(regression, basis, present, count, df, terms)
+            z = where(count >= fewest, _coordinate(regression, basis, adjusted, terms), math.nan)
             write_row(out, model, start, queue[STOP], z)
             write_row(out, models + model, start, queue[STOP], z * spread * scale)
 
@@ -232,7 +259,7 @@ def relation_job(queue: Array, source: Array, relation: Relation, fewest: int, o
 def _turn_into_z(
     sums: Array, count: int, regressors: int, factors: Array, has_gaps: bool, df: Lanes
 ) -> None:
-    """From the terms' products with each permutation's regressors, to a row for each."""
+    """Turn the terms' products with each permutation's regressors into its z, in one row each."""
     for permutation in range(count):
         products = rows_from(sums, permutation * regressors)
         if has_gaps:
@@ -245,11 +272,11 @@ def _turn_into_z(
 
 
 @helper
-def _passing_rows(sums: Array, count: int, threshold: float, owners: Array) -> int:
-    """List and count the permutations with a lane beyond it, without a branch to mispredict."""
+def _passing_rows(sums: Array, count: int, threshold: float, permutations: Array) -> int:
+    """List and count the permutations with a lane past the threshold, without a branch."""
     kept = 0
     for permutation in range(count):
-        owners[kept] = permutation
+        permutations[kept] = permutation
         kept += any_lane(magnitude(load(sums, permutation)) > threshold)
     return kept
 
@@ -257,50 +284,53 @@ def _passing_rows(sums: Array, count: int, threshold: float, owners: Array) -> i
 @allocating
 def _find_hits(
     source: Array,
-    relation: Relation,
+    regression: GroupRegression,
     voxels: Array,
     nodes: Array,
     shuffled: Array,
     are_signs: bool,
     threshold: float,
-    pool: Pool,
+    pool: HitPool,
     ends: Array,
-) -> Pool:
-    """List them in this pool or a larger one, which is returned."""
-    (count, depth, n), sides, used = shuffled.shape, 2 * relation.tested, 0
-    panel, present, aim = new_panel(relation.models * n), new_panel(n), new_indices(AIM_FIELDS)
-    sums, owners = new_panel(count * depth), new_indices(count)
-    factor, basis = (
-        new_panel(_factor_rows(len(relation.design))),
-        new_panel(n * (relation.adjusted + 1)),
-    )
+) -> HitPool:
+    """List the hits of a batch of permutations in this pool or a larger one, which is returned."""
+    count, depth, n = shuffled.shape
+    sides = 2 * regression.tested
+    used = 0
+    panel = new_panel(regression.models * n)
+    present = new_panel(n)
+    aim = new_indices(AIM_FIELDS)
+    sums = new_panel(count * depth)
+    permutations = new_indices(count)
+    factor = new_panel(_factor_rows(len(regression.design)))
+    basis = new_panel(n * (regression.adjusted + 1))
     factors = new_panel(count * _factor_rows(depth))
     for which in range(count * sides):
         ends[which] = 0
     for start in range(0, len(voxels), LANES):
         aim_at_listed(source, voxels, start, len(voxels), aim)
-        subjects = _read_values(source, aim, relation, panel, present)
-        df = _fill_basis(relation, present, subjects, factor, basis)
+        subjects = _read_values(source, aim, regression, panel, present)
+        df = _fill_basis(regression, present, subjects, factor, basis)
         in_use = (1 << min(LANES, len(voxels) - start)) - 1
         has_gaps = any_lane(subjects < n) and not are_signs
         for row in range(count if has_gaps else 0):
             _factorise(
                 shuffled[row], present, subjects, rows_from(factors, row * _factor_rows(depth))
             )
-        for model in range(relation.tested):
+        for model in range(regression.tested):
             terms = rows_from(panel, model * n)
-            _turn_into_terms(relation, basis, present, subjects, df, terms)
+            _turn_into_terms(regression, basis, present, subjects, df, terms)
             if are_signs:
-                _turn_into_parts(relation, basis, subjects, terms)
+                _turn_into_parts(regression, basis, subjects, terms)
             clear(sums, 0, count * depth)
             add_product(sums, count * depth, shuffled, (0, n, 1), terms, n, DENSE)
             if has_gaps or depth > 1:
                 _turn_into_z(sums, count, depth, factors, has_gaps, df)
-            kept = _passing_rows(sums, count, threshold, owners)
+            kept = _passing_rows(sums, count, threshold, permutations)
             while used + 2 * kept > len(pool.earlier):  # each row may start a chunk for both signs
-                pool = doubled(pool, used)
+                pool = doubled_pool(pool, used)
             for at in range(kept):
-                row = load_index(owners, at)
+                row = load_index(permutations, at)
                 bits = lane_bits(magnitude(load(sums, row)) > threshold) & in_use
                 while bits:
                     lane = lowest_bit(bits)
@@ -308,7 +338,7 @@ def _find_hits(
                     value = load_number(sums, row * LANES + lane)
                     which = row * sides + 2 * model + (value < 0.0)
                     node = load_index(nodes, start + lane)
-                    used = append(pool, used, ends, which, node, abs(value) - threshold)
+                    used = append_hit(pool, used, ends, which, node, abs(value) - threshold)
     return pool
 
 
@@ -316,7 +346,7 @@ def _find_hits(
 def shuffled_masses_job(
     queue: Array,
     source: Array,
-    relation: Relation,
+    regression: GroupRegression,
     voxels: Array,
     graph: Graph,
     shuffled: Array,
@@ -326,18 +356,27 @@ def shuffled_masses_job(
     workspace: Workspace,
     out: Array,
 ) -> None:
-    """``shuffled`` has each permutation's design, or one row with its signs."""
+    """Find the largest cluster's mass under each permutation, over all rows and both signs:
+
+        mass = sum over a cluster's voxels of  |z| - threshold
+
+    z is that of ``regression_job``. ``shuffled`` has each permutation's design or, if
+    ``are_signs``, one row with its signs. Its twin is ``reference._clusters.regression_test``.
+    """
     if ran_on_threads(queue):
         return
-    row = own_row(workspace)
-    tallest, is_waiting = workspace.tallest[row], workspace.is_waiting[row]
-    pool = Pool(workspace.nodes[row], workspace.heights[row], workspace.earlier[row])
-    seeds, members = new_indices(len(voxels) + 1), new_indices(len(voxels) + 1)
-    sides, ends = 2 * relation.tested, new_indices(2 * batch * relation.tested)
+    row = thread_row(workspace)
+    tallest = workspace.tallest[row]
+    is_waiting = workspace.is_waiting[row]
+    pool = HitPool(workspace.nodes[row], workspace.heights[row], workspace.earlier[row])
+    seeds = new_indices(len(voxels) + 1)
+    members = new_indices(len(voxels) + 1)
+    sides = 2 * regression.tested
+    ends = new_indices(2 * batch * regression.tested)
     for start in claimed(queue, batch):
-        some = shuffled[start : min(start + batch, queue[STOP])]
+        designs = shuffled[start : min(start + batch, queue[STOP])]
         pool = _find_hits(
-            source, relation, voxels, graph.nodes, some, are_signs, threshold, pool, ends
+            source, regression, voxels, graph.nodes, designs, are_signs, threshold, pool, ends
         )
-        largest = out[start : start + len(some)]
+        largest = out[start : start + len(designs)]
         largest_masses(pool, ends, sides, graph, tallest, is_waiting, seeds, members, largest)

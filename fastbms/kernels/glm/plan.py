@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .._vector.aliases import Array
+from .._vector import Array
 
 # Plan.folds: a fold's range in ``rows``; its range of coordinates, of which those
 # before DESIGN_START are nuisance; and the entry of ``rows`` to shift by, if any.

@@ -1,4 +1,4 @@
-"""Collapsed Gibbs sampling of which model each subject follows (eq. 29).
+"""Collapsed Gibbs sampling of which model each subject follows (Soch and Allefeld, eq. 29).
 
 The frequencies are integrated out. A chain's state is kept by the caller, so that it
 can run in short stretches between which Ctrl-C is seen.
@@ -9,9 +9,9 @@ import math
 from .._runtime.compile import helper, job
 from .._runtime.queue import claimed
 from .._runtime.threads import ran_on_threads
-from .._vector.aliases import Array
-from .._vector.memory import new_numbers
-from .._vector.random import largest_of_dirichlet, uniform
+from .._vector import Array
+from .._vector.panels import new_numbers
+from ..dirichlet import largest_of_dirichlet, uniform
 
 # A subject's entry in the state while it has no model yet, and if it has no data.
 UNASSIGNED, ABSENT = -1, -2
@@ -21,7 +21,10 @@ UNASSIGNED, ABSENT = -1, -2
 def _sweep(
     likelihood: Array, chosen: Array, alpha: Array, stream: Array, odds: Array, shares: Array
 ) -> None:
-    """Redraw each subject's model, and add its conditional probabilities to ``shares``."""
+    """Redraw each subject's model, and add its conditional probabilities to ``shares``.
+
+    ``alpha`` has two rows: the prior, and the count of subjects in each model.
+    """
     n, k = likelihood.shape
     for i in range(n):
         if chosen[i] == ABSENT:
@@ -32,7 +35,10 @@ def _sweep(
         for j in range(k):
             odds[j] = likelihood[i, j] * (alpha[0, j] + alpha[1, j])
             total += odds[j]
-        target, scale, passed, model = uniform(stream) * total, 1.0 / total, 0.0, 0
+        target = uniform(stream) * total
+        scale = 1.0 / total
+        passed = 0.0
+        model = 0
         for j in range(k):
             shares[i, j] += odds[j] * scale
             passed += odds[j]
@@ -43,7 +49,7 @@ def _sweep(
 
 @helper
 def _try_swap(centred: Array, chosen: Array, alpha: Array, rising: Array, stream: Array) -> None:
-    """Offer two models each other's subjects: a small prior makes single moves rare."""
+    """Propose that two models swap their subjects, as a small prior makes single moves rare."""
     n, k = centred.shape
     a, b = int(uniform(stream) * k), int(uniform(stream) * k)
     if a == b:
@@ -57,7 +63,8 @@ def _try_swap(centred: Array, chosen: Array, alpha: Array, rising: Array, stream
         for i in range(n):
             if chosen[i] == a or chosen[i] == b:
                 chosen[i] = a + b - chosen[i]
-        alpha[1, a], alpha[1, b] = of_b, of_a
+        alpha[1, a] = of_b
+        alpha[1, b] = of_a
 
 
 @job
@@ -74,23 +81,31 @@ def run_chains_job(
     wins: Array,
     tallies: Array,
 ) -> None:
-    """Advance each voxel's chain. ``centred`` is ``(voxels, subjects, models)``.
+    """Advance each voxel's chain by ``sweeps``, drawing each subject's model in turn:
 
-    ``rising[j, c]`` is ``lgamma(alpha0[j] + c) - lgamma(alpha0[j])``. Unless it is empty,
-    ``tallies`` counts how often each family had each number of subjects.
+        p(m_i = j | the others)  is proportional to  L_ij (alpha0_j + the other subjects in j)
+
+    ``centred`` is the evidence, ``(voxels, subjects, models)``. ``rising[j, c]`` is
+    ``lgamma(alpha0[j] + c) - lgamma(alpha0[j])``. Unless it is empty, ``tallies`` counts how often
+    each family had each number of subjects. Its twin is ``reference.group.rfx``.
     """
     if ran_on_threads(queue):
         return
     _, n, k = centred.shape
     families = wins.shape[1]
-    likelihood, alpha = new_numbers(n * k).reshape(n, k), new_numbers(2 * k).reshape(2, k)
-    odds, summed = new_numbers(k), new_numbers(families)
+    likelihood = new_numbers(n * k).reshape(n, k)
+    alpha = new_numbers(2 * k).reshape(2, k)
+    odds = new_numbers(k)
+    summed = new_numbers(families)
     for voxel in claimed(queue, 1):
         # Private copies keep threads off each other's cache lines.
-        stream, chosen = streams[voxel : voxel + 1].copy(), states[voxel].copy()
-        voxel_shares, voxel_wins = shares[voxel].copy(), wins[voxel].copy()
+        stream = streams[voxel : voxel + 1].copy()
+        chosen = states[voxel].copy()
+        voxel_shares = shares[voxel].copy()
+        voxel_wins = wins[voxel].copy()
         for j in range(k):
-            alpha[0, j], alpha[1, j] = alpha0[j], 0.0
+            alpha[0, j] = alpha0[j]
+            alpha[1, j] = 0.0
             for i in range(n):
                 likelihood[i, j] = math.exp(centred[voxel, i, j])
                 alpha[1, j] += chosen[i] == j

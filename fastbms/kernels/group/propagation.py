@@ -10,15 +10,22 @@ from .._runtime.compile import helper, job
 from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, write_row
 from .._runtime.threads import ran_on_threads
-from .._vector.aliases import Array, Lanes, Mask
+from .._vector import Array, Lanes, Mask
 from .._vector.lanemath import log, log_rising
 from .._vector.lanes import LANES, any_lane, fma, invert, larger, magnitude, splat, where
-from .._vector.memory import new_indices, new_panel, rows_from
-from .._vector.panels import load, store
+from .._vector.panels import load, new_indices, new_panel, rows_from, store
 from .._vector.products import clear
-from ..dirichlet.grid import exceedance_on_grid, new_grid
-from .results import BLOCKS, HEAD, write_results
-from .subjects import LIKELIHOOD, PRESENT, log_mixture, read_evidence, subject_rows
+from ..dirichlet import exceedance_on_grid, new_grid
+from .shared import (
+    BLOCKS,
+    HEAD,
+    LIKELIHOOD,
+    PRESENT,
+    log_mixture,
+    read_evidence,
+    subject_rows,
+    write_results,
+)
 
 _MAX_SWEEPS = 2000
 _TOLERANCE = 1e-9
@@ -31,8 +38,11 @@ def _update(k: int, likelihood: Array, site: Array, alpha: Array, active: Mask) 
     for j in range(k):
         cavity = load(alpha, j) - load(site, j)
         joint = cavity * load(likelihood, j)
-        total, evidence, lowest = total + cavity, evidence + joint, larger(0.0 - cavity, lowest)
-        squares, weighted = fma(cavity, cavity, squares), fma(cavity, joint, weighted)
+        total = total + cavity
+        evidence = evidence + joint
+        lowest = larger(0.0 - cavity, lowest)
+        squares = fma(cavity, cavity, squares)
+        weighted = fma(cavity, joint, weighted)
         weighted_squares = fma(joint, joint, weighted_squares)
     # With the attributions w, the means are a / (total + 1) for a = cavity + w. The doubt in
     # w shrinks a by a factor, which is written here so that it does not cancel.
@@ -41,7 +51,8 @@ def _update(k: int, likelihood: Array, site: Array, alpha: Array, active: Mask) 
     doubt = larger(1.0 - sure, 0.0)
     spread = (total * total - squares) + 2.0 * (total - weighted * scale) + doubt
     shrink = where(doubt > 0.0, (total + 2.0) * doubt / fma(total + 1.0, doubt, spread), 0.0)
-    valid, change = active & (lowest == 0.0) & (evidence > 0.0), splat(0.0)
+    valid = active & (lowest == 0.0) & (evidence > 0.0)
+    change = splat(0.0)
     for j in range(k):
         old = load(site, j)
         cavity = load(alpha, j) - old
@@ -57,8 +68,9 @@ def _update(k: int, likelihood: Array, site: Array, alpha: Array, active: Mask) 
 def _propagate(
     n: int, alpha0: Array, usable: Mask, subjects: Array, sites: Array, alpha: Array
 ) -> Mask:
-    """Return the lanes that converged."""
-    k, active = len(alpha0), usable
+    """Update all subjects' sites in turn until they settle; return the lanes that converged."""
+    k = len(alpha0)
+    active = usable
     clear(sites, 0, n * k)
     for j in range(k):
         store(alpha, j, alpha0[j])
@@ -77,12 +89,13 @@ def _propagate(
 
 @helper
 def _log_evidence(n: int, alpha0: Array, subjects: Array, sites: Array, alpha: Array) -> Lanes:
-    """Each site is scaled to give its cavity the evidence that the subject's likelihood does."""
+    """Return the log evidence, with each site scaled to give its cavity its subject's evidence."""
     k = len(alpha0)
     result = prior_sum = added = splat(0.0)
     for j in range(k):
         result += log_rising(splat(alpha0[j]), load(alpha, j) - alpha0[j])
-        prior_sum, added = prior_sum + alpha0[j], added + (load(alpha, j) - alpha0[j])
+        prior_sum = prior_sum + alpha0[j]
+        added = added + (load(alpha, j) - alpha0[j])
     result -= log_rising(prior_sum, added)
     for i in range(n):
         term = total = evidence = added = splat(0.0)
@@ -90,7 +103,8 @@ def _log_evidence(n: int, alpha0: Array, subjects: Array, sites: Array, alpha: A
             site = load(sites, i * k + j)
             cavity = load(alpha, j) - site
             term -= log_rising(cavity, site)
-            total, added = total + cavity, added + site
+            total = total + cavity
+            added = added + site
             evidence = fma(cavity, load(subjects, LIKELIHOOD * n + i * k + j), evidence)
         term += log_rising(total, added) + log(evidence / total)
         result = fma(load(subjects, PRESENT * n + i), term, result)
@@ -109,13 +123,27 @@ def propagation_job(
     out: Array,
     attribution: Array,
 ) -> None:
-    """As ``variational_job``. ``attribution`` has a row for each subject and family, or none."""
+    """Approximate the posterior by ``Dirichlet(alpha0 + sum_i site_i)``, and write its results.
+
+    Each site is set so that the Dirichlet matches the means and the summed second moments of
+
+        Dirichlet(r; alpha - site_i) sum_j L_ij r_j
+
+    ``shares`` are the models' frequencies under the null hypothesis. ``attribution`` has a row for
+    each subject and family, or none. Its twin is ``reference.group.rfx``.
+    """
     if ran_on_threads(queue):
         return
-    k, stop, families = len(alpha0), queue[STOP], (len(out) - HEAD) // BLOCKS
-    aim, subjects = new_indices(AIM_FIELDS), new_panel(subject_rows(n, k, keep_logs=False))
-    sites, alpha, null = new_panel(n * k), new_panel(k), new_panel(k)
-    summed, work = new_panel(families), new_grid(families)
+    k = len(alpha0)
+    stop = queue[STOP]
+    families = (len(out) - HEAD) // BLOCKS
+    aim = new_indices(AIM_FIELDS)
+    subjects = new_panel(subject_rows(n, k, keep_logs=False))
+    sites = new_panel(n * k)
+    alpha = new_panel(k)
+    null = new_panel(k)
+    summed = new_panel(families)
+    work = new_grid(families)
     for j in range(k):
         store(null, j, shares[j])
     for start in claimed(queue, LANES):
