@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays.checks import Array
 from .._arrays.voxels import Voxels
-from .._clusters.correction import Corrected, Correction, Found, cluster_means, voxels_of
+from .._clusters.correction import CorrectedMaps, Correction, FlatCluster, cluster_means, voxels_of
 from .._clusters.regressors import Estimate, estimates_over_subjects
 from ..kernels.clusters.flips import NO_RIVAL, Contrasts
 from .fits import Addition, Fits
@@ -223,7 +223,7 @@ class Lacking(NamedTuple):
 
 
 class Compared(NamedTuple):
-    corrected: Corrected
+    corrected: CorrectedMaps
     withdrawn: Array  # (sides, voxels)
     lacking: list[list[Lacking]]  # for each of the clusters
     # For a model and the position of a column that it adds, the subjects in whom that adds nothing.
@@ -249,7 +249,7 @@ def _lacking(
     nesting: Nesting,
     added: list[AddedColumns],
     additions: list[list[Addition]],
-    clusters: list[Found],
+    clusters: list[FlatCluster],
 ) -> list[list[Lacking]]:
     found: list[list[Lacking]] = [[] for _ in clusters]
     for side, members in enumerate(nesting.standing):

@@ -1,10 +1,13 @@
-"""The test's defaults and limits. Nothing heavy is imported here."""
+"""The cluster tests' defaults and limits. Nothing heavy is imported here."""
 
 import math
 
 from .._arrays.checks import whole_number
 
-THRESHOLD, PERMUTATIONS, LEVEL = 2.3, 5000, 0.05
+# Clusters form where z is above the threshold, and count as findings with a p of at most the level.
+THRESHOLD = 2.3
+LEVEL = 0.05
+PERMUTATIONS = 5000
 # Work grows with the square of the models, and power falls with each rival.
 MOST_MODELS = 12
 # With fewer, no p-value could reach the level.
@@ -21,6 +24,7 @@ def checked_permutations(permutations: int, name: str, fewest: int = 1) -> int:
 
 
 def too_many_models(count: int, *, are_families: bool) -> str | None:
+    """Return a message if the models or families are too many to test, and otherwise None."""
     if count <= MOST_MODELS:
         return None
     unit, remedy = ("families", "fewer") if are_families else ("models", "families")
@@ -31,7 +35,10 @@ def too_many_models(count: int, *, are_families: bool) -> str | None:
 
 
 def too_few_subjects(subjects: int, threshold: float = THRESHOLD) -> str | None:
-    """Why nothing can be found: even if all agree, z is only ``n / sqrt(n + 1)``."""
+    """Return a message if the subjects are too few to pass the threshold, and otherwise None.
+
+    Even if all agree, z is only ``n / sqrt(n + 1)``.
+    """
     if subjects / math.sqrt(subjects + 1) > threshold:
         return None
     fewest = threshold * (threshold + math.hypot(threshold, 2)) / 2 // 1 + 1
@@ -42,7 +49,7 @@ def too_few_subjects(subjects: int, threshold: float = THRESHOLD) -> str | None:
 
 
 def too_few_related(subjects: int, threshold: float = THRESHOLD, adjusted: int = 0) -> str | None:
-    """The same for a covariate, whose z is at most ``sqrt(n - 1 - adjusted)``."""
+    """As `too_few_subjects`, for a covariate, whose z is at most ``sqrt(n - 1 - adjusted)``."""
     if math.sqrt(subjects - 1 - adjusted) > threshold:
         return None
     fewest = threshold * threshold // 1 + 2 + adjusted

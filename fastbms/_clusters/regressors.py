@@ -1,4 +1,4 @@
-"""The design of a regression over subjects: what is adjusted for, and then any covariate."""
+"""Regression over the subjects: its design, and estimates with their confidence intervals."""
 
 import math
 from typing import NamedTuple
@@ -11,116 +11,146 @@ from .limits import FEWEST_RELATED
 # A regressor of which the others leave less than this share adds nothing to them.
 _REDUNDANT = 1e-6
 # In simulations with very unequal spreads, this power of the leverage keeps the error near 5 %.
-_MOST_POWER = 2 / 3
+_LARGEST_EXPONENT = 2 / 3
 
 
-class Regressors(NamedTuple):
-    design: Array  # (regressors, subjects), centred and orthonormal
-    adjusted: int  # the first regressors; any other is the covariate
-    unit: float  # the length of what they leave of the covariate, or 1 without one
+class GroupDesign(NamedTuple):
+    """What is adjusted for, and then any covariate. The constant is implied."""
+
+    regressors: Array  # (regressors, subjects), centred and orthonormal
+    adjusted: int  # the number of the first regressors; any other is the covariate
+    covariate_norm: float  # the length of what they leave of the covariate, or 1 without one
 
     @property
     def has_covariate(self) -> bool:
-        return self.adjusted < len(self.design)
+        return self.adjusted < len(self.regressors)
 
     @property
     def fewest_subjects(self) -> int:
-        """For a voxel to be tested."""
+        """The subjects that a voxel needs to be tested."""
         if self.has_covariate:
             return FEWEST_RELATED + self.adjusted
         return self.adjusted + 2 if self.adjusted else 1
 
 
-def _new_direction(values: Array, known: list[Array]) -> tuple[Array, float] | None:
-    """What a constant and the known directions leave: as a unit vector, and its length."""
+class Estimate(NamedTuple):
+    """A mean or a slope over the subjects, with its 95 % confidence interval."""
+
+    mean: float
+    interval: tuple[float, float]
+
+
+def _orthogonalise(values: Array, basis: list[Array]) -> tuple[Array, float] | None:
+    """Remove a constant and the orthonormal ``basis`` from the values, by Gram-Schmidt.
+
+    Return the rest as a unit vector and its length, or None if nothing is left.
+    """
     if values.min() == values.max():
         return None
-    size = np.abs(values).max()  # so that any units can be squared
-    rest = values / size
+    scale = np.abs(values).max()  # so that any units can be squared
+    rest = values / scale
     rest -= rest.mean()
-    whole = np.linalg.norm(rest)
-    for direction in known * 2:  # the second round removes the rounding errors of the first
-        rest -= direction * (direction @ rest)
+    centred_length = np.linalg.norm(rest)
+    for _ in range(2):  # the second round removes the rounding errors of the first
+        for direction in basis:
+            rest -= direction * (direction @ rest)
     length = float(np.linalg.norm(rest))
-    return (rest / length, size * length) if length > _REDUNDANT * whole else None
+    return (rest / length, scale * length) if length > _REDUNDANT * centred_length else None
 
 
-def regressors_of(subjects: int, covariate: Array | None, adjust: Array | None) -> Regressors:
-    """``adjust`` is ``(subjects, columns)``. Those that repeat others change no result."""
-    directions, unit = list[Array](), 1.0
-    for column in () if adjust is None else adjust.T:
-        if new := _new_direction(column, directions):
-            directions.append(new[0])
-    adjusted = len(directions)
+def group_design(subjects: int, covariate: Array | None, adjust: Array | None) -> GroupDesign:
+    """Build the design. ``adjust`` is ``(subjects, columns)``; redundant columns are dropped."""
+    basis: list[Array] = []
+    if adjust is not None:
+        for column in adjust.T:
+            rest = _orthogonalise(column, basis)
+            if rest is not None:
+                direction, _ = rest
+                basis.append(direction)
+    adjusted = len(basis)
     needed = adjusted + (2 if covariate is None else FEWEST_RELATED)
     if adjusted and subjects < needed:
         raise ValueError(
             f"{subjects} subjects are too few to adjust for so much: it takes at least {needed}. "
             "Each category of adjust counts as a variable, but for the first"
         )
+    covariate_norm = 1.0
     if covariate is not None:
-        if (new := _new_direction(covariate, directions)) is None:
+        rest = _orthogonalise(covariate, basis)
+        if rest is None:
             raise ValueError(
                 "the covariate is constant among the subjects that are left, or a mix of what is "
                 "adjusted for, so nothing of it can be tested"
             )
-        directions.append(new[0])
-        unit = new[1]
-    return Regressors(np.reshape(directions, (len(directions), subjects)), adjusted, unit)
+        direction, covariate_norm = rest
+        basis.append(direction)
+    return GroupDesign(np.reshape(basis, (len(basis), subjects)), adjusted, covariate_norm)
 
 
-def flip_sizes(values: Array, regressors: Regressors) -> Array:
-    """How much to enlarge each subject's flips, for a covariate's test of ``(subjects, voxels)``.
+def flip_sizes(values: Array, design: GroupDesign) -> Array:
+    """Return how much to enlarge each subject's flips, in a covariate's test of these values.
 
-    If the subjects with the most leverage are also the noisiest, few flips matter, and centring
-    has spread their extremes over the others. So their parts grow by a power of their leverage,
-    which rises from 0 with the ratio of their residual variance to everyone's.
+    ``values`` is ``(subjects, voxels)``. If the subjects with the most leverage are also the
+    noisiest, few flips matter, and centring has spread their extremes over the others. So their
+    parts grow by a power of their leverage, which rises from 0 with the ratio of their residual
+    variance to everyone's.
     """
-    design, present = regressors.design, ~np.isnan(values)
+    X = design.regressors
+    present = ~np.isnan(values)
     centred = np.where(present, values - np.nansum(values, axis=0) / present.sum(axis=0), 0.0)
-    squares = ((centred - design.T @ (design @ centred)) * present) ** 2
+    squares = ((centred - X.T @ (X @ centred)) * present) ** 2
     squares /= np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
-    tested, voxels = design[-1] ** 2, present.sum(axis=1)
-    kept = np.maximum(1 - 1 / len(values) - (design**2).sum(axis=0), _REDUNDANT)
-    variances = (squares.sum(axis=1) / np.maximum(voxels, 1) / kept)[voxels > 0]
+    leverage = X[-1] ** 2  # from the covariate alone
+    residual_share = np.maximum(1 - 1 / len(values) - (X**2).sum(axis=0), _REDUNDANT)
+    voxels = present.sum(axis=1)
+    variances = (squares.sum(axis=1) / np.maximum(voxels, 1) / residual_share)[voxels > 0]
     if not variances.any():
         return np.ones(len(values))
-    ratio = np.average(variances, weights=tested[voxels > 0]) / variances.mean()
-    return (1 + tested / kept) ** np.clip(ratio - 1, 0, _MOST_POWER)
+    ratio = np.average(variances, weights=leverage[voxels > 0]) / variances.mean()
+    return (1 + leverage / residual_share) ** np.clip(ratio - 1, 0, _LARGEST_EXPONENT)
 
 
-class Estimate(NamedTuple):
-    mean: float
-    interval: tuple[float, float]  # of 95 %
-
-
-def _estimates(values: Array, regressors: Regressors) -> tuple[Array, Array]:
-    """For each column, and how far its interval reaches to either side."""
+def _fit_columns(values: Array, design: GroupDesign) -> tuple[Array, Array]:
+    """Return each column's mean or slope, and half the width of its 95 % confidence interval."""
     from scipy.special import stdtrit  # only now, as its import would delay all of fastbms.group
 
-    estimates, unit = values.mean(axis=0), math.sqrt(len(values))
-    coordinates = regressors.design @ (values - estimates)
-    residuals = values - estimates - regressors.design.T @ coordinates
-    if regressors.has_covariate:
-        estimates, unit = coordinates[-1] / regressors.unit, regressors.unit
-    df = len(values) - 1 - len(regressors.design) or math.nan
-    return estimates, stdtrit(df, 0.975) * np.hypot.reduce(residuals) / math.sqrt(df) / unit
+    means = values.mean(axis=0)
+    coefficients = design.regressors @ (values - means)
+    residuals = values - means - design.regressors.T @ coefficients
+    if design.has_covariate:
+        norm = design.covariate_norm
+        estimates = coefficients[-1] / norm
+    else:
+        norm = math.sqrt(len(values))
+        estimates = means
+    df = (len(values) - 1 - len(design.regressors)) or math.nan
+    return estimates, stdtrit(df, 0.975) * np.hypot.reduce(residuals) / math.sqrt(df) / norm
 
 
 def estimates_over_subjects(
     values: Array, covariate: Array | None = None, adjust: Array | None = None
 ) -> list[Estimate]:
-    """Each column's mean, or its slope on the covariate, by Student's t. NaN is left out."""
-    estimates, reaches = np.full((2, values.shape[1]), np.nan)
-    alike: dict[bytes, list[int]] = {}
+    """Estimate each column's mean, or its slope on the covariate, with Student's interval.
+
+    ``values`` is ``(subjects, columns)``. A subject with NaN is left out of that column.
+    """
+    estimates, margins = np.full((2, values.shape[1]), np.nan)
+    # Columns that have the same subjects share a design.
+    columns_by_pattern: dict[bytes, list[int]] = {}
     for column, is_present in enumerate(~np.isnan(values.T)):
         if is_present.any():
-            alike.setdefault(is_present.tobytes(), []).append(column)
-    for pattern, columns in alike.items():
+            columns_by_pattern.setdefault(is_present.tobytes(), []).append(column)
+    for pattern, columns in columns_by_pattern.items():
         present = np.flatnonzero(np.frombuffer(pattern, bool))
-        variables = (None if given is None else given[present] for given in (covariate, adjust))
-        regressors = regressors_of(len(present), *variables)
-        found = _estimates(values[present[:, None], columns], regressors)
-        estimates[columns], reaches[columns] = found
-    pairs = zip(estimates.tolist(), reaches.tolist(), strict=True)
-    return [Estimate(mean, (mean - reach, mean + reach)) for mean, reach in pairs]
+        design = group_design(
+            len(present),
+            None if covariate is None else covariate[present],
+            None if adjust is None else adjust[present],
+        )
+        estimates[columns], margins[columns] = _fit_columns(
+            values[present[:, None], columns], design
+        )
+    return [
+        Estimate(mean, (mean - margin, mean + margin))
+        for mean, margin in zip(estimates.tolist(), margins.tolist(), strict=True)
+    ]

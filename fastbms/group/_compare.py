@@ -1,4 +1,8 @@
-"""Which of the models wins where, across subjects, if some may be nested in others?"""
+"""Which of the models wins where, across subjects, if some may be nested in others?
+
+This is `fastbms.compare`, which checks its arguments and names the results. The statistics are in
+`fastbms._analysis.compare`. A *side* is what is compared: a model, or a family if there are any.
+"""
 
 from __future__ import annotations
 
@@ -20,10 +24,10 @@ from .._arrays.messages import listed, quoted, shortened, warn
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction
 from .._clusters.limits import LEVEL, too_few_subjects, too_many_models
-from ._cluster import cluster_of, warn_if_hopeless, warn_if_untested, winners
-from ._pairing import adjacency_for
-from ._subjects import by_subject_name, in_one_order
-from ._summaries import cluster_blocks, cluster_frame, with_interval, without_result
+from ._clusters import locate_cluster, warn_if_powerless, warn_if_untested, winners
+from ._labels import align_adjacency
+from ._results import cluster_blocks, cluster_frame, format_estimate, missing_voxels_line
+from ._subjects import align_subjects, named_subjects
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -31,7 +35,7 @@ if TYPE_CHECKING:
 
 # Each subject's models are set against each other, to see which are nested.
 _MOST_MEMBERS = 1024
-_MOST_LACKING_SHOWN = 6
+_MOST_WEIGHTS_SHOWN = 6
 
 
 class AddedWeight(NamedTuple):
@@ -81,30 +85,35 @@ class ComparisonCluster(NamedTuple):
     def __repr__(self) -> str:
         return (
             f"ComparisonCluster(model={self.model!r}, size={self.size}, mass={self.mass:.4g}, "
-            f"p={self.p:.4g}, peak={self.peak}, lacks={listed(_labelled(self.lacks))})"
+            f"p={self.p:.4g}, peak={self.peak}, lacks={listed(_weights_by_label(self.lacks))})"
         )
 
 
-def _labelled(lacks: list[AddedWeight]) -> dict[str, AddedWeight]:
-    """By the column's name, with its models' where that does not say enough."""
-    counts, labelled = Counter(weight.column for weight in lacks), {}
-    has_one_winner = len({weight.beside for weight in lacks}) == 1
-    for weight in lacks:
+def _weights_by_label(weights: list[AddedWeight]) -> dict[str, AddedWeight]:
+    """Label each weight by its column, and by its models where that alone would be ambiguous."""
+    counts = Counter(weight.column for weight in weights)
+    has_one_winner = len({weight.beside for weight in weights}) == 1
+    by_label = {}
+    for weight in weights:
         label = str(weight.column)
         if counts[weight.column] > 1 or isinstance(weight.column, int):
             label = f"{weight.model}[{label}]"
-        labelled[label if has_one_winner else f"{label} beside {weight.beside}"] = weight
-    return labelled
+        if not has_one_winner:
+            label = f"{label} beside {weight.beside}"
+        by_label[label] = weight
+    return by_label
 
 
-def _lacking_lines(cluster: ComparisonCluster) -> list[str]:
+def _weight_lines(cluster: ComparisonCluster) -> list[str]:
+    """Return a printed line for each of the first few weights that the cluster's winner lacks."""
     lines = [
-        f"{shortened(label)}: {with_interval(weight.mean, weight.interval)}"
-        for label, weight in _labelled(cluster.lacks).items()
+        f"{shortened(label)}: {format_estimate(weight.mean, weight.interval)}"
+        for label, weight in _weights_by_label(cluster.lacks).items()
     ]
-    if len(lines) > _MOST_LACKING_SHOWN:
-        lines[_MOST_LACKING_SHOWN - 1 :] = [f"and {len(lines) - _MOST_LACKING_SHOWN + 1} more"]
-    return lines
+    if len(lines) <= _MOST_WEIGHTS_SHOWN:
+        return lines
+    shown = lines[: _MOST_WEIGHTS_SHOWN - 1]
+    return [*shown, f"and {len(lines) - len(shown)} more"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -154,12 +163,11 @@ class ModelComparison(Shown):
         frame = cluster_frame(self.clusters, fields, self._axes, self.z.ndim - 1)
         columns: dict[str, Array] = {}
         for row, cluster in enumerate(self.clusters):
-            for label, weight in _labelled(cluster.lacks).items():
-                values = weight.mean, *weight.interval
-                for ending, value in zip(("mean", "low", "high"), values, strict=True):
-                    columns.setdefault(f"{label}_{ending}", np.full(len(frame), np.nan))[row] = (
-                        value
-                    )
+            for label, weight in _weights_by_label(cluster.lacks).items():
+                low, high = weight.interval
+                for ending, value in ("mean", weight.mean), ("low", low), ("high", high):
+                    column = columns.setdefault(f"{label}_{ending}", np.full(len(frame), np.nan))
+                    column[row] = value
         return frame.join(type(frame)(columns, frame.index))
 
     def to_xarray(self, level: float = 0.05) -> Dataset:
@@ -176,67 +184,84 @@ class ModelComparison(Shown):
 
     def _blocks(self) -> Blocks:
         extent = self._axes.extent(self.z.shape[1:])
-        has_smaller = any(cluster.lacks and cluster.p <= LEVEL for cluster in self.clusters)
-        further = {"lacks: weight (95 % interval)": _lacking_lines} if has_smaller else {}
+        has_smaller_winner = any(cluster.lacks and cluster.p <= LEVEL for cluster in self.clusters)
+        weights = {"lacks: weight (95 % interval)": _weight_lines} if has_smaller_winner else {}
+        clusters = cluster_blocks(
+            self.clusters,
+            self._axes,
+            label=lambda cluster: shortened(cluster.model),
+            extra_columns=weights,
+        )
         blocks: Blocks = [
             f"Comparison of {listed(self.names)} in {len(self.subjects)} subjects and {extent}",
-            *cluster_blocks(self.clusters, self._axes, _name_of, further=further),
-            *without_result(self.z[0]),
+            *clusters,
+            *missing_voxels_line(self.z[0]),
         ]
-        nested = [f"{quoted(a)} contains {listed(b)}" for a, b in self.contains.items() if b]
+        nested = [
+            f"{quoted(larger)} contains {listed(smaller)}"
+            for larger, smaller in self.contains.items()
+            if smaller
+        ]
         if len(self.names) > 1:
             blocks += nested or ["none contains another, so they were told apart by scores alone"]
         blocks += [
             f"the column {quoted(column)} is empty or redundant in {count} of the subjects"
             for column, count in self._idle.items()
         ]
-        if has_smaller:
+        if has_smaller_winner:
             blocks.append(
                 "a smaller winner means that no larger one was shown to be needed, not that none is"
             )
         return blocks
 
 
-def _name_of(cluster: ComparisonCluster) -> str:
-    return shortened(cluster.model)
-
-
-def _chosen(models: Sequence[Hashable] | None, known: Names) -> Names:
+def _checked_models(models: Sequence[Hashable] | None, known: Names) -> Names:
+    """Return the names of the models to compare, which by default are all that are ``known``."""
     if models is None:
         return known
     if isinstance(models, str) or not isinstance(models, Iterable):
         raise TypeError(f"models must be a list of names; got {quoted(models)}")
     chosen = list(models)
-    if unknown := [name for name in chosen if name not in known]:
+    unknown = [name for name in chosen if name not in known]
+    if unknown:
         raise ValueError(f"models lists {listed(unknown)}, but the subjects have {listed(known)}")
-    if not 0 < len(set(chosen)) == len(chosen):
+    if not chosen or len(set(chosen)) < len(chosen):
         raise ValueError(f"models must list at least one name, and each once; got {listed(chosen)}")
     return chosen
 
 
-def _taking_part(subjects: dict[Hashable, engine.Scored], nan_policy: NanPolicy) -> list[Hashable]:
-    """Only a subject with a result somewhere can."""
+def _usable_subjects(
+    subjects: dict[Hashable, engine.Scored], nan_policy: NanPolicy
+) -> dict[Hashable, engine.Scored]:
+    """Leave out the subjects without a result in any voxel, if ``nan_policy`` allows that."""
     choice(nan_policy, "nan_policy", ("propagate", "omit", "raise"))
-    missing = {name: np.isnan(each.scores).any(axis=0) for name, each in subjects.items()}
-    if nan_policy == "raise" and (some := [name for name in missing if missing[name].any()]):
-        raise ValueError(f"the subjects {listed(some)} have voxels without a result")
-    empty = [name for name, flags in missing.items() if flags.size and flags.all()]
+    missing = {name: np.isnan(subject.scores).any(axis=0) for name, subject in subjects.items()}
+    if nan_policy == "raise":
+        incomplete = [name for name, voxels in missing.items() if voxels.any()]
+        if incomplete:
+            raise ValueError(f"the subjects {listed(incomplete)} have voxels without a result")
+    empty = [name for name, voxels in missing.items() if voxels.size and voxels.all()]
     if empty and (nan_policy != "omit" or len(empty) == len(subjects)):
         remedy = "" if nan_policy == "omit" else '; nan_policy="omit" leaves them out'
         raise ValueError(f"the subjects {listed(empty)} have no result in any voxel{remedy}")
-    return [name for name in subjects if name not in empty]
+    return {name: subject for name, subject in subjects.items() if name not in empty}
 
 
-def _warn_of_spans(nesting: engine.Nesting, models: Names, sides: Names, subjects: Names) -> None:
-    for first, second in np.argwhere(np.triu(nesting.side_spans & nesting.side_spans.T, 1))[:1]:
+def _warn_of_nesting(nesting: engine.Nesting, models: Names, sides: Names, subjects: Names) -> None:
+    """Warn of the first two sides that span the same, and of the first that are nearly nested."""
+    equivalent = np.argwhere(np.triu(nesting.side_spans & nesting.side_spans.T, 1))
+    if len(equivalent):
+        first, second = equivalent[0]
         warn(
             f"{quoted(sides[first])} and {quoted(sides[second])} span the same once the nuisance "
             "is removed, so neither can win against the other",
             UserWarning,
         )
-    is_nearly_nested = (nesting.shares > 0.5) & (nesting.shares < 1) & (nesting.shares.T < 1)
-    for larger, smaller in np.argwhere(is_nearly_nested)[:1].tolist():
-        exceptions = [subjects[at] for at in nesting.exceptions(larger, smaller)]
+    shares = nesting.shares  # of the subjects in whom one model spans another
+    nearly_nested = np.argwhere((shares > 0.5) & (shares < 1) & (shares.T < 1))
+    if len(nearly_nested):
+        larger, smaller = nearly_nested[0].tolist()
+        exceptions = [subjects[position] for position in nesting.exceptions(larger, smaller)]
         warn(
             f"{quoted(models[larger])} contains {quoted(models[smaller])} in most subjects, but "
             f"not in {listed(exceptions)}; so they count as not nested, and weak effects will be "
@@ -306,49 +331,55 @@ def compare(
     >>> fb.compare(subjects, adjacency=False).winner()
     array([-1,  0,  1])
     """
-    named = by_subject_name(subjects)
-    chosen = _chosen(models, next(iter(named.values())).names)
-    groups, sides = named_families(as_series(families), chosen)
-    if excess := too_many_models(len(sides), are_families=families is not None):
-        raise ValueError(excess)
-    if len(chosen) > _MOST_MEMBERS:
-        raise ValueError(f"families may hold {_MOST_MEMBERS:,} models in all; got {len(chosen):,}")
-    aligned, columns, first = in_one_order(named, chosen)
-    by_name = dict(zip(named, aligned, strict=True))
-    taking_part = _taking_part(by_name, nan_policy)
-    scored = [by_name[name] for name in taking_part]
-    shape, axes = first.baseline.shape, first._axes._replace(argument="the subjects' data")
+    named = named_subjects(subjects)
+    models = _checked_models(models, next(iter(named.values())).names)
+    partition, sides = named_families(as_series(families), models)
+    if message := too_many_models(len(sides), are_families=families is not None):
+        raise ValueError(message)
+    if len(models) > _MOST_MEMBERS:
+        raise ValueError(f"families may hold {_MOST_MEMBERS:,} models in all; got {len(models):,}")
+    aligned, columns, template = align_subjects(named, models)
+    usable = _usable_subjects(dict(zip(named, aligned, strict=True)), nan_policy)
+    scored = list(usable.values())
+
+    shape = template.baseline.shape
+    axes = template._axes._replace(argument="the subjects' data")
     if mask is None:
-        adjacency = adjacency_for(adjacency, shape, axes)
-    layout, omit = Layout(shape, adjacency, mask), nan_policy == "omit"
+        adjacency = align_adjacency(adjacency, shape, axes)
     correction = Correction(
-        layout, threshold=threshold, permutations=permutations, rng=rng, omit=omit
+        Layout(shape, adjacency, mask),
+        threshold=threshold,
+        permutations=permutations,
+        rng=rng,
+        omit=nan_policy == "omit",
     )
-    warn_if_hopeless(too_few_subjects(len(scored), correction.threshold), permutations)
-    members = [part.tolist() for part in np.split(groups.members, groups.bounds[1:-1])]
+    warn_if_powerless(too_few_subjects(len(scored), correction.threshold), permutations)
+    members = [part.tolist() for part in np.split(partition.members, partition.bounds[1:-1])]
     nesting = engine.Nesting([subject.fits for subject in scored], members)
-    _warn_of_spans(nesting, chosen, sides, taking_part)
-    (z, p, found), withdrawn, lacking, idle = engine.compare(scored, nesting, correction)
-    warn_if_untested(z)
+    _warn_of_nesting(nesting, models, sides, list(usable))
+    corrected, withdrawn, lacking, idle = engine.compare(scored, nesting, correction)
+    warn_if_untested(corrected.z)
+
     clusters = []
-    for cluster, lacks in zip(found, lacking, strict=True):
-        weights = [
-            AddedWeight(columns[chosen[larger]][position], chosen[larger], chosen[smaller], *weight)
-            for larger, smaller, position, weight in lacks
-        ]
-        clusters.append(ComparisonCluster(*cluster_of(cluster, z, sides, shape), weights))
+    for cluster, lacks in zip(corrected.clusters, lacking, strict=True):
+        weights = []
+        for larger, smaller, position, estimate in lacks:
+            column = columns[models[larger]][position]
+            weights.append(AddedWeight(column, models[larger], models[smaller], *estimate))
+        located = locate_cluster(cluster, corrected.z, sides, shape)
+        clusters.append(ComparisonCluster(*located, lacks=weights))
+    contains = {}
+    for side, row in zip(sides, nesting.side_contains, strict=True):
+        contains[side] = [sides[smaller] for smaller in np.flatnonzero(row).tolist()]
     return ModelComparison(
-        z=z.reshape(len(sides), *shape),
-        p=p.reshape(len(sides), *shape),
+        z=corrected.z.reshape(len(sides), *shape),
+        p=corrected.p.reshape(len(sides), *shape),
         withdrawn=withdrawn.reshape(len(sides), *shape),
         clusters=clusters,
         names=list(sides),
-        contains={
-            side: [sides[at] for at in np.flatnonzero(row).tolist()]
-            for side, row in zip(sides, nesting.side_contains, strict=True)
-        },
-        subjects=taking_part,
-        _idle={columns[chosen[model]][at]: count for (model, at), count in idle.items()},
+        contains=contains,
+        subjects=list(usable),
+        _idle={columns[models[model]][column]: count for (model, column), count in idle.items()},
         _axes=axes,
         _mask=None if mask is None else np.asarray(mask, bool),
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import InitVar, dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,19 +12,26 @@ from numpy.typing import ArrayLike
 from .._arrays.axes import PLAIN, Axes, Variable, frame_of, index_of
 from .._arrays.checks import Array
 from .._arrays.display import Blocks, Shown, Table
-from .._arrays.labels import warn_of_other_orders
+from .._arrays.labels import as_series, is_xarray, warn_of_other_orders
 from .._arrays.launch import launch
 from .._arrays.messages import shortened
 from .._arrays.voxels import Voxels
 from .._tables.evidence.choices import FACTORS, Choices, Values
 from ..kernels.models import sum_rows_job
 from ..models import posterior_probabilities
-from ._given import TABLE, NamesLike, read_evidence, weights_of
-from ._summaries import SURE, UNCORRECTED, counted, led_alone, without_result
+from ._inputs import LME_AXES, NamesLike, read_evidence
+from ._labels import LabelMismatch, align_along, align_xarray, warn_paired_by_position
+from ._results import (
+    HIGH_PROBABILITY,
+    UNCORRECTED,
+    missing_voxels_line,
+    sole_leader_counts,
+    voxel_counts,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
 
 _FIELDS = "log_evidence", "probability"
 
@@ -71,15 +78,25 @@ class FixedEffects(Shown):
             fields = zip(names, self.log_evidence, self.probability, strict=True)
             rows = [[name, f"{total:.2f}", f"{share:.4g}"] for name, total, share in fields]
             return ["Fixed effects", Table(["model", "log evidence", "probability"], rows)]
-        leaders = self.probability == self.probability.max(axis=0)
-        sure = counted(self.probability > SURE)
-        counts = list(zip(names, led_alone(leaders), sure, strict=True))
+        led = sole_leader_counts(self.probability == self.probability.max(axis=0))
+        probable = voxel_counts(self.probability > HIGH_PROBABILITY)
+        counts = list(zip(names, led, probable, strict=True))
         return [
             f"Fixed effects in {self._axes.extent(self.probability.shape[1:])}",
-            Table(["model", "voxels led", f"probability > {SURE}"], counts),
-            *without_result(self.probability[0]),
+            Table(["model", "voxels led", f"probability > {HIGH_PROBABILITY}"], counts),
+            *missing_voxels_line(self.probability[0]),
             UNCORRECTED,
         ]
+
+
+def _aligned_prior(prior: ArrayLike, axes: Axes) -> ArrayLike:
+    """Put a labelled prior, which may differ by voxel, into the order of the evidence."""
+    if is_xarray(prior) and len(prior.dims) > 1 and axes.coordinates is not None:
+        try:
+            return align_xarray(cast("DataArray", prior), "prior", (axes.model, *axes.voxels), axes)
+        except LabelMismatch as error:
+            warn_paired_by_position(error)
+    return align_along(as_series(prior), "prior", axes.model, axes)
 
 
 def ffx(
@@ -116,13 +133,14 @@ def ffx(
     table, axes = read_evidence(lme, Choices(values=values), names)
     if axes.coordinates is None:
         warn_of_other_orders("ffx", lme, prior)
-    evidence = Voxels(table.values, "lme", TABLE)
+    evidence = Voxels(table.values, "lme", LME_AXES)
     n, k = evidence.lead
     out = evidence.empty(k)
     launch(sum_rows_job, [evidence], n, np.arange(k), np.arange(k + 1), out, cost=1e-9 * n * k)
     if FACTORS[values] != 1:
         out *= FACTORS[values]
     total = evidence.shaped(out, k)
-    weights = None if prior is None else weights_of(prior, axes)
-    probability = posterior_probabilities(total, prior=weights)
+    if prior is not None:
+        prior = _aligned_prior(prior, axes)
+    probability = posterior_probabilities(total, prior=prior)
     return FixedEffects(total, probability, list(table.models), axes)

@@ -1,4 +1,8 @@
-"""Bring the subjects' evidence into one order of models, columns and voxels."""
+"""Bring the subjects' results of `fastbms.evidence` into one order of models, columns and voxels.
+
+`compare` and `effect_test` start from these results. This module imports the first level, so the
+rest of `fastbms.group` does not import it until it is needed.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
@@ -11,12 +15,13 @@ from .._arrays.axes import Axes
 from .._arrays.checks import Array, number
 from .._arrays.labels import Names, is_numbered
 from .._arrays.messages import listed, quoted, warn
-from ._pairing import order_of, warn_of_position
+from ._labels import label_order, warn_paired_by_position
 
 
-def by_subject_name(
+def named_subjects(
     subjects: Iterable[Evidence] | Mapping[Hashable, Evidence],
 ) -> dict[Hashable, Evidence]:
+    """Check the subjects' results, and return them by name, or else by position."""
     expected = "subjects must be a list or dict with each subject's result of fastbms.evidence"
     if hasattr(subjects, "shape"):
         raise TypeError(f"{expected}; for an array of evidences, see fastbms.group.cluster_test")
@@ -30,119 +35,139 @@ def by_subject_name(
             raise TypeError(f"{expected}; subject {quoted(name)} is a {type(subject).__name__}")
     if not named:
         raise ValueError(f"{expected}; got none")
-    if len(set(map(id, named.values()))) < len(named):
+    if len({id(subject) for subject in named.values()}) < len(named):
         warn("a result is listed more than once, but subjects must be independent", UserWarning)
     return named
 
 
-def _require_same(what: str, found: Names, expected: Names, remedy: str = "") -> None:
-    ours, theirs = set(expected), set(found)
-    lacking = [name for name in expected if name not in theirs]
-    extra = [name for name in found if name not in ours]
-    differences = [f"lacks {listed(lacking)}"] if lacking else []
-    differences += [f"also has {listed(extra)}"] if extra else []
+def _require_same_names(what: str, names: Names, expected: Names, remedy: str = "") -> None:
+    """Raise unless a subject has the expected names, in any order."""
+    name_set, expected_set = set(names), set(expected)
+    lacking = [name for name in expected if name not in name_set]
+    extra = [name for name in names if name not in expected_set]
+    differences = []
+    if lacking:
+        differences.append(f"lacks {listed(lacking)}")
+    if extra:
+        differences.append(f"also has {listed(extra)}")
     if differences:
         raise ValueError(f"of {what}, it {' and '.join(differences)}{remedy}")
 
 
-def _column_order(model: Hashable, found: Names, expected: Names) -> list[int]:
-    """By name if both have names, and otherwise by position."""
-    if not (is_numbered(found) or is_numbered(expected)):
+def _column_order(model: Hashable, columns: Names, expected: Names) -> list[int]:
+    """Find each expected column among a subject's: by name if both have names, else by position."""
+    if not (is_numbered(columns) or is_numbered(expected)):
         remedy = ". For a column without events, give zeros"
-        _require_same(f"the columns of model {quoted(model)}", found, expected, remedy)
-        return list(map(found.index, expected))
-    if len(found) != len(expected):
-        raise ValueError(f"model {quoted(model)} has {len(found)} columns, not {len(expected)}")
-    if len(found) > 1 and is_numbered(found) != is_numbered(expected):
-        warn_of_position(f"only some subjects name the columns of model {quoted(model)}")
-    return list(range(len(found)))
+        _require_same_names(f"the columns of model {quoted(model)}", columns, expected, remedy)
+        return [columns.index(column) for column in expected]
+    if len(columns) != len(expected):
+        raise ValueError(f"model {quoted(model)} has {len(columns)} columns, not {len(expected)}")
+    if len(columns) > 1 and is_numbered(columns) != is_numbered(expected):
+        warn_paired_by_position(f"only some subjects name the columns of model {quoted(model)}")
+    return list(range(len(columns)))
 
 
-def _voxel_order(subject: Evidence, first: Evidence) -> Array | None:
-    """Each of the first subject's voxels among this one's, by any labels that both have."""
-    ours, theirs = first._axes, subject._axes
+def _voxel_order(subject: Evidence, template: Evidence) -> Array | None:
+    """Find each of the template's voxels among the subject's, by any labels that both have.
+
+    Return their flat positions, or None if they are in order already.
+    """
+    dims, template_dims = subject._axes.voxels, template._axes.voxels
     positions = np.arange(subject.baseline.size).reshape(subject.baseline.shape)
-    if ours.voxels and not theirs.voxels and positions.shape == first.baseline.shape:
-        warn_of_position("only some subjects' voxels or regions have labels")
-    if ours.voxels and theirs.voxels:
-        if len(ours.voxels) > 1 or len(theirs.voxels) > 1:
-            _require_same("the voxels' dims", theirs.voxels, ours.voxels)
-            positions = positions.transpose(list(map(theirs.voxels.index, ours.voxels)))
-        for axis, dim in enumerate(ours.voxels):
-            wanted = ours.labels(dim)
-            labels = theirs.labels(dim if dim in theirs.voxels else theirs.voxels[0])
+    if template_dims and not dims and positions.shape == template.baseline.shape:
+        warn_paired_by_position("only some subjects' voxels or regions have labels")
+    if template_dims and dims:
+        if len(template_dims) > 1 or len(dims) > 1:  # a lone dim may have any name
+            _require_same_names("the voxels' dims", dims, template_dims)
+            positions = positions.transpose([dims.index(dim) for dim in template_dims])
+        for axis, dim in enumerate(template_dims):
+            wanted = template._axes.labels(dim)
+            labels = subject._axes.labels(dim if dim in dims else dims[0])
             if wanted is None or labels is None:
                 continue
-            order = order_of(labels, wanted)
+            order = label_order(labels, wanted)
             if order is None or len(labels) > len(wanted):
+                what = f"labels along {quoted(dim)}"
                 remedy = ". For a region without data, give NaN"
-                _require_same(f"the labels along {quoted(dim)}", list(labels), list(wanted), remedy)
-                raise ValueError(f"its labels along {quoted(dim)} repeat, and have another order")
+                _require_same_names(f"the {what}", list(labels), list(wanted), remedy)
+                raise ValueError(f"its {what} repeat, and have another order")
             positions = positions.take(order, axis)
-    if positions.shape != first.baseline.shape:
-        raise ValueError(f"its voxels have shape {positions.shape}, not {first.baseline.shape}")
+    if positions.shape != template.baseline.shape:
+        raise ValueError(f"its voxels have shape {positions.shape}, not {template.baseline.shape}")
     order = positions.ravel()
     return None if (order[1:] > order[:-1]).all() else order
 
 
-def _aligned(subject: Evidence, first: Evidence, columns: Mapping[Hashable, Names]) -> Scored:
-    scored, places, models = subject._scored(), [], []
-    for name, expected in columns.items():
-        places.append(subject.names.index(name))
-        fitted = scored.fits.models[places[-1]]
-        order = _column_order(name, subject.columns[name], expected)
+def _align_subject(
+    subject: Evidence, template: Evidence, columns: Mapping[Hashable, Names]
+) -> Scored:
+    """Return a subject's scores and fits for these models and columns, in the template's voxels."""
+    scored = subject._scored()
+    positions = [subject.names.index(model) for model in columns]
+    models = []
+    for position, (model, expected) in zip(positions, columns.items(), strict=True):
+        fitted = scored.fits.models[position]
+        order = _column_order(model, subject.columns[model], expected)
         models.append(fitted._replace(columns=fitted.columns[order]))
-    scores = scored.scores if places == list(range(len(scored.scores))) else scored.scores[places]
+    scores = scored.scores
+    if positions != list(range(len(scores))):  # indexing would copy them
+        scores = scores[positions]
     scored = Scored(scores, replace(scored.fits, models=models), scored.allowance)
-    voxels = _voxel_order(subject, first)
+    voxels = _voxel_order(subject, template)
     return scored if voxels is None else scored.of_voxels(voxels)
 
 
-def in_one_order(
+def align_subjects(
     subjects: dict[Hashable, Evidence], models: Names
 ) -> tuple[list[Scored], dict[Hashable, Names], Evidence]:
-    """Of these models; their columns' names; and the subject whose voxels set the order.
+    """Put every subject's models, columns and voxels into one order.
 
-    Names are taken from the first subject who has any, so that all who have them are matched.
+    Return each subject's scores and fits of these ``models``; the names of each model's columns;
+    and the template, the subject whose voxels set the order. Names and labels are taken from the
+    first subject who has any, so that all who have them are matched.
     """
     first_name, first = next(iter(subjects.items()))
-    labelled = next((each for each in subjects.values() if each._axes.voxels), first)
+    template = next((subject for subject in subjects.values() if subject._axes.voxels), first)
     columns: dict[Hashable, Names] = {}
     for model in models:
-        named = (each.columns.get(model, []) for each in subjects.values())
-        columns[model] = next((n for n in named if not is_numbered(n)), first.columns[model])
+        columns[model] = first.columns[model]
+        for subject in subjects.values():
+            if not is_numbered(subject.columns.get(model, [])):
+                columns[model] = subject.columns[model]
+                break
     aligned = []
     for name, subject in subjects.items():
         try:
-            _require_same("the models", subject.names, first.names)
-            aligned.append(_aligned(subject, labelled, columns))
+            _require_same_names("the models", subject.names, first.names)
+            aligned.append(_align_subject(subject, template, columns))
         except ValueError as error:
             others = "the others" if name == first_name else f"subject {quoted(first_name)}"
             raise ValueError(
                 f"subject {quoted(name)} differs from {others}: {error.args[0]}"
             ) from None
-    return aligned, columns, labelled
+    return aligned, columns, template
 
 
-def weights_of(
+def subject_weights(
     subjects: dict[Hashable, Evidence], model: Hashable, weight: Hashable | Mapping[Hashable, float]
 ) -> tuple[Array, Axes]:
-    """Each subject's weight of one column, or a sum of several, as ``(subjects, ...)``."""
+    """Return each subject's weight of a column, or a contrast, as ``(subjects, ...)``, and axes."""
     known = next(iter(subjects.values())).names
     if model is None and len(known) == 1:
         model = known[0]
     if model not in known:
         raise ValueError(f"model must be one of {listed(known)}; got {quoted(model)}")
-    aligned, columns, first = in_one_order(subjects, [model])
-    factors = dict(weight) if isinstance(weight, Mapping) else {weight: 1.0}
-    if not factors or any(column not in columns[model] for column in factors):
+    aligned, columns_by_model, template = align_subjects(subjects, [model])
+    columns = columns_by_model[model]
+    contrast = dict(weight) if isinstance(weight, Mapping) else {weight: 1.0}
+    if not contrast or any(column not in columns for column in contrast):
         raise ValueError(
-            f"weight must be one of the columns {listed(columns[model])} of model {quoted(model)}, "
+            f"weight must be one of the columns {listed(columns)} of model {quoted(model)}, "
             f"or a dict from such columns to their factors; got {quoted(weight)}"
         )
-    factors = {
-        column: size for column, size in factors.items() if number(size, "a factor in weight")
-    }
-    positions, sizes = list(map(columns[model].index, factors)), np.array([*factors.values()])
-    values = [sizes @ subject.fits.known_weights(0, positions) for subject in aligned]
-    return np.reshape(values, (len(values), *first.baseline.shape)), first._axes
+    # A column with the factor 0 is left out, since its weight may be NaN.
+    used = [column for column in contrast if number(contrast[column], "a factor in weight") != 0]
+    positions = [columns.index(column) for column in used]
+    factors = np.array([contrast[column] for column in used])
+    values = [factors @ subject.fits.known_weights(0, positions) for subject in aligned]
+    return np.reshape(values, (len(values), *template.baseline.shape)), template._axes

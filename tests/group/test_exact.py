@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import fastbms as fb
-from fastbms.group import _mixture
+from fastbms.group import _methods
 from fastbms.reference import dirichlet
 from fastbms.reference import group as twin
 
@@ -26,10 +26,10 @@ OPTIONS = [
 @pytest.fixture(params=["linear", "logs"])
 def arithmetic(request, monkeypatch):
     if request.param == "logs":
-        monkeypatch.setattr(_mixture, "_LEAST_LOG_PRIOR", 1.0)
-    _mixture._build.cache_clear()
+        monkeypatch.setattr(_methods, "_LEAST_LOG_PRIOR", 1.0)
+    _methods._build_mixture.cache_clear()
     yield
-    _mixture._build.cache_clear()
+    _methods._build_mixture.cache_clear()
 
 
 def evidence(rng, options):

@@ -1,10 +1,14 @@
-"""Where does a model win, allowing for the number of voxels?"""
+"""Where does a model win, allowing for the number of voxels?
+
+This is `cluster_test`, with the pieces that the other corrected tests take from it. The statistic
+and its permutations are in `fastbms._clusters`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,22 +16,33 @@ from numpy.typing import ArrayLike
 from .._arrays.axes import PLAIN, Axes, Variable
 from .._arrays.checks import Array, NanPolicy, Seed, number, real_array
 from .._arrays.display import Blocks, Shown
-from .._arrays.labels import FamiliesLike, Names, warn_of_other_orders
-from .._arrays.messages import listed, shortened, warn
+from .._arrays.labels import (
+    FamiliesLike,
+    Names,
+    is_list_of_xarrays,
+    is_xarray,
+    warn_of_other_orders,
+)
+from .._arrays.messages import listed, quoted, shortened, warn
 from .._arrays.voxels import Voxels
 from .._clusters.adjacency import Adjacency, Layout
-from .._clusters.correction import Correction, Found
+from .._clusters.correction import Correction, FlatCluster
 from .._clusters.limits import FEWEST_PERMUTATIONS, LEVEL, too_few_subjects, too_many_models
 from .._tables.evidence.choices import Choices, Values
-from ._derived import of_families
-from ._given import TABLE, NamesLike, baseline_of, compared_in, read_evidence
-from ._pairing import adjacency_for
-from ._problem import evidence_of
-from ._summaries import cluster_blocks, cluster_frame, without_result
+from ._inputs import (
+    LME_AXES,
+    NamesLike,
+    checked_evidence,
+    family_evidence,
+    read_evidence,
+    read_families,
+)
+from ._labels import align_adjacency, align_along, align_xarray, stack_xarrays, unpack_xarray
+from ._results import cluster_blocks, cluster_frame, missing_voxels_line
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
 
 
 class Cluster(NamedTuple):
@@ -60,13 +75,6 @@ class Cluster(NamedTuple):
             f"Cluster(model={self.model!r}, size={self.size}, mass={self.mass:.4g}, "
             f"p={self.p:.4g}, peak={self.peak})"
         )
-
-
-def winners(z: Array, p: Array, level: float) -> Array:
-    if not 0 < number(level, "level") < 1:
-        raise ValueError(f"level must be between 0 and 1; got {level}")
-    passes = p <= level
-    return np.where(passes.any(axis=0), np.where(passes, z, -np.inf).argmax(axis=0), -1)[()]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -121,35 +129,43 @@ class ClusterTest(Shown):
         return self._axes.dataset(variables, {model: self.names}, {"level": level})
 
     def _blocks(self) -> Blocks:
-        rivals = " and a baseline" if self.beats_baseline is not None else ""
-        extent = self._axes.extent(self.z.shape[1:])
+        has_baseline = self.beats_baseline is not None
+        compared = listed(self.names) + (" and a baseline" if has_baseline else "")
         blocks: Blocks = [
-            f"Cluster test of {listed(self.names)}{rivals}, in {extent}",
+            f"Cluster test of {compared}, in {self._axes.extent(self.z.shape[1:])}",
             *cluster_blocks(self.clusters, self._axes, lambda cluster: shortened(cluster.model)),
-            *without_result(self.z[0]),
+            *missing_voxels_line(self.z[0]),
         ]
-        if not rivals:
+        if not has_baseline:
             blocks.append("without a baseline, the smallest model can win where nothing happens")
         return blocks
 
 
-def _baseline(baseline: ArrayLike, lme: Voxels, values: Values, nan_policy: NanPolicy) -> Voxels:
-    given, expected = real_array(baseline, "baseline"), (lme.lead[0], *lme.shape)
-    if given.shape != expected:
-        raise ValueError(
-            f"baseline must have the shape of one model's lme, {expected}; got {given.shape}"
-        )
-    return evidence_of(given[:, None], TABLE, values, nan_policy, name="baseline")
+def winners(z: Array, p: Array, level: float) -> Array:
+    """Return each voxel's model of the greatest z among those with ``p <= level``, or else -1."""
+    if not 0 < number(level, "level") < 1:
+        raise ValueError(f"level must be between 0 and 1; got {level}")
+    passes = p <= level
+    best = np.where(passes, z, -np.inf).argmax(axis=0)
+    return np.where(passes.any(axis=0), best, -1)[()]
 
 
-def _require_contest(count: int, *, are_families: bool, has_baseline: bool) -> None:
-    if count < 2 and not has_baseline:
-        raise ValueError("the test needs at least 2 models or families, or one and a baseline")
-    if excess := too_many_models(count, are_families=are_families):
-        raise ValueError(excess)
+def locate_cluster(cluster: FlatCluster, z: Array, names: Names, shape: tuple[int, ...]) -> Cluster:
+    """Name a cluster, and find its voxels and its peak on voxel axes of this shape.
+
+    ``z`` is ``(sides, voxels)``, and ``names`` has a name for each side.
+    """
+    voxels = np.unravel_index(cluster.voxels, shape) if shape else ()
+    highest = z[cluster.side, cluster.voxels].argmax()
+    peak = tuple(int(axis[highest]) for axis in voxels)
+    return Cluster(names[cluster.side], len(cluster.voxels), cluster.mass, cluster.p, peak, voxels)
 
 
-def warn_if_hopeless(too_few: str | None, permutations: int) -> None:
+def warn_if_powerless(too_few: str | None, permutations: int) -> None:
+    """Warn if the subjects or the permutations are too few for any finding.
+
+    ``too_few`` is the message for the subjects, or None if they are enough.
+    """
     if too_few:
         warn(too_few, UserWarning)
     if permutations < FEWEST_PERMUTATIONS:
@@ -165,11 +181,30 @@ def warn_if_untested(z: Array) -> None:
         )
 
 
-def cluster_of(found: Found, z: Array, names: Names, shape: tuple[int, ...]) -> Cluster:
-    voxels = np.unravel_index(found.voxels, shape) if shape else ()
-    highest = z[found.side, found.voxels].argmax()
-    peak = tuple(int(axis[highest]) for axis in voxels)
-    return Cluster(names[found.side], len(found.voxels), found.mass, found.p, peak, voxels)
+def _checked_baseline(
+    baseline: ArrayLike, lme: Voxels, axes: Axes, values: Values, nan_policy: NanPolicy
+) -> Voxels:
+    """Return the baseline as the evidence of one model, with subjects and voxels as in ``lme``."""
+    if isinstance(baseline, str):
+        raise TypeError(
+            f"baseline must be evidence, not a name; pass lme.sel(model={quoted(baseline)}), and "
+            "leave that model out of lme"
+        )
+    if is_list_of_xarrays(baseline):
+        baseline = stack_xarrays(cast("Sequence[DataArray]", baseline), axes.subject)
+    if is_xarray(baseline) and axes.coordinates is not None:
+        dims = (axes.subject, *axes.voxels)
+        baseline = align_xarray(cast("DataArray", baseline), "baseline", dims, axes)
+    else:
+        baseline, _ = unpack_xarray(baseline, ["subjects"])
+        baseline = align_along(baseline, "baseline", axes.subject, axes)
+    array = real_array(baseline, "baseline")
+    expected = (lme.lead[0], *lme.shape)
+    if array.shape != expected:
+        raise ValueError(
+            f"baseline must have the shape of one model's lme, {expected}; got {array.shape}"
+        )
+    return checked_evidence(array[:, None], LME_AXES, values, nan_policy, name="baseline")
 
 
 def cluster_test(
@@ -248,26 +283,34 @@ def cluster_test(
     table, axes = read_evidence(lme, Choices(values=values), names)
     if axes.coordinates is None:
         warn_of_other_orders("cluster_test", lme, baseline, families, adjacency, mask)
-    evidence, rival = evidence_of(table.values, TABLE, values, nan_policy), None
+    evidence = checked_evidence(table.values, LME_AXES, values, nan_policy)
+    baseline_lme = None
     if baseline is not None:
-        rival = _baseline(baseline_of(baseline, axes), evidence, values, nan_policy)
-    groups, names, axes = compared_in(families, table.models or range(evidence.rows), axes)
-    _require_contest(len(names), are_families=families is not None, has_baseline=rival is not None)
+        baseline_lme = _checked_baseline(baseline, evidence, axes, values, nan_policy)
+    partition, names, axes = read_families(families, table.models or range(evidence.rows), axes)
+    k = len(names)
+    if k < 2 and baseline is None:
+        raise ValueError("the test needs at least 2 models or families, or one and a baseline")
+    if message := too_many_models(k, are_families=families is not None):
+        raise ValueError(message)
+
     if mask is None:
-        adjacency = adjacency_for(adjacency, evidence.shape, axes)
-    layout, omit = Layout(evidence.shape, adjacency, mask), nan_policy == "omit"
+        adjacency = align_adjacency(adjacency, evidence.shape, axes)
     correction = Correction(
-        layout, threshold=threshold, permutations=permutations, rng=rng, omit=omit
+        Layout(evidence.shape, adjacency, mask),
+        threshold=threshold,
+        permutations=permutations,
+        rng=rng,
+        omit=nan_policy == "omit",
     )
-    warn_if_hopeless(too_few_subjects(evidence.lead[0], correction.threshold), permutations)
-    compared = evidence if groups.are_single else of_families(evidence, groups)
-    z, p, clusters = correction.of_evidence(compared, rival)
+    warn_if_powerless(too_few_subjects(evidence.lead[0], correction.threshold), permutations)
+    z, p, clusters = correction.of_evidence(family_evidence(evidence, partition), baseline_lme)
     warn_if_untested(z)
     return ClusterTest(
-        z=evidence.shaped(z[: len(names)], len(names)),
-        p=evidence.shaped(p, len(names)),
-        clusters=[cluster_of(found, z, names, evidence.shape) for found in clusters],
+        z=evidence.shaped(z[:k], k),
+        p=evidence.shaped(p, k),
+        clusters=[locate_cluster(cluster, z, names, evidence.shape) for cluster in clusters],
         names=list(names),
-        beats_baseline=None if rival is None else evidence.shaped(z[-1] < 0),
+        beats_baseline=None if baseline is None else evidence.shaped(z[-1] < 0),
         _axes=axes,
     )

@@ -1,4 +1,8 @@
-"""Where is a weight, or any other value of each subject, above or below 0?"""
+"""Where is a weight, or any other value of each subject, above or below 0?
+
+This is `effect_test`, with the reading of its values from arrays, DataFrames, dicts, or the results
+of `fastbms.evidence`.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays.axes import PLAIN, Axes, Variable, axes_of_voxels, library
-from .._arrays.checks import Array, NanPolicy, Seed, choice, floats, positive, require
+from .._arrays.checks import Array, Labels, NanPolicy, Seed, choice, floats, positive, require
 from .._arrays.display import Blocks, Shown, Table
 from .._arrays.labels import (
     Names,
@@ -25,19 +29,17 @@ from .._arrays.messages import listed, quoted, warn
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction, cluster_means, one_row, voxels_of
 from .._clusters.limits import ANY_Z, too_few_related, too_few_subjects
-from .._clusters.regressors import estimates_over_subjects, regressors_of
-from ._cluster import cluster_of, warn_if_hopeless, warn_if_untested
-from ._pairing import adjacency_for
-from ._summaries import cluster_blocks, cluster_frame, with_interval, without_result
-from ._variables import (
+from .._clusters.regressors import estimates_over_subjects, group_design
+from ._clusters import locate_cluster, warn_if_powerless, warn_if_untested
+from ._covariates import (
     AdjustLike,
     VariableLike,
-    Variables,
-    column_of,
+    match_variables,
     named_variables,
-    paired_regressors,
+    variable_columns,
 )
-from ._xarray import by_dims
+from ._labels import align_adjacency, unpack_xarray
+from ._results import cluster_blocks, cluster_frame, format_estimate, missing_voxels_line
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
 # Each subject's values, or its result of fastbms.evidence.
 ValuesLike: TypeAlias = ArrayLike | Sequence[object] | Mapping[Hashable, object]
 WeightLike: TypeAlias = Hashable | Mapping[Hashable, float]
+# The signs of the test's two sides.
 _SIGNS = 1, -1
 
 
@@ -77,7 +80,7 @@ class EffectCluster(NamedTuple):
     def __repr__(self) -> str:
         return (
             f"EffectCluster(sign={self.sign}, size={self.size}, mass={self.mass:.4g}, "
-            f"p={self.p:.4g}, peak={self.peak}, mean={with_interval(self.mean, self.interval)})"
+            f"p={self.p:.4g}, peak={self.peak}, mean={format_estimate(self.mean, self.interval)})"
         )
 
 
@@ -109,7 +112,7 @@ class EffectTest(Shown):
     levels: list[str]
     subjects: list[Hashable]
     _kind: Literal["mean", "slope", "difference"]
-    _adjusted: int
+    _adjusted: int  # the number of variables
     _axes: Axes
     _mask: Array | None
 
@@ -117,8 +120,8 @@ class EffectTest(Shown):
         """A row for each of the `clusters`, whose interval is from ``low`` to ``high``."""
         fields = "sign", "size", "mass", "p", "mean"
         frame = cluster_frame(self.clusters, fields, self._axes, self.z.ndim)
-        for at, name in enumerate(("low", "high")):
-            frame.insert(len(fields) + at, name, [each.interval[at] for each in self.clusters])
+        frame.insert(len(fields), "low", [cluster.interval[0] for cluster in self.clusters])
+        frame.insert(len(fields) + 1, "high", [cluster.interval[1] for cluster in self.clusters])
         return frame
 
     def to_xarray(self) -> Dataset:
@@ -130,39 +133,47 @@ class EffectTest(Shown):
         return self._axes.dataset(variables, {}, {})
 
     def _blocks(self) -> Blocks:
-        kind, remarks = self._kind, Blocks()
-        if kind == "difference":
+        remarks: Blocks = []
+        if self._kind == "difference":
             remarks.append(f"difference: {quoted(self.levels[1])} less {quoted(self.levels[0])}")
-        elif kind == "slope":
+        elif self._kind == "slope":
             remarks.append("slope: the rise for each unit of the covariate")
         if self._adjusted:
             remarks.append(f"variables that were adjusted for: {self._adjusted}")
-        title, heading = f"Effect test of {len(self.subjects)} subjects", f"{kind} (95 % interval)"
+        title = f"Effect test of {len(self.subjects)} subjects"
+        heading = f"{self._kind} (95 % interval)"
         if not self.z.ndim:
-            shown = [with_interval(each.mean, each.interval) for each in self.clusters]
-            row = [*(shown or [f"{self.estimate:.3g}"]), f"{self.z:.2f}", f"{self.p:.2g}"]
+            estimate = f"{self.estimate:.3g}"
+            if self.clusters:  # the one value is a cluster, unless its z is 0 or NaN
+                estimate = format_estimate(self.clusters[0].mean, self.clusters[0].interval)
+            row = [estimate, f"{self.z:.2f}", f"{self.p:.2g}"]
             return [title, Table([heading, "z", "p"], [row]), *remarks]
         clusters = cluster_blocks(
             self.clusters,
             self._axes,
-            lambda cluster: "positive" if cluster.sign > 0 else "negative",
-            "sign",
-            {heading: lambda cluster: [with_interval(cluster.mean, cluster.interval)]},
+            label=lambda cluster: "positive" if cluster.sign > 0 else "negative",
+            heading="sign",
+            extra_columns={
+                heading: lambda cluster: [format_estimate(cluster.mean, cluster.interval)]
+            },
         )
         extent = self._axes.extent(self.z.shape)
-        return [f"{title}, in {extent}", *clusters, *without_result(self.z), *remarks]
+        return [f"{title}, in {extent}", *clusters, *missing_voxels_line(self.z), *remarks]
 
 
-class _Given(NamedTuple):
-    values: Array
+class _EffectInputs(NamedTuple):
+    """The values to test, in whatever form they came, and what `match_variables` needs."""
+
+    values: Array  # (subjects, ...)
     subjects: Names
     axes: Axes
-    variables: Variables
-    table: ArrayLike  # a DataFrame of the subjects, if a Series can be paired with them by label
+    variables: dict[str, VariableLike]
+    from_table: dict[str, Labels]
+    table: ArrayLike  # a DataFrame of the subjects, if a Series can be matched to them by label
 
 
-def _joined(items: Sequence[ArrayLike], subjects: Names) -> ArrayLike:
-    """Each subject's values. Series become a DataFrame, which joins them by their labels."""
+def _join_subjects(items: Sequence[ArrayLike], subjects: Names) -> ArrayLike:
+    """Check a list of each subject's values. Series are joined by their labels, as a DataFrame."""
     if any(isinstance(item, Shown) for item in items):
         raise TypeError(
             "for results of fastbms.evidence, say which weight to test, as by model='full', "
@@ -179,17 +190,27 @@ def _joined(items: Sequence[ArrayLike], subjects: Names) -> ArrayLike:
     return cast(ArrayLike, items)
 
 
-def _of_frame(frame: DataFrame, wanted: dict[str, VariableLike]) -> _Given:
-    """Its columns are regions, but for those that are the covariate or are adjusted for."""
-    columns = {name: column for name, each in wanted.items() if (column := column_of(frame, each))}
-    if unknown := [column for column in columns.values() if column not in frame.columns]:
+def _subject_table(subjects: Names, variables: dict[str, VariableLike]) -> ArrayLike:
+    """Return an empty DataFrame of the subjects, if they have names that a Series could match."""
+    has_series = any(is_labelled(as_series(variable)) for variable in variables.values())
+    if is_numbered(subjects) or not has_series:
+        return ()
+    return library("pandas", "a Series").DataFrame(index=subjects)
+
+
+def _read_frame(frame: DataFrame, variables: dict[str, VariableLike]) -> _EffectInputs:
+    """Read a DataFrame, whose columns are regions but for those that are variables."""
+    columns = variable_columns(frame, variables)
+    unknown = [column for column in columns.values() if column not in frame.columns]
+    if unknown:
         raise ValueError(f"values has no column {listed(unknown)}; it has {listed(frame.columns)}")
-    variables = Variables(wanted, {name: frame[column] for name, column in columns.items()})
+    from_table = {name: frame[column] for name, column in columns.items()}
     regions = frame.drop(columns=list(columns.values()))
-    if texts := [name for name, column in regions.items() if column.map(type).eq(str).any()]:
+    with_text = [name for name, column in regions.items() if column.map(type).eq(str).any()]
+    if with_text:
         raise TypeError(
-            f"the columns {listed(texts)} of values hold text, but each must be a region; move the "
-            "subjects' names to the index, and drop the rest"
+            f"the columns {listed(with_text)} of values hold text, but each must be a region; move "
+            "the subjects' names to the index, and drop the rest"
         )
     for name, column in regions.items():
         if role_of(name) == "subjects" and column.dtype.kind in "iu":
@@ -199,51 +220,52 @@ def _of_frame(frame: DataFrame, wanted: dict[str, VariableLike]) -> _Given:
                 UserWarning,
             )
     axes = axes_of_voxels(regions)._replace(argument="values")
-    return _Given(floats(regions, "values"), list(frame.index), axes, variables, frame)
+    values = floats(regions, "values")
+    return _EffectInputs(values, list(frame.index), axes, variables, from_table, frame)
 
 
-def _to_pair_with(subjects: Names, wanted: dict[str, VariableLike]) -> ArrayLike:
-    """A table of named subjects, which lets a Series go by their names."""
-    if is_numbered(subjects) or not any(is_labelled(as_series(each)) for each in wanted.values()):
-        return ()
-    return library("pandas", "a Series").DataFrame(index=subjects)
+def _read_values(
+    given: ValuesLike, covariate: VariableLike | None, adjust: AdjustLike
+) -> _EffectInputs:
+    """Read an array, a Series, a DataFrame, an xarray, or a list or dict of each subject's."""
+    subjects: Names = ()
+    table = cast(ArrayLike, given)
+    if isinstance(given, Mapping):
+        subjects = list(given)
+        table = _join_subjects(cast(list[ArrayLike], list(given.values())), subjects)
+    elif isinstance(given, list | tuple) and given:
+        table = _join_subjects(given, range(len(given)))
+    elif is_labelled(given):
+        subjects = list(given.index)
+    variables = named_variables(table, covariate, adjust)
+    if is_frame(table):
+        return _read_frame(cast("DataFrame", table), variables)
+    unpacked, axes = unpack_xarray(table, ["subjects"], "values")
+    values = floats(unpacked, "values")
+    labels = axes.labels(axes.subject)
+    if not subjects:
+        subjects = range(len(np.atleast_1d(values))) if labels is None else labels.tolist()
+    elif labels is None:
+        table = _subject_table(subjects, variables)
+    return _EffectInputs(values, subjects, axes, variables, {}, table)
 
 
-def _of_evidence(
+def _read_weights(
     subjects: ValuesLike,
     model: Hashable,
     weight: WeightLike,
     covariate: VariableLike | None,
     adjust: AdjustLike,
-) -> _Given:
+) -> _EffectInputs:
+    """Read a weight, or a contrast of weights, from each subject's `fastbms.evidence`."""
     # Only now, as the first level's imports would delay all of fastbms.group.
-    from ._subjects import by_subject_name, weights_of
+    from ._subjects import named_subjects, subject_weights
 
-    named = by_subject_name(subjects)  # type: ignore[arg-type]
-    values, axes = weights_of(named, model, weight)
-    variables = Variables(named_variables(None, covariate, adjust), {})
-    return _Given(values, list(named), axes, variables, _to_pair_with(list(named), variables.given))
-
-
-def _of_values(given: ValuesLike, covariate: VariableLike | None, adjust: AdjustLike) -> _Given:
-    subjects: Names = ()
-    values = cast(ArrayLike, given)
-    if isinstance(given, Mapping):
-        subjects = list(given)
-        values = _joined(cast(list[ArrayLike], list(given.values())), subjects)
-    elif isinstance(given, list | tuple) and given:
-        values = _joined(given, range(len(given)))
-    elif is_labelled(given):
-        subjects = list(given.index)
-    wanted = named_variables(values, covariate, adjust)
-    if is_frame(values):
-        return _of_frame(cast("DataFrame", values), wanted)
-    array, axes = by_dims(values, ["subjects"], "values")
-    array, labels = floats(array, "values"), axes.labels(axes.subject)
-    if subjects and labels is None:
-        values = _to_pair_with(subjects, wanted)
-    subjects = subjects or (range(len(np.atleast_1d(array))) if labels is None else labels.tolist())
-    return _Given(array, subjects, axes, Variables(wanted, {}), values)
+    named = named_subjects(subjects)  # type: ignore[arg-type]
+    values, axes = subject_weights(named, model, weight)
+    variables = named_variables(None, covariate, adjust)
+    table = _subject_table(list(named), variables)
+    return _EffectInputs(values, list(named), axes, variables, {}, table)
 
 
 def effect_test(
@@ -315,11 +337,12 @@ def effect_test(
     """
     choice(nan_policy, "nan_policy", ("propagate", "omit", "raise"))
     if model is None and weight is None:
-        array, subjects, axes, variables, table = _of_values(values, covariate, adjust)
+        inputs = _read_values(values, covariate, adjust)
+        subject_axes = inputs.axes
     else:
-        array, subjects, axes, variables, table = _of_evidence(
-            values, model, weight, covariate, adjust
-        )
+        inputs = _read_weights(values, model, weight, covariate, adjust)
+        subject_axes = PLAIN  # one subject's coordinates say nothing of the subjects
+    array = inputs.values
     if array.ndim < 1 or len(array) < 2:
         raise ValueError(
             f"values must have shape (subjects, ...), with at least 2; got shape {array.shape}"
@@ -327,16 +350,19 @@ def effect_test(
     require(array, ~np.isinf(array), "values", "finite, or NaN where they are missing")
     if nan_policy == "raise":
         require(array, ~np.isnan(array), "values", 'free of NaN, under nan_policy="raise"')
-    # One subject's coordinates say nothing of the subjects.
-    of_subjects = axes if model is None and weight is None else PLAIN
-    paired = paired_regressors(variables, table, subjects, of_subjects, nan_policy)
-    kept, tested, levels, adjusted = paired
-    array, shape = array[kept] if len(kept) < len(array) else array, array.shape[1:]
+    matched = match_variables(
+        inputs.variables, inputs.from_table, inputs.table, inputs.subjects, subject_axes, nan_policy
+    )
+    kept = matched.kept
+    if len(kept) < len(array):
+        array = array[kept]
     data = one_row(array, "values")
+    shape = data.shape
+
     if mask is None:
-        adjacency = adjacency_for(adjacency, shape, axes)
+        adjacency = align_adjacency(adjacency, shape, inputs.axes)
     threshold = positive(threshold, "threshold")
-    rank = regressors_of(len(kept), tested, adjusted).adjusted
+    design = group_design(len(kept), matched.covariate, matched.adjust)
     correction = Correction(
         Layout(shape, adjacency, mask),
         threshold=threshold if shape else ANY_Z,
@@ -344,28 +370,35 @@ def effect_test(
         rng=rng,
         omit=nan_policy == "omit",
     )
-    too_few = too_few_subjects(len(kept), threshold)
-    if tested is not None:
-        too_few = too_few_related(len(kept), threshold, rank)
-    warn_if_hopeless(too_few if shape else None, permutations)
-    (z, by_sign, found), estimates = correction.of_values(data, tested, adjusted)
-    warn_if_untested(z)
-    flat, clusters = array.reshape(len(kept), -1), []
-    means = cluster_means(flat[:, voxels_of(found)], found)
-    for each, estimate in zip(found, estimates_over_subjects(means, tested, adjusted), strict=True):
-        _, size, mass, p, peak, voxels = cluster_of(each, z, _SIGNS, shape)
-        clusters.append(EffectCluster(_SIGNS[each.side], size, mass, p, peak, voxels, *estimate))
+    kind: Literal["mean", "slope", "difference"]
+    if design.has_covariate:
+        kind = "difference" if matched.levels else "slope"
+        too_few = too_few_related(len(kept), threshold, design.adjusted)
+    else:
+        kind = "mean"
+        too_few = too_few_subjects(len(kept), threshold)
+    warn_if_powerless(too_few if shape else None, permutations)
+    corrected, estimates = correction.of_values(data, matched.covariate, matched.adjust)
+    warn_if_untested(corrected.z)
+
+    flat = array.reshape(len(kept), -1)
+    means = cluster_means(flat[:, voxels_of(corrected.clusters)], corrected.clusters)
+    cluster_estimates = estimates_over_subjects(means, matched.covariate, matched.adjust)
+    clusters = []
+    for cluster, estimate in zip(corrected.clusters, cluster_estimates, strict=True):
+        _, size, mass, p, peak, voxels = locate_cluster(cluster, corrected.z, _SIGNS, shape)
+        clusters.append(EffectCluster(_SIGNS[cluster.side], size, mass, p, peak, voxels, *estimate))
     if nan_policy == "omit":
         kept = kept[~np.isnan(flat).all(axis=1)]
     return EffectTest(
-        z=data.shaped(z[0]),
-        p=data.shaped(by_sign.min(axis=0)),
+        z=data.shaped(corrected.z[0]),
+        p=data.shaped(corrected.p.min(axis=0)),
         estimate=data.shaped(estimates),
         clusters=clusters,
-        levels=levels,
-        subjects=[subjects[at] for at in kept.tolist()],
-        _kind="mean" if tested is None else "difference" if levels else "slope",
-        _adjusted=len(variables.given) - (tested is not None),
-        _axes=axes,
+        levels=matched.levels,
+        subjects=[inputs.subjects[position] for position in kept.tolist()],
+        _kind=kind,
+        _adjusted=len(inputs.variables) - int(design.has_covariate),
+        _axes=inputs.axes,
         _mask=None if mask is None else np.asarray(mask, bool),
     )
