@@ -12,7 +12,7 @@ from scipy import stats
 
 import fastbms as fb
 from fastbms.planning import Recovery, power, recovery, sample_size
-from fastbms.planning._certain import leading_exceedance
+from fastbms.planning._studies import leading_exceedance
 
 from .support import COVARIANCE_FORMS, close, covariances, same_fields
 

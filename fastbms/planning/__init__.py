@@ -2,6 +2,6 @@
 
 from ._power import Power, power
 from ._recovery import Recovery, recovery
-from ._size import SampleSize, sample_size
+from ._sample_size import SampleSize, sample_size
 
 __all__ = ["Power", "Recovery", "SampleSize", "power", "recovery", "sample_size"]

@@ -1,4 +1,8 @@
-"""How often would a study of this size find the most frequent model?"""
+"""How often would a study of this size find the most frequent model?
+
+Studies are simulated twice (Piray, 2025). Those under equal frequencies set the threshold on the
+exceedance probability, and those under the population's frequencies give the power.
+"""
 
 from __future__ import annotations
 
@@ -17,20 +21,18 @@ from .._arrays.display import Blocks, Shown, Table
 from .._arrays.labels import Names, is_labelled, is_numbered
 from .._arrays.messages import listed, quoted, warn
 from .._options import option_at_fault
-from ._certain import Certain
-from ._fits import FitsLike, checked_fits, named_fits
-from ._recovery import Recovery
-from ._studies import Population, Studies
-from ._uncertain import Method, Uncertain
+from ._recovery import FitsLike, Recovery, read_fits
+from ._studies import CertainSubjects, Method, SimulatedStudies, UncertainSubjects
 
 ModelsLike: TypeAlias = int | Recovery | FitsLike
 FrequenciesLike: TypeAlias = ArrayLike | Mapping[Hashable, float]
+
 # Exceedances that are equal but for the error of their integration must not be told apart.
 _ACCURACY = 1e-9
 # The threshold rests on the studies that pass it by chance, of which there must be this many.
-FEWEST_FALSE = 10
+FEWEST_FALSE_POSITIVES = 10
 # Frequencies such as three times 0.33 are taken as meant.
-_ROUNDED = 0.0101
+_SUM_TOLERANCE = 0.0101
 _NORMAL_QUANTILES = special.ndtri((np.arange(201) + 0.5) / 201)
 _USUAL_THRESHOLD = 0.95
 
@@ -95,18 +97,17 @@ class Power(Shown):
         return [Table([f"{size}, in {self.simulations:,} simulated studies", ""], rows)]
 
 
-def _population(models: ModelsLike, method: Method) -> Population:
-    if isinstance(models, Recovery):
-        return Uncertain(models, method)
+def _population(models: ModelsLike, method: Method) -> CertainSubjects | UncertainSubjects:
+    """Return the kind of subjects that ``models`` stands for: a count, a recovery, or fits."""
     if isinstance(models, numbers.Number | str):
-        return Certain(models)  # type: ignore[arg-type]
-    models, names = named_fits(models, None)
-    fits = checked_fits(models, "models", "lme")
-    return Uncertain(Recovery.from_fits(fits, names=names), method)
+        return CertainSubjects(models)  # type: ignore[arg-type]
+    if not isinstance(models, Recovery):
+        models = read_fits(models, "models")
+    return UncertainSubjects(models, method)
 
 
-def _in_order(given: FrequenciesLike, names: Names) -> ArrayLike:
-    """Labels must be the models' names, unless those are only numbers."""
+def _order_frequencies(given: FrequenciesLike, names: Names) -> ArrayLike:
+    """Put a dict or a Series into the order of the models. If they have no names, keep its own."""
     if isinstance(given, Mapping):
         labels, shares = list(given), list(given.values())
     elif is_labelled(given) and not is_numbered(given.index):
@@ -120,24 +121,24 @@ def _in_order(given: FrequenciesLike, names: Names) -> ArrayLike:
     return shares
 
 
-def _frequencies(given: FrequenciesLike, names: Names) -> Array:
+def _checked_frequencies(given: FrequenciesLike, names: Names) -> Array:
     name = option_at_fault("frequencies")
-    shares = finite_floats(_in_order(given, names), name)
+    shares = finite_floats(_order_frequencies(given, names), name)
     if shares.shape != (len(names),):
         raise ValueError(
             name + f" needs one for each of the {len(names)} models; got {shares.size}"
         )
     require(shares, shares >= 0, name, "0 or more")
-    if abs(shares.sum() - 1) > _ROUNDED:
+    if abs(shares.sum() - 1) > _SUM_TOLERANCE:
         raise ValueError(name + f" must sum to 1; got {shares.sum():g}")
     if np.count_nonzero(shares == shares.max()) > 1:
         raise ValueError(name + " must have one model that is the most frequent, but several tie")
-    normalised: Array = shares / shares.sum()
-    return normalised
+    return shares / shares.sum()
 
 
-def _bias(null: Studies, threshold: float, level: float, names: Names) -> str:
-    """Without any, two models have a threshold of ``1 - level / 2``, and more a lower one."""
+def _bias_warning(null: SimulatedStudies, threshold: float, level: float, names: Names) -> str:
+    """Return a warning if the evidence favours one model under equal frequencies, or else ""."""
+    # Without bias, two models have a threshold of 1 - level / 2, and more models a lower one.
     if 1 - threshold > level / 10:
         return ""
     wins = np.bincount(null.leaders[null.exceedances > _USUAL_THRESHOLD], minlength=len(names))
@@ -150,8 +151,8 @@ def _bias(null: Studies, threshold: float, level: float, names: Names) -> str:
     )
 
 
-class Question:
-    """All that power depends on, but for the subjects. Making it checks the arguments."""
+class PowerAnalysis:
+    """The checked arguments of `power`, but for the subjects, which `sample_size` varies."""
 
     def __init__(
         self,
@@ -162,66 +163,73 @@ class Question:
         method: Method,
     ) -> None:
         self.population = _population(models, method)
-        names = self.population.names
-        self._frequencies = None if frequencies is None else _frequencies(frequencies, names)
+        self._frequencies = None
+        if frequencies is not None:
+            self._frequencies = _checked_frequencies(frequencies, self.population.names)
         self.level = number(level, option_at_fault("level"))
         if not 0 < self.level < 0.5:
             raise ValueError(option_at_fault("level") + f" must be between 0 and 0.5; got {level}")
-        self.simulations = self.population.usual_simulations if simulations is None else simulations
-        fewest = math.ceil(FEWEST_FALSE / self.level)
-        if whole_number(self.simulations, option_at_fault("simulations"), 1) < fewest:
+        if simulations is None:
+            simulations = self.population.default_simulations
+        fewest = math.ceil(FEWEST_FALSE_POSITIVES / self.level)
+        if whole_number(simulations, option_at_fault("simulations"), 1) < fewest:
             raise ValueError(
                 option_at_fault("simulations") + f" must be at least {fewest:,} to find the "
-                f"threshold for a level of {level:g}; got {self.simulations:,}"
+                f"threshold for a level of {level:g}; got {simulations:,}"
             )
+        self.simulations = simulations
 
     def require_within_limits(self, subjects: int) -> None:
         whole_number(subjects, option_at_fault("subjects"), 1, self.population.most_subjects)
-        if self.simulations > (most := self.population.most_simulations(subjects)):
+        most = self.population.most_simulations(subjects)
+        if self.simulations > most:
             raise ValueError(
                 option_at_fault("simulations") + f" may be at most {most:,} for {subjects:,} "
                 f"subjects and {len(self.population.names)} models; got {self.simulations:,}"
             )
 
     def estimate(self, subjects: int, simulations: int, seed: Seed) -> Power:
-        population, rng = self.population, np.random.default_rng(seed)
-        equal = np.full(len(population.names), 1 / len(population.names))
-        null = population.studies(rng.multinomial(subjects, equal, simulations), rng)
+        """Estimate the power with so many subjects, from so many studies of each kind."""
+        population = self.population
+        k = len(population.names)
+        rng = np.random.default_rng(seed)
+        null = population.simulate(rng.multinomial(subjects, np.full(k, 1 / k), simulations), rng)
         frequencies = self._frequencies
         if frequencies is None:
-            frequencies = rng.dirichlet(np.ones(len(equal)), simulations)
-        studies = population.studies(rng.multinomial(subjects, frequencies, simulations), rng)
+            frequencies = rng.dirichlet(np.ones(k), simulations)
+        studies = population.simulate(rng.multinomial(subjects, frequencies, simulations), rng)
+
+        null_descending = np.sort(null.exceedances)[::-1] + _ACCURACY
+        allowed_false = math.floor(self.level * simulations + 1e-9)
+        threshold = min(1.0, float(null_descending[allowed_false]))
+        is_false_positive = null.exceedances > threshold
+        passes = studies.exceedances > threshold
         is_right = studies.leaders == frequencies.argmax(axis=-1)
+        power = np.mean(passes & is_right)
 
-        by_chance = np.sort(null.exceedances)[::-1] + _ACCURACY
-        allowed = math.floor(self.level * simulations + 1e-9)
-        threshold = min(1.0, float(by_chance[allowed]))
-        is_false, passes = null.exceedances > threshold, studies.exceedances > threshold
-        found = np.mean(passes & is_right)
-
-        # In a new simulation, the threshold would have another rank among these studies.
+        # In a new simulation, the threshold would have another rank among the null studies.
         level_error = math.sqrt(self.level * (1 - self.level) / simulations)
-        ranks = np.rint(allowed + simulations * level_error * _NORMAL_QUANTILES).astype(int)
-        right = np.sort(studies.exceedances[is_right])
-        missed = right.searchsorted(by_chance[ranks.clip(0, simulations - 1)], "right")
-        of_threshold = missed.std() / simulations
+        ranks = np.rint(allowed_false + simulations * level_error * _NORMAL_QUANTILES).astype(int)
+        other_thresholds = null_descending[ranks.clip(0, simulations - 1)]
+        missed = np.sort(studies.exceedances[is_right]).searchsorted(other_thresholds, "right")
+        threshold_error = missed.std() / simulations
         # What makes more studies pass by chance raises the threshold, and so costs power.
-        slope = of_threshold / level_error
-        weights = [(passes & is_right) / simulations, is_false * -slope / simulations]
-        of_fits = population.error_of_fits([studies, null], weights)
-        of_studies = math.sqrt(found * (1 - found) / simulations)
+        slope = threshold_error / level_error
+        weights = [(passes & is_right) / simulations, is_false_positive * -slope / simulations]
+        fits_error = population.error_from_fits([studies, null], weights)
+        sampling_error = math.sqrt(power * (1 - power) / simulations)
         return Power(
-            power=float(found),
-            standard_error=math.hypot(of_studies, of_threshold, of_fits),
+            power=float(power),
+            standard_error=math.hypot(sampling_error, threshold_error, fits_error),
             threshold=threshold,
             method=population.method,
-            false_positive_rate=float(is_false.mean()),
+            false_positive_rate=float(is_false_positive.mean()),
             wrong_winner_rate=float(np.mean(passes & ~is_right)),
             subjects=int(subjects),
             simulations=int(simulations),
             level=self.level,
             names=list(population.names),
-            _bias=_bias(null, threshold, self.level, population.names),
+            _bias=_bias_warning(null, threshold, self.level, population.names),
         )
 
 
@@ -285,9 +293,9 @@ def power(
     >>> round(result.power, 3), round(result.threshold, 3)
     (0.645, 0.965)
     """
-    question = Question(models, frequencies, level, simulations, method)
-    question.require_within_limits(subjects)
-    result = question.estimate(subjects, question.simulations, rng)
+    analysis = PowerAnalysis(models, frequencies, level, simulations, method)
+    analysis.require_within_limits(subjects)
+    result = analysis.estimate(subjects, analysis.simulations, rng)
     if result._bias:
         warn(result._bias, UserWarning)
     return result
