@@ -79,16 +79,18 @@ def select_order(
     >>> int(fb.ar.select_order(scipy.signal.lfilter([1], [1, -1.2, 0.8], noise), 10).order)
     2
     """
-    data, orders = by_position(Y, "Y", "times"), whole_number(max_order, "max_order", 1)
-    code, n = _CRITERIA[choice(criterion, "criterion", _CRITERIA)], data.rows
+    data = by_position(Y, "Y", "times")
+    orders = whole_number(max_order, "max_order", 1)
+    criterion_code = _CRITERIA[choice(criterion, "criterion", _CRITERIA)]
+    n = data.rows
     if 2 * orders >= n:
         raise ValueError(
             f"max_order={orders} is too large for {n} observations: it needs at least "
             f"{2 * orders + 1}, and these allow at most max_order={(n - 1) // 2}"
         )
-    out = data.empty(2 * orders + 1)
-    launch(
-        kernels.select_job, [data], n, code, bool(demean), out, cost=1e-10 * n * (orders + 3) ** 2
-    )
+    out = data.empty(2 * orders + 1)  # the scores, the coefficients, and the chosen order
+    cost = 1e-10 * n * (orders + 3) ** 2
+    launch(kernels.select_job, [data], n, criterion_code, bool(demean), out, cost=cost)
     warn_nan(out[0], [data], DEGENERATE)
-    return OrderSelection(data.shaped(out[-1].astype(np.int64)), *data.shaped(out[:-1], 2, orders))
+    scores, coefficients = data.shaped(out[:-1], 2, orders)
+    return OrderSelection(data.shaped(out[-1].astype(np.int64)), scores, coefficients)

@@ -17,7 +17,7 @@ from .kernels.data import ROUNDING, SMALLEST_RSS
 
 __all__ = ["Change", "change", "change_matrix"]
 
-_CAUSE = "a series is constant, or two are perfectly correlated"
+_NAN_CAUSE = "a series is constant, or two are perfectly correlated"
 _BLOCK_ENTRIES = 1 << 18
 
 
@@ -49,9 +49,11 @@ def _require_length(data: Voxels, *, demean: bool) -> None:
         )
 
 
-def _run(series: list[Voxels], width: float, *, demean: bool) -> Array:
-    out, sizes = series[0].empty(RESULTS), (series[0].rows, series[2].rows)
-    launch(change_job, series, *sizes, width, bool(demean), out, cost=2e-9 * sum(sizes))
+def _test_series(series: list[Voxels], width: float, *, demean: bool) -> Array:
+    """Test x1, y1, x2 and y2 in each voxel, and return the fields of `Change` as rows."""
+    n1, n2 = series[0].rows, series[2].rows
+    out = series[0].empty(RESULTS)
+    launch(change_job, series, n1, n2, width, bool(demean), out, cost=2e-9 * (n1 + n2))
     return out
 
 
@@ -106,35 +108,64 @@ def change(
         _require_length(x, demean=demean)
         if x.rows != y.rows:
             raise ValueError(f"{x.name} has {x.rows} observations, but {y.name} has {y.rows}")
+    # A lone series is repeated for each voxel of the others.
     like = max(given, key=lambda voxels: (voxels.count != 1, len(voxels.shape)))
     series = [per_voxel(voxels.data, voxels.name, voxels.lead, like) for voxels in given]
-    out = _run(series, positive(width, "width"), demean=demean)
-    warn_nan(out[0], series, _CAUSE)
+    out = _test_series(series, positive(width, "width"), demean=demean)
+    warn_nan(out[0], series, _NAN_CAUSE)
     return Change(*like.shaped(out, RESULTS))
 
 
 def _gram(data: Voxels, *, demean: bool) -> Array:
-    """The Gram matrix, then its diagonal as one more row: NaN for unusable columns."""
-    count, height = data.count, max(512, _BLOCK_ENTRIES // data.count)
+    """Return the columns' Gram matrix, and then its diagonal as one more row.
+
+    That row is NaN for a column that is constant but for rounding, or is not finite.
+    """
+    count = data.count
+    height = max(512, _BLOCK_ENTRIES // count)
     blocks = [data.data[row : row + height] for row in range(0, data.rows, height)]
     first = np.ma.filled(data.data[0].astype(np.float64), np.nan)
     gram = np.zeros((count + 1, count))
-    centre, varies, left = np.zeros(count), np.zeros(count, bool), np.zeros(count)
+    centre = np.zeros(count)
+    centred_sums = np.zeros(count)
+    varies = np.zeros(count, bool)
     with np.errstate(invalid="ignore", over="ignore"):
         if demean:
             centre = np.ma.filled(data.data.mean(axis=0, dtype=np.float64), np.nan)
         for block in blocks:
             centred = np.ma.filled(block - centre, np.nan).astype(np.float64, copy=False)
             gram[:count] += centred.T @ centred
-            left += centred.sum(axis=0)
+            centred_sums += centred.sum(axis=0)
             if not varies.all():
                 varies |= np.ma.filled(block != first, fill_value=True).any(axis=0)
         if demean:  # what rounding left of the means
-            gram[:count] -= np.outer(left, left / data.rows)
+            gram[:count] -= np.outer(centred_sums, centred_sums / data.rows)
         squares = gram.diagonal()
         least = 1e8 * ROUNDING * data.rows * centre**2 + SMALLEST_RSS
         gram[count] = np.where(varies & (squares > least) & (squares < np.inf), squares, np.nan)
     return gram
+
+
+def _retest_nan_pairs(out: Array, datasets: list[Voxels], width: float, *, demean: bool) -> None:
+    """Test again, from their series, the pairs for which the Gram matrices gave NaN.
+
+    Cross products lose digits that the series still have. Pairs that stay NaN get a warning.
+    """
+    regions = datasets[0].count
+    failed = np.isnan(out[0]) & ~np.eye(regions, dtype=bool)
+    if not failed.any():
+        return
+    is_finite = finite_among(np.ones(regions, bool), datasets)
+    failed &= is_finite & is_finite[:, None]
+    pairs = np.argwhere(failed)
+    batch = max(1, _BLOCK_ENTRIES // max(data.rows for data in datasets))
+    for start in range(0, len(pairs), batch):
+        x, y = pairs[start : start + batch].T
+        series = []
+        for data in datasets:
+            series += [Voxels(data.take(x), data.name), Voxels(data.take(y), data.name)]
+        out[:, x, y] = _test_series(series, width, demean=demean)
+    warn_count(failed & np.isnan(out[0]), f"gave NaN: {_NAN_CAUSE}", "entries")
 
 
 def change_matrix(A: ArrayLike, B: ArrayLike, *, width: float = 1.0, demean: bool = True) -> Change:
@@ -162,30 +193,24 @@ def change_matrix(A: ArrayLike, B: ArrayLike, *, width: float = 1.0, demean: boo
     >>> fb.correlation.change_matrix(A, B).log_bf.shape
     (4, 4)
     """
-    sets = [by_position(A, "A", "times", "subjects"), by_position(B, "B", "times", "subjects")]
+    first = by_position(A, "A", "times", "subjects")
+    second = by_position(B, "B", "times", "subjects")
     width = positive(width, "width")
-    if len(sets[0].shape) != 1 or sets[0].shape != sets[1].shape or not sets[0].count:
+    if len(first.shape) != 1 or first.shape != second.shape or not first.count:
         raise ValueError(
             f"A and B must be (observations, regions) with the same regions; got shapes "
-            f"{sets[0].data.shape} and {sets[1].data.shape}"
+            f"{first.data.shape} and {second.data.shape}"
         )
-    for data in sets:
+    datasets = [first, second]
+    for data in datasets:
         _require_length(data, demean=demean)
-    count, grams = sets[0].count, [_gram(data, demean=demean) for data in sets]
-    out = np.empty((RESULTS, count, count))
-    sizes = [float(data.rows - bool(demean)) for data in sets]
-    arguments = np.array([gram[-1] for gram in grams]), *sizes, width, out.reshape(-1, count)
+    regions = first.count
+    grams = [_gram(data, demean=demean) for data in datasets]
+    squares = np.array([gram[-1] for gram in grams])
+    df1, df2 = (float(data.rows - bool(demean)) for data in datasets)
+    out = np.empty((RESULTS, regions, regions))
+    arguments = squares, df1, df2, width, out.reshape(-1, regions)
     sources = [Voxels(gram, "gram") for gram in grams]
-    launch(pairs_job, sources, *arguments, cost=4e-8 * count, step=1, after_blas=True)
-
-    doubtful = np.isnan(out[0]) & ~np.eye(count, dtype=bool)
-    if doubtful.any():
-        finite = finite_among(np.ones(count, bool), sets)
-        doubtful &= finite & finite[:, None]
-        pairs, batch = np.argwhere(doubtful), max(1, _BLOCK_ENTRIES // max(s.rows for s in sets))
-        for start in range(0, len(pairs), batch):
-            i, j = pairs[start : start + batch].T
-            series = [Voxels(data.take(side), data.name) for data in sets for side in (i, j)]
-            out[:, i, j] = _run(series, width, demean=demean)
-        warn_count(doubtful & np.isnan(out[0]), f"gave NaN: {_CAUSE}", "entries")
+    launch(pairs_job, sources, *arguments, cost=4e-8 * regions, step=1, after_blas=True)
+    _retest_nan_pairs(out, datasets, width, demean=demean)
     return Change(*out)

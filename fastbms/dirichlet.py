@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -36,8 +34,8 @@ __all__ = ["agglomerate", "exceedance", "exceedance_by_sampling", "mean", "mode"
 _DRAWS_PER_ROUND = 1 << 21
 
 
-def _parameters(alpha: Any) -> Voxels:
-    """NaN marks a voxel without data; any other value must be valid."""
+def _checked_alpha(alpha: ArrayLike) -> Voxels:
+    """Check the concentration parameters. NaN is allowed, and marks a voxel without data."""
     voxels = Voxels(alpha, "alpha", ("k",))
     warn_if_misplaced(alpha, "alpha", "models")
     data = voxels.data if voxels.in_place else floats(voxels.data, "alpha")
@@ -84,8 +82,9 @@ def exceedance(alpha: ArrayLike, *, families: Labels | None = None, tol: float =
     tol = number(tol, "tol")
     if not 1e-13 <= tol <= 1e-2:
         raise ValueError(f"tol must lie between 1e-13 and 1e-2; got {tol}")
-    voxels = _parameters(alpha if families is None else agglomerate(alpha, families))
+    voxels = _checked_alpha(alpha if families is None else agglomerate(alpha, families))
     out = voxels.empty(voxels.rows)
+    # A fixed grid is quick. The voxels that it leaves pending are integrated adaptively.
     out[0] = PENDING
     if tol >= GRID_TOLERANCE:
         launch(exceedance_job, [voxels], out, cost=1e-7 * voxels.rows)
@@ -119,11 +118,15 @@ def exceedance_by_sampling(alpha: ArrayLike, *, samples: int = 10**6, rng: Seed 
     >>> fb.dirichlet.exceedance_by_sampling([1, 2, 3], rng=0).round(1)
     array([0.1, 0.3, 0.6])
     """
-    voxels, samples = _parameters(alpha), whole_number(samples, "samples", 1)
-    generator, k = np.random.default_rng(rng), voxels.rows
-    wins, per_round = np.zeros((k, voxels.count)), max(1, _DRAWS_PER_ROUND // k)
+    voxels = _checked_alpha(alpha)
+    samples = whole_number(samples, "samples", 1)
+    generator = np.random.default_rng(rng)
+    k = voxels.rows
+    wins = np.zeros((k, voxels.count))
+    per_round = max(1, _DRAWS_PER_ROUND // k)
     for done in range(0, samples, per_round):
-        draws, seed = min(per_round, samples - done), int(generator.integers(1 << 63))
+        draws = min(per_round, samples - done)
+        seed = int(generator.integers(1 << 63))
         launch(count_wins_job, [voxels], seed, draws, wins, cost=3e-8 * k * draws, step=1)
     wins /= samples
     return voxels.shaped(wins, k)
@@ -151,7 +154,8 @@ def posterior(counts: ArrayLike, *, alpha0: ArrayLike = 1.0) -> Array:
     """
     voxels = Voxels(floats(counts, "counts"), "counts", ("k",))
     warn_if_misplaced(counts, "counts", "models")
-    data, prior = voxels.data, finite_floats(alpha0, "alpha0")
+    data = voxels.data
+    prior = finite_floats(alpha0, "alpha0")
     require(data, ~((data < 0) | np.isinf(data)), "counts", "finite and not negative")
     require(prior, prior > 0, "alpha0", "positive")
     if prior.ndim:
@@ -177,17 +181,18 @@ def agglomerate(alpha: ArrayLike, families: Labels) -> Array:
     >>> fb.dirichlet.agglomerate([401, 331, 51, 131, 31, 61], [0, 1, 0, 1, 2, 2])
     array([452., 462.,  92.])
     """
-    voxels = _parameters(alpha)
+    voxels = _checked_alpha(alpha)
     groups = families_of(np.asanyarray(families), voxels.rows)
     out = voxels.empty(len(groups.names))
     launch(sum_rows_job, [voxels], 1, groups.members, groups.bounds, out, cost=1e-9 * voxels.rows)
     return voxels.shaped(out, len(out))
 
 
-def _frequencies(alpha: Any, less: float) -> Array:
-    voxels = _parameters(alpha)
+def _frequencies(alpha: ArrayLike, offset: float) -> Array:
+    """Normalise ``alpha - offset``, which gives the mean for 0 and the mode for 1."""
+    voxels = _checked_alpha(alpha)
     out = voxels.empty(voxels.rows)
-    launch(frequencies_job, [voxels], less, out, cost=2e-9 * voxels.rows)
+    launch(frequencies_job, [voxels], offset, out, cost=2e-9 * voxels.rows)
     warn_nan(out[0], [voxels], "no alpha exceeds 1, so there is no single mode")
     return voxels.shaped(out, voxels.rows)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,15 +25,21 @@ __all__ = [
 _SECONDS_PER_MODEL = 1.5e-9
 
 
-def _evidence(lme: Any) -> Voxels:
+def _checked_lme(lme: ArrayLike) -> Voxels:
     evidence = Voxels(lme, "lme", ("models",))
     warn_if_subjects_first(lme)
     warn_if_misplaced(lme, "lme", "models")
     return evidence
 
 
-def _prior(prior: Any, evidence: Voxels, groups: Families | None = None) -> Voxels:
-    """The prior weights in each voxel; without any, a stand-in that is never read."""
+def _prior_weights(
+    prior: ArrayLike | None, evidence: Voxels, families: Families | None = None
+) -> Voxels:
+    """Check the prior weights, and give them for each voxel.
+
+    Without a prior, the evidence stands in, and the kernels never read it. With ``families``, each
+    of those needs some weight.
+    """
     if prior is None:
         return evidence
     weights = real_array(prior, "prior")
@@ -44,9 +49,9 @@ def _prior(prior: Any, evidence: Voxels, groups: Families | None = None) -> Voxe
     if weights.size > evidence.rows:
         valid |= np.isnan(weights)  # a map may be NaN outside the brain
     require(weights, valid, "prior", "finite and not negative")
-    parts = [slice(None)] if groups is None else np.split(groups.members, groups.bounds[1:-1])
+    parts = [slice(None)] if families is None else np.split(families.members, families.bounds[1:-1])
     if any((weights[part] == 0).all(axis=0).any() for part in parts):
-        whose = "every model" if groups is None else "every model of a family"
+        whose = "every model" if families is None else "every model of a family"
         raise ValueError(f"prior is zero for {whose}; expected some positive weight")
     return result
 
@@ -75,7 +80,8 @@ def log_bayes_factor(lme: ArrayLike, i: int, j: int) -> Array:
     >>> float(fb.models.log_bayes_factor([-10.0, -13.0], 0, 1))
     3.0
     """
-    evidence, chosen = _evidence(lme), []
+    evidence = _checked_lme(lme)
+    chosen = []
     for name, index in ("i", i), ("j", j):
         if whole_number(index, name, -evidence.rows) >= evidence.rows:
             raise ValueError(
@@ -138,9 +144,11 @@ def posterior_probabilities(lme: ArrayLike, *, prior: ArrayLike | None = None) -
     >>> fb.models.posterior_probabilities([-1000.0, -3000.0])
     array([1., 0.])
     """
-    evidence = _evidence(lme)
-    models, out = evidence.rows, evidence.empty(evidence.rows)
-    inputs, cost = [evidence, _prior(prior, evidence)], _SECONDS_PER_MODEL * models
+    evidence = _checked_lme(lme)
+    models = evidence.rows
+    out = evidence.empty(models)
+    inputs = [evidence, _prior_weights(prior, evidence)]
+    cost = _SECONDS_PER_MODEL * models
     launch(probabilities_job, inputs, prior is not None, np.arange(models), out, cost=cost)
     return evidence.shaped(out, models)
 
@@ -179,10 +187,10 @@ def log_family_evidence(
     >>> fb.models.log_family_evidence([-5.0, -5.0, -9.0], ["a", "a", "b"])
     array([-5., -9.])
     """
-    evidence = _evidence(lme)
+    evidence = _checked_lme(lme)
     groups = families_of(np.asanyarray(families), evidence.rows)
     out = evidence.empty(len(groups.names))
-    inputs = [evidence, _prior(prior, evidence, groups)]
+    inputs = [evidence, _prior_weights(prior, evidence, groups)]
     arguments = prior is not None, groups.members, groups.bounds, out
     launch(families_job, inputs, *arguments, cost=_SECONDS_PER_MODEL * evidence.rows)
     return evidence.shaped(out, len(out))
@@ -217,17 +225,24 @@ def average(estimates: ArrayLike, lme: ArrayLike, *, prior: ArrayLike | None = N
     >>> float(fb.models.average([1.0, 3.0], [-7.0, -7.0]))
     2.0
     """
-    evidence, values = _evidence(lme), real_array(estimates, "estimates")
-    models, split = evidence.rows, values.ndim - len(evidence.shape)
-    if split < 1 or len(values) != models or values.shape[split:] != evidence.shape:
+    evidence = _checked_lme(lme)
+    values = real_array(estimates, "estimates")
+    models = evidence.rows
+    first_voxel_axis = values.ndim - len(evidence.shape)
+    if (
+        first_voxel_axis < 1
+        or len(values) != models
+        or values.shape[first_voxel_axis:] != evidence.shape
+    ):
         raise ValueError(
             f"estimates must have the shape of lme, {evidence.data.shape}, or parameter "
             f"axes after its first; got {values.shape}"
         )
-    parameters = values.shape[1:split]
+    parameters = values.shape[1:first_voxel_axis]
     rows = math.prod(parameters)
     flat = Voxels(values.reshape(models, rows, *evidence.shape), "estimates", ("models", "rows"))
-    out, inputs = evidence.empty(rows), [evidence, _prior(prior, evidence), flat]
+    out = evidence.empty(rows)
+    inputs = [evidence, _prior_weights(prior, evidence), flat]
     cost = _SECONDS_PER_MODEL * models * (1 + rows)
     launch(average_job, inputs, prior is not None, np.arange(models), out, cost=cost)
     return evidence.shaped(out, *parameters)

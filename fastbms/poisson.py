@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +21,8 @@ from .kernels.poisson import LARGEST_COUNT, LOG_ZERO, PEAK, TOTAL, counts_job
 __all__ = ["cv_lme", "lme", "mle", "posterior"]
 
 
-def _exposure(value: Any, name: str, n: int) -> Array:
+def _checked_exposure(value: ArrayLike | None, name: str, n: int) -> Array:
+    """Check one model's exposure, and return a value for each of the n observations."""
     if value is None:
         return np.ones(n)
     exposure = finite_floats(value, name)
@@ -35,18 +35,24 @@ def _exposure(value: Any, name: str, n: int) -> Array:
     return np.full(n, exposure.ravel())
 
 
-def _exposures(exposure: Any, n: int) -> tuple[Array, tuple[int, ...]]:
-    """A ``(models, n)`` array, and the shape of the model axis."""
+def _exposures(exposure: DesignsLike | None, n: int) -> tuple[Array, tuple[int, ...]]:
+    """Return the exposures as ``(models, n)``, and the shape of the results' model axis.
+
+    That shape is empty unless the user gave a list or dict of exposures.
+    """
     exposure = by_model(exposure)
     if isinstance(exposure, list | tuple) and any(x is None or np.size(x) > 1 for x in exposure):
         exposure = dict(enumerate(exposure))
     if isinstance(exposure, Mapping) and exposure:
-        each = [_exposure(x, f"exposure {quoted(name)}", n) for name, x in exposure.items()]
-        return np.array(each), (len(each),)
-    return _exposure(exposure, "exposure", n)[None], ()
+        models = [
+            _checked_exposure(x, f"exposure {quoted(name)}", n) for name, x in exposure.items()
+        ]
+        return np.array(models), (len(models),)
+    return _checked_exposure(exposure, "exposure", n)[None], ()
 
 
-def _checked(prior: Any) -> Gamma:
+def _checked_prior(prior: Gamma | None) -> Gamma:
+    """Check the prior. None stands for the non-informative one, whose shape and rate are 0."""
     if prior is None:
         return Gamma(np.zeros(()), np.zeros(()))
     if not isinstance(prior, Gamma):
@@ -54,48 +60,57 @@ def _checked(prior: Any) -> Gamma:
     return prior
 
 
-def _parameters(prior: Gamma, data: Voxels) -> list[Voxels]:
+def _prior_by_voxel(prior: Gamma, data: Voxels) -> list[Voxels]:
+    """Return the prior's shape and rate for each voxel of the data."""
     pairs = ("shape", prior.shape), ("rate", prior.rate)
     return [per_voxel(np.asarray(value), f"the prior's {name}", (), data) for name, value in pairs]
 
 
 def _require_counts(data: Voxels, rows: Array, peaks: Array) -> None:
-    for voxel in np.flatnonzero(peaks > LARGEST_COUNT)[:1]:
-        values = data.take(voxel[None])[rows, 0]
-        at = np.argmax((values < 0) | (np.floor(values) < values) | (values > LARGEST_COUNT))
-        raise ValueError(
-            f"Y must hold counts: non-negative integers up to 2**53, none fractional; got "
-            f"{values[at]} in row {rows[at]} of voxel {voxel}"
-        )
+    """Raise at the first value that is no count. The kernel marks its voxel by a huge peak."""
+    invalid = np.flatnonzero(peaks > LARGEST_COUNT)
+    if not len(invalid):
+        return
+    values = data.take(invalid[:1])[rows, 0]
+    first = np.argmax((values < 0) | (np.floor(values) < values) | (values > LARGEST_COUNT))
+    raise ValueError(
+        f"Y must hold counts: non-negative integers up to 2**53, none fractional; got "
+        f"{values[first]} in row {rows[first]} of voxel {invalid[0]}"
+    )
 
 
-def _run(
+def _totals_and_evidence(
     data: Voxels, exposures: Array, folds: Folds, prior: Gamma, results: int
 ) -> tuple[Array, Array]:
-    """Each voxel's total count, and ``results`` rows of evidence."""
-    rows, bounds = np.concatenate(folds.rows), np.cumsum([0, *map(len, folds.rows)])
+    """Return each voxel's total count, and ``results`` rows of log evidence.
+
+    There may be a row for each model, one for each model and fold, or none.
+    """
+    rows = np.concatenate(folds.rows)
+    bounds = np.cumsum([0, *map(len, folds.rows)])
     ordered = np.ascontiguousarray(exposures[:, rows])
     logs = np.log(ordered, out=np.full(ordered.shape, LOG_ZERO), where=ordered > 0)
-    within = np.add.reduceat(ordered, bounds[:-1], axis=1)
-    outside = np.zeros(within.shape)  # summed from both sides, so that 0 stays exact
-    outside[:, 1:] += np.cumsum(within[:, :-1], axis=1)
-    outside[:, :-1] += np.cumsum(within[:, :0:-1], axis=1)[:, ::-1]
-    summary, out = data.empty(2), data.empty(results)
-    cost = len(rows) * (6e-10 + 1e-10 * len(ordered)) + 2e-8 * within.size
-    launch(
-        counts_job,
-        [data, *_parameters(prior, data)],
-        *(rows, bounds, ordered, logs if results and logs.any() else logs[:0]),
-        *(np.stack([within, outside], axis=-1), summary, out),
-        cost=cost,
-        step=block_size(cost, LANES) if data.in_place else LANES,
-    )
+    if not (results and logs.any()):  # then the kernel skips them
+        logs = logs[:0]
+    in_fold = np.add.reduceat(ordered, bounds[:-1], axis=1)
+    in_others = np.zeros(in_fold.shape)  # summed from both sides, so that 0 stays exact
+    in_others[:, 1:] += np.cumsum(in_fold[:, :-1], axis=1)
+    in_others[:, :-1] += np.cumsum(in_fold[:, :0:-1], axis=1)[:, ::-1]
+    summary = data.empty(2)
+    out = data.empty(results)
+    arguments = rows, bounds, ordered, logs, np.stack([in_fold, in_others], axis=-1), summary, out
+    cost = len(rows) * (6e-10 + 1e-10 * len(ordered)) + 2e-8 * in_fold.size
+    step = block_size(cost, LANES) if data.in_place else LANES
+    launch(counts_job, [data, *_prior_by_voxel(prior, data)], *arguments, cost=cost, step=step)
     _require_counts(data, rows, summary[PEAK])
     return summary[TOTAL], out
 
 
-def _totals(data: Voxels, exposures: Array) -> Array:
-    return _run(data, exposures, one_fold(np.arange(data.rows)), _checked(None), 0)[0]
+def _total_counts(data: Voxels, exposures: Array) -> Array:
+    totals, _ = _totals_and_evidence(
+        data, exposures, one_fold(np.arange(data.rows)), _checked_prior(None), results=0
+    )
+    return totals
 
 
 @warns_of_other_orders
@@ -128,7 +143,8 @@ def mle(Y: ArrayLike, *, exposure: DesignsLike | None = None) -> Array:
     exposures, model_axis = _exposures(exposure, data.rows)
     if not exposures.any(axis=1).all():
         raise ValueError("exposure is zero throughout, so no rate can be estimated")
-    return data.shaped(_totals(data, exposures) / exposures.sum(axis=1, keepdims=True), *model_axis)
+    rates = _total_counts(data, exposures) / exposures.sum(axis=1, keepdims=True)
+    return data.shaped(rates, *model_axis)
 
 
 @warns_of_other_orders
@@ -164,13 +180,14 @@ def posterior(
     >>> float(after.shape), float(after.rate)
     (8.0, 4.0)
     """
-    data, prior = read_data(Y, exposure), _checked(prior)
+    data = read_data(Y, exposure)
+    prior = _checked_prior(prior)
     exposures, model_axis = _exposures(exposure, data.rows)
     if model_axis:
         raise ValueError(f"posterior takes one exposure vector; got a list of {len(exposures)}")
-    shape, rate = (voxels.take(slice(None))[0] for voxels in _parameters(prior, data))
+    shape, rate = (voxels.take(slice(None))[0] for voxels in _prior_by_voxel(prior, data))
     return Gamma._computed(
-        shape=data.shaped(shape + _totals(data, exposures)),
+        shape=data.shaped(shape + _total_counts(data, exposures)),
         rate=(data.shaped(rate) if np.ndim(prior.rate) else prior.rate) + exposures.sum(),
     )
 
@@ -199,11 +216,14 @@ def lme(Y: ArrayLike, prior: Gamma, *, exposure: DesignsLike | None = None) -> A
     >>> round(float(fb.poisson.lme([0], fb.Gamma(1, 1))), 4)
     -0.6931
     """
-    data, prior = read_data(Y, exposure), _checked(prior)
+    data = read_data(Y, exposure)
+    prior = _checked_prior(prior)
     if any(np.size(value) and not np.any(value) for value in (prior.shape, prior.rate)):
         raise ValueError(IMPROPER.format("its shape or rate is 0, which is improper"))
     exposures, model_axis = _exposures(exposure, data.rows)
-    out = _run(data, exposures, one_fold(np.arange(data.rows)), prior, len(exposures))[1]
+    _, out = _totals_and_evidence(
+        data, exposures, one_fold(np.arange(data.rows)), prior, len(exposures)
+    )
     warn_count(
         np.isneginf(out).any(axis=0),
         "gave -inf: they have counts where the exposure or their prior's shape is 0",
@@ -252,12 +272,15 @@ def cv_lme(
     array([-12.9,  -8. ])
     """
     data = read_data(Y, exposure)
-    (exposures, model_axis), parts = _exposures(exposure, data.rows), split(folds, data.rows)
+    exposures, model_axis = _exposures(exposure, data.rows)
+    parts = split(folds, data.rows)
+    fold_axis = (len(parts.rows),) if per_fold else ()
     results = len(exposures) * (len(parts.rows) if per_fold else 1)
-    out = _run(data, exposures, parts, _checked(prior), results)[1]
-    if count := np.count_nonzero(np.isneginf(out).any(axis=0)):
+    _, out = _totals_and_evidence(data, exposures, parts, _checked_prior(prior), results)
+    count = np.count_nonzero(np.isneginf(out).any(axis=0))
+    if count:
         warn(
             f"{count} of {data.count} voxels gave -inf: they have counts in one fold only, "
             "which a proper prior= remedies, or counts at zero exposure"
         )
-    return data.shaped(out, *model_axis, *([len(parts.rows)] if per_fold else []))
+    return data.shaped(out, *model_axis, *fold_axis)

@@ -70,7 +70,8 @@ class BayesianTTest(Result):
     df: int | Array
 
 
-def _prior(prior: EffectPrior, scale: float | None) -> tuple[int, Array]:
+def _checked_prior(prior: EffectPrior, scale: float | None) -> tuple[int, Array]:
+    """Check the prior, and return the kernels' code for its kind, and its parameters."""
     if isinstance(prior, str) and prior == "jzs":
         scale = np.sqrt(0.5) if scale is None else positive(scale, "scale")
         if not 1e-10 <= scale <= 1e10:
@@ -85,82 +86,106 @@ def _prior(prior: EffectPrior, scale: float | None) -> tuple[int, Array]:
     raise ValueError(f'prior must be "unit-information", "jzs" or a TPrior; got {prior!r}')
 
 
-class _Question(NamedTuple):
-    independent: bool
-    kind: int
-    prior: Array
-    sign: float
+class _TestOptions(NamedTuple):
+    """A t-test's options, as the kernels take them."""
+
+    independent: bool  # whether two samples are groups, and not pairs
+    prior_kind: int
+    prior_parameters: Array
+    sign: float  # of a one-sided alternative, or else 0
 
 
-def _run(samples: list[Voxels], question: _Question) -> Array:
-    first, second, (independent, kind, prior, sign) = samples[0], samples[-1], question
-    n1, n2, out = first.rows, second.rows if independent else 0, first.empty(kernels.ROWS)
-    arguments = n1, n2, len(samples) == 2 and not independent, kind, prior, out
-    launch(kernels.test_job, [first, second], *arguments, cost=4e-7 + 1e-9 * (n1 + n2))
-    if sign:
-        cost = 1e-5 if kind == kernels.JZS else 2e-7
-        launch(
-            one_sided_job, [], sign, n1, n2, kind, prior, out, cost=cost, step=1, count=first.count
-        )
+def _run_kernels(samples: list[Voxels], options: _TestOptions) -> Array:
+    """Test one sample or two, and return the kernels' rows of results."""
+    first, second = samples[0], samples[-1]
+    n1 = first.rows
+    n2 = second.rows if options.independent else 0
+    is_paired = len(samples) == 2 and not options.independent
+    prior = options.prior_kind, options.prior_parameters
+    out = first.empty(kernels.ROWS)
+    cost = 4e-7 + 1e-9 * (n1 + n2)
+    launch(kernels.test_job, [first, second], n1, n2, is_paired, *prior, out, cost=cost)
+    if options.sign:  # the one-sided results are made from the two-sided ones
+        cost = 1e-5 if options.prior_kind == kernels.JZS else 2e-7
+        arguments = options.sign, n1, n2, *prior, out
+        launch(one_sided_job, [], *arguments, cost=cost, step=1, count=first.count)
     return out
 
 
-def _omit(samples: list[Voxels], question: _Question, out: Array, df: Array) -> None:
-    """Test the voxels with missing values again, together where their counts are the same."""
+def _retest_without_nan(
+    samples: list[Voxels], options: _TestOptions, out: Array, df: Array
+) -> None:
+    """Test the voxels with missing values again without those, and update ``out`` and ``df``.
+
+    Voxels that are left with the same numbers of observations are tested together.
+    """
     failed = np.flatnonzero(np.isnan(out[kernels.T]))
-    size = max(1, _SLAB_ENTRIES // sum(sample.rows for sample in samples))
-    for voxels in (failed[start : start + size] for start in range(0, len(failed), size)):
+    slab = max(1, _SLAB_ENTRIES // sum(sample.rows for sample in samples))
+    for start in range(0, len(failed), slab):
+        voxels = failed[start : start + slab]
         values = [sample.take(voxels) for sample in samples]
         missing = [np.isnan(sample) for sample in values]
-        if not question.independent:
+        if not options.independent:  # a pair needs both of its values
             missing = [missing[0] | missing[-1]] * len(values)
-        pairs = zip(values, missing, strict=True)
-        values = [
-            np.take_along_axis(sample, gaps.argsort(axis=0, kind="stable"), 0)
-            for sample, gaps in pairs
+        present_first = [
+            np.take_along_axis(sample, is_missing.argsort(axis=0, kind="stable"), 0)
+            for sample, is_missing in zip(values, missing, strict=True)
         ]
-        counts, which = np.unique(
-            [(~gaps).sum(axis=0) for gaps in missing], axis=1, return_inverse=True
-        )
-        for at, sizes in enumerate(counts.T):
-            alike = which.ravel() == at
-            df[voxels[alike]] = max(0, sizes.sum() - 2 if question.independent else sizes[0] - 1)
-            if sizes.min() > 0 and df[voxels[alike][0]] > 0:
-                sized = zip(values, sizes, strict=True)
-                kept = [Voxels(sample[:n, alike], "Y") for sample, n in sized]
-                out[:, voxels[alike]] = _run(kept, question)
+        counts = [(~is_missing).sum(axis=0) for is_missing in missing]
+        distinct_counts, batch_of = np.unique(counts, axis=1, return_inverse=True)
+        for batch, sizes in enumerate(distinct_counts.T):
+            in_batch = batch_of.ravel() == batch
+            batch_df = max(0, sizes.sum() - 2 if options.independent else sizes[0] - 1)
+            df[voxels[in_batch]] = batch_df
+            if sizes.min() > 0 and batch_df > 0:
+                complete = [
+                    Voxels(sample[:size, in_batch], "Y")
+                    for sample, size in zip(present_first, sizes, strict=True)
+                ]
+                out[:, voxels[in_batch]] = _run_kernels(complete, options)
 
 
 def _test(
     samples: list[Voxels],
-    prior: tuple[int, Array],
+    prior: EffectPrior,
+    scale: float | None,
     alternative: Alternative,
     nan_policy: NanPolicy,
     *,
     independent: bool = False,
 ) -> BayesianTTest:
-    first, second = samples[0], samples[-1]
-    question = _Question(independent, *prior, _SIGNS[choice(alternative, "alternative", _SIGNS)])
+    """Check the options, and test one sample, two paired ones, or two ``independent`` ones."""
+    prior_kind, prior_parameters = _checked_prior(prior, scale)
+    sign = _SIGNS[choice(alternative, "alternative", _SIGNS)]
+    options = _TestOptions(independent, prior_kind, prior_parameters, sign)
     choice(nan_policy, "nan_policy", ("propagate", "omit", "raise"))
+    first, second = samples[0], samples[-1]
     if first.shape != second.shape or (not independent and first.rows != second.rows):
         raise ValueError(
             f"A and B must have the same {'voxel axes' if independent else 'shape'}; "
             f"got shapes {first.data.shape} and {second.data.shape}"
         )
-    n = first.rows + (second.rows if independent else 0)
-    if (df := n - 1 - independent) < 1:
-        raise ValueError(f"a t-test needs at least {2 + independent} observations; got {n}")
-    for sample in samples if nan_policy == "raise" else ():
-        if (missing := np.isnan(floats(sample.data, sample.name))).any():
-            raise ValueError(
-                f'{sample.name} has NaN at index {first_index(missing)}, and nan_policy is "raise"'
-            )
-    out = _run(samples, question)
+    n = first.rows + second.rows if independent else first.rows
+    means = 2 if independent else 1
+    if n <= means:
+        raise ValueError(f"a t-test needs at least {means + 1} observations; got {n}")
+    if nan_policy == "raise":
+        for sample in samples:
+            missing = np.isnan(floats(sample.data, sample.name))
+            if missing.any():
+                place = first_index(missing)
+                raise ValueError(
+                    f'{sample.name} has NaN at index {place}, and nan_policy is "raise"'
+                )
+    out = _run_kernels(samples, options)
+    df: int | Array = n - means
     if nan_policy == "omit":
-        _omit(samples, question, out, each := np.full(first.count, df))
+        df_by_voxel = np.full(first.count, df)
+        _retest_without_nan(samples, options, out, df_by_voxel)
+        df = first.shaped(df_by_voxel)
     warn_nan(out[kernels.LOG_BF], samples, "constant, or too large or small to square")
     log_bf, t, p, _ = first.shaped(out, kernels.ROWS)
-    return BayesianTTest(log_bf, t, p, first.shaped(each) if nan_policy == "omit" else df)
+    return BayesianTTest(log_bf, t, p, df)
 
 
 def one_sample(
@@ -208,7 +233,7 @@ def one_sample(
     >>> round(float(result.t), 2), bool(result.log_bf > 1)
     (4.28, True)
     """
-    return _test([by_position(Y, "Y", "subjects")], _prior(prior, scale), alternative, nan_policy)
+    return _test([by_position(Y, "Y", "subjects")], prior, scale, alternative, nan_policy)
 
 
 def paired(
@@ -240,7 +265,7 @@ def paired(
     """
     B = paired_by_label(A, B)
     samples = [by_position(A, "A", "subjects"), by_position(B, "B", "subjects")]
-    return _test(samples, _prior(prior, scale), alternative, nan_policy)
+    return _test(samples, prior, scale, alternative, nan_policy)
 
 
 def two_sample(
@@ -283,4 +308,4 @@ def two_sample(
     if is_frame(A) and is_frame(B):
         B = paired_by_label(A, B, axes=[1])
     samples = [by_position(A, "A", "subjects"), by_position(B, "B", "subjects")]
-    return _test(samples, _prior(prior, scale), alternative, nan_policy, independent=True)
+    return _test(samples, prior, scale, alternative, nan_policy, independent=True)

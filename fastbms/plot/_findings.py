@@ -17,53 +17,57 @@ from .._arrays.checks import Array
 from .._arrays.display import distinct_colours
 from .._arrays.messages import shortened
 from ..group import EffectTest
-from ._axes import GREY, labels_of, new_axes
+from ._axes import GREY, model_labels, new_axes, show_literally
 
-_MOST_BARS, _MOST_TICKS, _MOST_SLICES = 30, 12, 36
-_NOTHING = "0.9"
+_MOST_BARS = 30
+_MOST_TICKS = 12
+_MOST_SLICES = 36
+_NO_WINNER_COLOUR = "0.9"
 
 
-class _Drawn(NamedTuple):
-    """Arrays have the result's voxel axes."""
+class _FigureContent(NamedTuple):
+    """What a figure shows, from any kind of result. Arrays have the result's voxel axes."""
 
     values: Array  # a row for each line or set of bars; NaN where there is none to draw
     winner: Array  # each voxel's place among the labels; -1 for none, and NaN outside
     labels: list[str]
-    quantity: str
+    quantity: str  # what the values are
     rule: str  # what makes a winner
     mask: Array | None
 
 
-def _drawn(result: ModelComparison | EffectTest | Evidence, level: float) -> _Drawn:
-    rule = f"corrected p ≤ {level:g}"
+def _content_of(result: ModelComparison | EffectTest | Evidence, level: float) -> _FigureContent:
+    significant = f"corrected p ≤ {level:g}"
     if isinstance(result, ModelComparison):
-        winner = np.where(np.isnan(result.z[0]), np.nan, result.winner(level))
-        z, labels = np.where(result.withdrawn, np.nan, result.z), labels_of(result.names, "model")
-        return _Drawn(
-            z,
-            winner,
-            labels,
-            "z (\N{MULTIPLICATION SIGN}: withdrawn, or no result)",
-            rule,
-            result._mask,
+        return _FigureContent(
+            values=np.where(result.withdrawn, np.nan, result.z),
+            winner=np.where(np.isnan(result.z[0]), np.nan, result.winner(level)),
+            labels=model_labels(result.names),
+            quantity="z (\N{MULTIPLICATION SIGN}: withdrawn, or no result)",
+            rule=significant,
+            mask=result._mask,
         )
     if isinstance(result, EffectTest):
-        winner = np.where(result.p <= level, result.z > 0, np.where(np.isnan(result.z), np.nan, -1))
-        return _Drawn(
-            np.array([result.z]),
-            winner,
-            ["negative", "positive"],
-            "z",
-            f"the {result._kind} has a {rule}",
-            result._mask,
+        no_winner = np.where(np.isnan(result.z), np.nan, -1)
+        return _FigureContent(
+            values=np.array([result.z]),
+            winner=np.where(result.p <= level, result.z > 0, no_winner),
+            labels=["negative", "positive"],
+            quantity="z",
+            rule=f"the {result._kind} has a {significant}",
+            mask=result._mask,
         )
     if isinstance(result, Evidence):
         best = result.score.max(axis=0)
-        winner = np.where(
-            best > 0, result.score.argmax(axis=0), np.where(np.isnan(best), np.nan, -1)
+        no_winner = np.where(np.isnan(best), np.nan, -1)
+        return _FigureContent(
+            values=result.score,
+            winner=np.where(best > 0, result.score.argmax(axis=0), no_winner),
+            labels=model_labels(result.names),
+            quantity="score",
+            rule="highest score above 0, which is no test",
+            mask=None,
         )
-        rule = "highest score above 0, which is no test"
-        return _Drawn(result.score, winner, labels_of(result.names, "model"), "score", rule, None)
     raise TypeError(
         "result must come from fastbms.compare, fastbms.group.effect_test or fastbms.evidence; "
         f"got {type(result).__name__}"
@@ -73,50 +77,54 @@ def _drawn(result: ModelComparison | EffectTest | Evidence, level: float) -> _Dr
 def _ticks(
     axes: labelled.Axes, axis: int, shape: tuple[int, ...], most: int
 ) -> tuple[Array, list[str], str]:
-    """Their places, their labels, and the name of this voxel axis."""
+    """Return the places and labels of up to ``most`` ticks on a voxel axis, and its name."""
     dim = axes.voxel_dims(len(shape))[axis]
-    places, labels = np.arange(0, shape[axis], math.ceil(shape[axis] / most)), axes.labels(dim)
+    places = np.arange(0, shape[axis], math.ceil(shape[axis] / most))
+    labels = axes.labels(dim)
     values = places.tolist() if labels is None else labels[places].tolist()
     return places, list(map(labelled.label_as_text, values)), shortened(dim)
 
 
-def _draw_profile(ax: Axes, drawn: _Drawn, colours: Array) -> None:
-    """Bars for a few voxels or regions, and lines for many. Winners are solid, or marked."""
-    winner = drawn.winner.ravel()
-    values, places = drawn.values.reshape(-1, len(winner)), np.arange(len(winner))
-    is_signed = len(values) < len(colours)
-    for at, row in enumerate(values):
-        rows = (row > 0).astype(int) if is_signed else np.full(len(row), at)
-        wins, width = winner == rows, 0.8 / len(values)
+def _draw_profile(ax: Axes, content: _FigureContent, colours: Array) -> None:
+    """Draw bars for a few voxels or regions, and lines for many. Winners are solid, or marked."""
+    winner = content.winner.ravel()
+    values = content.values.reshape(-1, len(winner))
+    places = np.arange(len(winner))
+    width = 0.8 / len(values)
+    is_signed = len(values) < len(colours)  # an effect has one row, and a colour for each sign
+    for index, row in enumerate(values):
+        label_of = (row > 0).astype(int) if is_signed else np.full(len(row), index)
+        wins = winner == label_of
+        row_colour = GREY if is_signed else colours[index]
         if len(row) <= _MOST_BARS:
-            faces = np.where(wins[:, None], colours[rows], 1.0)
-            offset = (at - (len(values) - 1) / 2) * width
-            ax.bar(places + offset, row, 0.85 * width, color=faces, edgecolor=colours[rows])
+            faces = np.where(wins[:, None], colours[label_of], 1.0)
+            offset = (index - (len(values) - 1) / 2) * width
+            ax.bar(places + offset, row, 0.85 * width, color=faces, edgecolor=colours[label_of])
             absent = places[np.isnan(row)] + offset
-            ax.plot(
-                absent, 0 * absent, "x", color=GREY if is_signed else colours[at], clip_on=False
-            )
+            ax.plot(absent, np.zeros(len(absent)), "x", color=row_colour, clip_on=False)
         else:
-            ax.plot(row, color=GREY if is_signed else colours[at], linewidth=0.8)
-            ax.scatter(places[wins], row[wins], 14, colours[rows[wins]], zorder=3)
+            ax.plot(row, color=row_colour, linewidth=0.8)
+            ax.scatter(places[wins], row[wins], 14, colours[label_of[wins]], zorder=3)
     ax.axhline(0, color=GREY, linewidth=0.8)
-    ax.set(xlim=(-0.6, len(winner) - 0.4), ylabel=drawn.quantity)
+    ax.set(xlim=(-0.6, len(winner) - 0.4), ylabel=content.quantity)
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_slices(ax: Axes, winner: Array) -> Array:
-    """Number the slices along the last axis, and return them side by side, the second axis upwards.
+def _slice_mosaic(ax: Axes, winner: Array) -> Array:
+    """Return the slices along the last axis side by side, and write their numbers on ``ax``.
 
-    Of many, it takes those with the most winners.
+    The second axis runs upwards. Of many slices, it takes those with the most winners.
     """
-    counts = (winner >= 0).sum(axis=(0, 1)) + ~np.isnan(winner).all(axis=(0, 1))
-    shown = np.sort(
-        np.argsort(-counts, kind="stable")[: min(_MOST_SLICES, max(1, np.count_nonzero(counts)))]
-    )
-    across, (width, height) = math.ceil(math.sqrt(len(shown))), np.add(winner.shape[:2], 1)
-    mosaic = np.full((math.ceil(len(shown) / across) * height, across * width), np.nan)
-    for at, index in enumerate(shown):
-        top, left = at // across * height, at % across * width
+    has_data = ~np.isnan(winner).all(axis=(0, 1))
+    interest = (winner >= 0).sum(axis=(0, 1)) + has_data
+    count = min(_MOST_SLICES, max(1, np.count_nonzero(interest)))
+    shown = np.sort(np.argsort(-interest, kind="stable")[:count])
+    columns = math.ceil(math.sqrt(len(shown)))
+    width, height = np.add(winner.shape[:2], 1)  # with a gap
+    mosaic = np.full((math.ceil(len(shown) / columns) * height, columns * width), np.nan)
+    for tile, index in enumerate(shown):
+        row, column = divmod(tile, columns)
+        top, left = row * height, column * width
         mosaic[top : top + height - 1, left : left + width - 1] = winner[:, ::-1, index].T
         backing = {"color": "white", "pad": 1}
         ax.text(left - 0.3, top - 0.3, str(index), va="top", size="x-small", bbox=backing)
@@ -158,19 +166,22 @@ def findings(
     >>> len(fb.plot.findings(result, ax=Figure().subplots()).patches)
     3
     """
-    drawn = _drawn(result, level)
-    winner, axes, colours = drawn.winner, result._axes, distinct_colours(len(drawn.labels))
-    if drawn.mask is not None and drawn.mask.ndim > 1:
-        winner, axes = np.full(drawn.mask.shape, np.nan), labelled.PLAIN
-        winner[drawn.mask] = drawn.winner
+    content = _content_of(result, level)
+    winner = content.winner
+    axes = result._axes
+    colours = distinct_colours(len(content.labels))
+    if content.mask is not None and content.mask.ndim > 1:
+        axes = labelled.PLAIN
+        winner = np.full(content.mask.shape, np.nan)
+        winner[content.mask] = content.winner
     if winner.ndim > 3 or not winner.size:
         raise ValueError(f"a figure takes up to 3 voxel axes, none empty; got shape {winner.shape}")
     ax = ax or new_axes(7.5, 3.6 if winner.ndim < 2 else 5)
     if winner.ndim < 2:
-        _draw_profile(ax, drawn, colours)
+        _draw_profile(ax, content, colours)
     else:
-        picture = winner if winner.ndim == 2 else _draw_slices(ax, winner)
-        palette = ListedColormap([_NOTHING, *colours]).with_extremes(bad="white")
+        picture = winner if winner.ndim == 2 else _slice_mosaic(ax, winner)
+        palette = ListedColormap([_NO_WINNER_COLOUR, *colours]).with_extremes(bad="white")
         ax.imshow(picture, palette, vmin=-1.5, vmax=len(colours) - 0.5, interpolation="nearest")
         if axes.voxels and winner.ndim == 2:  # such as channels by times
             ax.set_aspect("auto")
@@ -188,11 +199,9 @@ def findings(
         ax.set_xticks([])
     handles: list[Artist] = [Patch(color=colour) for colour in colours]
     legend = ax.legend(
-        handles, drawn.labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+        handles, content.labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
     )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
-    ax.set_title(
-        f"{'solid' if winner.ndim < 2 else 'coloured'}: {drawn.rule}", size="medium", loc="left"
-    )
+    show_literally(legend)
+    mark = "solid" if winner.ndim < 2 else "coloured"
+    ax.set_title(f"{mark}: {content.rule}", size="medium", loc="left")
     return ax

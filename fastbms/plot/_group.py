@@ -7,6 +7,7 @@ from collections.abc import Hashable, Mapping
 from typing import TypeAlias
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.container import BarContainer
 from matplotlib.transforms import ScaledTranslation
@@ -16,7 +17,7 @@ from .._arrays.display import distinct_colours
 from .._arrays.labels import Names
 from .._arrays.messages import listed, shortened
 from ..group import BetweenGroups, RandomEffects
-from ._axes import GREY, labels_of, new_axes
+from ._axes import GREY, model_labels, new_axes, show_literally
 
 _Selections: TypeAlias = RandomEffects | BetweenGroups | Mapping[Hashable, RandomEffects]
 _MOST_LABELS = 60
@@ -26,6 +27,7 @@ _COLUMNS = {"exceedance": 62, "protected": 118}
 
 
 def _require_one_table(result: RandomEffects) -> None:
+    """Raise unless this is the result of `rfx` for one table, without voxels or NaN."""
     if not isinstance(result, RandomEffects):
         advice = "; pass one of its .groups" if hasattr(result, "groups") else ""
         if isinstance(result, list | tuple):
@@ -42,12 +44,16 @@ def _require_one_table(result: RandomEffects) -> None:
         raise ValueError('result is NaN, as a subject lacks its evidence; see nan_policy="omit"')
 
 
-def _probability(value: float) -> str:
-    return "> 0.999" if value > 0.9995 else "< 0.001" if value < 0.0005 else f"{value:.3f}"
+def _format_probability(value: float) -> str:
+    if value > 0.9995:
+        return "> 0.999"
+    if value < 0.0005:
+        return "< 0.001"
+    return f"{value:.3f}"
 
 
 def _groups_of(result: _Selections) -> dict[Hashable, RandomEffects]:
-    """A lone result has the label None."""
+    """Return the selections to draw, by label. A lone one has the label None."""
     if isinstance(result, BetweenGroups):
         result = result.groups
     if not isinstance(result, Mapping):
@@ -70,30 +76,40 @@ def _groups_of(result: _Selections) -> dict[Hashable, RandomEffects]:
 def _draw_bars(
     ax: Axes, result: RandomEffects, places: Array, height: float, colours: Array
 ) -> BarContainer:
-    """Each model's bar at its place, with its interval and its exceedances."""
+    """Draw each model's bar at its place, with its interval and its exceedances."""
     bars = ax.barh(places, result.expected_frequency, height=height, color=colours)
     low, high = result.interval()
     # A very skewed posterior can have its mean outside its interval.
-    middle, reach = (low + high) / 2, (high - low) / 2
-    ax.errorbar(middle, places, xerr=reach, fmt="none", color="black", capsize=3, linewidth=1)
+    middle = (low + high) / 2
+    margin = (high - low) / 2
+    ax.errorbar(middle, places, xerr=margin, fmt="none", color="black", capsize=3, linewidth=1)
     columns = result.exceedance, result.protected_exceedance
     for offset, values in zip(_COLUMNS.values(), columns, strict=True):
         for place, value in zip(places, values, strict=True):
-            position = (1, place), (offset, 0), ("axes fraction", "data"), "offset points"
-            ax.annotate(_probability(value), *position, ha="right", va="center")
+            ax.annotate(
+                _format_probability(value),
+                xy=(1, place),
+                xycoords=("axes fraction", "data"),
+                xytext=(offset, 0),
+                textcoords="offset points",
+                ha="right",
+                va="center",
+            )
     return bars
 
 
 def _draw_side_by_side(ax: Axes, groups: dict[Hashable, RandomEffects], names: Names) -> None:
-    step, colours = 0.8 / len(groups), distinct_colours(len(groups))
+    """Draw a bar for each group beside each model's name, and a legend of the groups."""
+    step = 0.8 / len(groups)
+    colours = distinct_colours(len(groups))
     bars = []
-    for at, selection in enumerate(groups.values()):
+    for index, selection in enumerate(groups.values()):
         rows = np.arange(len(names))
         if selection.names != names:
             rows = np.array([names.index(name) for name in selection.names])
-        places = rows + step * (at - (len(groups) - 1) / 2)
-        bars.append(_draw_bars(ax, selection, places, 0.9 * step, colours[at]))
-    labels = [f"{shortened(label)} (n = {len(one.subjects)})" for label, one in groups.items()]
+        places = rows + step * (index - (len(groups) - 1) / 2)
+        bars.append(_draw_bars(ax, selection, places, 0.9 * step, colours[index]))
+    labels = [f"{shortened(label)} (n = {len(group.subjects)})" for label, group in groups.items()]
     above = ax.transAxes + ScaledTranslation(0, _LEGEND_INCHES, ax.figure.dpi_scale_trans)
     legend = ax.legend(
         bars,
@@ -104,8 +120,7 @@ def _draw_side_by_side(ax: Axes, groups: dict[Hashable, RandomEffects], names: N
         ncols=2,
         frameon=False,
     )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    show_literally(legend)
 
 
 def frequencies(result: _Selections, *, ax: Axes | None = None) -> Axes:
@@ -144,13 +159,21 @@ def frequencies(result: _Selections, *, ax: Axes | None = None) -> Axes:
         ax = ax or new_axes(6.4, 1.7 + 0.3 * k * len(groups))
         _draw_side_by_side(ax, groups, names)
     ax.axvline(1 / k, color=GREY, linestyle=":", linewidth=1)
-    top = (1 / k, 1), (0, 3), ("data", "axes fraction"), "offset points"
-    ax.annotate("equal", *top, ha="center", size="small", color=GREY)
+    ax.annotate(
+        "equal",
+        xy=(1 / k, 1),
+        xycoords=("data", "axes fraction"),
+        xytext=(0, 3),
+        textcoords="offset points",
+        ha="center",
+        size="small",
+        color=GREY,
+    )
     for title, offset in _COLUMNS.items():
         ax.annotate(
             title, (1, 1), (offset, 3), "axes fraction", "offset points", ha="right", size="small"
         )
-    ax.set_yticks(range(k), labels_of(names, "model"), parse_math=False)
+    ax.set_yticks(range(k), model_labels(names), parse_math=False)
     ax.set(xlim=(0, 1), ylim=(k - 0.5, -0.5), xlabel="frequency (mean and 95 % credible interval)")
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right"]].set_visible(False)
@@ -181,8 +204,6 @@ def attribution(result: RandomEffects, *, ax: Axes | None = None) -> Axes:
     >>> fb.plot.attribution(result, ax=Figure().subplots()).images[0].get_array().shape
     (2, 3)
     """
-    from matplotlib import colormaps
-
     _require_one_table(result)
     n, k = result.attribution.shape
     ax = ax or new_axes(min(12, max(6.4, 2.8 + 0.18 * n)), 1.5 + 0.36 * k)
@@ -191,10 +212,10 @@ def attribution(result: RandomEffects, *, ax: Axes | None = None) -> Axes:
         result.attribution.T, colours, vmin=0, vmax=1, aspect="auto", interpolation="nearest"
     )
     shown = np.arange(0, n, math.ceil(n / _MOST_LABELS))
-    labels = [shortened(result.subjects[at]) for at in shown]
-    turned = max(map(len, labels)) > 2 or len(labels) > 30
-    ax.set_xticks(shown, labels, rotation=90 * turned, size="small", parse_math=False)
-    ax.set_yticks(range(k), labels_of(result.names, "model"), parse_math=False)
+    labels = [shortened(result.subjects[subject]) for subject in shown]
+    is_crowded = max(map(len, labels)) > 2 or len(labels) > 30
+    ax.set_xticks(shown, labels, rotation=90 if is_crowded else 0, size="small", parse_math=False)
+    ax.set_yticks(range(k), model_labels(result.names), parse_math=False)
     ax.set_xlabel("subject")
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)

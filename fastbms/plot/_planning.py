@@ -13,11 +13,12 @@ from matplotlib.ticker import MaxNLocator
 from .._arrays.display import distinct_colours
 from .._arrays.messages import shortened
 from ..planning import Power, Recovery, SampleSize
-from ._axes import GREY, labels_of, new_axes
+from ._axes import GREY, model_labels, new_axes, show_literally
 
 _Curve: TypeAlias = SampleSize | Power | Sequence[Power]
 # With more models, the cells are too small for numbers.
 _MOST_NUMBERED = 12
+# Above this share, a cell is so dark that its number is white.
 _DARK = 0.55
 _LETTER_INCHES = 0.09
 # Longer labels do not fit side by side in a legend.
@@ -56,16 +57,16 @@ def confusion(result: Recovery, *, ax: Axes | None = None) -> Axes:
             + type(result).__name__
         )
     k = len(result.names)
-    labels = labels_of(result.names, "model", is_wrapped=k <= _MOST_NUMBERED)
-    is_numbered, longest = k <= _MOST_NUMBERED, max(len(line) for line in labels)
-    side = min(14, max(2.4, (0.55 if is_numbered else 0.2) * k))
-    margin = _LETTER_INCHES * (min(longest, 28) if is_numbered else 0.8 * longest)
-    is_turned = not is_numbered or longest * _LETTER_INCHES > side / k
-    ax = ax or new_axes(
-        side + margin + 1.5, side + 0.8 + (0.7 * margin if is_turned else 0), "compressed"
-    )
+    shows_numbers = k <= _MOST_NUMBERED
+    labels = model_labels(result.names, is_wrapped=shows_numbers)
+    longest = max(len(label) for label in labels)
+    side = min(14, max(2.4, (0.55 if shows_numbers else 0.2) * k))
+    margin = _LETTER_INCHES * (min(longest, 28) if shows_numbers else 0.8 * longest)
+    is_turned = not shows_numbers or longest * _LETTER_INCHES > side / k
+    bottom_margin = 0.7 * margin if is_turned else 0
+    ax = ax or new_axes(side + margin + 1.5, side + 0.8 + bottom_margin, "compressed")
     image = ax.imshow(result.confusion, "Blues", vmin=0, vmax=1, interpolation="nearest")
-    if is_numbered:
+    if shows_numbers:
         for (row, column), share in np.ndenumerate(result.confusion):
             colour = "white" if share > _DARK else "black"
             weight = "bold" if row == column else "normal"
@@ -73,11 +74,12 @@ def confusion(result: Recovery, *, ax: Axes | None = None) -> Axes:
         edges = np.arange(1, k) - 0.5
         ax.hlines(edges, -0.5, k - 0.5, color="white", linewidth=1.5)
         ax.vlines(edges, -0.5, k - 0.5, color="white", linewidth=1.5)
-    size = "medium" if is_numbered else min(8, 60 * side / k)
+    size = "medium" if shows_numbers else min(8, 60 * side / k)
     ax.set_xticks(range(k), labels, size=size, parse_math=False)
     ax.set_yticks(range(k), labels, size=size, parse_math=False)
-    for label in ax.get_xticklabels() if is_turned else ():
-        label.set(rotation=45, ha="right", rotation_mode="anchor")
+    if is_turned:
+        for label in ax.get_xticklabels():
+            label.set(rotation=45, ha="right", rotation_mode="anchor")
     ax.set(xlabel="chosen model", ylabel="true model")
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
@@ -87,8 +89,8 @@ def confusion(result: Recovery, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _points(curve: _Curve) -> tuple[list[int], list[float], list[float]]:
-    """The subjects, the power and its standard error."""
+def _curve_points(curve: _Curve) -> tuple[list[int], list[float], list[float]]:
+    """Return a curve's numbers of subjects, their powers, and the standard errors of those."""
     if isinstance(curve, SampleSize):
         return curve.sizes.tolist(), curve.power.tolist(), curve.standard_error.tolist()
     points = curve if isinstance(curve, Sequence) else [curve]
@@ -100,8 +102,10 @@ def _points(curve: _Curve) -> tuple[list[int], list[float], list[float]]:
     if len({(len(point.names), point.level) for point in points}) > 1:
         raise ValueError("one curve has one count of models and one level; give a dict of curves")
     ordered = sorted(points, key=lambda point: point.subjects)
-    sizes, errors = [one.subjects for one in ordered], [one.standard_error for one in ordered]
-    return sizes, [one.power for one in ordered], errors
+    sizes = [point.subjects for point in ordered]
+    powers = [point.power for point in ordered]
+    errors = [point.standard_error for point in ordered]
+    return sizes, powers, errors
 
 
 def power(result: _Curve | Mapping[str, _Curve], *, ax: Axes | None = None) -> Axes:
@@ -130,24 +134,27 @@ def power(result: _Curve | Mapping[str, _Curve], *, ax: Axes | None = None) -> A
     'subjects'
     """
     curves = dict(result) if isinstance(result, Mapping) else {"": result}
-    points = [_points(curve) for curve in curves.values() or [()]]
+    points = [
+        _curve_points(curve) for curve in curves.values() or [()]
+    ]  # which refuses an empty dict
     labels = [textwrap.fill(shortened(label), 48) for label in curves]
     columns = 2 if max(map(len, labels)) <= _SHORT_LABEL else 1
     legend_lines = sum(label.count("\n") + 1 for label in labels) / columns
-    ax, lines = ax or new_axes(5, 3.4 + 0.2 * legend_lines), []
+    ax = ax or new_axes(5, 3.4 + 0.2 * legend_lines)
+    lines = []
     colours = distinct_colours(len(curves))
-    for at, (curve, (sizes, powers, errors)) in enumerate(
-        zip(curves.values(), points, strict=True)
-    ):
-        reach, colour = 2 * np.array(errors), colours[at]
+    for index, curve in enumerate(curves.values()):
+        sizes, powers, errors = points[index]
+        margin = 2 * np.array(errors)
+        colour = colours[index]
         lines += ax.plot(sizes, powers, "o-", color=colour, markersize=3, linewidth=1.5)
         if len(sizes) > 1:
-            ax.fill_between(sizes, powers - reach, powers + reach, color=colour, alpha=0.2, lw=0)
+            ax.fill_between(sizes, powers - margin, powers + margin, color=colour, alpha=0.2, lw=0)
         else:
-            ax.errorbar(sizes, powers, reach, fmt="none", color=colour, capsize=3)
+            ax.errorbar(sizes, powers, margin, fmt="none", color=colour, capsize=3)
         if isinstance(curve, SampleSize):
             ax.plot([curve.subjects] * 2, [0, curve.achieved.power], "--", c=colour, linewidth=1)
-            place = {"xytext": (4, 5 + 12 * at), "textcoords": "offset points", "color": colour}
+            place = {"xytext": (4, 5 + 12 * index), "textcoords": "offset points", "color": colour}
             ax.annotate(f"{curve.subjects:,}", (curve.subjects, 0), **place)
     for target in {curve.target for curve in curves.values() if isinstance(curve, SampleSize)}:
         ax.axhline(target, color=GREY, linestyle=":", linewidth=1)
@@ -160,8 +167,7 @@ def power(result: _Curve | Mapping[str, _Curve], *, ax: Axes | None = None) -> A
             bbox_to_anchor=(0.5, 1),
             ncols=columns,
         )
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+        show_literally(legend)
     ax.set(xlim=(0, None), ylim=(0, 1), xlabel="subjects", ylabel="power")
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
     ax.spines[["top", "right"]].set_visible(False)

@@ -17,7 +17,7 @@ Adjacency: TypeAlias = sparse.sparray | sparse.spmatrix | ArrayLike | None
 def neighbours(
     shape: tuple[int, ...], adjacency: Adjacency, mask: ArrayLike | None
 ) -> sparse.csr_array:
-    """Over the flattened voxels."""
+    """Return a matrix of which flattened voxels touch."""
     count = math.prod(shape)
     if adjacency is False or not shape:
         return sparse.csr_array((count, count))
@@ -36,7 +36,7 @@ def neighbours(
 
 
 def _masses(heights: Array, links: sparse.csr_array) -> Array:
-    """The mass of each voxel's cluster, or 0."""
+    """Return the mass of each voxel's cluster, or 0 where its height is not above 0."""
     passing, masses = np.flatnonzero(heights > 0), np.zeros(len(heights))
     labels = csgraph.connected_components(links[passing][:, passing], directed=False)[1]
     masses[passing] = np.bincount(labels, heights[passing])[labels]
@@ -50,7 +50,10 @@ def corrected(
     threshold: float,
     permutations: Array,
 ) -> Array:
-    """The p-values of ``z``, ``(rows, voxels)``. ``permuted`` gives it under one of those."""
+    """Return the corrected p-values of ``z``, which is ``(rows, voxels)``.
+
+    ``permuted`` computes ``z`` anew under one of the ``permutations``.
+    """
     inside = ~np.isnan(z[0])
     largest = [
         max(_masses((row - threshold) * inside, links).max() for row in permuted(one))
@@ -66,7 +69,7 @@ def random_signs(rng: int | np.random.Generator | None, permutations: int, n: in
 
 
 def of_unit_length(terms: Array, least: float | Array) -> Array:
-    """Along the first axis; 0 where the squares sum to no more than ``least``."""
+    """Scale the first axis to length 1, or to 0 if its squares sum to at most ``least``."""
     squares = (terms**2).sum(axis=0)
     return terms / np.sqrt(np.where(squares > least, squares, np.inf))
 
@@ -81,7 +84,10 @@ def _centred(values: Array) -> Array:
 
 
 class _Regression:
-    """Of some values whose subjects are all ``present``, on a covariate or else on a constant."""
+    """The regression of voxels that have the same subjects ``present``.
+
+    It tests the covariate, or without one the constant.
+    """
 
     def __init__(
         self, values: Array, present: Array, covariate: Array | None, adjust: Array
@@ -97,7 +103,7 @@ class _Regression:
         self._parts = (of_unit_length(tested, 1e-12) * enlarged)[:, None] * self._terms
 
     def _regressors(self, rows: Array) -> tuple[Array, Array]:
-        """The nuisance, and what it leaves of the tested regressor."""
+        """Return the nuisance of these subjects, and what it leaves of the tested regressor."""
         nuisance, constant = _centred(self._adjust[rows]), np.ones(len(rows))
         if self._covariate is None:
             return nuisance, constant
@@ -105,17 +111,21 @@ class _Regression:
         return nuisance, _residuals(self._covariate[rows], nuisance)
 
     def shuffled(self, order: Array) -> Array:
-        """Freedman and Lane's z: the residuals meet other subjects' regressors."""
+        """Return Freedman and Lane's z, for which the residuals meet other subjects' regressors."""
         nuisance, tested = self._regressors(order[self._present])
         terms = of_unit_length(_residuals(self._terms, nuisance), 1e-12)
         return of_unit_length(tested, 1e-12) @ terms * np.sqrt(self._df)
 
     def flipped(self, signs: Array) -> Array:
+        """Return z with each subject's part of it multiplied by that subject's sign."""
         return signs[self._present] @ self._parts * np.sqrt(self._df)
 
 
 def _flip_sizes(values: Array, covariate: Array, adjust: Array) -> Array:
-    """For ``(subjects, voxels)``, with a missing value at its voxel's mean."""
+    """Return how much to enlarge each subject's flips, from its leverage and the spread.
+
+    ``values`` is ``(subjects, voxels)``, and a missing one counts as its voxel's mean.
+    """
     reduced = np.column_stack([np.ones(len(values)), adjust])
     full = unit_columns(np.column_stack([reduced, _centred(covariate)]))
     kept, kept_reduced = (1 - (span(X) ** 2).sum(axis=1) for X in (full, full[:, :-1]))
@@ -139,7 +149,10 @@ def regression_test(
     *,
     enlarges_flips: bool,
 ) -> tuple[Array, Array, Array]:
-    """z, p, and the slope or mean, of ``(subjects, rows, voxels)``. Each sign forms clusters."""
+    """Return z, p, and the slope or mean, of ``values`` as ``(subjects, rows, voxels)``.
+
+    Each sign forms clusters of its own.
+    """
     x = None if covariate is None else floats(covariate)
     known = np.zeros((len(values), 0)) if adjust is None else columns(adjust)
     kept = ~np.isnan(known).any(axis=1) & ~np.isnan(0.0 if x is None else x)

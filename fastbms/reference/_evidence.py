@@ -12,7 +12,7 @@ from scipy import special
 from . import _clusters, _noise, glm
 from ._shared import (
     Array,
-    White,
+    WhitenedData,
     columns,
     each_of,
     fold_rows,
@@ -35,12 +35,13 @@ def _matrix(model: _Model, n: int) -> Array:
     return columns(model) if np.size(model) else np.zeros((n, 0))
 
 
-def _stacked(parts: list[White]) -> tuple[Array, Array]:
+def _stacked(parts: list[WhitenedData]) -> tuple[Array, Array]:
+    """Return the data and the design of all folds, end to end."""
     return np.vstack([part.Y for part in parts]), np.vstack([part.X for part in parts])
 
 
-def _charge(parts: list[White]) -> float:
-    """The constant c, for designs whose training folds have their whole rank."""
+def _score_constant(parts: list[WhitenedData]) -> float:
+    """Return the score's constant c, for designs whose training folds have their whole rank."""
     X = _stacked(parts)[1]
     basis, bounds = span(X), np.cumsum([len(part.X) for part in parts])[:-1]
     blocks = zip(parts, np.split(basis, bounds), strict=True)
@@ -53,12 +54,12 @@ def _charge(parts: list[White]) -> float:
 
 
 class Evidence(SimpleNamespace):
-    """Unlike the fast result, it keeps the data."""
+    """The twin of `fastbms.Evidence`. Unlike the fast result, it keeps the data."""
 
     __slots__ = "Y", "allowance", "columns", "designs", "folds", "noise", "nuisance"
 
-    def whitened(self, X: Array) -> Iterator[tuple[Array, list[White]]]:
-        """For each covariance, its voxels, and their folds beyond the nuisance."""
+    def whitened(self, X: Array) -> Iterator[tuple[Array, list[WhitenedData]]]:
+        """Yield the voxels of each covariance, with their whitened folds, free of the nuisance."""
         rho = np.ravel(getattr(self.noise, "rho", 0))
         kinds = [(np.arange(self.Y.shape[1]), self.noise)]
         if np.ndim(getattr(self.noise, "rho", 0)):
@@ -82,18 +83,19 @@ class Evidence(SimpleNamespace):
         return found
 
     def spans(self, X: Array, others: Array) -> Array:
-        """For each of the other columns, whether it lies within X and the nuisance."""
+        """Return whether each of the other columns lies in the span of X and the nuisance."""
         parts = white_folds(self.Y[:, :0], np.hstack([X, others]), self.folds, None, self.nuisance)
         known, rest = np.hsplit(_stacked(parts)[1], [X.shape[1]])
         return np.linalg.norm(rest - span(known) @ (span(known).T @ rest), axis=0) < 1e-8
 
     def rank(self, X: Array) -> int:
+        """Return the rank of X once the nuisance is removed."""
         parts = white_folds(self.Y[:, :0], X, self.folds, None, self.nuisance)
         return span(_stacked(parts)[1]).shape[1]
 
 
 def weights(subject: Evidence, X: Array) -> Array:
-    """By generalised least squares, for a design of full rank."""
+    """Return the weights of a design of full rank, by generalised least squares."""
     found = np.full((X.shape[1], subject.Y.shape[1]), np.nan)
     for voxels, parts in subject.whitened(X):
         found[:, voxels] = least_squares(*_stacked(parts))[0] / np.linalg.norm(X, axis=0)[:, None]
@@ -101,7 +103,7 @@ def weights(subject: Evidence, X: Array) -> Array:
 
 
 def t_terms(subject: Evidence, smaller: Array, column: Array) -> Array:
-    """The t of one column, fitted beside the smaller design; 0 if that spans it."""
+    """Return the t of one column, fitted beside the smaller design; 0 if that spans it."""
     found = np.where(np.isnan(np.ravel(subject.baseline)), np.nan, 0.0)
     if subject.spans(smaller, column[:, None])[0]:
         return found
@@ -115,7 +117,10 @@ def t_terms(subject: Evidence, smaller: Array, column: Array) -> Array:
 
 
 def _allowance(union: Array, nuisance: Array, parts: list[Array]) -> float:
-    """For ARMA noise that was estimated beside one weight for all folds."""
+    """Return what is taken off a lead in score for each added column, under estimated ARMA noise.
+
+    It is 0 unless the noise was estimated with weights that all folds share.
+    """
     forming, is_shared = _noise.residual_former(union, nuisance, parts)
     if not is_shared:
         return 0.0
@@ -154,16 +159,19 @@ def evidence(
         )
         for (name, model), X in zip(named.items(), designs, strict=True)
     }
-    lme, charges = np.full((2, len(designs) + 1, data.shape[1]), np.nan)
+    lme, constants = np.full((2, len(designs) + 1, data.shape[1]), np.nan)
     for at, X in enumerate([*designs, np.zeros((n, 0))]):
         for voxels, parts in result.whitened(X):
-            lme[at, voxels], charges[at, voxels] = glm.cv_lme_of_folds(parts), _charge(parts)
+            lme[at, voxels], constants[at, voxels] = (
+                glm.cv_lme_of_folds(parts),
+                _score_constant(parts),
+            )
     result.lme, result.baseline = like_voxels(lme[:-1], Y), like_voxels(lme[-1], Y)
-    result.score = like_voxels((lme - lme[-1] + charges)[:-1], Y)
+    result.score = like_voxels((lme - lme[-1] + constants)[:-1], Y)
     return result
 
 
-class _Pairs:
+class _PairTerms:
     """Each subject's terms for one model against another, or against the baseline."""
 
     def __init__(self, subjects: list[Evidence], picked: list[int]) -> None:
@@ -174,15 +182,19 @@ class _Pairs:
         self._allowance = np.mean([subject.allowance for subject in subjects])
         self._added, self._rank = cache(self._added_columns), cache(self._greatest_rank)
 
-    def _each(self) -> Iterator[tuple[Evidence, list[Array]]]:
+    def _subjects_and_designs(self) -> Iterator[tuple[Evidence, list[Array]]]:
         return zip(self._subjects, self._designs, strict=True)
 
     def _greatest_rank(self, model: int | None) -> int:
-        return 0 if model is None else max(s.rank(X[model]) for s, X in self._each())
+        return (
+            0 if model is None else max(s.rank(X[model]) for s, X in self._subjects_and_designs())
+        )
 
     def _added_columns(self, a: int, b: int) -> Array:
-        """The columns of a that b does not span in some subject."""
-        return np.flatnonzero(~np.all([s.spans(X[b], X[a]) for s, X in self._each()], axis=0))
+        """Return the columns of model a that model b does not span in some subject."""
+        return np.flatnonzero(
+            ~np.all([s.spans(X[b], X[a]) for s, X in self._subjects_and_designs()], axis=0)
+        )
 
     def spans(self, a: int, b: int) -> bool:
         return not len(self._added(b, a))
@@ -191,7 +203,7 @@ class _Pairs:
         return self.spans(a, b) and not self.spans(b, a)
 
     def terms(self, a: int, b: int | None) -> tuple[Array, list[Array]]:
-        """Those of the scores, and those of each added column."""
+        """Return the terms of a's lead over b in scores, and the t of each column that a adds."""
         ranks = self._rank(a), self._rank(b)
         lead, t = self._scores[:, a] - (0 if b is None else self._scores[:, b]), []
         if b is None or self.contains(a, b):
@@ -199,7 +211,10 @@ class _Pairs:
         elif not self.contains(b, a):
             lead = lead / np.sqrt(max(abs(ranks[0] - ranks[1]), 1))
         if b is not None and self.contains(a, b):
-            t = [[t_terms(s, X[b], X[a][:, j]) for s, X in self._each()] for j in self._added(a, b)]
+            t = [
+                [t_terms(s, X[b], X[a][:, j]) for s, X in self._subjects_and_designs()]
+                for j in self._added(a, b)
+            ]
         return np.nan_to_num(np.tanh(lead / 2)), list(np.nan_to_num(t))
 
 
@@ -215,11 +230,11 @@ def compare(
     models: Sequence[Hashable] | None = None,
     nan_policy: str = "propagate",
 ) -> SimpleNamespace:
-    """Of this module's `evidence`, with models, columns and voxels in one order."""
+    """Compare results of this module's `evidence`, whose models, columns and voxels must agree."""
     each = each_of(subjects)
     known, shape = list(each[0].columns), np.shape(each[0].baseline)
     names = known if models is None else list(models)
-    pairs = _Pairs(each, [known.index(name) for name in names])
+    pairs = _PairTerms(each, [known.index(name) for name in names])
     if isinstance(families, Mapping):
         sides = [sorted(map(names.index, members)) for members in families.values()]
     else:

@@ -58,6 +58,7 @@ def estimate_ar1(
 
 
 def _arma_points(*, pooled: bool) -> Array:
+    """Return the grid of candidates for ``(rho, phi)``, which is finer for a pooled estimate."""
     if pooled:
         plain = [(rho / 200, rho / 200) for rho in range(-190, 191)]
         others = [(rho / 200, phi / 100) for phi in range(94) for rho in range(1, 191)]
@@ -72,9 +73,9 @@ def _arma_points(*, pooled: bool) -> Array:
 
 
 def residual_former(X: Array, known: Array, parts: list[Array]) -> tuple[Array, bool]:
-    """Over the folds' rows, end to end: weights for each fold if they are few, or else for all.
+    """Return the residual-forming matrix of the folds' rows, and whether they share their weights.
 
-    Whether it is the latter comes second.
+    Each fold has weights of its own, unless those would take too many degrees of freedom.
     """
     nuisance = linalg.block_diag(*(span(unit_columns(known[rows])) for rows in parts))
     beyond = np.eye(len(nuisance)) - nuisance @ nuisance.T
@@ -94,7 +95,7 @@ def estimate_arma11(
     nuisance: ArrayLike | None = None,
     pooled: bool = False,
 ) -> SimpleNamespace:
-    """The grid's point whose expected residual autocorrelations are nearest, at lags 1 to 4."""
+    """Pick the grid's point whose expected residual autocorrelations fit best at lags 1 to 4."""
     data, points = columns(Y), _arma_points(pooled=pooled)
     union, parts = np.unique(np.hstack(_designs(X)), axis=1), fold_rows(folds, len(data))
     forming, _ = residual_former(union, _with_constant(nuisance, len(data)), parts)

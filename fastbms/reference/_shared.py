@@ -16,6 +16,7 @@ def floats(value: Any) -> Array:
 
 
 def columns(value: Any) -> Array:
+    """Return a matrix of floats, with all axes but the first flattened."""
     array = floats(value)
     return array.reshape(len(array), math.prod(array.shape[1:]))
 
@@ -48,6 +49,7 @@ def membership(families: Any) -> Array:
 
 
 def fold_rows(folds: Any, n: int) -> list[Array]:
+    """Return each fold's rows, from a number of folds or from each row's label."""
     if np.ndim(folds) == 0:
         return np.array_split(np.arange(n), folds)
     labels = np.asarray(folds)
@@ -56,6 +58,7 @@ def fold_rows(folds: Any, n: int) -> list[Array]:
 
 
 def covariance(cov: Any, rows: Array) -> Array | None:
+    """Return the dense covariance of these rows, or None for white noise."""
     if cov is None:
         return None
     if hasattr(cov, "phi"):
@@ -67,23 +70,23 @@ def covariance(cov: Any, rows: Array) -> Array | None:
     return np.diag(matrix[rows]) if matrix.ndim == 1 else matrix[np.ix_(rows, rows)]
 
 
-class White(NamedTuple):
-    """Data and design whose errors are independent, and ``log|P|``."""
+class WhitenedData(NamedTuple):
+    """Whitened data and design, and the log determinant of the precision that whitened them."""
 
     Y: Array
     X: Array
     log_det: float
 
 
-def whiten(Y: Array, X: Array, V: Array | None) -> White:
+def whiten(Y: Array, X: Array, V: Array | None) -> WhitenedData:
     if V is None:
-        return White(Y, X, 0.0)
+        return WhitenedData(Y, X, 0.0)
     root = linalg.cholesky(V, lower=True)
     Y, X = (linalg.solve_triangular(root, M, lower=True, check_finite=False) for M in (Y, X))
-    return White(Y, X, -2 * np.log(root.diagonal()).sum())
+    return WhitenedData(Y, X, -2 * np.log(root.diagonal()).sum())
 
 
-def whiten_all(Y: Any, X: Any, cov: Any) -> White:
+def whiten_all(Y: Any, X: Any, cov: Any) -> WhitenedData:
     return whiten(columns(Y), columns(X), covariance(cov, np.arange(len(Y))))
 
 
@@ -93,13 +96,13 @@ def unit_columns(X: Array) -> Array:
 
 
 def span(X: Array) -> Array:
-    """An orthonormal basis for columns that were at most of unit length."""
+    """Return an orthonormal basis of X, whose columns must be of at most unit length."""
     left, values, _ = np.linalg.svd(X, full_matrices=False)
     return left[:, values > 1e-13]
 
 
-def white_folds(Y: Any, X: Any, folds: Any, cov: Any, nuisance: Any) -> list[White]:
-    """``K'Y`` and ``K'X`` of each fold, whitened by ``K'VK``."""
+def white_folds(Y: Any, X: Any, folds: Any, cov: Any, nuisance: Any) -> list[WhitenedData]:
+    """Return ``K'Y`` and ``K'X`` of each fold, whitened by ``K'VK``. K removes the nuisance."""
     Y, X, parts = columns(Y), unit_columns(columns(X)), []
     for rows in fold_rows(folds, len(Y)):
         y, x, V = Y[rows], X[rows], covariance(cov, rows)
@@ -111,10 +114,11 @@ def white_folds(Y: Any, X: Any, folds: Any, cov: Any, nuisance: Any) -> list[Whi
     return parts
 
 
-def train_and_test(parts: list[White]) -> Iterator[tuple[White, White]]:
+def train_and_test(parts: list[WhitenedData]) -> Iterator[tuple[WhitenedData, WhitenedData]]:
+    """Yield all other folds, joined, with each fold in turn."""
     for test in parts:
         Ys, Xs, log_dets = zip(*(part for part in parts if part is not test), strict=True)
-        yield White(np.vstack(Ys), np.vstack(Xs), sum(log_dets)), test
+        yield WhitenedData(np.vstack(Ys), np.vstack(Xs), sum(log_dets)), test
 
 
 def least_squares(Y: Array, X: Array) -> tuple[Array, Array]:
@@ -124,7 +128,7 @@ def least_squares(Y: Array, X: Array) -> tuple[Array, Array]:
     return np.linalg.solve(R, coordinates), Y - Q @ coordinates
 
 
-def update(data: White, mean: Array, precision: Array) -> tuple[Array, Array, Array]:
+def update(data: WhitenedData, mean: Array, precision: Array) -> tuple[Array, Array, Array]:
     """Posterior mean and precision, and residuals whose products add to the rate.
 
     This is eq. 7 of Penny (2013), which equals the manual's 2.16 without cancelling.

@@ -11,7 +11,7 @@ from .glm import evidence_from_sums
 
 
 def _from_sums(first: tuple[Any, ...], second: tuple[Any, ...], width: float) -> SimpleNamespace:
-    """Each data set is (n, x'x, x'y, y'y)."""
+    """Compute the three tests from each data set's sums (n, x'x, x'y, y'y)."""
     evidence, likelihood, fisher = [], [], []
     for n, xx, xy, yy in first, second, [a + b for a, b in zip(first, second, strict=True)]:
         rss = yy - xy**2 / xx

@@ -11,7 +11,7 @@ _UNDERFLOW = -600.0
 
 
 def _wins(shape: float, others: Array, tol: float) -> float:
-    """Eq. 27 for one element, in a variable in which the integrand is smooth."""
+    """Integrate eq. 27 for one element, over a variable in which the integrand is smooth."""
     options = {"epsabs": tol / 10, "epsrel": 0.0, "limit": 200}
     if shape > 1000:  # the density cancels here, so integrate over its normal scores
 

@@ -12,7 +12,7 @@ from ._noise import estimate_ar1 as estimate_ar1
 from ._noise import estimate_arma11 as estimate_arma11
 from ._shared import (
     Array,
-    White,
+    WhitenedData,
     columns,
     each_of,
     floats,
@@ -28,7 +28,8 @@ from ._shared import (
 )
 
 
-def _update(data: White, prior: Any) -> SimpleNamespace:
+def _update(data: WhitenedData, prior: Any) -> SimpleNamespace:
+    """Eqs. 2.15 and 2.16, from the non-informative prior if there is none."""
     p = data.X.shape[1]
     if prior is None:
         prior = SimpleNamespace(mean=np.zeros(p), precision=np.zeros((p, p)), shape=0, rate=0)
@@ -39,7 +40,7 @@ def _update(data: White, prior: Any) -> SimpleNamespace:
     )
 
 
-def _evidence(data: White, prior: Any, after: Any) -> Array:
+def _evidence(data: WhitenedData, prior: Any, after: Any) -> Array:
     """Eq. 2.24."""
     return (
         (data.log_det - len(data.Y) * np.log(2 * np.pi)) / 2
@@ -64,8 +65,13 @@ def lme(Y: Any, X: Any, prior: Any, *, cov: Any = None) -> Array:
     return like_voxels(_evidence(data, prior, _update(data, prior)), Y)
 
 
-def in_training_basis(train: White, test: White, unseen: str) -> tuple[White, White, Array]:
-    """Both designs in a basis that is orthonormal in training, and the unseen span."""
+def in_training_basis(
+    train: WhitenedData, test: WhitenedData, unseen: str
+) -> tuple[WhitenedData, WhitenedData, Array]:
+    """Express both designs in a basis that is orthonormal in training.
+
+    A basis of the columns that only the test fold has comes third.
+    """
     absent = np.linalg.norm(train.X, axis=0) <= 1e-13
     novel, seen = span(test.X[:, absent]), np.vstack([train.X, test.X])[:, ~absent]
     _, values, directions = np.linalg.svd(train.X[:, ~absent], full_matrices=False)
@@ -76,8 +82,8 @@ def in_training_basis(train: White, test: White, unseen: str) -> tuple[White, Wh
     return train._replace(X=before), test._replace(X=after), novel
 
 
-def _folds(parts: list[White], unseen: str) -> Iterator[tuple[White, Any, Any]]:
-    """Each test fold, with the training posterior and that updated by the fold."""
+def _folds(parts: list[WhitenedData], unseen: str) -> Iterator[tuple[WhitenedData, Any, Any]]:
+    """Yield each test fold, the posterior of its training folds, and that updated by the fold."""
     for train, test in train_and_test(parts):
         train, test, novel = in_training_basis(train, test, unseen)
         prior, extra = _update(train, None), novel.shape[1]
@@ -90,7 +96,7 @@ def _folds(parts: list[White], unseen: str) -> Iterator[tuple[White, Any, Any]]:
 def _fold_terms(
     term: Callable[..., ArrayLike], Y: Any, X: Any, cov: Any, *, per_fold: bool, **options: Any
 ) -> Array:
-    """``term`` of each test fold, as ``([designs,] [folds,] ..., voxels)``."""
+    """Evaluate ``term`` on each test fold, as ``([designs,] [folds,] ..., voxels)``."""
     if np.ndim(getattr(cov, "rho", 0)):  # each voxel under its own covariance
         values = zip(np.ravel(cov.rho), np.ravel(getattr(cov, "phi", cov.rho)), strict=True)
         noises = [SimpleNamespace(rho=rho, phi=phi) for rho, phi in values]
@@ -106,7 +112,8 @@ def _fold_terms(
     return terms if per_fold else terms.sum(axis=0)
 
 
-def cv_lme_of_folds(parts: list[White]) -> Array:
+def cv_lme_of_folds(parts: list[WhitenedData]) -> Array:
+    """Section 2.7, for folds that are whitened already."""
     return np.sum([_evidence(*fold) for fold in _folds(parts, "raise")], axis=0)
 
 
@@ -125,7 +132,7 @@ def cv_lme(
     return like_voxels(_fold_terms(_evidence, Y, X, cov, per_fold=per_fold, **options), Y)
 
 
-def _accuracy_complexity(test: White, prior: Any, after: Any) -> tuple[Array, Array]:
+def _accuracy_complexity(test: WhitenedData, prior: Any, after: Any) -> tuple[Array, Array]:
     n, precision = len(test.Y), after.shape / after.rate
     spread, moved = np.linalg.inv(after.precision), after.mean - prior.mean
     accuracy = (

@@ -29,7 +29,7 @@ def ffx(
 
 
 def _variational(lme: Array, present: Array, alpha0: Array) -> tuple[Array, Array]:
-    """Eq. 30, until the steps are no more than rounding."""
+    """Iterate eq. 30 until the steps are only rounding. Return alpha, and where it converged."""
     alpha = np.repeat(alpha0, lme.shape[2], axis=1)
     active = np.ones(lme.shape[2], bool)
     for _ in range(_MAX_ITERATIONS):
@@ -44,6 +44,7 @@ def _variational(lme: Array, present: Array, alpha0: Array) -> tuple[Array, Arra
 
 
 def _free_energy(lme: Array, present: Array, alpha0: Array, alpha: Array) -> Array:
+    """Return the variational lower bound on the log evidence."""
     log_r = special.digamma(alpha) - special.digamma(alpha.sum(axis=0))
     divergence = (
         special.gammaln(alpha.sum(axis=0))
@@ -78,7 +79,7 @@ def _log_beta(alpha: Array) -> Array:
 
 
 def _tally(lme: Array) -> dict[tuple[int, ...], Array]:
-    """For each way to count the subjects out, the log sum of its assignments' likelihoods."""
+    """Map each vector of subjects per model to the log sum of its assignments' likelihoods."""
     sums = {(0,) * lme.shape[1]: np.zeros(lme.shape[2])}
     for subject in lme:
         earlier, sums = sums, {}
@@ -90,14 +91,14 @@ def _tally(lme: Array) -> dict[tuple[int, ...], Array]:
 
 
 def _components(lme: Array, alpha0: Array) -> tuple[Array, Array]:
-    """The posterior's Dirichlets ``(k, components)``, and their log weights before normalising."""
+    """Return the posterior's Dirichlets ``(k, components)``, and their unnormalised log weights."""
     sums = _tally(lme)
     alpha = alpha0 + np.array(list(sums)).T
     return alpha, np.array(list(sums.values())) + (_log_beta(alpha) - _log_beta(alpha0))[:, None]
 
 
 def _exact(lme: Array, present: Array, alpha0: Array, members: Array) -> tuple[Array, ...]:
-    """Each model's alpha, the exceedance, the attribution and the log evidence."""
+    """Return each model's alpha, the exceedance, the attribution and the log evidence."""
     alpha, log_weights = _components(lme, alpha0)
     weights = special.softmax(log_weights, axis=0)
     attribution = []
@@ -140,6 +141,7 @@ def _propagation(lme: Array, present: Array, alpha0: Array) -> tuple[Array, Arra
 
 
 def _auto(n: int, k: int) -> str:
+    """Return the method that ``"auto"`` picks for n subjects and k models."""
     return "exact" if math.comb(n + k, k) * k <= 2_000_000 and n < 300 else "ep"
 
 
@@ -268,7 +270,7 @@ def cluster_test(
     values: str = "lme",
     names: object = None,
 ) -> SimpleNamespace:
-    """Each model against each rival, one permutation at a time."""
+    """Set each model against each rival, one permutation at a time."""
     evidence = _FACTORS[values] * floats(lme)
     if families is not None:
         evidence = np.array([models.log_family_evidence(subject, families) for subject in evidence])

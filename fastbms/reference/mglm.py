@@ -8,7 +8,7 @@ from scipy import special
 
 from ._shared import (
     Array,
-    White,
+    WhitenedData,
     columns,
     each_of,
     floats,
@@ -32,7 +32,7 @@ def mle(Y: Any, X: Any, *, cov: Any = None) -> SimpleNamespace:
     return SimpleNamespace(beta=beta, sigma2=sigma2, log_likelihood=log_likelihood)
 
 
-def _update(data: White, prior: Any) -> SimpleNamespace:
+def _update(data: WhitenedData, prior: Any) -> SimpleNamespace:
     p = data.X.shape[1]
     if prior is None:
         prior = SimpleNamespace(mean=np.zeros(p), precision=np.zeros((p, p)), inv_scale=0, df=0)
@@ -43,7 +43,7 @@ def _update(data: White, prior: Any) -> SimpleNamespace:
     )
 
 
-def _evidence(data: White, prior: Any) -> float:
+def _evidence(data: WhitenedData, prior: Any) -> float:
     """Eq. 3.23."""
     (n, v), after = data.Y.shape, _update(data, prior)
     return (

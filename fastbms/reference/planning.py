@@ -38,7 +38,7 @@ def recovery(
     families: ArrayLike | None = None,
     unseen: str = "raise",
 ) -> SimpleNamespace:
-    """It draws other numbers than its twin, which never makes a series."""
+    """Simulate and score whole series. The fast function makes none, so it draws other numbers."""
     designs, generator = [columns(design) for design in each_of(X)], np.random.default_rng(rng)
     n = len(designs[0])
     parts, shared = fold_rows(folds, n), np.zeros((n, 0)) if nuisance is None else columns(nuisance)
@@ -71,7 +71,7 @@ def recovery(
 
 
 def _exceedances(counts: Array, fits: Array | None, method: str, rng: np.random.Generator) -> Array:
-    """``(models, studies)``, from how many subjects follow each model in each study."""
+    """Return exceedances ``(models, studies)``, from the subjects per model in each study."""
     if fits is None:
         distinct, places = np.unique(counts, axis=0, return_inverse=True)
         return dirichlet.exceedance(1 + distinct.T)[:, places.ravel()]
@@ -91,7 +91,7 @@ def power(
     rng: _Seed = 0,
     method: str = "auto",
 ) -> SimpleNamespace:
-    """Every exceedance of every study."""
+    """Compute every exceedance of every simulated study."""
     generator = np.random.default_rng(rng)
     fits = None if isinstance(models, int) else floats(getattr(models, "lme", models))
     k = models if isinstance(models, int) else len(np.asarray(fits))
@@ -123,7 +123,7 @@ def sample_size(
     rng: _Seed = 0,
     method: str = "auto",
 ) -> SimpleNamespace:
-    """By doubling and bisection; then back through the sizes among which a count's power dips."""
+    """Search by doubling and bisection, and then back through the sizes where power may dip."""
     estimate = partial(
         _power_of, frequencies=frequencies, level=level, simulations=simulations, method=method
     )

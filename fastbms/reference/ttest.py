@@ -20,6 +20,7 @@ def _given_variance(t: Any, df: int, size: float, g: Any, sign: int) -> Array:
 
 
 def _jzs(t: float, df: int, size: float, scale: float, sign: int) -> float:
+    """Return the log Bayes factor under the Cauchy prior, by integrating over log g."""
     if not np.isfinite(t):
         return np.nan
 
@@ -41,6 +42,8 @@ def _jzs(t: float, df: int, size: float, scale: float, sign: int) -> float:
 
 
 def _t_prior(Y: Array, effect: Array, none: Array, prior: Any, sign: int) -> Array:
+    """Return the log Bayes factor of design ``effect`` against ``none``, under Penny's prior."""
+
     def normal_gamma(X: Array) -> SimpleNamespace:
         p = X.shape[1]
         return SimpleNamespace(
