@@ -11,7 +11,7 @@ from ._arrays.checks import Array, Labels, real_array, require, whole_number
 from ._arrays.labels import Families, families_of, warn_if_misplaced, warns_of_other_orders
 from ._arrays.launch import launch
 from ._arrays.voxels import Voxels, per_voxel
-from ._tables.evidence.frames import warn_if_subjects_first
+from ._tables.frames import warn_if_subjects_first
 from .kernels.models import average_job, families_job, probabilities_job
 
 __all__ = [

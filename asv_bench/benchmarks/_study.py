@@ -1,5 +1,6 @@
 """A whole study: 10 subjects of 4 runs at 64 x 64 x 40 x 200, with 12 models or 48."""
 
+import inspect
 import itertools
 import json
 import shutil
@@ -62,8 +63,10 @@ _LOAD = "for path in sys.argv[1:]: numpy.asanyarray(nibabel.load(path).dataobj)"
 def _folder():
     import nibabel as nib
 
-    from fastbms.neuro._study.simulate import write_study
+    from fastbms.neuro import simulate_study
 
+    # The private module that holds both is not the same in all the commits that asv runs.
+    write_study = inspect.getmodule(simulate_study).write_study
     folder, sizes = tempfile.TemporaryDirectory(), 190 / np.array(GRID)
     brain = sum(axis**2 for axis in np.ix_(*(np.linspace(-1, 1, size) for size in GRID))) < 1
     head = nib.Nifti1Image(brain + 0.0, nib.affines.from_matvec(np.diag(sizes), [-95, -110, -85]))

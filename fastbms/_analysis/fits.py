@@ -17,7 +17,7 @@ class FittedModel(NamedTuple):
 
     columns: Array  # in the order of its design
     independent: Array
-    roots: Array  # (tables, entries): those of the independent columns, as in `_linear.sums`
+    roots: Array  # (tables, entries): those of the independent columns, as in `_linear.evaluate`
 
     def root_matrices(self) -> Array:
         """``(tables, independent, independent)``"""
@@ -48,7 +48,7 @@ class Addition(NamedTuple):
 
 @dataclass(frozen=True)
 class Fits:
-    """Holds a few sums for each voxel, and no series. See `_linear.sums` for the tables."""
+    """Holds a few sums for each voxel, and no series. See `_linear.evaluate` for the tables."""
 
     models: list[FittedModel]
     sums: Array  # (union + 1, voxels); the last row is NaN where a voxel has no result

@@ -12,6 +12,7 @@ from .._arrays.voxels import Voxels
 from .._linear.covariance import ARMA11
 from .._linear.designs import Design
 from .._linear.noise import (
+    NOTHING_VARIES,
     WHITENESS_SAMPLE,
     AR1Estimator,
     ARMAEstimator,
@@ -60,6 +61,13 @@ class NoiseEstimator:
         if kind == "arma":
             return ARMAEstimator(self._neutral, self._remedy).each_voxel(data)
         return np.tile(AR1Estimator(self._foldwise, self._remedy).each_voxel(data), (2, 1))
+
+    def each_usable_voxel(self, kind: NoiseKind, data: Voxels, is_usable: Array) -> ARMA11:
+        """Each voxel's covariance, which is NaN where it is not usable."""
+        estimates = self.each_voxel(kind, data)
+        if np.isnan(estimates[:, is_usable]).all():
+            raise ValueError(NOTHING_VARIES)
+        return ARMA11(*np.where(is_usable, estimates, np.nan))
 
     def allowance(self, kind: NoiseKind) -> float:
         """About the most that estimating each voxel's noise adds to an idle column's score.

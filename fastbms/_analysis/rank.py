@@ -13,6 +13,7 @@ from .._arrays.folds import Folds
 from .._arrays.linalg import qr, qr_triangle, triangular_inverse
 from .._arrays.messages import listed
 from .._linear.designs import Design
+from .._notes import note
 from .._options import advice
 
 _MOST_DIGITS = 11
@@ -154,7 +155,7 @@ def _collinear_error(design: Design, fold: str, columns: list[int]) -> ValueErro
     )
 
 
-def _absent(design: Design, parts: list[Columns], folds: Folds, notes: list[str]) -> Array:
+def _absent(design: Design, parts: list[Columns], folds: Folds) -> Array:
     """For each fold and column, whether it has nothing there that could be learnt from."""
     lengths = np.array([np.linalg.norm(part.matrix, axis=0) for part in parts])
     absent = lengths <= np.array([np.minimum(part.errors, part.limits) for part in parts])
@@ -162,20 +163,18 @@ def _absent(design: Design, parts: list[Columns], folds: Folds, notes: list[str]
     negligible = small & ~absent & (np.count_nonzero(~small, axis=0) == 1)
     for fold, flags in zip(folds.names, negligible, strict=True):
         if names := [name for name, flag in zip(design.columns, flags, strict=True) if flag]:
-            notes.append(
+            note(
                 f"{design.name}: {listed(names)} hardly vary in {fold}, as when an event "
                 "comes too late to show, and were read as absent there"
             )
     return absent | negligible
 
 
-def at_saved_precision(
-    design: Design, folds: Folds, nuisance: list[Nuisance], notes: list[str]
-) -> Design:
+def at_saved_precision(design: Design, folds: Folds, nuisance: list[Nuisance]) -> Design:
     """The design without what only rounding, or next to nothing, keeps from being redundant."""
     matrix = design.matrix.copy()
     parts = _beyond_nuisance(matrix, folds, nuisance)
-    absent = _absent(design, parts, folds, notes)
+    absent = _absent(design, parts, folds)
     for rows, part, flags in zip(folds.rows, parts, absent, strict=True):
         matrix[np.ix_(rows, flags)] = part.matrix[:, flags] = part.errors[flags] = 0.0
     kept = np.flatnonzero(~absent.all(axis=0))
@@ -183,7 +182,7 @@ def at_saved_precision(
     redundant = list(whole.redundant())
     exactly = whole._replace(errors=whole.limits * _FULL_PRECISION / _OWN_SHARE).redundant()
     if rounded := [design.columns[kept[j]] for j in redundant if j not in exactly]:
-        notes.append(
+        note(
             f"{design.name}: {listed(rounded)} repeat other columns but for the table's rounding, "
             "and were left out"
         )

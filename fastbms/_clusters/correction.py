@@ -15,11 +15,11 @@ import numpy as np
 from .._arrays.checks import Array, Seed, positive, whole_number
 from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
+from .._limits import THRESHOLD, checked_permutations
 from ..kernels.clusters.flips import NO_RIVAL, Contrasts, statistic_job
 from ..kernels.clusters.masses import Graph, label_nodes
 from ..kernels.clusters.shuffles import GroupRegression, regression_job
 from .adjacency import Layout
-from .limits import THRESHOLD, checked_permutations
 from .null import ContrastNull, RegressionNull
 from .regressors import GroupDesign, flip_sizes, group_design
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays.checks import Array
-from .limits import FEWEST_RELATED
+from .._limits import FEWEST_RELATED
 
 # A regressor of which the others leave less than this share adds nothing to them.
 _REDUNDANT = 1e-6

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from .._arrays.checks import Array, number
+from .._arrays.checks import Array
 from .._arrays.linalg import column_space
 from .._arrays.voxels import Voxels
 from ..kernels.glm.plan import Plan
@@ -24,13 +24,6 @@ _ABSORBED = 1e-9
 # Numbers that are drawn at a time.
 _BATCH = 1 << 20
 _ROWS_AT_ONCE = 16
-_MOST_R2 = 0.999
-
-
-def checked_r2(r2: float, name: str) -> float:
-    if not 0 <= number(r2, name) <= _MOST_R2:
-        raise ValueError(name + f" must be a share of the variance, from 0 to {_MOST_R2}; got {r2}")
-    return float(r2)
 
 
 def _residual_noise(whitening: Whitening, directions: Array) -> float:

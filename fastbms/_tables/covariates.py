@@ -1,6 +1,9 @@
-"""A covariate as numbers, from numbers or from the labels of two groups."""
+"""Check a covariate, or a variable to adjust for, and turn its values into numbers.
 
-import math
+The values may be numbers, texts of numbers or the labels of groups, and some may be missing. A
+doubt about them is returned as text, for the caller to warn of or to note.
+"""
+
 import re
 from collections.abc import Iterable, Sequence
 from itertools import compress
@@ -12,12 +15,17 @@ import numpy as np
 
 from .._arrays.checks import Array, Labels, floats
 from .._arrays.messages import listed, quoted
-from .cells import MISSING, NO_LABEL, is_number, is_text, to_number
+from .text import MISSING, NO_LABEL, is_number, is_text, to_number
 
-_FEWEST_VALUES, _FEWEST_IN_GROUP = 3, 5
-# A value is a stray if it is this many times further from the others than they are spread.
-_STRAY, _STRAY_CODE, _RARE = 5, 1.5, 0.25
-_CODE = re.compile(r"-?9+|-?9+[78]|-?(77+|88+)")
+_FEWEST_VALUES = 3
+_FEWEST_IN_GROUP = 5
+# An outlier lies this many times further from the others than they range. For a value that looks
+# like a code for a missing one, less is enough.
+_OUTLIER_DISTANCE = 5
+_CODE_DISTANCE = 1.5
+# Any other value is an outlier only if at most this share of the subjects have it.
+_RARE = 0.25
+_MISSING_CODE = re.compile(r"-?9+|-?9+[78]|-?(77+|88+)")
 # The first number and the count of those that often stand for diagnoses or sites.
 _GROUP_CODES = (0, 3), (1, 3), (0, 4), (1, 4)
 
@@ -25,7 +33,7 @@ _GROUP_CODES = (0, 3), (1, 3), (0, 4), (1, 4)
 class Covariate(NamedTuple):
     values: Array  # NaN where it is missing
     levels: list[str]  # the labels that 0 and 1 stand for, if it had labels
-    doubt: str | None
+    doubt: str | None  # what makes a test of it unreliable
 
     @property
     def span(self) -> str:
@@ -33,23 +41,22 @@ class Covariate(NamedTuple):
 
 
 def _stated(cells: list[object]) -> list[int]:
-    """The positions of those that are not missing."""
+    """Return the positions of the cells that are not missing."""
     texts = [str(cell).strip() for cell in cells]
     has_labels = any(isinstance(cell, str) and is_text(cell.strip()) for cell in cells)
     missing = {*NO_LABEL, "<na>"} if has_labels else MISSING
     return [
-        at for at, text in enumerate(texts) if cells[at] is not None and text.lower() not in missing
+        i for i, text in enumerate(texts) if cells[i] is not None and text.lower() not in missing
     ]
 
 
-def _of_texts(
-    cells: Sequence[str], name: str, *, many_levels: bool
-) -> tuple[list[float], list[str]]:
-    """None of them is missing."""
+def _parsed(cells: Sequence[str], name: str, *, many_levels: bool) -> tuple[list[float], list[str]]:
+    """Read texts as numbers, or else as positions among their levels, which are returned too."""
     for mark in ".,":
         if all(is_number(cell, mark) for cell in cells):
             return [to_number(cell, mark) for cell in cells], []
-    levels, words = sorted(set(cells)), [cell for cell in cells if not is_number(cell, ".")]
+    levels = sorted(set(cells))
+    words = [cell for cell in cells if not is_number(cell, ".")]
     if len(words) < len(cells) and len(levels) > 2:
         raise ValueError(name + f" has {quoted(words[0])} among numbers; a missing value is n/a")
     has_two_spellings = len({level.casefold() for level in levels}) < len(levels)
@@ -62,14 +69,14 @@ def _of_texts(
     return [levels.index(cell) for cell in cells], levels
 
 
-def _stray(values: Array, name: str) -> str | None:
-    """One code for a missing value, such as -999, would decide the correlation."""
+def _outlier_doubt(values: Array, name: str) -> str | None:
+    """Describe a value, such as -999 for a missing one, that alone would decide a correlation."""
     distinct = np.unique(values)
     for extreme, others in (distinct[0], distinct[1:]), (distinct[-1], distinct[:-1]):
-        is_code = _CODE.fullmatch(f"{extreme:g}")
+        is_code = _MISSING_CODE.fullmatch(f"{extreme:g}")
         # Few values, or a large share of the subjects, make a scale of their own, as doses do.
         is_rare = np.mean(values == extreme) <= _RARE
-        reach = (_STRAY_CODE if is_code else _STRAY) * np.ptp(others)
+        reach = (_CODE_DISTANCE if is_code else _OUTLIER_DISTANCE) * np.ptp(others)
         if (is_code or is_rare) and np.abs(others - extreme).min() > reach > 0:
             return name + (
                 f" has the value {extreme:g}, which lies so far from the others that it decides "
@@ -78,7 +85,7 @@ def _stray(values: Array, name: str) -> str | None:
     return None
 
 
-def _small_group(values: Array, name: str) -> str | None:
+def _small_group_doubt(values: Array, name: str) -> str | None:
     counts = np.unique(values, return_counts=True)[1]
     if len(counts) != 2 or counts.min() >= _FEWEST_IN_GROUP:
         return None
@@ -90,8 +97,8 @@ def _small_group(values: Array, name: str) -> str | None:
 
 
 def doubt_of(values: Array, name: str) -> str | None:
-    """What makes a test of these values unreliable. None of them is missing."""
-    return _stray(values, name) or _small_group(values, name)
+    """Say what makes a test of these values unreliable, if anything. None may be missing."""
+    return _outlier_doubt(values, name) or _small_group_doubt(values, name)
 
 
 def _cells(given: Labels, name: str, subjects: int) -> list[object]:
@@ -108,17 +115,18 @@ def _cells(given: Labels, name: str, subjects: int) -> list[object]:
 def _as_numbers(
     cells: list[object], name: str, *, many_levels: bool = False, are_labels: bool = False
 ) -> tuple[Array, list[str]]:
-    """NaN for what is missing. Labels become positions among the levels, which come second."""
+    """Return the values, with NaN for what is missing, and the levels that they number, if any."""
     stated = _stated(cells)
-    values, levels = np.full(len(cells), math.nan), list[str]()
-    texts = [normalize("NFC", str(cells[at]).strip()) for at in stated]
+    values = np.full(len(cells), np.nan)
+    levels: list[str] = []
+    texts = [normalize("NFC", str(cells[i]).strip()) for i in stated]
     if are_labels:
         levels = sorted(set(texts))
         values[stated] = list(map(levels.index, texts))
-    elif not all(isinstance(cells[at], Number | np.bool_) for at in stated):
-        values[stated], levels = _of_texts(texts, name, many_levels=many_levels)
+    elif not all(isinstance(cells[i], Number | np.bool_) for i in stated):
+        values[stated], levels = _parsed(texts, name, many_levels=many_levels)
     else:
-        values[stated] = floats([cells[at] for at in stated], name)
+        values[stated] = floats([cells[i] for i in stated], name)
     if np.isinf(values).any():
         raise ValueError(name + " must be finite, but has an infinite value; a missing one is n/a")
     return values, levels
@@ -127,7 +135,7 @@ def _as_numbers(
 def checked_adjustment(
     given: Labels, name: str, subjects: int, *, are_labels: bool
 ) -> tuple[Array, str | None]:
-    """A variable to adjust for, as ``(subjects, columns)``; and any doubt about its values.
+    """Return a variable to adjust for as ``(subjects, columns)``, and any doubt about its values.
 
     Labels get a column for each level. A subject without a value has NaN.
     """
@@ -137,10 +145,11 @@ def checked_adjustment(
     if levels:
         return np.where(is_missing[:, None], np.nan, values[:, None] == range(len(levels))), None
     varies = len(np.unique(values[~is_missing])) > 1
-    return values[:, None], _stray(values[~is_missing], name) if varies else None
+    return values[:, None], _outlier_doubt(values[~is_missing], name) if varies else None
 
 
 def checked_covariate(given: Labels, name: str, subjects: int) -> Covariate:
+    """Check that there is a number, or the label of one of two groups, for enough subjects."""
     values, levels = _as_numbers(_cells(given, name, subjects), name)
     stated = np.flatnonzero(~np.isnan(values))
     if len(stated) < _FEWEST_VALUES:
@@ -151,7 +160,9 @@ def checked_covariate(given: Labels, name: str, subjects: int) -> Covariate:
 
 
 def covariate_notes(covariate: Covariate, name: str, subjects: Iterable[str]) -> list[str]:
-    notes, is_missing = list(filter(None, [covariate.doubt])), np.isnan(covariate.values)
+    """Return what the user should know of a covariate: its doubt, who lacks it, and its scale."""
+    notes = [covariate.doubt] if covariate.doubt else []
+    is_missing = np.isnan(covariate.values)
     if lacking := list(compress(subjects, is_missing)):
         notes.append(f"the test of {name} leaves out {listed(lacking)}, who have no value")
     distinct = np.unique(covariate.values[~is_missing]).tolist()

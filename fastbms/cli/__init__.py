@@ -1,4 +1,8 @@
-"""The ``fastbms`` command."""
+"""The ``fastbms`` command.
+
+`main` parses the arguments, runs the command, and prints its warnings and errors as single lines.
+Nothing heavy is imported here: each command's module is loaded only when it is to run.
+"""
 
 import gc
 import importlib
@@ -15,6 +19,17 @@ from ._arguments import parse
 
 __all__ = ["main"]
 
+# The module that has each command, as a function such as run_demo.
+_MODULES = {
+    "demo": "_demo",
+    "cvlme": "_images",
+    "group": "_images",
+    "study": "_images",
+    "rfx": "_rfx",
+    "power": "_power",
+    "warmup": "_warmup",
+}
+
 
 def _limit_threads(count: int) -> None:
     if "numpy" not in sys.modules:  # BLAS reads this once, on import
@@ -25,12 +40,13 @@ def _limit_threads(count: int) -> None:
 
 
 def _show_warning(command: str, warning: Warning, *_: object) -> None:
-    # A study's keys are written as keywords are.
+    # A study has keys in place of flags, and those are spelled like Python's keywords.
     message = spelled(message_of(warning), None if command in ("study", "demo") else as_flag)
     print(f"fastbms: warning: {printable(message)}", file=sys.stderr)
 
 
 def _spell_as_flags(record: logging.LogRecord) -> bool:
+    """A filter for the log that lets all records pass, with their options spelled as flags."""
     if message := getattr(record, "with_options", None):
         record.args = (printable(spelled(message, as_flag)),)
     return True
@@ -55,7 +71,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _limit_threads(options.threads)
         with warnings.catch_warnings():
             warnings.showwarning = partial(_show_warning, options.command)
-            importlib.import_module(f"{__name__}._{options.command}").run(options)
+            module = importlib.import_module(f"{__name__}.{_MODULES[options.command]}")
+            getattr(module, f"run_{options.command}")(options)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader has seen enough, as head does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -76,7 +93,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _script() -> int:
-    """`main` in a process of its own, whose settings are ours to change."""
+    """Run `main` as the program of this process, whose settings are then ours to change."""
     # Threads that decompress need the GIL only briefly, but often.
     sys.setswitchinterval(1e-4)
     # Numba's import makes many objects that live to the end; collections only scan them.

@@ -1,14 +1,18 @@
-"""The commands' arguments. Nothing heavy is imported here, so that help is instant."""
+"""The arguments of all commands. Nothing heavy is imported here, so that help is instant.
+
+`build_parser` lists the commands, each of which has a function that adds its flags. `parse` also
+refuses flags that do not go together.
+"""
 
 import argparse
-import inspect
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
 from .._arrays.messages import printable
 
+# As in _tables, which cannot be imported without NumPy.
 _VALUES = "lme", "elpd", "nll", "bic", "aic", "aicc", "dic", "waic", "looic", "deviance"
 _EXAMPLES = {
     "demo": "fastbms demo --bids simulated",
@@ -26,7 +30,7 @@ _EXAMPLES = {
 
 
 class _Flags:
-    """Adds a command's options, each as the kind that its method names."""
+    """Short forms of ``add_argument``. ``item`` stands for a value in the help, ``text``."""
 
     def __init__(self, parser: argparse._ActionsContainer) -> None:
         self.add = parser.add_argument
@@ -44,11 +48,14 @@ class _Flags:
         self.add(flag, choices=choices, help=text, **more)
 
     def named(self, flag: str, item: str, text: str, **more: Any) -> None:
+        """Add a flag that repeats, each time with a name and its items; see `named_lists`."""
         items = f"NAME {item}", item
         self.add(flag, action="append", nargs="+", metavar=items, help=text, **more)
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that takes any negative number as a value, and gives an error in one line."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         # Before Python 3.14, a value such as -1.5e-03 passes for an option.
@@ -58,7 +65,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"fastbms: error: {printable(message)} (for usage, see {self.prog} --help)\n")
 
 
-def _count(text: str) -> int:
+def _positive_integer(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a positive integer, got {text!r}")
     return int(text)
@@ -74,7 +81,7 @@ def _noise(text: str) -> str | float:
 
 
 def named_lists(groups: list[list[str]] | None, option: str) -> dict[str, list[str]]:
-    """The values of an option such as ``--model NAME FILE...``, by name."""
+    """Return the items of a flag such as ``--model NAME FILE...``, by name."""
     result = {}
     for name, *items in groups or ():
         if not items or name in result:
@@ -82,13 +89,6 @@ def named_lists(groups: list[list[str]] | None, option: str) -> dict[str, list[s
             raise ValueError(f"{option} {name!r} {problem}")
         result[name] = items
     return result
-
-
-def passed_on(function: Callable[..., object], options: argparse.Namespace) -> dict[str, Any]:
-    """The options that a function has keywords for, so that a new flag needs only its keyword."""
-    keywords = inspect.signature(function).parameters
-    given = {name: value for name, value in vars(options).items() if name in keywords}
-    return given | {"progress": not options.quiet}
 
 
 def _add_output(flags: _Flags) -> None:
@@ -161,7 +161,7 @@ def _add_table_layout(flags: _Flags) -> None:
     flags.several("--columns", "COLUMN", "the models' columns, by name or number")
     text = "a column that is no model; 'none' keeps all others as models"
     flags.one("--id-column", "COLUMN", text, action="append", default=[])
-    flags.several("--skip-line", "N", "leave these lines out", type=_count)
+    flags.several("--skip-line", "N", "leave these lines out", type=_positive_integer)
     flags.switch("--all-rows", "take each row for a subject")
     text = "the columns of a table with a row for each subject and model"
     flags.add("--long", nargs=3, metavar=("SUBJECT", "MODEL", "VALUE"), help=text)
@@ -182,7 +182,7 @@ def _add_rfx(flags: _Flags) -> None:
     text = "test whether the models go with this score, or with these two groups"
     flags.one("--covariate-column", "COLUMN", text)
     text = "for the covariate's p-values (default: 5000)"
-    flags.one("--permutations", "N", text, type=_count)
+    flags.one("--permutations", "N", text, type=_positive_integer)
     _add_selection(flags)
 
 
@@ -215,13 +215,15 @@ def _add_group(flags: _Flags) -> None:
     text = "a map for each subject, or a stack; repeat for each model"
     flags.named("--model", "MAP", text, required=True)
     _add_selection(flags)
-    text = "one for each map of a model, to test whether"
-    flags.several("--groups", "LABEL", f"{text} they differ")
-    flags.several("--conditions", "LABEL", f"{text} subjects keep their model")
-    flags.several("--covariate", "VALUE", f"{text} the models go with it; n/a if it is missing")
+    each = "one for each map of a model, to test whether"
+    flags.several("--groups", "LABEL", f"{each} they differ")
+    flags.several("--conditions", "LABEL", f"{each} subjects keep their model")
+    flags.several("--covariate", "VALUE", f"{each} the models go with it; n/a if it is missing")
     text = "of protected exceedance (default: 0.95)"
     flags.one("--threshold", "P", text, type=float, default=0.95)
-    flags.one("--min-cluster", "N", "the fewest voxels in a cluster", type=_count, default=1)
+    flags.one(
+        "--min-cluster", "N", "the fewest voxels in a cluster", type=_positive_integer, default=1
+    )
     text = "also write a map that is corrected for the number of voxels; use 5000"
     flags.one("--permutations", "N", text, type=int)
     text = "each subject's evidence of the nuisance alone, which a corrected winner must beat"
@@ -248,9 +250,47 @@ def _add_study(flags: _Flags) -> None:
 
 def _add_demo(flags: _Flags) -> None:
     flags.one("--bids", "DIR", "write a simulated BIDS study there, and run it")
-    flags.add("--subjects", type=_count, help="default: 22, or 24 with --bids")
+    flags.add("--subjects", type=_positive_integer, help="default: 22, or 24 with --bids")
     for name, default in ("voxels", 53_268), ("models", 3):
-        flags.add(f"--{name}", type=_count, default=default, help=f"default: {default}")
+        flags.add(f"--{name}", type=_positive_integer, default=default, help=f"default: {default}")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # With suppressed defaults, these work before and after the command's name.
+    common = argparse.ArgumentParser(add_help=False, argument_default=argparse.SUPPRESS)
+    common.add_argument("--version", action="version", version=f"fastbms {__version__}")
+    _Flags(common).one(
+        "--threads", "N", "use at most N (default: all cores)", type=_positive_integer
+    )
+    _Flags(common).switch("--quiet", "print no progress or notes")
+    shared: dict[str, Any] = {
+        "parents": [common],
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
+    parser = _Parser(
+        prog="fastbms",
+        description="Bayesian model selection over very many voxels at once.",
+        epilog="examples:\n  " + "\n  ".join(_EXAMPLES.values()),
+        **shared,
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        epilog = f"example:\n  {_EXAMPLES[name]}"
+        return commands.add_parser(name, help=text, description=text, epilog=epilog, **shared)
+
+    _add_demo(_Flags(command("demo", "analyse a simulated study")))
+    _add_cvlme(_Flags(command("cvlme", "write one subject's cvLME map for each model")))
+    _add_group(_Flags(command("group", "write maps of random-effects model selection")))
+    rfx = command("rfx", "random-effects model selection from a subjects-by-models table")
+    _add_rfx(_Flags(rfx))
+    _add_table_layout(_Flags(rfx.add_argument_group("where the table leaves it open")))
+    power = command("power", "the power of random-effects selection, or the subjects that it takes")
+    _add_power(_Flags(power))
+    _add_table_layout(_Flags(power.add_argument_group("where the table leaves it open")))
+    _add_study(_Flags(command("study", "analyse a BIDS dataset, from its derivatives to a report")))
+    command("warmup", "compile every kernel into the cache")
+    return parser
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -267,39 +307,3 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     if options.command == "study" and options.recovery and (options.dry_run or options.scheduler):
         parser.error("--recovery does not go with --dry-run or --scheduler")
     return options
-
-
-def build_parser() -> argparse.ArgumentParser:
-    # With suppressed defaults, these work before and after the command's name.
-    common = argparse.ArgumentParser(add_help=False, argument_default=argparse.SUPPRESS)
-    common.add_argument("--version", action="version", version=f"fastbms {__version__}")
-    _Flags(common).one("--threads", "N", "use at most N (default: all cores)", type=_count)
-    _Flags(common).switch("--quiet", "print no progress or notes")
-    shared: dict[str, Any] = {
-        "parents": [common],
-        "formatter_class": argparse.RawDescriptionHelpFormatter,
-    }
-    parser = _Parser(
-        prog="fastbms",
-        description="Bayesian model selection over very many voxels at once.",
-        epilog="examples:\n  " + "\n  ".join(_EXAMPLES.values()),
-        **shared,
-    )
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, text: str) -> Any:
-        epilog = f"example:\n  {_EXAMPLES[name]}"
-        return commands.add_parser(name, help=text, description=text, epilog=epilog, **shared)
-
-    _add_demo(_Flags(command("demo", "analyse a simulated study")))
-    _add_cvlme(_Flags(command("cvlme", "write one subject's cvLME map for each model")))
-    _add_group(_Flags(command("group", "write maps of random-effects model selection")))
-    rfx = command("rfx", "random-effects model selection from a subjects-by-models table")
-    _add_rfx(_Flags(rfx))
-    _add_table_layout(_Flags(rfx.add_argument_group("where the table leaves it open")))
-    power = command("power", "the power of random-effects selection, or the subjects that it takes")
-    _add_power(_Flags(power))
-    _add_table_layout(_Flags(power.add_argument_group("where the table leaves it open")))
-    _add_study(_Flags(command("study", "analyse a BIDS dataset, from its derivatives to a report")))
-    command("warmup", "compile every kernel into the cache")
-    return parser

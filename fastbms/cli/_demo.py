@@ -1,4 +1,7 @@
-"""``fastbms demo``."""
+"""``fastbms demo``: analyse a simulated study, and time each stage.
+
+It works on arrays, and needs no extra. With ``--bids``, it writes and runs a study of images.
+"""
 
 import time
 from argparse import Namespace
@@ -9,19 +12,19 @@ import numpy as np
 
 from .. import glm, group, simulate
 from .._arrays.messages import printable
-from ._progress import counted
+from ._warmup import counted
 
 
 def _run_bids(options: Namespace) -> None:
     from .. import neuro
-    from ._study import conclude
+    from ._images import conclude_study
 
     study = neuro.simulate_study(options.bids, subjects=options.subjects or 24)
     print(f"Simulated a BIDS study; running: fastbms study {printable(str(study))}", flush=True)
-    conclude(neuro.run_study(study, progress=not options.quiet), quiet=False)
+    conclude_study(neuro.run_study(study, progress=not options.quiet), quiet=False)
 
 
-def run(options: Namespace) -> None:
+def run_demo(options: Namespace) -> None:
     if options.bids:
         _run_bids(options)
         return
@@ -40,14 +43,15 @@ def run(options: Namespace) -> None:
         f"{options.models} models, {len(study.folds)} scans each",
         flush=True,
     )
-    lme, loading = np.empty((subjects, options.models, options.voxels)), "loading kernels"
-    first = timed(loading, glm.cv_lme, study.subject(0), study.designs, folds=study.folds)
+    lme = np.empty((subjects, options.models, options.voxels))
+    # The first calls load or compile the kernels, which should not count as analysis.
+    first = timed("loading kernels", glm.cv_lme, study.subject(0), study.designs, folds=study.folds)
     few = first[:, :4096]
-    timed(loading, group.rfx, np.broadcast_to(few, (subjects, *few.shape)))
+    timed("loading kernels", group.rfx, np.broadcast_to(few, (subjects, *few.shape)))
     for index in counted("subject", subjects, quiet=options.quiet):
         Y = timed("simulating data", study.subject, index)
         lme[index] = timed("cvLME", glm.cv_lme, Y, study.designs, folds=study.folds)
-        del Y
+        del Y  # or two subjects would be in memory at once
     winner = timed("group selection", group.rfx, lme).exceedance.argmax(axis=0)
 
     print("\nTime of each stage")

@@ -1,4 +1,7 @@
-"""Small problems that between them reach every kernel."""
+"""Small problems that between them reach every kernel, for ``fastbms warmup``.
+
+Each function is a group of calls that one process compiles. Their results are of no interest.
+"""
 
 import sys
 
@@ -23,10 +26,13 @@ from .._arrays.launch import touch_pages
 from .._arrays.smoothing import smooth
 from ..kernels._runtime.threads import compile_loops
 
-Y, X = np.random.default_rng(0).normal(size=(24, 3)), np.ones((24, 1))
-ALPHA, FOLDS = np.arange(1.0, 4.0), np.arange(24) // 12
+Y = np.random.default_rng(0).normal(size=(24, 3))
+X = np.ones((24, 1))
+ALPHA = np.arange(1.0, 4.0)
+FOLDS = np.arange(24) // 12
 # Public kernels compile anew for each layout: a view with strides, and a contiguous array.
-SERIES, TABLES = (Y[:, 0], Y[:, 0].copy()), (Y[:, :2], Y[:, :2].copy())
+SERIES = Y[:, 0], Y[:, 0].copy()
+TABLES = Y[:, :2], Y[:, :2].copy()
 
 
 def linear() -> None:
@@ -49,20 +55,22 @@ def multivariate() -> None:
 
 
 def selection() -> None:
-    _ = group.rfx(Y).attribution, group.rfx(Y, method="gibbs", rng=0)
+    _ = group.rfx(Y).attribution  # computed when it is first read
+    group.rfx(Y, method="gibbs", rng=0)
     dirichlet.exceedance(ALPHA)
     dirichlet.exceedance_by_sampling(ALPHA, samples=1)
     for alpha, table in zip((ALPHA.repeat(2)[::2], ALPHA), TABLES, strict=True):
         kernels.dirichlet_exceedance(alpha, np.empty(3))
         kernels.rfx_alpha(table, np.ones(2), np.empty(2))
     result = group.rfx(Y[:4], method="exact")
-    _ = result.attribution, result.interval(), group.rfx(Y[:4], method="ep")
+    _ = result.attribution
+    result.interval()
+    group.rfx(Y[:4], method="ep")
     group.between_conditions(Y.reshape(12, 2, 3))
-    for table in TABLES:
-        # A block's results usually go to a part of a larger array.
-        out = np.empty((2, 4))[:, :2] if table is TABLES[0] else np.empty((2, 2))
-        lme = Y.reshape(12, 2, 3)[..., :2]
-        kernels.rfx_block(lme if table is TABLES[0] else lme.copy(), np.ones(2), out, out)
+    # A block's results usually go to a part of a larger array.
+    view = Y.reshape(12, 2, 3)[..., :2]
+    for lme, out in (view, np.empty((2, 4))[:, :2]), (view.copy(), np.empty((2, 2))):
+        kernels.rfx_block(lme, np.ones(2), out, out)
 
 
 def series() -> None:
@@ -71,7 +79,8 @@ def series() -> None:
     group.covariate_test(Y, Y[:, 0], permutations=20)
     nested = [Y[:, :1], Y[:, :2]]
     subjects = [evidence(Y[:, 2] + size * Y[:, 0], nested, noise=None) for size in range(1, 9)]
-    _ = compare(subjects, permutations=20), subjects[0].weights[1]
+    compare(subjects, permutations=20)
+    _ = subjects[0].weights[1]
     ar.select_order(Y, 2)
     smooth(Y, np.eye(3, dtype=int), ALPHA, ALPHA > 0, np.empty_like(Y))
     correlation.change(X + Y, Y**2, Y, Y**2)

@@ -19,7 +19,7 @@ from .._arrays.checks import Array, Labels, NanPolicy, Seed, labels
 from .._arrays.display import Blocks, Shown
 from .._arrays.labels import FamiliesLike, Names, as_series, by_subject, families_of, is_frame
 from .._arrays.messages import quoted, warn
-from .._tables.evidence.choices import Choices, Values
+from .._tables.grid import Choices, Values
 from ._inputs import (
     CONDITION_AXES,
     LME_AXES,

@@ -27,8 +27,8 @@ from .._arrays.messages import listed, quoted, shortened, warn
 from .._arrays.voxels import Voxels
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction, FlatCluster
-from .._clusters.limits import FEWEST_PERMUTATIONS, LEVEL, too_few_subjects, too_many_models
-from .._tables.evidence.choices import Choices, Values
+from .._limits import FEWEST_PERMUTATIONS, LEVEL, too_few_subjects, too_many_models
+from .._tables.grid import Choices, Values
 from ._inputs import (
     LME_AXES,
     NamesLike,

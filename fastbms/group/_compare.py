@@ -23,7 +23,7 @@ from .._arrays.labels import FamiliesLike, Names, as_series, named_families
 from .._arrays.messages import listed, quoted, shortened, warn
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction
-from .._clusters.limits import LEVEL, too_few_subjects, too_many_models
+from .._limits import LEVEL, too_few_subjects, too_many_models
 from ._clusters import locate_cluster, warn_if_powerless, warn_if_untested, winners
 from ._labels import align_adjacency
 from ._results import cluster_blocks, cluster_frame, format_estimate, missing_voxels_line

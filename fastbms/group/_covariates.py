@@ -32,11 +32,11 @@ from .._arrays.labels import (
 from .._arrays.messages import listed, quoted, shortened, warn
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction
-from .._clusters.limits import ANY_Z, too_few_related
 from .._clusters.regressors import group_design
+from .._limits import ANY_Z, too_few_related
 from .._tables.covariates import checked_adjustment, checked_covariate
-from .._tables.evidence.choices import Choices, Values
-from .._tables.evidence.frames import Labelled
+from .._tables.frames import LabelledEvidence
+from .._tables.grid import Choices, Values
 from ._clusters import locate_cluster, warn_if_powerless, warn_if_untested
 from ._inputs import (
     LME_AXES,
@@ -318,14 +318,14 @@ def match_variables(
 
 def _read_evidence_and_columns(
     lme: ArrayLike, variables: dict[str, VariableLike], values: Values, names: NamesLike | None
-) -> tuple[Labelled, Axes, dict[str, Labels]]:
+) -> tuple[LabelledEvidence, Axes, dict[str, Labels]]:
     """As `read_evidence`, but set aside those columns of a DataFrame that are variables.
 
     Those columns' values come third, by variable and in the order of the subjects.
     """
     columns = variable_columns(lme, variables)
 
-    def read_with(column: str | None) -> tuple[Labelled, Axes]:
+    def read_with(column: str | None) -> tuple[LabelledEvidence, Axes]:
         # The reader puts one column into the order of the subjects, even from a long table.
         others = [other for other in columns.values() if other != column]
         rest = cast("DataFrame", lme).drop(columns=others, errors="ignore") if others else lme

@@ -28,8 +28,8 @@ from .._arrays.labels import (
 from .._arrays.messages import listed, quoted, warn
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction, cluster_means, one_row, voxels_of
-from .._clusters.limits import ANY_Z, too_few_related, too_few_subjects
 from .._clusters.regressors import estimates_over_subjects, group_design
+from .._limits import ANY_Z, too_few_related, too_few_subjects
 from ._clusters import locate_cluster, warn_if_powerless, warn_if_untested
 from ._covariates import (
     AdjustLike,

@@ -16,7 +16,7 @@ from .._arrays.labels import as_series, is_xarray, warn_of_other_orders
 from .._arrays.launch import launch
 from .._arrays.messages import shortened
 from .._arrays.voxels import Voxels
-from .._tables.evidence.choices import FACTORS, Choices, Values
+from .._tables.grid import FACTORS, Choices, Values
 from ..kernels.models import sum_rows_job
 from ..models import posterior_probabilities
 from ._inputs import LME_AXES, NamesLike, read_evidence

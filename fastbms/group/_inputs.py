@@ -29,8 +29,8 @@ from .._arrays.labels import (
 from .._arrays.launch import launch
 from .._arrays.messages import listed, quoted
 from .._arrays.voxels import Voxels
-from .._tables.evidence.choices import FACTORS, Choices, Values
-from .._tables.evidence.frames import Labelled, labelled_evidence
+from .._tables.frames import LabelledEvidence, labelled_evidence
+from .._tables.grid import FACTORS, Choices, Values
 from ..kernels.models import conditions_job, families_job
 from ._labels import align_along, unpack_xarray
 
@@ -48,7 +48,7 @@ def _labels_along(axes: Axes, dim: Hashable) -> Names:
     return () if labels is None else labels.tolist()
 
 
-def _checked_names(names: NamesLike, table: Labelled, model_axis: int) -> Names:
+def _checked_names(names: NamesLike, table: LabelledEvidence, model_axis: int) -> Names:
     """Check the argument ``names``, which labels the models of a plain array."""
     if not is_numbered(table.models):
         raise ValueError(f"lme names its models {listed(table.models)} already; leave out names")
@@ -72,7 +72,7 @@ def read_evidence(
     *,
     pooled: bool = True,
     repeated: bool = False,
-) -> tuple[Labelled, Axes]:
+) -> tuple[LabelledEvidence, Axes]:
     """Return the values of ``lme`` with their models and subjects, and the axes for the results.
 
     This adds xarrays and the argument ``names`` to what `labelled_evidence` reads, to which the
@@ -82,7 +82,9 @@ def read_evidence(
     values, axes = unpack_xarray(lme, roles)
     table = labelled_evidence(values, choices, pooled=pooled, repeated=repeated)
     if axes.coordinates is not None:
-        table = Labelled(values, _labels_along(axes, axes.model), _labels_along(axes, axes.subject))
+        table = LabelledEvidence(
+            values, _labels_along(axes, axes.model), _labels_along(axes, axes.subject)
+        )
     if names is None:
         return table, axes
     models = _checked_names(names, table, len(roles) - 1)

@@ -2,7 +2,7 @@
 
 They are variational Bayes, expectation propagation, the exact posterior and Gibbs sampling.
 `estimate` runs one, and returns a column of results for each voxel, whose rows
-`fastbms.kernels.group.results` lays out. `attribution` and `quantiles` compute what a user asks
+`fastbms.kernels.group.shared` lays out. `attribution` and `quantiles` compute what a user asks
 for later, by running the method again.
 
 Throughout, ``n`` counts the subjects and ``k`` the models.

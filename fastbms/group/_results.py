@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays.axes import Axes, library
 from .._arrays.checks import Array
 from .._arrays.display import Blocks, Table
-from .._clusters.limits import LEVEL
+from .._limits import LEVEL
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -22,7 +22,7 @@ from .._arrays.labels import Families, FamiliesLike, Names, families_of, is_numb
 from .._arrays.messages import shortened, warn
 from .._arrays.voxels import Voxels
 from .._options import advice, option_at_fault
-from .._tables.evidence.choices import Choices, Values
+from .._tables.grid import Choices, Values
 from ..kernels.group import shared as rows
 from ._inputs import (
     LME_AXES,

@@ -1,5 +1,16 @@
 """From NIfTI runs and design tables to maps. This needs the extra ``fastbms[neuro]``."""
 
+# The data go one way, and each package imports only those before it:
+#
+#   _studyfile   a study's TOML file becomes a `Study`
+#   _sources     images, surfaces, tables, BIDS names and SPM.mat files become checked values
+#   _designs     events and tables become each subject's designs and folds
+#   _steps       `fit` scores one subject, and `compare` and `findings` answer for the group
+#   _store       output folders, with their records, files and locks
+#   _report      figures and the HTML page
+#
+# The modules beside them are the commands, which call those steps in turn. Start at `_study`.
+
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -16,34 +27,34 @@ if _missing := [
 
 _HOMES = {
     "CohortReport": "_cohort",
-    "Maps": "_outputs.folder",
-    "StudyRecovery": "_study.forecast",
-    "StudyReport": "_study.run",
-    "Subject": "_subject.inputs",
-    "cv_lme_maps": "_subject.maps",
-    "describe_study": "_study.describe",
-    "group_maps": "_group.maps",
-    "recover_study": "_study.forecast",
+    "Maps": "_store.folder",
+    "StudyRecovery": "_recovery",
+    "StudyReport": "_study",
+    "Subject": "_sources.inputs",
+    "cv_lme_maps": "_subject",
+    "describe_study": "_dry_run",
+    "group_maps": "_group",
+    "recover_study": "_recovery",
     "run_cohort": "_cohort",
-    "run_study": "_study.run",
-    "simulate_study": "_study.simulate",
-    "spm_maps": "_subject.spm",
+    "run_study": "_study",
+    "simulate_study": "_demo",
+    "spm_maps": "_subject",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from ._cohort import CohortReport as CohortReport
     from ._cohort import run_cohort as run_cohort
-    from ._group.maps import group_maps as group_maps
-    from ._outputs.folder import Maps as Maps
-    from ._study.describe import describe_study as describe_study
-    from ._study.forecast import StudyRecovery as StudyRecovery
-    from ._study.forecast import recover_study as recover_study
-    from ._study.run import StudyReport as StudyReport
-    from ._study.run import run_study as run_study
-    from ._study.simulate import simulate_study as simulate_study
-    from ._subject.inputs import Subject as Subject
-    from ._subject.maps import cv_lme_maps as cv_lme_maps
-    from ._subject.spm import spm_maps as spm_maps
+    from ._demo import simulate_study as simulate_study
+    from ._dry_run import describe_study as describe_study
+    from ._group import group_maps as group_maps
+    from ._recovery import StudyRecovery as StudyRecovery
+    from ._recovery import recover_study as recover_study
+    from ._sources.inputs import Subject as Subject
+    from ._store.folder import Maps as Maps
+    from ._study import StudyReport as StudyReport
+    from ._study import run_study as run_study
+    from ._subject import cv_lme_maps as cv_lme_maps
+    from ._subject import spm_maps as spm_maps
 else:
     __getattr__, __dir__ = _lazy.exports(__name__, _HOMES)

@@ -1,30 +1,47 @@
-"""How an analysis declares its options: each once, with its default, its check and its key."""
+"""The options of a subject, of the group, and of model recovery.
 
-from collections.abc import Callable, Mapping
+Each is declared once, with its default, its check, and the types that it may have as a key of
+study files. Records hold them as they are here.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields
-from typing import Any, Self, TypeAlias, TypeVar
+from functools import partial
+from typing import Any, Literal, Self, TypeAlias, TypeVar
 
-from .._options import option_at_fault
+import numpy as np
+
+from .. import AR1, ARMA11
+from .._arrays.checks import choice, number, positive, whole_number
+from .._limits import FEWEST_PERMUTATIONS, checked_permutations, checked_r2
+from .._options import advice, option_at_fault
 
 _Value = TypeVar("_Value")
 # It takes what the user gave and the option's name, and returns what the record holds.
-Check: TypeAlias = Callable[[Any, str], object]
+_Check: TypeAlias = Callable[[Any, str], object]
 # The types that a key of a study file may have.
-Kinds: TypeAlias = tuple[type, ...]
-NUMBER, TEXTS = (int, float), (str, list)
+KeyTypes: TypeAlias = tuple[type, ...]
+NUMBER = int, float
+TEXTS = str, list
+Noise: TypeAlias = Literal["ar1", "arma", "iid", "voxel"] | float | AR1 | ARMA11
+# A name, an AR(1) coefficient, or an ARMA(1,1) model's rho and phi.
+RecordedNoise: TypeAlias = str | float | dict[str, float]
+Patterns: TypeAlias = str | Sequence[str] | None
+_METHODS = "vb", "gibbs", "exact", "ep", "auto"
 
 
-def setting(default: _Value, check: Check, *, in_study: Kinds = (), keyword: str = "") -> _Value:
-    """``in_study`` makes it a key of study files. ``keyword`` is its name, if not the record's."""
-    return field(default=default, metadata={"check": check, "kinds": in_study, "keyword": keyword})
+def setting(
+    default: _Value, check: _Check, *, in_study: KeyTypes = (), keyword: str = ""
+) -> _Value:
+    """Declare an option. ``in_study`` makes it a key of study files.
 
-
-def switch(value: object, _: str) -> bool:
-    return bool(value)
+    ``keyword`` is its name in the public function, if the record has another.
+    """
+    return field(default=default, metadata={"check": check, "types": in_study, "keyword": keyword})
 
 
 @dataclass(frozen=True)
-class Declared:
+class _Settings:
     """The base of classes whose fields are each a `setting`."""
 
     @classmethod
@@ -32,13 +49,13 @@ class Declared:
         return {option.metadata["keyword"] or option.name: option for option in fields(cls)}
 
     @classmethod
-    def study_keys(cls) -> dict[str, Kinds]:
-        kinds = {name: option.metadata["kinds"] for name, option in cls.by_keyword().items()}
-        return {name: kinds[name] for name in kinds if kinds[name]}
+    def study_keys(cls) -> dict[str, KeyTypes]:
+        types = {name: option.metadata["types"] for name, option in cls.by_keyword().items()}
+        return {name: types[name] for name in types if types[name]}
 
     @classmethod
     def of(cls, arguments: Mapping[str, object]) -> Self:
-        """From those of a function's arguments that are settings."""
+        """Check those of a function's arguments that are settings. The others are ignored."""
         checked = {}
         for keyword, option in cls.by_keyword().items():
             value = arguments.get(keyword, option.default)
@@ -46,3 +63,149 @@ class Declared:
             if not is_unset:
                 checked[option.name] = option.metadata["check"](value, option_at_fault(keyword))
         return cls(**checked)
+
+
+def switch(value: object, _: str) -> bool:
+    return bool(value)
+
+
+def _noise(noise: Noise, name: str) -> RecordedNoise:
+    if isinstance(noise, str):
+        return choice(noise, name, ("ar1", "arma", "iid", "voxel"))
+    if isinstance(noise, ARMA11):
+        return {"rho": number(noise.rho, name), "phi": number(noise.phi, name)}
+    rho = number(noise.rho if isinstance(noise, AR1) else noise, name)
+    if abs(rho) >= 1:
+        raise ValueError(name + f" must be strictly between -1 and 1, as a coefficient; got {rho}")
+    return rho
+
+
+def _hertz(high_pass: float, name: str) -> float:
+    """No cut-off in fMRI is above 1 Hz or below 1 s, so the value shows its unit."""
+    value = positive(high_pass, name)
+    return value if value < 1 else 1 / value
+
+
+def _width(smoothing: float, name: str) -> float | None:
+    return None if number(smoothing, name) == 0 else positive(smoothing, name)
+
+
+def _patterns(patterns: str | Sequence[str], _: str) -> list[str] | None:
+    given = [patterns] if isinstance(patterns, str) else patterns
+    return [str(pattern) for pattern in given if pattern] or None
+
+
+@dataclass(frozen=True)
+class SubjectSettings(_Settings):
+    """The options of `cv_lme_maps`."""
+
+    nuisance_columns: list[str] | None = setting(None, _patterns)
+    high_pass_hz: float | None = setting(
+        None, _hertz, in_study=(*NUMBER, bool), keyword="high_pass"
+    )
+    tr: float | None = setting(None, positive, in_study=NUMBER)
+    noise: RecordedNoise = setting("ar1", _noise, in_study=(str, *NUMBER))
+    gap: int = setting(10, partial(whole_number, minimum=0), in_study=(int,))
+    splits: int = setting(2, partial(whole_number, minimum=2), in_study=(int,))
+    decimal: str | None = setting(None, partial(choice, options=(".", ",")))
+    per_run_columns: list[str] | None = setting(None, _patterns)
+    scale_runs: bool = setting(False, switch, in_study=(bool,))
+    drop_first: int = setting(0, partial(whole_number, minimum=0), in_study=(int,))
+    drop_flagged: list[str] | None = setting(None, _patterns, in_study=TEXTS)
+    mask_threshold: float | None = setting(None, number, in_study=NUMBER)
+    resample_mask: bool = setting(False, switch)
+    smoothing: float | None = setting(None, _width, in_study=NUMBER)
+    searchlight: float | None = setting(None, positive, in_study=NUMBER)
+    probabilities: bool = setting(False, switch, in_study=(bool,))
+    log_bf: str | None = setting(None, lambda model, _: model, in_study=(str,))
+    average: list[str] | None = setting(None, _patterns, in_study=TEXTS)
+    baseline: bool = setting(False, switch)
+    save_designs: bool = setting(False, switch)
+    like_macs: bool = setting(False, switch)
+
+
+def _families(families: Mapping[str, Sequence[str]], _: str) -> dict[str, Sequence[str]] | None:
+    """Text in place of a list is kept, to be refused where the models are known."""
+    if not families:
+        return None
+    return {
+        name: given if isinstance(given, str) else list(given) for name, given in families.items()
+    }
+
+
+def _labels(labels: Sequence[str], _: str) -> Sequence[str]:
+    return labels if isinstance(labels, str) else list(map(str, labels))
+
+
+def _covariate_texts(values: Sequence[float | str | None], _: str) -> Sequence[str]:
+    """As text, since JSON has no NaN."""
+    if isinstance(values, str):
+        return values
+    return ["n/a" if value is None else str(value) for value in values]
+
+
+def _threshold(threshold: float, name: str) -> float:
+    if not 0 <= number(threshold, name) < 1:
+        raise ValueError(name + f" must be a probability below 1; got {threshold}")
+    return float(threshold)
+
+
+@dataclass(frozen=True)
+class GroupSettings(_Settings):
+    """The options of `group_maps`."""
+
+    families: Mapping[str, Sequence[str]] | None = setting(None, _families, in_study=(dict,))
+    alpha0: float | None = setting(
+        None, lambda prior, _: np.asarray(prior, float).tolist(), in_study=NUMBER
+    )
+    method: str = setting("vb", partial(choice, options=_METHODS), in_study=(str,))
+    nan_policy: str = setting(
+        "propagate", partial(choice, options=("propagate", "omit")), in_study=(str,)
+    )
+    seed: int = setting(0, partial(whole_number, minimum=0), in_study=(int,))
+    within: str | None = setting(None, partial(choice, options=("dirichlet", "equal")))
+    groups: Sequence[str] | None = setting(None, _labels)
+    conditions: Sequence[str] | None = setting(None, _labels)
+    covariate: Sequence[str] | None = setting(None, _covariate_texts)
+    mask_threshold: float | None = setting(None, number)
+    resample_mask: bool = setting(False, switch)
+    threshold: float = setting(0.95, _threshold, in_study=NUMBER)
+    min_cluster: int = setting(1, partial(whole_number, minimum=1), in_study=(int,))
+    permutations: int | None = setting(
+        None, partial(checked_permutations, fewest=FEWEST_PERMUTATIONS), in_study=(int,)
+    )
+    ffx: bool = setting(False, switch)
+    report: bool = setting(False, switch)
+
+    def __post_init__(self) -> None:
+        if self.groups is not None and self.conditions is not None:
+            both = option_at_fault("groups") + " and " + option_at_fault("conditions")
+            raise ValueError(both + " cannot be compared at once; give one of them")
+        if self.ffx and self.conditions is not None:
+            raise ValueError(advice("{ffx=True} is for one condition at a time"))
+        if self.covariate is not None and self.conditions is not None:
+            raise ValueError(advice("{covariate} is for one condition at a time, not {conditions}"))
+        if self.permutations and self.conditions is not None:
+            raise ValueError(
+                advice("{permutations}, {baseline} and {mesh} are for one condition at a time")
+            )
+
+
+def _coefficient(rho: float, name: str) -> float:
+    if not abs(number(rho, name)) < 1:
+        raise ValueError(name + f" must be strictly between -1 and 1; got {rho}")
+    return float(rho)
+
+
+@dataclass(frozen=True)
+class RecoverySettings(_Settings):
+    """A study's table ``[recovery]``. ``ar1`` and ``scans`` stand in for what scans will show."""
+
+    r2: float = setting(0.05, checked_r2, in_study=NUMBER)
+    simulations: int = setting(
+        2000, partial(whole_number, minimum=100, maximum=10_000), in_study=(int,)
+    )
+    ar1: float | None = setting(None, _coefficient, in_study=NUMBER)
+    scans: int | None = setting(
+        None, partial(whole_number, minimum=4, maximum=20_000), in_study=(int,)
+    )

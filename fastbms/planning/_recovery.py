@@ -20,13 +20,14 @@ from .._arrays.folds import FoldsLike
 from .._arrays.labels import FamiliesLike, is_frame, named_families, warns_of_other_orders
 from .._arrays.linalg import quiet_blas
 from .._arrays.messages import listed, shortened, warn
+from .._limits import checked_r2
 from .._linear.covariance import Covariance
 from .._linear.designs import Design, DesignsLike, by_model, model_space, read_design, read_designs
 from .._linear.fits import Unseen, unseen_policy
 from .._linear.plan import Planner
-from .._linear.simulate import Simulator, checked_r2
+from .._linear.simulate import Simulator
 from .._options import advice
-from .._tables.evidence.choices import FACTORS, Values
+from .._tables.grid import FACTORS, Values
 from ..models import log_family_evidence
 
 # (true, models, simulations); or for each true model, its (models, simulations).

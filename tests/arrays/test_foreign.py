@@ -9,7 +9,7 @@ from nilearn.maskers import NiftiLabelsMasker, NiftiMasker
 
 import fastbms as fb
 from fastbms.cli import main
-from fastbms.neuro._study.companions import shelf_of
+from fastbms.neuro._studyfile.models import table_folder
 
 from ..support import close
 
@@ -80,4 +80,4 @@ def test_a_feat_folder(data_folder, tmp_path, capsys):
     with pytest.raises(ValueError, match="with cvlme first"):
         fb.neuro.group_maps({"a": [feat] * 2, "b": [feat] * 2}, tmp_path / "group")
     with pytest.raises(ValueError, match=r"FEAT folder.*fastbms cvlme"):
-        shelf_of(feat.parent, feat.name, "design", "design")
+        table_folder(feat.parent, feat.name, "design", "design")

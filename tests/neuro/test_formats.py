@@ -12,6 +12,7 @@ from statsmodels.regression.linear_model import GLS
 
 import fastbms as fb
 from fastbms.cli import main
+from fastbms.neuro._sources.formats import open_image
 
 from ..support import close
 
@@ -129,7 +130,7 @@ def test_real_surfaces_and_regions(data_folder, tmp_path, rng):
         maps = fb.neuro.cv_lme_maps(run, {"m": design}, tmp_path, overwrite=True)
         assert np.isfinite(flat(maps.files[0])).sum() == count
     for path in data_folder.glob("gifti_cifti/*tseries.nii"):
-        image = fb.neuro._readers.formats.open_image(path, "")
+        image = open_image(path, "")
         close(list(image.each_volume()), nib.load(path).get_fdata(), 0)
 
 

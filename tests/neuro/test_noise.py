@@ -8,8 +8,8 @@ from scipy import linalg
 
 import fastbms as fb
 from fastbms.cli import main
-from fastbms.neuro._readers.images import Image
-from fastbms.neuro._readers.runs import reading
+from fastbms.neuro._sources.images import Image
+from fastbms.neuro._sources.load import reading
 
 from ..glm.test_arma import dense, simulated
 from ..support import Page, close
@@ -211,7 +211,7 @@ def test_a_balanced_design_gets_no_such_note(rng, tmp_path):
 
 @pytest.mark.parametrize("dtypes", [("<f4", "<f4", "<f4"), (">f4", "<i2", "<f8")])
 def test_voxels_that_begin_to_vary_late_are_read_whole(rng, monkeypatch, dtypes):
-    monkeypatch.setattr("fastbms.neuro._readers.images.CHUNK_BYTES", 150)
+    monkeypatch.setattr("fastbms.neuro._sources.images.CHUNK_BYTES", 150)
     runs = [rng.integers(1, 99, (40, 9)).astype(dtype) for dtype in dtypes]
     first = runs[0]
     first[:, 0], first[:, 1], first[::2, 2], first[1::2, 2] = 5, np.nan, 0.0, -0.0

@@ -17,10 +17,9 @@ import fastbms as fb
 from fastbms._options import Option, about, advice, as_flag, as_keyword, message_of, spelled
 from fastbms.cli import main
 from fastbms.cli._arguments import build_parser
-from fastbms.neuro._group.settings import GroupSettings
-from fastbms.neuro._study.config import as_key
-from fastbms.neuro._study.simulate import write_study
-from fastbms.neuro._subject.settings import Settings
+from fastbms.neuro._demo import write_study
+from fastbms.neuro._settings import GroupSettings, SubjectSettings
+from fastbms.neuro._studyfile.keys import as_key
 
 from ..support import ROOT
 
@@ -109,7 +108,10 @@ def test_each_option_in_a_message_exists():
 
 @pytest.mark.parametrize(
     ("declared", "function", "command"),
-    [(Settings, fb.neuro.cv_lme_maps, "cvlme"), (GroupSettings, fb.neuro.group_maps, "group")],
+    [
+        (SubjectSettings, fb.neuro.cv_lme_maps, "cvlme"),
+        (GroupSettings, fb.neuro.group_maps, "group"),
+    ],
 )
 def test_each_setting_has_its_keyword_flag_and_documentation(declared, function, command):
     manual = "".join(
@@ -120,7 +122,7 @@ def test_each_setting_has_its_keyword_flag_and_documentation(declared, function,
     missing = []
     for name, field in declared.by_keyword().items():
         functions = [] if name == "like_macs" else [function]
-        if declared is Settings and name not in REFUSED_WITH_SPM:
+        if declared is SubjectSettings and name not in REFUSED_WITH_SPM:
             functions.append(fb.neuro.spm_maps)
         for public in functions:
             keyword = inspect.signature(public).parameters.get(name)

@@ -12,9 +12,8 @@ from pathlib import Path
 import pytest
 
 import fastbms as fb
-from fastbms.neuro._outputs import folder
-from fastbms.neuro._outputs.staging import hidden_name
-from fastbms.neuro._subject.analysis import FirstLevel
+from fastbms.neuro._store import folder
+from fastbms.neuro._store.folder import hidden_name
 
 from ..support import python
 from .stop_writing import MODELS, NEW, OLD, RUNS, maps_in, write
@@ -64,13 +63,13 @@ def test_without_flock_a_killed_writers_claim_is_taken_over(file_system, monkeyp
 
 
 def test_of_two_writers_one_is_refused(monkeypatch, file_system):
-    both_computed, original = threading.Barrier(2, timeout=300), FirstLevel.write
+    both_computed, original = threading.Barrier(2, timeout=300), folder.Folder.write
 
     def write_together(*arguments, **options):
         both_computed.wait()
         return original(*arguments, **options)
 
-    monkeypatch.setattr(FirstLevel, "write", write_together)
+    monkeypatch.setattr(folder.Folder, "write", write_together)
     with ThreadPoolExecutor(2) as pool:
         calls = [pool.submit(fb.neuro.cv_lme_maps, RUNS, {m: MODELS[m]}, "out") for m in "ab"]
     (error,) = [call.exception() for call in calls if call.exception()]

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 import fastbms as fb
 from fastbms.cli import main
-from fastbms.neuro._outputs import maps as map_files
+from fastbms.neuro._store import files as map_files
 
 from ..support import close
 from .small_study import GRID, save_image

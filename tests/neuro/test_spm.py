@@ -11,7 +11,7 @@ from scipy.io import loadmat, savemat
 
 import fastbms as fb
 from fastbms.cli import main
-from fastbms.neuro._readers import matlab, spm
+from fastbms.neuro._sources import spm
 
 from ..support import close
 
@@ -120,17 +120,17 @@ def test_single_sessions_and_unestimated_models(study, tmp_path):
 
 def test_files_that_matlab_wrote(data_folder):
     for version in 5, 8, 12:
-        model = spm.read_model(data_folder / f"pyhrf_localizer/SPM_v{version}.mat.gz")
+        model = spm.read_spm_model(data_folder / f"pyhrf_localizer/SPM_v{version}.mat.gz")
         assert [session.names for session in model.sessions] == [["audio", "video"]] * 2
         assert model.covariance is None and model.sessions[1].drifts.shape == (125, 4)
-    model = spm.read_model(data_folder / "spm_bidspm/SPM_facerep.mat")
+    model = spm.read_spm_model(data_folder / "spm_bidspm/SPM_facerep.mat")
     assert model.sessions[0].design.shape == (351, 18) and model.sessions[0].names[1].endswith(
         "_bf2"
     )
-    assert spm.read_model(data_folder / "spm_bidspm").covariance.shape == (252, 252)
+    assert spm.read_spm_model(data_folder / "spm_bidspm").covariance.shape == (252, 252)
     with pytest.raises(ValueError, match="lacks the field"):
-        spm.read_model(data_folder / "spm_bidspm/SPM_with_different_nb_regressor_per_run.mat")
-    with matlab.variable(data_folder / "matlab_v73_layout/testfile1.mat", "data") as data:
+        spm.read_spm_model(data_folder / "spm_bidspm/SPM_with_different_nb_regressor_per_run.mat")
+    with spm.matlab_variable(data_folder / "matlab_v73_layout/testfile1.mat", "data") as data:
         assert data["char_"].text() == "x" and data["sparse_"].sparse().nnz == 2
         assert [node.text() for node in data["struct2_"].each("type")] == ["big", "little"]
 

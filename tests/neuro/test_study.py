@@ -11,7 +11,7 @@ from nilearn.glm.first_level import make_first_level_design_matrix
 
 import fastbms as fb
 from fastbms.cli import main
-from fastbms.neuro._study.simulate import write_study
+from fastbms.neuro._demo import write_study
 
 from ..support import Page, close
 

@@ -12,9 +12,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fastbms._tables.evidence.choices import Choices
-from fastbms._tables.evidence.files import read_evidence
-from fastbms._tables.evidence.frames import labelled_evidence
+from fastbms._notes import gathered
+from fastbms._tables.files import read_evidence
+from fastbms._tables.frames import labelled_evidence
+from fastbms._tables.grid import Choices
 from fastbms._tables.layout import Reading
 
 MODELS = """rw rw2 kalman wsls sticky bias full delta mean total weight block best last first rank
@@ -124,10 +125,11 @@ def as_file(frame, kind, right, path):
     is_numbered = isinstance(frame.index, pd.RangeIndex)
     frame.to_csv(path, index=not (is_numbered and len(frame) % 2))
     try:
-        table = read_evidence(path, Reading(), Choices(values=kind))
+        with gathered() as notes:
+            table = read_evidence(path, Reading(), Choices(values=kind))
     except ValueError:
         return "refused"
-    return _verdict(table.values, table.notes, right)
+    return _verdict(table.values, notes, right)
 
 
 def verdicts(seeds, path, *, with_flaws=False):

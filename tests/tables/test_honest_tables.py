@@ -11,7 +11,7 @@ from scipy.io import savemat
 from scipy.special import digamma, softmax
 
 import fastbms as fb
-from fastbms._tables.evidence.choices import FACTORS
+from fastbms._tables.grid import FACTORS
 
 from ..support import close
 from .simulated_tables import verdicts

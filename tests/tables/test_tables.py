@@ -6,12 +6,12 @@ import pandas as pd
 import pytest
 
 import fastbms as fb
+from fastbms._notes import gathered, muted
 from fastbms._options import as_flag, message_of, spelled
-from fastbms._tables.cells import LARGEST_BYTES
-from fastbms._tables.evidence import files
-from fastbms._tables.evidence.choices import Choices
-from fastbms._tables.grid import stacked
+from fastbms._tables import files
+from fastbms._tables.grid import Choices, stacked
 from fastbms._tables.layout import Reading, read_table
+from fastbms._tables.text import LARGEST_BYTES
 from fastbms.cli import main
 
 from ..support import close
@@ -26,7 +26,8 @@ BARE = FRAME.to_csv(index=False, header=False)
 
 
 def read_evidence(path, id_columns, decimal):
-    return files.read_evidence(path, Reading(decimal), Choices(id_columns))
+    with muted():
+        return files.read_evidence(path, Reading(decimal), Choices(id_columns))
 
 
 def labelled(name, labels, **options):
@@ -111,7 +112,8 @@ def test_forms_without_names(save, form):
     ],
 )
 def test_narrow_designs(save, contents, expected):
-    close(stacked(read_table(save(contents), Reading(), [], [3]).columns), expected, 0)
+    with muted():
+        close(stacked(read_table(save(contents), Reading(), [3]).columns), expected, 0)
 
 
 @pytest.mark.parametrize(
@@ -155,8 +157,9 @@ def test_naming_one_label_column_does_not_turn_others_into_models(save):
         FRAME.assign(subject=[5, 3, 8, 9], person=[1, 2, 3, 4], age=[31, 25, 40, 22]).to_csv()
     )
     assert read_evidence(path, ["age"], None).models == NAMES
-    table = read_evidence(path, ["person"], None)
-    assert table.models == NAMES and "'age' was left out" in table.notes[-1]
+    with gathered() as notes:
+        table = files.read_evidence(path, Reading(), Choices(["person"]))
+    assert table.models == NAMES and "'age' was left out" in notes[-1].text
 
 
 def test_missing_cells_do_not_make_a_model_look_like_labels(save):

@@ -1,0 +1,119 @@
+"""One subject's designs over its folds, each fold with a nuisance of its own.
+
+This is what images need beyond ``fb.evidence``: designs whose rank is judged at the precision of
+their tables, and confounds that belong to one model and get a weight in each fold.
+"""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays.checks import Array
+from .._arrays.folds import Folds
+from .._linear.designs import Design
+from . import overlap
+from .rank import Joint, Nuisance, at_saved_precision, joint_design
+
+
+def fold_labels(folds: Folds, scans: int) -> Array:
+    """Each scan's fold from 1, or -1 if it is left out."""
+    labels = np.full(scans, -1)
+    for number, rows in enumerate(folds.rows, 1):
+        labels[rows] = number
+    return labels
+
+
+class SubjectDesigns:
+    """Starts from each fold's nuisance, and takes the models one by one through `add`.
+
+    Attributes
+    ----------
+    given, models : dict of str to Design
+        Each model's design with its redundant columns, and without them.
+    per_fold : set of str
+        The names of the columns that are one fold's copy of a confound.
+    nuisance : ndarray, shape (scans, columns)
+        Weights are each fold's own, so the folds' columns need not line up.
+    spare_scans : list of int
+        Each fold's scans, less the rank of its nuisance.
+    """
+
+    def __init__(self, folds: Folds, scans: int, nuisance: Sequence[Array]) -> None:
+        self.folds = folds
+        self.labels = fold_labels(folds, scans)
+        self._blocks = [Nuisance(matrix) for matrix in nuisance]
+        self._bases = [block.basis for block in self._blocks]
+        self.spare_scans = [len(block.matrix) - block.matrix.shape[1] for block in self._blocks]
+        self.nuisance = np.zeros((scans, max(block.matrix.shape[1] for block in self._blocks)))
+        for rows, block in zip(folds.rows, self._blocks, strict=True):
+            self.nuisance[rows, : block.matrix.shape[1]] = block.matrix
+        self.given: dict[str, Design] = {}
+        self.models: dict[str, Design] = {}
+        self.per_fold: set[str] = set()
+
+    def add(self, model: str, matrix: Array, columns: list[str], confounds: list[str]) -> None:
+        """Add a model. Each of its ``confounds`` gets a copy for each fold, zero in the others."""
+        is_confound = np.array([name in confounds for name in columns], bool)
+        blocks = [matrix[:, ~is_confound]]
+        names = [name for name in columns if name not in confounds]
+        for rows, fold in zip(*self.folds, strict=True):
+            block = np.zeros((len(matrix), np.count_nonzero(is_confound)))
+            block[rows] = matrix[np.ix_(rows, is_confound)]
+            blocks.append(block)
+            copies = [f"{name} in {fold}" for name in columns if name in confounds]
+            names += copies
+            self.per_fold.update(copies)
+        self.given[model] = Design(np.hstack(blocks), f"model {model!r}", names)
+        self.models[model] = at_saved_precision(self.given[model], self.folds, self._blocks)
+
+    @cached_property
+    def joint(self) -> Joint:
+        """All models' columns together, from whose residuals the noise is estimated."""
+        return joint_design(list(self.models.values()), self.folds, self._blocks)
+
+    def baselines(self) -> tuple[list[Design], list[int]]:
+        """The designs of the nuisance alone, and which of them is each model's.
+
+        A model's own confounds count as nuisance. Without them, every model would beat the
+        baseline wherever they matter. So there is one design for each distinct set.
+        """
+        distinct = {}
+        keys = []
+        for design in self.models.values():
+            picked = [at for at, name in enumerate(design.columns) if name in self.per_fold]
+            matrix = design.matrix[:, picked]
+            key = frozenset(column.tobytes() for column in matrix.T)
+            distinct[key] = Design(matrix, "the baseline", [design.columns[at] for at in picked])
+            keys.append(key)
+        return list(distinct.values()), [list(distinct).index(key) for key in keys]
+
+    def regressors(self) -> dict[str, list[str]]:
+        """Each model's columns that have one weight for all folds."""
+        return {
+            model: [name for name in design.columns if name not in self.per_fold]
+            for model, design in self.models.items()
+        }
+
+    def nuisance_fingerprints(self) -> list[float]:
+        """A number for each fold that is equal if its nuisance spans the same."""
+        return [block.fingerprint() for block in self._blocks]
+
+    @cached_property
+    def correlations(self) -> dict[str, dict[str, overlap.Closest]]:
+        """For each model and fold, the two regressors that are most correlated."""
+        return {
+            model: overlap.correlations(design, self.per_fold, self.folds, self._bases)
+            for model, design in self.given.items()
+        }
+
+    def same_designs(self, besides: Collection[str]) -> list[list[str]]:
+        """The sets of models that span the same, leaving out those named in ``besides``."""
+        others = {model: design for model, design in self.models.items() if model not in besides}
+        return overlap.same_designs(others, self.per_fold, self.folds, self._bases)
+
+    def is_estimable(self, model: str, regressor: str) -> bool:
+        """Whether the model can tell this regressor from its others, and from the nuisance."""
+        return regressor in self.models[model].columns and overlap.is_estimable(
+            self.given[model], regressor, self.folds, self._bases
+        )

@@ -1,0 +1,91 @@
+"""Score one subject's models on runs as images store them, and average their weights."""
+
+import numpy as np
+
+from .._arrays.checks import Array
+from .._arrays.voxels import Voxels
+from .._linear.covariance import ARMA11
+from .._notes import note
+from ..models import log_family_evidence
+from .designs import SubjectDesigns
+from .evidence import PlannedModels, unseen_note
+from .fits import Fits
+from .noise import NoiseEstimator
+
+
+class ScaledVoxels(Voxels):
+    """``(scans, voxels)`` in their stored type, scaled only as kernels ask for them.
+
+    ``scaling`` has each scan's slope and intercept.
+    """
+
+    def __init__(self, stored: Array, scaling: Array) -> None:
+        super().__init__(stored, "the runs")
+        self._scaling = scaling
+        self.in_place &= bool((scaling == (1, 0)).all())
+
+    def take(self, voxels: Array | slice) -> Array:
+        values = np.multiply(self.data[:, voxels], self._scaling[:, :1], order="C", dtype=float)
+        if self._scaling[:, 1].any():
+            values += self._scaling[:, 1:]
+        return values
+
+
+def mean_evidence(lme: Array) -> Array:
+    """The log of the mean evidence over the first axis, as of a family's models."""
+    return lme[0] if len(lme) == 1 else log_family_evidence(lme, np.zeros(len(lme)))[0]
+
+
+class SubjectModels:
+    """Designs that are planned for cross-validation, which refuses those that cannot be.
+
+    Evidence has a row for each design in ``scored``: the models', and then any baselines'.
+    ``baseline_of_model`` says which of those baselines is each model's.
+    """
+
+    def __init__(self, designs: SubjectDesigns, *, with_baselines: bool) -> None:
+        self.designs = designs
+        baselines, self.baseline_of_model = designs.baselines() if with_baselines else ([], [])
+        self.scored = [*designs.models.values(), *baselines]
+        self._planned = PlannedModels(self.scored, designs.labels, designs.nuisance)
+        for model, unseen in zip(designs.models, self._planned.unseen_columns, strict=False):
+            if regressors := [name for name in unseen if name not in designs.per_fold]:
+                note(unseen_note(designs.models[model], regressors), model=model)
+
+    def costs_of_weights(self) -> tuple[Array, Array]:
+        """What each model pays for its weights: as it is, and if all folds were alike."""
+        per_fold = self.designs.per_fold
+        confounds = [len(per_fold.intersection(names)) for names in self._planned.unseen_columns]
+        paid, fair = self._planned.costs_of_weights(np.array(confounds))
+        count = len(self.designs.models)
+        return paid[:count], fair[:count]
+
+    def noise_estimator(self, remedy: str) -> NoiseEstimator:
+        designs = self.designs
+        models = list(designs.models.values())
+        return NoiseEstimator(models, designs.joint, designs.folds, designs.nuisance, remedy)
+
+    def largest_region(self) -> int:
+        """The most voxels that the training scans can score together, by the multivariate GLM."""
+        spare_scans = self.designs.spare_scans
+        widest = max(design.matrix.shape[1] for design in self.designs.models.values())
+        return int(sum(spare_scans) - max(spare_scans) - widest)
+
+    def evidence(
+        self, data: Voxels, noise: ARMA11, *, with_fits: bool
+    ) -> tuple[Array, Fits | None]:
+        """Each scored design's cvLME in each voxel, and on request the fits for `average`."""
+        covariance = None if isinstance(noise.rho, float) and not noise.rho else noise
+        if not with_fits:
+            return self._planned.evidence(data, covariance), None
+        fitted = self._planned.fit(data, covariance)
+        return fitted.lme, fitted.fits
+
+    def average(self, regressor: str, fits: Fits, probabilities: Array) -> Array:
+        """A regressor's weight, averaged over the models by their posterior probabilities."""
+        positions = {
+            model: design.columns.index(regressor)
+            for model, design in enumerate(self.designs.models.values())
+            if regressor in design.columns
+        }
+        return fits.average(positions, probabilities)

@@ -1,0 +1,183 @@
+"""A simulated BIDS study with planted regions: `simulate_study`."""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from nibabel.affines import apply_affine
+from scipy import ndimage, signal
+
+from .._arrays.checks import Array, whole_number
+from .._paths import PathLike, expanded
+
+_TR, _START, _BASELINE, _NOISE = 2.0, 1.0, 1000, 10
+_SPACE, _KINDS = "MNI152NLin2009cAsym", ["face", "house", "car"]
+_SMOOTHNESS = 0.7  # the SD of the noise's kernel, in voxels
+_MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+_STUDY = f"""\
+# A simulated study. truth.tsv lists what was planted, and truth.nii.gz shows where.
+bids = "raw"
+derivatives = "raw/derivatives/fmriprep"
+task = "bet"
+space = "{_SPACE}"
+out = "results"
+nuisance = ["trans_?", "rot_?", "motion_outlier*"]
+noise = "arma"  # recommended; the default is AR(1) in each voxel
+atlas = "truth.nii.gz"
+average = ["stimulus", "face", "house", "gain"]
+min_cluster = 10
+
+[models.any]
+conditions = {{ stimulus = "*" }}
+
+[models.faces]
+conditions = {{ stimulus = "*", face = "face" }}
+
+[models.places]
+conditions = {{ stimulus = "*", house = "house" }}
+
+[models.value]
+conditions = {{ stimulus = "*" }}
+modulators = ["gain"]
+"""
+_REGRESSORS = "stimulus", "face", "house", "gain"
+
+
+class _Region(NamedTuple):
+    """Effects are in percent of the brain's mean signal."""
+
+    name: str
+    model: str
+    x: float
+    y: float
+    z: float
+    radius: float
+    stimulus: float = 0
+    face: float = 0
+    house: float = 0
+    gain: float = 0
+
+
+_REGIONS = (
+    _Region("fusiform", "faces", 38, -50, -16, 17, stimulus=1, face=3),
+    _Region("parahippocampal", "places", -28, -42, -8, 17, stimulus=1, house=2.5),
+    _Region("prefrontal", "value", 0, 44, -6, 17, stimulus=1.5, gain=1.2),
+    _Region("occipital", "any", 0, -82, 10, 27, stimulus=2),
+    # Too weak an effect of the gain for its model to win.
+    _Region("parietal", "value", 36, -42, 44, 17, stimulus=2, gain=0.15),
+)
+
+
+def _events(rng: np.random.Generator, scans: int) -> pd.DataFrame:
+    onsets = np.arange(4, _TR * scans - 16, 12.0)
+    return pd.DataFrame(
+        {
+            "onset": (onsets + rng.uniform(0, 6, len(onsets))).round(1),
+            "duration": 4,
+            "trial_type": rng.permutation(np.resize(_KINDS, len(onsets))),
+            "gain": rng.integers(1, 6, len(onsets)),
+        }
+    )
+
+
+def _regressors(events: pd.DataFrame, scans: int) -> Array:
+    from nilearn.glm.first_level import compute_regressor
+
+    faces, houses = events.trial_type == "face", events.trial_type == "house"
+    sizes = np.ones(len(events)), faces, houses, events.gain - events.gain.mean()
+    times = _START + _TR * np.arange(scans)
+    conditions = (np.array([events.onset, events.duration, size], float) for size in sizes)
+    return np.hstack([compute_regressor(condition, "spm", times)[0] for condition in conditions])
+
+
+def _smooth_noise(rng: np.random.Generator, scans: int, brain: Array) -> Array:
+    """``(scans, voxels)``, with a standard deviation of 1."""
+    white = rng.standard_normal((scans, *brain.shape), np.float32)
+    smooth = ndimage.gaussian_filter(white, _SMOOTHNESS, mode="wrap", axes=(1, 2, 3))[:, brain]
+    return smooth / smooth.std()
+
+
+def _save(path: Path, data: Array, affine: Array) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    image = nib.Nifti1Image(data, affine)
+    image.header.set_xyzt_units("mm", "sec")
+    image.header.set_zooms((*image.header.get_zooms()[:3], _TR)[: data.ndim])
+    image.to_filename(path)
+
+
+def write_study(
+    folder: Path, head: nib.Nifti1Image, subjects: int, runs: int, scans: int, seed: int
+) -> Path:
+    """``head`` gives the grid, the brain, and its pattern of brightness."""
+    rng, brightness = np.random.default_rng(seed), head.get_fdata()
+    brain, affine = brightness > 0.2 * brightness.max(), head.affine
+    places, labels = apply_affine(affine, np.argwhere(brain)), np.zeros(brain.shape, np.int16)
+    truth = pd.DataFrame(_REGIONS, pd.RangeIndex(1, len(_REGIONS) + 1, name="index"))
+    distances = np.linalg.norm(places[:, None] - truth[[*"xyz"]].to_numpy(), axis=2)
+    inside = distances < truth.radius.to_numpy()
+    labels[brain] = inside @ truth.index
+    effects = truth[[*_REGRESSORS]].to_numpy().T @ inside.T * _BASELINE / 100
+    baseline, slow = brightness[brain] / brightness[brain].mean() * _BASELINE, places[:, 1] < 0
+    _save(folder / "truth.nii.gz", labels, affine)
+    truth.to_csv(folder / "truth.tsv", sep="\t")
+    raw, derived = folder / "raw", folder / "raw/derivatives/fmriprep"
+    for subject, run in np.ndindex(subjects, runs):
+        name = f"sub-{subject + 1:02}/func/sub-{subject + 1:02}_task-bet_run-{run + 1}"
+        events, motion = _events(rng, scans), rng.normal(0, 0.02, (scans, 6)).cumsum(axis=0)
+        series = _smooth_noise(rng, scans, brain) * _NOISE
+        for part, rho in (slow, 0.4), (~slow, 0.1):
+            series[:, part] = signal.lfilter([1], [1, -rho], series[:, part], axis=0)
+        series += baseline + _regressors(events, scans) @ effects + 20 * motion[:, :1]
+        confounds = pd.DataFrame(motion, columns=_MOTION)
+        if subject < subjects - 1:  # the last one lies still
+            confounds["motion_outlier00"] = (np.arange(scans) == (jerk := rng.integers(scans))) + 0
+            series[jerk] *= 0.95
+        data = np.zeros((*brain.shape, scans), np.int16)
+        data[brain] = series.T.round()
+        _save(derived / f"{name}_space-{_SPACE}_desc-preproc_bold.nii.gz", data, affine)
+        _save(derived / f"{name}_space-{_SPACE}_desc-brain_mask.nii.gz", brain.astype("u1"), affine)
+        confounds.to_csv(derived / f"{name}_desc-confounds_timeseries.tsv", sep="\t", index=False)
+        (raw / name).parent.mkdir(parents=True, exist_ok=True)
+        events.to_csv(raw / f"{name}_events.tsv", sep="\t", index=False)
+    description = {"Name": "Simulated by fastbms", "BIDSVersion": "1.9.0"}
+    for path, contents in {
+        raw / "dataset_description.json": description,
+        raw / "task-bet_bold.json": {"TaskName": "bet", "RepetitionTime": _TR},
+        derived / "dataset_description.json": description | {"DatasetType": "derivative"},
+        derived / "task-bet_bold.json": {"SliceTimingCorrected": True, "StartTime": _START},
+    }.items():
+        path.write_text(json.dumps(contents, indent=2) + "\n")
+    (folder / "study.toml").write_text(_STUDY)
+    return folder / "study.toml"
+
+
+def simulate_study(folder: PathLike, *, subjects: int = 10, seed: int = 0) -> Path:
+    """Write a small simulated BIDS study with derivatives, and return its study file.
+
+    Each subject has two runs on a 6 mm grid, with smooth noise. Five regions follow four nested
+    models; ``truth.tsv`` lists them with their effects, and ``truth.nii.gz`` labels them.
+
+    Parameters
+    ----------
+    folder : path
+        It must be new or empty.
+    subjects, seed : int
+        ``fastbms demo`` has 24 subjects, with whom all that was planted is found.
+
+    See Also
+    --------
+    run_study, fastbms.simulate.study
+    """
+    from nilearn.datasets import load_mni152_template  # it comes with nilearn
+
+    path, subjects = Path(expanded(folder)), whole_number(subjects, "subjects", 1)
+    if path.exists() and any(path.iterdir()):
+        raise FileExistsError(f"{path} is not empty; name a new folder for the simulated study")
+    study = write_study(path, load_mni152_template(6), subjects, 2, 120, seed)
+    anatomy = load_mni152_template(2)
+    name = f"raw/derivatives/fmriprep/sub-01/anat/sub-01_space-{_SPACE}_desc-preproc_T1w.nii.gz"
+    _save(path / name, anatomy.get_fdata(dtype=np.float32), anatomy.affine)
+    return study

@@ -1,0 +1,183 @@
+"""The dry run, `describe_study`: what a study would do, as far as it shows without any voxels."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import partial
+from typing import NamedTuple
+
+from .._arrays.messages import listed, printable
+from .._limits import too_few_subjects, too_many_models
+from .._notes import gathered, note, notes_so_far
+from .._options import message_of, spelled
+from .._paths import PathLike
+from ._designs.runs import CheckedRun, Problems
+from ._plan import StudyPlan, meshes_of, plan_study, prepare_subject
+from ._report.methods import comparison_in_words, model_in_words
+from ._resume import outlook
+from ._sources.bids import RunFiles
+from ._sources.formats import open_image, read_atlas
+from ._sources.images import Image
+from ._sources.inputs import SubjectGrids
+from ._sources.surfaces import lacks_mesh, read_mesh, surfaces_of
+from ._studyfile.keys import as_key
+from ._studyfile.models import StudyModels
+from ._studyfile.study import Study
+from ._subject import designs_of, mask_of
+
+
+def _study_lines(plan: StudyPlan) -> list[str]:
+    """The models, comparisons and settings."""
+    study = plan.study
+    models = study.models
+    lines = [f"{len(models)} models"] if models.factors else []
+    lines += [f"model {name}: {model_in_words(model)}" for name, model in models.items()]
+    for name, comparison in study.comparisons.items():
+        baseline = "; only confounds differ" if comparison.is_of_confounds(models) else ""
+        lines.append(f"comparison {name}: {comparison_in_words(comparison)}{baseline}")
+        if name not in models.factors:
+            families = (comparison.families or {}).items()
+            lines += [f"  {family}: {', '.join(members)}" for family, members in families]
+    for name, condition in study.conditions.items():
+        lines.append(f"condition {name}: the sessions {', '.join(condition.sessions)}")
+    for title, settings in ("subjects", study.subject_settings), ("group", study.group_settings):
+        chosen = (f"{key} = {value}" for key, value in asdict(settings).items() if value)
+        lines.append(f"settings for the {title}: {', '.join(chosen)}")
+    if plan.covariate:
+        lacking = [name for name, value in plan.covariate.items() if value == "n/a"]
+        without = f", without {listed(lacking)}, who have no value" if lacking else ""
+        lines.append(f"the models are tested against {study.covariate}{without}")
+    return lines + ["note: " + text for text in plan.notes]
+
+
+def _run_lines(run: RunFiles, checked: CheckedRun, models: StudyModels) -> list[str]:
+    """A run's timing, and the files that belong to it."""
+    timing = f"TR {checked.timing.tr:g} s" if checked.timing else "timing unknown"
+    if timed := checked.timed:
+        if timed.clock.uneven is not None:
+            timing = "times from VolumeTiming"
+        timing += f", first scan at {timed.times[0]:g} s, {len(timed.times)} scans"
+    lines = [f"  {run.bold.name}: {timing}"]
+    for role, path in ("events", run.events), ("confounds", run.confounds), ("mask", run.mask):
+        lines.append(f"    {role}: {path.name if path else 'none'}")
+    for role, folders in ("trial-wise values", models.trialwise), ("design", models.designs):
+        for tables in folders:
+            names = [
+                str(path.relative_to(tables.folder.parent)) for path in tables.of_run(run.bold.name)
+            ]
+            lines.append(f"    {role}: {', '.join(names) or 'none'}")
+    return lines
+
+
+class _TriedSubject(NamedTuple):
+    errors: list[Exception]
+    outlook: str
+    details: list[str]
+
+
+def _try_subject(name: str, plan: StudyPlan) -> tuple[_TriedSubject, Image | None]:
+    """Take a subject through all steps that need no voxels. Its first sound series comes second."""
+    files = plan.visits[name].files
+    with gathered():
+        prepared = prepare_subject(name, files, plan.study, plan.usual_tr)
+        if analysis := prepared.analysis:
+            prepared.problems.attempt(lambda: (mask_of(analysis), designs_of(analysis)))
+        details = []
+        for run, checked in zip(files.runs, prepared.checked, strict=True):
+            details += _run_lines(run, checked, plan.study.models)
+        details += ["  note: " + text for text in notes_so_far()]
+        expected = outlook(prepared, plan.study)
+    tried = _TriedSubject(prepared.problems.errors, expected, details)
+    return tried, next(iter(prepared.images), None)
+
+
+def _check_surfaces(study: Study, like: Image) -> None:
+    surfaces = surfaces_of([read_mesh(path, "") for path in meshes_of(study, like)], like)
+    if not study.score_regions and (problem := lacks_mesh(like, surfaces)):
+        note(problem)
+
+
+def _note_limits(study: Study, subjects: int) -> None:
+    """Note the comparisons that would get no corrected map, or could have no finding."""
+    asked = {" of all models" if study.comparisons else "": study.overall}
+    asked |= {f" for {name}": comparison for name, comparison in study.comparisons.items()}
+    is_any_corrected = False
+    for which, comparison in asked.items():
+        sides = [list(members) for members in comparison.members.values()]
+        contestants = len(sides) - sides.count([study.models.baseline or ""])
+        if excess := too_many_models(contestants, are_families=bool(comparison.families)):
+            note(f"there is no corrected map{which}: " + excess)
+        else:
+            is_any_corrected = True
+    if is_any_corrected and (hopeless := too_few_subjects(subjects)):
+        note(hopeless)
+
+
+def _group_lines(plan: StudyPlan, like: Image | None, subjects: set[str]) -> list[str]:
+    """The problems and notes of a group of these subjects, on the grid of ``like``."""
+    study = plan.study
+    problems = Problems()
+    with gathered():
+        if like and (atlas := study.atlas):
+            problems.attempt(
+                lambda: read_atlas(open_image(atlas, "the atlas", wanted="atlas"), like)
+            )
+        if like:
+            problems.attempt(partial(_check_surfaces, study, like))
+        causes = [message_of(error) for error in problems.errors]
+        groups = {plan.groups[name] for name in subjects if plan.groups}
+        if len(subjects) < 2:
+            causes.append(f"it needs at least 2 subjects, and has {len(subjects)}")
+        elif len(groups) == 1:
+            causes.append(f"it needs at least 2 groups, and has {listed(groups)}")
+        if not (causes or study.conditions):
+            _note_limits(study, len(subjects))
+        lines = ["the group would fail, as " + cause for cause in causes]
+        return lines + ["note: " + text for text in notes_so_far()]
+
+
+def describe_study(study: PathLike, *, participants: Sequence[str] | None = None) -> str:
+    """Say what `run_study` finds and would do, with each problem that needs no voxel data.
+
+    Of the runs, only headers are used. Nothing is written.
+
+    Parameters
+    ----------
+    study, participants
+        As for `run_study`.
+
+    See Also
+    --------
+    run_study
+    """
+    plan = plan_study(study, participants)
+    people = {visit.subject for visit in plan.visits.values()}
+    runs = sum(len(visit.files.runs) for visit in plan.visits.values())
+    lines = [f"{len(people)} subjects, {runs} runs; results go to {plan.study.out}"]
+    lines += _study_lines(plan)
+    tried: dict[str, _TriedSubject] = {}
+    grids = SubjectGrids()
+    for name in plan.visits:
+        tried[name], image = _try_subject(name, plan)
+        if image:
+            grids.add(name, image)
+    for name, cause in grids.strays().items():
+        tried[name].errors.append(ValueError(cause))
+    failing = set()
+    lost = set()  # from the group too, unlike those whose results only need to be overwritten
+    for name, (errors, expected, details) in tried.items():
+        if errors:
+            first, *others = map(message_of, errors)
+            lines += [
+                f"{name}: would fail, as " + first,
+                *("  and as " + cause for cause in others),
+            ]
+            failing.add(plan.visits[name].subject)
+        else:
+            lines.append(f"{name}: " + expected)
+        if any(type(error) is not FileExistsError for error in errors):
+            lost.add(plan.visits[name].subject)
+        lines += details
+    if participants is None:
+        lines += _group_lines(plan, grids.usual, people - lost)
+    lines.append(f"{len(failing)} of {len(people)} subjects have problems")
+    return "\n".join(printable(spelled(line, as_key)) for line in lines)

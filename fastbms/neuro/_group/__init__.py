@@ -1,1 +1,0 @@
-"""The group's analysis, from maps of evidence to the selected model."""

@@ -1,0 +1,130 @@
+"""Rules for names that all steps share: patterns, BIDS entities, confounds and output files."""
+
+import fnmatch
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+from .._arrays.messages import quoted
+from .._paths import PathLike
+
+Entities: TypeAlias = dict[str, str]
+# These tell recordings apart; any other entity tells apart versions of one.
+RECORDING = "sub", "ses", "task", "acq", "ce", "dir", "run"
+# These are numbers, which fMRIPrep writes without leading zeros.
+_INDICES = "run", "echo", "flip", "inv", "split", "chunk"
+# fMRIPrep's columns that flag dummy scans.
+DUMMIES = "non_steady_state_outlier*"
+# Columns that fMRIPrep writes only where there is something to write.
+_OCCASIONAL = "motion_outlier00", "non_steady_state_outlier00", "aroma_motion_01", "cosine00"
+_OCCASIONAL_WORD = re.compile("outlier|spike|scrub|censor|nonsteady", re.IGNORECASE)
+_OCCASIONAL_NAME = re.compile(rf"{_OCCASIONAL_WORD.pattern}|aroma|cosine|drift", re.IGNORECASE)
+MAP_ENDING, DESIGN_ENDING = "_cvlme", "_design.tsv"
+AVERAGE_ENDING = "_average"
+# Without the models' ending, so that it takes no model's name, and no glob takes it for a model.
+BASELINE = "baseline"
+_LONGEST_NAME = 150
+# Windows takes these for devices, with any extension, and drops a last dot or space.
+_NOT_ON_WINDOWS = re.compile(r"^(con|prn|aux|nul|(com|lpt)[0-9]) *(\.|$)|[. ]$", re.IGNORECASE)
+
+
+def composed(text: str) -> str:
+    """In the one of Unicode's forms in which names are compared, and with plain spaces."""
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ")
+
+
+def matches(name: str, patterns: Sequence[str]) -> bool:
+    """Whether a name is one of these shell-style patterns, or fits one."""
+    return any(name == pattern or fnmatch.fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def picks_any(pattern: str, names: Iterable[str]) -> bool:
+    return any(matches(name, [pattern]) for name in names)
+
+
+def natural_order(path: PathLike) -> list[str | int]:
+    """A key that puts scan 2 before scan 10."""
+    parts = re.split(r"(\d+)", os.fspath(path))
+    return [int(part) if at % 2 else part for at, part in enumerate(parts)]
+
+
+def spelling_key(label: str) -> str:
+    """What is left without case, width, spacing and stops. Signs count, as in CS+ and CS-."""
+    folded = unicodedata.normalize("NFKC", label).casefold()
+    return re.sub(r"(?<=\w)[\s_-]+(?=[^\W\d])", "", folded.rstrip(".,;: ").strip("\"'"))
+
+
+def plain_label(key: str, label: str) -> str:
+    """An entity's label, without the leading zeros of one that is a number."""
+    return str(int(label)) if key in _INDICES and label.isdecimal() else label
+
+
+def entities_of(name: str) -> Entities:
+    """The BIDS entities in a file's name, such as ``{"sub": "01", "run": "2"}``."""
+    pairs = (part.partition("-") for part in name.partition(".")[0].split("_"))
+    return {key: plain_label(key, label) for key, dash, label in pairs if dash}
+
+
+def recording_of(entities: Entities) -> str:
+    """The name that all versions of one run share, such as ``sub-01_task-x_run-2``."""
+    return "_".join(f"{key}-{entities[key]}" for key in RECORDING if key in entities)
+
+
+def space_of(entities: Entities) -> str | None:
+    """The space of a file. A template's cohort is a space of its own, joined by a plus."""
+    space = entities.get("space") or entities.get("tpl")
+    return f"{space}+{entities['cohort']}" if space and "cohort" in entities else space
+
+
+def is_occasional(pattern: str) -> bool:
+    """Whether a pattern picks columns that fMRIPrep writes only for some runs."""
+    return len(pattern.strip("*?")) > 5 and bool(fnmatch.filter(_OCCASIONAL, pattern))
+
+
+def is_occasional_name(column: str) -> bool:
+    """Whether it is usual for some runs to lack a confound of this name."""
+    return bool(_OCCASIONAL_NAME.search(column))
+
+
+def may_be_absent(pattern: str) -> bool:
+    """Whether a pattern is for outliers or the like, so that matching nothing is no mistake."""
+    return is_occasional(pattern) or bool(_OCCASIONAL_WORD.search(pattern))
+
+
+def is_optional(pattern: str) -> bool:
+    """Whether one run may lack these confounds. Runs differ in their number of components."""
+    is_component = pattern[-1:].isdecimal() and "comp" in pattern.lower()
+    return may_be_absent(pattern) or (is_component and not any(mark in pattern for mark in "*?["))
+
+
+def baseline_of_set(position: int) -> str:
+    """The map of the nuisance with one set of the models' own confounds."""
+    return f"{BASELINE}_{position + 1}"
+
+
+def is_baseline(stem: str) -> bool:
+    return bool(re.fullmatch(rf"{BASELINE}(_[0-9]+)?", stem))
+
+
+def require_file_names(names: Iterable[object], kind: str, suffix: str = "") -> None:
+    """Refuse names that, followed by ``suffix``, could not name a file on every system."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f"a {kind} name must be text; got {name!r}")
+        unsafe = re.search(r'[/\\:*?"<>|]|^\.|^\s*$', name) or not name.isprintable()
+        if unsafe or len(name.encode()) > _LONGEST_NAME:
+            raise ValueError(
+                f"the {kind} name {quoted(name)} cannot be part of a file name: use up to "
+                f'{_LONGEST_NAME} bytes, no leading dot, and none of / \\ : * ? " < > |'
+            )
+        if _NOT_ON_WINDOWS.search(name + suffix):
+            raise ValueError(
+                f"the {kind} name {name!r} cannot be part of a file name on Windows, which "
+                "reserves names such as CON and NUL, and drops a last dot or space; rename it"
+            )
+        if (key := unicodedata.normalize("NFC", name).casefold()) in seen:
+            raise ValueError(f"the {kind} names {seen[key]!r} and {name!r} would share a file")
+        seen[key] = name

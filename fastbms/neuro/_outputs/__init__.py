@@ -1,1 +1,0 @@
-"""Output folders, their records, and pictures."""

@@ -1,0 +1,243 @@
+"""From a study file to its subjects, and from each subject's files to its analysis.
+
+Running a study, its dry run and its model recovery all start here. No voxel of a run is read.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from nibabel.spatialimages import SpatialImage
+
+from .._analysis.overlap import same_design_note
+from .._arrays.messages import listed, nearest, quoted
+from .._notes import Log, gathered, note, notes_so_far
+from .._options import about
+from .._paths import PathLike
+from ._designs.convolve import SAMPLES
+from ._designs.models import model_tables
+from ._designs.runs import CheckedRun, Problems, TimedRun, check_run, settings_for_runs
+from ._designs.spelling import require_known_names
+from ._names import baseline_of_set, entities_of
+from ._sources.bids import (
+    RunFiles,
+    SubjectRuns,
+    covariate_of,
+    find_subjects,
+    groups_of,
+    subject_name,
+)
+from ._sources.formats import mask_voxels
+from ._sources.images import Image, map_of
+from ._sources.inputs import SubjectInputs, open_optional, require_distinct_runs
+from ._sources.surfaces import default_meshes
+from ._sources.timing import usual_tr
+from ._store.record import Json
+from ._studyfile.keys import as_key
+from ._studyfile.models import StudyModels
+from ._studyfile.regressors import ResponseBasis
+from ._studyfile.study import Condition, Study, read_study
+from ._subject import FromStudy, SubjectAnalysis, subject_analysis
+
+
+class Visit(NamedTuple):
+    """A subject, or with conditions a subject in one of them. Each has a folder of results."""
+
+    subject: str
+    condition: str  # empty if the study has none
+    files: SubjectRuns
+
+
+class StudyPlan(NamedTuple):
+    study: Study
+    visits: dict[str, Visit]  # by the names of their folders
+    groups: dict[str, str]  # each subject's, if groups are compared
+    covariate: dict[str, str]  # likewise
+    usual_tr: float | None  # that of most runs, of all subjects
+    notes: list[str]  # on the study's own files
+
+
+def _in_condition(subject: str, files: SubjectRuns, condition: Condition) -> SubjectRuns:
+    def belongs(run: str) -> bool:
+        return entities_of(run).get("ses") in condition.sessions
+
+    runs = [run for run in files.runs if belongs(run.name)]
+    missing = [name for name in files.missing if belongs(name)]
+    if not (runs or missing):
+        missing = [f"{subject}_ses-{condition.sessions[0]}"]
+    return SubjectRuns(runs, missing)
+
+
+def visits_of(
+    subjects: dict[str, SubjectRuns],
+    participants: Sequence[str] | None,
+    conditions: dict[str, Condition],
+) -> dict[str, Visit]:
+    """Those of the ``participants``, or of all subjects."""
+    names = list(subjects)
+    if participants is not None:
+        labels = [participants] if isinstance(participants, str) else participants
+        names = [subject_name(str(label)) for label in labels]
+    visits = {}
+    for name in names:
+        if name not in subjects:
+            raise ValueError(f"the study has no subject {quoted(name)}{nearest(name, subjects)}")
+        if not conditions:
+            visits[name] = Visit(name, "", subjects[name])
+        for label, condition in conditions.items():
+            files = _in_condition(name, subjects[name], condition)
+            visits[name + condition.ending] = Visit(name, label, files)
+    return visits
+
+
+def _note_mixed_averages(models: StudyModels, averaged: list[str]) -> None:
+    for name in averaged:
+        versions = [model.regressors[name] for model in models.values() if name in model.regressors]
+        if len({regressor._replace(basis=ResponseBasis()) for regressor in versions}) > 1:
+            note(
+                f"the models change {quoted(name)}, so its average mixes weights that may have "
+                "different units"
+            )
+
+
+def plan_study(path: PathLike, participants: Sequence[str] | None) -> StudyPlan:
+    """Read a study file, find its runs, and check its names against all subjects' tables."""
+    with gathered():
+        study = read_study(path)
+        if sets := study.models.same_models:
+            note(same_design_note(sets))
+        _note_mixed_averages(study.models, study.subject_settings.average or [])
+        with about(path):
+            subjects = find_subjects(study.dataset)
+            runs = [run for files in subjects.values() for run in files.runs]
+            require_known_names(runs, study.models, study.subject_settings)
+            bids = study.dataset.bids
+            groups = {} if study.groups is None else groups_of(subjects, bids, study.groups)
+            covariate = (
+                {} if study.covariate is None else covariate_of(subjects, bids, study.covariate)
+            )
+        visits = visits_of(subjects, participants, study.conditions)
+        return StudyPlan(
+            study, visits, groups, covariate, usual_tr(runs, study.timing), notes_so_far()
+        )
+
+
+class PreparedSubject(NamedTuple):
+    """All that is known of a study's subject before its voxels are read."""
+
+    checked: list[CheckedRun]  # one for each run that was found
+    problems: Problems
+    analysis: SubjectAnalysis | None  # None if there are problems
+
+    @property
+    def runs(self) -> list[TimedRun]:
+        """Those without problems."""
+        return [run.timed for run in self.checked if run.timed]
+
+    @property
+    def images(self) -> list[Image]:
+        """The series of those runs."""
+        return [run.image for run in self.checked if run.timed and run.image]
+
+    def required_analysis(self) -> SubjectAnalysis:
+        """The analysis, or else the first problem as an error."""
+        self.problems.require_none()
+        assert self.analysis, "there are no problems"
+        return self.analysis
+
+
+def _common_brain_mask(runs: list[RunFiles], like: Image) -> SpatialImage | None:
+    """The voxels in the masks of all runs."""
+    masks = [mask_voxels(Image(run.mask, "a mask"), like) for run in runs if run.mask]
+    if like.is_volume and (lacking := [run.name for run in runs if not run.mask]):
+        used = "those of the other runs" if masks else "all voxels that vary"
+        note(f"{listed(lacking)} have no brain mask, so {used} were used")
+    if not masks:
+        return None
+    inside = np.flatnonzero(np.bincount(np.concatenate(masks)) == len(masks))
+    return map_of(like, np.ones(len(inside), np.uint8), inside, 0)
+
+
+def _analysis(
+    name: str, prepared: PreparedSubject, study: Study, usual_tr: float
+) -> SubjectAnalysis:
+    """Build the models' tables for a subject whose runs have no problems."""
+    runs = prepared.runs
+    images = prepared.images
+    models = study.models
+    tables, own_confounds = model_tables(runs, models, study.subject_settings, usual_tr)
+    confounds = [run.confounds for run in runs]
+    columns = [column for table in confounds if table for column in table.names]
+    settings = settings_for_runs(study.subject_settings, columns, {run.clock.tr for run in runs})
+    settings = replace(settings, per_run_columns=own_confounds or None)
+    mask = study.mask or _common_brain_mask([run.files for run in runs], images[0])
+    require_distinct_runs(images)
+    inputs = SubjectInputs(
+        runs=images,
+        run_names=[run.files.name for run in runs],
+        sampled=[np.arange(image.volumes) for image in images],
+        models=tables,
+        nuisance=confounds if settings.nuisance_columns else [],
+        mask=open_optional(mask, "mask"),
+        atlas=open_optional(study.atlas if study.score_regions else None, "atlas"),
+    )
+    record: Json = {
+        "modulator_centre": models.modulator_centre,
+        "instant_seconds": usual_tr / SAMPLES,
+        "first_scan_seconds": [float(run.times[0]) for run in runs],
+    }
+    sets = models.confound_sets
+    if len(sets) > 1:
+        # The models may later be listed in another order, which computes nothing again.
+        record["baselines"] = {
+            model: baseline_of_set(at) for at, members in enumerate(sets) for model in members
+        }
+    settled = FromStudy(
+        clocks=[run.clock for run in runs],
+        record=record,
+        baseline_models=[members[0] for members in sets],
+        repeats={model for _, *others in models.same_models for model in others},
+    )
+    return subject_analysis(inputs, settings, study.out / name, Log(f"{name}: ", as_key), settled)
+
+
+def prepare_subject(
+    name: str, files: SubjectRuns, study: Study, usual_tr: float | None
+) -> PreparedSubject:
+    """Check each run, and if all are sound, set up the subject's analysis."""
+    for run_name in files.missing:
+        note(f"{run_name} has no preprocessed series in this space, and is left out", run=run_name)
+    problems = Problems()
+    prepared = PreparedSubject([], problems, None)
+    if not files.runs:
+        cause = f"{study.dataset.derivatives} has no preprocessed {files.missing[0]}"
+        if study.conditions:
+            cause += ", or it is excluded" if study.dataset.exclude else ""
+            cause += "; each subject needs all conditions, so exclude one that lacks any"
+        problems.errors.append(FileNotFoundError(cause))
+    for run in files.runs:
+        like = next(iter(prepared.images), None)
+        used = run._replace(mask=None) if study.mask else run
+        prepared.checked.append(
+            check_run(used, like, study.models, study.timing, study.subject_settings, problems)
+        )
+    if problems.errors:
+        return prepared
+    tr = usual_tr or prepared.runs[0].clock.tr
+    return prepared._replace(
+        analysis=problems.attempt(partial(_analysis, name, prepared, study, tr))
+    )
+
+
+def analysis_of(plan: StudyPlan, name: str) -> SubjectAnalysis:
+    """That of a subject whose stored results were found to be up to date."""
+    return prepare_subject(
+        name, plan.visits[name].files, plan.study, plan.usual_tr
+    ).required_analysis()
+
+
+def meshes_of(study: Study, like: Image) -> list[Path]:
+    return study.mesh or default_meshes(study.dataset.entities.get("space"), like)

@@ -1,1 +1,0 @@
-"""From files and image objects to checked arrays."""

@@ -1,0 +1,1 @@
+"""Output folders: their files, their records, and their locks."""

@@ -1,1 +1,0 @@
-"""A whole study: from a BIDS dataset and a study file to the report."""

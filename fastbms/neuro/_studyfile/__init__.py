@@ -1,0 +1,1 @@
+"""From a study's TOML file to checked values. `study.read_study` is the way in."""

@@ -1,0 +1,257 @@
+"""A study file as a whole: where its data lie, how runs are timed, and what it compares."""
+
+import tomllib
+from collections.abc import Collection
+from functools import partial
+from pathlib import Path
+from typing import Literal, NamedTuple, TypeAlias
+
+from ..._arrays.labels import family_positions
+from ..._arrays.messages import nearest, quoted
+from ..._limits import PERMUTATIONS
+from ..._notes import headed
+from ..._options import message_of, spelled
+from ..._paths import PathLike, absolute, expanded, require_fetched
+from .._names import DUMMIES, RECORDING, Entities, entities_of, plain_label, require_file_names
+from .._settings import GroupSettings, RecoverySettings, SubjectSettings
+from .keys import (
+    PATH_KEYS,
+    STUDY_KEYS,
+    Toml,
+    as_key,
+    checked_table,
+    require_keys,
+    study_text,
+    texts,
+)
+from .models import Comparison, StudyModels, picked_models, read_comparisons, read_models
+
+Cut: TypeAlias = int | Literal["start", "end"] | None
+# The keys that do not go with conditions, and why.
+_NOT_WITH_CONDITIONS = {
+    "covariate": "as it is tested in one condition at a time",
+    "groups": "as only one of them can be compared at once",
+    "permutations": "which are compared without correction",
+}
+
+
+class BidsDataset(NamedTuple):
+    """Where a study's runs lie, and which of them it takes."""
+
+    bids: Path
+    derivatives: Path
+    entities: Entities  # what a run's name must have, such as its task and space
+    sessions: list[str]
+    exclude: list[str]
+
+    def wants(self, entities: Entities) -> bool:
+        """Whether a raw file is of the study's task, sessions and so on."""
+        if self.sessions and entities.get("ses") not in self.sessions:
+            return False
+        keys = [key for key in self.entities if key in RECORDING]
+        return all(entities.get(key, "") == self.entities[key] for key in keys)
+
+    def excludes(self, entities: Entities) -> bool:
+        return any(entities_of(text).items() <= entities.items() for text in self.exclude)
+
+
+class TimingRules(NamedTuple):
+    """The keys that say when scans were taken, where the sidecars do not."""
+
+    tr: float | None
+    slice_time_ref: float | None
+    cut_scans: Cut
+    drop_first: int
+
+
+class Condition(NamedTuple):
+    """Sessions in which each subject is analysed on their own."""
+
+    sessions: list[str]
+    ending: str  # of its subjects' folders
+
+
+class Study(NamedTuple):
+    """A checked study file. The commands hand its parts to the steps that need them."""
+
+    path: Path
+    text: str
+    out: Path
+    dataset: BidsDataset
+    timing: TimingRules
+    models: StudyModels
+    comparisons: dict[str, Comparison]  # the factors' too
+    conditions: dict[str, Condition]
+    groups: str | None  # a column of participants.tsv, as is the covariate
+    covariate: str | None
+    mask: Path | None
+    atlas: Path | None
+    score_regions: bool
+    anatomy: Path | None
+    mesh: list[Path]
+    subject_settings: SubjectSettings
+    group_settings: GroupSettings
+    recovery: RecoverySettings
+
+    @property
+    def overall(self) -> Comparison:
+        """The comparison of all models, or of the study's families."""
+        return Comparison(list(self.models), self.group_settings.families)
+
+
+def _given(table: Toml, keys: Collection[str]) -> Toml:
+    return {key: table[key] for key in keys if key in table}
+
+
+def _subject_settings(table: Toml, *, with_baseline: bool) -> SubjectSettings:
+    """A study's own defaults, with the file's keys in their place."""
+    is_regional = table.get("score_regions") or "searchlight" in table
+    options: Toml = {
+        "high_pass": 128,
+        "noise": "ar1" if is_regional else "voxel",
+        "scale_runs": True,
+        "drop_flagged": DUMMIES,
+        "nuisance_columns": texts(table.get("nuisance", []), "nuisance"),
+        "resample_mask": "mask" in table,
+        "baseline": with_baseline,
+        "save_designs": True,
+    }
+    options |= _given(table, SubjectSettings.study_keys())
+    if options["high_pass"] is True:
+        raise ValueError("high_pass must be a cut-off in seconds, or false")
+    options["high_pass"] = options["high_pass"] or None
+    return SubjectSettings.of(options)
+
+
+def _group_settings(table: Toml, models: list[str]) -> GroupSettings:
+    given = table.get("families", {})
+    families = {name: picked_models(members, name, models) for name, members in given.items()}
+    if families:
+        family_positions(models, families)
+    if (base := table.get("log_bf")) is not None and base not in models:
+        raise ValueError(f"{quoted(base)} is not a model{nearest(base, models)}")
+    options: Toml = {"method": "auto"}
+    if "conditions" not in table:
+        options |= {"ffx": True, "permutations": PERMUTATIONS}
+    options |= _given(table, GroupSettings.study_keys())
+    return GroupSettings.of(options | {"families": families})
+
+
+def _session_labels(given: object, key: str) -> list[str]:
+    return [label.removeprefix("ses-") for label in texts(given, key)]
+
+
+def _conditions(table: Toml) -> dict[str, Condition]:
+    if "conditions" not in table:
+        return {}
+    for key, reason in _NOT_WITH_CONDITIONS.items():
+        if key in table:
+            raise ValueError(f"{key} does not go with conditions, {reason}")
+    given = table["conditions"]
+    if isinstance(given, list):
+        labels = _session_labels(given, "conditions")
+        require_file_names(labels, "condition")
+        conditions = {label: Condition([label], f"_ses-{label}") for label in labels}
+    else:
+        require_file_names(given, "condition")
+        conditions = {
+            name: Condition(_session_labels(given[name], name), f"_{name}") for name in given
+        }
+    if len(conditions) < 2 or not all(sessions for sessions, _ in conditions.values()):
+        raise ValueError(
+            'conditions needs at least 2, each with its sessions, as in ["pre", "post"] or '
+            '{ before = "1", after = ["2", "3"] }'
+        )
+    labels = [label for sessions, _ in conditions.values() for label in sessions]
+    for label in labels:
+        if labels.count(label) > 1:
+            raise ValueError(f"conditions has the session {quoted(label)} twice")
+    return conditions
+
+
+def _dataset(table: Toml, paths: dict[str, Path], conditions: dict[str, Condition]) -> BidsDataset:
+    stated = _session_labels(table.get("sessions", []), "sessions")
+    compared = [label for condition in conditions.values() for label in condition.sessions]
+    if stated and compared and set(stated) != set(compared):
+        raise ValueError("sessions does not go with conditions of other sessions; remove it")
+    entities = {
+        key: plain_label(key, str(label)) for key, label in table.get("entities", {}).items()
+    }
+    for key in _given(table, ["task", "space"]):
+        entities[key] = table[key].removeprefix(f"{key}-")
+    exclude = texts(table.get("exclude", []), "exclude")
+    return BidsDataset(paths["bids"], paths["derivatives"], entities, compared or stated, exclude)
+
+
+def _timing(table: Toml, settings: SubjectSettings) -> TimingRules:
+    if not 0 <= table.get("slice_time_ref", 0) <= 1:
+        raise ValueError("slice_time_ref must be a share of the repetition time, from 0 to 1")
+    cut = table.get("cut_scans")
+    if cut not in (None, "start", "end") and not (isinstance(cut, int) and cut >= 0):
+        raise ValueError(f'cut_scans must be a count, "start" or "end"; got {quoted(cut)}')
+    return TimingRules(settings.tr, table.get("slice_time_ref"), cut, settings.drop_first)
+
+
+def _path(folder: Path, key: str, text: str, *, is_planned: bool) -> Path:
+    place = Path(absolute(folder / expanded(text)))
+    if key == "out" or (is_planned and key != "bids"):
+        return place
+    if not place.is_dir():
+        require_fetched(place)
+    if not place.exists():
+        hint = "; before any scan, only model recovery can run" if key == "derivatives" else ""
+        raise ValueError(f"{key} names {place}, which does not exist{hint}")
+    return place
+
+
+def _study(path: Path, text: str, *, is_planned: bool) -> Study:
+    table = tomllib.loads(text)
+    require_keys(table, STUDY_KEYS)
+    for key in "bids", "task", "out", "factors" if "factors" in table else "models":
+        if key not in table:
+            raise ValueError(f"the key {key!r} is missing")
+    models = read_models(table, path.parent)
+    comparisons = read_comparisons(table.get("comparisons", {}), models)
+    table.setdefault("derivatives", str(Path(table["bids"], "derivatives", "fmriprep")))
+    path_of = partial(_path, path.parent, is_planned=is_planned)
+    paths = {key: path_of(key, table[key]) for key in PATH_KEYS if key in table}
+    if table.get("score_regions") and "atlas" not in table:
+        raise ValueError("score_regions needs an atlas")
+    conditions = _conditions(table)
+    group_settings = _group_settings(table, list(models))
+    subject_settings = _subject_settings(table, with_baseline=models.baseline is None)
+    recovery = checked_table(table.get("recovery", {}), RecoverySettings.study_keys(), "[recovery]")
+    return Study(
+        path=path,
+        text=text,
+        out=paths["out"],
+        dataset=_dataset(table, paths, conditions),
+        timing=_timing(table, subject_settings),
+        models=models,
+        comparisons=comparisons,
+        conditions=conditions,
+        groups=table.get("groups"),
+        covariate=table.get("covariate"),
+        mask=paths.get("mask"),
+        atlas=paths.get("atlas"),
+        score_regions=table.get("score_regions", False),
+        anatomy=paths.get("anatomy"),
+        mesh=[path_of("mesh", text) for text in texts(table.get("mesh", []), "mesh")],
+        subject_settings=subject_settings,
+        group_settings=group_settings,
+        recovery=RecoverySettings.of(recovery),
+    )
+
+
+def read_study(given: PathLike, *, is_planned: bool = False) -> Study:
+    """Read and check a study file.
+
+    A study that ``is_planned`` may name derivatives, masks and so on that do not exist yet.
+    """
+    path = Path(absolute(given))
+    try:
+        with headed(path.name):
+            text = study_text(path)
+        return _study(path, text, is_planned=is_planned)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{given}: " + spelled(message_of(error), as_key)) from None

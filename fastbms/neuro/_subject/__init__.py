@@ -1,1 +1,0 @@
-"""One subject's analysis, from runs and designs to maps of evidence."""
