@@ -2,9 +2,11 @@
 
 import ast
 import inspect
+import re
 import sys
 import typing
-from functools import partial
+from functools import cache, partial
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
@@ -27,92 +29,157 @@ TOPICS = [
     "simulate",
     "ttest",
 ]
-ENGINE = {"kernels", "_arrays", "_clusters", "_linear", "_probability"}
+BASE = {"_arrays", "_limits", "_notes", "_options", "_paths"}
+ENGINE = {"kernels", "_clusters", "_linear", "_probability"}
 NUMERIC = {"numba", "numpy", "scipy"}
+IMAGING = {"filelock", "isal", "jinja2", "nibabel", "nilearn", "threadpoolctl", "tqdm"}
 # What each entry of fastbms/ may import, besides itself and the standard library.
 MAY_IMPORT = {
     "_lazy": set(),
     "_paths": set(),
-    "_notes": set(),
+    "_limits": {"_arrays"},
     "_options": {"_arrays"},
+    "_notes": {"_arrays", "_options"},
     "reference": {"numpy", "scipy"},
     "kernels": {"_lazy", "llvmlite", "numba", "numpy"},
     "_arrays": {"kernels", "matplotlib", "pandas", "threadpoolctl", "xarray", *NUMERIC},
-    "_clusters": {"kernels", "_arrays", *NUMERIC},
-    "_linear": ENGINE | NUMERIC,
-    "_analysis": {"_notes", "_options", *ENGINE, *NUMERIC},
+    "_clusters": {"kernels", "_arrays", "_limits", *NUMERIC},
     "_probability": {"kernels", "_arrays", *NUMERIC},
+    "_linear": {"kernels", "_arrays", "_probability", *NUMERIC},
+    "_analysis": {"models", *BASE, *ENGINE, *NUMERIC},
+    "_tables": {"h5py", "numpy", "scipy", *BASE},
     **{
-        topic: {
-            *TOPICS,
-            "Evidence",
-            *ENGINE,
-            *NUMERIC,
-            "_analysis",
-            "_notes",
-            "_options",
-            "_tables",
-            "pandas",
-            "xarray",
-        }
+        topic: {"Evidence", "_analysis", "_tables", "pandas", "xarray"}.union(
+            TOPICS, BASE, ENGINE, NUMERIC
+        )
         for topic in TOPICS
     },
-    "cvBMS": {*TOPICS, *ENGINE, *NUMERIC},
+    "cvBMS": {"_arrays", *TOPICS, *ENGINE, *NUMERIC},
     "plot": {"group", "Evidence", "ModelComparison", "planning", "_arrays", "matplotlib", "numpy"},
-    "_tables": {"_arrays", "_notes", "_options", "_paths", "h5py", "numpy", "scipy"},
+    # Its statistics are those of _analysis and of the public functions.
+    "neuro": {
+        *("AR1", "ARMA11", "VoxelWarning", "__version__", "_analysis", "_lazy", "_tables", "plot"),
+        *("h5py", "matplotlib", "pandas", *TOPICS, *BASE, *NUMERIC, *IMAGING),
+    },
 }
-ON_TOP = {"__init__", "__main__", "cli", "neuro"}
-# Within neuro/, each room knows only those before it.
-NEURO_ORDER = ["_readers", "_outputs", "_subject", "_group", "_cohort", "_study"]
+ON_TOP = {"__init__", "__main__", "cli"}
+# Within neuro/, each part knows only those before it. The commands begin with _subject.
+NEURO_ORDER = [
+    *("_names", "_settings", "_studyfile", "_sources", "_designs", "_steps", "_store", "_report"),
+    *("_subject", "_group", "_plan", "_resume", "_cohort", "_recovery", "_study", "_dry_run"),
+    *("_demo", "__init__"),
+]
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text(encoding="utf-8")
+    for path in ROOT.glob("fastbms/**/*.py")
+}
+NEURO = {module: text for module, text in SOURCES.items() if module.startswith("fastbms.neuro.")}
 
 
-def imports(path):
-    package = ".".join(path.relative_to(ROOT).parts[:-1])
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+@cache
+def imports(module):
+    """All of them, also those within functions and those for types alone."""
+    found = []
+    for node in ast.walk(ast.parse(SOURCES[module])):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            found += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            module = resolve_name("." * node.level + (node.module or ""), package)
-            yield from (f"{module}.{alias.name}" for alias in node.names)
+            source = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+            found += [f"{source}.{alias.name}" for alias in node.names]
+    return found
 
 
 def is_allowed(module, imported):
-    (_, home, *within), names = module.split("."), imported.split(".")
-    if names[0] != "fastbms":
-        return names[0] in sys.stdlib_module_names or home in ON_TOP or names[0] in MAY_IMPORT[home]
-    target, inner = names[1], names[2:]
-    if target == home:
-        ranks = [NEURO_ORDER.index(room) for room in (inner[0], within[0]) if room in NEURO_ORDER]
-        return home != "neuro" or ranks == sorted(ranks)
-    if home == "__init__":  # it gives the top-level names their homes
+    _, home, *within = module.split(".")
+    library, *names = imported.split(".")
+    if library != "fastbms":
+        return library in sys.stdlib_module_names or home in ON_TOP or library in MAY_IMPORT[home]
+    target, *inner = names
+    if target == home == "neuro":
+        return NEURO_ORDER.index(inner[0]) <= NEURO_ORDER.index(within[0])
+    if target == home or home == "__init__":  # which gives the top-level names their homes
         return True
     if target in (*TOPICS, "cvBMS", "neuro", "plot") and any(name[0] == "_" for name in inner):
         return False
     return home in ON_TOP or target in MAY_IMPORT[home]
 
 
-def test_the_rules_can_fail():
-    assert not is_allowed("fastbms.mglm._cv.py", "fastbms.glm._cv.cv_lme")
-    assert not is_allowed("fastbms.cli._rfx.py", "fastbms.group._problem.Method")
-    assert not is_allowed("fastbms._linear.planner.py", "fastbms.glm.plan")
-    assert not is_allowed("fastbms.neuro._readers.runs.py", "fastbms.neuro._outputs.folder.Folder")
-    assert not is_allowed("fastbms.neuro._cohort.py", "fastbms.neuro._study.run.run_study")
-    assert not is_allowed("fastbms._probability.student.py", "fastbms._linear.solver.solve")
-    assert not is_allowed("fastbms._arrays.checks.py", "fastbms._tables.grid.Grid")
+def foreign_private_attributes(text):
+    """Those that a file uses on some other object than ``self``, and does not define."""
+    nodes = list(ast.walk(ast.parse(text)))
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    known = {"_asdict", "_fields", "_replace"}  # which are public, on a NamedTuple
+    known |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    known |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+    return [
+        ast.unparse(node)
+        for node in attributes
+        if re.match("_[^_]", node.attr) and node.attr not in known
+    ]
+
+
+@pytest.mark.parametrize(
+    ("module", "imported"),
+    [
+        ("mglm", "glm._cv.cv_lme"),
+        ("cli._rfx", "group._methods.Method"),
+        ("_linear.plan", "glm.plan"),
+        ("_probability.student", "_linear.posterior.solve"),
+        ("_arrays.checks", "_tables.grid.Column"),
+        ("neuro._sources.load", "neuro._store.folder.Folder"),
+        ("neuro._steps.fit", "neuro._store.record.Record"),
+        ("neuro._cohort", "neuro._study.run_study"),
+        ("neuro._steps.fit", "_linear.designs.Design"),
+        ("neuro._steps.findings", "_clusters.correction.Correction"),
+        ("neuro._steps.fit", "kernels.glm_cv_lme"),
+    ],
+)
+def test_the_rules_can_fail(module, imported):
+    assert not is_allowed(f"fastbms.{module}", f"fastbms.{imported}")
+
+
+def test_neuro_uses_no_private_attribute_of_another_file():
+    assert foreign_private_attributes("result._leaders(); pair._replace()") == ["result._leaders"]
+    assert [name for text in NEURO.values() for name in foreign_private_attributes(text)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    # A package's __init__ only gathers the names of its modules, and is left out.
+    needs = {
+        module: {name for full in imports(module) for name in (full, full.rpartition(".")[0])}
+        & SOURCES.keys()
+        for module in SOURCES
+    }
+    assert sum(map(len, needs.values())) > 500
+    TopologicalSorter(needs).prepare()  # which raises CycleError, with the circle
+
+
+@pytest.mark.parametrize(
+    ("pattern", "homes"),
+    [
+        (r"\b0\.[1-9]\.0\b|[Vv]ersion 1\b", {"_resume"}),
+        (r"\blocked\(|FileLock|\.partial", {"_store.folder", "_store.locks"}),
+    ],
+)
+def test_older_releases_and_locks_are_known_in_one_place(pattern, homes):
+    found = {module for module, text in NEURO.items() if re.search(pattern, text)}
+    assert found == {f"fastbms.neuro.{home}" for home in homes}
+
+
+def test_a_subject_s_runs_are_read_while_the_slow_imports_happen():
+    script = "import sys, fastbms as fb; fb.neuro.cv_lme_maps; "
+    script += "print({'numba', 'scipy.linalg', 'pandas', 'matplotlib'} & {*sys.modules})"
+    assert python("-c", script).stdout == "set()\n"
 
 
 def test_each_entry_of_the_package_has_a_layer():
-    entries = {
-        path.relative_to(ROOT).parts[1].removesuffix(".py") for path in ROOT.glob("fastbms/**/*.py")
-    }
+    entries = {module.split(".")[1] for module in SOURCES}
     assert entries == {*MAY_IMPORT, *ON_TOP}
 
 
 def test_each_route_has_one_parallel_loop():
-    loops = {
-        path.name for path in ROOT.glob("fastbms/**/*.py") if " in prange(" in path.read_text()
-    }
-    assert loops == {"plain_loop.py", "shared_loop.py"}
+    loops = {module.split(".")[-1] for module, text in SOURCES.items() if " in prange(" in text}
+    assert loops == {"shared_loop", "threads"}
 
 
 @pytest.mark.parametrize("topic", [*TOPICS, "plot"])
@@ -126,16 +193,9 @@ def test_public_arguments_have_types_that_say_something(topic):
 
 
 def test_layers():
-    modules = {
-        ".".join(path.relative_to(ROOT).parts): path for path in ROOT.glob("fastbms/**/*.py")
-    }
-    assert len(modules) > 50
-    assert [
-        (m, name)
-        for m, path in modules.items()
-        for name in imports(path)
-        if not is_allowed(m, name)
-    ] == []
+    assert len(SOURCES) > 50
+    pairs = [(module, imported) for module in SOURCES for imported in imports(module)]
+    assert [pair for pair in pairs if not is_allowed(*pair)] == []
 
 
 def test_twins_do_not_load_numba():

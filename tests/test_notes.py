@@ -5,7 +5,8 @@ from threading import Barrier
 
 import pytest
 
-from fastbms._notes import Note, gathered, muted, note
+from fastbms._notes import Note, concerning, gathered, headed, muted, note, notes_so_far
+from fastbms._options import advice, as_flag, spelled
 
 
 def test_the_innermost_block_gathers_a_note():
@@ -16,6 +17,32 @@ def test_the_innermost_block_gathers_a_note():
             raise ZeroDivisionError
         note("last")
     assert notes == [Note("first", "a", 1), Note("last")]
+
+
+def test_blocks_add_the_model_the_run_and_the_file():
+    with gathered() as notes, pytest.raises(ZeroDivisionError), concerning(model="a", run="1"):
+        with headed("x.tsv"):
+            note("it is odd" + advice("; see {tr}"), run="2")
+        with headed("y.tsv"):
+            note("the error says more than this")
+            raise ZeroDivisionError
+    assert notes == [Note("x.tsv: it is odd; see tr=", "a", "2")]
+    assert spelled(notes[0].text, as_flag) == "x.tsv: it is odd; see --tr"
+
+
+@pytest.mark.parametrize(
+    ("models", "expected"),
+    [
+        ("abc", ["'a' lacks 'b'", "'b' lacks 'b'", "'c' lacks 'b'", "once"]),
+        ("acde", ["'a' lacks 'b'; likewise for ['c', 'd', 'e']", "once"]),
+    ],
+)
+def test_notes_that_say_the_same_of_many_models_become_one(models, expected):
+    with gathered():
+        for model in models:
+            note(f"{model!r} lacks 'b'", model=model)
+            note("once", model=model)
+        assert notes_so_far() == expected
 
 
 def test_a_note_that_nothing_gathers_is_not_lost():

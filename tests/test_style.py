@@ -1,6 +1,7 @@
 """The rules of docs/contributing.md that ruff has no check for."""
 
 import ast
+from collections import Counter
 
 import pytest
 
@@ -38,6 +39,10 @@ def faults(source, room=""):
             yield node.lineno, "name the variable for what it holds"
         if isinstance(node, ast.BinOp) and is_sequence(node.left) and is_flag(node.right):
             yield node.lineno, "write if"
+        if getattr(node, "arg", None) == "notes" and isinstance(node, ast.arg):
+            yield node.lineno, "call note() where the note arises"
+        if isinstance(node, ast.For) and ast.unparse(node.iter).endswith("[:1]"):
+            yield node.lineno, "write if"
         if flattens_options(node, room):
             yield node.lineno, "join with +, and take an error's text by message_of"
         if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
@@ -54,6 +59,8 @@ def faults(source, room=""):
         "['a'] * bool(x)",
         "'a' * (x > 1)",
         "a.b = 1",
+        "def read(path, notes): pass",
+        "for first in errors[:1]: raise first",
         "f'{advice(a)}'",
         "try: a\nexcept ValueError as error: f'{error}'",
     ],
@@ -70,3 +77,15 @@ def test_the_source_is_plain():
         for path in paths
         for fault in faults(path.read_text(encoding="utf-8"), path.relative_to(ROOT).parts[1])
     ] == []
+
+
+def test_a_class_name_has_one_meaning():
+    names = Counter(
+        node.name.lstrip("_")
+        for path in ROOT.glob("fastbms/**/*.py")
+        if path.parent.name != "reference"  # a twin's result is named as the function's is
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ClassDef)
+    )
+    # That of glm and that of mglm are both public.
+    assert [name for name, count in names.items() if count > 1] == ["MaximumLikelihood"]

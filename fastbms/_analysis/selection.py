@@ -9,8 +9,6 @@ from typing import TypeAlias
 import numpy as np
 
 from .._arrays.checks import Array
-from .._clusters.adjacency import Adjacency, Layout
-from .._clusters.correction import CorrectedMaps, Correction, one_row
 
 # Gives a copy of the log evidence in some voxels, as ``(subjects, models, voxels)``.
 EvidenceAt: TypeAlias = Callable[[Array], Array]
@@ -23,6 +21,12 @@ def batches(voxels: Array) -> Iterator[Array]:
     """These voxels, few enough at a time for a copy of their evidence to stay small."""
     for start in range(0, len(voxels), _BATCH):
         yield voxels[start : start + _BATCH]
+
+
+def mean_of_present(values: Array) -> Array:
+    """The mean over the first axis, leaving out NaN. Where all are NaN, it does not warn."""
+    counts = np.count_nonzero(~np.isnan(values), axis=0)
+    return np.nansum(values, axis=0) / np.where(counts > 0, counts, np.nan)
 
 
 def leaders(method: str, alpha: Array, exceedance: Array) -> Array:
@@ -59,15 +63,5 @@ def explained_variance(
         lme = evidence_at(voxels)[:, winners[voxels] - 1, np.arange(len(voxels))]
         with np.errstate(over="ignore", invalid="ignore"):  # where a model is ruled out
             shares = -np.expm1(-2 * (lme - baseline[:, voxels]) / spare_scans[:, None])
-        counts = np.count_nonzero(~np.isnan(shares), axis=0)
-        means[voxels] = np.nansum(shares, axis=0) / np.where(counts > 0, counts, np.nan)
+        means[voxels] = mean_of_present(shares)
     return means
-
-
-def mean_effect(
-    weights: Array, adjacency: Adjacency, mask: Array | None, permutations: int, seed: int
-) -> tuple[CorrectedMaps, Array]:
-    """Test where the subjects' mean weight is above or below 0. The means come second."""
-    layout = Layout(weights.shape[1:], adjacency, mask)
-    correction = Correction(layout, permutations=permutations, rng=seed, omit=True)
-    return correction.of_values(one_row(weights, "the weights"))

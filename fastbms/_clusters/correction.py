@@ -158,14 +158,19 @@ class Correction:
         ``values`` comes from `one_row`. The two sides are above 0 and below 0.
         """
         data = _converted_once(values)
-        subjects = data.lead[0]
-        design = group_design(subjects, covariate, adjust)
+        design = group_design(data.lead[0], covariate, adjust)
         if len(design.regressors):
             corrected, estimates = self._test_regression(data, design, is_evidence=False)
             return corrected, estimates[0]
+        _, _, means = self._regress(data, design, is_evidence=False)
+        return self.of_signs(data), means[0]
+
+    def of_signs(self, values: Voxels) -> CorrectedMaps:
+        """Test whether the subjects' values are above 0 or below, by flipping their signs."""
+        data = _converted_once(values)
         sides = np.array([[0, 1]])
         contrasts = Contrasts(
-            subjects=subjects,
+            subjects=data.lead[0],
             models=1,
             rows=1,
             evidences=0,
@@ -176,9 +181,7 @@ class Correction:
             scales=np.ones(1),
         )
         z = self._least_z(data, data, contrasts, targets=sides)
-        corrected = self._correct(z, 2, [partial(ContrastNull, data, data, contrasts)])
-        _, _, means = self._regress(data, design, is_evidence=False)
-        return corrected, means[0]
+        return self._correct(z, 2, [partial(ContrastNull, data, data, contrasts)])
 
     def of_covariate(self, lme: Voxels, design: GroupDesign) -> tuple[CorrectedMaps, Array]:
         """Test the slope of each model's probability on the covariate, and return that second.

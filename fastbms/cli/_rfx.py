@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from .. import group
+from .._analysis.selection import leaders
 from .._arrays.checks import Array, whole_number
 from .._arrays.labels import family_positions
 from .._arrays.messages import listed, printable, quoted, shortened
@@ -284,7 +285,8 @@ def _as_json(results: _RfxResults) -> dict[str, object]:
 
 
 def _print_selection(result: group.RandomEffects, unit: str) -> None:
-    best = [shortened(name) for name in compress(result.names, result._leaders())]
+    is_best = leaders(result.method, result.alpha, result.exceedance)
+    best = [shortened(name) for name in compress(result.names, is_best)]
     print(result._as_text(unit))
     print(f"most frequent {unit}: {' = '.join(best)}")
 

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._analysis.selection import leaders
 from .._arrays.axes import PLAIN, Axes, Variable, frame_of, index_of
 from .._arrays.checks import Array, NanPolicy, Seed, choice, floats, number, require, whole_number
 from .._arrays.display import Blocks, Shown, Table, as_text
@@ -229,12 +230,6 @@ class RandomEffects(Shown):
             labels[axes.subject] = self.subjects
         return axes.dataset(variables, labels, {"method": self.method, "within": self.within})
 
-    def _leaders(self) -> Array:
-        """Flag the models that are the most frequent, or tie for that, in the shape of alpha."""
-        # Under exact inference the likeliest to be most frequent need not have the largest alpha.
-        lead = self.exceedance if self.method == "exact" else self.alpha
-        return lead >= lead.max(axis=0) - 1e-8
-
     def _table(self, heading: str) -> Blocks:
         """Tabulate a result without voxels. ``heading`` stands above the models' names."""
         cells = []
@@ -255,7 +250,7 @@ class RandomEffects(Shown):
         columns = {
             "model": list(map(shortened, self.names)),
             "mean frequency": [f"{mean:.3f}" for mean in means],
-            "voxels led": sole_leader_counts(self._leaders()),
+            "voxels led": sole_leader_counts(leaders(self.method, self.alpha, self.exceedance)),
             f"protected > {HIGH_PROBABILITY}": voxel_counts(
                 self.protected_exceedance > HIGH_PROBABILITY
             ),

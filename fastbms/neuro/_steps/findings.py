@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from ... import group
-from ..._analysis.selection import explained_variance, margins, mean_effect
+from ..._analysis.effects import mean_effect
+from ..._analysis.selection import explained_variance, margins
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted, shortened
 from ..._limits import LEVEL, too_few_related, too_few_subjects

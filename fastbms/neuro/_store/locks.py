@@ -181,6 +181,8 @@ def study_lock(out: Path, *, is_whole: bool) -> Iterator[None]:
             for job in {*out.glob(_JOB_LOCKS), *(claim.with_suffix(".lock") for claim in claims)}:
                 with _awaited(job):
                     pass
+                with suppress(OSError):  # Windows has left it, as it was open
+                    job.unlink()
             yield
     else:
         with ExitStack() as held:

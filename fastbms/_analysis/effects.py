@@ -1,0 +1,15 @@
+"""The group's test of a weight that each subject has in each voxel."""
+
+from .._arrays.checks import Array
+from .._clusters.adjacency import Adjacency, Layout
+from .._clusters.correction import CorrectedMaps, Correction, one_row
+from .selection import mean_of_present
+
+
+def mean_effect(
+    weights: Array, adjacency: Adjacency, mask: Array | None, permutations: int, seed: int
+) -> tuple[CorrectedMaps, Array]:
+    """Test where the mean of ``(subjects, voxels)`` is above or below 0, and return it second."""
+    layout = Layout(weights.shape[1:], adjacency, mask)
+    correction = Correction(layout, permutations=permutations, rng=seed, omit=True)
+    return correction.of_signs(one_row(weights, "the weights")), mean_of_present(weights)
