@@ -1,4 +1,4 @@
-"""Find a study's runs and participants in a BIDS dataset.
+"""Find a study's runs, their sidecars and its participants in a BIDS dataset.
 
 `find_subjects` goes by the derivatives of fMRIPrep. `planned_subjects` goes by the names of
 events and sidecars, for a study that has no scans yet.
@@ -27,29 +27,21 @@ from .._studyfile.models import StudyModels
 from .._studyfile.study import BidsDataset
 from .tables import TextTable, read_text_table
 
-_BOLD = "_bold.nii", "_bold.nii.gz", "_bold.func.gii", "_bold.dtseries.nii"
-_CONFOUNDS = "timeseries.tsv", "regressors.tsv"
-_PLACE = "space", "res"
-_OWN_SPACES = {
+_VOLUME_ENDINGS = "_bold.nii", "_bold.nii.gz"
+_BOLD_ENDINGS = *_VOLUME_ENDINGS, "_bold.func.gii", "_bold.dtseries.nii"
+_NATIVE_SPACES = {
     *("T1w", "T2w", "ACPC", "anat", "func", "run", "session", "boldref", "sbref", "fsnative"),
     *("individual", "scanner", "subject", "native", "orig"),
 }
-# The subject of a dataset that has events for everyone, and nobody's folder yet.
-_ANYONE = "planned"
-_SUBJECTS_FOLDERS = "sub-*/", "sub-*/func/", "sub-*/ses-*/", "sub-*/ses-*/func/"
+_FUNC_FOLDERS = "sub-*/func/", "sub-*/ses-*/func/"
+_SUBJECTS_FOLDERS = "sub-*/", "sub-*/ses-*/", *_FUNC_FOLDERS
 # Where a misplaced table is looked for.
 _ANY_FOLDERS = "", "sub*/", "sub*/*/", "sub*/*/*/"
-_OTHER_DATA = {"beh", "eeg", "ieeg", "meg", "motion", "nirs", "pet", "perf", "mrs", "emg"}
-
-
-def applicable(entities: Entities, folders: Sequence[Path], ending: str) -> Iterator[Path]:
-    """The files whose entities are among these: from the first folder on, most specific first."""
-    for folder in folders:
-        paths = [*folder.glob(f"*_{ending}"), *folder.glob(ending)]
-        found = {path: entities_of(path.name) for path in paths if not path.name.startswith(".")}
-        for path in sorted(found, key=lambda path: (-len(found[path]), path)):
-            if found[path].items() <= entities.items():
-                yield path
+_OTHER_MODALITIES = {"beh", "eeg", "ieeg", "meg", "motion", "nirs", "pet", "perf", "mrs", "emg"}
+# A run inherits from func, ses-*, sub-* and the dataset's root.
+_INHERITANCE_LEVELS = 4
+# The subject of a dataset that has events for everyone, and nobody's folder yet.
+_ANYONE = "planned"
 
 
 class RunFiles(NamedTuple):
@@ -71,15 +63,48 @@ class SubjectRuns(NamedTuple):
     missing: list[str]
 
 
-def _series_in(root: Path) -> Iterator[tuple[Path, Entities]]:
-    paths = [*root.glob("sub-*/func/sub-*_bold.*"), *root.glob("sub-*/ses-*/func/sub-*_bold.*")]
-    for path in sorted(paths, key=natural_order):
-        if path.name.endswith(_BOLD):
-            yield path, entities_of(path.name)
+def _folders_of(root: Path, entities: Entities) -> list[Path]:
+    """The folders that a run inherits from: its own first, and the dataset's root last."""
+    subject = root / f"sub-{entities['sub']}"
+    session = subject / f"ses-{entities['ses']}" if "ses" in entities else subject
+    return list(dict.fromkeys([session / "func", session, subject, root]))
+
+
+def _inherited(entities: Entities, folders: Sequence[Path], ending: str) -> Iterator[Path]:
+    """The files that apply to a run by the inheritance of BIDS, nearest and most specific first."""
+    for folder in folders:
+        paths = [*folder.glob(f"*_{ending}"), *folder.glob(ending)]
+        found = {path: entities_of(path.name) for path in paths if not path.name.startswith(".")}
+        for path in sorted(found, key=lambda path: (-len(found[path]), path)):
+            if found[path].items() <= entities.items():
+                yield path
+
+
+def sidecars_of(image: Path) -> Iterator[Path]:
+    """The JSON files that may describe any image, nearest first. Its dataset need not be known."""
+    stem = Path(image.name.removesuffix(".gz")).stem
+    yield image.with_name(f"{stem}.json")
+    folders = image.parents[:_INHERITANCE_LEVELS]
+    is_root = [(folder / "dataset_description.json").exists() for folder in folders]
+    depth = is_root.index(True) + 1 if any(is_root) else 1
+    if stem.partition(".")[0].split("_")[-1] == "bold":
+        yield from _inherited(entities_of(stem), folders[:depth], "bold.json")
+
+
+def _files(root: Path, folders: Sequence[str], pattern: str) -> list[Path]:
+    """The files that fit the pattern in these folders, in natural order and without hidden ones."""
+    paths = [path for folder in folders for path in root.glob(folder + pattern)]
+    return sorted((path for path in paths if not path.name.startswith(".")), key=natural_order)
+
+
+def _series_in(root: Path) -> dict[Path, Entities]:
+    """The BOLD series of a dataset, raw or derived, with their entities."""
+    paths = _files(root, _FUNC_FOLDERS, "sub-*_bold.*")
+    return {path: entities_of(path.name) for path in paths if path.name.endswith(_BOLD_ENDINGS)}
 
 
 def _narrowed(files: dict[Path, Entities], key: str, wanted: list[str]) -> dict[Path, Entities]:
-    """An empty label picks the names that lack the entity, as the native resolution does."""
+    """Keep the files with a wanted label for this entity. An empty label picks those without it."""
     present = sorted({entities.get(key, "") for entities in files.values()})
     if key == "res" and wanted == ["native"] and "native" not in present:
         wanted = [""]
@@ -92,15 +117,15 @@ def _narrowed(files: dict[Path, Entities], key: str, wanted: list[str]) -> dict[
     return {path: entities for path, entities in files.items() if entities.get(key, "") in wanted}
 
 
-def _why_none(root: Path, others: dict[Path, Entities]) -> str:
-    """``others`` are the series that are not preprocessed ones."""
+def _why_no_runs(root: Path, others: dict[Path, Entities]) -> str:
+    """Guess why a folder has no preprocessed runs. ``others`` are its series of other kinds."""
     if others:
         kinds = sorted({entities["desc"] for entities in others.values()})
         return f'it has the series {listed(kinds)}; pick one, as by entities = {{ desc = "..." }}'
     for folder in sorted(path for path in root.glob("*") if not path.name.startswith("sub-")):
-        if any(_series_in(folder)):
+        if _series_in(folder):
             return f"they lie in {folder}, so name that folder as derivatives"
-    files = [*root.glob("sub-*/func/*"), *root.glob("sub-*/ses-*/func/*")]
+    files = [path for folder in _FUNC_FOLDERS for path in root.glob(folder + "*")]
     if old := next((path for path in files if "_bold_" in path.name), None):
         return f"names such as {old.name} are too old; run fMRIPrep 1.2 or later, or rename them"
     if any("boldref" in path.name for path in files):
@@ -114,109 +139,104 @@ def _require_one_space(files: dict[Path, Entities]) -> None:
         raise ValueError(
             f"the runs are in the spaces {listed(sorted(filter(None, names)))}; name one as space"
         )
-    if (name := names.pop()) is None or name in _OWN_SPACES:
+    name = names.pop()
+    if name is None or name in _NATIVE_SPACES:
         raise ValueError(
             f"the space {name or 'of the scanner'} is each subject's own, so voxels cannot be "
             "compared across subjects; use a template's"
         )
-    if len(cohorts := {str(space_of(entities)) for entities in files.values()}) > 1:
+    cohorts = {str(space_of(entities)) for entities in files.values()}
+    if len(cohorts) > 1:
         raise ValueError(
             f"the runs are in {listed(sorted(cohorts))}, whose cohorts are different spaces; pick "
             'one by entities = { cohort = "..." }, and exclude the subjects that lack it'
         )
 
 
-def _derivatives(dataset: BidsDataset) -> dict[str, tuple[Path, Entities]]:
+def _how_to_pick(first: Entities, second: Entities) -> str:
+    """Advice on choosing between two versions of one run."""
+    keys = [key for key in first | second if first.get(key) != second.get(key)]
+    if not keys:
+        return "remove one"
+    one = ", ".join(f'{key} = "{first.get(key, "")}"' for key in keys)
+    other = ", ".join(f'{key} = "{second.get(key, "")}"' for key in keys)
+    return f"pick one, by entities = {{ {one} }} or {{ {other} }}"
+
+
+def _derivatives(dataset: BidsDataset) -> dict[str, Path]:
     """The one preprocessed version of each recording."""
-    files = every = dict(_series_in(dataset.derivatives))
+    files = every = _series_in(dataset.derivatives)
     if "desc" not in dataset.entities:
         plain = None, "preproc"
         files = {path: found for path, found in files.items() if found.get("desc") in plain}
     if not files:
         raise ValueError(
             f"{dataset.derivatives} holds no runs such as sub-*/func/*_desc-preproc_bold.nii.gz; "
-            + _why_none(dataset.derivatives, every)
+            + _why_no_runs(dataset.derivatives, every)
         )
     for key in sorted(dataset.entities, key=lambda key: (key != "task", key != "space")):
         files = _narrowed(files, key, [dataset.entities[key]])
     files = _narrowed(files, "ses", dataset.sessions) if dataset.sessions else files
     _require_one_space(files)
-    chosen: dict[str, tuple[Path, Entities]] = {}
+    chosen: dict[str, Path] = {}
     for path, entities in files.items():
-        other, its = chosen.setdefault(recording_of(entities), (path, entities))
+        other = chosen.setdefault(recording_of(entities), path)
         if other != path:
-            keys = [key for key in its | entities if its.get(key) != entities.get(key)]
-            picks = (
-                ", ".join(f'{key} = "{version.get(key, "")}"' for key in keys)
-                for version in (its, entities)
-            )
-            choice_of_version = "pick one, by entities = {{ {} }} or {{ {} }}".format(*picks)
-            remedy = choice_of_version if keys else "remove one"
+            remedy = _how_to_pick(files[other], entities)
             raise ValueError(f"{other.name} and {path.name} are versions of one run; {remedy}")
     return chosen
 
 
-def _folders_of(root: Path, entities: Entities) -> list[Path]:
-    """From the run's own folder up to the dataset's root."""
-    subject = root / f"sub-{entities['sub']}"
-    session = subject / f"ses-{entities['ses']}" if "ses" in entities else subject
-    return list(dict.fromkeys([session / "func", session, subject, root]))
-
-
-def _source(
-    entities: Entities, versions: list[tuple[Path, Entities]]
-) -> tuple[Path | None, Entities]:
-    """The raw image that a series came from, and the entities of both."""
+def _raw_source(entities: Entities, versions: dict[Path, Entities]) -> tuple[Path | None, Entities]:
+    """The one of these raw images that a series came from, and the entities of both."""
     usual = {"echo": "1", "part": "mag"} | entities
     fitting = [
-        (path, its)
-        for path, its in versions
-        if all(entities.get(key, label) == label for key, label in its.items())
+        path
+        for path, of_raw in versions.items()
+        if all(entities.get(key, label) == label for key, label in of_raw.items())
     ]
     if not fitting:
         return None, usual
-    path, its = max(fitting, key=lambda pair: len(pair[1].items() & usual.items()))
-    return path, usual | its
+    best = max(fitting, key=lambda path: len(versions[path].items() & usual.items()))
+    return best, usual | versions[best]
 
 
-def _run(
-    name: str,
-    bold: Path,
-    entities: Entities,
-    versions: list[tuple[Path, Entities]],
-    dataset: BidsDataset,
+def _run_files(
+    name: str, bold: Path, raw_versions: dict[Path, Entities], dataset: BidsDataset
 ) -> RunFiles:
-    """``versions`` are the raw images of its recording."""
-    source, of_source = _source(entities, versions)
-    raw, derived = _folders_of(dataset.bids, entities), _folders_of(dataset.derivatives, entities)
+    """Find the files that go with a preprocessed series."""
+    entities = entities_of(bold.name)
+    source, of_source = _raw_source(entities, raw_versions)
+    raw = _folders_of(dataset.bids, entities)
+    derived = _folders_of(dataset.derivatives, entities)
     confounds = (
         path
-        for ending in _CONFOUNDS
-        for path in applicable(entities | {"desc": "confounds"}, derived[:1], ending)
+        for ending in ("timeseries.tsv", "regressors.tsv")
+        for path in _inherited(entities | {"desc": "confounds"}, derived[:1], ending)
         if recording_of(entities_of(path.name)) == name
     )
     masks = (
         path
         for ending in ("mask.nii.gz", "mask.nii")
-        for path in applicable(entities | {"desc": "brain", "label": "brain"}, derived[:1], ending)
-        if all(entities_of(path.name).get(key) == entities.get(key) for key in _PLACE)
+        for path in _inherited(entities | {"desc": "brain", "label": "brain"}, derived[:1], ending)
+        if all(entities_of(path.name).get(key) == entities.get(key) for key in ("space", "res"))
     )
-    # The sidecar of a run in its native space also describes the others.
-    sidecars = list(applicable({"desc": "preproc"} | entities, derived, "bold.json"))
     return RunFiles(
         name=name,
         bids=dataset.bids,
         bold=bold,
         raw=source,
-        events=next(applicable(of_source, raw, "events.tsv"), None),
+        events=next(_inherited(of_source, raw, "events.tsv"), None),
         confounds=next(confounds, None),
-        mask=next(masks, None) if bold.name.endswith(_BOLD[:2]) else None,
-        sidecars=sidecars,
-        raw_sidecars=list(applicable(of_source, raw, "bold.json")),
+        mask=next(masks, None) if bold.name.endswith(_VOLUME_ENDINGS) else None,
+        # The sidecar of a run in its native space also describes the others.
+        sidecars=list(_inherited({"desc": "preproc"} | entities, derived, "bold.json")),
+        raw_sidecars=list(_inherited(of_source, raw, "bold.json")),
     )
 
 
-def _require_known_exclusions(recordings: dict[str, Entities], dataset: BidsDataset) -> None:
+def _included(recordings: dict[str, Entities], dataset: BidsDataset) -> list[str]:
+    """The recordings that are not excluded, in order. An exclusion that fits none is refused."""
     for text in dataset.exclude:
         pattern = entities_of(text).items()
         if not (pattern and any(pattern <= entities.items() for entities in recordings.values())):
@@ -224,26 +244,28 @@ def _require_known_exclusions(recordings: dict[str, Entities], dataset: BidsData
             raise ValueError(
                 f"exclude has {quoted(text)}, which is no subject or run{nearest(text, names)}"
             )
+    kept = [name for name, entities in recordings.items() if not dataset.excludes(entities)]
+    return sorted(kept, key=natural_order)
 
 
 def find_subjects(dataset: BidsDataset) -> dict[str, SubjectRuns]:
-    """Those with a raw or preprocessed run of the task, by their names such as ``sub-01``."""
+    """The subjects with a raw or preprocessed run of the task, by names such as ``sub-01``."""
     derived = _derivatives(dataset)
-    raw: dict[str, list[tuple[Path, Entities]]] = {}
-    for path, entities in _series_in(dataset.bids):
+    recordings: dict[str, Entities] = {}
+    raw: dict[str, dict[Path, Entities]] = {}
+    for path, entities in _series_in(dataset.bids).items():
         if dataset.wants(entities):
-            raw.setdefault(recording_of(entities), []).append((path, entities))
-    recordings = {name: versions[-1][1] for name, versions in raw.items()}
-    recordings |= {name: entities for name, (_, entities) in derived.items()}
-    _require_known_exclusions(recordings, dataset)
+            name = recording_of(entities)
+            recordings[name] = entities
+            raw.setdefault(name, {})[path] = entities
+    recordings |= {name: entities_of(path.name) for name, path in derived.items()}
     subjects: dict[str, SubjectRuns] = {}
-    for name in sorted(recordings, key=natural_order):
-        if not dataset.excludes(recordings[name]):
-            found = subjects.setdefault(f"sub-{recordings[name]['sub']}", SubjectRuns([], []))
-            if name in derived:
-                found.runs.append(_run(name, *derived[name], raw.get(name, []), dataset))
-            else:
-                found.missing.append(name)
+    for name in _included(recordings, dataset):
+        found = subjects.setdefault(f"sub-{recordings[name]['sub']}", SubjectRuns([], []))
+        if name in derived:
+            found.runs.append(_run_files(name, derived[name], raw.get(name, {}), dataset))
+        else:
+            found.missing.append(name)
     return subjects
 
 
@@ -254,46 +276,42 @@ def find_anatomy(dataset: BidsDataset, run: RunFiles) -> Path | None:
     return min((dataset.derivatives / f"sub-{entities['sub']}").glob(pattern), default=None)
 
 
-def _files(dataset: BidsDataset, folders: tuple[str, ...], pattern: str) -> list[Path]:
-    paths = [path for folder in folders for path in dataset.bids.glob(folder + pattern)]
-    return sorted((path for path in paths if not path.name.startswith(".")), key=natural_order)
-
-
-def _recordings(
+def _planned_recordings(
     dataset: BidsDataset, models: StudyModels, of_scans: list[Entities]
 ) -> dict[str, Entities]:
-    """Those that the names of raw images, sidecars, events or ready-made designs speak of."""
-    events = _files(dataset, ("", *_SUBJECTS_FOLDERS), "*_events.tsv")
+    """The recordings in the names of raw images, sidecars, events or ready-made designs."""
+    events = _files(dataset.bids, ("", *_SUBJECTS_FOLDERS), "*_events.tsv")
     named = [entities_of(path.name) for path in events] + of_scans
-    for tables in () if models.needs_events else models.designs:
-        named += [{"task": dataset.entities["task"]} | dict(labels) for _, labels in tables.tables]
+    task = dataset.entities["task"]
+    if not models.needs_events:
+        for designs in models.designs:
+            named += [{"task": task} | dict(labels) for _, labels in designs.tables]
     found = {
         recording_of(entities): {key: entities[key] for key in RECORDING if key in entities}
         for entities in named
         if dataset.wants(entities)
     }
     if not found:
-        task, tasks = dataset.entities["task"], {entities.get("task", "") for entities in named}
+        tasks = {entities.get("task", "") for entities in named}
         hint = "" if task in tasks else nearest(task, tasks - {""})
         raise ValueError(
             f"{dataset.bids} has no events of this study, such as "
             f"sub-01/func/sub-01_task-{task}_run-1_events.tsv{hint}"
         )
-    for session in sorted({*dataset.sessions} - {one.get("ses") for one in found.values()}):
+    if absent := sorted({*dataset.sessions} - {entities.get("ses") for entities in found.values()}):
         sessions = {entities["ses"] for entities in named if "ses" in entities}
-        raise ValueError(f"no run has ses-{session}{nearest(session, sessions)}")
+        raise ValueError(f"no run has ses-{absent[0]}{nearest(absent[0], sessions)}")
     by_subject: dict[str, list[Entities]] = {}
     for entities in found.values():
         by_subject.setdefault(entities.get("sub", _ANYONE), []).append(entities)
     if len(by_subject) > 1:
         by_subject.pop(_ANYONE, None)
-    # A file that several runs inherit is no run of its own.
-    runs = [
-        {"sub": subject} | entities
-        for subject, listing in by_subject.items()
-        for entities in listing
-        if not any(entities.items() < other.items() for other in listing)
-    ]
+    runs = []
+    for subject, listing in by_subject.items():
+        for entities in listing:
+            # A file that several runs inherit is no run of its own.
+            if not any(entities.items() < other.items() for other in listing):
+                runs.append({"sub": subject} | entities)
     return {recording_of(entities): entities for entities in runs}
 
 
@@ -307,60 +325,57 @@ def _is_overridden(path: Path, used: set[Path]) -> bool:
     )
 
 
-def _require_no_rival(path: Path, used: set[Path]) -> None:
-    """Names with ``run1`` and ``run2`` have no run's label, and so read as the same."""
-    for events in used if path.name.endswith("_events.tsv") else ():
-        if events.parent == path.parent and entities_of(events.name) == entities_of(path.name):
-            raise ValueError(
-                f"{events.name} and {path.name} both read as the events of one run; label runs as "
-                "run-1 and run-2, or remove one"
-            )
-
-
 def _unused_events(runs: list[RunFiles], dataset: BidsDataset) -> list[str]:
-    """No scans say which runs there are, so a misnamed table would silently lose one."""
-    used, task, unused = {run.events for run in runs if run.events}, dataset.entities["task"], []
-    for path in _files(dataset, _ANY_FOLDERS, "*event*.[tc]sv*"):
+    """The task's tables that no run uses. Without scans, a misnamed one would lose its run."""
+    used = {run.events for run in runs if run.events}
+    task = dataset.entities["task"]
+    unused = []
+    for path in _files(dataset.bids, _ANY_FOLDERS, "*event*.[tc]sv*"):
         entities = entities_of(path.name)
-        is_of_other_data = path.parent.name in _OTHER_DATA or "_physioevents" in path.name
+        is_of_other_data = path.parent.name in _OTHER_MODALITIES or "_physioevents" in path.name
         if path in used or is_of_other_data or _is_overridden(path, used):
             continue
         is_of_task = entities.get("task", task).casefold() == task.casefold()
-        entities = {"sub": _ANYONE} | entities | {"task": task}
-        if is_of_task and dataset.wants(entities) and not dataset.excludes(entities):
-            _require_no_rival(path, used)
-            unused.append(path.relative_to(dataset.bids).as_posix())
+        as_run = {"sub": _ANYONE} | entities | {"task": task}
+        if not (is_of_task and dataset.wants(as_run)) or dataset.excludes(as_run):
+            continue
+        for events in used:
+            # Names with run1 and run2 have no run's label, and so read as the same.
+            alike = events.parent == path.parent and entities_of(events.name) == entities
+            if alike and path.name.endswith("_events.tsv"):
+                raise ValueError(
+                    f"{events.name} and {path.name} both read as the events of one run; label "
+                    "runs as run-1 and run-2, or remove one"
+                )
+        unused.append(path.relative_to(dataset.bids).as_posix())
     return unused
 
 
 def planned_subjects(dataset: BidsDataset, models: StudyModels) -> dict[str, SubjectRuns]:
-    series = dict(_series_in(dataset.bids))
+    """As `find_subjects`, but each run's ``bold`` is only the name of a series to come."""
+    series = _series_in(dataset.bids)
     images = {recording_of(entities): path for path, entities in series.items()}
-    paths = _files(dataset, _SUBJECTS_FOLDERS, "sub-*_bold.json")
+    paths = _files(dataset.bids, _SUBJECTS_FOLDERS, "sub-*_bold.json")
     sidecars = [entities_of(path.name) for path in paths]
     # An image to come has the entities of its sidecar, such as the first echo's.
     to_come = {recording_of(entities): entities for entities in reversed(sidecars)}
-    recordings, subjects = (
-        _recordings(dataset, models, [*sidecars, *series.values()]),
-        dict[str, SubjectRuns](),
-    )
-    _require_known_exclusions(recordings, dataset)
-    for name in sorted(recordings, key=natural_order):
-        entities, folders = recordings[name], _folders_of(dataset.bids, recordings[name])
-        if dataset.excludes(entities):
-            continue
-        in_space = f"_space-{dataset.entities['space']}" if "space" in dataset.entities else ""
+    recordings = _planned_recordings(dataset, models, [*sidecars, *series.values()])
+    in_space = f"_space-{dataset.entities['space']}" if "space" in dataset.entities else ""
+    subjects: dict[str, SubjectRuns] = {}
+    for name in _included(recordings, dataset):
+        entities = recordings[name]
+        folders = _folders_of(dataset.bids, entities)
         of_image = entities_of(images[name].name) if name in images else to_come.get(name, entities)
         run = RunFiles(
             name=name,
             bids=dataset.bids,
             bold=Path(f"{name}{in_space}_bold"),
             raw=images.get(name),
-            events=next(applicable(of_image, folders, "events.tsv"), None),
+            events=next(_inherited(of_image, folders, "events.tsv"), None),
             confounds=None,
             mask=None,
             sidecars=[],
-            raw_sidecars=list(applicable(of_image, folders, "bold.json")),
+            raw_sidecars=list(_inherited(of_image, folders, "bold.json")),
         )
         subjects.setdefault(f"sub-{entities['sub']}", SubjectRuns([], [])).runs.append(run)
     if not subjects:
@@ -382,8 +397,10 @@ def subject_name(label: str) -> str:
     return f"sub-{label.removeprefix('sub-')}"
 
 
-def _of_subjects(table: TextTable, cells: list[str], subjects: Collection[str]) -> dict[str, str]:
-    """Those that are not empty."""
+def _cells_by_subject(
+    table: TextTable, cells: list[str], subjects: Collection[str]
+) -> dict[str, str]:
+    """Each subject's cell in a column of ``participants.tsv``, unless it is empty."""
     found: dict[str, str] = {}
     for label, cell in zip(table.texts("participant_id"), cells, strict=True):
         name = subject_name(label)
@@ -399,7 +416,8 @@ def groups_of(subjects: Collection[str], bids: Path, column: str) -> dict[str, s
     """Each subject's group, from a column of ``participants.tsv``."""
     table = read_text_table(bids / "participants.tsv", ["participant_id", column])
     spellings: dict[str, str] = {}
-    groups, path = _of_subjects(table, table.labels(column), subjects), table.path
+    path = table.path
+    groups = _cells_by_subject(table, table.labels(column), subjects)
     for group in groups.values():
         if (other := spellings.setdefault(spelling_key(group), group)) != group:
             raise ValueError(
@@ -422,12 +440,11 @@ def covariate_of(subjects: Collection[str], bids: Path, column: str) -> dict[str
     if any(map(is_number, cells)):
         numbers = table.numbers(column).tolist()
         cells = ["" if np.isnan(number) else repr(number) for number in numbers]
-    found = _of_subjects(table, cells, subjects)
+    found = _cells_by_subject(table, cells, subjects)
     values = {name: found.get(name, "n/a") for name in subjects}
     rows = list(map(subject_name, table.texts("participant_id")))
     absent = [name for name in subjects if name not in rows]
     if absent and (others := [name for name in rows if name not in subjects]):
         note(f"{table.path.name} has no row for {listed(absent)}, but has {listed(others)}")
-    called = f"{quoted(column)} in {table.path}"
-    checked_covariate(list(values.values()), called, len(values))
+    checked_covariate(list(values.values()), f"{quoted(column)} in {table.path}", len(values))
     return values

@@ -1,7 +1,13 @@
-"""Open a run, a map, a mask or an atlas, whatever its format.
+"""Open a run, a map, a mask or an atlas, whatever its format, and put the last two on a grid.
 
-A new format needs a function that makes an `Image` of it, and a branch in `open_image`. Data
-without a 3-D grid become a `FlatImage`.
+To add a format:
+
+1. Write a function that makes an `Image` of a file, as `surfaces.from_gifti` does. Volumes go to
+   `Image` as a nibabel image. Data without a 3-D grid go to `FlatImage` as an array.
+2. Call it from a branch of `open_image`. If it takes objects too, add their type to `MapLike`.
+3. Maps are written in the format that the image's ``suffix`` names. Only a new suffix needs a
+   writer, which is a branch of ``_write_flat`` in ``_store/files.py``. `open_image` must read what
+   that writes, since the group's inputs are the subjects' maps.
 """
 
 import glob
@@ -21,39 +27,48 @@ from ..._notes import headed, muted, note
 from ..._options import about, advice
 from ..._paths import absolute, expanded
 from .._names import natural_order
-from .images import Image, ImageLike, reading_errors, series_of
-from .surfaces import FlatImage, Rows, from_cifti, from_gifti, from_table
+from .images import Image, ImageLike, name_of, reading_errors, series_of
+from .surfaces import DesignRows, FlatImage, from_cifti, from_gifti, from_table
 from .tables import TableLike, read_text_table
 
 MapLike: TypeAlias = ImageLike | GiftiImage | Cifti2Image
 RunLike: TypeAlias = MapLike | TableLike | Sequence[ImageLike]
-_TABLES = ".tsv", ".csv", ".txt", ".1d", ".dat", ".xlsx", ".npy", ".npz", ".mat"
-_NIFTI_2 = (540).to_bytes(4, "little"), (540).to_bytes(4, "big")
+
+_TABLE_SUFFIXES = ".tsv", ".csv", ".txt", ".1d", ".dat", ".xlsx", ".npy", ".npz", ".mat"
+# A NIfTI-2 file, as every CIFTI file is, begins with the size of its header.
+_NIFTI_2_MARKS = (540).to_bytes(4, "little"), (540).to_bytes(4, "big")
 # Interpolation leaves values of this size, beside the largest, where there were zeros.
 _RESIDUE = 1e-6
 
 
-def _may_be_flat(path: str) -> bool:
+def _may_be_gifti_or_cifti(path: str) -> bool:
     if not path.lower().endswith(".nii"):
         return path.lower().endswith((".gii", ".gii.gz"))
     with open(path, "rb") as file:
-        return file.read(4) in _NIFTI_2
+        return file.read(4) in _NIFTI_2_MARKS
+
+
+def _open_table(given: TableLike, name: str, rows: DesignRows) -> Image:
+    with about(name), headed(name):
+        return from_table(given, name, rows)
 
 
 def open_image(
-    given: MapLike | Image, label: str, rows: Rows = lambda: None, *, wanted: Wanted = "map"
+    given: MapLike | Image, label: str, rows: DesignRows = lambda: None, *, wanted: Wanted = "map"
 ) -> Image:
+    """Open a path or an object of any format. Messages call an object by its ``label``."""
     if isinstance(given, Image):
         return given
     refuse_foreign(given, label, wanted)
-    on_disk, opened = isinstance(given, str | os.PathLike), cast(object, given)
-    name = os.fspath(given) if isinstance(given, str | os.PathLike) else label
-    if on_disk and name.lower().endswith(_TABLES):
+    on_disk = isinstance(given, str | os.PathLike)
+    name = name_of(given, label)
+    if on_disk and name.lower().endswith(_TABLE_SUFFIXES):
         with muted():
             return _open_table(name, name, rows)
+    opened: object = given
     with reading_errors(name):
         try:
-            if on_disk and _may_be_flat(absolute(name)):
+            if on_disk and _may_be_gifti_or_cifti(absolute(name)):
                 opened = nib.load(absolute(name))
         except ExpatError as error:
             raise ValueError(error) from None
@@ -64,25 +79,20 @@ def open_image(
     return Image(cast(ImageLike, given), label)
 
 
-def open_run(given: RunLike | Image, label: str, rows: Rows) -> Image:
-    """A run may also be a table, or a series of files: as a list, or as a pattern."""
+def open_run(given: RunLike | Image, label: str, rows: DesignRows) -> Image:
+    """As `open_image`, but a run may also be a DataFrame, or a list or pattern of 3-D files."""
     refuse_foreign(given, label, "run")
     if isinstance(given, str | os.PathLike):
         name = os.fspath(given)
         if not os.path.lexists(expanded(name)) and (found := glob.glob(expanded(name))):
             return series_of(sorted(found, key=natural_order), label)
-        if name.lower().endswith(_TABLES):
+        if name.lower().endswith(_TABLE_SUFFIXES):
             return _open_table(name, name, rows)
     elif isinstance(given, list | tuple):
         return series_of(given, label)
     elif hasattr(given, "columns"):
         return _open_table(cast(TableLike, given), label, rows)
     return open_image(cast(MapLike, given), label, rows)
-
-
-def _open_table(given: TableLike, name: str, rows: Rows) -> Image:
-    with about(name), headed(name):
-        return from_table(given, name, rows)
 
 
 def resampled(values: Array, mask: Image, like: Image) -> Array:
@@ -102,10 +112,27 @@ def require_mask(mask: object, threshold: float | None, *, resample: bool) -> No
         raise ValueError(names + " need a mask")
 
 
+def _nonzero(values: Array, name: str) -> Array:
+    """Whether each voxel of a mask differs from 0 by more than rounding."""
+    sizes = np.abs(values)
+    inside: Array = sizes > _RESIDUE * min(1.0, sizes.max())
+    if residue := np.count_nonzero(sizes) - np.count_nonzero(inside):
+        note(f"{name}: {residue} voxels within rounding of 0 count as outside")
+    kept = sizes[inside]
+    graded = len(kept) and kept.min() < 0.99 * kept.max()
+    # Whole numbers are an atlas's labels, unless they end where percentages or bytes do.
+    if graded and (np.abs(kept - np.round(kept)).max() > 0.01 or kept.max() in (100, 255)):
+        note(
+            f"{name} is graded, like a probability map, and all {len(kept)} voxels that are not 0 "
+            "count as inside" + advice("; see {mask_threshold}")
+        )
+    return inside
+
+
 def mask_voxels(
     mask: Image, like: Image, threshold: float | None = None, *, resample: bool = False
 ) -> Array:
-    """The numbers, in the grid of ``like``, of the voxels inside."""
+    """The numbers of the voxels inside a mask, in the grid of ``like``."""
     mask = mask.at_places_of(like)
     difference = mask.grid_difference(like)
     if difference and not (mask.is_volume and like.is_volume):
@@ -117,21 +144,7 @@ def mask_voxels(
     values = np.nan_to_num(mask.volume(), posinf=1.0, neginf=-1.0)
     if difference:
         values = resampled(values, mask, like)
-    sizes = np.abs(values)
-    if threshold is not None:
-        inside = values > threshold
-    else:
-        inside = sizes > _RESIDUE * min(1.0, sizes.max())
-        if residue := np.count_nonzero(sizes) - np.count_nonzero(inside):
-            note(f"{mask.name}: {residue} voxels within rounding of 0 count as outside")
-        kept = sizes[inside]
-        graded = len(kept) and kept.min() < 0.99 * kept.max()
-        # Whole numbers are an atlas's labels, unless they end where percentages or bytes do.
-        if graded and (np.abs(kept - np.round(kept)).max() > 0.01 or kept.max() in (100, 255)):
-            note(
-                f"{mask.name} is graded, like a probability map, and all {len(kept)} voxels that "
-                "are not 0 count as inside" + advice("; see {mask_threshold}")
-            )
+    inside = _nonzero(values, mask.name) if threshold is None else values > threshold
     if not inside.any():
         place = " where the images lie" if difference else ""
         raise ValueError(f"{mask.called('the mask')} is empty{place}")
@@ -149,9 +162,11 @@ class Atlas(NamedTuple):
 
 
 def _region_names(atlas: Image) -> dict[int, str]:
-    """From a surface file's own table, or from a table beside the image, as BIDS has it."""
-    if isinstance(atlas, FlatImage) or not atlas.path:
-        return atlas.labels if isinstance(atlas, FlatImage) else {}
+    """Each label's name, from a surface file itself or from a BIDS table beside the image."""
+    if isinstance(atlas, FlatImage):
+        return atlas.labels
+    if not atlas.path:
+        return {}
     table = Path(atlas.path.removesuffix(".gz")).with_suffix(".tsv")
     if not os.path.lexists(table):
         return {}
@@ -167,8 +182,11 @@ def _region_names(atlas: Image) -> dict[int, str]:
 
 
 def read_atlas(atlas: Image, like: Image) -> Atlas:
-    names, atlas = _region_names(atlas), atlas.at_places_of(like)
-    values, name = np.nan_to_num(atlas.volume()), atlas.called("the atlas")
+    """Read an atlas onto the grid of ``like``. A region without a name is called by its label."""
+    names = _region_names(atlas)
+    atlas = atlas.at_places_of(like)
+    name = atlas.called("the atlas")
+    values = np.nan_to_num(atlas.volume())
     # A scaled image holds its labels only to rounding.
     if np.abs(values - values.round()).max() > 0.01 or values.min() < 0:
         raise ValueError(f"{name} must label regions by whole numbers, from 1")
@@ -185,7 +203,7 @@ def read_atlas(atlas: Image, like: Image) -> Atlas:
 
 
 def regions_within(like: Image) -> Atlas | None:
-    """Tables and parcels are their own atlas."""
+    """The atlas that a table or a file of parcels is in itself; None for any other image."""
     if isinstance(like, FlatImage) and like.locations:
         return Atlas(np.arange(len(like.locations)) + 1, dict(enumerate(like.locations, 1)))
     return None

@@ -9,7 +9,7 @@ import io
 import math
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import groupby, pairwise
@@ -36,25 +36,28 @@ except ImportError:
 
 from zlib import error as StandardZlibError
 
+ImageLike: TypeAlias = PathLike | SpatialImage
+
 CHUNK_BYTES = 1 << 21
 _GZIP_MARK = b"\x1f\x8b"
 _GZIP_WINDOW = 31
 # No stream of deflate unpacks to more than this many times its size.
 _BEST_DEFLATION = 1032
-_SPACE_BITS, _TIME_BITS = 0x07, 0x38
-_SECONDS_BY_CODE = {8: 1.0, 16: 1e-3, 24: 1e-6}
-_LARGEST_SPACE_CODE = 3
-_QUATERNION = "quatern_b", "quatern_c", "quatern_d"
-_HEADER_BYTES = 1 << 16
-SHORTEST_TR, LONGEST_TR = 0.02, 30.0
-ImageLike: TypeAlias = PathLike | SpatialImage
-_AFFINE_TOLERANCE = 1e-3
 _READ_ERRORS = (OSError, EOFError, ValueError, zlib.error, StandardZlibError)
 _FORMAT_ERRORS = (ImageFileError, HeaderDataError, WrapStructError)
 
+_HEADER_BYTES = 1 << 16
+_QUATERNION = "quatern_b", "quatern_c", "quatern_d"
+# NIfTI packs the codes of two units into its field xyzt_units.
+_SPACE_BITS, _TIME_BITS = 0x07, 0x38
+_LARGEST_SPACE_CODE = 3
+_SECONDS_BY_CODE = {8: 1.0, 16: 1e-3, 24: 1e-6}
+SHORTEST_TR, LONGEST_TR = 0.02, 30.0
+_AFFINE_TOLERANCE = 1e-3
+
 
 def file_threads() -> ThreadPoolExecutor:
-    """Threads for zlib, within Numba's count; found without importing Numba just to ask."""
+    """A pool for zlib, with no more threads than Numba has. This does not import Numba."""
     count = int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
     if "numba" in sys.modules:
         import numba
@@ -65,13 +68,6 @@ def file_threads() -> ThreadPoolExecutor:
 
 def _is_gzipped(path: str) -> bool:
     return path.lower().endswith((".gz", ".mgz"))
-
-
-def _most_bytes(path: str) -> float:
-    """A bound on the length of a file's contents, found without reading them."""
-    if path.lower().endswith((".bz2", ".zst")):
-        return float("inf")
-    return os.path.getsize(path) * (_BEST_DEFLATION if _is_gzipped(path) else 1)
 
 
 def _inflated(file: BinaryIO) -> Iterator[bytes]:
@@ -96,31 +92,33 @@ def _inflated(file: BinaryIO) -> Iterator[bytes]:
 
 
 def deflated(contents: bytes) -> bytes:
-    """As a gzip file, quickly rather than small."""
+    """The bytes of a gzip file with these contents. Speed counts for more than size."""
     stream = zlib.compressobj(1, zlib.DEFLATED, _GZIP_WINDOW)
     return stream.compress(contents) + stream.flush()
 
 
 def _file_blocks(path: str, offset: int, size: int) -> Iterator[bytes | memoryview]:
-    """A file's contents from ``offset`` on, ``size`` bytes at a time, then the rest.
-
-    Only a block that spans several pieces is copied.
-    """
-    gzipped, begun, lacking = _is_gzipped(path), list[memoryview](), size
+    """A file's contents from ``offset`` on, ``size`` bytes at a time, then the rest."""
+    gzipped = _is_gzipped(path)
+    begun: list[memoryview] = []  # only a block that spans several pieces is copied
+    lacking = size
     with cast(BinaryIO, open(path, "rb") if gzipped else ImageOpener(path)) as file:
         for piece in _inflated(file) if gzipped else iter(lambda: file.read(CHUNK_BYTES), b""):
-            rest, offset = memoryview(piece)[offset:], max(0, offset - len(piece))
+            rest = memoryview(piece)[offset:]
+            offset = max(0, offset - len(piece))
             while len(rest) >= lacking:
                 yield b"".join([*begun, rest[:lacking]]) if begun else rest[:lacking]
-                rest, begun, lacking = rest[lacking:], [], size
+                rest = rest[lacking:]
+                begun = []
+                lacking = size
             if rest:
                 begun.append(rest)
                 lacking -= len(rest)
     yield b"".join(begun)
 
 
-def normalise_quaternion(header: nib.Nifti1Header) -> None:
-    """Rounding may leave it longer than 1, which the standard reads as a half turn."""
+def _normalise_quaternion(header: nib.Nifti1Header) -> None:
+    """Shorten a quaternion that rounding left above 1, which the standard reads as a half turn."""
     parts = np.array([header[name] for name in _QUATERNION], np.float64)
     if (length := np.linalg.norm(parts)) > 1:
         for name, part in zip(_QUATERNION, parts / length, strict=True):
@@ -128,18 +126,19 @@ def normalise_quaternion(header: nib.Nifti1Header) -> None:
 
 
 def _load_leniently(path: str) -> FileBasedImage | None:
-    """A single-file NIfTI image with a long quaternion, or bytes after its gzip stream."""
+    """Load a single-file NIfTI image with a long quaternion, or bytes after its gzip stream."""
     with open(path, "rb") as file:
-        start = (
-            next(_inflated(file), b"") if path.lower().endswith(".gz") else file.read(_HEADER_BYTES)
-        )
+        gzipped = path.lower().endswith(".gz")
+        start = next(_inflated(file), b"") if gzipped else file.read(_HEADER_BYTES)
     for kind in nib.Nifti1Image, nib.Nifti2Image:
         if kind.header_class.may_contain_header(start[:_HEADER_BYTES]):
             header = kind.header_class.from_fileobj(io.BytesIO(start))
-            normalise_quaternion(header)
+            _normalise_quaternion(header)
             if header["magic"].item() == header.single_magic:
-                data, files = ArrayProxy(path, header), kind.make_file_map({"image": path})
-                return kind(data, header.get_best_affine(), header, file_map=files)
+                files = kind.make_file_map({"image": path})
+                return kind(
+                    ArrayProxy(path, header), header.get_best_affine(), header, file_map=files
+                )
     return None
 
 
@@ -153,13 +152,12 @@ def _load(path: str) -> FileBasedImage:
         raise
 
 
-def space_unit(header: nib.Nifti1Header) -> int:
-    code = int(header["xyzt_units"]) & _SPACE_BITS
-    return code if code <= _LARGEST_SPACE_CODE else 0
+def is_plausible_tr(seconds: float) -> bool:
+    return SHORTEST_TR <= seconds <= LONGEST_TR
 
 
-def stated_repetition_time(header: SpatialHeader) -> float | None:
-    """In seconds; None if the header gives none that could be one."""
+def _header_tr(header: SpatialHeader) -> float | None:
+    """The repetition time in seconds, or None if the header has no plausible one."""
     step = float((*header.get_zooms(), 0, 0, 0)[3])
     unit = int(header["xyzt_units"]) & _TIME_BITS if isinstance(header, nib.Nifti1Header) else 0
     if unit:  # Hz, ppm and rad/s are no times
@@ -168,19 +166,24 @@ def stated_repetition_time(header: SpatialHeader) -> float | None:
         seconds = step / 1000
     else:  # a step of 1 without a unit is what writers leave when nobody set one
         seconds = np.nan if step == 1 else step
-    return float(f"{seconds:.6g}") if SHORTEST_TR <= seconds <= LONGEST_TR else None
+    return float(f"{seconds:.6g}") if is_plausible_tr(seconds) else None
+
+
+def name_of(given: object, label: str) -> str:
+    """What messages call an input: its path, or ``label`` if it is an object."""
+    return os.fspath(given) if isinstance(given, str | os.PathLike) else label
 
 
 @contextmanager
 def reading_errors(name: str) -> Iterator[None]:
+    """Turn the libraries' errors at reading an image into ones that name it and its cause."""
     try:
         yield
     except FileNotFoundError as error:
         require_fetched(error.filename or name)
-        other = error.filename and os.path.basename(error.filename) != os.path.basename(name)
-        raise FileNotFoundError(
-            f"{name}: no such file{f' ({error.filename})' if other else ''}"
-        ) from None
+        is_other = error.filename and os.path.basename(error.filename) != os.path.basename(name)
+        which = f" ({error.filename})" if is_other else ""
+        raise FileNotFoundError(f"{name}: no such file{which}") from None
     except (*_READ_ERRORS, *_FORMAT_ERRORS) as error:
         require_fetched(name)
         raise ValueError(
@@ -206,8 +209,7 @@ def anchored(image: SpatialImage) -> SpatialImage:
 def _plain_proxy(image: SpatialImage) -> ArrayProxy | None:
     """The description of data that lie in a file volume by volume, if they do."""
     proxy = image.dataobj
-    plain = type(proxy) is ArrayProxy and proxy.order == "F" and _data_file(image)
-    return proxy if plain and isinstance(proxy, ArrayProxy) else None
+    return proxy if type(proxy) is ArrayProxy and proxy.order == "F" and _data_file(image) else None
 
 
 def _as_saved(image: SpatialImage) -> SpatialImage | None:
@@ -223,35 +225,44 @@ def _as_saved(image: SpatialImage) -> SpatialImage | None:
 
 
 class Image:
-    """An image on disk or in memory. Voxels are numbered in the file's own order.
+    """A volume image on disk or in memory, and all that the rest of `neuro` needs of any format.
 
-    ``label`` is what errors call an image that has no file. ``files`` hold it, if it is
-    read from disk; ``whole`` reads an object into memory instead.
+    Every image has a ``name`` for messages, the ``files`` that hold it (none, if it is in memory),
+    a 3-D ``grid``, a number of ``volumes``, the ``dtype`` of its stored values, and any
+    ``stated_tr``. `chunks` and `scaling` give its data, with voxels numbered in Fortran order.
+
+    A new format of volumes need only give this class a nibabel image, which becomes ``source``.
+    Its maps are then NIfTI files with that image's affine, made by `map_of`.
+
+    ``label`` names an object without a file. An object that is unchanged since it was loaded is
+    read from its file in blocks, unless ``whole`` asks for it in memory.
     """
 
-    suffix = ".nii.gz"  # that of maps on its grid
+    suffix = ".nii.gz"  # of the maps that are written for it, whatever its own file's is
     vertices: Array | None = None  # of a surface file that lists them
 
     def __init__(self, given: ImageLike, label: str, *, whole: bool = False) -> None:
         on_disk = isinstance(given, str | os.PathLike)
-        self.name = os.fspath(given) if isinstance(given, str | os.PathLike) else label
+        self.name = name_of(given, label)
         with reading_errors(self.name):
             image = _load(absolute(self.name)) if on_disk else given
         if not isinstance(image, SpatialImage) or image.affine is None:
             raise TypeError(
                 f"{self.name} must be a volume image or its path; got {type(image).__name__}"
             )
-        saved = image if on_disk else None if whole else _as_saved(image)
-        if saved and not on_disk:
+        saved = image if on_disk else None
+        if not (on_disk or whole) and (saved := _as_saved(image)):
             self.name = _data_file(image) or label
-        self.source, self._proxy = image, _plain_proxy(saved) if saved else None
+        self.source = image
+        self._proxy = _plain_proxy(saved) if saved else None
         shape = (*map(int, image.shape), 1, 1)
-        self.grid, self.volumes = shape[:3], math.prod(shape[3:])
+        self.grid = shape[:3]
+        self.volumes = math.prod(shape[3:])
         if min(shape) < 1 or self.volumes != max(shape[3:]):
             raise ValueError(f"{self.name} must have 3 or 4 dimensions; got shape {image.shape}")
-        self.stated_tr = stated_repetition_time(image.header)
-        saved_tr = stated_repetition_time(saved.header) if saved else self.stated_tr
-        self.tr_was_set = self.stated_tr != saved_tr
+        self.stated_tr = _header_tr(image.header)
+        saved_tr = _header_tr(saved.header) if saved else self.stated_tr
+        self.tr_was_set = self.stated_tr != saved_tr  # on the object, since it was loaded
         self.files: list[str] = []
         self.slope, self.intercept = 1.0, 0.0
         with reading_errors(self.name):
@@ -280,9 +291,13 @@ class Image:
         return np.tile([self.slope, self.intercept], (self.volumes, 1))
 
     def _require_room(self, proxy: ArrayProxy) -> None:
-        """Before any memory is set aside on the header's word."""
+        """Refuse a header that claims more data than the file can hold, before memory is taken."""
         claimed = math.prod(self.grid) * self.volumes * proxy.dtype.itemsize
-        if proxy.offset + claimed > _most_bytes(proxy.file_like):
+        path = proxy.file_like
+        if path.lower().endswith((".bz2", ".zst")):  # their contents have no useful bound
+            return
+        room = os.path.getsize(path) * (_BEST_DEFLATION if _is_gzipped(path) else 1)
+        if proxy.offset + claimed > room:
             raise EOFError(
                 f"its header claims the shape {self.source.shape}, which is {claimed:,} bytes, "
                 "but the file is too small for that"
@@ -294,14 +309,15 @@ class Image:
         return apply_affine(self.source.affine, indices)
 
     def at_places_of(self, like: "Image") -> "Image":
-        """A mask or an atlas for ``like``. Only a surface's values can be picked by number."""
+        """This mask or atlas at the vertices that ``like`` lists. A volume stays as it is."""
         return self
 
     def called(self, role: str) -> str:
-        """Its role and its file. An object without a file has only its role for a name."""
+        """A phrase such as "the mask brain.nii", or just "the mask" for an object."""
         return role if self.name == role else f"{role} {self.name}"
 
     def grid_difference(self, other: "Image") -> str | None:
+        """A sentence on how the two formats or grids differ, or None if they agree."""
         if self.suffix != other.suffix:
             return f"{self.name} is of another format than {other.name}"
         if self.grid != other.grid:
@@ -319,13 +335,14 @@ class Image:
     def chunks(self) -> Iterator[Array]:
         """Unscaled ``(volumes, voxels)`` blocks, in order."""
         voxels = math.prod(self.grid)
-        step = max(1, CHUNK_BYTES // (voxels * self.dtype.itemsize))
+        volume_bytes = voxels * self.dtype.itemsize
+        step = max(1, CHUNK_BYTES // volume_bytes)
         if self._proxy is None:
             series = self._array.reshape(*self.grid, self.volumes)
             for start in range(0, self.volumes, step):
                 yield series[..., start : start + step].T.reshape(-1, voxels)
             return
-        volume_bytes, done = voxels * self.dtype.itemsize, 0
+        done = 0
         with reading_errors(self.name):
             for raw in _file_blocks(self._proxy.file_like, self._proxy.offset, step * volume_bytes):
                 count = min(len(raw) // volume_bytes, self.volumes - done)
@@ -342,11 +359,34 @@ class Image:
         (values,) = self.each_volume()
         return values
 
+    def stored_volumes(self) -> Iterator[Array]:
+        """The unscaled values of each volume, flat."""
+        return (volume for chunk in self.chunks() for volume in chunk)
+
     def each_volume(self) -> Iterator[Array]:
         """The scaled values of each volume, flat."""
-        volumes = (volume for chunk in self.chunks() for volume in chunk)
-        for values, (slope, intercept) in zip(volumes, self.scaling(), strict=True):
+        for values, (slope, intercept) in zip(self.stored_volumes(), self.scaling(), strict=True):
             yield values.astype(np.float64) * slope + intercept
+
+
+def common_dtype(images: Sequence[Image]) -> np.dtype[np.generic]:
+    """The type that holds the stored values of all these images, in native byte order."""
+    return np.result_type(*{image.dtype.newbyteorder("=") for image in images})
+
+
+class _VolumeReader:
+    """Picks volumes by position. Those that are asked for in order share one pass over the file."""
+
+    def __init__(self, start_pass: Callable[[], Iterator[Array]]) -> None:
+        self._start_pass = start_pass
+        self._volumes = enumerate(start_pass())
+        self._last = -1
+
+    def volume(self, position: int) -> Array:
+        if position <= self._last:
+            self._volumes = enumerate(self._start_pass())
+        self._last = position
+        return next(values for at, values in self._volumes if at == position)
 
 
 class Scan(NamedTuple):
@@ -357,18 +397,22 @@ class Scan(NamedTuple):
 
 
 class Series(Image):
-    """Scans of any files, each with its own scaling."""
+    """A run whose scans lie in any number of files, each with its own scaling."""
 
     def __init__(self, scans: list[Scan]) -> None:
         images = list({id(scan.image): scan.image for scan in scans}.values())
-        first, self._scans = images[0], scans
+        first = images[0]
         for image in images:
             image.require_grid_of(first)
         more = len(images) - 1
         self.name = f"{first.name} (and {more} more files)" if more else first.name
-        self.source, self.grid, self.volumes = first.source, first.grid, len(scans)
-        self.stated_tr, self.tr_was_set = first.stated_tr, False
-        self.dtype = np.result_type(*{image.dtype.newbyteorder("=") for image in images})
+        self._scans = scans
+        self.source = first.source
+        self.grid = first.grid
+        self.volumes = len(scans)
+        self.stated_tr = first.stated_tr
+        self.tr_was_set = False
+        self.dtype = common_dtype(images)
         on_disk = all(image.files for image in images)
         self.files = [file for image in images for file in image.files] if on_disk else []
 
@@ -381,35 +425,28 @@ class Series(Image):
 
     def chunks(self) -> Iterator[Array]:
         for image, scans in groupby(self._scans, lambda scan: scan.image):
-            volumes, position = _volumes(image), -1
+            reader = _VolumeReader(image.stored_volumes)
             for scan in scans:
-                if scan.at <= position:
-                    volumes, position = _volumes(image), -1
-                while position < scan.at:
-                    values, position = next(volumes), position + 1
-                yield values[None]
-
-
-def _volumes(image: Image) -> Iterator[Array]:
-    return (volume for chunk in image.chunks() for volume in chunk)
+                yield reader.volume(scan.at)[None]
 
 
 def _in_order(images: list[Image]) -> list[Image]:
-    """Mend what a glob does to files: it lists both of a pair, sorts as text, and takes strays."""
+    """Sort a glob's files by number. Keep one file of each pair, refuse strays, and note gaps."""
     by_data: dict[str, Image] = {}
     for image in images:
         other = by_data.setdefault(os.path.realpath(str(image.path)), image)
-        if other is not image and other.name[-4:] == image.name[-4:]:
+        if other is not image and other.name[-4:] == image.name[-4:]:  # unlike .hdr and .img
             raise ValueError(f"{image.name} is given twice in one series")
     images = list(by_data.values())
     keys = [natural_order(os.path.basename(str(image.path))) for image in images]
     for image, key in zip(images, keys, strict=True):
-        if key[::2] != keys[0][::2]:
+        if key[::2] != keys[0][::2]:  # a key has texts and numbers in turn
             raise ValueError(
                 f"{images[0].name} and {image.name} differ in more than their numbers, so they "
                 "seem not to be scans of one series; narrow the pattern"
             )
-    if (names := [image.name for image in images]) == sorted(names) and keys != sorted(keys):
+    names = [image.name for image in images]
+    if names == sorted(names) and keys != sorted(keys):
         note(f"the series of {images[0].name} was put in the order of its numbers")
         images.sort(key=lambda image: natural_order(image.name))
         keys.sort()
@@ -422,6 +459,7 @@ def _in_order(images: list[Image]) -> list[Image]:
 
 
 def series_of(given: Sequence[ImageLike], label: str) -> Image:
+    """Open 3-D images as the scans of one run. A single image is itself the run."""
     images = [Image(scan, f"{label}, scan {at}") for at, scan in enumerate(given, 1)]
     if not images:
         raise ValueError(f"{label} is an empty series")
@@ -435,25 +473,10 @@ def series_of(given: Sequence[ImageLike], label: str) -> Image:
     return Series([Scan(image, 0, image.slope, image.intercept) for image in images])
 
 
-class _StackReader:
-    """Reads the volumes of a 4-D image. Those that are asked for in order share one pass."""
-
-    def __init__(self, stack: Image) -> None:
-        self._stack = stack
-        self._volumes = enumerate(stack.each_volume())
-        self._last = -1
-
-    def volume(self, position: int) -> Array:
-        if position <= self._last:
-            self._volumes = enumerate(self._stack.each_volume())
-        self._last = position
-        return next(values for at, values in self._volumes if at == position)
-
-
 class _StackedMap(Image):
     """One subject's map within a 4-D stack of subjects."""
 
-    def __init__(self, stack: Image, position: int, reader: _StackReader) -> None:
+    def __init__(self, stack: Image, position: int, reader: _VolumeReader) -> None:
         self.name = f"{stack.name}, volume {position + 1}"
         self.files = []
         self._position = position
@@ -467,17 +490,20 @@ def unstacked(image: Image) -> list[Image]:
     """Each volume of an image as a map of its own."""
     if image.volumes == 1:
         return [image]
-    reader = _StackReader(image)
+    reader = _VolumeReader(image.each_volume)
     return [_StackedMap(image, position, reader) for position in range(image.volumes)]
 
 
 def _copy_geometry(header: nib.Nifti1Header, image: nib.Nifti1Image) -> None:
-    normalise_quaternion(header := header.copy())
-    image.header["xyzt_units"] = space_unit(header)
+    """Give a new image the unit of length, the qform and the sform of this header."""
+    header = header.copy()
+    _normalise_quaternion(header)
+    space_code = int(header["xyzt_units"]) & _SPACE_BITS
+    image.header["xyzt_units"] = space_code if space_code <= _LARGEST_SPACE_CODE else 0
     if np.allclose(header.get_best_affine(), image.affine):
         try:
             image.set_qform(*header.get_qform(coded=True), update_affine=False)
-        except (ValueError, nib.spatialimages.HeaderDataError, np.linalg.LinAlgError):
+        except (ValueError, HeaderDataError, np.linalg.LinAlgError):
             image.set_qform(None, 0, update_affine=False)  # it is broken, and the sform rules
         image.set_sform(*header.get_sform(coded=True))
 
@@ -490,7 +516,8 @@ def on_whole_grid(like: Image, values: Array, voxels: Array, outside: float) -> 
 
 def map_of(like: Image, values: Array, voxels: Array, outside: float) -> nib.Nifti1Image:
     """A NIfTI image with ``values`` in the given voxels."""
-    header, flat = like.source.header, on_whole_grid(like, values, voxels, outside)
+    header = like.source.header
+    flat = on_whole_grid(like, values, voxels, outside)
     kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
     image = kind(flat.reshape(like.grid, order="F"), like.source.affine)
     if isinstance(header, nib.Nifti1Header):

@@ -19,29 +19,20 @@ from numpy.typing import ArrayLike
 from ..._arrays.checks import Array, as_list, refuse_foreign
 from ..._notes import note
 from ..._options import advice
-from ..._paths import PathLike, absolute
+from ..._paths import PathLike
 from .._names import MAP_ENDING, require_file_names
 from .._settings import SubjectSettings
+from . import pairing
 from .formats import MapLike, RunLike, open_image, open_run
 from .images import Image, Series, unstacked
-from .pairing import (
-    AS_BASELINE,
-    NamedFile,
-    labels_of,
-    require_distinct,
-    require_fitting_labels,
-    require_paired_maps,
-    require_paired_tables,
-    require_same_subjects,
-    same_label,
-)
+from .pairing import AS_BASELINE, labels_of, named_file, same_label
 from .surfaces import MappedSurface, MeshLike, read_mesh, surfaces_of
 from .tables import RunScans, RunTable, TableLike, TextTable, peek_at_table
 
 _Item = TypeVar("_Item")
 # One item for each run; that of a single run may stand alone.
 PerRun: TypeAlias = Sequence[_Item] | _Item
-MapsLike: TypeAlias = Sequence[MapLike | Image] | MapLike
+_MapsLike: TypeAlias = Sequence[MapLike | Image] | MapLike
 
 
 @dataclass(frozen=True)
@@ -129,16 +120,15 @@ def _one_per_run(given: PerRun[_Item], runs: int, label: str, unit: str = "table
 
 
 def _sampled_scans(sample_mask: ArrayLike | None, run: Image) -> Array:
-    """The scans that a mask of nilearn's kind keeps: flags, or indices."""
+    """The scans that a sample mask keeps. As in nilearn, it holds flags or indices."""
     if sample_mask is None:
         return np.arange(run.volumes)
     given = np.asarray(sample_mask)
     if given.dtype == bool and given.shape == (run.volumes,):
         return np.flatnonzero(given)
-    indices = given.ndim == 1 and given.dtype.kind in "iu" and given.size
-    if not (
-        indices and given[0] >= 0 and given[-1] < run.volumes and (given[1:] > given[:-1]).all()
-    ):
+    are_indices = given.ndim == 1 and given.dtype.kind in "iu" and given.size
+    are_rising = are_indices and (given[1:] > given[:-1]).all()
+    if not (are_rising and given[0] >= 0 and given[-1] < run.volumes):
         raise ValueError(
             f"the sample mask of {run.name} must be {run.volumes} booleans, or rising indices "
             f"of the scans to keep; got {given.dtype} with shape {given.shape}"
@@ -150,19 +140,14 @@ def open_optional(given: MapLike | None, role: Literal["mask", "atlas"]) -> Imag
     return None if given is None else open_image(given, f"the {role}", wanted=role)
 
 
-def _named_file(table: object) -> NamedFile:
-    if isinstance(table, str | os.PathLike):
-        return NamedFile(os.fspath(table), absolute(table))
-    return NamedFile("", None)
-
-
 def _require_subject_labels(inputs: SubjectInputs) -> None:
-    runs = [NamedFile(run.name, run.path) for run in inputs.runs]
-    lists = [tables for tables in (*inputs.models.values(), inputs.nuisance) if tables]
-    named = [[_named_file(table) for table in tables] for tables in lists]
-    require_paired_tables(runs, named, list(inputs.models))
+    """Refuse runs and tables whose paths contradict their pairing."""
+    runs = list(map(named_file, inputs.runs))
+    lists = [*inputs.models.values(), inputs.nuisance]
+    named = [list(map(named_file, tables)) for tables in lists if tables]
+    pairing.require_paired_tables(runs, named, list(inputs.models))
     if inputs.mask:  # one subject's mask may well serve all in a common space
-        mask = [NamedFile(inputs.mask.name, inputs.mask.path)]
+        mask = [named_file(inputs.mask)]
         of_runs = labels_of(runs, mask)[0].get("sub")
         of_mask = labels_of(mask, runs)[0].get("sub")
         if of_runs and of_mask and not same_label(of_runs, of_mask):
@@ -170,6 +155,7 @@ def _require_subject_labels(inputs: SubjectInputs) -> None:
 
 
 def open_subject(subject: Subject, *, ignore_labels: bool) -> SubjectInputs:
+    """Open a subject's images, and check that each run has its tables, which are not yet read."""
     if not isinstance(subject.models, Mapping) or not subject.models:
         refuse_foreign(subject.models, "models, a dict by name", "table")
         raise TypeError("models must map each model's name to its design tables")
@@ -234,15 +220,15 @@ class GroupInputs(NamedTuple):
 
     def is_the_baseline(self, model: str) -> bool:
         """Whether the maps of this model were also given as the baseline's."""
-        baseline = self.images.get(AS_BASELINE, [])
-        return _identities(self.images[model]) == _identities(baseline)
+        return _identities(self.images[model]) == _identities(self.images.get(AS_BASELINE, []))
 
 
 def _identities(images: list[Image]) -> list[object]:
     return [os.path.realpath(image.path) if image.path else id(image.source) for image in images]
 
 
-def _open_maps(models: Mapping[str, MapsLike]) -> dict[str, list[Image]]:
+def _open_maps(models: Mapping[str, _MapsLike]) -> dict[str, list[Image]]:
+    """Open each model's images, and check that they hold as many maps, on one grid."""
     called = {name: "the baseline" if name == AS_BASELINE else repr(name) for name in models}
     maps = {}
     for name, given in models.items():
@@ -256,14 +242,16 @@ def _open_maps(models: Mapping[str, MapsLike]) -> dict[str, list[Image]]:
     for image in others:
         image.require_grid_of(like)
     # The baseline may be one of the models.
-    require_distinct({name: maps[name] for name in maps if name != AS_BASELINE})
-    require_distinct({AS_BASELINE: maps.get(AS_BASELINE, [])})
+    pairing.require_distinct_maps(
+        image for name in maps if name != AS_BASELINE for image in maps[name]
+    )
+    pairing.require_distinct_maps(maps.get(AS_BASELINE, []))
     return maps
 
 
 def open_group(
-    models: Mapping[str, MapsLike],
-    baseline: MapsLike | None,
+    models: Mapping[str, _MapsLike],
+    baseline: _MapsLike | None,
     mask: MapLike | None,
     atlas: MapLike | None,
     anatomy: MapLike | None,
@@ -273,10 +261,7 @@ def open_group(
     meshes = [] if mesh is None else as_list(mesh)
     inputs = GroupInputs(
         images=images,
-        maps={
-            name: [volume for image in stacks for volume in unstacked(image)]
-            for name, stacks in images.items()
-        },
+        maps={name: list(chain(*map(unstacked, stacks))) for name, stacks in images.items()},
         mask=open_optional(mask, "mask"),
         atlas=open_optional(atlas, "atlas"),
         anatomy=None if anatomy is None else open_image(anatomy, "the anatomy"),
@@ -295,12 +280,11 @@ def require_group_labels(
     """
     first = inputs.first_maps
     for members in conditions or [range(len(first))]:
-        require_paired_maps(
-            {name: [maps[at] for at in members] for name, maps in inputs.maps.items()}
-        )
-    require_same_subjects([[first[at] for at in members] for members in conditions])
+        in_condition = {name: [maps[at] for at in members] for name, maps in inputs.maps.items()}
+        pairing.require_paired_maps(in_condition)
+    pairing.require_same_subjects([[first[at] for at in members] for members in conditions])
     if labels:
-        require_fitting_labels(first, labels)
+        pairing.require_fitting_labels(first, labels)
 
 
 def note_runs_among_stacks(inputs: GroupInputs) -> None:
@@ -324,8 +308,9 @@ class SubjectGrids:
         return max(self._subjects, key=lambda like: len(self._subjects[like]), default=None)
 
     def strays(self) -> dict[str, str]:
-        """Those subjects, and how their grid differs."""
-        usual, found = self.usual, dict[str, str]()
+        """For each subject off the usual grid, a sentence on how its grid differs."""
+        usual = self.usual
+        found: dict[str, str] = {}
         for like, subjects in self._subjects.items():
             if usual and (difference := like.grid_difference(usual)):
                 cause = f"its grid is not that of most subjects: {difference}"

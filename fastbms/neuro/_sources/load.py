@@ -4,11 +4,11 @@ Runs are read in the background, inside the mask alone, and in the type in which
 """
 
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import chain
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -16,7 +16,7 @@ from tqdm import tqdm
 from ..._arrays.checks import Array
 from ..._notes import note
 from ..._options import advice
-from .images import Image, file_threads
+from .images import Image, common_dtype, file_threads
 
 # A voxel that varies this much less in one fold than in another holds only rounding there.
 _RESIDUE = 1e-6
@@ -25,7 +25,7 @@ _SCANS_TO_GUESS = 16
 
 
 class LoadedRuns(NamedTuple):
-    """Voxels without usable data stay in ``stored`` as zeros, which saves a copy."""
+    """A subject's scans by voxels. Unusable voxels stay in ``stored`` as zeros, to save a copy."""
 
     stored: Array
     scaling: Array  # each row's slope and intercept
@@ -46,32 +46,39 @@ def _varying(series: Array) -> Array:
 
 
 class _LateVoxels:
-    """``known`` lists the voxels that are kept elsewhere."""
+    """Records one run's voxels, other than the ``known`` ones, from when they begin to vary.
+
+    Until then each has its value in the first volume, so its whole series can be rebuilt.
+    """
 
     def __init__(self, first_volume: Array, known: Array) -> None:
-        self._first, self._was_nan = first_volume.copy(), np.isnan(first_volume)
-        self._is_still = np.ones(len(first_volume), bool)
-        self._is_still[known] = False
+        self._first = first_volume.copy()
+        self._was_nan = np.isnan(first_volume)
+        self._is_constant = np.ones(len(first_volume), bool)
+        self._is_constant[known] = False
         self._kept = np.arange(0)  # in the order of their arrival, which is that of the columns
         self._blocks: list[Array] = []
 
     def add(self, chunk: Array) -> None:
-        if self._is_still.any():
-            changes = (chunk != self._first) & self._is_still
+        if self._is_constant.any():
+            changes = (chunk != self._first) & self._is_constant
             if self._was_nan.any():
                 changes &= ~(self._was_nan & np.isnan(chunk))
             if changes.any():
                 new = np.flatnonzero(changes.any(axis=0))
-                self._is_still[new], self._kept = False, np.append(self._kept, new)
+                self._is_constant[new] = False
+                self._kept = np.append(self._kept, new)
         self._blocks.append(chunk.take(self._kept, axis=1))
 
     def series(self, voxels: Array) -> Array:
-        """``(scans, voxels)``, for any that are not known."""
+        """The values ``(scans, voxels)`` of any voxels but the known ones."""
         column_of = np.full(len(self._first), len(self._first))
         column_of[self._kept] = np.arange(len(self._kept))
-        columns, parts = column_of[voxels], []
+        columns = column_of[voxels]
+        parts = []
         for block in self._blocks:
-            part, arrived = np.tile(self._first[voxels], (len(block), 1)), columns < block.shape[1]
+            part = np.tile(self._first[voxels], (len(block), 1))
+            arrived = columns < block.shape[1]
             part[:, arrived] = block[:, columns[arrived]]
             parts.append(part)
         return np.vstack(parts)
@@ -90,21 +97,19 @@ def _ranges(stored: Array, rows: Array) -> Array:
     return np.where(np.isfinite(ranges), ranges, 0.0)
 
 
-class _Stored(NamedTuple):
-    stored: Array
-    voxels: Array
+class _RunLoader:
+    """Reads each run, on a thread of its own, into its rows of one array.
 
-
-class _Loader:
-    """Without a mask, the voxels are those that vary in the first run.
-
-    Its first scans show nearly all of them, so the other runs need not wait for its end.
+    Without a mask, the voxels are those that vary in the first run. Its first scans show nearly all
+    of them, so the other runs need not wait for its end. `finish` adds the few that vary later.
     """
 
     def __init__(self, runs: list[Image], mask: Array | None) -> None:
-        self._runs, self._mask, self.cancelled = runs, mask, threading.Event()
+        self._runs = runs
+        self._mask = mask
+        self.cancelled = threading.Event()
         self._bounds = np.cumsum([0, *(run.volumes for run in runs)])
-        self._stored: Future[_Stored] = Future()
+        self._stored: Future[tuple[Array, Array]] = Future()  # the array, and its voxels
         self._late_voxels: dict[int, _LateVoxels] = {}
         self._late: Array | None = None  # the first run's, once it is read
 
@@ -115,8 +120,9 @@ class _Loader:
             yield chunk
 
     def _allocate(self, chunks: Iterator[Array]) -> list[Array]:
-        """Returns those of the first run's chunks that this took."""
-        voxels, taken = self._mask, list[Array]()
+        """Make the array for all runs, and return the first run's chunks that were read for it."""
+        voxels = self._mask
+        taken: list[Array] = []
         try:
             if voxels is None:
                 for chunk in chunks:
@@ -124,23 +130,23 @@ class _Loader:
                     if sum(map(len, taken)) >= _SCANS_TO_GUESS:
                         break
                 voxels = np.flatnonzero(_varying(np.vstack(taken)))
-            dtype = np.result_type(*(run.dtype.newbyteorder("=") for run in self._runs))
-            self._stored.set_result(
-                _Stored(np.empty((self._bounds[-1], len(voxels)), dtype), voxels)
-            )
+            stored = np.empty((self._bounds[-1], len(voxels)), common_dtype(self._runs))
+            self._stored.set_result((stored, voxels))
         except BaseException as error:  # the other runs are waiting
             self._stored.set_exception(error)
             raise
         return taken
 
     def read(self, index: int) -> None:
-        chunks, row = self._chunks(index), self._bounds[index]
+        chunks = self._chunks(index)
         if index == 0:
             chunks = chain(iter(self._allocate(chunks)), chunks)
         stored, voxels = self._stored.result()
         may_lack = self._mask is None and (self._late is None or len(self._late) > 0)
+        row = self._bounds[index]
         for chunk in chunks:
-            rows, row = stored[row : row + len(chunk)], row + len(chunk)
+            rows = stored[row : row + len(chunk)]
+            row += len(chunk)
             if chunk.dtype == rows.dtype:
                 chunk.take(voxels, axis=1, out=rows, mode="wrap")  # to raise, it would buffer
             else:
@@ -152,14 +158,16 @@ class _Loader:
         if may_lack and index == 0:
             self._late = self._late_voxels[0].that_vary()
 
-    def finish(self, pool: ThreadPoolExecutor) -> _Stored:
-        """Once all runs are read: with the voxels that began to vary late in their places."""
-        (early, known), late = self._stored.result(), self._late
+    def finish(self, pool: ThreadPoolExecutor) -> tuple[Array, Array]:
+        """Once all runs are read, return the array and its voxels, with the late ones merged in."""
+        early, known = self._stored.result()
+        late = self._late
         self._stored = Future()  # so that the early array can be freed once it is merged
         if late is None or not len(late):
-            return _Stored(early, known)
+            return early, known
         voxels = np.append(known, late)
-        order, stored = np.argsort(voxels), np.empty((len(early), len(voxels)), early.dtype)
+        order = np.argsort(voxels)
+        stored = np.empty((len(early), len(voxels)), early.dtype)
 
         def merge(index: int) -> None:
             series = self._late_voxels.pop(index).series(late)
@@ -167,10 +175,12 @@ class _Loader:
                 stored[row] = np.append(early[row], added).take(order)
 
         list(pool.map(merge, range(len(self._runs))))
-        return _Stored(stored, voxels[order])
+        return stored, voxels[order]
 
     def usable(self, ranges: Iterable[Array], folds: list[Array]) -> Array:
-        shares, usable = [], np.ones(1, bool)
+        """Whether each voxel varies by more than rounding in every fold, given its ranges."""
+        usable = np.ones(1, bool)
+        shares = []
         for rows, spread in zip(folds, ranges, strict=True):
             usable = usable & (spread > 0)
             if not usable.any():
@@ -183,17 +193,13 @@ class _Loader:
         return usable & (np.min(shares, axis=0) > _RESIDUE * np.max(shares, axis=0))
 
 
-class _Collector(Protocol):
-    def __call__(self, folds: list[Array], *, progress: bool) -> LoadedRuns: ...
-
-
 @contextmanager
-def reading(runs: list[Image], mask: Array | None) -> Iterator[_Collector]:
-    """Start reading, and give a function of the folds' rows that waits for the result.
+def reading(runs: list[Image], mask: Array | None) -> Iterator[Callable[..., LoadedRuns]]:
+    """Start reading, and give a function ``collect(folds, progress=)`` that waits for the result.
 
-    Without ``mask``, the voxels are those that are finite and vary in every fold.
+    ``folds`` has each fold's rows. Without ``mask``, the voxels are those that vary in every fold.
     """
-    loader = _Loader(runs, mask)
+    loader = _RunLoader(runs, mask)
 
     def collect(folds: list[Array], *, progress: bool) -> LoadedRuns:
         for part in tqdm(parts, "reading", unit="run", disable=not progress):
@@ -214,7 +220,7 @@ def reading(runs: list[Image], mask: Array | None) -> Iterator[_Collector]:
 
 
 def _read_subject(maps: Sequence[Image], inside: Array | slice) -> tuple[Array, Array, Array]:
-    """Its evidence where it has any; whether it has; and whether all its maps are 0."""
+    """Return the evidence where there is any, flags for those voxels, and flags for all-0 ones."""
     first = maps[0].volume()[inside]
     possible = np.flatnonzero(first < np.inf)  # most of a grid is NaN, and need not be held
     values = np.empty((len(maps), len(possible)))
@@ -226,44 +232,43 @@ def _read_subject(maps: Sequence[Image], inside: Array | slice) -> tuple[Array, 
         list(pool.map(read, range(len(maps))))
     present, blank = np.zeros((2, len(first)), bool)
     blank[possible] = ~values.any(axis=0)  # some tools write 0 outside the brain
-    present[possible] = is_kept = np.isfinite(values.max(axis=0)) & ~blank[possible]
+    is_kept = np.isfinite(values.max(axis=0)) & ~blank[possible]
+    present[possible] = is_kept
     return values if is_kept.all() else values.compress(is_kept, axis=1), present, blank
 
 
 def load_evidence(
-    maps: dict[str, list[Image]],
-    inside: Array | slice,
-    *,
-    omit: bool,
-    progress: bool,
+    maps: dict[str, list[Image]], inside: Array | slice, *, omit: bool, progress: bool
 ) -> tuple[Array, Array]:
-    """Evidence ``(subjects, models, voxels)``, and those voxels' numbers."""
-    rows, parts, zeros = list(zip(*maps.values(), strict=True)), [], 0
+    """Read the evidence ``(subjects, models, voxels)``, and return it with the voxels' numbers."""
+    subjects = list(zip(*maps.values(), strict=True))
+    parts = []
+    zeros = 0
     coverage = np.zeros((), int)  # it takes its size from a map that could be read
-    for row in tqdm(rows, desc="reading", unit="subject", disable=not progress):
-        values, present, blank = _read_subject(row, inside)
+    for images in tqdm(subjects, desc="reading", unit="subject", disable=not progress):
+        values, present, blank = _read_subject(images, inside)
         if not present.any():
-            raise ValueError(
-                f"no voxel has evidence in all of {', '.join(image.name for image in row)}"
-            )
-        zeros, coverage = zeros + blank.sum(), coverage + present
+            names = ", ".join(image.name for image in images)
+            raise ValueError(f"no voxel has evidence in all of {names}")
+        zeros += blank.sum()
+        coverage = coverage + present
         parts.append((present, values))
-    kept = coverage >= (1 if omit else len(rows))
+    kept = coverage >= (1 if omit else len(subjects))
     if not kept.any():
         raise ValueError(
             "no voxel has evidence from every subject" + advice("; see {nan_policy=omit}")
         )
     if zeros:
         note("voxels where all of a subject's maps are exactly 0 were read as missing")
-    if partly := np.count_nonzero((coverage > 0) & (coverage < len(rows))):
+    if partly := np.count_nonzero((coverage > 0) & (coverage < len(subjects))):
         kept_out = "are NaN" + advice("; {nan_policy=omit} keeps them")
         fate = "use the other subjects" if omit else kept_out
-        least = min(range(len(rows)), key=lambda at: np.count_nonzero(parts[at][0]))
-        fewest = rows[least][0].name
+        counts = [np.count_nonzero(present) for present, _ in parts]
+        fewest = subjects[counts.index(min(counts))][0].name
         note(f"{partly} voxels lack some subjects ({fewest} has fewest), and " + fate)
-    lme = np.empty((len(rows), len(maps), kept.sum()))
+    lme = np.empty((len(subjects), len(maps), kept.sum()))
     for subject in lme[::-1]:
-        present, values = parts.pop()
+        present, values = parts.pop()  # so that each part is freed once it is copied
         subject[:] = np.nan
         for model, evidence in zip(subject, values, strict=True):
             model[present[kept]] = evidence[kept[present]]

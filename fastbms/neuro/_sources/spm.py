@@ -1,4 +1,8 @@
-"""First-level models from SPM.mat files, with their scans and masks, which may have moved."""
+"""First-level models from SPM.mat files, with their scans and masks, which may have moved.
+
+`MatlabValue` hides the two formats of MATLAB's files, and `read_spm_model` copies what is needed
+into an `SpmModel`. The other functions find its images, and check that models share their data.
+"""
 
 import gzip
 import io
@@ -31,7 +35,7 @@ _BETWEEN_SESSIONS = 0.01
 
 
 class MatlabValue:
-    """A value as SciPy reads it."""
+    """A struct, a cell array, numbers or text, as SciPy reads it from a MATLAB file."""
 
     def __init__(self, value: Any) -> None:
         self._value = value
@@ -110,7 +114,7 @@ class _Hdf5Value(MatlabValue):
 
 @contextmanager
 def matlab_variable(path: Path, name: str) -> Iterator[MatlabValue]:
-    """A KeyError if the file has no such variable."""
+    """Open one variable of a MATLAB file of any version. It is a KeyError if there is none."""
     with path.open("rb") as stored:
         packed = path.suffix == ".gz"
         file = io.BytesIO(gzip.decompress(stored.read())) if packed else stored
@@ -158,21 +162,24 @@ class SpmModel(NamedTuple):
 
 
 def _indices(node: MatlabValue) -> Array:
+    """MATLAB's indices, counted from 0."""
     return node.numbers().ravel().astype(int) - 1
 
 
-def _names(stored: list[str]) -> list[str]:
-    """``Sn(2) face*bf(1)`` is ``face`` in every session, and its derivative ``face_bf2``."""
-    names, seen = [], Counter[str]()
+def _regressor_names(stored: list[str]) -> list[str]:
+    """Shorten ``Sn(2) face*bf(1)`` to ``face``, and its derivative to ``face_bf2``."""
+    names = []
+    seen = Counter[str]()
     for text in stored:
-        name = re.sub(r"\*bf\((\d+)\)$", r"_bf\1", re.sub(r"^Sn\(\d+\) |\*bf\(1\)$", "", text))
+        name = re.sub(r"^Sn\(\d+\) |\*bf\(1\)$", "", text)
+        name = re.sub(r"\*bf\((\d+)\)$", r"_bf\1", name)
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     return names
 
 
-def _filter(design: MatlabValue, scans: int) -> Array:
-    """The drifts of all sessions; a model without a filter has ``K = 1``."""
+def _drifts(design: MatlabValue, scans: int) -> Array:
+    """The cosines of all sessions' high-pass filters. A model without any has ``K = 1``."""
     blocks = [np.zeros((scans, 0))]
     try:
         pairs = list(zip(design["K"].each("row"), design["K"].each("X0"), strict=True))
@@ -187,11 +194,12 @@ def _filter(design: MatlabValue, scans: int) -> Array:
     return np.hstack(blocks)
 
 
-def _blocks(spm: MatlabValue) -> list[tuple[Array, Array]]:
+def _rows_and_columns(spm: MatlabValue) -> list[tuple[Array, Array]]:
     """Each run's rows and columns. spm_fmri_concatenate leaves one session, and lists its runs."""
     pairs = zip(spm["Sess"].each("row"), spm["Sess"].each("col"), strict=True)
     blocks = [(_indices(rows), _indices(columns)) for rows, columns in pairs]
-    counts = (_indices(lengths) + 1).tolist() if (lengths := spm.get("nscan")) else []
+    lengths = spm.get("nscan")
+    counts = lengths.numbers().ravel().astype(int).tolist() if lengths else []
     if len(blocks) > 1 or len(counts) < 2:
         return blocks
     rows, columns = blocks[0]
@@ -201,7 +209,7 @@ def _blocks(spm: MatlabValue) -> list[tuple[Array, Array]]:
 
 
 def _modulators(spm: MatlabValue) -> dict[str, list[Array]]:
-    """SPM centres a modulator by making it orthogonal to its condition. Time is a session's own."""
+    """Each session's values of the modulators that SPM centred, other than time."""
     found: dict[str, list[Array]] = {}
     with suppress(KeyError, IndexError, ValueError, TypeError):  # they are not always saved
         for conditions in spm["Sess"].each("U"):
@@ -210,9 +218,8 @@ def _modulators(spm: MatlabValue) -> dict[str, list[Array]]:
             for at, (name, modulators) in enumerate(zip(names, parts, strict=True)):
                 if flags and not flags[at].numbers().all():
                     continue
-                for label, values in zip(
-                    modulators.each("name"), modulators.each("P"), strict=True
-                ):
+                labels = modulators.each("name")
+                for label, values in zip(labels, modulators.each("P"), strict=True):
                     if label.text() not in ("none", "time") and values.numbers().size:
                         key = f"{name.cells()[0].text()}x{label.text()}"
                         found.setdefault(key, []).append(values.numbers().ravel())
@@ -221,13 +228,16 @@ def _modulators(spm: MatlabValue) -> dict[str, list[Array]]:
 
 def _sessions(spm: MatlabValue) -> list[SpmSession]:
     design = spm["xX"]
-    matrix, names = design["X"].numbers(), [name.text() for name in design["name"].cells()]
-    drifts, constants = _filter(design, len(matrix)), matrix[:, _indices(design["iB"])]
-    sessions, used = [], set(_indices(design["iB"]))
-    for rows, columns in _blocks(spm):
+    matrix = design["X"].numbers()
+    names = [name.text() for name in design["name"].cells()]
+    drifts = _drifts(design, len(matrix))
+    constants = matrix[:, _indices(design["iB"])]
+    used = set(_indices(design["iB"]))
+    sessions = []
+    for rows, columns in _rows_and_columns(spm):
         used |= set(columns)
         within = (whole[rows][:, whole[rows].any(axis=0)] for whole in (constants, drifts))
-        session_names = _names([names[column] for column in columns])
+        session_names = _regressor_names([names[column] for column in columns])
         sessions.append(SpmSession(rows, matrix[np.ix_(rows, columns)], session_names, *within))
     covered = np.concatenate([session.rows for session in sessions])
     if not np.array_equal(covered, range(len(matrix))):
@@ -245,8 +255,12 @@ def _scaling(scans: MatlabValue) -> Array:
 
 
 def _model(spm: MatlabValue, path: Path) -> SpmModel:
-    sessions, scans, masking = _sessions(spm), spm["xY"]["VY"], spm["xM"]
-    home, mask, covariance = spm.get("swd"), spm.get("VM"), spm["xVi"].get("V")
+    sessions = _sessions(spm)
+    scans = spm["xY"]["VY"]
+    masking = spm["xM"]
+    home = spm.get("swd")
+    mask = spm.get("VM")
+    covariance = spm["xVi"].get("V")
     explicit = masking.get("VM")
     return SpmModel(
         path=path,
@@ -270,7 +284,7 @@ def _model(spm: MatlabValue, path: Path) -> SpmModel:
 
 
 def read_spm_model(given: PathLike) -> SpmModel:
-    """``given`` may also be the folder that holds SPM.mat."""
+    """Read an SPM.mat, given its path or its folder."""
     path = Path(absolute(given))
     path = path / "SPM.mat" if path.is_dir() else path
     require_fetched(path)
@@ -287,27 +301,35 @@ def read_spm_model(given: PathLike) -> SpmModel:
         raise ValueError(f"{path} cannot be read as an SPM.mat: {str(error)[:200]}") from None
 
 
-def _places(stored: str, model: SpmModel, root: Path | None) -> Iterator[Path]:
+def _candidate_paths(stored: str, model: SpmModel, root: Path | None) -> Iterator[Path]:
     """Where a file may be, likeliest first. Windows's rules parse the paths of any system."""
-    folder, parts = model.path.parent, PureWindowsPath(stored).parts
-    if not PureWindowsPath(stored).root:
-        yield folder.joinpath(*parts)
-    ends = [parts[start:] for start in range(bool(PureWindowsPath(stored).anchor), len(parts))]
-    yield from (root.joinpath(*end) for end in ends if root)
+    folder = model.path.parent
+    path = PureWindowsPath(stored)
+    if not path.root:
+        yield folder.joinpath(*path.parts)
+    tails = [path.parts[start:] for start in range(1 if path.anchor else 0, len(path.parts))]
+    if root:
+        yield from (root.joinpath(*tail) for tail in tails)
     yield Path(stored)
-    if model.home and PureWindowsPath(stored).drive == PureWindowsPath(model.home).drive:
+    if model.home and path.drive == PureWindowsPath(model.home).drive:
         yield folder.joinpath(*PureWindowsPath(ntpath.relpath(stored, model.home)).parts)
     else:  # a model that was never estimated does not say where it lay
-        yield from (base.joinpath(*end) for end in ends for base in (folder, *folder.parents))
+        yield from (base.joinpath(*tail) for tail in tails for base in (folder, *folder.parents))
+
+
+def _plain_or_gzipped(place: Path) -> Path | None:
+    for path in place, place.with_name(f"{place.name}.gz"):
+        if path.is_file():
+            return path
+        require_fetched(path)
+    return None
 
 
 def _locate(stored: str, model: SpmModel, root: Path | None) -> Path:
-    for place in _places(stored, model, root):
-        for path in place, place.with_name(f"{place.name}.gz"):
-            if path.is_file():
-                # The two files of a pair may be links into different folders, as in git-annex.
-                return path.parent.resolve() / path.name
-            require_fetched(path)
+    for place in _candidate_paths(stored, model, root):
+        if path := _plain_or_gzipped(place):
+            # The two files of a pair may be links into different folders, as in git-annex.
+            return path.parent.resolve() / path.name
     searched = f" nor directly in {root}" if root else ""
     raise FileNotFoundError(
         f"{model.path} uses {stored}, which is not there, nor in the same place relative to "
@@ -317,7 +339,7 @@ def _locate(stored: str, model: SpmModel, root: Path | None) -> Path:
 
 
 def _has_mean(image: Image, volume: int, mean: float) -> bool:
-    """SPM keeps each scan's mean over the voxels that exceed an eighth of the plain mean."""
+    """Whether a scan has SPM's global mean, over the voxels above an eighth of the plain mean."""
     values = Series([Scan(image, volume, image.slope, image.intercept)]).volume()
     values = values[np.isfinite(values)]
     bright = values[values > values.mean() / 8] if len(values) else values
@@ -325,8 +347,9 @@ def _has_mean(image: Image, volume: int, mean: float) -> bool:
 
 
 def _scan(image: Image, row: int, model: SpmModel, resaved: set[Image]) -> Scan:
-    """SPM's scaling is for the numbers that were stored then, so it fits no file saved anew."""
-    volume, stored = int(model.volumes[row]), model.scaling[row]
+    """A scan with SPM's scaling, or with its own if its file was saved anew, as in ``resaved``."""
+    volume = int(model.volumes[row])
+    stored = model.scaling[row]
     other = f"{image.name} is not the image that {model.path} was specified with"
     if image.grid != model.grid or volume >= image.volumes:
         raise ValueError(f"{other}: its size differs")
@@ -343,10 +366,11 @@ def _scan(image: Image, row: int, model: SpmModel, resaved: set[Image]) -> Scan:
 
 
 def open_sessions(model: SpmModel, root: Path | None) -> list[Series]:
+    """Open each session as a run. ``root`` is a folder that the scans may have moved to."""
     image_of = cache(lambda stored: Image(_locate(stored, model, root), stored))
     resaved: set[Image] = set()
     scans = [_scan(image_of(stored), row, model, resaved) for row, stored in enumerate(model.files)]
-    for row in (row for session in model.sessions for row in session.rows[[0, -1]]):
+    for row in np.ravel([session.rows[[0, -1]] for session in model.sessions]).tolist():
         if not _has_mean(scans[row].image, scans[row].at, model.means[row]):
             note(
                 f"{scans[row].image.name} has another mean than {model.path} recorded for it: is "
@@ -355,34 +379,29 @@ def open_sessions(model: SpmModel, root: Path | None) -> list[Series]:
     return [Series([scans[row] for row in session.rows]) for session in model.sessions]
 
 
-def _estimated_mask(model: SpmModel, like: Image) -> Array | None:
-    name = PureWindowsPath(model.mask or "").name
-    for path in (model.path.with_name(name + end) for end in ("", ".gz") if name):
-        require_fetched(path)
-        if path.is_file():
-            (mask := Image(path, name)).require_grid_of(like)
-            return mask.volume() > 0
-    return None
-
-
 def common_mask(models: list[SpmModel], runs: list[Series], root: Path | None) -> Array:
     """For each voxel, whether SPM analysed it in all models, or would."""
-    inside, others = np.ones(np.prod(runs[0].grid), bool), []
+    inside = np.ones(np.prod(runs[0].grid), bool)
+    unestimated = []
     for model in models:
-        if (estimated := _estimated_mask(model, runs[0])) is not None:
-            inside &= estimated
+        name = PureWindowsPath(model.mask or "").name  # estimation wrote it beside SPM.mat
+        if name and (path := _plain_or_gzipped(model.path.with_name(name))):
+            require_fetched(path)
+            mask = Image(path, name)
+            mask.require_grid_of(runs[0])
+            inside &= mask.volume() > 0
             continue
-        others.append(model)
+        unestimated.append(model)
         for stored in model.explicit_masks:
             mask = Image(_locate(stored, model, root), stored)
             inside &= resampled(np.nan_to_num(mask.volume()), mask, runs[0]) > 0
-    if others:
-        thresholds = np.max([model.thresholds for model in others], axis=0)
-        without_zeros = any(model.zero_is_missing for model in others) and runs[0].dtype.kind != "f"
+    if unestimated:
+        thresholds = np.max([model.thresholds for model in unestimated], axis=0)
+        zero_is_missing = any(model.zero_is_missing for model in unestimated)
         volumes = (values for run in runs for values in run.each_volume())
         for values, least in zip(volumes, thresholds, strict=True):
             inside &= values > least
-            if without_zeros:
+            if zero_is_missing and runs[0].dtype.kind != "f":
                 inside &= values != 0
     return inside
 
@@ -392,12 +411,12 @@ def _scan_files(model: SpmModel, root: Path | None) -> list[Path]:
     return [located[name] for name in model.files]
 
 
-def _difference(first: SpmModel, other: SpmModel, root: Path | None) -> str | None:
-    places = [_scan_files(model, root) for model in (first, other)]
-    sizes = [[session.rows.tolist() for session in model.sessions] for model in (first, other)]
-    if places[0] != places[1] or not np.array_equal(first.volumes, other.volumes):
+def _data_difference(first: SpmModel, other: SpmModel, root: Path | None) -> str | None:
+    """What differs between two models' data, or None."""
+    same_files = _scan_files(first, root) == _scan_files(other, root)
+    if not (same_files and np.array_equal(first.volumes, other.volumes)):
         return "scans"
-    if sizes[0] != sizes[1]:
+    if [len(ours.rows) for ours in first.sessions] != [len(its.rows) for its in other.sessions]:
         return "sessions"
     if not np.allclose(first.scaling, other.scaling, _SAME_SCALE, 0):
         return "scaling of the scans"
@@ -408,8 +427,18 @@ def _difference(first: SpmModel, other: SpmModel, root: Path | None) -> str | No
     return None
 
 
+def require_same_data(models: list[SpmModel], root: Path | None) -> None:
+    first, *others = models
+    for other in others:
+        if difference := _data_difference(first, other, root):
+            raise ValueError(
+                f"{first.path} and {other.path} differ in their {difference}; evidences can be "
+                "compared only on the same data"
+            )
+
+
 def note_session_centres(name: str, model: SpmModel) -> None:
-    """Runs share their weights, so what the sessions' means differ by is lost to the model."""
+    """Note modulators whose means differ between sessions. Centring loses that difference."""
     for modulator, sessions in model.modulators.items():
         means = np.concatenate([np.full(len(values), values.mean()) for values in sessions])
         if means.var() > _BETWEEN_SESSIONS * np.concatenate(sessions).var() > 0:
@@ -425,13 +454,3 @@ def filtered(matrix: Array, model: SpmModel) -> Array:
     for session in model.sessions:
         matrix[session.rows] -= session.drifts @ (session.drifts.T @ matrix[session.rows])
     return matrix
-
-
-def require_same_data(models: list[SpmModel], root: Path | None) -> None:
-    first, *others = models
-    for other in others:
-        if difference := _difference(first, other, root):
-            raise ValueError(
-                f"{first.path} and {other.path} differ in their {difference}; evidences can be "
-                "compared only on the same data"
-            )

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 from xml.parsers.expat import ExpatError
@@ -19,29 +19,39 @@ from ..._arrays.labels import is_frame
 from ..._arrays.messages import quoted
 from ..._options import advice
 from ..._paths import PathLike, absolute
-from .images import LONGEST_TR, SHORTEST_TR, Image, reading_errors
+from .images import Image, is_plausible_tr, name_of, reading_errors
 from .tables import TableLike, is_index, read_scans_table
 
-# The number of rows in a run's design, which is read only if a file leaves its scans in doubt.
-Rows: TypeAlias = Callable[[], int | None]
-STRUCTURE = "AnatomicalStructurePrimary"
-MAP_COLUMNS = ["region", "value"]
-HEMISPHERES = {"l": "CortexLeft", "r": "CortexRight"}
-_MESH_INTENTS = {nib.nifti1.intent_codes[name] for name in ("pointset", "triangle")}
-NODE_INDEX = nib.nifti1.intent_codes["node index"]
-_MOST_DUMMIES = 20
 MeshLike: TypeAlias = PathLike | GiftiImage
-_FREESURFER = b"\xff\xff\xfe"
-_SIDE_IN_NAME = re.compile(r"(?<![a-z])(?:([lr])h?|(l)eft|(r)ight)(?![a-z])")
+# Gives the number of rows in a run's design. It is called only if a file leaves its scans in doubt.
+DesignRows: TypeAlias = Callable[[], int | None]
+
+STRUCTURE = "AnatomicalStructurePrimary"
+NODE_INDEX = nib.nifti1.intent_codes["node index"]
+_MESH_INTENTS = {nib.nifti1.intent_codes[name] for name in ("pointset", "triangle")}
+_HEMISPHERES = {"l": "CortexLeft", "r": "CortexRight"}
+_SIDE_IN_MAP_NAME = re.compile(r"hemi-([lr])|(?<![a-z])([lr])h(?![a-z])")
+_SIDE_IN_MESH_NAME = re.compile(r"(?<![a-z])(?:([lr])h?|(l)eft|(r)ight)(?![a-z])")
+
+MAP_COLUMNS = ["region", "value"]
+_MOST_DUMMY_SCANS = 20
+
+_FREESURFER_MARK = b"\xff\xff\xfe"
 _FSAVERAGE5_MESHES = {"CortexLeft": "infl_left", "CortexRight": "infl_right"}
 _FSAVERAGE5_VERTICES = 10_242
 
 
 class FlatImage(Image):
-    """``values`` is ``(volumes, locations)``; ``layout`` says what the locations are.
+    """An image in memory, whose locations are vertices, grayordinates or regions.
 
-    ``locations`` names them if they are regions, and ``labels`` an atlas's values.
-    ``vertices`` are their rising numbers, if a GIFTI file lists them.
+    A new format of this kind makes one from these, and needs no subclass:
+
+    - ``values``, with shape ``(volumes, locations)``, and ``name``, the path if it is ``on_disk``.
+    - ``suffix``, which ends its maps' names, and by which ``_store/files.py`` picks their writer.
+    - ``layout``, which says what the locations are: a structure's name, a CIFTI axis, or a list of
+      regions. The writer gets it back. Images on one grid have equal layouts, unless one is None.
+    - Where the file has them: the ``tr``, the names of ``locations`` that are regions, an atlas's
+      name for each of its ``labels``, and the rising numbers of the ``vertices`` that it lists.
     """
 
     def __init__(
@@ -60,21 +70,24 @@ class FlatImage(Image):
         image = nib.Nifti2Image(values.T[:, None, None], np.eye(4), dtype=values.dtype)
         super().__init__(image, name)
         self.files = [absolute(name)] if on_disk else []
-        self.suffix, self.layout, self.stated_tr = suffix, layout, tr
-        self.locations, self.labels = list(locations), labels or {}
+        self.suffix = suffix
+        self.layout = layout
+        self.stated_tr = tr
+        self.locations = list(locations)
+        self.labels = labels or {}
         self.vertices = vertices
 
-    def _numbers(self) -> Array:
+    def _vertex_numbers(self) -> Array:
         return np.arange(self.grid[0]) if self.vertices is None else self.vertices
 
     def at_places_of(self, like: Image) -> Image:
         if not isinstance(like, FlatImage) or (self.vertices is None and like.vertices is None):
             return self
-        ours, theirs = self._numbers(), like._numbers()
+        ours, theirs = self._vertex_numbers(), like._vertex_numbers()
         # A file without a list has the whole surface, so the other's vertices are among its own.
-        if (self.vertices is None and theirs[-1] > ours[-1]) or (
-            like.vertices is None and ours[-1] > theirs[-1]
-        ):
+        if self.vertices is None and theirs[-1] > ours[-1]:
+            return self
+        if like.vertices is None and ours[-1] > theirs[-1]:
             return self
         _, here, there = np.intersect1d(ours, theirs, return_indices=True)
         values = np.zeros((1, len(theirs)))
@@ -90,7 +103,7 @@ class FlatImage(Image):
                     f"{self.name} has {self.grid[0]:,} vertices or regions, but {other.name} has "
                     f"{other.grid[0]:,}"
                 )
-            if not np.array_equal(self._numbers(), other._numbers()):
+            if not np.array_equal(self._vertex_numbers(), other._vertex_numbers()):
                 return f"{self.name} lists other vertices than {other.name}"
             if None not in (self.layout, other.layout) and self.layout != other.layout:
                 if isinstance(self.layout, str):
@@ -101,20 +114,8 @@ class FlatImage(Image):
         return super().grid_difference(other)
 
 
-def _time(seconds: float) -> float | None:
-    return seconds if SHORTEST_TR <= seconds <= LONGEST_TR else None
-
-
-def _by_number(values: Array, lists: list[Array]) -> tuple[Array, Array]:
-    """The values and their vertices, in rising order."""
-    numbers = np.concatenate(lists)
-    vertices, order = np.unique(numbers.astype(np.int64), return_index=True)
-    if not (len(vertices) == len(numbers) == values.shape[1] and vertices[0] >= 0):
-        raise ValueError(f"its NODE_INDEX does not list {values.shape[1]} different vertices")
-    return values[:, order], vertices
-
-
-def from_gifti(image: GiftiImage, name: str, rows: Rows, *, on_disk: bool) -> FlatImage:
+def from_gifti(image: GiftiImage, name: str, rows: DesignRows, *, on_disk: bool) -> FlatImage:
+    """Read values on a surface, from an array for each scan or from one array for all."""
     lists = [np.ravel(array.data) for array in image.darrays if array.intent == NODE_INDEX]
     arrays = [array for array in image.darrays if array.intent not in (*_MESH_INTENTS, NODE_INDEX)]
     if not arrays:
@@ -127,36 +128,36 @@ def from_gifti(image: GiftiImage, name: str, rows: Rows, *, on_disk: bool) -> Fl
         scans = rows() if min(values.shape) > 1 else None
         if len(values.T) == 1 or (scans and abs(len(values.T) - scans) < abs(len(values) - scans)):
             values = values.T
-    values, vertices = _by_number(values, lists) if lists else (values, None)
+    vertices = None
+    if lists:
+        numbers = np.concatenate(lists)
+        vertices, order = np.unique(numbers.astype(np.int64), return_index=True)
+        if not (len(vertices) == len(numbers) == values.shape[1] and vertices[0] >= 0):
+            raise ValueError(f"its NODE_INDEX does not list {values.shape[1]} different vertices")
+        values = values[:, order]
     stated = image.meta.get(STRUCTURE) or arrays[0].meta.get(STRUCTURE)
-    side = re.search(r"hemi-([lr])|(?<![a-z])([lr])h(?![a-z])", os.path.basename(name).lower())
-    structure = stated or (HEMISPHERES[side[1] or side[2]] if side else None)
+    side = _SIDE_IN_MAP_NAME.search(os.path.basename(name).lower())
+    layout = stated or (_HEMISPHERES[side[1] or side[2]] if side else None)
     step = float(arrays[0].meta.get("TimeStep") or image.meta.get("TimeStep") or 0)
     # FreeSurfer writes milliseconds, and 1000 where nobody set them.
-    tr = None if step in (1, 1000) else _time(step) or _time(step / 1000)
+    tr = None if step in (1, 1000) else next(filter(is_plausible_tr, [step, step / 1000]), None)
     labels = {int(entry.key): getattr(entry, "label", "") for entry in image.labeltable.labels}
     return FlatImage(
-        values,
-        name,
-        ".func.gii",
-        structure,
-        on_disk=on_disk,
-        tr=tr,
-        labels=labels,
-        vertices=vertices,
+        values, name, ".func.gii", layout, on_disk=on_disk, tr=tr, labels=labels, vertices=vertices
     )
 
 
 def from_cifti(image: Cifti2Image, name: str, *, on_disk: bool) -> FlatImage:
+    """Read a series, maps or labels, over grayordinates or parcels."""
     along, places, *others = (image.header.get_axis(at) for at in range(image.ndim))
     spatial = BrainModelAxis, ParcelsAxis
     if others or isinstance(along, spatial) or not isinstance(places, spatial):
         raise ValueError("it must be a series or maps, over grayordinates or parcels")
-    suffix, parcels, tr, labels = ".dscalar.nii", [], None, None
-    if isinstance(places, ParcelsAxis):
-        suffix, parcels = ".pscalar.nii", list(map(str, places.name))
-    if isinstance(along, SeriesAxis) and along.unit == "SECOND":
-        tr = _time(float(along.step))
+    suffix = ".pscalar.nii" if isinstance(places, ParcelsAxis) else ".dscalar.nii"
+    parcels = list(map(str, places.name)) if isinstance(places, ParcelsAxis) else []
+    tr = labels = None
+    if isinstance(along, SeriesAxis) and along.unit == "SECOND" and is_plausible_tr(along.step):
+        tr = float(along.step)
     if isinstance(along, LabelAxis):
         labels = {key: label for key, (label, _) in along.label[0].items()}
     data = np.asarray(image.dataobj)
@@ -165,33 +166,36 @@ def from_cifti(image: Cifti2Image, name: str, *, on_disk: bool) -> FlatImage:
     )
 
 
-def _regions(values: Array, name: str, regions: list[str], *, on_disk: bool = True) -> FlatImage:
+def _table_image(
+    values: Array, name: str, regions: list[str], *, on_disk: bool = True
+) -> FlatImage:
     return FlatImage(values, name, ".tsv", regions, on_disk=on_disk, locations=regions)
 
 
-def from_table(given: TableLike, name: str, rows: Rows) -> FlatImage:
-    """A row for each scan and a column for each region; or a map that we wrote."""
+def from_table(given: TableLike, name: str, rows: DesignRows) -> FlatImage:
+    """Read a table of scans by regions, or a map of regions with the `MAP_COLUMNS`."""
     if not isinstance(given, str | os.PathLike):
         values = floats(given, name)
         if values.ndim != 2:
             raise ValueError(f"it must have shape (scans, regions); got {values.shape}")
         numbered = (f"region {at + 1}" for at in range(values.shape[1]))
         regions = list(map(str, given.columns if is_frame(given) else numbered))
-        return _regions(values, name, regions, on_disk=False)
+        return _table_image(values, name, regions, on_disk=False)
     scans = rows()
-    expected: Collection[int] = [scans] if scans else range(1, 1 << 30)
-    grid = read_scans_table(given, None, expected)
+    grid = read_scans_table(given, None, [scans] if scans else range(1, 1 << 30))
     if [column.name for column in grid.columns] == MAP_COLUMNS:
-        return _regions(grid.columns[1].numbers()[None], name, list(grid.columns[0].cells))
+        return _table_image(grid.columns[1].numbers()[None], name, list(grid.columns[0].cells))
     if scans is None:
-        raise ValueError(
-            f"a map of regions has the columns {' and '.join(map(quoted, MAP_COLUMNS))}"
-        )
-    if abs(len(grid.places) - scans) > _MOST_DUMMIES and len(grid.columns) in (scans, scans + 1):
+        names = " and ".join(map(quoted, MAP_COLUMNS))
+        raise ValueError(f"a map of regions has the columns {names}")
+    if abs(len(grid.places) - scans) > _MOST_DUMMY_SCANS and len(grid.columns) in (
+        scans,
+        scans + 1,
+    ):
         raise ValueError("it has a column for each scan; transpose it, to have one for each region")
     columns = [column for column in grid.columns if not is_index(column, on_disk=True)]
     regions = [column.name or f"region {at}" for at, column in enumerate(columns, 1)]
-    return _regions(np.column_stack([column.numbers() for column in columns]), name, regions)
+    return _table_image(np.column_stack([column.numbers() for column in columns]), name, regions)
 
 
 class Mesh(NamedTuple):
@@ -217,38 +221,40 @@ class _SurfacePart(NamedTuple):
 
 
 def structure_name(cifti_name: str) -> str:
+    """GIFTI's spelling of a CIFTI structure, such as ``CortexLeft``."""
     return cifti_name.removeprefix("CIFTI_STRUCTURE_").title().replace("_", "")
 
 
-def _side(name: str) -> str | None:
-    """``fs_LR`` names no side."""
-    sides = {"".join(found) for found in _SIDE_IN_NAME.findall(os.path.basename(name).lower())}
-    return HEMISPHERES[sides.pop()] if len(sides) == 1 else None
+def _hemisphere_of_mesh(name: str) -> str | None:
+    """The hemisphere in a file's name, unless it has none or both. ``fs_LR`` names no side."""
+    sides = {"".join(found) for found in _SIDE_IN_MESH_NAME.findall(os.path.basename(name).lower())}
+    return _HEMISPHERES[sides.pop()] if len(sides) == 1 else None
 
 
-def _open_mesh(given: MeshLike, name: str) -> object:
-    if not isinstance(given, str | os.PathLike):
-        return given
+def _load_mesh(name: str) -> object:
+    """FreeSurfer's points and triangles as a tuple, or whatever nibabel makes of another file."""
+    path = absolute(name)
     with reading_errors(name):
-        with open(absolute(name), "rb") as file:
-            is_freesurfer = file.read(len(_FREESURFER)) == _FREESURFER
+        with open(path, "rb") as file:
+            is_freesurfer = file.read(len(_FREESURFER_MARK)) == _FREESURFER_MARK
         try:
-            load = read_geometry if is_freesurfer else nib.load
-            return load(absolute(name))
+            return read_geometry(path) if is_freesurfer else nib.load(path)
         except (ExpatError, IndexError, MemoryError) as error:
             raise ValueError(error) from None
 
 
 def read_mesh(given: MeshLike, label: str) -> Mesh:
     path = absolute(given) if isinstance(given, str | os.PathLike) else None
-    name = os.fspath(given) if isinstance(given, str | os.PathLike) else label
-    opened, stated, arrays = _open_mesh(given, name), None, []
+    name = name_of(given, label)
+    opened = _load_mesh(name) if path else given
+    structure = None
+    arrays = []
     if isinstance(opened, GiftiImage):
         found = [*opened.get_arrays_from_intent("pointset")]
         found += opened.get_arrays_from_intent("triangle")
         arrays = [np.asarray(array.data) for array in found]
         metadata = [opened.meta, *(array.meta for array in found)]
-        stated = next(filter(None, (meta.get(STRUCTURE) for meta in metadata)), None)
+        structure = next(filter(None, (meta.get(STRUCTURE) for meta in metadata)), None)
     elif path and isinstance(opened, tuple):
         arrays = list(opened)
     if len(arrays) != 2 or any(array.shape[1:] != (3,) or not array.size for array in arrays):
@@ -259,8 +265,9 @@ def read_mesh(given: MeshLike, label: str) -> Mesh:
     points, triangles = arrays[0].astype(float), arrays[1].astype(np.int64)
     if triangles.min() < 0 or triangles.max() >= len(points) or not np.isfinite(points).all():
         raise ValueError(f"{name} is damaged: its triangles need {len(points):,} finite points")
-    structure = stated if stated != "Invalid" else None
-    return Mesh(name, path, structure or (path and _side(name)) or None, points, triangles)
+    if structure in (None, "Invalid"):
+        structure = _hemisphere_of_mesh(name) if path else None
+    return Mesh(name, path, structure, points, triangles)
 
 
 def _surface_parts(like: Image) -> list[_SurfacePart]:
@@ -272,30 +279,15 @@ def _surface_parts(like: Image) -> list[_SurfacePart]:
         if like.vertices is None:
             return [_SurfacePart(structure, places, places, len(places))]
         return [_SurfacePart(structure, places, like.vertices, None)]
-    parts, axis = [], like.layout
+    axis = like.layout
+    parts = []
     for name, size in axis.nvertices.items():
         inside = np.flatnonzero((axis.name == name) & axis.surface_mask)
         parts.append(_SurfacePart(structure_name(name), inside, axis.vertex[inside], size))
     return parts
 
 
-def lacks_mesh(like: Image, surfaces: Sequence[MappedSurface]) -> str | None:
-    """A note, if any surface in the maps does."""
-    covered = {surface.mesh.structure for surface in surfaces}
-    bare = [
-        part.structure or "the surface"
-        for part in _surface_parts(like)
-        if part.structure not in covered
-    ]
-    if not bare:
-        return None
-    return (
-        f"there is no mesh for {' and '.join(bare)}, so each vertex is its own cluster, which "
-        "finds far less" + advice("; give one with {mesh}")
-    )
-
-
-def _surface(mesh: Mesh, part: _SurfacePart, like: Image) -> MappedSurface:
+def _mapped_surface(mesh: Mesh, part: _SurfacePart, like: Image) -> MappedSurface:
     count = len(mesh.points)
     if (part.size or count) != count or part.vertices.max(initial=0) >= count:
         needed = f"{part.size:,}" if part.size else f"at least {part.vertices.max() + 1:,}"
@@ -309,11 +301,12 @@ def _surface(mesh: Mesh, part: _SurfacePart, like: Image) -> MappedSurface:
 
 
 def surfaces_of(meshes: Sequence[Mesh], like: Image) -> list[MappedSurface]:
-    """Meshes go by the side that they state, and the others in the order of the maps' surfaces."""
-    free, surfaces = _surface_parts(like), []
+    """Match meshes to the maps' surfaces: by the side that they state, or else in order."""
+    free = _surface_parts(like)
     if meshes and not free:
         raise ValueError(f"a mesh is for the vertices of a surface, unlike {like.name}")
     sides = [part.structure or "one surface" for part in free]
+    surfaces = []
     for mesh in sorted(meshes, key=lambda mesh: mesh.structure is None):
         fitting = [
             at
@@ -325,8 +318,21 @@ def surfaces_of(meshes: Sequence[Mesh], like: Image) -> list[MappedSurface]:
             raise ValueError(
                 f"{mesh.name}{side} has no place: {like.name} takes one mesh for each of {sides}"
             )
-        surfaces.append(_surface(mesh, free.pop(fitting[0]), like))
+        surfaces.append(_mapped_surface(mesh, free.pop(fitting[0]), like))
     return surfaces
+
+
+def lacks_mesh(like: Image, surfaces: Sequence[MappedSurface]) -> str | None:
+    """The text of a note on the maps' surfaces that have no mesh, or None if all have one."""
+    covered = {surface.mesh.structure for surface in surfaces}
+    structures = [part.structure for part in _surface_parts(like)]
+    bare = [structure or "the surface" for structure in structures if structure not in covered]
+    if not bare:
+        return None
+    return (
+        f"there is no mesh for {' and '.join(bare)}, so each vertex is its own cluster, which "
+        "finds far less" + advice("; give one with {mesh}")
+    )
 
 
 def default_meshes(space: str | None, like: Image) -> list[Path]:

@@ -40,12 +40,13 @@ from ..._tables.text import (
 )
 from .._names import composed, matches
 
+TableLike: TypeAlias = PathLike | ArrayLike
+
 # fMRIPrep's confounds may have thousands of columns.
 _LARGEST_BYTES = 256 << 20
 _MOST_TITLES = 20
-TableLike: TypeAlias = PathLike | ArrayLike
-_TIMES = {"time", "times", "frametimes", "frametime"}
-_CLOCKS = _TIMES | {"frame", "scan", "volume", "vol", "tr", "timepoint"}
+_TIME_HEADERS = {"time", "times", "frametimes", "frametime"}
+_INDEX_HEADERS = _TIME_HEADERS | {"frame", "scan", "volume", "vol", "tr", "timepoint"}
 # fMRIPrep's columns that have no value for the first scan. A change is 0 on average, a size is not.
 _CHANGES = re.compile(r"derivative", re.IGNORECASE)
 _SIZES = re.compile(r"dvars|framewise[_ ]?displacement|^rmsd$|^fd($|_)", re.IGNORECASE)
@@ -63,15 +64,13 @@ def _column_named(name: str, names: Sequence[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def _decimal_mark(cells: list[str]) -> str:
-    """A comma is a decimal mark, unless it groups the thousands of numbers with points."""
-    has_points = any("." in cell for cell in cells)
-    return "." if has_points and all(is_number(cell, ".") for cell in cells) else ","
+def _is_numeric(cells: list[str]) -> bool:
+    return any(map(is_number, cells)) and not any(map(is_text, cells))
 
 
 @dataclass(frozen=True)
 class TextTable:
-    """``cells`` has those of the columns in ``names`` that were kept."""
+    """A table as text. ``names`` has all its columns, and ``cells`` those that were kept."""
 
     path: Path
     names: list[str]
@@ -87,37 +86,41 @@ class TextTable:
         return self.cells[found]
 
     def _missing_mark(self) -> str:
-        """That of BIDS, unless the file lacks it and has R's among its numbers."""
+        """BIDS's n/a, unless the file lacks that and has R's NA among its numbers."""
         if not any("n/a" in cells for cells in self.cells.values()):
-            for cells in (cells for cells in self.cells.values() if "NA" in cells):
-                if any(map(is_number, cells)) and not any(map(is_text, cells)):
+            for cells in self.cells.values():
+                if "NA" in cells and _is_numeric(cells):
                     return "NA"
         return "n/a"
 
     def texts(self, name: str) -> list[str]:
-        """What is missing is empty. No other word is, as ``na`` may be a syllable."""
+        """A column, with missing cells empty. Only the mark counts, as ``na`` may be a syllable."""
         mark = self._missing_mark()
         return ["" if cell == mark else cell for cell in self._column(name)]
 
     def labels(self, name: str) -> list[str]:
-        """Texts, or codes: pandas writes 1 as 1.0 beside a missing cell, and MATLAB that as NaN."""
+        """A column of names or codes. A code may be 1.0 for 1, and a missing one NaN."""
         cells = self.texts(name)
-        if any(map(is_number, cells)) and not any(map(is_text, cells)):
+        if _is_numeric(cells):
             cells = ["" if cell.lower() in ("na", "nan", "n/a") else cell for cell in cells]
         return [re.sub(r"^(-?\d+)\.0*$", r"\1", cell) for cell in cells]
 
     def numbers(self, name: str, *, named: bool = True) -> Array:
-        """NaN where a cell is missing. An error is ``named`` after the file."""
+        """A column, with NaN where a cell is missing. If ``named``, an error names the file."""
         cells = self._column(name)
         values = np.array(plain_numbers(cells) or np.full(len(cells), np.nan))
         given = [at for at in np.flatnonzero(np.isnan(values)) if cells[at].lower() not in MISSING]
-        usual = _decimal_mark([cells[at] for at in given])
+        # A comma is a decimal mark, unless it groups the thousands of numbers with points.
+        has_points = any("." in cells[at] for at in given)
+        usual = "." if has_points and all(is_number(cells[at], ".") for at in given) else ","
         for at in given:
             mark = next((mark for mark in (usual, ".", ",") if is_number(cells[at], mark)), None)
             values[at] = to_number(cells[at], mark) if mark else np.inf
-        for at in np.flatnonzero(np.isinf(values))[:1]:
-            cause = f"line {self.lines[at]}: {quoted(cells[at])} in column {quoted(name)}"
-            raise ValueError(f"{f'{self.path}, ' if named else ''}{cause} is not a number")
+        if np.isinf(values).any():
+            at = np.isinf(values).argmax()
+            place = f"{self.path}, line {self.lines[at]}" if named else f"line {self.lines[at]}"
+            cell = f"{quoted(cells[at])} in column {quoted(name)}"
+            raise ValueError(f"{place}: {cell} is not a number")
         return values
 
     def at(self, rows: slice) -> "TextTable":
@@ -130,7 +133,7 @@ def _delimiter(line: str) -> str:
 
 
 def _header_at(lines: list[Line], required: Sequence[str]) -> int:
-    """The first line with the required names; or else the one above the first numbers."""
+    """The header's position: the line with most required names, or the one above the numbers."""
     top = [cells_of(line, _delimiter(line)) for _, line in lines[:_MOST_TITLES]]
     counts = [sum(_column_named(name, cells) is not None for name in required) for cells in top]
     if max(counts):
@@ -159,17 +162,20 @@ def _parse_text_table(
     start = _header_at(lines, required)
     for line, _ in lines[:start]:
         note(f"line {line} was read as a title")
-    delimiter = _delimiter(header := lines[start][1].removeprefix("# "))
-    names, body = cells_of(header, delimiter), lines[start + 1 :]
+    header = lines[start][1].removeprefix("# ")
+    delimiter = _delimiter(header)
+    names = cells_of(header, delimiter)
+    body = lines[start + 1 :]
     first = cells_of(body[0][1], delimiter, len(names)) if body else []
     if len(first) == len(names) + 1 and first[0] == "1" and first[-1]:
         names.insert(0, "")  # R's header has no cell above its row numbers
-    for name, count in Counter(filter(None, names)).most_common(1):
-        if count > 1:
-            raise ValueError(f"it has the column {quoted(name)} twice")
+    named = [name for name in names if name]
+    if len(set(named)) < len(named):
+        raise ValueError(f"it has the column {quoted(Counter(named).most_common()[0][0])} twice")
     width = max((at for at, name in enumerate(names, 1) if name), default=0)
     kept = [at for at, name in enumerate(names) if name and keep(name)]
-    cells, numbers = {names[at]: list[str]() for at in kept}, []
+    cells: dict[str, list[str]] = {names[at]: [] for at in kept}
+    line_numbers = []
     marks_comments = 2 * sum(line.startswith("#") for _, line in body) < len(body)  # not labels
     for row in rows_of(body, delimiter, len(names)):
         if _is_remark(row, width, marks_comments=marks_comments):
@@ -179,8 +185,8 @@ def _parse_text_table(
             raise ValueError(f"line {row.line} has {len(row.cells)} cells for {width} columns")
         for at in kept:
             cells[names[at]].append(row.cells[at])
-        numbers.append(row.line)
-    return TextTable(path, list(filter(None, names)), cells, numbers)
+        line_numbers.append(row.line)
+    return TextTable(path, named, cells, line_numbers)
 
 
 def read_text_table(
@@ -291,9 +297,10 @@ def _even_step(values: Array) -> float | None:
 
 
 def is_index(column: Column, *, on_disk: bool) -> bool:
-    counts = _even_step(column.values) and column.values[0] >= 0
+    """Whether a column only counts or times the scans, and so is no regressor."""
+    rises = _even_step(column.values) and column.values[0] >= 0
     if column.name is None:
-        if on_disk and column.number == 1 and counts:
+        if on_disk and column.number == 1 and rises:
             raise ValueError(
                 "its first column rises in equal steps, and could be an index or a drift; "
                 "add a header that names it 'index' to skip it, or anything else to keep it"
@@ -301,58 +308,61 @@ def is_index(column: Column, *, on_disk: bool) -> bool:
         return False
     steps = np.diff(column.values)
     ordered = column.is_text or (steps > 0).all() or not steps.any()
-    if ordered and (is_id_header(column.name) or simplified(column.name) in _CLOCKS):
-        if column.name or not counts:  # pandas saves its index unnamed, which leaves no doubt
+    if ordered and (is_id_header(column.name) or simplified(column.name) in _INDEX_HEADERS):
+        if column.name or not rises:  # pandas saves its index unnamed, which leaves no doubt
             note(f"{column} was read as an index, not as a regressor")
         return True
     if not column.name:
         raise ValueError(f"{column} has numbers but no name in the header")
-    if counts and not re.search("drift|trend|linear", column.name, re.IGNORECASE):
+    if rises and not re.search("drift|trend|linear", column.name, re.IGNORECASE):
         note(f"{column} rises like an index, but was kept as a regressor")
     return False
 
 
 def _index_seconds(given: object, indices: list[Column]) -> float | None:
-    names = {"", "unnamed0", *_TIMES}
-    clocks = [index.values for index in indices if simplified(index.name or "") in names]
+    """The step of a table's index, if that is evenly spaced and looks like a time."""
+    names = {"", "unnamed0", *_TIME_HEADERS}
+    times = [index.values for index in indices if simplified(index.name or "") in names]
     if is_labelled(given) and np.asarray(given.index).dtype.kind == "f":
-        clocks.append(np.asarray(given.index))
+        times.append(np.asarray(given.index))
     # A step of 1 may just count the rows.
-    return next((step for step in map(_even_step, clocks) if step and step != 1), None)
+    return next((step for step in map(_even_step, times) if step and step != 1), None)
 
 
 def _filled(column: Column, places: list[str], used: Array, filled: dict[str, list[str]]) -> Array:
-    """The column's numbers. Only those in the ``used`` rows must be there."""
-    values, name = column.numbers().copy(), column.name or ""
+    """A column's numbers, with 0 for those that are missing outside the ``used`` rows.
+
+    fMRIPrep's leading n/a cells are filled in, and ``filled`` lists the columns by what they got.
+    """
+    values = column.numbers().copy()
+    name = column.name or ""
     leading = int(np.argmin(np.isnan(values)))
     if used[:leading].any() and (_CHANGES.search(name) or _SIZES.search(name)):
         change = bool(_CHANGES.search(name))
         values[:leading] = 0.0 if change else values[np.isfinite(values)].mean()
         filled.setdefault("0" if change else "their column's mean", []).append(name)
-    for row in np.flatnonzero(~np.isfinite(values) & used)[:1]:
-        raise ValueError(f"{places[row]}, {column}: the value is missing or infinite")
+    missing = ~np.isfinite(values) & used
+    if missing.any():
+        raise ValueError(f"{places[missing.argmax()]}, {column}: the value is missing or infinite")
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def _require_no_empty_row(places: list[str], run: RunScans) -> None:
-    """Empty lines are skipped, but where they make up the run's length, they are its scans."""
+def _scans_of_rows(places: list[str], run: RunScans) -> Array:
+    """The scans that a table's rows stand for, judged by their number."""
+    rows = len(places)
+    # Empty lines are skipped, but where they make up the run's length, they are its scans.
     lines = [int(place.split()[1]) for place in places]
-    if lines and len(lines) < run.volumes == lines[-1] - lines[0] + 1:
+    if lines and rows < run.volumes == lines[-1] - lines[0] + 1:
         empty = min(set(range(lines[0], lines[-1])) - set(lines))
         raise ValueError(f"line {empty} has no values, but stands for a scan of {run.name}")
-
-
-def _scans_of(places: list[str], run: RunScans) -> Array:
-    _require_no_empty_row(places, run)
-    rows = len(places)
     for subset in run.subsets:
         if len(subset) == rows:
             return subset
     remedy = ""
-    if 0 < run.volumes - rows < run.volumes / 2:
-        lacking = run.volumes - rows
+    lacking = run.volumes - rows
+    if 0 < lacking < run.volumes / 2:
         remedy = advice("; if it starts after dummy scans, pass {drop_first}", drop_first=lacking)
-    elif 0 < rows - run.volumes < run.volumes / 2:
+    elif 0 < -lacking < run.volumes / 2:
         remedy = (
             "; if scans were cut from the image, build the designs for the uncut run, and cut "
             "those scans' rows from all tables. Designs built for the cut run shift its events"
@@ -384,14 +394,14 @@ def read_run_table(
     try:
         with concerning(run=run.label), headed(name):
             if isinstance(given, str | os.PathLike):
-                grid = read_scans_table(given, decimal, {*map(len, run.subsets)})
+                grid = read_scans_table(given, decimal, set(map(len, run.subsets)))
             elif isinstance(given, TextTable):
                 grid = _grid_of_text(given, patterns)
             elif given is None:
                 raise EmptyTable
             else:
                 grid = _grid_of_array(given)
-            rows = _scans_of(grid.places, run)
+            rows = _scans_of_rows(grid.places, run)
             if patterns and grid.columns and not grid.has_header:
                 raise ValueError("it has no header, so its columns cannot be picked by name")
             regressors: list[Column] = []

@@ -7,7 +7,7 @@
 import json
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -20,27 +20,26 @@ from ..._notes import muted, note
 from ..._options import about, advice, message_of
 from ..._paths import contents
 from ..._tables.text import LARGEST_BYTES, decoded
-from .._names import entities_of
 from .._studyfile.study import TimingRules
-from .bids import RunFiles, applicable
+from .bids import RunFiles, sidecars_of
 from .formats import open_image
-from .images import LONGEST_TR, SHORTEST_TR, Image
+from .images import LONGEST_TR, SHORTEST_TR, Image, is_plausible_tr
 from .tables import RunTable, TextTable
 
-Sidecar: TypeAlias = dict[str, object]
-# func, ses-*, sub-* and the dataset's root
-_LEVELS = 4
-_GIVE_TR = advice("; give it with {tr}")
+_Sidecar: TypeAlias = dict[str, object]
+
 UNEVEN = (
     "VolumeTiming has uneven gaps. Drifts follow those times, but the noise model takes each "
     "scan for the neighbour of the last, across a gap too"
 )
-# Times that were rounded lie within this share of a step from even ones.
-_EVEN = 0.02
-_LONGEST_RUN = 100_000
-# Either of these says how long a scan's slices take, where a silence follows them.
-_DURATIONS = "FrameAcquisitionDuration", "AcquisitionDuration"
+_GIVE_TR = advice("; give it with {tr}")
+# What messages call the other files that show a run's length.
 _RAW, _CONFOUNDS, _LISTED = "the raw run", "its confounds", "VolumeTiming"
+# Either of these says how long a scan's slices take, where a silence follows them.
+_DURATION_KEYS = "FrameAcquisitionDuration", "AcquisitionDuration"
+_MOST_STEPS = 100_000
+# Times that were rounded lie within this share of a step from even ones.
+_ROUNDING = 0.02
 # A scan's slices are corrected to a time within it. This share of a step is allowed beyond that.
 _MARGIN = 0.5
 
@@ -52,11 +51,17 @@ class Clock(NamedTuple):
     uneven: Array | None = None
 
 
+class Timing(NamedTuple):
+    tr: float
+    start: float  # from the beginning of a scan to the moment at which it counts as taken
+    listed: Array | None = None  # each scan's beginning, from VolumeTiming
+
+
 def same_time(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=1e-3)
 
 
-def read_sidecar(path: Path) -> Sidecar:
+def _read_sidecar(path: Path) -> _Sidecar:
     try:
         with muted():
             sidecar = json.loads(decoded(contents(path, LARGEST_BYTES, "sidecars")))
@@ -67,119 +72,15 @@ def read_sidecar(path: Path) -> Sidecar:
     return sidecar
 
 
-def merged_sidecars(paths: Sequence[Path]) -> Sidecar:
-    """The first file that has a key gives its value."""
-    merged: Sidecar = {}
+def merged_sidecars(paths: Sequence[Path]) -> _Sidecar:
+    """Merge sidecars, so that the first file that has a key gives its value."""
+    merged: _Sidecar = {}
     for path in paths:
-        merged = read_sidecar(path) | merged
+        merged = _read_sidecar(path) | merged
     return merged
 
 
-def _sidecars(path: Path) -> Iterator[Path]:
-    """The JSON files that apply to an image by the inheritance of BIDS, nearest first."""
-    stem = Path(path.name.removesuffix(".gz")).stem
-    yield path.with_name(f"{stem}.json")
-    folders = path.parents[:_LEVELS]
-    is_root = [(folder / "dataset_description.json").exists() for folder in folders]
-    depth = is_root.index(True) + 1 if any(is_root) else 1
-    if stem.partition(".")[0].split("_")[-1] == "bold":
-        yield from applicable(entities_of(stem), folders[:depth], "bold.json")
-
-
-def _stated(run: Image) -> tuple[float | list[object], Path] | None:
-    """The nearest sidecar's list of times, or else its repetition time."""
-    for path in filter(Path.is_file, _sidecars(Path(run.path)) if run.path else ()):
-        try:
-            sidecar = read_sidecar(path)
-            if isinstance(times := sidecar.get("VolumeTiming"), list) and times:
-                return times, path
-            if (stated := sidecar.get("RepetitionTime")) is not None:
-                return float(str(stated)), path
-        except (OSError, ValueError):
-            note(f"{path} could not be read, so its repetition time went unused")
-    return None
-
-
-def volume_times(stated: object) -> Array:
-    """A sidecar's ``VolumeTiming``."""
-    is_list = isinstance(stated, list) and all(type(time) in (int, float) for time in stated)
-    times = np.array(stated if is_list else [], float)
-    if len(times) < 2 or not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
-        raise ValueError("VolumeTiming must be a list of rising numbers, one for each scan")
-    if not SHORTEST_TR <= (step := np.median(np.diff(times))) <= LONGEST_TR:
-        raise ValueError(f"VolumeTiming has steps of {step:g}; are its times in seconds?")
-    if np.ptp(times) > _LONGEST_RUN * step:
-        raise ValueError(f"VolumeTiming spans more than the limit, {_LONGEST_RUN:,} of its steps")
-    return times
-
-
-def clock_at(times: Array) -> Clock:
-    even, step = np.linspace(times[0], times[-1], len(times), retstep=True)
-    if np.abs(times - even).max() <= _EVEN * step:
-        return Clock(float(f"{step:.6g}"))
-    return Clock(float(f"{np.median(np.diff(times)):.6g}"), times)
-
-
-def clock_of(run: Image, given: float | None) -> Clock:
-    """Uneven times in a sidecar have no other source, so they count even beside ``given``."""
-    found = None if run.tr_was_set else _stated(run)
-    if found is None:
-        return Clock(_repetition_time(run, given, None))
-    stated, sidecar = found
-    if isinstance(stated, list):
-        with about(sidecar):
-            clock = clock_at(volume_times(stated))
-        if clock.uneven is not None:
-            if len(stated) != run.volumes:
-                raise ValueError(
-                    f"{sidecar} has {len(stated)} times in VolumeTiming, but {run.name} has "
-                    f"{run.volumes} scans; list those that it has"
-                )
-            note(UNEVEN)
-            return clock
-        stated = clock.tr
-    return Clock(_repetition_time(run, given, (stated, sidecar)))
-
-
-def _repetition_time(run: Image, given: float | None, found: tuple[float, Path] | None) -> float:
-    """``given``, or what was ``found`` in a sidecar, or the header's."""
-    header = run.stated_tr
-    if found is None:
-        if time := given or header:
-            return time
-        raise ValueError(f"{run.name} states no usable repetition time" + _GIVE_TR)
-    time, sidecar = found
-    if given:
-        if not same_time(given, time):
-            used = advice("{tr} was used", tr=given)
-            note(used + f", although a sidecar states {time:g} s")
-        return given
-    if header and (same_time(header, time) or same_time(1000 * header, time)):
-        return header
-    if not SHORTEST_TR <= time <= LONGEST_TR:
-        raise ValueError(f"{sidecar} states a repetition time of {time:g} s" + _GIVE_TR)
-    stated = f"{header:g} s" if header else "none"
-    note(f"the sidecars' repetition time, {time:g} s, was used; the headers state {stated}")
-    return time
-
-
-def require_step(table: RunTable, clock: Clock, remedy: str) -> None:
-    """An index of times must fit the run."""
-    step = table.seconds or 0
-    if SHORTEST_TR <= step <= LONGEST_TR and not same_time(step, clock.tr):
-        raise ValueError(
-            f"{table.name} has a row every {step:g} s, but its run states a repetition time of "
-            f"{clock.tr:g} s; " + remedy
-        )
-
-
-class Timing(NamedTuple):
-    tr: float
-    start: float  # from the beginning of a scan to the moment at which it counts as taken
-    listed: Array | None = None  # each scan's beginning, from VolumeTiming
-
-
-def stated_seconds(sidecar: Sidecar, key: str) -> float | None:
+def stated_seconds(sidecar: _Sidecar, key: str) -> float | None:
     if (value := sidecar.get(key)) is None:
         return None
     try:
@@ -191,23 +92,111 @@ def stated_seconds(sidecar: Sidecar, key: str) -> float | None:
     return number
 
 
-def _middle(sidecar: Sidecar, tr: float) -> float:
-    """Of the time in which a scan's slices are taken."""
+def _volume_times(stated: object) -> Array:
+    """Check a sidecar's ``VolumeTiming``, and return it as an array."""
+    is_list = isinstance(stated, list) and all(type(time) in (int, float) for time in stated)
+    times = np.array(stated if is_list else [], float)
+    if len(times) < 2 or not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
+        raise ValueError("VolumeTiming must be a list of rising numbers, one for each scan")
+    step = float(np.median(np.diff(times)))
+    if not is_plausible_tr(step):
+        raise ValueError(f"VolumeTiming has steps of {step:g}; are its times in seconds?")
+    if np.ptp(times) > _MOST_STEPS * step:
+        raise ValueError(f"VolumeTiming spans more than the limit, {_MOST_STEPS:,} of its steps")
+    return times
+
+
+def clock_at(times: Array) -> Clock:
+    """The clock of scans at these times. It is even if they are, to within rounding."""
+    even, step = np.linspace(times[0], times[-1], len(times), retstep=True)
+    if np.abs(times - even).max() <= _ROUNDING * step:
+        return Clock(float(f"{step:.6g}"))
+    return Clock(float(f"{np.median(np.diff(times)):.6g}"), times)
+
+
+def _nearest_timing(image: Path) -> tuple[float | list[object], Path] | None:
+    """The list of times, or else the repetition time, of the nearest sidecar that has either.
+
+    Unlike a study's, these sidecars are not merged, and one that is damaged is passed over.
+    """
+    for path in filter(Path.is_file, sidecars_of(image)):
+        try:
+            sidecar = _read_sidecar(path)
+            times = sidecar.get("VolumeTiming")
+            if isinstance(times, list) and times:
+                return times, path
+            if (tr := sidecar.get("RepetitionTime")) is not None:
+                return float(str(tr)), path
+        except (OSError, ValueError):
+            note(f"{path} could not be read, so its repetition time went unused")
+    return None
+
+
+def clock_of(run: Image, given: float | None) -> Clock:
+    """A run's clock, from the ``given`` repetition time, or else its sidecar, or else its header.
+
+    Uneven times in a sidecar have no other source, so they count even beside ``given``.
+    """
+    found = _nearest_timing(Path(run.path)) if run.path and not run.tr_was_set else None
+    header = run.stated_tr
+    if found is None:
+        if tr := given or header:
+            return Clock(tr)
+        raise ValueError(f"{run.name} states no usable repetition time" + _GIVE_TR)
+    stated, sidecar = found
+    if isinstance(stated, list):
+        with about(sidecar):
+            clock = clock_at(_volume_times(stated))
+        if clock.uneven is not None:
+            if len(stated) != run.volumes:
+                raise ValueError(
+                    f"{sidecar} has {len(stated)} times in VolumeTiming, but {run.name} has "
+                    f"{run.volumes} scans; list those that it has"
+                )
+            note(UNEVEN)
+            return clock
+        stated = clock.tr
+    if given:
+        if not same_time(given, stated):
+            note(advice("{tr} was used", tr=given) + f", although a sidecar states {stated:g} s")
+        return Clock(given)
+    if header and (same_time(header, stated) or same_time(1000 * header, stated)):
+        return Clock(header)
+    if not is_plausible_tr(stated):
+        raise ValueError(f"{sidecar} states a repetition time of {stated:g} s" + _GIVE_TR)
+    in_header = f"{header:g} s" if header else "none"
+    note(f"the sidecars' repetition time, {stated:g} s, was used; the headers state {in_header}")
+    return Clock(stated)
+
+
+def require_step(table: RunTable, clock: Clock, remedy: str) -> None:
+    """Refuse a table whose index of times has another step than its run."""
+    step = table.seconds or 0
+    if is_plausible_tr(step) and not same_time(step, clock.tr):
+        raise ValueError(
+            f"{table.name} has a row every {step:g} s, but its run states a repetition time of "
+            f"{clock.tr:g} s; " + remedy
+        )
+
+
+def _middle_of_scan(sidecar: _Sidecar, tr: float) -> float:
+    """The seconds from a scan's beginning to the middle of the time that its slices take."""
     if (delay := stated_seconds(sidecar, "DelayTime")) and 0 < delay < tr:
         return (tr - delay) / 2
     # Converters also write a whole run's duration under the second name.
-    stated = (stated_seconds(sidecar, key) for key in _DURATIONS if "VolumeTiming" in sidecar)
+    stated = (stated_seconds(sidecar, key) for key in _DURATION_KEYS if "VolumeTiming" in sidecar)
     return next((time for time in stated if time and 0 < time < tr), tr) / 2
 
 
-def _start(derived: Sidecar, raw: Sidecar, tr: float) -> float:
+def _slice_reference(derived: _Sidecar, raw: _Sidecar, tr: float) -> float:
+    """The seconds from a scan's beginning to the time to which its slices were corrected."""
     if (start := stated_seconds(derived, "StartTime")) is not None:
         return start
     corrected = derived.get("SliceTimingCorrected")
     unknown = "the derivatives do not say to which time slices were corrected, so the "
     if corrected:
         note(unknown + "middle of each scan was taken; see slice_time_ref")
-        return _middle(raw | derived, tr)
+        return _middle_of_scan(raw | derived, tr)
     if corrected is None and raw.get("SliceTiming"):
         note(
             unknown + "start of each scan was taken. fMRIPrep corrects to the middle unless it is "
@@ -217,32 +206,37 @@ def _start(derived: Sidecar, raw: Sidecar, tr: float) -> float:
 
 
 def timing_of(run: RunFiles, rules: TimingRules, headers: dict[str, float | None]) -> Timing:
-    """``headers`` are the repetition times that images state, by what messages call them."""
+    """A run's timing, from VolumeTiming, or else the study file, its sidecars or its headers.
+
+    ``headers`` are the repetition times that images state, by what messages call them.
+    """
     derived = merged_sidecars(run.sidecars)
     raw = merged_sidecars(run.raw_sidecars)
-    if (given := rules.tr) and not SHORTEST_TR <= given <= LONGEST_TR:
-        limits = f"from {SHORTEST_TR:g} to {LONGEST_TR:g} seconds"
-        if not (derived.get("VolumeTiming") or raw.get("VolumeTiming")):
-            raise ValueError(f"tr must be {limits}; got {given:g}")
+    times = derived.get("VolumeTiming") or raw.get("VolumeTiming")
+    tr = rules.tr
+    if tr and not (times or is_plausible_tr(tr)):
+        raise ValueError(f"tr must be from {SHORTEST_TR:g} to {LONGEST_TR:g} seconds; got {tr:g}")
     with about(f"the sidecars of {run.bold.name}"):
         stated = {
             "its sidecar": stated_seconds(derived, "RepetitionTime"),
             "the raw sidecar": stated_seconds(raw, "RepetitionTime"),
         }
-        listed, tr = None, rules.tr
-        if times := derived.get("VolumeTiming") or raw.get("VolumeTiming"):
-            listed = volume_times(times)
-            stated["the study file"], tr = tr, clock_at(listed).tr
-        tr = tr or next(filter(None, [*stated.values(), *headers.values()]), None)
-        if not (tr and SHORTEST_TR <= tr <= LONGEST_TR):
+        listed = _volume_times(times) if times else None
+        if listed is None:
+            stated |= headers
+            tr = tr or next(filter(None, stated.values()), None)
+        else:
+            stated["the study file"] = tr
+            tr = clock_at(listed).tr
+        if not (tr and is_plausible_tr(tr)):
             raise ValueError("they have no usable RepetitionTime" + advice("; pass {tr}"))
-        for source, other in (stated | (headers if listed is None else {})).items():
+        for source, other in stated.items():
             if other and not same_time(other, tr):
                 used = f"the repetition time {tr:g} s" if listed is None else "VolumeTiming"
                 note(f"{run.name}: {used} was used, but {source} has {other:g} s", run=run.name)
         if rules.slice_time_ref is not None:
             return Timing(tr, rules.slice_time_ref * tr, listed)
-        return Timing(tr, _start(derived, raw, tr), listed)
+        return Timing(tr, _slice_reference(derived, raw, tr), listed)
 
 
 def usual_tr(runs: Sequence[RunFiles], rules: TimingRules) -> float | None:
@@ -278,7 +272,7 @@ def scans_cut(
 ) -> int:
     """The number of scans that were cut from the start of the series."""
     others = " and ".join(f"{length} in {source}" for source, length in lengths.items())
-    cause, stated = f"{run.bold.name} has {scans} scans, but there are {others}", rules.cut_scans
+    cause = f"{run.bold.name} has {scans} scans, but there are {others}"
     if min(lengths.values(), default=scans) < scans:
         remedy = "; mend the shorter file"
         if (short := scans - lengths.get(_CONFOUNDS, scans)) > 0:
@@ -289,6 +283,7 @@ def scans_cut(
     lacking = max(lengths.values(), default=scans) - scans
     if lacking and lengths.get(_RAW) == scans:
         raise ValueError(f"{cause}; mend the longer file")
+    stated = rules.cut_scans
     if isinstance(stated, int):
         if stated != lacking and (lacking or _RAW in lengths):
             raise ValueError(
@@ -310,7 +305,7 @@ def scans_cut(
 def note_doubtful_cut(
     run: RunFiles, lacking: int, raw: Image | None, confounds: TextTable | None, rules: TimingRules
 ) -> None:
-    """``lacking`` counts the scans that the series has fewer than the run's other files."""
+    """Note where ``cut_scans`` may be wrong, for a series that is ``lacking`` so many scans."""
     if rules.cut_scans == "start" and not (lacking or raw):
         note(
             f"{run.name}: without its raw image, nothing shows a cut, so it was taken as whole; "
@@ -330,6 +325,7 @@ def rows_of_series(scans: int, rules: TimingRules) -> slice:
 
 
 def scan_times(run: RunFiles, scans: int, cut: int, timing: Timing, rules: TimingRules) -> Array:
+    """The time at which each scan counts as taken, in the seconds of the events."""
     start, tr = timing.start, timing.tr
     if rules.slice_time_ref is None and start // tr == cut:  # StartTime has counted the cut
         start -= cut * tr
