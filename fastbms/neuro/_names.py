@@ -15,13 +15,16 @@ Entities: TypeAlias = dict[str, str]
 RECORDING = "sub", "ses", "task", "acq", "ce", "dir", "run"
 # These are numbers, which fMRIPrep writes without leading zeros.
 _INDICES = "run", "echo", "flip", "inv", "split", "chunk"
+
 # fMRIPrep's columns that flag dummy scans.
 DUMMIES = "non_steady_state_outlier*"
 # Columns that fMRIPrep writes only where there is something to write.
 _OCCASIONAL = "motion_outlier00", "non_steady_state_outlier00", "aroma_motion_01", "cosine00"
 _OCCASIONAL_WORD = re.compile("outlier|spike|scrub|censor|nonsteady", re.IGNORECASE)
 _OCCASIONAL_NAME = re.compile(rf"{_OCCASIONAL_WORD.pattern}|aroma|cosine|drift", re.IGNORECASE)
-MAP_ENDING, DESIGN_ENDING = "_cvlme", "_design.tsv"
+
+MAP_ENDING = "_cvlme"
+DESIGN_ENDING = "_design.tsv"
 AVERAGE_ENDING = "_average"
 # Without the models' ending, so that it takes no model's name, and no glob takes it for a model.
 BASELINE = "baseline"
@@ -31,7 +34,7 @@ _NOT_ON_WINDOWS = re.compile(r"^(con|prn|aux|nul|(com|lpt)[0-9]) *(\.|$)|[. ]$",
 
 
 def composed(text: str) -> str:
-    """In the one of Unicode's forms in which names are compared, and with plain spaces."""
+    """Return the text as names are compared: in Unicode's composed form, with plain spaces."""
     return unicodedata.normalize("NFC", text).replace("\xa0", " ")
 
 
@@ -51,7 +54,7 @@ def natural_order(path: PathLike) -> list[str | int]:
 
 
 def spelling_key(label: str) -> str:
-    """What is left without case, width, spacing and stops. Signs count, as in CS+ and CS-."""
+    """Strip a label of its case, width, spacing and stops. Signs count, as in CS+ and CS-."""
     folded = unicodedata.normalize("NFKC", label).casefold()
     return re.sub(r"(?<=\w)[\s_-]+(?=[^\W\d])", "", folded.rstrip(".,;: ").strip("\"'"))
 
@@ -78,29 +81,31 @@ def space_of(entities: Entities) -> str | None:
     return f"{space}+{entities['cohort']}" if space and "cohort" in entities else space
 
 
-def is_occasional(pattern: str) -> bool:
+def is_occasional_pattern(pattern: str) -> bool:
     """Whether a pattern picks columns that fMRIPrep writes only for some runs."""
     return len(pattern.strip("*?")) > 5 and bool(fnmatch.filter(_OCCASIONAL, pattern))
 
 
-def is_occasional_name(column: str) -> bool:
+def is_occasional_column(column: str) -> bool:
     """Whether it is usual for some runs to lack a confound of this name."""
     return bool(_OCCASIONAL_NAME.search(column))
 
 
-def may_be_absent(pattern: str) -> bool:
+def may_match_nothing(pattern: str) -> bool:
     """Whether a pattern is for outliers or the like, so that matching nothing is no mistake."""
-    return is_occasional(pattern) or bool(_OCCASIONAL_WORD.search(pattern))
+    return is_occasional_pattern(pattern) or bool(_OCCASIONAL_WORD.search(pattern))
 
 
-def is_optional(pattern: str) -> bool:
+def run_may_lack(pattern: str) -> bool:
     """Whether one run may lack these confounds. Runs differ in their number of components."""
     is_component = pattern[-1:].isdecimal() and "comp" in pattern.lower()
-    return may_be_absent(pattern) or (is_component and not any(mark in pattern for mark in "*?["))
+    return may_match_nothing(pattern) or (
+        is_component and not any(mark in pattern for mark in "*?[")
+    )
 
 
 def baseline_of_set(position: int) -> str:
-    """The map of the nuisance with one set of the models' own confounds."""
+    """The name of the baseline's map for one set of models that share their own confounds."""
     return f"{BASELINE}_{position + 1}"
 
 
@@ -125,6 +130,7 @@ def require_file_names(names: Iterable[object], kind: str, suffix: str = "") -> 
                 f"the {kind} name {name!r} cannot be part of a file name on Windows, which "
                 "reserves names such as CON and NUL, and drops a last dot or space; rename it"
             )
-        if (key := unicodedata.normalize("NFC", name).casefold()) in seen:
+        key = unicodedata.normalize("NFC", name).casefold()
+        if key in seen:
             raise ValueError(f"the {kind} names {seen[key]!r} and {name!r} would share a file")
         seen[key] = name

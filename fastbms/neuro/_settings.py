@@ -17,7 +17,7 @@ from .._limits import FEWEST_PERMUTATIONS, checked_permutations, checked_r2
 from .._options import advice, option_at_fault
 
 _Value = TypeVar("_Value")
-# It takes what the user gave and the option's name, and returns what the record holds.
+# A check takes what the user gave and the option's name, and returns what the record holds.
 _Check: TypeAlias = Callable[[Any, str], object]
 # The types that a key of a study file may have.
 KeyTypes: TypeAlias = tuple[type, ...]
@@ -50,8 +50,9 @@ class _Settings:
 
     @classmethod
     def study_keys(cls) -> dict[str, KeyTypes]:
+        """The options that study files may set, with the types that each may have there."""
         types = {name: option.metadata["types"] for name, option in cls.by_keyword().items()}
-        return {name: types[name] for name in types if types[name]}
+        return {name: allowed for name, allowed in types.items() if allowed}
 
     @classmethod
     def of(cls, arguments: Mapping[str, object]) -> Self:
@@ -59,8 +60,7 @@ class _Settings:
         checked = {}
         for keyword, option in cls.by_keyword().items():
             value = arguments.get(keyword, option.default)
-            is_unset = value is None and option.default is None
-            if not is_unset:
+            if value is not None or option.default is not None:
                 checked[option.name] = option.metadata["check"](value, option_at_fault(keyword))
         return cls(**checked)
 
@@ -81,12 +81,12 @@ def _noise(noise: Noise, name: str) -> RecordedNoise:
 
 
 def _hertz(high_pass: float, name: str) -> float:
-    """No cut-off in fMRI is above 1 Hz or below 1 s, so the value shows its unit."""
+    """Convert a cut-off to Hz. Its size shows its unit, as none is above 1 Hz or below 1 s."""
     value = positive(high_pass, name)
     return value if value < 1 else 1 / value
 
 
-def _width(smoothing: float, name: str) -> float | None:
+def _smoothing(smoothing: float, name: str) -> float | None:
     return None if number(smoothing, name) == 0 else positive(smoothing, name)
 
 
@@ -114,7 +114,7 @@ class SubjectSettings(_Settings):
     drop_flagged: list[str] | None = setting(None, _patterns, in_study=TEXTS)
     mask_threshold: float | None = setting(None, number, in_study=NUMBER)
     resample_mask: bool = setting(False, switch)
-    smoothing: float | None = setting(None, _width, in_study=NUMBER)
+    smoothing: float | None = setting(None, _smoothing, in_study=NUMBER)
     searchlight: float | None = setting(None, positive, in_study=NUMBER)
     probabilities: bool = setting(False, switch, in_study=(bool,))
     log_bf: str | None = setting(None, lambda model, _: model, in_study=(str,))
@@ -125,7 +125,7 @@ class SubjectSettings(_Settings):
 
 
 def _families(families: Mapping[str, Sequence[str]], _: str) -> dict[str, Sequence[str]] | None:
-    """Text in place of a list is kept, to be refused where the models are known."""
+    """Copy the families. Text in place of a list is refused later, where the models are known."""
     if not families:
         return None
     return {
@@ -138,7 +138,7 @@ def _labels(labels: Sequence[str], _: str) -> Sequence[str]:
 
 
 def _covariate_texts(values: Sequence[float | str | None], _: str) -> Sequence[str]:
-    """As text, since JSON has no NaN."""
+    """Return the values as text, since JSON has no NaN."""
     if isinstance(values, str):
         return values
     return ["n/a" if value is None else str(value) for value in values]
@@ -178,14 +178,16 @@ class GroupSettings(_Settings):
     report: bool = setting(False, switch)
 
     def __post_init__(self) -> None:
-        if self.groups is not None and self.conditions is not None:
+        if self.conditions is None:
+            return
+        if self.groups is not None:
             both = option_at_fault("groups") + " and " + option_at_fault("conditions")
             raise ValueError(both + " cannot be compared at once; give one of them")
-        if self.ffx and self.conditions is not None:
+        if self.ffx:
             raise ValueError(advice("{ffx=True} is for one condition at a time"))
-        if self.covariate is not None and self.conditions is not None:
+        if self.covariate is not None:
             raise ValueError(advice("{covariate} is for one condition at a time, not {conditions}"))
-        if self.permutations and self.conditions is not None:
+        if self.permutations:
             raise ValueError(
                 advice("{permutations}, {baseline} and {mesh} are for one condition at a time")
             )

@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from itertools import chain
+from itertools import chain, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from ..._arrays.checks import Array
 from ..._arrays.messages import listed, nearest, quoted
 from ..._notes import concerning, note
 from ..._options import advice
-from .._names import DUMMIES, is_occasional_name, matches, may_be_absent, picks_any
+from .._names import DUMMIES, is_occasional_column, matches, may_match_nothing, picks_any
 from .._settings import SubjectSettings
 from .._sources.tables import RunScans, RunTable, TableLike, TextTable, read_run_table
 from .._sources.timing import Clock, require_step
@@ -41,8 +41,10 @@ _CONFOUND = re.compile(
 # Names that say as much only where a table has all six parameters of motion.
 _MOTION = re.compile(r"[tr]?[xyz]|roll|pitch|yaw|d[slp]|(r|reg_?)\d+", re.IGNORECASE)
 _MOTION_PARAMETERS = 6
+
 # A handicap is notable from this many nats, if it is also this share of the fair cost.
-_NOTABLE_NATS, _NOTABLE_SHARE = 3.0, 0.5
+_NOTABLE_NATS = 3.0
+_NOTABLE_SHARE = 0.5
 _MOST_SPLITS_ADVISED = 8
 
 
@@ -62,7 +64,7 @@ def _read_tables(
     settings: SubjectSettings,
     patterns: Sequence[str] = (),
 ) -> list[RunTable]:
-    """One table for each run. Those that a study has built need no reading."""
+    """Read one table for each run. Those that a study has built are taken as they are."""
     read = partial(
         read_run_table, patterns=patterns, decimal=settings.decimal, is_optional=label == "nuisance"
     )
@@ -76,8 +78,8 @@ def _read_tables(
     return tables
 
 
-def _lacking(names: Sequence[str], tables: list[RunTable]) -> Iterator[str]:
-    """Which runs lack which of these columns, in words."""
+def _lacking(names: Sequence[str], tables: Sequence[RunTable]) -> Iterator[str]:
+    """Say in words which runs lack which of these columns."""
     runs: dict[tuple[str, ...], list[str]] = {}
     for table in tables:
         if absent := tuple(name for name in names if name not in table.columns):
@@ -87,22 +89,22 @@ def _lacking(names: Sequence[str], tables: list[RunTable]) -> Iterator[str]:
 
 
 def _require_matches(patterns: Sequence[str], tables: list[RunTable]) -> None:
-    """A pattern that matches nothing is a mistake, unless it is for columns such as outliers."""
+    """Refuse a nuisance pattern that matches nothing, and note columns that some runs lack."""
     if not patterns:  # tables without a header, or without anything, have no names to compare
         tables = [table for table in tables if table.has_header and table.columns]
     every = list(dict.fromkeys(name for table in tables for name in table.columns))
     for pattern in patterns:
         if picks_any(pattern, every):
             continue
-        if not may_be_absent(pattern):
+        if not may_match_nothing(pattern):
             raise ValueError(
                 f"the pattern {pattern!r} matches no column of {tables[0].name} or the other "
                 "nuisance tables"
             )
         note(f"the pattern {pattern!r} matches no column, as if there were none to list")
     picked = [name for name in every if not patterns or matches(name, patterns)]
-    for gap in _lacking([name for name in picked if not is_occasional_name(name)], tables):
-        note(f"of the nuisance that other runs have, {gap}")
+    for lack in _lacking([name for name in picked if not is_occasional_column(name)], tables):
+        note(f"of the nuisance that other runs have, {lack}")
 
 
 def _read_nuisance(
@@ -111,7 +113,7 @@ def _read_nuisance(
     clocks: list[Clock],
     settings: SubjectSettings,
 ) -> tuple[list[RunTable], list[Array]]:
-    """Each run's nuisance columns, and the scans that its flags leave."""
+    """Return each run's nuisance columns, and those of its scans that no flag drops."""
     picked = settings.nuisance_columns or []
     flags = settings.drop_flagged or []
     wanted = [*picked, *flags, DUMMIES] if picked else []
@@ -121,8 +123,10 @@ def _read_nuisance(
     for at, table in enumerate(tables):
         kept[at] = np.setdiff1d(kept[at], flagged_scans(table, flags))
         for name in list(table.columns):
-            is_nuisance = not matches(name, flags) and (not picked or matches(name, picked))
-            if not is_nuisance and table.columns.pop(name)[kept[at]].any():
+            if not matches(name, flags) and (not picked or matches(name, picked)):
+                continue
+            # Any other column flags scans, and is no regressor.
+            if table.columns.pop(name)[kept[at]].any():
                 note(
                     "the nuisance tables flag dummy scans, which were analysed"
                     + advice("; to leave them out, pass {drop_flagged}", drop_flagged=DUMMIES)
@@ -131,35 +135,34 @@ def _read_nuisance(
 
 
 def _fold_nuisance(
-    fold: Fold, tables: list[RunTable], clock: Clock | None, hertz: float | None
+    fold: Fold, tables: list[RunTable], clocks: list[Clock], hertz: float | None
 ) -> Array:
-    """The fold's mean, the drifts of the high-pass filter, and the columns of these tables."""
+    """Join a fold's constant, the cosines of the high-pass filter, and these tables of its run."""
     parts = [np.ones((len(fold.scans), 1))]
-    if clock and hertz:
-        parts.append(cosine_drifts(fold.span, clock, hertz)[fold.scans - fold.span.start])
+    if clocks and hertz:
+        cosines = cosine_drifts(fold.span, clocks[fold.run], hertz)
+        parts.append(cosines[fold.scans - fold.span.start])
     return np.hstack(parts + [table.matrix()[fold.scans] for table in tables])
 
 
-def _note_shared_confounds(runs: list[list[RunTable]], per_run: Sequence[str]) -> None:
-    """``runs`` has each run's tables."""
-    found: Counter[str] = Counter()
-    for tables in runs:
-        named = {name for table in tables for name in table.columns if _CONFOUND.search(name)}
-        motion = {name for table in tables for name in table.columns if _MOTION.fullmatch(name)}
-        if (
-            len(motion | {name for name in named if name.lower().startswith("rot")})
-            >= _MOTION_PARAMETERS
-        ):
-            named |= motion
-        found.update(sorted(named.union(*map(drift_columns, tables))))
-    shared = [name for name, count in found.items() if count > 1 or len(runs) == 1]
+def _note_shared_confounds(by_run: list[list[RunTable]], per_run: Sequence[str]) -> None:
+    """Note columns of the designs that look like confounds, but are not weighted for each run."""
+    counts: Counter[str] = Counter()
+    for tables in by_run:
+        columns = {name for table in tables for name in table.columns}
+        suspects = set(filter(_CONFOUND.search, columns))
+        motion = set(filter(_MOTION.fullmatch, columns))
+        rotations = {name for name in suspects if name.lower().startswith("rot")}
+        if len(motion | rotations) >= _MOTION_PARAMETERS:
+            suspects |= motion
+        counts.update(sorted(suspects.union(*map(drift_columns, tables))))
+    shared = [name for name, count in counts.items() if count > 1 or len(by_run) == 1]
     if names := [name for name in shared if not matches(name, per_run)]:
         patterns = list(dict.fromkeys(re.sub(r"(?<=[a-z_])\d+$", "*", name) for name in names))
         template = "; for their own in each, pass {per_run_columns}"
-        remedy = advice(template, per_run_columns=patterns[:12])
         note(
             f"the designs' columns {listed(names)} look like confounds, but have one weight for "
-            "all runs" + remedy
+            "all runs" + advice(template, per_run_columns=patterns[:12])
         )
 
 
@@ -167,22 +170,20 @@ def _add_model(
     designs: SubjectDesigns, model: str, tables: Sequence[RunTable], per_run: Sequence[str]
 ) -> None:
     """Stack a model's tables. Columns are matched by name; one that a run lacks is zero there."""
-    for table in tables:
-        if not table.has_header and any(
-            other.has_header or len(other.columns) != len(table.columns) for other in tables
-        ):
-            raise ValueError(
-                f"{table.name} has no header, so its columns cannot be matched with those "
-                f"of the other runs of model {model!r}; name them, or give all runs the same "
-                "columns"
-            )
+    headerless = [table for table in tables if not table.has_header]
+    widths = {len(table.columns) for table in tables}
+    if headerless and (len(headerless) < len(tables) or len(widths) > 1):
+        raise ValueError(
+            f"{headerless[0].name} has no header, so its columns cannot be matched with those "
+            f"of the other runs of model {model!r}; name them, or give all runs the same columns"
+        )
     names = list(dict.fromkeys(name for table in tables for name in table.columns))
     confounds = [name for name in names if matches(name, per_run)]
-    for gap in _lacking([name for name in names if name not in confounds], list(tables)):
-        note(f"model {model!r}: {gap}, which are zero there")
+    for lack in _lacking([name for name in names if name not in confounds], tables):
+        note(f"model {model!r}: {lack}, which are zero there")
     matrix = np.vstack([table.matrix(names) for table in tables])
     is_used = matrix[np.concatenate(designs.folds.rows)].any(axis=0)
-    if unused := [name for name, used in zip(names, is_used, strict=True) if not used]:
+    if unused := list(compress(names, ~is_used)):
         text = f"model {model!r}: {listed(unused)} are zero in all scans that are used"
         text += ", and add nothing"
         if len(tables) == 1 and matrix[:, ~is_used].any():
@@ -192,10 +193,11 @@ def _add_model(
 
 
 def _advice_on_splits(folds: list[Fold], spare_scans: list[int]) -> str:
+    """Advise more parts for a single run, unless they would cost half of its spare scans."""
     more = min(2 * len(folds), _MOST_SPLITS_ADVISED)
     # Each further part costs a gap, and its own nuisance.
-    each = folds[1].span.start - folds[0].span.stop + len(folds[0].scans) - spare_scans[0]
-    if 2 * each * (more - len(folds)) > sum(spare_scans):
+    cost = folds[1].span.start - folds[0].span.stop + len(folds[0].scans) - spare_scans[0]
+    if 2 * cost * (more - len(folds)) > sum(spare_scans):
         return advice(
             "; more {splits} would cost too many scans, unless {gap} or the nuisance shrinks"
         )
@@ -230,7 +232,10 @@ def build_designs(
     clocks: list[Clock],
     settings: SubjectSettings,
 ) -> Designs:
-    """``nuisance`` may be empty, and so may ``clocks`` if there is no high-pass filter."""
+    """Read each model's table for each run, and plan their cross-validation.
+
+    ``nuisance`` may be empty, and so may ``clocks`` if there is no high-pass filter.
+    """
     by_model = {}
     for model, given in models.items():
         with concerning(model=model):
@@ -243,7 +248,7 @@ def build_designs(
     drifts = []
     for run, tables in enumerate(zip(*by_model.values(), strict=True)):
         scans = np.concatenate([fold.scans for fold in folds if fold.run == run])
-        without_drifts, run_drifts = split_off_drifts(list(tables), scans)
+        without_drifts, run_drifts = split_off_drifts(tables, scans)
         by_run.append(without_drifts)
         drifts.append(run_drifts)
     moved = list(dict.fromkeys(name for table in drifts for name in table.columns))
@@ -261,8 +266,7 @@ def build_designs(
     blocks = []
     for fold in folds:
         shared = [confounds[fold.run], drifts[fold.run]] if confounds else [drifts[fold.run]]
-        clock = clocks[fold.run] if clocks else None
-        blocks.append(_fold_nuisance(fold, shared, clock, settings.high_pass_hz))
+        blocks.append(_fold_nuisance(fold, shared, clocks, settings.high_pass_hz))
     designs = SubjectDesigns(named_rows(folds), sum(run.volumes for run in runs), blocks)
     for fold, spare_scans in zip(folds, designs.spare_scans, strict=True):
         if len(runs) == 1 and spare_scans <= 0:
@@ -287,15 +291,14 @@ def averageable(designs: SubjectDesigns, regressors: list[str], *, may_lack: boo
     known = [name for design in designs.given.values() for name in design.columns]
     found = []
     for regressor in regressors:
-        if regressor not in known and not may_lack:
+        having = [model for model, design in designs.given.items() if regressor in design.columns]
+        if not (having or may_lack):
             raise ValueError(
                 f"no model has a regressor {quoted(regressor)} with one weight for all runs, so it "
                 f"cannot be averaged{nearest(regressor, known)}"
             )
-        if regressor not in known:
+        if not having:
             note(f"no model has {quoted(regressor)} in this subject, so its average is NaN")
-            continue
-        having = [model for model, design in designs.given.items() if regressor in design.columns]
         unable = [model for model in having if not designs.is_estimable(model, regressor)]
         for model in unable:
             note(
@@ -303,6 +306,6 @@ def averageable(designs: SubjectDesigns, regressors: list[str], *, may_lack: boo
                 "nuisance, so its average is NaN",
                 model=model,
             )
-        if not unable:
+        if having and not unable:
             found.append(regressor)
     return found

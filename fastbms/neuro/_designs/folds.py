@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +18,14 @@ from .._sources.tables import RunScans, RunTable
 from .._sources.timing import Clock
 
 _FEWEST_SCANS = 2
+# The shares of a run's scans that may be flagged, and that may lie in gaps without a warning.
 _MOST_FLAGGED = 0.9
 _MOST_IN_GAPS = 1 / 3
-_NUMBERED = re.compile(r"(drift|cosine|dct|poly(nomial)?|legendre)[_ .]?\d+", re.IGNORECASE)
+
+_NUMBERED_DRIFT = re.compile(r"(drift|cosine|dct|poly(nomial)?|legendre)[_ .]?\d+", re.IGNORECASE)
 _TREND = re.compile(r"drift|trend|linear|quadratic|cubic|poly|legendre|^column \d+$", re.IGNORECASE)
-# Columns are alike if one leaves less than this share of the other's variance.
-_UNLIKE = 1e-4
+# Columns are alike if one explains more than this share of the other's variance.
+_ALIKE = 1 - 1e-4
 _FEWEST_SCANS_FOR_SHAPES = 12
 _MOST_COSINES = 200
 
@@ -38,6 +41,7 @@ class Fold(NamedTuple):
 
 
 def flagged_scans(table: RunTable, patterns: Sequence[str]) -> Array:
+    """The scans that are marked with 1 in any column that matches the patterns."""
     names = [name for name in table.columns if matches(name, patterns)]
     for name in names:
         if not np.isin(table.columns[name], (0, 1)).all():
@@ -55,7 +59,7 @@ def flagged_scans(table: RunTable, patterns: Sequence[str]) -> Array:
 
 
 def _parts(run: RunScans, count: int, gap: int) -> dict[str, range]:
-    """Equal parts of a single run, by name."""
+    """Split a single run into equal parts, at least ``gap`` scans apart, and name them."""
     scans = run.volumes - run.drop_first
     size = (scans - (count - 1) * gap) // count
     if size < _FEWEST_SCANS and count == 2:
@@ -66,18 +70,19 @@ def _parts(run: RunScans, count: int, gap: int) -> dict[str, range]:
             + advice("; lower {splits} or {gap}")
         )
     starts = [run.drop_first + (scans - size) * at // (count - 1) for at in range(count)]
-    word, parts = ("half", "halves") if count == 2 else ("part", f"{count} parts")
+    parts = "halves" if count == 2 else f"{count} parts"
     gaps = " or ".join(map(str, np.unique(np.diff(starts)) - size))
     text = f"the single run was split in {parts} of {size} scans, {gaps} apart"
     if count * size < (1 - _MOST_IN_GAPS) * scans:
         text += f"; that uses only {count * size} of {scans} scans"
         text += advice(", so lower {splits} or {gap}")
     note(text, run=run.label)
+    word = "half" if count == 2 else "part"
     return {f"{word} {at}": range(start, start + size) for at, start in enumerate(starts, 1)}
 
 
 def make_folds(runs: list[RunScans], kept: list[Array], splits: int, gap: int) -> list[Fold]:
-    """A fold for each run, or for each part of a single run. ``kept`` has each run's scans."""
+    """Make a fold of each run, or of each part of a single run. ``kept`` has each run's scans."""
     if len(runs) == 1:
         spans = [(name, 0, span) for name, span in _parts(runs[0], splits, gap).items()]
     else:
@@ -103,23 +108,23 @@ def named_rows(folds: list[Fold]) -> Folds:
     return Folds([fold.rows for fold in folds], [fold.name for fold in folds])
 
 
-def _cosines(scans: int, count: int) -> Array:
-    return np.cos(np.pi / scans * np.outer(np.arange(scans) + 0.5, np.arange(1, count + 1)))
+def _cosines(steps: Array, count: int) -> Array:
+    """The slowest discrete cosines, at times that are counted in scans from the first."""
+    return np.cos(np.pi / (steps[-1] + 1) * np.outer(steps + 0.5, np.arange(1, count + 1)))
 
 
 def cosine_drifts(span: range, clock: Clock, hertz: float) -> Array:
     """At these scans, the discrete cosines below the cut-off, without the constant."""
-    scans, tr = len(span), clock.tr
-    steps = np.arange(scans)
+    tr = clock.tr
+    steps = np.arange(len(span))
     if clock.uneven is not None:
         steps = (clock.uneven[span.start : span.stop] - clock.uneven[span.start]) / tr
-    length = steps[-1] + 1
-    count = int(2 * length * tr * hertz)
-    if count >= scans - 1:
+    count = int(2 * (steps[-1] + 1) * tr * hertz)
+    if count >= len(span) - 1:
         raise ValueError(
             f"a high-pass of {hertz:g} Hz would remove all of a signal sampled every {tr:g} s"
         )
-    return np.cos(np.pi / length * np.outer(steps + 0.5, np.arange(1, count + 1)))
+    return _cosines(steps, count)
 
 
 def _directions(matrix: Array) -> Array:
@@ -131,44 +136,42 @@ def _directions(matrix: Array) -> Array:
 @lru_cache(8)
 def _slow_shapes(scans: int) -> tuple[Array, Array]:
     """Slow cosines and a basis of cubics, which each of many models is checked against."""
-    slow = _directions(_cosines(scans, max(1, min(scans // 4, _MOST_COSINES))))
+    slow = _directions(_cosines(np.arange(scans), max(1, min(scans // 4, _MOST_COSINES))))
     return slow, np.linalg.qr(np.vander(np.linspace(-1, 1, scans), 4))[0]
 
 
 def drift_columns(table: RunTable) -> list[str]:
-    """Those that are numbered as drifts, are a slow cosine, or are a trend by name and shape."""
-    scans, directions = len(table.rows), _directions(table.matrix()[table.rows])
-    slow, cubic = _slow_shapes(scans)
-    is_cosine = ((slow.T @ directions) ** 2).max(axis=0) > 1 - _UNLIKE
-    is_cubic = ((cubic.T @ directions) ** 2).sum(axis=0) > 1 - _UNLIKE
-    return [
-        name
-        for j, name in enumerate(table.columns)
-        if (_NUMBERED.fullmatch(name) and directions[:, j].any())
-        or (
-            scans >= _FEWEST_SCANS_FOR_SHAPES
-            and (is_cosine[j] or (is_cubic[j] and _TREND.search(name)))
-        )
-    ]
+    """The columns that are numbered as drifts, are a slow cosine, or a trend by name and shape."""
+    directions = _directions(table.matrix()[table.rows])
+    slow, cubic = _slow_shapes(len(table.rows))
+    shapes_tell = len(table.rows) >= _FEWEST_SCANS_FOR_SHAPES
+    is_cosine = shapes_tell & (((slow.T @ directions) ** 2).max(axis=0) > _ALIKE)
+    is_cubic = shapes_tell & (((cubic.T @ directions) ** 2).sum(axis=0) > _ALIKE)
+    drifts = []
+    for j, name in enumerate(table.columns):
+        is_numbered = _NUMBERED_DRIFT.fullmatch(name) and directions[:, j].any()
+        if is_numbered or is_cosine[j] or (is_cubic[j] and _TREND.search(name)):
+            drifts.append(name)
+    return drifts
 
 
-def _without(table: RunTable, names: list[str]) -> RunTable:
-    columns = {name: values for name, values in table.columns.items() if name not in names}
-    if not table.has_header:
-        columns = {f"column {j}": values for j, values in enumerate(columns.values(), 1)}
-    return table._replace(columns=columns)
+def split_off_drifts(tables: Sequence[RunTable], scans: Array) -> tuple[list[RunTable], RunTable]:
+    """Return one run's tables without the drifts that all of them have, and those drifts.
 
-
-def split_off_drifts(tables: list[RunTable], scans: Array) -> tuple[list[RunTable], RunTable]:
-    """One run's tables without the drifts that all of them have, and those drifts."""
+    Drifts are matched by their values at these ``scans``, whatever their names.
+    """
     names = [drift_columns(table) for table in tables]
-    pairs = zip(tables, names, strict=True)
-    directions = [_directions(table.matrix(found)[scans]) for table, found in pairs]
-    alike = [(directions[0].T @ other) ** 2 > 1 - _UNLIKE for other in directions]
-    common = np.all([pairs.any(axis=1) for pairs in alike], axis=0)
-    moved = [
-        [name for name, flag in zip(found, flags[common].any(axis=0), strict=True) if flag]
-        for found, flags in zip(names, alike, strict=True)
-    ]
-    drifts = tables[0]._replace(columns={name: tables[0].columns[name] for name in moved[0]})
-    return [_without(table, found) for table, found in zip(tables, moved, strict=True)], drifts
+    directions = [_directions(table.matrix(names[at])[scans]) for at, table in enumerate(tables)]
+    # For each table, whether each drift of the first table (rows) is like each of its own.
+    alike = [(directions[0].T @ other) ** 2 > _ALIKE for other in directions]
+    in_all = np.all([pairs.any(axis=1) for pairs in alike], axis=0)
+    stripped = []
+    shared = []
+    for table, drifts, pairs in zip(tables, names, alike, strict=True):
+        columns = dict(table.columns)
+        moved = compress(drifts, pairs[in_all].any(axis=0))
+        shared.append(table._replace(columns={name: columns.pop(name) for name in moved}))
+        if not table.has_header:
+            columns = {f"column {j}": values for j, values in enumerate(columns.values(), 1)}
+        stripped.append(table._replace(columns=columns))
+    return stripped, shared[0]

@@ -15,13 +15,13 @@ import numpy as np
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed, nearest, quoted
 from ..._notes import note
-from .._names import is_occasional_name, is_optional, matches, picks_any
+from .._names import is_occasional_column, matches, picks_any, run_may_lack
 from .._settings import SubjectSettings
 from .._sources.bids import RunFiles
 from .._sources.tables import RunScans, RunTable, read_run_table, whole_table
 from .._sources.timing import require_step
 from .._studyfile.models import Model, StudyModels, TableFolder
-from .convolve import NamedRegressors, RunConvolver, condition_columns
+from .convolve import NamedColumns, NamedRegressors, RunConvolver, condition_columns
 from .folds import cosine_drifts, drift_columns, flagged_scans
 from .runs import TimedRun, nuisance_patterns, plain_name
 from .spelling import note_spellings
@@ -35,19 +35,20 @@ _FILTERED = 0.01
 class _TableColumns(NamedTuple):
     """Columns that come from tables. Confounds and drifts get weights for each run."""
 
-    regressors: dict[str, Array]
-    confounds: dict[str, Array]
-    drifts: dict[str, Array]  # those of a ready-made design that the study's filter leaves
+    regressors: NamedColumns
+    confounds: NamedColumns
+    drifts: NamedColumns  # those of a ready-made design that the study's filter leaves
 
 
-def _design_file(tables: TableFolder, run: RunFiles) -> Path:
-    paths = tables.of_run(run.bold.name)
+def _design_file(table_folder: TableFolder, run: RunFiles) -> Path:
+    folder = table_folder.folder
+    paths = table_folder.of_run(run.bold.name)
     if not paths:
-        raise FileNotFoundError(f"{tables.folder} has no {run.name}_design.tsv")
+        raise FileNotFoundError(f"{folder} has no {run.name}_design.tsv")
     if len(paths) > 1:
-        found = [str(path.relative_to(tables.folder)) for path in paths]
+        found = [str(path.relative_to(folder)) for path in paths]
         raise ValueError(
-            f"{tables.folder} has several designs for {run.name}: {listed(found)}; name a folder "
+            f"{folder} has several designs for {run.name}: {listed(found)}; name a folder "
             'within, or a pattern, as in design = "designs/*desc-mine*"'
         )
     return paths[0]
@@ -59,13 +60,14 @@ class _TableReader:
     def __init__(self, run: TimedRun, settings: SubjectSettings) -> None:
         self._run = run
         self._settings = settings
+        self._confound_names = run.confounds.names if run.confounds else []
         self._nuisance = nuisance_patterns(settings)
         self._design = cache(self._read_design)
         self._confounds = cache(self._read_confounds)
 
     @cached_property
     def _scans(self) -> RunScans:
-        """A design may lack the rows of flagged scans, as under nilearn's sample masks."""
+        """The run's scans. A design may lack the flagged ones, as under nilearn's sample masks."""
         scans = self._run.scans(self._settings.drop_first)
         flags = self._settings.drop_flagged
         if not (self._run.confounds and flags):
@@ -73,7 +75,7 @@ class _TableReader:
         table = read_run_table(self._run.confounds, "confounds", scans, flags)
         return scans._replace(sampled=np.setdiff1d(scans.sampled, flagged_scans(table, flags)))
 
-    def _read_confounds(self, patterns: tuple[str, ...]) -> dict[str, Array]:
+    def _read_confounds(self, patterns: tuple[str, ...]) -> NamedColumns:
         if not (self._run.confounds and patterns):
             return {}
         columns = read_run_table(self._run.confounds, "confounds", self._scans, patterns).columns
@@ -89,16 +91,16 @@ class _TableReader:
         rest = drift[rows] - basis @ np.linalg.lstsq(basis, drift[rows], rcond=None)[0]
         return bool(rest.var() < _FILTERED * drift[rows].var())
 
-    def _read_design(self, tables: TableFolder) -> _TableColumns:
-        """A design without its constant, and without whatever else all models have as nuisance."""
+    def _read_design(self, table_folder: TableFolder) -> _TableColumns:
+        """Read a design, but for its constant and whatever else all models have as nuisance."""
         run = self._run
-        table = read_run_table(_design_file(tables, run.files), "", self._scans)
+        table = read_run_table(_design_file(table_folder, run.files), "", self._scans)
         require_step(table, run.clock, "was it made for another run?")
-        known = {plain_name(name): name for name in (run.confounds.names if run.confounds else ())}
+        known = {plain_name(name): name for name in self._confound_names}
         drifts = [name for name in drift_columns(table) if _DRIFT.search(name)]
         found = _TableColumns({}, {}, {})
         for name, values in table.columns.items():
-            if values[table.rows].any() and not np.ptp(values[table.rows]):
+            if values[table.rows].any() and not np.ptp(values[table.rows]):  # a constant
                 continue
             if confound := known.get(plain_name(name)):
                 if not matches(confound, self._nuisance):
@@ -109,9 +111,9 @@ class _TableReader:
                 found.drifts[name] = values
         return found
 
-    def _kept_drifts(self, drifts: dict[str, Array], model: Model) -> dict[str, Array]:
-        """With a filter of its own, a design would win or lose by that, so it must ask for one."""
-        if not self._settings.high_pass_hz:
+    def _kept_drifts(self, drifts: NamedColumns, model: Model) -> NamedColumns:
+        """Keep the drifts that a model names. With others, it would win or lose by its filter."""
+        if not self._settings.high_pass_hz:  # the study has no filter to take their place
             return drifts
         kept = {name: drifts[name] for name in drifts if matches(name, model.confounds)}
         if left := [name for name in drifts if name not in kept]:
@@ -132,12 +134,11 @@ class _TableReader:
             for column, values in design.regressors.items():
                 if column in found.regressors:
                     raise ValueError(f"model {quoted(name)} has {quoted(column)} in two designs")
-                kind = found.confounds if matches(column, model.confounds) else found.regressors
-                kind[column] = values
-        if self._run.confounds:
-            available += self._run.confounds.names
+                target = found.confounds if matches(column, model.confounds) else found.regressors
+                target[column] = values
+        available += self._confound_names
         for pattern in model.confounds:
-            if not (is_optional(pattern) or picks_any(pattern, available)):
+            if not (run_may_lack(pattern) or picks_any(pattern, available)):
                 raise ValueError(
                     f"{self._run.files.name} has no column for the confounds {quoted(pattern)} of "
                     f"model {quoted(name)}{nearest(pattern, available)}"
@@ -148,30 +149,30 @@ class _TableReader:
 def _note_doubtful_files(runs: list[TimedRun], models: StudyModels) -> None:
     """Note odd spellings and absent modulators in the events, and designs that runs share."""
     if models.needs_events:
-        note_spellings(
-            {run.events.table.path.name: run.events.kinds.tolist() for run in runs}, models
-        )
+        trial_types = {run.events.table.path.name: run.events.trial_types.tolist() for run in runs}
+        note_spellings(trial_types, models)
         for run, modulator in itertools.product(runs, models.modulators):
             table = run.events.table
             if not table.has(modulator):
                 text = f"{table.path.name} has no column {quoted(modulator)}, so that run lacks it"
                 note(text, run=run.files.name)
-    for tables in models.designs:
-        paths = [_design_file(tables, run.files) for run in runs]
+    for table_folder in models.designs:
+        paths = [_design_file(table_folder, run.files) for run in runs]
         for path in dict.fromkeys(paths):
             if paths.count(path) > 1:
                 note(f"{path} names no run, so {paths.count(path)} runs have that design")
-            elif "sub-" not in str(path.relative_to(tables.folder.parent)):
+            elif "sub-" not in str(path.relative_to(table_folder.folder.parent)):
                 note(f"{path} names no subject, so all have that design")
 
 
 def _require_regressors(name: str, model: Model, present: set[str]) -> None:
-    """A model without some of its regressors is another model, and one without any is refused."""
-    lacking = [
-        regressor
-        for regressor, (first, *_) in model.regressor_columns(()).items()
-        if not {first, first.replace(regressor, f"{regressor}_modulator", 1)} & present
-    ]
+    """Note the regressors that no run has a column for, and refuse a model that is left empty."""
+    lacking = []
+    for regressor, columns in model.regressor_columns(()).items():
+        # A modulator is renamed where a trial type has its name.
+        renamed = columns[0].replace(regressor, f"{regressor}_modulator", 1)
+        if columns[0] not in present and renamed not in present:
+            lacking.append(regressor)
     if not lacking:
         return
     cause = (
@@ -183,25 +184,27 @@ def _require_regressors(name: str, model: Model, present: set[str]) -> None:
     note(f"{cause}, so this subject's model lacks them", model=name)
 
 
-def _note_confounds(model: Model, tables: list[_TableColumns], runs: list[TimedRun]) -> None:
-    every = list(dict.fromkeys(column for table in tables for column in table.confounds))
+def _note_confounds(model: Model, by_run: list[NamedColumns], runs: list[TimedRun]) -> None:
+    """Note a model's own confounds that it did not ask for, that runs lack, or that add nothing."""
+    every = list(dict.fromkeys(itertools.chain(*by_run)))
     if unasked := [column for column in every if not matches(column, model.confounds)]:
         note(
             f"the ready-made designs have the confounds {listed(unasked)} beyond the "
             "study's nuisance; they got weights for each run, and a model can win or lose by them. "
             "For all models to have them, add them to nuisance, or for drifts set high_pass"
         )
-    expected = [column for column in every if not is_occasional_name(column)]
-    for run, table in zip(runs, tables, strict=True):
-        if lacking := [column for column in expected if column not in table.confounds]:
+    expected = [column for column in every if not is_occasional_column(column)]
+    for run, confounds in zip(runs, by_run, strict=True):
+        if lacking := [column for column in expected if column not in confounds]:
             name = run.files.name
             note(f"of the confounds that other runs have, {name} lacks {listed(lacking)}", run=name)
     if model.confounds and not every:
         note(f"the confounds {listed(model.confounds)} add no column to the nuisance")
 
 
-def _joined(model: str, parts: Iterable[dict[str, Array]], run: TimedRun) -> RunTable:
-    columns: dict[str, Array] = {}
+def _run_table(model: str, parts: Iterable[NamedColumns], run: TimedRun) -> RunTable:
+    """Join the parts of a model's columns for one run, in their order."""
+    columns: NamedColumns = {}
     for part in parts:
         if twice := [column for column in part if column in columns]:
             raise ValueError(
@@ -223,30 +226,24 @@ def model_tables(
     """Each model's table for each run, and the names of the columns that are confounds."""
     _note_doubtful_files(runs, models)
     convolvers = [RunConvolver(run.events, run.times, run.clock, usual_tr) for run in runs]
-    named = NamedRegressors(runs, convolvers, models.modulator_centre)
+    named_regressors = NamedRegressors(runs, convolvers, models.modulator_centre)
     readers = [_TableReader(run, settings) for run in runs]
     tables = {}
     confounds: set[str] = set()
     regressors: set[str] = set()
     for name, model in models.items():
         from_tables = [reader.columns(name, model) for reader in readers]
-        of_task = list(
-            zip(
-                condition_columns(model, convolvers, models.modulator_centre),
-                named.columns(model),
-                (columns.regressors for columns in from_tables),
-                strict=True,
-            )
-        )
-        present = {column for parts in of_task for part in parts for column in part}
+        conditions = condition_columns(model, convolvers, models.modulator_centre)
+        named = named_regressors.columns(model)
+        ready_made = [columns.regressors for columns in from_tables]
+        own_confounds = [columns.confounds for columns in from_tables]
+        present = set[str]().union(*conditions, *named, *ready_made)
         _require_regressors(name, model, present)
-        _note_confounds(model, from_tables, runs)
-        tables[name] = [
-            _joined(name, [*parts, columns.confounds], run)
-            for parts, columns, run in zip(of_task, from_tables, runs, strict=True)
-        ]
+        _note_confounds(model, own_confounds, runs)
+        by_run = zip(runs, conditions, named, ready_made, own_confounds, strict=True)
+        tables[name] = [_run_table(name, parts, run) for run, *parts in by_run]
         regressors |= present
-        confounds.update(*(columns.confounds for columns in from_tables))
+        confounds.update(*own_confounds)
     if both := sorted(confounds & regressors):
         raise ValueError(
             f"the columns {listed(both)} are confounds in some models or runs, and regressors in "

@@ -17,7 +17,7 @@ from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted
 from ..._notes import concerning, muted, note
 from ..._options import advice, message_of
-from .._names import DUMMIES, is_occasional, is_optional, matches, picks_any
+from .._names import DUMMIES, is_occasional_pattern, matches, picks_any, run_may_lack
 from .._settings import SubjectSettings
 from .._sources.bids import RunFiles
 from .._sources.formats import open_image
@@ -43,7 +43,9 @@ from .events import Events, EventsTable, events_table, timed_events
 _Result = TypeVar("_Result")
 # A run is taken to last this long beyond its last event, for the response to fade.
 _TAIL_SECONDS = 20
-_LONGEST_RUN, _LATE_START = 7200, 120
+_LONGEST_RUN = 7200
+# A first event after this many seconds gets a note.
+_LATE_START = 120
 
 
 class Problems:
@@ -53,7 +55,7 @@ class Problems:
         self.errors: list[Exception] = []
 
     def attempt(self, step: Callable[[], _Result], run: RunFiles | None = None) -> _Result | None:
-        """The step's result, or None if it fails."""
+        """Return the step's result. If it fails, keep its error and return None."""
         try:
             with concerning(run=run.name if run else None):
                 return step()
@@ -62,8 +64,8 @@ class Problems:
             if run:
                 stop = "" if message.endswith("?") else "."
                 message += f'{stop} To leave the run out, add "{run.name}" to exclude'
-            kind = type(error) if isinstance(error, OSError) else ValueError
-            self.errors.append(kind(message))
+            error_type = type(error) if isinstance(error, OSError) else ValueError
+            self.errors.append(error_type(message))
             return None
 
     def require_none(self) -> None:
@@ -88,12 +90,12 @@ class TimedRun(NamedTuple):
         return RunScans(self.series_name, self.files.name, count, drop_first, np.arange(count))
 
 
-def _raw_image(run: RunFiles) -> Image | None:
-    """The raw series, unless it is not fetched or is a stub, as is often so."""
-    with suppress(OSError, ValueError, TypeError):
-        if run.raw and (image := Image(run.raw, run.name)).volumes > 1:
-            return image
-    return None
+class CheckedRun(NamedTuple):
+    """As much as a run's problems allow to be known of it."""
+
+    image: Image | None
+    timing: Timing | None
+    timed: TimedRun | None  # None if it has any problem
 
 
 def nuisance_patterns(settings: SubjectSettings) -> list[str]:
@@ -105,27 +107,26 @@ def plain_name(name: str) -> str:
     return name.lower().replace(" ", "_")
 
 
-def _as_picked(table: TextTable, patterns: list[str]) -> TextTable:
-    """A header that was saved in capitals still gives the columns that the patterns name."""
-    unmatched = [one for one in patterns if not picks_any(one, table.names)]
-    spelled = {
-        name: plain_name(name) for name in table.names if matches(plain_name(name), unmatched)
-    }
-    names = [spelled.get(name, name) for name in table.names]
-    cells = {spelled.get(name, name): column for name, column in table.cells.items()}
-    return replace(table, names=names, cells=cells)
+def _with_matching_names(table: TextTable, patterns: list[str]) -> TextTable:
+    """Give columns their plain names, where a header in capitals hides them from the patterns."""
+    unmatched = [pattern for pattern in patterns if not picks_any(pattern, table.names)]
+
+    def renamed(name: str) -> str:
+        return plain_name(name) if matches(plain_name(name), unmatched) else name
+
+    cells = {renamed(name): column for name, column in table.cells.items()}
+    return replace(table, names=list(map(renamed, table.names)), cells=cells)
 
 
 def read_confounds(
     run: RunFiles, models: StudyModels, settings: SubjectSettings
 ) -> TextTable | None:
-    """The columns of a run's confounds that the study uses. If it uses none, no table is needed."""
+    """Read the confounds that the study uses of a run. If it uses none, no table is needed."""
     is_needed = bool(settings.nuisance_columns or models.confound_patterns(beside_designs=False))
     if run.confounds is None:
         if is_needed:
-            raise FileNotFoundError(
-                f"{run.bold.parent} has no {run.name}_desc-confounds_timeseries.tsv"
-            )
+            name = f"{run.name}_desc-confounds_timeseries.tsv"
+            raise FileNotFoundError(f"{run.bold.parent} has no {name}")
         return None
     if not is_needed and run.confounds.exists() and not run.confounds.stat().st_size:
         return None
@@ -135,7 +136,7 @@ def read_confounds(
     def is_kept(name: str) -> bool:
         return matches(name, patterns) or matches(plain_name(name), patterns)
 
-    return _as_picked(read_text_table(run.confounds, [], is_kept), patterns)
+    return _with_matching_names(read_text_table(run.confounds, [], is_kept), patterns)
 
 
 def _checked_confounds(
@@ -144,7 +145,7 @@ def _checked_confounds(
     """As `read_confounds`, but each pattern of the nuisance must have a column."""
     table = read_confounds(run, models, settings)
     for pattern in settings.nuisance_columns or ():
-        if table and not (is_optional(pattern) or picks_any(pattern, table.names)):
+        if table and not (run_may_lack(pattern) or picks_any(pattern, table.names)):
             raise ValueError(
                 f"{table.path} has no column for the nuisance {quoted(pattern)}, but "
                 f"{listed(table.names)}; mend its header, or the pattern"
@@ -164,7 +165,7 @@ def settings_for_runs(
         kept = [
             pattern
             for pattern in patterns or ()
-            if not is_occasional(pattern) or picks_any(pattern, confounds)
+            if not is_occasional_pattern(pattern) or picks_any(pattern, confounds)
         ]
         return kept or None
 
@@ -174,18 +175,19 @@ def settings_for_runs(
     return replace(settings, tr=tr, drop_flagged=flags, nuisance_columns=picked)
 
 
+def _raw_image(run: RunFiles) -> Image | None:
+    """The raw series, unless it is not fetched or is a stub, as is often so."""
+    with suppress(OSError, ValueError, TypeError):
+        image = Image(run.raw, run.name) if run.raw else None
+        if image and image.volumes > 1:
+            return image
+    return None
+
+
 def _require_one_grid(image: Image, like: Image, mask_path: Path | None) -> None:
     image.require_grid_of(like)
     if mask_path and (difference := Image(mask_path, "a mask").grid_difference(image)):
         raise ValueError(difference + advice("; name a mask for all runs as {mask}"))
-
-
-class CheckedRun(NamedTuple):
-    """As much as a run's problems allow to be known of it."""
-
-    image: Image | None
-    timing: Timing | None
-    timed: TimedRun | None  # None if it has any problem
 
 
 def check_run(
@@ -196,7 +198,10 @@ def check_run(
     settings: SubjectSettings,
     problems: Problems,
 ) -> CheckedRun:
-    """Each step goes as far as the others' problems allow. ``like`` is an earlier run's series."""
+    """Check a run's files as far as their problems allow, and add those to ``problems``.
+
+    ``like`` is an earlier run's series, whose grid this one must share.
+    """
     earlier_problems = len(problems.errors)
     raw = _raw_image(run)
     image = problems.attempt(lambda: open_image(run.bold, run.name), run)
@@ -231,7 +236,7 @@ def check_run(
 
 def peek_at_designs(run: RunFiles, models: StudyModels) -> tuple[list[str], int | None]:
     """The columns of a run's ready-made designs, and the rows of the first."""
-    paths = [path for tables in models.designs for path in tables.of_run(run.bold.name)]
+    paths = [path for folder in models.designs for path in folder.of_run(run.bold.name)]
     grids = [peek_at_table(path) for path in paths]
     names = [column.name for grid in grids for column in grid.columns if column.name]
     return names, len(grids[0].places) if grids else None
@@ -246,17 +251,18 @@ def _last_event(run: RunFiles, joined: EventsTable, models: StudyModels) -> floa
             f"{_LONGEST_RUN:,} s for a run; are its times in seconds?"
         )
     with muted():
-        plain, placed = timed_events(run.name, joined, np.array([0.0, _LONGEST_RUN]), models)
-    ends = [
-        (events.onsets + events.durations)[events.usable] for events in (plain, *placed.values())
-    ]
+        by_rows, placed = timed_events(run.name, joined, np.array([0.0, _LONGEST_RUN]), models)
+    ends = [events.ends for events in (by_rows, *placed.values())]
     return min(float(np.concatenate(ends).max(initial=0)), _LONGEST_RUN)
 
 
 def planned_run(
     run: RunFiles, models: StudyModels, rules: TimingRules, scans: int | None
 ) -> TimedRun:
-    """Unless ``scans`` says, the run is as long as its raw image, its design or its events."""
+    """Time a run that may not have been scanned yet.
+
+    Unless ``scans`` is given, it is as long as its raw image, its design or its events.
+    """
     raw = _raw_image(run)
     joined = events_table(run, models)
     with muted():  # its notes are of the slices' timing, which preprocessing will settle

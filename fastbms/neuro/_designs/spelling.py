@@ -3,155 +3,122 @@
 import difflib
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from functools import cache
-from itertools import chain
+from itertools import chain, product
 
 from ..._arrays.messages import nearest, quoted
 from ..._notes import muted, note
-from .._names import is_occasional, picks_any, spelling_key
+from .._names import is_occasional_pattern, matches, picks_any, spelling_key
 from .._settings import SubjectSettings
 from .._sources.bids import RunFiles
 from .._sources.tables import TextTable
 from .._studyfile.models import StudyModels
-from .events import events_table, is_untyped, trial_types
+from .events import EventsTable, events_table, is_untyped, trial_types_of
 from .runs import nuisance_patterns, read_confounds
 
-# A trial type may be a slip for one that is this near, and this many times as frequent.
-_NEAR, _FREQUENT = 0.75, 5
+# A trial type may be a typo for one that is this similar, and this many times as frequent.
+_SIMILAR = 0.75
+_FREQUENT = 5
 _MOST_NOTES = 8
-_RANGES = '; nothing is evaluated, so write { above = 1 }, { below = 1 } or { not = "a" }'
+_RANGE_HINT = '; nothing is evaluated, so write { above = 1 }, { below = 1 } or { not = "a" }'
 
 
-def _place(model: str, models: StudyModels) -> str:
-    is_crossed = any(
-        model in names for levels in models.factors.values() for names in levels.values()
-    )
-    return f"the model {quoted(model)}" if is_crossed else f"[models.{model}]"
-
-
-def _require_one_basis(name: str, kinds: set[str], models: StudyModels) -> None:
-    """A model without the column counts as 0, which is wrong if it has that response by another."""
-    columns = {model: models[model].regressor_columns(kinds) for model in models}
-    for regressor in {one for each in columns.values() for one in each if name in each[one]}:
-        bins = {
-            f"{regressor}_delay_0" in each[regressor]
-            for each in columns.values()
-            if regressor in each
-        }
-        if len(bins) > 1:
-            raise ValueError(
-                f"{quoted(name)} cannot be averaged, as {quoted(regressor)} has FIR bins in some "
-                "models and an HRF in others, whose weights mean different things"
-            )
-
-
-def _require_known_averages(averaged: list[str], kinds: set[str], models: StudyModels) -> None:
-    for name in averaged:
-        _require_one_basis(name, kinds, models)
-    if models.designs:  # their columns are not known yet
-        return
-    each = (model.regressor_columns(kinds).values() for model in models.values())
-    known = list(chain(*chain(*each)))
-    for name in averaged:
-        if name not in known:
-            hint = nearest(name, known)
-            raise ValueError(f"no model has the regressor {quoted(name)} to average{hint}")
-
-
-def _require_known_columns(tables: list[TextTable], further: set[str], models: StudyModels) -> None:
+def _require_known_columns(events: list[EventsTable], models: StudyModels) -> None:
+    """Refuse a column that the models read and that no run's events have."""
     wanted = [name for name in models.event_columns if name != models.trial_type]
     needs_types = any(model.conditions is None for model in models.values())
     if needs_types or models.trial_type != "trial_type":
         wanted.append(models.trial_type)
-    if absent := [name for name in wanted if not any(table.has(name) for table in tables)]:
-        hint = nearest(absent[0], further.union(*(table.names for table in tables)))
+    for name in wanted:
+        if any(run.table.has(name) for run in events):
+            continue
+        known = {column for run in events for column in run.table.names + run.trialwise_names}
+        hint = nearest(name, known)
         if not (hint.startswith("; the nearest") or models.trialwise):
             hint += "; if it is in tables of your own, name their folder as events"
-        if absent[0] == "trial_type":
+        if name == "trial_type":
             hint = "; name the conditions' column as trial_type"
-        raise ValueError(f"no events file has the column {quoted(absent[0])}{hint}")
+        raise ValueError(f"no events file has the column {quoted(name)}{hint}")
 
 
-def _require_known_events(tables: list[TextTable], kinds: set[str], models: StudyModels) -> None:
-    labels = cache(lambda name: {cell for t in tables if t.has(name) for cell in t.labels(name)})
+def _all_trial_types(tables: list[TextTable], models: StudyModels) -> set[str]:
+    """Gather the trial types. Refuse two that differ only in case, unless one run has both."""
+    typed = [table for table in tables if table.has(models.trial_type) or is_untyped(table, models)]
+    by_run = [dict.fromkeys(trial_types_of(table, models)) for table in typed]
+    spellings: dict[str, str] = {}
+    for table, trial_types in zip(typed, by_run, strict=True):
+        for label in trial_types:
+            other = spellings.setdefault(label.casefold(), label)
+            if other != label and not any(label in run and other in run for run in by_run):
+                raise ValueError(
+                    f"{table.path} has the trial type {quoted(label)}, but other runs have "
+                    f"{quoted(other)}; spell them alike"
+                )
+    return set(chain(*by_run)) - {""}
+
+
+def _require_trial_types(patterns: Iterable[str], trial_types: set[str], owner: str) -> None:
+    for pattern in patterns:
+        if not picks_any(pattern, trial_types):
+            hint = nearest(pattern, trial_types)
+            raise ValueError(f"no event has the trial type {quoted(pattern)} of {owner}{hint}")
+
+
+def _require_known_events(
+    tables: list[TextTable], trial_types: set[str], models: StudyModels
+) -> None:
+    """Refuse a condition's or regressor's trial type, or a filter's value, that no event has."""
+
+    @cache
+    def labels_of(column: str) -> set[str]:
+        return set(chain(*(table.labels(column) for table in tables if table.has(column)))) - {""}
+
+    crossed = {name for levels in models.factors.values() for name in chain(*levels.values())}
+    for name, model in models.items():
+        owner = f"the model {quoted(name)}" if name in crossed else f"[models.{name}]"
+        _require_trial_types(chain(*(model.conditions or {}).values()), trial_types, owner)
     named = (pair for model in models.values() for pair in model.regressors.items())
     for name, regressor in dict.fromkeys(named):
-        of_it = f"of the regressor {quoted(name)}"
-        for pattern in regressor.placement.trial_type:
-            if not picks_any(pattern, kinds):
-                hint = nearest(pattern, kinds)
-                raise ValueError(f"no event has the trial type {quoted(pattern)} {of_it}{hint}")
-        for column, among, besides, *_ in regressor.placement.where:
-            known = labels(column) - {""}
-            for patterns in (*among, *besides):
-                if not any(picks_any(pattern, known) for pattern in patterns):
-                    hint = _RANGES if patterns[0][:1] in [*"<>!="] else nearest(patterns[0], known)
+        owner = f"the regressor {quoted(name)}"
+        _require_trial_types(regressor.placement.trial_type, trial_types, owner)
+        for entry in regressor.placement.where:
+            known = labels_of(entry.column)
+            for spellings in entry.among + entry.besides:
+                if not any(matches(label, spellings) for label in known):
+                    value = spellings[0]
+                    hint = _RANGE_HINT if value.startswith(tuple("<>!=")) else nearest(value, known)
                     raise ValueError(
-                        f"no event has the {column} {quoted(patterns[0])} {of_it}{hint}"
+                        f"no event has the {entry.column} {quoted(value)} of {owner}{hint}"
                     )
 
 
-def _require_known_names(
-    tables: list[TextTable], further: set[str], models: StudyModels, averaged: list[str]
+def _require_known_averages(
+    averaged: list[str], trial_types: set[str], models: StudyModels
 ) -> None:
-    """A name that no run of the study has is mistyped. ``further`` columns were not joined."""
-    _require_known_columns(tables, further, models)
-    typed = [table for table in tables if table.has(models.trial_type) or is_untyped(table, models)]
-    together = [set(trial_types(table, models)) for table in typed]
-    kinds = set[str]().union(*together) - {""}
-    spellings: dict[str, str] = {}
-    for table in typed:
-        for kind in dict.fromkeys(trial_types(table, models)):
-            other = spellings.setdefault(kind.casefold(), kind)
-            if other != kind and not any({kind, other} <= in_run for in_run in together):
-                raise ValueError(
-                    f"{table.path} has the trial type {quoted(kind)}, but other runs have "
-                    f"{quoted(other)}; spell them alike"
-                )
-    for name, model in models.items():
-        for pattern in chain(*(model.conditions or {}).values()):
-            if not picks_any(pattern, kinds):
-                raise ValueError(
-                    f"no event has the trial type {quoted(pattern)} of {_place(name, models)}"
-                    + nearest(pattern, kinds)
-                )
-    _require_known_events(tables, kinds, models)
-    _require_known_averages(averaged, kinds, models)
-
-
-def _slip_for(kind: str, known: Collection[str]) -> str | None:
-    """One that differs from this by a letter. Numbers tell types apart on purpose."""
-    alike = [other for other in known if abs(len(other) - len(kind)) < 2 and other != kind]
-    close = difflib.get_close_matches(kind, alike, 1, _NEAR)
-    return close[0] if close and re.findall(r"\d+", kind) == re.findall(r"\d+", close[0]) else None
-
-
-def note_spellings(runs: Mapping[str, list[str]], models: StudyModels) -> None:
-    """``runs`` has the trial types of a subject's events, by the name of their file."""
-    counts = Counter(kind for kinds in runs.values() for kind in kinds if kind)
-    lists = [kinds for model in models.values() for kinds in (model.conditions or {}).values()]
-    patterns = chain(*lists, *(placement.trial_type for placement in models.placements))
-    named = {pattern for pattern in patterns if not re.search(r"[*?[]", pattern)}
-    known = [*sorted(named), *(kind for kind, _ in counts.most_common())]
-    usual = {spelling_key(kind): kind for kind in reversed(known)}
-    frequent = [kind for kind in known if kind in named or counts[kind] >= _FREQUENT]
-    found = []
-    for name, kinds in runs.items():
-        for kind in sorted(set(kinds) - named - {""}):
-            other = usual[spelling_key(kind)]
-            if other == kind and (near := _slip_for(kind, frequent)):
-                # It is rare beside the other, or stands in its place throughout this run.
-                replaces = near not in kinds and (near in named or counts[near] >= counts[kind])
-                other = near if replaces or _FREQUENT * counts[kind] <= counts[near] else kind
-            if other != kind:
-                found.append(
-                    f"{name}: the trial type {quoted(kind)} was kept apart from {quoted(other)}; "
-                    "if they are one, spell them alike"
-                )
-    for text in found[:_MOST_NOTES]:
-        note(text)
+    """Refuse to average a column that no model has, or whose regressor mixes FIR bins and HRFs."""
+    versions: dict[str, list[list[str]]] = {}  # each regressor's columns, in each model
+    for model in models.values():
+        for regressor, columns in model.regressor_columns(trial_types).items():
+            versions.setdefault(regressor, []).append(columns)
+    # A model without the column counts as 0, which is wrong if it has that response by another.
+    for name, regressor in product(averaged, versions):
+        has_bins = {f"{regressor}_delay_0" in columns for columns in versions[regressor]}
+        if len(has_bins) > 1 and name in chain(*versions[regressor]):
+            raise ValueError(
+                f"{quoted(name)} cannot be averaged, as {quoted(regressor)} has FIR bins in some "
+                "models and an HRF in others, whose weights mean different things"
+            )
+    if models.designs:  # their columns are not known yet
+        return
+    known: list[str] = []
+    for model in models.values():
+        known += chain(*model.regressor_columns(trial_types).values())
+    for name in averaged:
+        if name not in known:
+            hint = nearest(name, known)
+            raise ValueError(f"no model has the regressor {quoted(name)} to average{hint}")
 
 
 def require_known_names(
@@ -161,23 +128,61 @@ def require_known_names(
 
     A file that cannot be read is left for its subject to fail on.
     """
-    events: list[TextTable] = []
-    unjoined: set[str] = set()
+    events: list[EventsTable] = []
     confounds: set[str] = set()
     patterns = nuisance_patterns(settings) + models.confound_patterns(beside_designs=False)
-    unseen = [pattern for pattern in patterns if not is_occasional(pattern)]
+    unseen = [pattern for pattern in patterns if not is_occasional_pattern(pattern)]
     for run in runs:
         with suppress(OSError, ValueError), muted():
             if models.needs_events:
-                joined = events_table(run, models)
-                events.append(joined.table)
-                unjoined.update(joined.unused)
+                events.append(events_table(run, models))
         with suppress(OSError, ValueError), muted():
             if unseen and (table := read_confounds(run, models, settings)):
                 confounds.update(table.names)
                 unseen = [pattern for pattern in unseen if not picks_any(pattern, table.names)]
     if events:
-        _require_known_names(events, unjoined, models, settings.average or [])
+        _require_known_columns(events, models)
+        tables = [joined.table for joined in events]
+        trial_types = _all_trial_types(tables, models)
+        _require_known_events(tables, trial_types, models)
+        _require_known_averages(settings.average or [], trial_types, models)
     if confounds and unseen:
         hint = nearest(unseen[0], confounds)
         raise ValueError(f"no confounds table has a column {quoted(unseen[0])}{hint}")
+
+
+def _typo_for(label: str, known: Collection[str]) -> str | None:
+    """Find a known label that differs by about a letter. Numbers tell types apart on purpose."""
+    candidates = [other for other in known if abs(len(other) - len(label)) < 2 and other != label]
+    close = difflib.get_close_matches(label, candidates, 1, _SIMILAR)
+    return close[0] if close and re.findall(r"\d+", label) == re.findall(r"\d+", close[0]) else None
+
+
+def note_spellings(runs: Mapping[str, list[str]], models: StudyModels) -> None:
+    """Note trial types that seem to be misspelled. ``runs`` has each events file's, by its name."""
+    counts = Counter(label for label in chain(*runs.values()) if label)
+    patterns = [pattern for placement in models.placements for pattern in placement.trial_type]
+    for model in models.values():
+        patterns += chain(*(model.conditions or {}).values())
+    named = {pattern for pattern in patterns if not re.search(r"[*?[]", pattern)}
+    # The usual spelling is that of the study file, or else the most frequent one.
+    known = [*sorted(named), *(label for label, _ in counts.most_common())]
+    usual = {spelling_key(label): label for label in reversed(known)}
+    frequent = [label for label in known if label in named or counts[label] >= _FREQUENT]
+    texts = []
+    for name, trial_types in runs.items():
+        for label in sorted(set(trial_types) - named - {""}):
+            meant = usual[spelling_key(label)]
+            if meant == label and (similar := _typo_for(label, frequent)):
+                # A typo is rare beside the other, or stands in its place throughout this run.
+                is_rare = _FREQUENT * counts[label] <= counts[similar]
+                is_likelier = similar in named or counts[similar] >= counts[label]
+                if is_rare or (is_likelier and similar not in trial_types):
+                    meant = similar
+            if meant != label:
+                texts.append(
+                    f"{name}: the trial type {quoted(label)} was kept apart from {quoted(meant)}; "
+                    "if they are one, spell them alike"
+                )
+    for text in texts[:_MOST_NOTES]:
+        note(text)

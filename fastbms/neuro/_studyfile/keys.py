@@ -2,12 +2,14 @@
 
 import json
 import re
-from collections.abc import Mapping
+import tomllib
+from collections.abc import Iterable, Mapping
 from itertools import accumulate
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from ..._arrays.messages import nearest, quoted
+from ..._notes import headed
 from ..._options import Option
 from ..._paths import contents
 from ..._tables.text import decoded
@@ -15,6 +17,7 @@ from .._settings import NUMBER, TEXTS, GroupSettings, KeyTypes, SubjectSettings
 
 # A table of the file, as tomllib parses it.
 Toml: TypeAlias = dict[str, Any]
+
 PATH_KEYS = "bids", "derivatives", "out", "mask", "atlas", "anatomy"
 STUDY_KEYS: dict[str, KeyTypes] = {
     **dict.fromkeys([*PATH_KEYS, "task", "space", "trial_type", "groups", "covariate"], (str,)),
@@ -36,7 +39,8 @@ _TYPES_IN_WORDS = {
     bool: "true or false",
     int: "a number",
 }
-_LATE = "; the study's own keys go above the first [table]"
+_MISPLACED_HINT = "; the study's own keys go above the first [table]"
+
 _LARGEST_BYTES = 1 << 20
 _DEEPEST = 16
 # A closing mark is optional, so that text which lacks it is scanned only once.
@@ -47,42 +51,43 @@ _STRING_OR_COMMENT = re.compile(
 )
 
 
-def study_text(path: Path) -> str:
-    """The file's text, within limits, as the parser's time and memory grow fast with nesting."""
-    text = re.sub("\r\n?", "\n", decoded(contents(path, _LARGEST_BYTES, "study files")))
-    bare = _STRING_OR_COMMENT.sub("", text)
-    steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
-    dots = (key.count(".") for key in re.split("[,=\n]", bare))
-    if max(accumulate(steps), default=0) > _DEEPEST or max(dots) >= _DEEPEST:
-        raise ValueError(f"its keys or brackets nest deeper than the limit, {_DEEPEST} levels")
-    return text
+def read_toml(path: Path) -> tuple[str, Toml]:
+    """Return a study file's text, and its parsed table, whose top-level keys are checked."""
+    with headed(path.name):
+        text = re.sub("\r\n?", "\n", decoded(contents(path, _LARGEST_BYTES, "study files")))
+        # The parser's time and memory grow fast with nesting.
+        bare = _STRING_OR_COMMENT.sub("", text)
+        depths = accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", bare))
+        dots = (key.count(".") for key in re.split("[,=\n]", bare))
+        if max(depths, default=0) > _DEEPEST or max(dots) >= _DEEPEST:
+            raise ValueError(f"its keys or brackets nest deeper than the limit, {_DEEPEST} levels")
+    return text, checked_table(tomllib.loads(text), STUDY_KEYS)
 
 
-def require_keys(table: Toml, types: Mapping[str, KeyTypes], place: str = "") -> None:
-    """Refuse unknown keys, and values of another type. ``place`` names a table in the file."""
+def checked_table(table: object, types: Mapping[str, KeyTypes], place: str = "") -> Toml:
+    """Return a table, unless it has unknown keys or values of other types. ``place`` names it."""
+    if not isinstance(table, dict):
+        hint = _MISPLACED_HINT if place.strip("[]").rpartition(".")[2] in STUDY_KEYS else ""
+        raise ValueError(f"{place} must be a table of keys; got {quoted(table)}{hint}")
     for key, value in table.items():
         if key not in types:
-            hint = _LATE if key in STUDY_KEYS else nearest(key, types)
+            hint = _MISPLACED_HINT if key in STUDY_KEYS else nearest(key, types)
             raise ValueError(f"{place or 'a study'} has no key {quoted(key)}{hint}")
         if type(value) not in types[key]:
-            words = [_TYPES_IN_WORDS[kind] for kind in types[key] if kind in _TYPES_IN_WORDS]
-            wanted = " or ".join(words)
+            wanted = " or ".join(_TYPES_IN_WORDS[one] for one in types[key] if one is not float)
             if float not in types[key]:
                 wanted = wanted.replace("a number", "a whole number")
             where = f" in {place}" if place else ""
             raise ValueError(f"{key} must be {wanted}; got {quoted(value)}{where}")
-
-
-def checked_table(table: object, types: Mapping[str, KeyTypes], place: str) -> Toml:
-    if not isinstance(table, dict):
-        hint = _LATE if place.strip("[]").rpartition(".")[2] in STUDY_KEYS else ""
-        raise ValueError(f"{place} must be a table of keys; got {quoted(table)}{hint}")
-    require_keys(table, types, place)
     return table
 
 
+def given_keys(table: Toml, keys: Iterable[str]) -> Toml:
+    return {key: table[key] for key in keys if key in table}
+
+
 def texts(value: object, key: str) -> list[str]:
-    """Trial types and labels may be written as whole numbers."""
+    """Return a key's value or values as a list of texts. Labels may be written as whole numbers."""
     items = value if isinstance(value, list) else [value]
     if not all(type(item) in (str, int) for item in items):
         raise ValueError(f"{key} must be text or a list of texts; got {quoted(value)}")

@@ -3,12 +3,10 @@
 import glob
 import itertools
 import math
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from functools import cache, partial
-from itertools import chain
-from operator import attrgetter
 from pathlib import Path
-from typing import Literal, NamedTuple, TypeAlias, TypeVar, cast
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 from ..._arrays.checks import choice, is_feat
 from ..._arrays.messages import nearest, quoted
@@ -24,11 +22,10 @@ from .._names import (
     require_file_names,
 )
 from .._settings import TEXTS, KeyTypes
-from .keys import Toml, checked_table, texts
+from .keys import Toml, checked_table, given_keys, texts
 from .regressors import (
     BASIS_KEYS,
     REGRESSOR_KEYS,
-    EventFilter,
     Placement,
     Regressor,
     RegressorDefinitions,
@@ -37,9 +34,11 @@ from .regressors import (
     require_use_of_bins,
 )
 
+# Whether a modulator is centred over all of a subject's runs, or within each.
 Centre: TypeAlias = Literal["subject", "run"]
-_ENDINGS = ".tsv", ".csv", ".txt"
-_Key = TypeVar("_Key", bound=Hashable)
+# The models of each level of each factor.
+_Factors: TypeAlias = dict[str, dict[str, list[str]]]
+
 _MODEL_KEYS: dict[str, KeyTypes] = {
     "conditions": (*TEXTS, dict),
     **dict.fromkeys(["modulators", "regressors", "confounds"], TEXTS),
@@ -47,25 +46,45 @@ _MODEL_KEYS: dict[str, KeyTypes] = {
     "change": (dict,),
     **BASIS_KEYS,
 }
-_MOST_CROSSED = 256
 _NEEDS_CONDITIONS = (
     'needs conditions: "each", a list of trial types, or a table such as { stimulus = "*" }; a '
     "model without any has conditions = []"
 )
+_TABLE_ENDINGS = ".tsv", ".csv", ".txt"
+_MOST_CROSSED = 256
 _MOST_COMPARISONS = 64
 
 
-def _entities(path: Path, folder: Path) -> Entities:
-    """Without a prefix, nilearn leaves the subject to the folder's name."""
+class TableFolder(NamedTuple):
+    """The user's tables at any depth of a folder, which belong to runs by their BIDS names."""
+
+    folder: Path
+    tables: tuple[tuple[Path, tuple[tuple[str, str], ...]], ...]  # with their entities
+
+    def of_run(self, series_name: str) -> list[Path]:
+        """Of the tables that apply to a run, return those whose names are most specific."""
+        entities = entities_of(series_name)
+        counts = {}
+        for path, labels in self.tables:
+            stated = {(key, label) for key, label in labels if key in RECORDING}
+            in_space = dict(labels).get("space") in (None, entities.get("space"))
+            if in_space and stated <= entities.items():
+                counts[path] = len(stated)
+        return [path for path, count in counts.items() if count == max(counts.values())]
+
+
+def _entities_of_table(path: Path, folder: Path) -> Entities:
+    """The entities in a table's name, and in its folders', where nilearn may leave the subject."""
     found: Entities = {}
     for name in path.relative_to(folder).parts[:-1]:
         found |= {key: label for key, label in entities_of(name).items() if key in RECORDING}
     return found | entities_of(path.name)
 
 
-def table_folder(study_folder: Path, text: str, key: str, suffix: str) -> "TableFolder":
+def table_folder(study_folder: Path, text: str, key: str, suffix: str) -> TableFolder:
     """List the tables that a key names: by a folder, or by a pattern for names within one."""
-    folder, pattern = Path(absolute(study_folder / expanded(text))), f"*{suffix}*"
+    folder = Path(absolute(study_folder / expanded(text)))
+    pattern = f"*{suffix}*"
     if not folder.is_dir() and (folder.is_file() or any(mark in folder.name for mark in "*?[")):
         folder, pattern = folder.parent, folder.name
     if not folder.is_dir():
@@ -74,7 +93,9 @@ def table_folder(study_folder: Path, text: str, key: str, suffix: str) -> "Table
     tables = [
         path
         for path in paths
-        if path.suffix.lower() in _ENDINGS and suffix in path.name and matches(path.name, [pattern])
+        if path.suffix.lower() in _TABLE_ENDINGS
+        and suffix in path.name
+        and matches(path.name, [pattern])
     ]
     if not tables and is_feat(str(folder)):
         raise ValueError(
@@ -85,35 +106,16 @@ def table_folder(study_folder: Path, text: str, key: str, suffix: str) -> "Table
         raise ValueError(
             f"{key} names {folder / pattern}, but there are no tables such as "
             f"sub-01_task-x_run-1_{suffix}.tsv; their names must have {suffix!r}, and end in "
-            + " or ".join(_ENDINGS)
+            + " or ".join(_TABLE_ENDINGS)
         )
-    return TableFolder(
-        folder, tuple((path, tuple(_entities(path, folder).items())) for path in tables)
-    )
-
-
-class TableFolder(NamedTuple):
-    """The user's tables at any depth of a folder, which belong to runs by their BIDS names."""
-
-    folder: Path
-    tables: tuple[tuple[Path, tuple[tuple[str, str], ...]], ...]  # with their entities
-
-    def of_run(self, series_name: str) -> list[Path]:
-        """Of the tables that apply to a run, those that say most about its recording."""
-        entities = entities_of(series_name)
-        ranks = {}
-        for path, labels in self.tables:
-            stated = [(key, label) for key, label in labels if key in RECORDING]
-            in_space = dict(labels).get("space") in (None, entities.get("space"))
-            if in_space and all(entities.get(key) == label for key, label in stated):
-                ranks[path] = len(stated)
-        return [path for path, rank in ranks.items() if rank == max(ranks.values())]
+    entities = [tuple(_entities_of_table(path, folder).items()) for path in tables]
+    return TableFolder(folder, tuple(zip(tables, entities, strict=True)))
 
 
 class Model(NamedTuple):
     conditions: dict[str, list[str]] | None  # each regressor's patterns; None for each trial type
     modulators: list[str]
-    basis: ResponseBasis  # of those two
+    basis: ResponseBasis  # of the conditions and modulators
     regressors: dict[str, Regressor]
     confounds: list[str]  # patterns
     designs: list[TableFolder]
@@ -133,20 +135,16 @@ class Model(NamedTuple):
         return not (self.regressors or self.confounds or self.designs)
 
     @property
-    def is_empty(self) -> bool:
-        return self.is_plain and not self.has_conditions
-
-    @property
     def task_key(self) -> Hashable:
         """Equal for models that differ in no more than their confounds, order and names."""
         patterns = frozenset(map(frozenset, (self.conditions or {}).values()))
-        plain = self.conditions is None, patterns, frozenset(self.modulators), self.basis
+        conditions = self.conditions is None, patterns, frozenset(self.modulators), self.basis
         named = frozenset(self.regressors.values())
-        return plain if self.has_conditions else None, named, frozenset(self.designs)
+        return conditions if self.has_conditions else None, named, frozenset(self.designs)
 
     @property
     def confounds_key(self) -> Hashable:
-        """A ready-made design may bring confounds too."""
+        """Equal for models with the same own confounds, which a ready-made design may bring too."""
         return frozenset(self.confounds), frozenset(self.designs)
 
     def regressor_columns(self, trial_types: Collection[str]) -> dict[str, list[str]]:
@@ -159,28 +157,22 @@ class Model(NamedTuple):
 
 
 class StudyModels(dict[str, Model]):
-    """The models by name, and how all of them read the events.
-
-    ``factors`` has the models of each level, ``trial_type`` names the events' column of
-    conditions, and ``trialwise`` are the folders of further columns for the events.
-    """
+    """The models by name, and the study's keys on how all of them read the events."""
 
     def __init__(
-        self,
-        models: Mapping[str, Model],
-        factors: dict[str, dict[str, list[str]]],
-        trial_type: str,
-        modulator_centre: Centre,
-        trialwise: list[TableFolder],
+        self, models: dict[str, Model], factors: _Factors, table: Toml, folder: Path
     ) -> None:
         super().__init__(models)
         self.factors = factors
-        self.trial_type = trial_type
-        self.modulator_centre = modulator_centre
-        self.trialwise = trialwise
+        self.trial_type: str = table.get("trial_type", "trial_type")  # a column of the events
+        self.modulator_centre: Centre = table.get("modulator_centre", "subject")
+        choice(self.modulator_centre, "modulator_centre", get_args(Centre))
+        # The folders of tables that add columns to the events.
+        events = texts(table.get("events", []), "events")
+        self.trialwise = [table_folder(folder, text, "events", "events") for text in events]
 
     def _alike(self, key: Callable[[Model], Hashable]) -> list[list[str]]:
-        """The models' names, in sets of an equal key."""
+        """Group the models' names by the value of a key."""
         sets: dict[Hashable, list[str]] = {}
         for name, model in self.items():
             sets.setdefault(key(model), []).append(name)
@@ -208,7 +200,8 @@ class StudyModels(dict[str, Model]):
         # Beside factors or models' own confounds, no single model is the nuisance alone.
         if self.factors or self.have_confounds:
             return None
-        return next((name for name, model in self.items() if model.is_empty), None)
+        empty = (name for name, model in self.items() if model.is_plain and not model.uses_events)
+        return next(empty, None)
 
     @property
     def regressors(self) -> list[Regressor]:
@@ -219,10 +212,6 @@ class StudyModels(dict[str, Model]):
     @property
     def placements(self) -> list[Placement]:
         return list(dict.fromkeys(regressor.placement for regressor in self.regressors))
-
-    @property
-    def filters(self) -> list[EventFilter]:
-        return [entry for placement in self.placements for entry in placement.where]
 
     @property
     def designs(self) -> list[TableFolder]:
@@ -243,79 +232,98 @@ class StudyModels(dict[str, Model]):
     def number_columns(self) -> list[str]:
         """The columns of the events that the models read as numbers."""
         times = [name for placement in self.placements for name in placement.time_columns]
-        bounded = [entry.column for entry in self.filters if entry.is_numeric]
+        filters = [entry for placement in self.placements for entry in placement.where]
+        bounded = [entry.column for entry in filters if (entry.above, entry.below) != (None, None)]
         return list(dict.fromkeys([*self.modulators, "onset", "duration", *times, *bounded]))
 
     @property
     def event_columns(self) -> list[str]:
         """All columns of the events that the models read."""
-        labels = [entry.column for entry in self.filters]
+        labels = [entry.column for placement in self.placements for entry in placement.where]
         return list(dict.fromkeys([*self.number_columns, *labels, self.trial_type]))
 
+    def have_condition_for(self, trial_type: str) -> bool:
+        """Whether any model's conditions or modulators take the events of this trial type."""
+        for model in self.values():
+            if model.conditions is None or (model.modulators and not model.conditions):
+                return True
+            if any(matches(trial_type, patterns) for patterns in model.conditions.values()):
+                return True
+        return False
+
     def confound_patterns(self, *, beside_designs: bool) -> list[str]:
-        """The models' own. Those ``beside_designs`` may be met by a ready-made design instead."""
+        """The patterns of the models' own confounds.
+
+        Models with a ready-made design, which may hold those columns, count if ``beside_designs``.
+        """
         models = (model for model in self.values() if beside_designs or not model.designs)
         return list(dict.fromkeys(pattern for model in models for pattern in model.confounds))
 
 
-class _ModelKeys(NamedTuple):
-    """A table that says something of a model."""
+class _ModelPart(NamedTuple):
+    """One of the tables that define a model: its own, or ``[common]`` and its factors' levels."""
 
     place: str
     keys: Toml
 
 
-def _agreed(parts: Sequence[_ModelKeys], entries: Callable[[Toml], Mapping[_Key, object]]) -> Toml:
-    """The entries of all parts. ``[common]`` gives defaults, but levels must not contradict."""
+def _merged(stated: Iterable[tuple[str, Toml]]) -> Toml:
+    """Merge what each place states. Levels may override ``[common]``, but not each other."""
     values: Toml = {}
-    places: dict[_Key, str] = {}
-    for place, keys in parts:
-        for key, value in entries(keys).items():
-            if places.get(key, "[common]") != "[common]" and values[str(key)] != value:
+    places: dict[str, str] = {}
+    for place, entries in stated:
+        for key, value in entries.items():
+            if key in places and places[key] != "[common]" and values[key] != value:
                 raise ValueError(f"{places[key]} and {place} both set {key}; leave it to one")
-            values[str(key)], places[key] = value, place
+            values[key] = value
+            places[key] = place
     return values
 
 
-def _joined(parts: Sequence[_ModelKeys], key: str) -> list[str]:
+def _listed_by_any(parts: Sequence[_ModelPart], key: str) -> list[str]:
     items = (item for part in parts for item in texts(part.keys.get(key, []), key))
     return list(dict.fromkeys(items))
 
 
 def _stated_conditions(keys: Toml) -> dict[str, list[str]]:
+    """Return each condition's patterns for trial types. ``"each"`` names no condition."""
     given = keys.get("conditions", {})
     if isinstance(given, str):
         return {}
     if isinstance(given, list):
-        given = {kind: kind for kind in texts(given, "conditions")}
+        given = {trial_type: trial_type for trial_type in texts(given, "conditions")}
     return {name: list(map(composed, texts(given[name], name))) for name in given}
 
 
-def _conditions(parts: Sequence[_ModelKeys]) -> dict[str, list[str]] | None:
-    merged = _agreed(parts, _stated_conditions)
-    each = next((part for part in parts if part.keys.get("conditions") == "each"), None)
+def _conditions(parts: Sequence[_ModelPart]) -> dict[str, list[str]] | None:
+    """Merge the parts' conditions. Return None if there is to be one for each trial type."""
+    merged = _merged((place, _stated_conditions(keys)) for place, keys in parts)
+    each = [place for place, keys in parts if keys.get("conditions") == "each"]
     if each and merged:
         raise ValueError(
-            f'{each.place} has conditions = "each", to which no other conditions can be added; '
+            f'{each[0]} has conditions = "each", to which no other conditions can be added; '
             "name those in [regressors]"
         )
     return None if each else merged
 
 
-def _changes(parts: Sequence[_ModelKeys]) -> dict[str, Toml]:
-    def stated(name: str, keys: Toml) -> Toml:
-        return keys.get("change", {}).get(name, {})
-
-    names = {name for part in parts for name in part.keys.get("change", {})}
-    return {name: _agreed(parts, partial(stated, name)) for name in names}
+def _changes(parts: Sequence[_ModelPart]) -> dict[str, Toml]:
+    """Merge the keys that the parts change in each named regressor."""
+    stated: dict[str, list[tuple[str, Toml]]] = {}
+    for place, keys in parts:
+        for name, change in keys.get("change", {}).items():
+            stated.setdefault(name, []).append((place, change))
+    return {name: _merged(changes) for name, changes in stated.items()}
 
 
 class _ModelBuilder:
+    """Checks the parts of models, and merges them with the regressors and designs they name."""
+
     def __init__(self, table: Toml, folder: Path) -> None:
         self._regressors = RegressorDefinitions(table.get("regressors", {}))
         self._table_folder = cache(partial(table_folder, folder, key="design", suffix="design"))
 
-    def part(self, keys: object, place: str) -> _ModelKeys:
+    def part(self, keys: object, place: str) -> _ModelPart:
         table = checked_table(keys, _MODEL_KEYS, place)
         if isinstance(table.get("conditions"), str) and table["conditions"] != "each":
             raise ValueError(f"{place} {_NEEDS_CONDITIONS}")
@@ -323,20 +331,21 @@ class _ModelBuilder:
             self._regressors.require_known(name, place)
         for name, change in table.get("change", {}).items():
             checked_table(change, REGRESSOR_KEYS, f"change.{name} of {place}")
-        return _ModelKeys(place, table)
+        return _ModelPart(place, table)
 
-    def model(self, parts: Sequence[_ModelKeys]) -> Model:
-        stated = _agreed(parts, lambda keys: {key: keys[key] for key in BASIS_KEYS if key in keys})
+    def model(self, parts: Sequence[_ModelPart]) -> Model:
+        basis_keys = _merged((place, given_keys(keys, BASIS_KEYS)) for place, keys in parts)
         last = next((part for part in reversed(parts) if "hrf" in part.keys), parts[-1])
-        basis, changes = basis_of(stated, last.place), _changes(parts)
-        named = _joined(parts, "regressors")
+        basis = basis_of(basis_keys, last.place)
+        changes = _changes(parts)
+        named = _listed_by_any(parts, "regressors")
         return Model(
             conditions=_conditions(parts),
-            modulators=_joined(parts, "modulators"),
+            modulators=_listed_by_any(parts, "modulators"),
             basis=basis,
             regressors={name: self._regressors.resolved(name, basis, changes) for name in named},
-            confounds=_joined(parts, "confounds"),
-            designs=list(map(self._table_folder, _joined(parts, "design"))),
+            confounds=_listed_by_any(parts, "confounds"),
+            designs=list(map(self._table_folder, _listed_by_any(parts, "design"))),
         )
 
 
@@ -355,9 +364,7 @@ def _require_crossable(factors: Toml) -> None:
         require_file_names(levels, "level", "_alpha")
 
 
-def _crossed(
-    table: Toml, builder: _ModelBuilder
-) -> tuple[dict[str, Model], dict[str, dict[str, list[str]]]]:
+def _crossed_models(table: Toml, builder: _ModelBuilder) -> tuple[dict[str, Model], _Factors]:
     """A model for each combination of the factors' levels, and the models of each level."""
     factors = table["factors"]
     _require_crossable(factors)
@@ -368,7 +375,7 @@ def _crossed(
         for level, keys in levels.items()
     }
     models: dict[str, Model] = {}
-    members = {factor: {level: list[str]() for level in factors[factor]} for factor in factors}
+    members: _Factors = {factor: {level: [] for level in factors[factor]} for factor in factors}
     for levels in itertools.product(*factors.values()):
         name = "+".join(levels)
         if name in models:
@@ -387,7 +394,7 @@ def _crossed(
 def read_models(table: Toml, folder: Path) -> StudyModels:
     """The models of a whole study file, which lies in ``folder``."""
     builder = _ModelBuilder(table, folder)
-    models, factors = _crossed(table, builder) if table.get("factors") else ({}, {})
+    models, factors = _crossed_models(table, builder) if table.get("factors") else ({}, {})
     if "common" in table and not factors:
         raise ValueError("[common] is for the models of [factors], but there are none")
     for name, keys in table.get("models", {}).items():
@@ -405,15 +412,7 @@ def read_models(table: Toml, folder: Path) -> StudyModels:
     require_file_names(models, "model", MAP_ENDING)
     if len(models) < 2:
         raise ValueError("a study needs at least 2 models")
-    centre = choice(
-        table.get("modulator_centre", "subject"), "modulator_centre", ("subject", "run")
-    )
-    trialwise = [
-        table_folder(folder, text, "events", "events")
-        for text in texts(table.get("events", []), "events")
-    ]
-    trial_type = table.get("trial_type", "trial_type")
-    return StudyModels(models, factors, trial_type, cast(Centre, centre), trialwise)
+    return StudyModels(models, factors, table, folder)
 
 
 class Comparison(NamedTuple):
@@ -422,25 +421,25 @@ class Comparison(NamedTuple):
 
     @property
     def members(self) -> Mapping[str, Sequence[str]]:
-        """The models of each of the compared."""
+        """The models on each side of the comparison: a family's, or a single one."""
         return self.families or {name: [name] for name in self.models}
 
-    def differs_in(self, key: Callable[[Model], Hashable], models: Mapping[str, Model]) -> bool:
-        sides = ([models[name] for name in names] for names in self.members.values())
-        return len({frozenset(map(key, side)) for side in sides}) > 1
+    def _differs_in(self, keys: Mapping[str, Hashable]) -> bool:
+        """Whether the compared models or families differ in the keys that their models have."""
+        sides = {frozenset(keys[name] for name in names) for names in self.members.values()}
+        return len(sides) > 1
 
     def differs_in_confounds(self, models: Mapping[str, Model]) -> bool:
-        return self.differs_in(attrgetter("confounds_key"), models)
+        return self._differs_in({name: models[name].confounds_key for name in self.models})
 
     def is_of_confounds(self, models: Mapping[str, Model]) -> bool:
-        """Whether the compared differ in those alone."""
-        return self.differs_in_confounds(models) and not self.differs_in(
-            attrgetter("task_key"), models
-        )
+        """Whether the compared models or families differ in their confounds alone."""
+        tasks = {name: models[name].task_key for name in self.models}
+        return self.differs_in_confounds(models) and not self._differs_in(tasks)
 
 
 def picked_models(patterns: object, key: str, models: Collection[str]) -> list[str]:
-    """A model's own name picks it alone, even if it has brackets."""
+    """Return the models that match. A model's exact name picks it alone, even with brackets."""
     picked = []
     for pattern in texts(patterns, key):
         if pattern in models:
@@ -455,48 +454,41 @@ def picked_models(patterns: object, key: str, models: Collection[str]) -> list[s
     return picked
 
 
-def _of_families(families: dict[str, list[str]], models: Collection[str]) -> Comparison:
-    members = set(chain(*families.values()))
+def _family_comparison(families: dict[str, list[str]], models: Collection[str]) -> Comparison:
+    members = set(itertools.chain(*families.values()))
     return Comparison([name for name in models if name in members], families)
 
 
-def _require_apart(families: dict[str, list[str]]) -> None:
-    homes: dict[str, str] = {}
-    for family, members in families.items():
-        if not members:
-            raise ValueError(f"the family {quoted(family)} has no models")
-        for model in members:
-            if homes.setdefault(model, family) != family:
-                raise ValueError(
-                    f"{quoted(model)} is in the families {quoted(homes[model])} and "
-                    f"{quoted(family)}, but can be in one only"
-                )
-
-
 def _named_comparison(keys: Toml, models: Collection[str]) -> Comparison:
+    """Read one table of ``[comparisons]``. Its families must not share a model."""
     if len(keys) != 1:
         raise ValueError("it needs either models or families")
     if "models" in keys:
         picked = picked_models(keys["models"], "models", models)
-        comparison = Comparison(list(dict.fromkeys(picked)), None)
-    else:
-        families = {
-            family: list(dict.fromkeys(picked_models(patterns, family, models)))
-            for family, patterns in keys["families"].items()
-        }
-        require_file_names(families, "family", "_alpha")
-        _require_apart(families)
-        comparison = _of_families(families, models)
-    if len(comparison.members) < 2:
-        raise ValueError("it needs at least 2 models or families")
-    return comparison
+        return Comparison(list(dict.fromkeys(picked)), None)
+    families = {
+        family: list(dict.fromkeys(picked_models(patterns, family, models)))
+        for family, patterns in keys["families"].items()
+    }
+    require_file_names(families, "family", "_alpha")
+    family_of: dict[str, str] = {}
+    for family, members in families.items():
+        if not members:
+            raise ValueError(f"the family {quoted(family)} has no models")
+        for model in members:
+            if family_of.setdefault(model, family) != family:
+                raise ValueError(
+                    f"{quoted(model)} is in the families {quoted(family_of[model])} and "
+                    f"{quoted(family)}, but can be in one only"
+                )
+    return _family_comparison(families, models)
 
 
 def read_comparisons(table: Toml, models: StudyModels) -> dict[str, Comparison]:
     """One comparison for each factor, and those that the table ``[comparisons]`` names."""
     if len(table) > _MOST_COMPARISONS:
         raise ValueError(f"there are {len(table):,} comparisons; the limit is {_MOST_COMPARISONS}")
-    found = {name: _of_families(levels, models) for name, levels in models.factors.items()}
+    found = {name: _family_comparison(levels, models) for name, levels in models.factors.items()}
     for name, keys in table.items():
         place = f"[comparisons.{name}]"
         if name in found:
@@ -504,5 +496,7 @@ def read_comparisons(table: Toml, models: StudyModels) -> dict[str, Comparison]:
         checked = checked_table(keys, {"models": TEXTS, "families": (dict,)}, place)
         with about(place):
             found[name] = _named_comparison(checked, models)
+            if len(found[name].members) < 2:
+                raise ValueError("it needs at least 2 models or families")
     require_file_names(found, "factor or comparison")
     return found

@@ -13,22 +13,6 @@ from .._settings import NUMBER, TEXTS, KeyTypes
 from .keys import Toml, checked_table, texts
 
 BASIS_KEYS: dict[str, KeyTypes] = {"hrf": (str,), "bins": (int,), "bin_seconds": NUMBER}
-FIR = "fir"
-_HRFS = [
-    shape + more
-    for shape in ("spm", "glover")
-    for more in ("", " + derivative", " + derivative + dispersion")
-]
-_MOST_BINS = 64
-_NARROWEST_BIN, _WIDEST_BIN = 0.1, 30
-# The patterns that each stand for one value of the study file.
-_Spellings: TypeAlias = tuple[str, ...]
-_TRUTHS = {True: ("true", "True", "TRUE", "1"), False: ("false", "False", "FALSE", "0")}
-_FILTER_KEYS: dict[str, KeyTypes] = {
-    "above": NUMBER,
-    "below": NUMBER,
-    "not": (str, list, bool, *NUMBER),
-}
 REGRESSOR_KEYS: dict[str, KeyTypes] = {
     "like": (str,),
     "trial_type": (*TEXTS, int),
@@ -39,10 +23,30 @@ REGRESSOR_KEYS: dict[str, KeyTypes] = {
     "centre": (bool,),
     **BASIS_KEYS,
 }
+_FILTER_KEYS: dict[str, KeyTypes] = {
+    "above": NUMBER,
+    "below": NUMBER,
+    "not": (*TEXTS, bool, *NUMBER),
+}
 _MOST_REGRESSORS = 256
+
+FIR = "fir"
+_HRFS = [
+    shape + derivatives
+    for shape in ("spm", "glover")
+    for derivatives in ("", " + derivative", " + derivative + dispersion")
+]
+_MOST_BINS = 64
+_NARROWEST_BIN, _WIDEST_BIN = 0.1, 30
+
+# The ways in which a cell of the events may spell one value of the study file.
+_Spellings: TypeAlias = tuple[str, ...]
+_BOOLEANS = {True: ("true", "True", "TRUE", "1"), False: ("false", "False", "FALSE", "0")}
 
 
 class ResponseBasis(NamedTuple):
+    """The shape of the response to an event: an HRF with any derivatives, or FIR bins."""
+
     hrf: str = "spm"
     bins: int = 0
     bin_seconds: float | None = None  # by default the study's usual repetition time
@@ -51,18 +55,19 @@ class ResponseBasis(NamedTuple):
     def endings(self) -> list[str]:
         """What each of its columns adds to a regressor's name."""
         if self.hrf == FIR:
-            return [f"_delay_{at}" for at in range(self.bins)]
+            return [f"_delay_{delay}" for delay in range(self.bins)]
         return ["", "_derivative", "_dispersion"][: 1 + self.hrf.count("+")]
 
 
 def basis_of(table: Toml, place: str) -> ResponseBasis:
-    """Bins that the response has no use for are ignored, as another factor may have set them."""
+    """Read a table's ``hrf``. Bins beside an HRF are ignored, as another factor may set them."""
     hrf = " + ".join(part.strip() for part in table.get("hrf", "spm").lower().split("+"))
     if hrf in _HRFS:
         return ResponseBasis(hrf)
     if hrf != FIR:
         raise ValueError(f"{place} has the unknown hrf {quoted(hrf)}{nearest(hrf, [*_HRFS, FIR])}")
-    bins, seconds = table.get("bins", 0), table.get("bin_seconds")
+    bins = table.get("bins", 0)
+    seconds = table.get("bin_seconds")
     if not 1 <= bins <= _MOST_BINS:
         raise ValueError(f'{place} has hrf = "fir", and so needs bins, from 1 to {_MOST_BINS}')
     if seconds is not None and not _NARROWEST_BIN <= seconds <= _WIDEST_BIN:
@@ -73,17 +78,16 @@ def basis_of(table: Toml, place: str) -> ResponseBasis:
 
 
 def require_use_of_bins(table: Toml, bases: list[ResponseBasis], place: str) -> None:
-    """``bases`` are all that this table has a part in."""
+    """Refuse a table that sets bins, if none of the ``bases`` that it helps to define is FIR."""
     if table.keys() & {"bins", "bin_seconds"} and not any(basis.hrf == FIR for basis in bases):
         raise ValueError(f'{place} has bins, which need hrf = "fir"')
 
 
 def _rank(values: Array) -> Array:
-    """From 1. Ties share the mean of their ranks."""
+    """Rank the values from 1. Ties share the mean of their ranks."""
     from scipy.stats import rankdata  # slow to import, and reading a study file needs none of it
 
-    ranks: Array = rankdata(values)
-    return ranks
+    return rankdata(values)
 
 
 def _centre(values: Array) -> Array:
@@ -112,42 +116,38 @@ class EventFilter(NamedTuple):
     """One entry of a regressor's ``where``, which picks events by the cells of a column."""
 
     column: str
-    among: tuple[_Spellings, ...] = (("*",),)
-    besides: tuple[_Spellings, ...] = ()
+    among: tuple[_Spellings, ...] = (("*",),)  # a cell must be one of these values
+    besides: tuple[_Spellings, ...] = ()  # and none of these
     above: float | None = None
     below: float | None = None
 
-    @property
-    def is_numeric(self) -> bool:
-        return self.above is not None or self.below is not None
 
-
-def _spellings(value: object, place: str) -> _Spellings:
-    if isinstance(value, bool):
-        return _TRUTHS[value]
-    if isinstance(value, float):
-        return (str(value).removesuffix(".0"),)
-    if type(value) not in (str, int):
-        raise ValueError(f"{place} must be a value or a list of them; got {quoted(value)}")
-    return (composed(str(value)),)
-
-
-def _values(given: object, place: str) -> tuple[_Spellings, ...]:
-    values = given if isinstance(given, list) and given else [given]
-    return tuple(_spellings(value, place) for value in values)
+def _spellings(given: object, place: str) -> tuple[_Spellings, ...]:
+    """Return the spellings of a filter's value, or of each in a list of values."""
+    spellings: list[_Spellings] = []
+    for value in given if isinstance(given, list) and given else [given]:
+        if isinstance(value, bool):
+            spellings.append(_BOOLEANS[value])
+        elif isinstance(value, float):
+            spellings.append((str(value).removesuffix(".0"),))
+        elif isinstance(value, str | int):
+            spellings.append((composed(str(value)),))
+        else:
+            raise ValueError(f"{place} must be a value or a list of them; got {quoted(value)}")
+    return tuple(spellings)
 
 
 def _filter(column: str, given: object) -> EventFilter:
     place = f"where.{column}"
     if not isinstance(given, dict):
-        return EventFilter(column, among=_values(given, place))
+        return EventFilter(column, among=_spellings(given, place))
     keys = checked_table(given, _FILTER_KEYS, place)
-    besides = _values(keys["not"], place) if "not" in keys else ()
+    besides = _spellings(keys["not"], place) if "not" in keys else ()
     return EventFilter(column, besides=besides, above=keys.get("above"), below=keys.get("below"))
 
 
 class Placement(NamedTuple):
-    """Which events, and when. A time is a column's name, or seconds."""
+    """Which events a regressor takes, and when. Each time is a column's name, or seconds."""
 
     trial_type: tuple[str, ...]
     where: tuple[EventFilter, ...]
@@ -157,7 +157,7 @@ class Placement(NamedTuple):
 
     @property
     def start_columns(self) -> list[str]:
-        """Those that move the events from their rows' own onsets."""
+        """The columns that move the events from their rows' own onsets."""
         times = self.onset, self.delay
         return [time for time in times if isinstance(time, str) and time != "onset"]
 
@@ -200,6 +200,7 @@ def _placement(keys: Toml, place: str) -> Placement:
 
 
 def _regressor(keys: Toml, basis: ResponseBasis, place: str) -> Regressor:
+    """Check a regressor's keys. Without an ``hrf`` of its own, it has its model's ``basis``."""
     transform = tuple(texts(keys.get("transform", []), "transform"))
     for name in transform:
         if name not in TRANSFORMS:
@@ -219,12 +220,12 @@ def _regressor(keys: Toml, basis: ResponseBasis, place: str) -> Regressor:
 
 
 def _overridden(defaults: Toml, keys: Toml) -> Toml:
-    """In ``where``, a column is replaced on its own."""
+    """Return the defaults with these keys in their place. ``where`` is merged column by column."""
     return defaults | keys | {"where": defaults.get("where", {}) | keys.get("where", {})}
 
 
 class RegressorDefinitions:
-    """The table ``[regressors]``. Making it checks each entry."""
+    """The checked table ``[regressors]``, from which each model takes its own versions."""
 
     def __init__(self, table: Toml) -> None:
         if len(table) > _MOST_REGRESSORS:
@@ -236,9 +237,8 @@ class RegressorDefinitions:
         for name, keys in self._tables.items():
             if not name.strip() or not name.isprintable():
                 raise ValueError(f"{quoted(name)} cannot name a regressor")
-            require_use_of_bins(
-                keys, [self.resolved(name, ResponseBasis(), {}).basis], quoted(name)
-            )
+            regressor = self.resolved(name, ResponseBasis(), {})
+            require_use_of_bins(keys, [regressor.basis], quoted(name))
 
     def require_known(self, name: str, place: str) -> None:
         if name not in self._tables:
@@ -246,8 +246,12 @@ class RegressorDefinitions:
             raise ValueError(f"{place} names {quoted(name)}, which is not in [regressors]{hint}")
 
     def resolved(self, name: str, basis: ResponseBasis, changes: Mapping[str, Toml]) -> Regressor:
-        """As a model has it, whose ``changes`` also reach the regressors that are like those."""
-        keys, chain = Toml(), [name]
+        """Return a regressor as one model has it, with that model's ``basis`` and ``changes``.
+
+        It inherits keys along its chain of ``like``, and with them any changes to those regressors.
+        """
+        keys: Toml = {}
+        chain = [name]
         while True:
             stated = _overridden(self._tables[chain[-1]], changes.get(chain[-1], {}))
             keys = _overridden(stated, keys)

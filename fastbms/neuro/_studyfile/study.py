@@ -1,32 +1,19 @@
 """A study file as a whole: where its data lie, how runs are timed, and what it compares."""
 
-import tomllib
-from collections.abc import Collection
 from functools import partial
 from pathlib import Path
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple
 
 from ..._arrays.labels import family_positions
 from ..._arrays.messages import nearest, quoted
 from ..._limits import PERMUTATIONS
-from ..._notes import headed
 from ..._options import message_of, spelled
 from ..._paths import PathLike, absolute, expanded, require_fetched
 from .._names import DUMMIES, RECORDING, Entities, entities_of, plain_label, require_file_names
 from .._settings import GroupSettings, RecoverySettings, SubjectSettings
-from .keys import (
-    PATH_KEYS,
-    STUDY_KEYS,
-    Toml,
-    as_key,
-    checked_table,
-    require_keys,
-    study_text,
-    texts,
-)
+from .keys import PATH_KEYS, Toml, as_key, checked_table, given_keys, read_toml, texts
 from .models import Comparison, StudyModels, picked_models, read_comparisons, read_models
 
-Cut: TypeAlias = int | Literal["start", "end"] | None
 # The keys that do not go with conditions, and why.
 _NOT_WITH_CONDITIONS = {
     "covariate": "as it is tested in one condition at a time",
@@ -60,7 +47,7 @@ class TimingRules(NamedTuple):
 
     tr: float | None
     slice_time_ref: float | None
-    cut_scans: Cut
+    cut_scans: int | Literal["start", "end"] | None
     drop_first: int
 
 
@@ -99,10 +86,6 @@ class Study(NamedTuple):
         return Comparison(list(self.models), self.group_settings.families)
 
 
-def _given(table: Toml, keys: Collection[str]) -> Toml:
-    return {key: table[key] for key in keys if key in table}
-
-
 def _subject_settings(table: Toml, *, with_baseline: bool) -> SubjectSettings:
     """A study's own defaults, with the file's keys in their place."""
     is_regional = table.get("score_regions") or "searchlight" in table
@@ -116,7 +99,7 @@ def _subject_settings(table: Toml, *, with_baseline: bool) -> SubjectSettings:
         "baseline": with_baseline,
         "save_designs": True,
     }
-    options |= _given(table, SubjectSettings.study_keys())
+    options |= given_keys(table, SubjectSettings.study_keys())
     if options["high_pass"] is True:
         raise ValueError("high_pass must be a cut-off in seconds, or false")
     options["high_pass"] = options["high_pass"] or None
@@ -128,12 +111,13 @@ def _group_settings(table: Toml, models: list[str]) -> GroupSettings:
     families = {name: picked_models(members, name, models) for name, members in given.items()}
     if families:
         family_positions(models, families)
-    if (base := table.get("log_bf")) is not None and base not in models:
-        raise ValueError(f"{quoted(base)} is not a model{nearest(base, models)}")
+    reference = table.get("log_bf")
+    if reference is not None and reference not in models:
+        raise ValueError(f"{quoted(reference)} is not a model{nearest(reference, models)}")
     options: Toml = {"method": "auto"}
     if "conditions" not in table:
         options |= {"ffx": True, "permutations": PERMUTATIONS}
-    options |= _given(table, GroupSettings.study_keys())
+    options |= given_keys(table, GroupSettings.study_keys())
     return GroupSettings.of(options | {"families": families})
 
 
@@ -142,6 +126,7 @@ def _session_labels(given: object, key: str) -> list[str]:
 
 
 def _conditions(table: Toml) -> dict[str, Condition]:
+    """Read ``conditions``: a list of sessions, or a table with the sessions of each name."""
     if "conditions" not in table:
         return {}
     for key, reason in _NOT_WITH_CONDITIONS.items():
@@ -154,9 +139,8 @@ def _conditions(table: Toml) -> dict[str, Condition]:
         conditions = {label: Condition([label], f"_ses-{label}") for label in labels}
     else:
         require_file_names(given, "condition")
-        conditions = {
-            name: Condition(_session_labels(given[name], name), f"_{name}") for name in given
-        }
+        labelled = {name: _session_labels(given[name], name) for name in given}
+        conditions = {name: Condition(labelled[name], f"_{name}") for name in given}
     if len(conditions) < 2 or not all(sessions for sessions, _ in conditions.values()):
         raise ValueError(
             'conditions needs at least 2, each with its sessions, as in ["pre", "post"] or '
@@ -174,11 +158,10 @@ def _dataset(table: Toml, paths: dict[str, Path], conditions: dict[str, Conditio
     compared = [label for condition in conditions.values() for label in condition.sessions]
     if stated and compared and set(stated) != set(compared):
         raise ValueError("sessions does not go with conditions of other sessions; remove it")
-    entities = {
-        key: plain_label(key, str(label)) for key, label in table.get("entities", {}).items()
-    }
-    for key in _given(table, ["task", "space"]):
-        entities[key] = table[key].removeprefix(f"{key}-")
+    labels = table.get("entities", {})
+    entities = {key: plain_label(key, str(label)) for key, label in labels.items()}
+    for key, label in given_keys(table, ["task", "space"]).items():
+        entities[key] = label.removeprefix(f"{key}-")
     exclude = texts(table.get("exclude", []), "exclude")
     return BidsDataset(paths["bids"], paths["derivatives"], entities, compared or stated, exclude)
 
@@ -193,6 +176,7 @@ def _timing(table: Toml, settings: SubjectSettings) -> TimingRules:
 
 
 def _path(folder: Path, key: str, text: str, *, is_planned: bool) -> Path:
+    """Resolve a key's path from the study's folder, and refuse it if it is needed but absent."""
     place = Path(absolute(folder / expanded(text)))
     if key == "out" or (is_planned and key != "bids"):
         return place
@@ -204,9 +188,8 @@ def _path(folder: Path, key: str, text: str, *, is_planned: bool) -> Path:
     return place
 
 
-def _study(path: Path, text: str, *, is_planned: bool) -> Study:
-    table = tomllib.loads(text)
-    require_keys(table, STUDY_KEYS)
+def _study(path: Path, *, is_planned: bool) -> Study:
+    text, table = read_toml(path)
     for key in "bids", "task", "out", "factors" if "factors" in table else "models":
         if key not in table:
             raise ValueError(f"the key {key!r} is missing")
@@ -236,7 +219,7 @@ def _study(path: Path, text: str, *, is_planned: bool) -> Study:
         atlas=paths.get("atlas"),
         score_regions=table.get("score_regions", False),
         anatomy=paths.get("anatomy"),
-        mesh=[path_of("mesh", text) for text in texts(table.get("mesh", []), "mesh")],
+        mesh=[path_of("mesh", mesh) for mesh in texts(table.get("mesh", []), "mesh")],
         subject_settings=subject_settings,
         group_settings=group_settings,
         recovery=RecoverySettings.of(recovery),
@@ -250,8 +233,6 @@ def read_study(given: PathLike, *, is_planned: bool = False) -> Study:
     """
     path = Path(absolute(given))
     try:
-        with headed(path.name):
-            text = study_text(path)
-        return _study(path, text, is_planned=is_planned)
+        return _study(path, is_planned=is_planned)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{given}: " + spelled(message_of(error), as_key)) from None
