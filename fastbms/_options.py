@@ -1,6 +1,6 @@
 """Options within messages, for each front end to spell. Nothing heavy is imported here.
 
-A reader writes ``f"{name} is on another grid" + advice("; pass {resample_mask=True}")``.
+Code raises ``f"{name} is on another grid" + advice("; pass {resample_mask=True}")``.
 Python callers then read ``resample_mask=True``, and the command line ``--resample-mask``.
 """
 
@@ -23,6 +23,8 @@ _KEYWORDS_ONLY = {"samples"}
 
 
 class Option(NamedTuple):
+    """An option as a message mentions it."""
+
     name: str  # as a Python keyword
     value: object = None  # None if the message only names it
     is_literal: bool = False  # whether the value is our own word, and needs no quotes
@@ -30,12 +32,15 @@ class Option(NamedTuple):
     is_at_fault: bool = False  # whether the user gave it, and the message says what is wrong
 
 
+# A stretch of a message that is shown whole, or not at all.
 _Clause: TypeAlias = tuple[str | Option, ...]
-# It gives None if that front end lacks the option, or the option if an outer one is to spell it.
+# How a front end writes an option. It returns None if it lacks the option, or the option itself
+# if an outer front end is to spell it.
 Spelling: TypeAlias = Callable[[Option], str | Option | None]
 
 
 def as_keyword(option: Option) -> str | None:
+    """Spell an option for Python, such as ``drop_first=3``."""
     if option.is_at_fault:
         return option.name
     if option.name in _FLAGS_ONLY:
@@ -46,9 +51,11 @@ def as_keyword(option: Option) -> str | None:
 
 
 def as_flag(option: Option) -> str | None:
+    """Spell an option for the command line, such as ``--drop-first 3``."""
     if option.name in _KEYWORDS_ONLY:
         return None
-    flag, value = f"{option.verb}--{option.name.replace('_', '-')}", option.value
+    flag = f"{option.verb}--{option.name.replace('_', '-')}"
+    value = option.value
     if value is None or value is True:
         return flag
     if isinstance(value, float):
@@ -58,8 +65,8 @@ def as_flag(option: Option) -> str | None:
     return f"{flag} {value if option.is_literal else quoted(value)}"
 
 
-def _spelled(clause: _Clause, spelling: Spelling) -> _Clause:
-    """Advice on an option that the front end lacks is no advice, and is left out."""
+def _spelled_clause(clause: _Clause, spelling: Spelling) -> _Clause:
+    """Spell a clause's options. If the front end lacks one, the whole clause is left out."""
     parts = [spelling(part) if isinstance(part, Option) else part for part in clause]
     return () if None in parts else tuple(part for part in parts if part is not None)
 
@@ -73,7 +80,7 @@ class Message(str):
     clauses: tuple[_Clause, ...]
 
     def __new__(cls, *clauses: _Clause) -> Self:
-        parts = [str(part) for clause in clauses for part in _spelled(clause, as_keyword)]
+        parts = [str(part) for clause in clauses for part in _spelled_clause(clause, as_keyword)]
         self = super().__new__(cls, "".join(parts))
         self.clauses = clauses
         return self
@@ -93,12 +100,13 @@ def _clauses(text: str) -> tuple[_Clause, ...]:
 
 
 def advice(template: str, **values: object) -> Message:
-    """A clause with fields such as ``{tr}`` or ``{header=yes}``; ``values`` fill the bare ones.
+    """Make a clause whose fields, such as ``{tr}`` or ``{header=yes}``, name options.
 
     A value within a field is a word, or True; a number is given as ``advice("{tr}", tr=2)``.
     Users' text never goes into ``template``: it is added with ``+``, or is one of the values.
     """
-    parts, start = list[str | Option](), 0
+    parts: list[str | Option] = []
+    start = 0
     for field in _FIELD.finditer(template):
         verb, name, word = field.groups("")
         value = True if word == "True" else word or values.get(name)
@@ -108,20 +116,21 @@ def advice(template: str, **values: object) -> Message:
 
 
 def option_at_fault(name: str) -> Message:
+    """Name the option that an error is about. Unlike advice, Python never leaves this out."""
     return Message((Option(name, is_at_fault=True),))
 
 
 def spelled(text: str, spelling: Spelling | None) -> str:
-    """``text`` as a front end says it. None leaves that to an outer one."""
+    """Spell the options in ``text`` for a front end. None leaves that to an outer one."""
     if spelling is None:
         return text
-    return Message(*(_spelled(clause, spelling) for clause in _clauses(text)))
+    return Message(*(_spelled_clause(clause, spelling) for clause in _clauses(text)))
 
 
 def message_of(error: BaseException) -> str:
-    """``str(error)``, with the options that it carries."""
-    carries = len(error.args) == 1 and isinstance(error.args[0], Message)
-    return error.args[0] if carries else str(error)
+    """Return ``str(error)``, but with the options that it carries."""
+    has_options = len(error.args) == 1 and isinstance(error.args[0], Message)
+    return error.args[0] if has_options else str(error)
 
 
 @contextmanager

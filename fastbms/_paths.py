@@ -1,4 +1,4 @@
-"""The one way in for every path that a user gives."""
+"""Expand and read the paths that users give, and explain files that were never fetched."""
 
 import os
 from typing import TypeAlias
@@ -11,20 +11,21 @@ _LONGEST_POINTER = 1024
 
 
 def expanded(path: PathLike) -> str:
-    """``path`` with a leading ``~`` spelled out, as a shell would."""
+    """Spell out a leading ``~``, as a shell would."""
     return os.path.expanduser(os.fsdecode(path))
 
 
 def absolute(path: PathLike) -> str:
-    """A path that names the same file from any working folder."""
+    """Return a path that names the same file from any working folder."""
     # abspath would cancel "link/.." without following the link.
     whole = os.path.join(os.getcwd(), expanded(path))
     return os.path.realpath(whole) if os.pardir in whole.split(os.sep) else os.path.abspath(whole)
 
 
 def require_fetched(path: PathLike) -> None:
-    """Refuse a name that a listing shows, but whose content is elsewhere."""
-    whole, remedy = expanded(path), "fetch it, as by datalad get"
+    """Refuse a broken link or a pointer file, as DataLad and Git LFS leave for absent content."""
+    whole = expanded(path)
+    remedy = "fetch it, as by datalad get"
     if os.path.islink(whole) and not os.path.exists(whole):
         raise FileNotFoundError(f"{os.fsdecode(path)} is a link without content; {remedy}")
     if os.path.isfile(whole) and os.path.getsize(whole) < _LONGEST_POINTER:
@@ -36,7 +37,7 @@ def require_fetched(path: PathLike) -> None:
 
 
 def contents(path: PathLike, limit: int, kind: str) -> bytes:
-    """A whole file. ``kind`` names the files that the ``limit``, in bytes, is for."""
+    """Read a file of up to ``limit`` bytes. ``kind`` names such files in the error."""
     try:
         with open(expanded(path), "rb") as file:
             raw = file.read(limit + 1)

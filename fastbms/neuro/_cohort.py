@@ -40,7 +40,7 @@ class CohortReport:
 
 
 def _portable(value: Any) -> Any:
-    """Workers need not share our working folder or home."""
+    """Make all paths within ``value`` absolute, as workers may have another working folder."""
     if isinstance(value, Mapping):
         return {key: _portable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -50,26 +50,26 @@ def _portable(value: Any) -> Any:
     return absolute(value) if isinstance(value, str | os.PathLike) else value
 
 
-def _analyse(
+def _update_subject(
     subject: Subject,
     out: str,
     settings: SubjectSettings,
-    call: str,
+    call_id: str,
     *,
     ignore_labels: bool,
     overwrite: bool,
 ) -> bool:
-    """Return whether results were written. ``call`` keeps Dask from reusing an answer."""
+    """Return whether results were written. ``call_id`` keeps Dask from reusing an answer."""
     with gathered():
         inputs = open_subject(subject, ignore_labels=ignore_labels)
         analysis = subject_analysis(inputs, settings, out, Log(f"{Path(out).name}: "))
         return bring_up_to_date(analysis, overwrite=overwrite)
 
 
-def _outcomes(
+def _as_ready(
     tasks: dict[str, Callable[[], bool]], executor: Executor | None
 ) -> Iterator[tuple[str, Callable[[], bool]]]:
-    """Each subject as it is ready, with a call that gives its result or raises."""
+    """Yield each task's name in its turn, with a function that returns its result or raises."""
     if executor is None:
         yield from tasks.items()
         return
@@ -96,19 +96,21 @@ def run_tasks(
     progress: bool,
     spelling: Spelling | None = None,
 ) -> tuple[CohortReport, list[type[Exception]]]:
-    """Each task says whether it did any work. One that fails costs no other.
+    """Run the subjects' tasks, which return whether they did any work. A failure stops no other.
 
-    The types of the failures come with the report. The errors themselves would hold their data.
+    The report comes with the errors' types, since the errors themselves would keep their data.
     """
     pool = executor.get_executor() if isinstance(executor, Client) else executor
-    outcomes, worked, failed, kinds = _outcomes(tasks, pool), {}, {}, []
-    counted = tqdm(outcomes, total=len(tasks), unit="subject", disable=not progress)
-    for name, outcome in counted:
-        counted.clear()  # so that notes start on a line of their own
+    worked = {}
+    failed = {}
+    error_types = []
+    bar = tqdm(_as_ready(tasks, pool), total=len(tasks), unit="subject", disable=not progress)
+    for name, result in bar:
+        bar.clear()  # so that notes start on a line of their own
         try:
-            worked[name] = outcome()
+            worked[name] = result()
         except Exception as error:
-            kinds.append(type(error))
+            error_types.append(type(error))
             failed[name] = f"{type(error).__name__}: " + spelled(message_of(error), spelling)
             PLAIN_LOG.failure(name, failed[name])
     report = CohortReport(
@@ -116,7 +118,7 @@ def run_tasks(
         skipped=[name for name in tasks if worked.get(name) is False],
         failed={name: failed[name] for name in tasks if name in failed},
     )
-    return report, kinds
+    return report, error_types
 
 
 def run_cohort(
@@ -166,7 +168,7 @@ def run_cohort(
     (['sub-01'], ['sub-01'])
     """
     if not isinstance(subjects, Mapping) or not all(
-        isinstance(s, Subject) for s in subjects.values()
+        isinstance(subject, Subject) for subject in subjects.values()
     ):
         raise TypeError("subjects must map each subject's name to a fastbms.neuro.Subject")
     require_file_names(subjects, "subject")
@@ -175,10 +177,11 @@ def run_cohort(
         is_input = unknown[0] in [field.name for field in fields(Subject)]
         hint = "give it to each Subject" if is_input else f"it has {', '.join(known)}"
         raise TypeError(f"run_cohort has no setting {unknown[0]!r}; {hint}")
-    checked, call = SubjectSettings.of(settings), uuid.uuid4().hex
-    analyse = partial(_analyse, ignore_labels=ignore_labels, overwrite=overwrite)
+    checked = SubjectSettings.of(settings)
+    call_id = uuid.uuid4().hex
+    update = partial(_update_subject, ignore_labels=ignore_labels, overwrite=overwrite)
     tasks: dict[str, Callable[[], bool]] = {}
     for name, subject in subjects.items():
         portable = Subject(**_portable(vars(subject)))
-        tasks[name] = partial(analyse, portable, absolute(Path(out, name)), checked, call)
+        tasks[name] = partial(update, portable, absolute(Path(out, name)), checked, call_id)
     return run_tasks(tasks, executor, progress=progress)[0]

@@ -13,9 +13,13 @@ from scipy import ndimage, signal
 from .._arrays.checks import Array, whole_number
 from .._paths import PathLike, expanded
 
-_TR, _START, _BASELINE, _NOISE = 2.0, 1.0, 1000, 10
-_SPACE, _KINDS = "MNI152NLin2009cAsym", ["face", "house", "car"]
+_TR = 2.0
+_START_TIME = 1.0  # the second of each scan to which slices are corrected
+_MEAN_SIGNAL = 1000
+_NOISE_SD = 10
 _SMOOTHNESS = 0.7  # the SD of the noise's kernel, in voxels
+_SPACE = "MNI152NLin2009cAsym"
+_TRIAL_TYPES = ["face", "house", "car"]
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 _STUDY = f"""\
 # A simulated study. truth.tsv lists what was planted, and truth.nii.gz shows where.
@@ -43,11 +47,10 @@ conditions = {{ stimulus = "*", house = "house" }}
 conditions = {{ stimulus = "*" }}
 modulators = ["gain"]
 """
-_REGRESSORS = "stimulus", "face", "house", "gain"
 
 
 class _Region(NamedTuple):
-    """Effects are in percent of the brain's mean signal."""
+    """A sphere, in mm, and each regressor's effect there in percent of the brain's mean signal."""
 
     name: str
     model: str
@@ -77,27 +80,31 @@ def _events(rng: np.random.Generator, scans: int) -> pd.DataFrame:
         {
             "onset": (onsets + rng.uniform(0, 6, len(onsets))).round(1),
             "duration": 4,
-            "trial_type": rng.permutation(np.resize(_KINDS, len(onsets))),
+            "trial_type": rng.permutation(np.resize(_TRIAL_TYPES, len(onsets))),
             "gain": rng.integers(1, 6, len(onsets)),
         }
     )
 
 
 def _regressors(events: pd.DataFrame, scans: int) -> Array:
+    """Convolve the columns stimulus, face, house and gain."""
     from nilearn.glm.first_level import compute_regressor
 
     faces, houses = events.trial_type == "face", events.trial_type == "house"
-    sizes = np.ones(len(events)), faces, houses, events.gain - events.gain.mean()
-    times = _START + _TR * np.arange(scans)
-    conditions = (np.array([events.onset, events.duration, size], float) for size in sizes)
+    heights = np.ones(len(events)), faces, houses, events.gain - events.gain.mean()
+    times = _START_TIME + _TR * np.arange(scans)
+    conditions = (np.array([events.onset, events.duration, height], float) for height in heights)
     return np.hstack([compute_regressor(condition, "spm", times)[0] for condition in conditions])
 
 
-def _smooth_noise(rng: np.random.Generator, scans: int, brain: Array) -> Array:
-    """``(scans, voxels)``, with a standard deviation of 1."""
+def _noise(rng: np.random.Generator, scans: int, brain: Array, is_posterior: Array) -> Array:
+    """Draw smooth AR(1) noise ``(scans, voxels)``, which is slower in the back of the brain."""
     white = rng.standard_normal((scans, *brain.shape), np.float32)
     smooth = ndimage.gaussian_filter(white, _SMOOTHNESS, mode="wrap", axes=(1, 2, 3))[:, brain]
-    return smooth / smooth.std()
+    noise = smooth / smooth.std() * _NOISE_SD
+    for part, rho in (is_posterior, 0.4), (~is_posterior, 0.1):
+        noise[:, part] = signal.lfilter([1], [1, -rho], noise[:, part], axis=0)
+    return noise
 
 
 def _save(path: Path, data: Array, affine: Array) -> None:
@@ -108,33 +115,41 @@ def _save(path: Path, data: Array, affine: Array) -> None:
     image.to_filename(path)
 
 
+def _plant_regions(folder: Path, brain: Array, coordinates: Array, affine: Array) -> Array:
+    """Write the truth's map and table, and return the weights ``(regressors, voxels)``."""
+    truth = pd.DataFrame(_REGIONS, pd.RangeIndex(1, len(_REGIONS) + 1, name="index"))
+    distances = np.linalg.norm(coordinates[:, None] - truth[["x", "y", "z"]].to_numpy(), axis=2)
+    inside = distances < truth.radius.to_numpy()
+    labels = np.zeros(brain.shape, np.int16)
+    labels[brain] = inside @ truth.index
+    _save(folder / "truth.nii.gz", labels, affine)
+    truth.to_csv(folder / "truth.tsv", sep="\t")
+    effects = truth[["stimulus", "face", "house", "gain"]].to_numpy()
+    return effects.T @ inside.T * _MEAN_SIGNAL / 100
+
+
 def write_study(
     folder: Path, head: nib.Nifti1Image, subjects: int, runs: int, scans: int, seed: int
 ) -> Path:
-    """``head`` gives the grid, the brain, and its pattern of brightness."""
-    rng, brightness = np.random.default_rng(seed), head.get_fdata()
-    brain, affine = brightness > 0.2 * brightness.max(), head.affine
-    places, labels = apply_affine(affine, np.argwhere(brain)), np.zeros(brain.shape, np.int16)
-    truth = pd.DataFrame(_REGIONS, pd.RangeIndex(1, len(_REGIONS) + 1, name="index"))
-    distances = np.linalg.norm(places[:, None] - truth[[*"xyz"]].to_numpy(), axis=2)
-    inside = distances < truth.radius.to_numpy()
-    labels[brain] = inside @ truth.index
-    effects = truth[[*_REGRESSORS]].to_numpy().T @ inside.T * _BASELINE / 100
-    baseline, slow = brightness[brain] / brightness[brain].mean() * _BASELINE, places[:, 1] < 0
-    _save(folder / "truth.nii.gz", labels, affine)
-    truth.to_csv(folder / "truth.tsv", sep="\t")
+    """Write a study on the grid of ``head``, which gives the brain and its brightness."""
+    rng = np.random.default_rng(seed)
+    brightness, affine = head.get_fdata(), head.affine
+    brain = brightness > 0.2 * brightness.max()
+    coordinates = apply_affine(affine, np.argwhere(brain))
+    weights = _plant_regions(folder, brain, coordinates, affine)
+    baseline = brightness[brain] / brightness[brain].mean() * _MEAN_SIGNAL
     raw, derived = folder / "raw", folder / "raw/derivatives/fmriprep"
     for subject, run in np.ndindex(subjects, runs):
         name = f"sub-{subject + 1:02}/func/sub-{subject + 1:02}_task-bet_run-{run + 1}"
-        events, motion = _events(rng, scans), rng.normal(0, 0.02, (scans, 6)).cumsum(axis=0)
-        series = _smooth_noise(rng, scans, brain) * _NOISE
-        for part, rho in (slow, 0.4), (~slow, 0.1):
-            series[:, part] = signal.lfilter([1], [1, -rho], series[:, part], axis=0)
-        series += baseline + _regressors(events, scans) @ effects + 20 * motion[:, :1]
+        events = _events(rng, scans)
+        motion = rng.normal(0, 0.02, (scans, 6)).cumsum(axis=0)
+        series = _noise(rng, scans, brain, is_posterior=coordinates[:, 1] < 0)
+        series += baseline + _regressors(events, scans) @ weights + 20 * motion[:, :1]
         confounds = pd.DataFrame(motion, columns=_MOTION)
         if subject < subjects - 1:  # the last one lies still
-            confounds["motion_outlier00"] = (np.arange(scans) == (jerk := rng.integers(scans))) + 0
-            series[jerk] *= 0.95
+            outlier = rng.integers(scans)
+            confounds["motion_outlier00"] = (np.arange(scans) == outlier).astype(int)
+            series[outlier] *= 0.95
         data = np.zeros((*brain.shape, scans), np.int16)
         data[brain] = series.T.round()
         _save(derived / f"{name}_space-{_SPACE}_desc-preproc_bold.nii.gz", data, affine)
@@ -143,12 +158,13 @@ def write_study(
         (raw / name).parent.mkdir(parents=True, exist_ok=True)
         events.to_csv(raw / f"{name}_events.tsv", sep="\t", index=False)
     description = {"Name": "Simulated by fastbms", "BIDSVersion": "1.9.0"}
-    for path, contents in {
+    sidecars = {
         raw / "dataset_description.json": description,
         raw / "task-bet_bold.json": {"TaskName": "bet", "RepetitionTime": _TR},
         derived / "dataset_description.json": description | {"DatasetType": "derivative"},
-        derived / "task-bet_bold.json": {"SliceTimingCorrected": True, "StartTime": _START},
-    }.items():
+        derived / "task-bet_bold.json": {"SliceTimingCorrected": True, "StartTime": _START_TIME},
+    }
+    for path, contents in sidecars.items():
         path.write_text(json.dumps(contents, indent=2) + "\n")
     (folder / "study.toml").write_text(_STUDY)
     return folder / "study.toml"
@@ -173,10 +189,11 @@ def simulate_study(folder: PathLike, *, subjects: int = 10, seed: int = 0) -> Pa
     """
     from nilearn.datasets import load_mni152_template  # it comes with nilearn
 
-    path, subjects = Path(expanded(folder)), whole_number(subjects, "subjects", 1)
+    path = Path(expanded(folder))
+    subjects = whole_number(subjects, "subjects", 1)
     if path.exists() and any(path.iterdir()):
         raise FileExistsError(f"{path} is not empty; name a new folder for the simulated study")
-    study = write_study(path, load_mni152_template(6), subjects, 2, 120, seed)
+    study = write_study(path, load_mni152_template(6), subjects, runs=2, scans=120, seed=seed)
     anatomy = load_mni152_template(2)
     name = f"raw/derivatives/fmriprep/sub-01/anat/sub-01_space-{_SPACE}_desc-preproc_T1w.nii.gz"
     _save(path / name, anatomy.get_fdata(dtype=np.float32), anatomy.affine)

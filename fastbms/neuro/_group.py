@@ -22,7 +22,7 @@ from .._options import advice
 from .._paths import PathLike
 from .._tables.covariates import covariate_notes
 from ._report.figures import backdrop_of, draw_findings
-from ._report.methods import Section
+from ._report.methods import ReportSection
 from ._report.page import SubjectState, write_report
 from ._settings import GroupSettings
 from ._sources.formats import Atlas, MapLike, mask_voxels, read_atlas, regions_within, require_mask
@@ -215,7 +215,7 @@ def _with_corrections(
     return found
 
 
-def _write_report(section: Section, analysis: GroupAnalysis, path: Path) -> None:
+def _write_report(section: ReportSection, analysis: GroupAnalysis, path: Path) -> None:
     settings = analysis.settings
     names = analysis.subjects.names()
     if labels := settings.groups or settings.conditions or settings.covariate:
@@ -229,7 +229,7 @@ def _write_report(section: Section, analysis: GroupAnalysis, path: Path) -> None
 
 def analyse(
     analysis: GroupAnalysis, evidence: GroupEvidence, *, overwrite: bool, name: str = ""
-) -> tuple[Maps, Section]:
+) -> tuple[Maps, ReportSection]:
     """Select, test, draw and store. ``name`` is that of a study's comparison."""
     inputs = analysis.inputs
     settings = analysis.settings
@@ -257,7 +257,7 @@ def analyse(
     record = new_record(
         "group", evidence.described, asdict(settings), results, analysis.folder.files
     )
-    section = Section(found, record, pictures, backdrop.anatomy, name)
+    section = ReportSection(found, record, pictures, backdrop.anatomy, name)
 
     release_free_memory()
     outcome = GroupOutcome(selection, found, pictures, partial(_write_report, section, analysis))

@@ -38,7 +38,12 @@ from ._group import (
 from ._names import BASELINE
 from ._plan import StudyPlan, analysis_of, meshes_of, plan_study, prepare_subject
 from ._recovery import OVERALL, recover, recoverable
-from ._report.methods import Section, comparison_in_words, designs_in_words, simulation_in_words
+from ._report.methods import (
+    ReportSection,
+    comparison_in_words,
+    designs_in_words,
+    simulation_in_words,
+)
 from ._report.page import SubjectState, write_report
 from ._resume import as_of_today, bring_study_subject_up_to_date
 from ._sources.bids import RunFiles, SubjectRuns, find_anatomy
@@ -247,7 +252,7 @@ class _StudyGroup:
         ):
             note("the compared differ in confounds as well as regressors, and can win by either")
 
-    def compare_all(self) -> tuple[Maps, Section]:
+    def compare_all(self) -> tuple[Maps, ReportSection]:
         study = self._study
         folders = sorted(
             path.parent.name for path in study.out.glob(f"{_COMPARISONS}/*/group.json")
@@ -264,7 +269,7 @@ class _StudyGroup:
             evidence = self._evidence._replace(lme=self._arranged(list(study.models)))
             return analyse(self.overall, evidence, overwrite=True)
 
-    def compare(self, name: str) -> tuple[Maps, Section]:
+    def compare(self, name: str) -> tuple[Maps, ReportSection]:
         comparison = self._study.comparisons[name]
         baselines = self._baselines(comparison)
         with gathered():
@@ -283,7 +288,7 @@ class _GroupResults(NamedTuple):
     """Results go by the comparisons' names, with `OVERALL` first. A failure leaves none."""
 
     maps: dict[str, Maps]
-    sections: dict[str, Section]
+    sections: dict[str, ReportSection]
     designs: dict[str, pd.DataFrame]  # for the report
     failed: dict[str, str]  # the subjects that were left out, and the group itself if it failed
 

@@ -1,7 +1,6 @@
 """The methods paragraph of a report, and a study's models and comparisons in words."""
 
 from collections.abc import Iterable, Sequence
-from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..._limits import LEVEL, THRESHOLD
@@ -10,12 +9,13 @@ from .._sources.surfaces import FlatImage
 from .._steps.findings import Findings
 from .._store.record import Json, Record
 from .._studyfile.models import Comparison, Model, StudyModels
-from .._studyfile.regressors import FIR, EventFilter, Placement, Regressor, ResponseBasis
+from .._studyfile.regressors import FIR, EventFilter, Regressor, ResponseBasis
 from .._studyfile.study import Condition
 
 if TYPE_CHECKING:
     from ...planning import Recovery
 
+_MOST_NAMED_MODELS = 16
 _REFERENCES = {
     "cvlme": "Soch J, Haynes JD, Allefeld C (2016). How to avoid mismodelling in GLM-based fMRI "
     "data analysis: cross-validated Bayesian model selection. NeuroImage 141, 469-489.",
@@ -28,7 +28,6 @@ _REFERENCES = {
     "ep": "Minka T, Lafferty J (2002). Expectation-propagation for the generative aspect model. "
     "Proceedings of UAI 18, 352-359.",
 }
-_MOST_NAMED = 16
 _POSTERIORS = {
     "exact": "computed exactly",
     "ep": "approximated by expectation propagation (Minka and Lafferty, 2002)",
@@ -37,7 +36,7 @@ _POSTERIORS = {
 }
 
 
-class Section(NamedTuple):
+class ReportSection(NamedTuple):
     """One result of the group, with all that a report shows of it."""
 
     found: Findings
@@ -49,38 +48,46 @@ class Section(NamedTuple):
     recovery: "Recovery | None" = None
 
 
-def _basis(basis: ResponseBasis) -> str:
+# A study's models and comparisons
+
+
+def _basis_in_words(basis: ResponseBasis) -> str:
     if basis.hrf != FIR:
         return f"the HRF {basis.hrf!r}"
     width = "a scan" if basis.bin_seconds is None else f"{basis.bin_seconds:g} s"
     return f"{basis.bins} FIR bins of {width}"
 
 
-def _time(time: str | float) -> str:
+def _time_in_words(time: str | float) -> str:
     return time if isinstance(time, str) else f"{time:g} s"
 
 
-def _events(placement: Placement) -> str:
-    kinds = placement.trial_type
-    text = "all events" if kinds == ("*",) else ", ".join(kinds)
+def _filter_in_words(entry: EventFilter) -> str:
+    limits = [f"not {spellings[0]}" for spellings in entry.besides]
+    for word, bound in ("above", entry.above), ("below", entry.below):
+        if bound is not None:
+            limits.append(f"{word} {bound:g}")
+    values = " or ".join(spellings[0] for spellings in entry.among)
+    return f"{entry.column} is {' and '.join(limits) or values}"
+
+
+def _regressor_in_words(regressor: Regressor, usual_basis: ResponseBasis) -> str:
+    placement = regressor.placement
+    text = "all events" if placement.trial_type == ("*",) else ", ".join(placement.trial_type)
     if placement.where:
         text += f" where {' and '.join(map(_filter_in_words, placement.where))}"
     if placement.onset != "onset":
-        text += f" at {_time(placement.onset)}"
+        text += f" at {_time_in_words(placement.onset)}"
     if placement.delay:
-        text += f" delayed by {_time(placement.delay)}"
+        text += f" delayed by {_time_in_words(placement.delay)}"
     if placement.duration != "duration":
-        text += f" lasting {_time(placement.duration)}"
-    return text
-
-
-def _regressor(regressor: Regressor) -> str:
-    """Without its basis."""
-    text = _events(regressor.placement)
+        text += f" lasting {_time_in_words(placement.duration)}"
     if modulator := regressor.modulator:
         for name in regressor.transform:
             modulator = f"{name}({modulator})"
         text += f", times {'the centred ' if regressor.is_centred else ''}{modulator}"
+    if regressor.basis != usual_basis:
+        text += f", with {_basis_in_words(regressor.basis)}"
     return text
 
 
@@ -91,10 +98,9 @@ def model_in_words(model: Model) -> str:
         parts.append(name if patterns == [name] else f"{name} ({merged})")
     parts += [f"the centred modulator {name}" for name in model.modulators]
     for name, regressor in model.regressors.items():
-        basis = "" if regressor.basis == model.basis else f", with {_basis(regressor.basis)}"
-        parts.append(f"{name} ({_regressor(regressor)}{basis})")
+        parts.append(f"{name} ({_regressor_in_words(regressor, model.basis)})")
     if parts:
-        parts.append(f"with {_basis(model.basis)}")
+        parts.append(f"with {_basis_in_words(model.basis)}")
     parts += [f"the ready-made designs in {tables.folder.name}" for tables in model.designs]
     parts = parts or ["no regressors"]
     if model.confounds:
@@ -110,41 +116,31 @@ def comparison_in_words(comparison: Comparison) -> str:
     return f"the families {', '.join(families)}"
 
 
-def _listing(names: Iterable[str], models: StudyModels) -> str:
+def _models_in_words(names: Iterable[str], models: StudyModels) -> str:
     return "; ".join(f"{name}: {model_in_words(models[name])}" for name in names)
 
 
-def _factor_sentences(models: StudyModels) -> Sequence[str]:
-    """Each level is shown by its first model, in which the other factors have their first."""
+def _factor_sentences(models: StudyModels) -> list[str]:
+    """Describe each level by its first model, in which the other factors have their first level."""
     factors = "; ".join(f"{name} ({', '.join(levels)})" for name, levels in models.factors.items())
     levels = [members for factor in models.factors.values() for members in factor.values()]
-    crossed = set(chain(*levels))
+    crossed = {name for members in levels for name in members}
+    examples = dict.fromkeys(members[0] for members in levels)
     sentences = [
         f"These factors were crossed into {len(crossed)} models: {factors}.",
         "The first model, and those that differ from it in one factor, were "
-        f"{_listing(dict.fromkeys(members[0] for members in levels), models)}.",
+        f"{_models_in_words(examples, models)}.",
     ]
-    if beside := [name for name in models if name not in crossed]:
-        sentences.append(f"Further models were {_listing(beside, models)}.")
+    if further := [name for name in models if name not in crossed]:
+        sentences.append(f"Further models were {_models_in_words(further, models)}.")
     return sentences
-
-
-def _filter_in_words(entry: EventFilter) -> str:
-    parts = [f"not {first}" for first, *_ in entry.besides]
-    for word, bound in ("above", entry.above), ("below", entry.below):
-        if bound is not None:
-            parts.append(f"{word} {bound:g}")
-    values = " or ".join(first for first, *_ in entry.among)
-    return f"{entry.column} is {' and '.join(parts) or values}"
 
 
 def designs_in_words(
     models: StudyModels, conditions: dict[str, Condition], space: str | None
 ) -> str:
-    """The sentences with which a study's methods begin."""
-    sentences = []
-    if space:
-        sentences.append(f"The series were in the space {space}.")
+    """Write the sentences with which a study's methods begin."""
+    sentences = [f"The series were in the space {space}."] if space else []
     if conditions:
         each = (f"{name} ({', '.join(sessions)})" for name, (sessions, _) in conditions.items())
         sentences.append(
@@ -156,10 +152,9 @@ def designs_in_words(
     if models.factors:
         sentences += _factor_sentences(models)
     else:
-        sentences.append(f"The models were {_listing(models, models)}.")
-    has_plain = any(model.modulators for model in models.values())
+        sentences.append(f"The models were {_models_in_words(models, models)}.")
     are_centred = [regressor.is_centred for regressor in models.regressors if regressor.modulator]
-    if has_plain or any(are_centred):
+    if any(are_centred) or any(model.modulators for model in models.values()):
         place = "within each run" if models.modulator_centre == "run" else "over a subject's runs"
         if conditions and models.modulator_centre == "subject":
             place += " in each condition"
@@ -174,7 +169,7 @@ def designs_in_words(
 
 
 def simulation_in_words(r2: float, models: StudyModels) -> str:
-    """What model recovery simulated, but for the designs and the noise."""
+    """Say what model recovery simulated, apart from the designs and the noise."""
     text = (
         f"the true model's regressors had random weights, and together explained {100 * r2:g} % of "
         "the variance that the nuisance leaves in one voxel"
@@ -184,12 +179,15 @@ def simulation_in_words(r2: float, models: StudyModels) -> str:
     return text
 
 
-def _noise(record: Record) -> str:
-    settings = record.settings
-    if settings.get("like_macs"):
+# The methods paragraph
+
+
+def _noise_sentence(record: Record) -> str:
+    if record.settings.get("like_macs"):
         return "Filter, design and each model's noise covariance were SPM's, used as in MACS."
-    if isinstance(given := settings["noise"], dict):
-        return f"Noise was ARMA(1,1), with rho {given['rho']} and phi {given['phi']}."
+    noise = record.settings["noise"]
+    if isinstance(noise, dict):
+        return f"Noise was ARMA(1,1), with rho {noise['rho']} and phi {noise['phi']}."
     place = "for each subject" if "arma" in record.results else "in each voxel"
     described = {
         "arma": f"ARMA(1,1), estimated {place} from the residuals of all models together",
@@ -197,11 +195,12 @@ def _noise(record: Record) -> str:
         "ar1": "AR(1), with one coefficient for each subject, estimated from all models together",
         "iid": "independent",
     }
-    fixed = f"AR(1), with the coefficient {settings['noise']}"
-    return f"Noise was {described.get(settings['noise'], fixed)}."
+    fixed = f"AR(1), with the coefficient {noise}"
+    return f"Noise was {described.get(noise, fixed)}."
 
 
-def _first_level(record: Record) -> list[str]:
+def _first_level_in_words(record: Record) -> str:
+    """Say how the subject with this record was analysed."""
     settings, inputs = record.settings, record.inputs
     place = "each region of an atlas" if "atlas" in inputs else "each voxel"
     if settings.get("searchlight"):
@@ -233,142 +232,143 @@ def _first_level(record: Record) -> list[str]:
         )
     if settings.get("scale_runs"):
         sentences.append("Runs were scaled to one gain.")
-    return [*sentences, _noise(record)]
+    return " ".join([*sentences, _noise_sentence(record)])
 
 
-def _search(found: Findings, group: Record) -> str:
-    like, voxels = found.grid
-    sentence = f"The analysis covered {len(voxels):,} {found.grid.unit}"
-    if isinstance(like, FlatImage) and like.suffix == ".func.gii":
-        sentence += f" of {like.layout or 'one surface'} alone"
-    if group.inputs["mask"]:
-        sentence += ", within a mask"
-    if group.settings["nan_policy"] == "omit":
-        sentence += "; a subject was left out wherever it had no data"
-    return f"{sentence}."
-
-
-def _flips(settings: Json) -> str:
-    return f"{settings['permutations'] or 0:,} random flips of the subjects' signs"
-
-
-def _cluster_test(found: Findings, settings: Json) -> list[str]:
-    places, flips, sentences = found.tested, _flips(settings), []
-    unit, units = ("family", "families") if settings["families"] else ("model", "models")
-    if corrected := found.corrected:
-        rivals = "its rivals; there was no baseline"
-        if corrected.unbeaten is not None:
-            rivals = "its rivals and a baseline of the nuisance alone, which could not win"
-        sentences += [
-            f"Winners were tested with a correction for all {places} and {units}, by cluster mass "
-            "(Maris and Oostenveld, 2007). For each pair, a subject's difference of posterior "
-            "probabilities T gave the statistic z = sum(T) / sqrt(sum(T²) + 1). "
-            f"A {unit}'s z was the least over {rivals}.",
-            f"Clusters were {corrected.neighbours}, with z > {THRESHOLD}, and their mass was the "
-            f"sum of z - {THRESHOLD}. It was compared with the largest mass in {flips}. For those, "
-            f"each pair's T was centred and scaled to a unit sum of squares, and a {unit} took its "
-            f"greatest sum over its rivals. Clusters with p ≤ {LEVEL} are reported.",
-        ]
+def _selection_sentences(whole: ReportSection) -> list[str]:
+    settings, results = whole.record.settings, whole.record.results
+    models = whole.record.inputs["models"]
+    families = settings["families"]
+    if families:
+        compared = "families of models"
+    elif len(models) > _MOST_NAMED_MODELS:
+        compared = f"{len(models)} models"
+    else:
+        compared = f"models ({', '.join(models)})"
+    prior = "uniform" if settings["alpha0"] is None else f"Dirichlet({settings['alpha0']})"
+    sentences = [
+        f"Across {results['subjects']} subjects, the {compared} were compared by random-effects "
+        f"Bayesian model selection (Stephan et al., 2009) with a {prior} prior on their "
+        f"frequencies; the posterior was {_POSTERIORS[results['method']]}."
+    ]
+    if families:
+        listing = "; ".join(f"{name}: {', '.join(members)}" for name, members in families.items())
+        sentences.append(f"The families were {listing}.")
+        if whole.found.corrected:
+            sentences.append("For clusters, a family's evidence was the mean of its models'.")
+    if settings["groups"] or settings["conditions"]:
+        between = "Groups" if settings["groups"] else "Conditions"
+        sentences.append(f"{between} were compared as by Rigoux et al. (2014), uncorrected.")
     return sentences
 
 
-def _effects(found: Findings, settings: Json) -> list[str]:
-    places, flips, sentences = found.tested, _flips(settings), []
-    if found.effects:
-        regressors = [
-            name if count == found.subjects else f"{name} (in {count} subjects)"
-            for name, count in found.effects.subjects.items()
-        ]
-        sentences.append(
-            f"The weights w of {', '.join(regressors)} were averaged over all of a subject's "
-            "models by their posterior probabilities, counting as 0 in a model without them. "
-            f"Their mean was tested by the mass of clusters with |sum(w)| / sqrt(sum(w²)) > "
-            f"{THRESHOLD} in {flips}, corrected for all {places} and both signs, but not for the "
-            "number of regressors."
-        )
-    return sentences
-
-
-def _relations(sections: Sequence[Section]) -> list[str]:
-    for section in (section for section in sections if section.found.relations):
-        found, count = section.found, section.record.settings["permutations"]
-        tested = (
-            f"{relation.name} ({relation.subjects} subjects"
-            + (
-                f"; {relation.levels[0]} as 0, {relation.levels[1]} as 1)"
-                if relation.levels
-                else ")"
-            )
-            for relation in found.relations.values()
-        )
-        return [
-            f"The posterior probabilities, under equal priors, were correlated with "
-            f"{' and with '.join(tested)}. The mass of clusters with |r| sqrt(n - 1) > {THRESHOLD} "
-            f"was compared with the largest in {count:,} permutations of the subjects, and in as "
-            "many random flips of the signs of the subjects' parts of that statistic. The greater "
-            f"p-value was kept, which corrects for all {found.tested}, models and both signs."
-        ]
-    return []
-
-
-def _comparisons(sections: Sequence[Section]) -> list[str]:
-    if not sections:
-        return []
+def _comparison_sentences(sections: Sequence[ReportSection]) -> list[str]:
     listing = "; ".join(f"{section.name}, of {section.in_words}" for section in sections)
     sentences = [f"These comparisons were made in the same way: {listing}."]
     if any(section.record.settings["families"] for section in sections):
         sentences.append("In them, a family's evidence was the mean of its models'.")
-    methods = dict.fromkeys(section.record.results["method"] for section in sections)
-    sentences.append(f"Their posteriors were {' or '.join(map(_POSTERIORS.__getitem__, methods))}.")
-    tested = {section.name: section.found.corrected for section in sections}
-    if any(tested.values()):
+    posteriors = [_POSTERIORS[section.record.results["method"]] for section in sections]
+    sentences.append(f"Their posteriors were {' or '.join(dict.fromkeys(posteriors))}.")
+    tests = {section.name: section.found.corrected for section in sections}
+    if any(tests.values()):
         sentences.append("Each was corrected on its own, and not for the number of comparisons.")
-        if untested := [name for name, corrected in tested.items() if not corrected]:
+        if untested := [name for name, test in tests.items() if not test]:
             sentences.append(f"There was no correction for {', '.join(untested)}.")
-    if alone := [name for name, found in tested.items() if found and found.is_of_confounds]:
+    if of_confounds := [name for name, test in tests.items() if test and test.is_of_confounds]:
         sentences.append(
-            f"As only confounds differed in {', '.join(alone)}, there was no baseline there."
+            f"As only confounds differed in {', '.join(of_confounds)}, there was no baseline there."
         )
     return sentences
 
 
-def methods(
-    whole: Section, comparisons: Sequence[Section], subjects: list[Record]
+def _coverage_sentence(whole: ReportSection) -> str:
+    like, voxels = whole.found.grid
+    sentence = f"The analysis covered {len(voxels):,} {whole.found.grid.unit}"
+    if isinstance(like, FlatImage) and like.suffix == ".func.gii":
+        sentence += f" of {like.layout or 'one surface'} alone"
+    if whole.record.inputs["mask"]:
+        sentence += ", within a mask"
+    if whole.record.settings["nan_policy"] == "omit":
+        sentence += "; a subject was left out wherever it had no data"
+    return f"{sentence}."
+
+
+def _flips_in_words(settings: Json) -> str:
+    return f"{settings['permutations'] or 0:,} random flips of the subjects' signs"
+
+
+def _cluster_test_in_words(found: Findings, settings: Json) -> str:
+    assert found.corrected
+    unit, units = ("family", "families") if settings["families"] else ("model", "models")
+    rivals = "its rivals; there was no baseline"
+    if found.corrected.unbeaten is not None:
+        rivals = "its rivals and a baseline of the nuisance alone, which could not win"
+    return (
+        f"Winners were tested with a correction for all {found.tested} and {units}, by cluster "
+        "mass (Maris and Oostenveld, 2007). For each pair, a subject's difference of posterior "
+        f"probabilities T gave the statistic z = sum(T) / sqrt(sum(T²) + 1). A {unit}'s z was the "
+        f"least over {rivals}. Clusters were {found.corrected.neighbours}, with z > {THRESHOLD}, "
+        f"and their mass was the sum of z - {THRESHOLD}. It was compared with the largest mass in "
+        f"{_flips_in_words(settings)}. For those, each pair's T was centred and scaled to a unit "
+        f"sum of squares, and a {unit} took its greatest sum over its rivals. Clusters with "
+        f"p ≤ {LEVEL} are reported."
+    )
+
+
+def _effect_test_in_words(found: Findings, settings: Json) -> str:
+    assert found.effects
+    regressors = [
+        name if count == found.subjects else f"{name} (in {count} subjects)"
+        for name, count in found.effects.subjects.items()
+    ]
+    return (
+        f"The weights w of {', '.join(regressors)} were averaged over all of a subject's models by "
+        "their posterior probabilities, counting as 0 in a model without them. Their mean was "
+        f"tested by the mass of clusters with |sum(w)| / sqrt(sum(w²)) > {THRESHOLD} in "
+        f"{_flips_in_words(settings)}, corrected for all {found.tested} and both signs, but not "
+        "for the number of regressors."
+    )
+
+
+def _covariate_test_in_words(found: Findings, settings: Json) -> str:
+    covariates = []
+    for relation in found.relations.values():
+        coding = "; {} as 0, {} as 1".format(*relation.levels) if relation.levels else ""
+        covariates.append(f"{relation.name} ({relation.subjects} subjects{coding})")
+    return (
+        "The posterior probabilities, under equal priors, were correlated with "
+        f"{' and with '.join(covariates)}. The mass of clusters with |r| sqrt(n - 1) > {THRESHOLD} "
+        f"was compared with the largest in {settings['permutations']:,} permutations of the "
+        "subjects, and in as many random flips of the signs of the subjects' parts of that "
+        f"statistic. The greater p-value was kept, which corrects for all {found.tested}, models "
+        "and both signs."
+    )
+
+
+def methods_paragraph(
+    whole: ReportSection, comparisons: Sequence[ReportSection], subjects: list[Record]
 ) -> tuple[str, list[str]]:
-    """The paragraph and its references. Where subjects' settings differ, it says so."""
-    found, group = whole.found, whole.record
-    settings, results = group.settings, group.results
-    variants = list(dict.fromkeys(" ".join(_first_level(subject)) for subject in subjects))
+    """Write the paragraph and list its references. Where subjects' settings differ, it says so."""
+    variants = list(dict.fromkeys(map(_first_level_in_words, subjects)))
     sentences = variants[:1] + [f"For some subjects instead: {variant}" for variant in variants[1:]]
-    models = ", ".join(group.inputs["models"])
-    unit = "families of models" if settings["families"] else f"models ({models})"
-    if len(group.inputs["models"]) > _MOST_NAMED and not settings["families"]:
-        unit = f"{len(group.inputs['models'])} models"
-    prior = "uniform" if settings["alpha0"] is None else f"Dirichlet({settings['alpha0']})"
-    sentences.append(
-        f"Across {results['subjects']} subjects, the {unit} were compared by random-effects "
-        f"Bayesian model selection (Stephan et al., 2009) with a {prior} prior on their "
-        f"frequencies; the posterior was {_POSTERIORS[results['method']]}."
-    )
-    if families := settings["families"]:
-        members = "; ".join(f"{name}: {', '.join(models)}" for name, models in families.items())
-        sentences.append(f"The families were {members}.")
-        if found.corrected:
-            sentences.append("For clusters, a family's evidence was the mean of its models'.")
-    if settings["groups"] or settings["conditions"]:
-        compared = "Groups" if settings["groups"] else "Conditions"
-        sentences.append(f"{compared} were compared as by Rigoux et al. (2014), uncorrected.")
-    sentences += [*_comparisons(comparisons), _search(found, group)]
+    sentences += _selection_sentences(whole)
+    if comparisons:
+        sentences += _comparison_sentences(comparisons)
+    sentences.append(_coverage_sentence(whole))
+    # Each test is described once; that of the winners with its baseline, if any had one.
     tested = [section for section in (*comparisons, whole) if section.found.corrected]
-    # The test is described once, with its baseline if any had one.
-    for section in sorted(tested, key=lambda one: not one.record.inputs.get("baseline"))[:1]:
-        sentences += _cluster_test(section.found, section.record.settings)
-    sentences += [*_effects(found, settings), *_relations([whole, *comparisons])]
+    if tested:
+        example = max(tested, key=lambda section: bool(section.record.inputs.get("baseline")))
+        sentences.append(_cluster_test_in_words(example.found, example.record.settings))
+    if whole.found.effects:
+        sentences.append(_effect_test_in_words(whole.found, whole.record.settings))
+    if related := [section for section in (whole, *comparisons) if section.found.relations]:
+        sentences.append(_covariate_test_in_words(related[0].found, related[0].record.settings))
     sentences.append(
-        f"{'Other maps' if tested else 'Maps'} were thresholded at {found.criterion} (Rigoux et "
-        f"al., 2014), and were not corrected for the number of {found.tested}."
+        f"{'Other maps' if tested else 'Maps'} were thresholded at {whole.found.criterion} (Rigoux "
+        f"et al., 2014), and were not corrected for the number of {whole.found.tested}."
     )
-    sentences.append(f"The software was fastbms {group.versions['fastbms']}.")
+    sentences.append(f"The software was fastbms {whole.record.versions['fastbms']}.")
     cited = ["cvlme", "rfx", "protected"] if subjects else ["rfx", "protected"]
     if any(section.record.results["method"] == "ep" for section in (whole, *comparisons)):
         cited.append("ep")
