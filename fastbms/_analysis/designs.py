@@ -13,7 +13,7 @@ from .._arrays.checks import Array
 from .._arrays.folds import Folds
 from .._linear.designs import Design
 from . import overlap
-from .rank import Joint, Nuisance, at_saved_precision, joint_design
+from .rank import FoldNuisance, JointDesign, at_saved_precision, joint_design
 
 
 def fold_labels(folds: Folds, scans: int) -> Array:
@@ -42,7 +42,7 @@ class SubjectDesigns:
     def __init__(self, folds: Folds, scans: int, nuisance: Sequence[Array]) -> None:
         self.folds = folds
         self.labels = fold_labels(folds, scans)
-        self._blocks = [Nuisance(matrix) for matrix in nuisance]
+        self._blocks = [FoldNuisance(matrix) for matrix in nuisance]
         self._bases = [block.basis for block in self._blocks]
         self.spare_scans = [len(block.matrix) - block.matrix.shape[1] for block in self._blocks]
         self.nuisance = np.zeros((scans, max(block.matrix.shape[1] for block in self._blocks)))
@@ -68,7 +68,7 @@ class SubjectDesigns:
         self.models[model] = at_saved_precision(self.given[model], self.folds, self._blocks)
 
     @cached_property
-    def joint(self) -> Joint:
+    def joint(self) -> JointDesign:
         """All models' columns together, from whose residuals the noise is estimated."""
         return joint_design(list(self.models.values()), self.folds, self._blocks)
 
@@ -100,7 +100,7 @@ class SubjectDesigns:
         return [block.fingerprint() for block in self._blocks]
 
     @cached_property
-    def correlations(self) -> dict[str, dict[str, overlap.Closest]]:
+    def correlations(self) -> dict[str, dict[str, overlap.ClosestPair]]:
         """For each model and fold, the two regressors that are most correlated."""
         return {
             model: overlap.correlations(design, self.per_fold, self.folds, self._bases)

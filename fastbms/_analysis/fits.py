@@ -9,18 +9,18 @@ from .._arrays.checks import Array
 from .._arrays.launch import launch
 from .._arrays.voxels import Voxels
 from ..kernels.glm.fit import t_terms_job, weights_job
-from .rank import Columns
+from .rank import RoundedColumns
 
 
 class FittedModel(NamedTuple):
-    """Columns are positions in the union of all models' columns."""
+    """One model's columns, as positions in the union of all models', and their factors."""
 
     columns: Array  # in the order of its design
-    independent: Array
+    independent: Array  # those that the fit uses
     roots: Array  # (tables, entries): those of the independent columns, as in `_linear.evaluate`
 
     def root_matrices(self) -> Array:
-        """``(tables, independent, independent)``"""
+        """Unpack the roots to lower triangles ``(tables, independent, independent)``."""
         width = len(self.independent)
         matrices = np.zeros((len(self.roots), width, width))
         matrices[:, np.tri(width, dtype=bool)] = self.roots
@@ -34,7 +34,7 @@ class Span(NamedTuple):
     has_column: Array  # for each column of the union, whether it lies within
 
 
-class Addition(NamedTuple):
+class AddedColumnFits(NamedTuple):
     """Some columns of a larger model, each fitted alone beside a smaller one.
 
     The filters are for the cross products of the larger model's ``independent`` columns.
@@ -48,20 +48,25 @@ class Addition(NamedTuple):
 
 @dataclass(frozen=True)
 class Fits:
-    """Holds a few sums for each voxel, and no series. See `_linear.evaluate` for the tables."""
+    """A subject's fits, held as a few sums for each voxel and no series.
+
+    A *table* has the factors for one noise covariance; see `_linear.evaluate`. A *filter* is a row
+    of numbers whose product with a voxel's ``X'y`` gives a weight or a coordinate.
+    """
 
     models: list[FittedModel]
     sums: Array  # (union + 1, voxels); the last row is NaN where a voxel has no result
     table_of_voxel: Array
-    union: Columns  # under white noise and beyond the nuisance, each divided by its scale
+    union: RoundedColumns  # under white noise and beyond the nuisance, each divided by its scale
     scale: Array
-    spare: int  # the observations, less each fold's rank of nuisance
+    df: int  # the observations, less each fold's rank of nuisance
 
     def of_voxels(self, voxels: Array) -> "Fits":
         sums = self.sums.take(voxels, axis=1)
         return replace(self, sums=sums, table_of_voxel=self.table_of_voxel[voxels])
 
     def _launch(self, independent: Array, filters: Array, out: Array, df: int | None) -> None:
+        """Write each voxel's filtered sums to ``out``; with ``df``, turn them into t values."""
         sources = [Voxels(self.sums, "sums"), Voxels(self.table_of_voxel[None], "tables")]
         arguments = np.append(independent, len(self.scale)), np.ascontiguousarray(filters)
         cost = 5e-10 * (filters[0].size + 10)
@@ -76,24 +81,25 @@ class Fits:
         return out
 
     def weights(self, model: int, positions: list[int]) -> Array:
-        """Of these columns of its design, by generalised least squares.
+        """Estimate the weights of these columns of a model's design, by generalised least squares.
 
         A column's weight means something only if the model can tell it from the others.
         """
         fitted = self.models[model]
-        roots, wanted = fitted.root_matrices(), fitted.columns[positions]
+        roots = fitted.root_matrices()
+        wanted = fitted.columns[positions]
         picked = (wanted[:, None] == fitted.independent) / self.scale[wanted, None]
         return self._filtered(fitted.independent, picked @ roots.swapaxes(1, 2) @ roots)
 
     def confounded(self, model: int) -> set[int]:
-        """The positions of the columns that are empty, or a mix of its others, or in such a mix."""
+        """Find the positions of a model's columns that are empty, or collinear with its others."""
         fitted = self.models[model]
         mixes = self.union.picked(fitted.columns).redundant()
         unused = np.flatnonzero(~np.isin(fitted.columns, fitted.independent))
         return set(unused.tolist()).union(mixes, *mixes.values())
 
     def known_weights(self, model: int, positions: list[int]) -> Array:
-        """As `weights`, but NaN for the columns that are `confounded`."""
+        """Return the `weights`, with NaN for the columns that are `confounded`."""
         weights = self.weights(model, positions)
         weights[np.isin(positions, list(self.confounded(model)))] = np.nan
         return weights
@@ -103,37 +109,40 @@ class Fits:
         basis = np.delete(columns, list(self.union.picked(columns).redundant()))
         return Span(basis, self.union.spanned_by(basis))
 
-    def addition(self, larger: int, positions: list[int], smaller: Span) -> Addition:
-        """``positions`` are in the design of the model ``larger``, which must span the smaller."""
-        fitted, known = self.models[larger], len(smaller.basis)
-        roots, added = fitted.root_matrices(), fitted.columns[positions]
+    def fit_added(self, larger: int, positions: list[int], smaller: Span) -> AddedColumnFits:
+        """Fit each of these columns of a model's design beside a smaller model, which it spans."""
+        fitted = self.models[larger]
+        roots = fitted.root_matrices()
+        added = fitted.columns[positions]
+        rank = len(smaller.basis)
         # Which mix of the larger model's columns gives another column does not depend on the noise.
         white_basis = self.union.matrix[:, fitted.independent] @ roots[0].T
         mixes = roots[0].T @ (white_basis.T @ self.union.matrix[:, [*smaller.basis, *added]])
         coordinates = np.linalg.solve(roots.swapaxes(1, 2), mixes[None])
-        basis, rests = np.linalg.qr(coordinates[..., :known])[0], coordinates[..., known:]
+        basis = np.linalg.qr(coordinates[..., :rank])[0]
+        residuals = coordinates[..., rank:]
         for _ in range(2):  # once would leave rounding errors of the size of the columns
-            rests = rests - basis @ (basis.swapaxes(1, 2) @ rests)
+            residuals = residuals - basis @ (basis.swapaxes(1, 2) @ residuals)
         is_new = ~smaller.has_column[added]
-        lengths = np.where(is_new, np.linalg.norm(rests, axis=1), np.inf)[:, None]
-        filters = np.concatenate([basis, rests / lengths], axis=2).swapaxes(1, 2) @ roots
+        lengths = np.where(is_new, np.linalg.norm(residuals, axis=1), np.inf)[:, None]
+        filters = np.concatenate([basis, residuals / lengths], axis=2).swapaxes(1, 2) @ roots
         units = np.where(is_new, lengths * self.scale[added], np.nan).swapaxes(1, 2)
-        df = self.spare - known - 1
-        return Addition(fitted.independent, filters, filters[:, known:] / units, df)
+        df = self.df - rank - 1
+        return AddedColumnFits(fitted.independent, filters, filters[:, rank:] / units, df)
 
-    def write_t(self, addition: Addition, out: Array) -> None:
-        """Each added column's t value; 0 if the smaller model spans it."""
-        self._launch(addition.independent, addition.coordinates, out, addition.df)
+    def write_t(self, added: AddedColumnFits, out: Array) -> None:
+        """Write each added column's t value, which is 0 if the smaller model spans it."""
+        self._launch(added.independent, added.coordinates, out, added.df)
 
-    def added_weights(self, addition: Addition) -> Array:
-        return self._filtered(addition.independent, addition.weights)
+    def added_weights(self, added: AddedColumnFits) -> Array:
+        return self._filtered(added.independent, added.weights)
 
     def average(self, positions: dict[int, int], probabilities: Array) -> Array:
-        """One regressor's weight, averaged over the models by their posterior probabilities.
+        """Average one regressor's weight over the models by their posterior probabilities.
 
         ``positions`` has its place in each model that has it. The others count with the weight 0.
         """
-        average = 0.0 * self.sums[-1]
+        average = 0.0 * self.sums[-1]  # NaN where a voxel has no result
         for model, position in positions.items():
             average += probabilities[model] * self.weights(model, [position])[0]
         return average

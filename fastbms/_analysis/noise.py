@@ -22,7 +22,7 @@ from .._linear.noise import (
     neutral_residuals,
     whiteness,
 )
-from .rank import Joint
+from .rank import JointDesign
 
 NoiseKind: TypeAlias = Literal["arma", "ar1"]
 _FEWEST_RESIDUALS = 20
@@ -32,13 +32,19 @@ _GAIN_OF_ANY_COLUMN, _GAIN_OF_SLOW_COLUMN = 4.0, 18.0
 
 
 class NoiseEstimator:
-    """``remedy`` is what the caller's user can do if the designs leave too little to go by."""
+    """Estimates the noise from the residuals of all designs together.
+
+    ``remedy`` tells the user what to do if the designs leave too few degrees of freedom.
+    """
 
     def __init__(
-        self, designs: list[Design], joint: Joint, folds: Folds, nuisance: Array, remedy: str
+        self, designs: list[Design], joint: JointDesign, folds: Folds, nuisance: Array, remedy: str
     ) -> None:
-        self._designs, self._joint, self._folds = designs, joint, folds
-        self._nuisance, self._remedy = nuisance, remedy
+        self._designs = designs
+        self._joint = joint
+        self._folds = folds
+        self._nuisance = nuisance
+        self._remedy = remedy
 
     @cached_property
     def _neutral(self) -> Residuals:
@@ -50,27 +56,27 @@ class NoiseEstimator:
         return foldwise_residuals(self._joint.by_fold, self._designs, self._folds, self._nuisance)
 
     def pooled(self, kind: NoiseKind, data: Voxels) -> ARMA11:
-        """One covariance for all voxels."""
+        """Estimate one covariance for all voxels."""
         if kind == "arma":
             return ARMAEstimator(self._neutral, self._remedy).pooled(data)
         rho = AR1Estimator(self._foldwise, self._remedy).pooled(data)
         return ARMA11(rho, rho)
 
     def each_voxel(self, kind: NoiseKind, data: Voxels) -> Array:
-        """``(2, voxels)``: rho above phi, which are equal for AR(1)."""
+        """Estimate rho and phi ``(2, voxels)``, which are equal for AR(1)."""
         if kind == "arma":
             return ARMAEstimator(self._neutral, self._remedy).each_voxel(data)
         return np.tile(AR1Estimator(self._foldwise, self._remedy).each_voxel(data), (2, 1))
 
     def each_usable_voxel(self, kind: NoiseKind, data: Voxels, is_usable: Array) -> ARMA11:
-        """Each voxel's covariance, which is NaN where it is not usable."""
+        """Estimate each voxel's covariance, with NaN for the voxels that are not usable."""
         estimates = self.each_voxel(kind, data)
         if np.isnan(estimates[:, is_usable]).all():
             raise ValueError(NOTHING_VARIES)
         return ARMA11(*np.where(is_usable, estimates, np.nan))
 
     def allowance(self, kind: NoiseKind) -> float:
-        """About the most that estimating each voxel's noise adds to an idle column's score.
+        """Return about the most that estimating each voxel's noise adds to an idle column's score.
 
         If the designs were fitted with one weight for all folds, the residuals still hold the
         folds' disagreement about it. The estimate puts some of that down to noise, so it then
@@ -86,7 +92,10 @@ class NoiseEstimator:
         return (_GAIN_OF_ANY_COLUMN + _GAIN_OF_SLOW_COLUMN * smoothness) / self._neutral.spare
 
     def whiteness(self, data: Voxels, voxels: Array, noise: ARMA11) -> Whiteness | None:
-        """In a sample of these voxels. None if the designs leave too little to tell."""
+        """Measure the autocorrelation that ``noise`` leaves in a sample of these voxels.
+
+        Returns None if the designs leave too little to tell.
+        """
         residuals = self._neutral
         if residuals.spare < _FEWEST_RESIDUALS:
             return None
@@ -94,7 +103,8 @@ class NoiseEstimator:
         rows = np.concatenate(residuals.rows)
         series = np.zeros((data.rows, len(sample)))
         series[rows] = data.take(sample)[rows]
-        rho, phi = (np.broadcast_to(p, data.count)[sample] for p in (noise.rho, noise.phi))
+        rho = np.broadcast_to(noise.rho, data.count)[sample]
+        phi = np.broadcast_to(noise.phi, data.count)[sample]
         series /= np.abs(series).max(axis=0)  # so that any units can be squared
         valid = residuals.vary(series) & ~np.isnan(rho)
         if not valid.any():

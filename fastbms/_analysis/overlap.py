@@ -1,6 +1,7 @@
 """How far regressors overlap: within each model, and between whole models.
 
-``bases`` has an orthonormal basis of each fold's nuisance.
+Throughout, ``bases`` has an orthonormal basis of each fold's nuisance, and ``per_run`` names the
+columns that get weights of their own in each run.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -18,16 +19,19 @@ from .rank import SAME_SPAN
 _ABSENT = 1e-7
 # A regressor with less than this share of its own is a mix of others, but for rounding.
 _UNIQUE_SHARE = 1e-3
+# Two spans are compared by their projections of this many random series.
 _PROBES = 8
 
 
-class Closest(TypedDict):
+class ClosestPair(TypedDict):
+    """The two most correlated regressors of a fold, as records hold them."""
+
     pair: list[str]
     r: float
     multiple_r: float  # the greatest of any regressor with all the others
 
 
-def _closest_pair(matrix: Array, names: Sequence[object], basis: Array) -> Closest | None:
+def _closest_pair(matrix: Array, names: Sequence[object], basis: Array) -> ClosestPair | None:
     rest = matrix - basis @ (basis.T @ matrix)
     lengths = np.linalg.norm(rest, axis=0)
     present = np.flatnonzero(lengths > _ABSENT * np.linalg.norm(matrix, axis=0))
@@ -41,20 +45,21 @@ def _closest_pair(matrix: Array, names: Sequence[object], basis: Array) -> Close
     inflations = np.diag(np.linalg.inv(products + 1e-10 * np.eye(len(present))))
     return {
         "pair": [str(names[present[at]]) for at in pair],
-        "r": round(float(products[pair]), 3) + 0.0,
+        "r": round(float(products[pair]), 3) + 0.0,  # never -0.0
         "multiple_r": round(float(np.sqrt(max(1 - 1 / inflations.max(), 0.0))), 3),
     }
 
 
 def correlations(
     design: Design, per_run: Collection[str], folds: Folds, bases: list[Array]
-) -> dict[str, Closest]:
-    """For each fold, the most correlated of the shared regressors, once the nuisance is removed."""
+) -> dict[str, ClosestPair]:
+    """Find each fold's most correlated shared regressors, once the nuisance is removed."""
     shared = [at for at, name in enumerate(design.columns) if name not in per_run]
-    matrix, names = design.matrix[:, shared], [design.columns[at] for at in shared]
+    matrix = design.matrix[:, shared]
+    names = [design.columns[at] for at in shared]
     pairs = {
         fold: _closest_pair(matrix[rows], names, basis)
-        for rows, fold, basis in zip(*folds, bases, strict=True)
+        for rows, fold, basis in zip(folds.rows, folds.names, bases, strict=True)
     }
     return {fold: pair for fold, pair in pairs.items() if pair}
 
@@ -65,7 +70,7 @@ def _beyond_nuisance(matrix: Array, folds: Folds, bases: list[Array]) -> Array:
 
 
 def is_estimable(design: Design, name: str, folds: Folds, bases: list[Array]) -> bool:
-    """Whether a column can be told from the design's others and from the nuisance."""
+    """Say whether a column can be told from the design's others and from the nuisance."""
     lengths = np.linalg.norm(design.matrix[np.concatenate(folds.rows)], axis=0)
     rest = _beyond_nuisance(design.matrix, folds, bases) / np.where(lengths > 0, lengths, 1)
     at = design.columns.index(name)
@@ -77,12 +82,13 @@ def is_estimable(design: Design, name: str, folds: Folds, bases: list[Array]) ->
 def same_designs(
     models: Mapping[str, Design], per_run: Collection[str], folds: Folds, bases: list[Array]
 ) -> list[list[str]]:
-    """The sets of models whose columns span the same, and that so have the same evidence."""
+    """Find the sets of models whose columns span the same, and so have the same evidence."""
     probes = np.random.default_rng(0).normal(size=(sum(map(len, folds.rows)), _PROBES))
+    # For each count of all columns and of those per run: each span so far, and its models.
     sets: dict[tuple[int, int], list[tuple[Array, list[str]]]] = {}
     for name, design in models.items():
-        split = sum(column in per_run for column in design.columns)
-        candidates = sets.setdefault((len(design.columns), split), [])
+        per_run_count = sum(column in per_run for column in design.columns)
+        candidates = sets.setdefault((len(design.columns), per_run_count), [])
         span = np.linalg.qr(_beyond_nuisance(design.matrix, folds, bases))[0]
         fingerprint = span @ (span.T @ probes)
         for other, members in candidates:
@@ -96,7 +102,9 @@ def same_designs(
 
 def same_design_note(sets: Collection[Sequence[str]]) -> str:
     first, *others = sets
-    note = f"the models {listed(first)} have the same design, and so tie in every voxel"
+    text = f"the models {listed(first)} have the same design, and so tie in every voxel"
     if others:
-        note += "; so do " + ", and ".join(listed(members) for members in others[:3])
-    return note + (f", and {len(others) - 3} more sets" if len(others) > 3 else "")
+        text += "; so do " + ", and ".join(listed(members) for members in others[:3])
+    if len(others) > 3:
+        text += f", and {len(others) - 3} more sets"
+    return text

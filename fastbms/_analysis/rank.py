@@ -29,7 +29,7 @@ SAME_SPAN = 1e-5
 
 
 def _fewest_decimals(values: Array) -> Array:
-    """For each column; infinite for one that is not rounded."""
+    """Count the decimals that each column needs; infinite for one that is not rounded."""
     found = np.full(values.shape[1], np.inf)
     for count in range(_MOST_DIGITS, -1, -1):
         rounded = (np.abs(np.round(values, count) - values) <= 1e-15 * np.abs(values)).all(axis=0)
@@ -40,108 +40,122 @@ def _fewest_decimals(values: Array) -> Array:
 
 
 def rounding_errors(matrix: Array) -> Array:
-    """A bound on the length of each column's error, from the digits that its values have."""
+    """Bound the length of each column's error, from the digits that its values have."""
     sizes = np.abs(matrix)
     powers = 10.0 ** np.floor(np.log10(np.where(sizes > 1e-290, sizes, 1.0)))
     significant = _fewest_decimals(np.where(sizes > 1e-290, matrix / powers, 0.0))
     with np.errstate(over="ignore", invalid="ignore"):
-        fixed, single = _fewest_decimals(matrix), (matrix.astype(np.float32) == matrix).all(axis=0)
-    errors = 0.5 * np.maximum(10.0**-fixed, powers * (sizes > 0) * 10.0**-significant)
-    errors = np.maximum(errors, sizes * single * np.finfo(np.float32).eps / 2)
+        decimals = _fewest_decimals(matrix)
+        is_float32 = (matrix.astype(np.float32) == matrix).all(axis=0)
+    # The table may have been saved with fixed decimals, with significant digits, or as float32.
+    errors = 0.5 * np.maximum(10.0**-decimals, powers * (sizes > 0) * 10.0**-significant)
+    errors = np.maximum(errors, sizes * is_float32 * np.finfo(np.float32).eps / 2)
     levels = 1 + np.count_nonzero(np.diff(np.sort(matrix, axis=0), axis=0), axis=0)
-    exact = (fixed == 0) | ((significant < _CODING_DIGITS) & (levels <= _CODING_LEVELS))
+    exact = (decimals == 0) | ((significant < _CODING_DIGITS) & (levels <= _CODING_LEVELS))
     return np.linalg.norm(np.maximum(errors * ~exact, sizes * _FULL_PRECISION), axis=0)
 
 
-class Columns(NamedTuple):
-    """``errors`` bound the columns' rounding, and ``limits`` what may be put down to it."""
+class RoundedColumns(NamedTuple):
+    """Columns that are known only to within their rounding."""
 
-    matrix: Array
-    errors: Array
-    limits: Array
+    matrix: Array  # the columns, or any matrix with the same cross products
+    errors: Array  # for each, a bound on the length of its rounding error
+    limits: Array  # for each, the longest residual that may be put down to rounding
 
     @classmethod
-    def of(cls, matrix: Array, errors: Array) -> "Columns":
+    def of(cls, matrix: Array, errors: Array) -> "RoundedColumns":
         varying = np.linalg.norm(matrix - matrix.mean(axis=0), axis=0)
         least = _FULL_PRECISION * np.linalg.norm(matrix, axis=0)
         return cls(matrix, errors, _OWN_SHARE * varying + least)
 
     @classmethod
-    def stacked(cls, parts: list["Columns"], picked: Array) -> "Columns":
+    def stacked(cls, parts: list["RoundedColumns"], picked: Array) -> "RoundedColumns":
+        """Join the rows of several folds, for the ``picked`` columns."""
         return cls(
             qr_triangle(np.vstack([part.matrix[:, picked] for part in parts])),
             np.linalg.norm([part.errors[picked] for part in parts], axis=0),
             np.linalg.norm([part.limits[picked] for part in parts], axis=0),
         )
 
-    def picked(self, columns: Array) -> "Columns":
-        return Columns(self.matrix[:, columns], self.errors[columns], self.limits[columns])
+    def picked(self, columns: Array) -> "RoundedColumns":
+        return RoundedColumns(self.matrix[:, columns], self.errors[columns], self.limits[columns])
 
     def spanned_by(self, independent: Array) -> Array:
-        """For each column, whether these explain it to within rounding."""
+        """Say for each column whether the ``independent`` ones explain it to within rounding."""
         basis, triangle = qr(self.matrix[:, independent])
         coordinates = basis.T @ self.matrix
-        rests = np.linalg.norm(self.matrix - basis @ coordinates, axis=0)
+        residuals = np.linalg.norm(self.matrix - basis @ coordinates, axis=0)
         weights = triangular_inverse(triangle) @ coordinates
         allowed = np.minimum(self.errors + self.errors[independent] @ np.abs(weights), self.limits)
-        return rests <= np.maximum(allowed, SAME_SPAN * np.linalg.norm(self.matrix, axis=0))
+        return residuals <= np.maximum(allowed, SAME_SPAN * np.linalg.norm(self.matrix, axis=0))
 
     def redundant(self) -> dict[int, list[int]]:
-        """Each column that earlier ones explain to within rounding, and which those are."""
+        """Map each column that earlier ones explain, to within rounding, to those earlier ones."""
+        # This is Gram-Schmidt, which also builds the inverse of the kept columns' triangle.
         size = min(self.matrix.shape)
-        basis, inverse = np.zeros((len(self.matrix), size)), np.zeros((size, size))
-        kept, found = list[int](), dict[int, list[int]]()
+        basis = np.zeros((len(self.matrix), size))
+        inverse = np.zeros((size, size))
+        kept: list[int] = []
+        found = {}
         for j, column in enumerate(self.matrix.T):
-            known, rank = basis[:, : len(kept)], len(kept)
+            rank = len(kept)
+            known = basis[:, :rank]
             coordinates = known.T @ column
             coordinates += known.T @ (column - known @ coordinates)
-            rest, weights = column - known @ coordinates, inverse[:rank, :rank] @ coordinates
-            length = np.linalg.norm(rest)
+            residual = column - known @ coordinates
+            weights = inverse[:rank, :rank] @ coordinates
+            length = np.linalg.norm(residual)
             allowed = self.errors[j] + np.abs(weights) @ self.errors[kept]
             if rank == size or length <= min(allowed, self.limits[j]):
-                shares = np.abs(weights) * self.limits[kept] > 1e-3 * self.limits[j]
-                found[j] = [earlier for earlier, flag in zip(kept, shares, strict=True) if flag]
+                contributes = np.abs(weights) * self.limits[kept] > 1e-3 * self.limits[j]
+                found[j] = [kept[at] for at in np.flatnonzero(contributes)]
                 continue
-            basis[:, rank] = rest / length
-            inverse[:rank, rank], inverse[rank, rank] = -weights / length, 1 / length
+            basis[:, rank] = residual / length
+            inverse[:rank, rank] = -weights / length
+            inverse[rank, rank] = 1 / length
             kept.append(j)
         return found
 
 
-class Nuisance:
-    """One fold's nuisance, without its redundant columns. The most exact should come first."""
+class FoldNuisance:
+    """One fold's nuisance, less the columns that repeat earlier ones. Put the most exact first."""
 
     def __init__(self, matrix: Array) -> None:
-        columns = Columns.of(matrix, rounding_errors(matrix))
+        columns = RoundedColumns.of(matrix, rounding_errors(matrix))
         self._known_errors: dict[bytes, float] = {}
         kept = np.setdiff1d(np.arange(matrix.shape[1]), list(columns.redundant()))
-        self.matrix, self._errors = matrix[:, kept], columns.errors[kept]
+        self.matrix = matrix[:, kept]
+        self._errors = columns.errors[kept]
         self.basis, triangle = np.linalg.qr(self.matrix)
         self._inverse = triangular_inverse(triangle)
 
     def fingerprint(self) -> float:
-        """The share of a fixed series in the span, which does not depend on the columns' coding."""
+        """Return the share of a fixed series that lies in the span, however that is coded."""
         chirp = np.sin(np.arange(len(self.matrix)) ** 2.0)
         series = chirp + np.cumsum(chirp) / 4
         return round(float(np.linalg.norm(self.basis.T @ series) / np.linalg.norm(series)), 8)
 
     def _rounding_errors(self, design: Array) -> Array:
-        """Models share most of their columns, so each is judged once."""
-        keys, known = [column.tobytes() for column in design.T], self._known_errors
-        if new := [at for at, key in enumerate(keys) if key not in known]:
-            known.update(
-                zip((keys[at] for at in new), rounding_errors(design[:, new]), strict=True)
-            )
-        return np.array([known[key] for key in keys])
+        """Return `rounding_errors`. They are remembered, as models share most of their columns."""
+        keys = [column.tobytes() for column in design.T]
+        if new := [at for at, key in enumerate(keys) if key not in self._known_errors]:
+            for at, error in zip(new, rounding_errors(design[:, new]), strict=True):
+                self._known_errors[keys[at]] = error
+        return np.array([self._known_errors[key] for key in keys])
 
-    def removed_from(self, design: Array) -> Columns:
-        columns = Columns.of(design, self._rounding_errors(design))
+    def removed_from(self, design: Array) -> RoundedColumns:
+        """Return what the nuisance leaves of a design, with the rounding errors of both."""
+        columns = RoundedColumns.of(design, self._rounding_errors(design))
         coordinates = self.basis.T @ design
         errors = columns.errors + self._errors @ np.abs(self._inverse @ coordinates)
-        return Columns(qr_triangle(design - self.basis @ coordinates), errors, columns.limits)
+        return RoundedColumns(
+            qr_triangle(design - self.basis @ coordinates), errors, columns.limits
+        )
 
 
-def _beyond_nuisance(matrix: Array, folds: Folds, nuisance: list[Nuisance]) -> list[Columns]:
+def _beyond_nuisance(
+    matrix: Array, folds: Folds, nuisance: list[FoldNuisance]
+) -> list[RoundedColumns]:
     pairs = zip(folds.rows, nuisance, strict=True)
     return [block.removed_from(matrix[rows]) for rows, block in pairs]
 
@@ -155,8 +169,8 @@ def _collinear_error(design: Design, fold: str, columns: list[int]) -> ValueErro
     )
 
 
-def _absent(design: Design, parts: list[Columns], folds: Folds) -> Array:
-    """For each fold and column, whether it has nothing there that could be learnt from."""
+def _absent(design: Design, parts: list[RoundedColumns], folds: Folds) -> Array:
+    """Flag the columns ``(folds, columns)`` that have nothing to learn from in a fold."""
     lengths = np.array([np.linalg.norm(part.matrix, axis=0) for part in parts])
     absent = lengths <= np.array([np.minimum(part.errors, part.limits) for part in parts])
     small = lengths < _NEGLIGIBLE * lengths.max(axis=0)
@@ -170,45 +184,51 @@ def _absent(design: Design, parts: list[Columns], folds: Folds) -> Array:
     return absent | negligible
 
 
-def at_saved_precision(design: Design, folds: Folds, nuisance: list[Nuisance]) -> Design:
-    """The design without what only rounding, or next to nothing, keeps from being redundant."""
+def at_saved_precision(design: Design, folds: Folds, nuisance: list[FoldNuisance]) -> Design:
+    """Zero a design's columns in the folds where they are absent, and drop the redundant ones.
+
+    Columns that are collinear only in some fold's training rows raise a ValueError.
+    """
     matrix = design.matrix.copy()
     parts = _beyond_nuisance(matrix, folds, nuisance)
     absent = _absent(design, parts, folds)
     for rows, part, flags in zip(folds.rows, parts, absent, strict=True):
-        matrix[np.ix_(rows, flags)] = part.matrix[:, flags] = part.errors[flags] = 0.0
+        matrix[np.ix_(rows, flags)] = 0.0
+        part.matrix[:, flags] = 0.0
+        part.errors[flags] = 0.0
     kept = np.flatnonzero(~absent.all(axis=0))
-    whole = Columns.stacked(parts, kept)
+    whole = RoundedColumns.stacked(parts, kept)
     redundant = list(whole.redundant())
-    exactly = whole._replace(errors=whole.limits * _FULL_PRECISION / _OWN_SHARE).redundant()
-    if rounded := [design.columns[kept[j]] for j in redundant if j not in exactly]:
+    exact_repeats = whole._replace(errors=whole.limits * _FULL_PRECISION / _OWN_SHARE).redundant()
+    if rounded := [design.columns[kept[j]] for j in redundant if j not in exact_repeats]:
         note(
             f"{design.name}: {listed(rounded)} repeat other columns but for the table's rounding, "
             "and were left out"
         )
     kept = np.delete(kept, redundant)
-    spare = [len(block.matrix) - block.matrix.shape[1] for block in nuisance]
+    df = [len(block.matrix) - block.matrix.shape[1] for block in nuisance]
     for at, fold in enumerate(folds.names):
         trained = kept[~np.delete(absent[:, kept], at, axis=0).all(axis=0)]
-        if len(trained) < sum(spare) - spare[at]:  # else the planner says that rows are too few
-            training = Columns.stacked(parts[:at] + parts[at + 1 :], trained)
-            for j, others in training.redundant().items():
-                raise _collinear_error(design, fold, trained[[*others, j]].tolist())
+        if len(trained) < sum(df) - df[at]:  # else the planner says that rows are too few
+            training = RoundedColumns.stacked(parts[:at] + parts[at + 1 :], trained)
+            if collinear := training.redundant():
+                first = min(collinear)
+                raise _collinear_error(design, fold, trained[[*collinear[first], first]].tolist())
     return Design(matrix[:, kept], design.name, [design.columns[j] for j in kept])
 
 
-class Joint(NamedTuple):
+class JointDesign(NamedTuple):
     """All designs' columns, without those that add nothing to the others."""
 
     by_fold: Array  # for weights in each fold: a column is zero in those where it adds nothing
     across_folds: Array  # for weights that the folds share
 
 
-def joint_design(designs: list[Design], folds: Folds, nuisance: list[Nuisance]) -> Joint:
+def joint_design(designs: list[Design], folds: Folds, nuisance: list[FoldNuisance]) -> JointDesign:
     matrix = np.unique(np.hstack([design.matrix for design in designs]), axis=1)
     parts = _beyond_nuisance(matrix, folds, nuisance)
-    whole = Columns.stacked(parts, np.arange(matrix.shape[1]))
+    whole = RoundedColumns.stacked(parts, np.arange(matrix.shape[1]))
     across_folds = np.delete(matrix, list(whole.redundant()), axis=1)
     for rows, part in zip(folds.rows, parts, strict=True):
         matrix[np.ix_(rows, np.array([*part.redundant()], np.int64))] = 0.0
-    return Joint(matrix, across_folds)
+    return JointDesign(matrix, across_folds)

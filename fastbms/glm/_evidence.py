@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Literal, TypeAlias, cast, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.compare import Scored
+from .._analysis.compare import SubjectScores
 from .._analysis.evidence import PlannedModels, unseen_note
 from .._analysis.fits import Fits
 from .._analysis.noise import NoiseEstimator, NoiseKind
-from .._analysis.rank import Joint
+from .._analysis.rank import JointDesign
 from .._arrays.axes import Axes, Variable, axes_of_voxels, frame_of, index_of
 from .._arrays.checks import Array
 from .._arrays.display import Blocks, Shown, Table
@@ -161,8 +161,8 @@ class Evidence(Shown):
             *remarks,
         ]
 
-    def _scored(self) -> Scored:
-        return Scored(self.score.reshape(len(self.names), -1), self._fits, self._allowance)
+    def _scored(self) -> SubjectScores:
+        return SubjectScores(self.score.reshape(len(self.names), -1), self._fits, self._allowance)
 
 
 def _column_names(value: object, width: int) -> list[Hashable]:
@@ -336,7 +336,7 @@ def evidence(
                 'noise must be "arma", "ar1", a covariance, or None for white noise; got '
                 f"{quoted(noise)}"
             )
-        joint = Joint(planned.union, planned.union)
+        joint = JointDesign(planned.union, planned.union)
         estimator = NoiseEstimator(designs, joint, planned.folds, shared, _REMEDY)
         kind = cast(NoiseKind, noise)
         estimate = _estimate_noise(kind, data, estimator)

@@ -231,8 +231,8 @@ def _checked_models(models: Sequence[Hashable] | None, known: Names) -> Names:
 
 
 def _usable_subjects(
-    subjects: dict[Hashable, engine.Scored], nan_policy: NanPolicy
-) -> dict[Hashable, engine.Scored]:
+    subjects: dict[Hashable, engine.SubjectScores], nan_policy: NanPolicy
+) -> dict[Hashable, engine.SubjectScores]:
     """Leave out the subjects without a result in any voxel, if ``nan_policy`` allows that."""
     choice(nan_policy, "nan_policy", ("propagate", "omit", "raise"))
     missing = {name: np.isnan(subject.scores).any(axis=0) for name, subject in subjects.items()}

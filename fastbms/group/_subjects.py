@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import Evidence
-from .._analysis.compare import Scored
+from .._analysis.compare import SubjectScores
 from .._arrays.axes import Axes
 from .._arrays.checks import Array, number
 from .._arrays.labels import Names, is_numbered
@@ -100,7 +100,7 @@ def _voxel_order(subject: Evidence, template: Evidence) -> Array | None:
 
 def _align_subject(
     subject: Evidence, template: Evidence, columns: Mapping[Hashable, Names]
-) -> Scored:
+) -> SubjectScores:
     """Return a subject's scores and fits for these models and columns, in the template's voxels."""
     scored = subject._scored()
     positions = [subject.names.index(model) for model in columns]
@@ -112,14 +112,14 @@ def _align_subject(
     scores = scored.scores
     if positions != list(range(len(scores))):  # indexing would copy them
         scores = scores[positions]
-    scored = Scored(scores, replace(scored.fits, models=models), scored.allowance)
+    scored = SubjectScores(scores, replace(scored.fits, models=models), scored.allowance)
     voxels = _voxel_order(subject, template)
     return scored if voxels is None else scored.of_voxels(voxels)
 
 
 def align_subjects(
     subjects: dict[Hashable, Evidence], models: Names
-) -> tuple[list[Scored], dict[Hashable, Names], Evidence]:
+) -> tuple[list[SubjectScores], dict[Hashable, Names], Evidence]:
     """Put every subject's models, columns and voxels into one order.
 
     Return each subject's scores and fits of these ``models``; the names of each model's columns;
