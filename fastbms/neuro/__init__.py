@@ -2,7 +2,7 @@
 
 # The data go one way, and each package imports only those before it:
 #
-#   _studyfile   a study's TOML file becomes a `Study`
+#   _studyfile   a study's TOML file becomes a `StudyFile`
 #   _sources     images, surfaces, tables, BIDS names and SPM.mat files become checked values
 #   _designs     events and tables become each subject's designs and folds
 #   _steps       `fit` scores one subject, and `compare` and `findings` answer for the group

@@ -21,7 +21,7 @@ from ._sources.inputs import SubjectGrids
 from ._sources.surfaces import lacks_mesh, read_mesh, surfaces_of
 from ._studyfile.keys import as_key
 from ._studyfile.models import StudyModels
-from ._studyfile.study import Study
+from ._studyfile.study import StudyFile
 from ._subject import designs_of, mask_of
 
 
@@ -60,9 +60,9 @@ def _run_lines(run: RunFiles, checked: CheckedRun, models: StudyModels) -> list[
     for role, path in ("events", run.events), ("confounds", run.confounds), ("mask", run.mask):
         lines.append(f"    {role}: {path.name if path else 'none'}")
     for role, folders in ("trial-wise values", models.trialwise), ("design", models.designs):
-        for tables in folders:
+        for source in folders:
             names = [
-                str(path.relative_to(tables.folder.parent)) for path in tables.of_run(run.bold.name)
+                str(path.relative_to(source.folder.parent)) for path in source.of_run(run.bold.name)
             ]
             lines.append(f"    {role}: {', '.join(names) or 'none'}")
     return lines
@@ -90,13 +90,13 @@ def _try_subject(name: str, plan: StudyPlan) -> tuple[_TriedSubject, Image | Non
     return tried, next(iter(prepared.images), None)
 
 
-def _check_surfaces(study: Study, like: Image) -> None:
+def _check_surfaces(study: StudyFile, like: Image) -> None:
     surfaces = surfaces_of([read_mesh(path, "") for path in meshes_of(study, like)], like)
     if not study.score_regions and (problem := lacks_mesh(like, surfaces)):
         note(problem)
 
 
-def _note_limits(study: Study, subjects: int) -> None:
+def _note_limits(study: StudyFile, subjects: int) -> None:
     """Note the comparisons that would get no corrected map, or could have no finding."""
     asked = {" of all models" if study.comparisons else "": study.overall}
     asked |= {f" for {name}": comparison for name, comparison in study.comparisons.items()}

@@ -39,7 +39,7 @@ from ._store.record import Json
 from ._studyfile.keys import as_key
 from ._studyfile.models import StudyModels
 from ._studyfile.regressors import ResponseBasis
-from ._studyfile.study import Condition, Study, read_study
+from ._studyfile.study import Condition, StudyFile, read_study
 from ._subject import FromStudy, SubjectAnalysis, subject_analysis
 
 
@@ -52,7 +52,7 @@ class Visit(NamedTuple):
 
 
 class StudyPlan(NamedTuple):
-    study: Study
+    study: StudyFile
     visits: dict[str, Visit]  # by the names of their folders
     groups: dict[str, str]  # each subject's, if groups are compared
     covariate: dict[str, str]  # likewise
@@ -162,7 +162,7 @@ def _common_brain_mask(runs: list[RunFiles], like: Image) -> SpatialImage | None
 
 
 def _analysis(
-    name: str, prepared: PreparedSubject, study: Study, usual_tr: float
+    name: str, prepared: PreparedSubject, study: StudyFile, usual_tr: float
 ) -> SubjectAnalysis:
     """Build the models' tables for a subject whose runs have no problems."""
     runs = prepared.runs
@@ -205,7 +205,7 @@ def _analysis(
 
 
 def prepare_subject(
-    name: str, files: SubjectRuns, study: Study, usual_tr: float | None
+    name: str, files: SubjectRuns, study: StudyFile, usual_tr: float | None
 ) -> PreparedSubject:
     """Check each run, and if all are sound, set up the subject's analysis."""
     for run_name in files.missing:
@@ -239,5 +239,5 @@ def analysis_of(plan: StudyPlan, name: str) -> SubjectAnalysis:
     ).required_analysis()
 
 
-def meshes_of(study: Study, like: Image) -> list[Path]:
+def meshes_of(study: StudyFile, like: Image) -> list[Path]:
     return study.mesh or default_meshes(study.dataset.entities.get("space"), like)

@@ -39,7 +39,7 @@ from ._store.record import describe_input, new_record
 from ._store.subjects import spread
 from ._studyfile.keys import as_key
 from ._studyfile.models import Comparison
-from ._studyfile.study import Study, read_study
+from ._studyfile.study import StudyFile, read_study
 
 # The key of the comparison among all models, which no factor can have as its name.
 OVERALL = ""
@@ -71,7 +71,7 @@ class StudyRecovery:
     folder: Path
 
 
-def recoverable(study: Study) -> dict[str, Comparison]:
+def recoverable(study: StudyFile) -> dict[str, Comparison]:
     """The study's comparisons that are small enough for a confusion matrix."""
     asked = {OVERALL: study.overall} | study.comparisons
     return {
@@ -82,7 +82,7 @@ def recoverable(study: Study) -> dict[str, Comparison]:
 
 
 def recover(
-    study: Study,
+    study: StudyFile,
     asked: Mapping[str, Comparison],
     subjects: Iterable[tuple[SubjectDesigns, ARMA11]],
     subject_count: int,
@@ -111,7 +111,7 @@ def recover(
     return results
 
 
-def _answerable(study: Study) -> dict[str, Comparison]:
+def _answerable(study: StudyFile) -> dict[str, Comparison]:
     """The comparisons that can be simulated without the scans."""
     asked = recoverable(study)
     reasons = []
@@ -129,7 +129,7 @@ def _answerable(study: Study) -> dict[str, Comparison]:
     return {name: asked[name] for name in asked if name not in alone}
 
 
-def _without_confounds(study: Study, run: RunFiles) -> Study:
+def _without_confounds(study: StudyFile, run: RunFiles) -> StudyFile:
     """Confounds come from the scans, but for those that a ready-made design holds."""
     columns = peek_at_designs(run, study.models)[0]
     models = copy.copy(study.models)
@@ -150,7 +150,7 @@ def _without_confounds(study: Study, run: RunFiles) -> Study:
 
 
 def _planned_designs(
-    name: str, runs: list[TimedRun], study: Study, usual_tr: float
+    name: str, runs: list[TimedRun], study: StudyFile, usual_tr: float
 ) -> SubjectDesigns:
     with about(name), gathered():
         tables, confounds = model_tables(runs, study.models, study.subject_settings, usual_tr)
@@ -165,7 +165,7 @@ def _planned_designs(
     return designs.models.designs
 
 
-def _assumed_ar1(study: Study) -> float:
+def _assumed_ar1(study: StudyFile) -> float:
     noise = study.subject_settings.noise
     if study.recovery.ar1 is not None:
         return study.recovery.ar1
@@ -180,7 +180,7 @@ def _span(values: Sequence[float]) -> str:
     )
 
 
-def _description(study: Study, subjects: dict[str, list[TimedRun]], among: int) -> str:
+def _description(study: StudyFile, subjects: dict[str, list[TimedRun]], among: int) -> str:
     """What was simulated, on the designs of these ``subjects`` out of so many."""
     runs = list(chain(*subjects.values()))
     unit = "conditions of subjects" if study.conditions else "subjects"
@@ -213,7 +213,7 @@ def _writers(name: str, result: Recovery) -> dict[str, Writer]:
 
 
 def _store(
-    study: Study, results: dict[str, Recovery], description: str, runs: list[TimedRun]
+    study: StudyFile, results: dict[str, Recovery], description: str, runs: list[TimedRun]
 ) -> Path:
     writers: dict[str, Writer] = {}
     for name, result in results.items():
@@ -231,7 +231,7 @@ def _store(
     return folder.write(writers, record, overwrite=True).folder
 
 
-def _forecast(study: Study, participants: Sequence[str] | None) -> StudyRecovery:
+def _forecast(study: StudyFile, participants: Sequence[str] | None) -> StudyRecovery:
     asked = _answerable(study)
     visits = visits_of(
         planned_subjects(study.dataset, study.models), participants, study.conditions

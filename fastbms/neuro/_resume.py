@@ -46,7 +46,7 @@ from ._store.record import (
     describe_reading,
     digests,
 )
-from ._studyfile.study import Study
+from ._studyfile.study import StudyFile
 from ._subject import Computed, SubjectAnalysis, compute, designs_of, store
 
 # Nats by which a map may differ from itself as computed on another processor.
@@ -150,7 +150,7 @@ def bring_up_to_date(analysis: SubjectAnalysis, *, overwrite: bool) -> bool:
     return True
 
 
-def _times_then(run: TimedRun, image: Image, study: Study) -> tuple[float, Array]:
+def _times_then(run: TimedRun, image: Image, study: StudyFile) -> tuple[float, Array]:
     """In 0.2.0, scans came at even steps from the start, and a list of vertices was one of them."""
     derived = merged_sidecars(run.files.sidecars)
     raw = merged_sidecars(run.files.raw_sidecars)
@@ -176,12 +176,12 @@ def _events_then(path: Path, times: Array, trial_type: str) -> Events:
         if name
     }
     table = TextTable(path, list(cells), cells, list(range(len(rows))))
-    kinds = np.array(
+    trial_types = np.array(
         table.labels(trial_type) if trial_type in cells else ["event"] * len(rows), str
     )
     onsets = table.numbers("onset")
-    usable = (kinds != "") & (onsets >= times[0] + EARLIEST) & (onsets <= times[-1])
-    return Events(table, onsets, np.nan_to_num(table.numbers("duration")), kinds, usable)
+    usable = (trial_types != "") & (onsets >= times[0] + EARLIEST) & (onsets <= times[-1])
+    return Events(table, onsets, np.nan_to_num(table.numbers("duration")), trial_types, usable)
 
 
 def _confound_names_then(path: Path) -> list[str]:
@@ -190,7 +190,7 @@ def _confound_names_then(path: Path) -> list[str]:
     return re.findall(r'[^\s",;]+', header)
 
 
-def _request_then(prepared: PreparedSubject, study: Study) -> Json:
+def _request_then(prepared: PreparedSubject, study: StudyFile) -> Json:
     """The settings and the digests of the tables that 0.2.0 would record for today's files."""
     convolvers = []
     lengths = []
@@ -225,7 +225,7 @@ def _differing(first: Json, second: Json) -> list[str]:
     return [key for key in first | second if digests(first.get(key)) != digests(second.get(key))]
 
 
-def _changes(prepared: PreparedSubject, study: Study, *, with_runs: bool) -> _Changes:
+def _changes(prepared: PreparedSubject, study: StudyFile, *, with_runs: bool) -> _Changes:
     """Comparing ``with_runs`` reads all of their bytes."""
     analysis = prepared.required_analysis()
     stored = analysis.folder.stored_record()
@@ -251,7 +251,7 @@ def _changes(prepared: PreparedSubject, study: Study, *, with_runs: bool) -> _Ch
 
 
 def bring_study_subject_up_to_date(
-    prepared: PreparedSubject, study: Study, *, overwrite: bool
+    prepared: PreparedSubject, study: StudyFile, *, overwrite: bool
 ) -> bool:
     """As `bring_up_to_date`, but a refusal says what was edited, and kept results get new notes."""
     analysis = prepared.required_analysis()
@@ -274,7 +274,7 @@ def bring_study_subject_up_to_date(
     return False
 
 
-def outlook(prepared: PreparedSubject, study: Study) -> str:
+def outlook(prepared: PreparedSubject, study: StudyFile) -> str:
     """What a run would do with a subject. Results of other settings are added to its problems."""
     analysis = prepared.analysis
     if prepared.problems.errors or not (analysis and analysis.folder.stored_record()):

@@ -56,7 +56,7 @@ from ._store.record import Record, describe_input, read_record, recorded_noise
 from ._store.subjects import evidence_maps, spread
 from ._studyfile.keys import as_key
 from ._studyfile.models import Comparison
-from ._studyfile.study import Study
+from ._studyfile.study import StudyFile
 from ._subject import designs_of
 
 _COMPARISONS = "comparisons"
@@ -91,7 +91,7 @@ class StudyReport(CohortReport):
 def _update_subject(
     name: str,
     files: SubjectRuns,
-    study: Study,
+    study: StudyFile,
     usual_tr: float | None,
     call: str,
     *,
@@ -123,7 +123,7 @@ def _outsiders(plan: StudyPlan, records: dict[str, Record]) -> dict[str, str]:
     return reasons
 
 
-def _anatomy(study: Study, run: RunFiles) -> Path | None:
+def _anatomy(study: StudyFile, run: RunFiles) -> Path | None:
     """The study's, or else the T1-weighted image of this run's subject, if that can be read."""
     if not study.anatomy and run.bold.name.endswith(("_bold.nii", "_bold.nii.gz")):
         with suppress(OSError, ValueError):  # a background is not worth a failure

@@ -58,7 +58,7 @@ class Condition(NamedTuple):
     ending: str  # of its subjects' folders
 
 
-class Study(NamedTuple):
+class StudyFile(NamedTuple):
     """A checked study file. The commands hand its parts to the steps that need them."""
 
     path: Path
@@ -188,7 +188,7 @@ def _path(folder: Path, key: str, text: str, *, is_planned: bool) -> Path:
     return place
 
 
-def _study(path: Path, *, is_planned: bool) -> Study:
+def _study(path: Path, *, is_planned: bool) -> StudyFile:
     text, table = read_toml(path)
     for key in "bids", "task", "out", "factors" if "factors" in table else "models":
         if key not in table:
@@ -204,7 +204,7 @@ def _study(path: Path, *, is_planned: bool) -> Study:
     group_settings = _group_settings(table, list(models))
     subject_settings = _subject_settings(table, with_baseline=models.baseline is None)
     recovery = checked_table(table.get("recovery", {}), RecoverySettings.study_keys(), "[recovery]")
-    return Study(
+    return StudyFile(
         path=path,
         text=text,
         out=paths["out"],
@@ -226,7 +226,7 @@ def _study(path: Path, *, is_planned: bool) -> Study:
     )
 
 
-def read_study(given: PathLike, *, is_planned: bool = False) -> Study:
+def read_study(given: PathLike, *, is_planned: bool = False) -> StudyFile:
     """Read and check a study file.
 
     A study that ``is_planned`` may name derivatives, masks and so on that do not exist yet.
