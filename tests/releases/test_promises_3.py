@@ -11,12 +11,13 @@ import pytest
 import fastbms as fb
 
 from ..support import close
-from .release_3 import program
+from .release_3 import corners, program
 from .release_3.make_study import SUBJECTS
 from .test_promises_1 import contents, keeps_signatures
 
 RELEASE = Path(__file__).parent / "release_3"
 STORED = json.loads((RELEASE / "numbers.json").read_text())
+CORNERS = json.loads((RELEASE / "corners.json").read_text())
 OUT = RELEASE / "study/out"
 
 
@@ -71,3 +72,21 @@ def test_recovery_gives_the_stored_tables():
     shutil.rmtree("out/recovery")
     fb.neuro.recover_study("study.toml")
     assert same_as_stored("recovery/*") == 4
+
+
+def leaves(value, place=""):
+    """Each text and number of nested JSON, in order, with the keys that lead to it."""
+    if isinstance(value, dict | list) and value:
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from leaves(item, f"{place}/{key}")
+    else:
+        yield place, value
+
+
+@pytest.mark.parametrize("name", corners.CASES | CORNERS)
+def test_a_corner_shows_what_it_did(name):
+    expected = [
+        (place, pytest.approx(value, rel=1e-6, abs=1e-6) if type(value) is float else value)
+        for place, value in leaves(CORNERS[name])
+    ]
+    assert list(leaves(corners.observed(name))) == expected
