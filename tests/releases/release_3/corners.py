@@ -299,6 +299,7 @@ MASKED = {"mask": image(SLABS - 2), "anatomy": image(0 * ONES), "nan_policy": "o
 STACK = noise(*GRID, 12) - 50
 MAP = "region\tvalue\np\t-1\n"
 OUT_OF_STEP = "x/sub-1", "x/sub-2", "y/sub-2", "y/sub-1"
+ARMS = "patients", "controls"
 INTEGERS = [image((10 * series(run)).astype(np.int16)) for run in (1, 2)]
 WITH_AIR = [image(series(run) - 99 * (SLABS == 2)[..., None]) for run in (1, 2)]
 UNEVEN = [*range(0, 80, 2), *range(90, 170, 2)]
@@ -486,7 +487,7 @@ BRIEF = {
     "no voxel of all": lambda: group(stacks(missing=np.s_[:, range(4), :, :, range(4)])),
     "subject twice": lambda: group(maps_in("x/sub-1", "y/sub-1")),
     "conditions out of step": lambda: group(maps_in(*OUT_OF_STEP), conditions=[*"xxyy"]),
-    "labels out of step": lambda: group(maps_in("x/sub-1", "y/sub-2"), groups=[*"yx"]),
+    "labels out of step": lambda: group(maps_in(*ARMS), groups=ARMS[::-1]),
     "record of a newer version": lambda: group(edited(scored(), format_version=99)),
 }
 
