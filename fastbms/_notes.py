@@ -79,10 +79,11 @@ def notes_so_far() -> list[str]:
     """The texts that the innermost block has gathered, each once.
 
     Notes that say the same of different models stand together, and many of them become one.
+    For that, a note calls its model as in ``model 'a'``.
     """
     alike: dict[str, dict[str, str | None]] = {}
     for text, model, _ in _gathering.get():
-        without_model = text if model is None else text.replace(repr(model), "\0", 1)
+        without_model = text if model is None else text.replace(f"model {model!r}", "\0", 1)
         alike.setdefault(without_model, {}).setdefault(text, model)
     texts: list[str] = []
     for model_of_text in alike.values():
@@ -92,7 +93,7 @@ def notes_so_far() -> list[str]:
             texts.append(first_text + f"; likewise for {listed(other_models)}")
         else:
             texts.extend(model_of_text)
-    return texts
+    return list(dict.fromkeys(texts))
 
 
 class Log(NamedTuple):

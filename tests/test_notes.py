@@ -33,14 +33,14 @@ def test_blocks_add_the_model_the_run_and_the_file():
 @pytest.mark.parametrize(
     ("models", "expected"),
     [
-        ("abc", ["'a' lacks 'b'", "'b' lacks 'b'", "'c' lacks 'b'", "once"]),
-        ("acde", ["'a' lacks 'b'; likewise for ['c', 'd', 'e']", "once"]),
+        ("abc", ["'b' in model 'a'", "'b' in model 'b'", "'b' in model 'c'", "once"]),
+        ("abcd", ["'b' in model 'a'; likewise for ['b', 'c', 'd']", "once"]),
     ],
 )
 def test_notes_that_say_the_same_of_many_models_become_one(models, expected):
     with gathered():
         for model in models:
-            note(f"{model!r} lacks 'b'", model=model)
+            note(f"'b' in model {model!r}", model=model)
             note("once", model=model)
         assert notes_so_far() == expected
 

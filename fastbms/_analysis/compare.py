@@ -1,4 +1,4 @@
-"""Test which model wins across subjects, where some may be nested in others.
+"""The statistics of ``fb.compare``: which model wins across subjects, where some may be nested.
 
 A *side* is a model, or a family of them. Evidence charges each subject for each column, so a weak
 effect loses in everyone. Scores take that charge off. Between nested models, each added column's

@@ -25,7 +25,7 @@ from .regressors import GroupDesign, flip_sizes, group_design
 
 # Makes a null distribution, from the voxels that are tested, their graph and the threshold.
 _MakeNull: TypeAlias = Callable[[Array, Graph, float], ContrastNull | RegressionNull]
-# A permutation that changes nothing must count as at least as large, however its sum was rounded.
+# A permutation's mass that equals the observed one counts as at least as large, however rounded.
 _ROUNDING = 1e-9
 
 
@@ -134,6 +134,8 @@ class Correction:
         lme = _converted_once(lme)
         baseline = lme if baseline is None else _converted_once(baseline)  # a stand-in, never read
         z = self._least_z(lme, baseline, contrasts, targets=pairs)
+        # The null centres its terms, so p is approximate. Unlike in `of_contrasts` it has no floor,
+        # and with few subjects it can be less than the chance that they all agree.
         return self._correct(z, models, [partial(ContrastNull, lme, baseline, contrasts)])
 
     def z_of_contrasts(self, data: Voxels, contrasts: Contrasts) -> Array:

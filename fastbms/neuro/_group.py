@@ -68,7 +68,7 @@ class GroupAnalysis(NamedTuple):
 class GroupEvidence(NamedTuple):
     """All that is read of the subjects' maps."""
 
-    lme: Array  # (subjects, models, voxels)
+    lme: Array  # as in `Selection`
     baseline: Array | None  # (subjects, voxels)
     voxels: Array
     described: Json  # the record's ``inputs``

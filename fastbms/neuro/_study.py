@@ -125,7 +125,7 @@ def _outsiders(plan: StudyPlan, records: dict[str, Record]) -> dict[str, str]:
 
 def _anatomy(study: StudyFile, run: RunFiles) -> Path | None:
     """The study's, or else the T1-weighted image of this run's subject, if that can be read."""
-    if not study.anatomy and run.bold.name.endswith(("_bold.nii", "_bold.nii.gz")):
+    if not study.anatomy:
         with suppress(OSError, ValueError):  # a background is not worth a failure
             if path := find_anatomy(study.dataset, run):
                 Image(path, "the anatomy").volume()

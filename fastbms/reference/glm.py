@@ -127,7 +127,7 @@ def cv_lme(
     unseen: str = "raise",
     per_fold: bool = False,
 ) -> Array:
-    """Section 2.7."""
+    """The sum over folds of the held-out log evidence (Soch, cvLME manual, section 2.7)."""
     options = {"folds": folds, "nuisance": nuisance, "unseen": unseen}
     return like_voxels(_fold_terms(_evidence, Y, X, cov, per_fold=per_fold, **options), Y)
 

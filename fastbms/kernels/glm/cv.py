@@ -7,6 +7,7 @@ and complexity.
 The fast job fits one column at a time, so models that start with the same columns share that work.
 A *row set* is all rows, or all but one fold's. For each, a *stack* holds the cross products of the
 current fit's columns, and a second stack the residual sum of squares after each of them.
+The other words are defined in the docstrings of ``kernels`` and of ``kernels.glm``.
 """
 
 import math
@@ -231,7 +232,7 @@ def _take_steps(
 @helper
 def score_fits(
     plan: Plan,
-    weights: Array,
+    step_rows: Array,
     trust: Array,
     state: Array,
     varies: Mask,
@@ -243,7 +244,7 @@ def score_fits(
     """Go through all fits for one panel, and write its cvLME: for each fold, if ``out`` has room.
 
     A voxel whose sums of squares have lost too many digits gets ``REDO`` in its first row.
-    ``weights`` and ``trust`` stand for the plan's ``step_rows`` and ``trust``.
+    ``step_rows`` and ``trust`` stand for the plan's, which differ with the noise.
     """
     folds = plan.folds
     pitch = _stack_rows(plan)
@@ -268,9 +269,9 @@ def score_fits(
     for batch in range(len(plan.batches)):
         last_step = plan.batches[batch, STEP_STOP]
         last = plan.batches[batch, PRODUCT_STOP]
-        weights = items_from(
-            weights,
-            _take_steps(plan.steps, step, last_step, weights, cross, work, rss_stacks, sums),
+        step_rows = items_from(
+            step_rows,
+            _take_steps(plan.steps, step, last_step, step_rows, cross, work, rss_stacks, sums),
         )
         for product in range(first, last):
             value = splat(1.0)
@@ -517,7 +518,7 @@ def cv_lme_from_residuals_job(
                     value, complexity = _accuracy_and_complexity(
                         plan, model, fold, (before, after), load(outside, fold), training, full
                     )
-                    value += 0.0 * before
+                    value += 0.0 * before  # which passes on its NaN
                     _add_wanted(out, rows + row, start, stop, wanted, complexity)
                 else:
                     constants = plan.constants[model, fold]

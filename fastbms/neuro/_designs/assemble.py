@@ -21,7 +21,14 @@ from ..._notes import concerning, note
 from ..._options import advice
 from .._names import DUMMIES, is_occasional_column, matches, may_match_nothing, picks_any
 from .._settings import SubjectSettings
-from .._sources.tables import RunScans, RunTable, TableLike, TextTable, read_run_table
+from .._sources.tables import (
+    RunScans,
+    RunTable,
+    TableLike,
+    TextTable,
+    checked_columns,
+    read_run_table,
+)
 from .._sources.timing import Clock, require_step
 from .folds import (
     Fold,
@@ -64,12 +71,14 @@ def _read_tables(
     settings: SubjectSettings,
     patterns: Sequence[str] = (),
 ) -> list[RunTable]:
-    """Read one table for each run. Those that a study has built are taken as they are."""
+    """Read one table for each run. Those that a study has built need only be checked."""
     read = partial(
         read_run_table, patterns=patterns, decimal=settings.decimal, is_optional=label == "nuisance"
     )
     tables = [
-        table if isinstance(table, RunTable) else read(table, f"{label}, {run.label}", run)
+        checked_columns(table)
+        if isinstance(table, RunTable)
+        else read(table, f"{label}, {run.label}", run)
         for table, run in zip(given, runs, strict=False)
     ]
     if not settings.tr:

@@ -212,11 +212,6 @@ def _run_table(model: str, parts: Iterable[NamedColumns], run: TimedRun) -> RunT
             )
         columns |= part
     name = f"model {model!r}, {run.files.name}"
-    for column, values in columns.items():
-        if not np.isfinite(values).all():
-            raise ValueError(
-                f"{name}: column {quoted(column)} is infinite; scale its modulator down"
-            )
     return whole_table(columns, name, run.files.name, len(run.times))
 
 

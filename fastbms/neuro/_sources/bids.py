@@ -270,7 +270,9 @@ def find_subjects(dataset: BidsDataset) -> dict[str, SubjectRuns]:
 
 
 def find_anatomy(dataset: BidsDataset, run: RunFiles) -> Path | None:
-    """A subject's T1-weighted image in the space of its run."""
+    """A subject's T1-weighted image in the space of its run, if that is a volume."""
+    if not run.bold.name.endswith(_VOLUME_ENDINGS):
+        return None
     entities = entities_of(run.bold.name)
     pattern = f"**/anat/*_space-{entities.get('space')}_*desc-preproc_T1w.nii*"
     return min((dataset.derivatives / f"sub-{entities['sub']}").glob(pattern), default=None)

@@ -3,11 +3,16 @@
 To add a format:
 
 1. Write a function that makes an `Image` of a file, as `surfaces.from_gifti` does. Volumes go to
-   `Image` as a nibabel image. Data without a 3-D grid go to `FlatImage` as an array.
-2. Call it from a branch of `open_image`. If it takes objects too, add their type to `MapLike`.
+   `Image` as a nibabel image. Named regions go to `surfaces.from_regions`, and other data without
+   a 3-D grid to `FlatImage`.
+2. Call it from a branch of `open_image`. There, ``about(name)`` puts the file's name before your
+   own errors; `reading_errors` is for a library's, and asks if the file is damaged. If the format
+   has objects too, add their type to `MapLike`.
 3. Maps are written in the format that the image's ``suffix`` names. Only a new suffix needs a
    writer, which is a branch of ``_write_flat`` in ``_store/files.py``. `open_image` must read what
    that writes, since the group's inputs are the subjects' maps.
+4. For a study to find such runs, add their ending to ``bids._BOLD_ENDINGS``. It looks only among
+   files that are named as BOLD series in a template's space.
 """
 
 import glob
@@ -63,7 +68,7 @@ def open_image(
     on_disk = isinstance(given, str | os.PathLike)
     name = name_of(given, label)
     if on_disk and name.lower().endswith(_TABLE_SUFFIXES):
-        with muted():
+        with muted():  # how a table was read is noted only for a run, by `open_run`
             return _open_table(name, name, rows)
     opened: object = given
     with reading_errors(name):

@@ -257,6 +257,8 @@ def open_group(
     anatomy: MapLike | None,
     mesh: Sequence[MeshLike] | MeshLike | None,
 ) -> GroupInputs:
+    if AS_BASELINE in models:
+        require_file_names([AS_BASELINE], "model")  # which refuses it
     images = _open_maps(models if baseline is None else {**models, AS_BASELINE: baseline})
     meshes = [] if mesh is None else as_list(mesh)
     inputs = GroupInputs(

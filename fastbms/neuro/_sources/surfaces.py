@@ -47,7 +47,8 @@ class FlatImage(Image):
     A new format of this kind makes one from these, and needs no subclass:
 
     - ``values``, with shape ``(volumes, locations)``, and ``name``, the path if it is ``on_disk``.
-    - ``suffix``, which ends its maps' names, and by which ``_store/files.py`` picks their writer.
+    - ``suffix``, which ends its *maps'* names, whatever its own file is called. It says what kind
+      of image this is: ``_store/files.py`` picks the writer by it, and only equal kinds combine.
     - ``layout``, which says what the locations are: a structure's name, a CIFTI axis, or a list of
       regions. The writer gets it back. Images on one grid have equal layouts, unless one is None.
     - Where the file has them: the ``tr``, the names of ``locations`` that are regions, an atlas's
@@ -166,10 +167,11 @@ def from_cifti(image: Cifti2Image, name: str, *, on_disk: bool) -> FlatImage:
     )
 
 
-def _table_image(
-    values: Array, name: str, regions: list[str], *, on_disk: bool = True
+def from_regions(
+    values: Array, name: str, regions: list[str], *, on_disk: bool = True, tr: float | None = None
 ) -> FlatImage:
-    return FlatImage(values, name, ".tsv", regions, on_disk=on_disk, locations=regions)
+    """An image of ``(scans, regions)``, whose maps are tables."""
+    return FlatImage(values, name, ".tsv", regions, on_disk=on_disk, tr=tr, locations=regions)
 
 
 def from_table(given: TableLike, name: str, rows: DesignRows) -> FlatImage:
@@ -180,11 +182,11 @@ def from_table(given: TableLike, name: str, rows: DesignRows) -> FlatImage:
             raise ValueError(f"it must have shape (scans, regions); got {values.shape}")
         numbered = (f"region {at + 1}" for at in range(values.shape[1]))
         regions = list(map(str, given.columns if is_frame(given) else numbered))
-        return _table_image(values, name, regions, on_disk=False)
+        return from_regions(values, name, regions, on_disk=False)
     scans = rows()
     grid = read_scans_table(given, None, [scans] if scans else range(1, 1 << 30))
     if [column.name for column in grid.columns] == MAP_COLUMNS:
-        return _table_image(grid.columns[1].numbers()[None], name, list(grid.columns[0].cells))
+        return from_regions(grid.columns[1].numbers()[None], name, list(grid.columns[0].cells))
     if scans is None:
         names = " and ".join(map(quoted, MAP_COLUMNS))
         raise ValueError(f"a map of regions has the columns {names}")
@@ -195,7 +197,7 @@ def from_table(given: TableLike, name: str, rows: DesignRows) -> FlatImage:
         raise ValueError("it has a column for each scan; transpose it, to have one for each region")
     columns = [column for column in grid.columns if not is_index(column, on_disk=True)]
     regions = [column.name or f"region {at}" for at, column in enumerate(columns, 1)]
-    return _table_image(np.column_stack([column.numbers() for column in columns]), name, regions)
+    return from_regions(np.column_stack([column.numbers() for column in columns]), name, regions)
 
 
 class Mesh(NamedTuple):

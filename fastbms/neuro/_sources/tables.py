@@ -370,6 +370,20 @@ def _scans_of_rows(places: list[str], run: RunScans) -> Array:
     raise ValueError(f"it has {rows} rows, but {run.name} has {run.volumes} scans" + remedy)
 
 
+def checked_columns(table: RunTable) -> RunTable:
+    """Give the columns that a study has built the checks that those of a user's table get."""
+    columns = {}
+    with about(table.name), concerning(run=table.run), headed(table.name):
+        for number, (name, values) in enumerate(table.columns.items(), 1):
+            column = Column(number, name, (), values)
+            if not np.isfinite(values).all():
+                row = np.isfinite(values).argmin()
+                raise ValueError(f"row {row}, {column}: the value is missing or infinite")
+            if not is_index(column, on_disk=False):
+                columns[name] = values
+    return table._replace(columns=columns)
+
+
 def read_run_table(
     given: TableLike | TextTable | None,
     label: str,

@@ -1,4 +1,7 @@
-"""Select among the models across subjects, in each voxel on its own."""
+"""Select among the models across subjects, in each voxel on its own.
+
+`question_of` says what is compared, and `select` answers it by ``fb.group.rfx``.
+"""
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
@@ -139,7 +142,9 @@ def _options(question: Question, settings: GroupSettings) -> dict[str, Any]:
 class Selection:
     """The result of random-effects selection, with the evidence that it came from."""
 
-    lme: Array  # (subjects, models, voxels)
+    # (subjects, models, voxels). With conditions, a subject has a row in each, at the positions in
+    # ``question.conditions``. A subject without data in a voxel is NaN there for all models.
+    lme: Array
     question: Question
     settings: GroupSettings
     overall: group.RandomEffects

@@ -114,13 +114,13 @@ class Findings(NamedTuple):
     names: list[str]
     title: str
     subjects: int
-    selected: Array
-    thresholded: Array
+    selected: Array  # each voxel's most frequent model
+    thresholded: Array  # the same, where it passes the threshold
     criterion: str  # of the threshold, in words
-    clusters: pd.DataFrame | None
-    regions: pd.DataFrame | None = None
-    corrected: CorrectedWinners | None = None
-    effects: EffectFindings | None = None
+    clusters: pd.DataFrame | None  # clusters.tsv, which is not corrected
+    regions: pd.DataFrame | None = None  # regions.tsv
+    corrected: CorrectedWinners | None = None  # its clusters are findings.tsv
+    effects: EffectFindings | None = None  # its clusters are effects.tsv
     relations: Mapping[str, CovariateFindings] = {}  # by the word in their files' names
     # Between conditions: each model's mean frequency in each, where "different" passes.
     changes: pd.DataFrame | None = None

@@ -3,6 +3,9 @@
 A new map is one entry in `subject_files` or `group_files`: its name, and a function from the
 finished analysis to its values. The record, the refusal to overwrite and the check that a folder
 is complete all follow from that.
+
+A map has values only in the voxels that were analysed, which for the group are those that
+`load_evidence` kept. Elsewhere it is NaN, or 0 if it holds integers.
 """
 
 import csv

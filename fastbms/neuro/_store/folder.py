@@ -145,6 +145,7 @@ def _write_durably(writer: Writer, path: Path) -> None:
 
 def replace_file(path: Path, writer: Writer) -> None:
     """Write a single file, so that it is whole or stays as it was."""
+    path.parent.mkdir(parents=True, exist_ok=True)
     stage = path.with_name(f".partial-{uuid.uuid4().hex}{path.suffix}")
     try:
         writer(stage)

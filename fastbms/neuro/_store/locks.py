@@ -169,10 +169,9 @@ def study_lock(out: Path, *, is_whole: bool) -> Iterator[None]:
     single subjects. Such a job holds that lock only to leave a lock of its own, so many run side
     by side.
     """
-    if out.exists() and not out.is_dir():
-        raise NotADirectoryError(f"the output folder {out} is a file")
-    out.mkdir(parents=True, exist_ok=True)
-    if not os.access(out, os.W_OK):  # then a job can only find its subjects up to date
+    with suppress(OSError):  # whoever then writes there reports the cause
+        out.mkdir(parents=True, exist_ok=True)
+    if not (out.is_dir() and os.access(out, os.W_OK)):
         yield
     elif is_whole:
         with _awaited(out / _STUDY_LOCK):

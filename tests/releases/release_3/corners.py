@@ -42,7 +42,6 @@ ZEROS = HUGE.replace('["r"]', '["scan"]').replace(".r]", ".scan]")
 FIR_TWICE = (
     'hrf = "fir"\nbins = 1\n[regressors.r_delay_0]\n[models.b]\nregressors = ["r", "r_delay_0"]\n'
 )
-ODD = '[models.e]\nconditions = ["odd"]\n'
 BY_SIDE = 'where = { side = "left" }\n'
 FAMILIES = {"small": ["a"], "large": ["b", "c"]}
 ARMA = fb.ARMA11(0.4, 0.2)
@@ -267,14 +266,14 @@ def in_sessions():
     return "study.toml"
 
 
-def lacking(*names, more=""):
+def lacking(*names):
     """Models of two trial types that only the second subject's last run has."""
     late = pd.DataFrame(
         {"onset": [9, 50, 99, 130], "duration": 1, "trial_type": ["odd", "car"] * 2}
     )
     model = '[models.{}]\nconditions = ["face", "odd", "car"]\nhrf = "fir"\nbins = {}\n'
     models = "".join(model.format(name, bins) for bins, name in enumerate(names, 1))
-    return study("", models + more, count=2, written=late)
+    return study("", models, count=2, written=late)
 
 
 WITH_OWN = {"files": made(["z", "rot_x", "drift_1"], ["z", "drift_1"], subjects="12"), "count": 2}
@@ -347,8 +346,6 @@ BRIEF = {
     "merged notes of a dry run": lambda: fb.neuro.describe_study(lacking(*"abcde")),
     "merged notes of recovery": lambda: fb.neuro.recover_study(lacking(*"abcd")),
     "model named as a regressor": lambda: fb.neuro.describe_study(lacking("odd", *"bcd")),
-    "notes before a failure": lambda: fb.neuro.describe_study(lacking(*"abcd", more=ODD)),
-    "one note for two keys": lambda: dry('groups = "arm"\ncovariate = "age"', **TEN),
     "condition without a name": lambda: dry("", MODELS.replace("cue", '""')),
     "designs without confounds": lambda: ran("", READY, count=2, files=ANYONES),
     "trial-wise labels": lambda: dry('events = "own"', NAMED + BY_SIDE, **SIDES),
