@@ -133,6 +133,14 @@ def test_a_long_study_keeps_its_claim(tmp_path, file_system, monkeypatch):
             pass
 
 
+def test_a_study_makes_its_link_s_target_and_removes_a_killed_report(studies):
+    plain, _ = studies
+    (plain.parent / "out").symlink_to("scratch/results")
+    fb.neuro.run_study(plain, participants=["1"])
+    (plain.parent / "out/.partial-0a1b.html").write_text("<html>")
+    assert fb.neuro.run_study(plain).report.exists() and not hidden_files(plain)
+
+
 def test_a_group_refuses_subjects_that_were_replaced_while_it_read_them(studies, monkeypatch):
     plain, smoothed = studies
     fb.neuro.run_study(plain, participants=["1", "2", "3"])

@@ -144,8 +144,10 @@ def _write_durably(writer: Writer, path: Path) -> None:
 
 
 def replace_file(path: Path, writer: Writer) -> None:
-    """Write a single file, so that it is whole or stays as it was."""
+    """Write a file so that it is whole or stays as it was. The caller holds the study's lock."""
     path.parent.mkdir(parents=True, exist_ok=True)
+    for leftover in path.parent.glob(f".partial-*{path.suffix}"):  # of a writer that was killed
+        leftover.unlink()
     stage = path.with_name(f".partial-{uuid.uuid4().hex}{path.suffix}")
     try:
         writer(stage)

@@ -169,6 +169,7 @@ def study_lock(out: Path, *, is_whole: bool) -> Iterator[None]:
     single subjects. Such a job holds that lock only to leave a lock of its own, so many run side
     by side.
     """
+    out = Path(os.path.realpath(out))  # a link's target may not exist yet
     with suppress(OSError):  # whoever then writes there reports the cause
         out.mkdir(parents=True, exist_ok=True)
     if not (out.is_dir() and os.access(out, os.W_OK)):
