@@ -1,5 +1,7 @@
 """The command for many subjects, on any executor: `run_cohort`."""
 
+from __future__ import annotations
+
 import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping

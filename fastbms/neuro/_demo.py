@@ -1,5 +1,7 @@
 """A simulated BIDS study with planted regions: `simulate_study`."""
 
+from __future__ import annotations
+
 import json
 from pathlib import Path
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """The dry run, `describe_study`: what a study would do, as far as it shows without any voxels."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial

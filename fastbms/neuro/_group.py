@@ -4,6 +4,8 @@ A `GroupAnalysis` is what was asked for. `load` reads the subjects' maps, and `a
 evidence through the steps and stores the result.
 """
 
+from __future__ import annotations
+
 import ctypes
 import sys
 from collections.abc import Mapping, Sequence

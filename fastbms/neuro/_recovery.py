@@ -4,6 +4,8 @@
 real designs and noise, through `recover`.
 """
 
+from __future__ import annotations
+
 import copy
 import statistics
 from collections.abc import Iterable, Mapping, Sequence

@@ -4,6 +4,8 @@ It plans the study, brings each subject up to date, and then answers for the gro
 models, and for each comparison. Last comes the report.
 """
 
+from __future__ import annotations
+
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor

@@ -5,6 +5,8 @@ writes the result. The steps are imported only once the runs are being read, sin
 and Numba takes about as long.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -76,7 +78,7 @@ class SubjectAnalysis:
     inputs: SubjectInputs
     settings: SubjectSettings
     clocks: list[Clock]  # empty unless a filter needs them
-    files: "Files[Fit]"
+    files: Files[Fit]
     folder: Folder
     study: FromStudy | None
 
@@ -146,7 +148,7 @@ def mask_of(analysis: SubjectAnalysis) -> Array | None:
     )
 
 
-def designs_of(analysis: SubjectAnalysis) -> tuple["Designs", list[str]]:
+def designs_of(analysis: SubjectAnalysis) -> tuple[Designs, list[str]]:
     """The subject's checked designs, and the regressors whose weights can be averaged."""
     from .._analysis.overlap import same_design_note
     from ._designs.assemble import averageable, build_designs
@@ -167,7 +169,7 @@ def designs_of(analysis: SubjectAnalysis) -> tuple["Designs", list[str]]:
     return designs, averageable(built, settings.average or [], may_lack=bool(study))
 
 
-def _computed(analysis: SubjectAnalysis, fit: "Fit", results: Json) -> Computed:
+def _computed(analysis: SubjectAnalysis, fit: Fit, results: Json) -> Computed:
     contents = {
         name: content[fit.inside] if isinstance(content, np.ndarray) else content
         for name, content in analysis.files.contents(fit).items()

@@ -3,6 +3,8 @@
 This goes as far as names and headers allow. No run's or map's voxels are read.
 """
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence

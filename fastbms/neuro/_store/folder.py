@@ -6,6 +6,8 @@ nothing else goes by a hidden name meanwhile. In any other folder, a record that
 on the stage marks the maps as unfinished.
 """
 
+from __future__ import annotations
+
 import hashlib
 import json
 import os
