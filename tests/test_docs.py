@@ -52,6 +52,7 @@ def blocks(page, language):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python") and page not in PICTURES]
 )
@@ -90,6 +91,7 @@ def run_console(page, folder, data_folder):
     run_commands("".join(blocks(page, "console")), folder, HAXBY=str(data_folder / "haxby_pymvpa"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PICTURES)
 def test_walkthroughs_end_in_their_pictures(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -117,6 +119,7 @@ def test_walkthroughs_end_in_their_pictures(page, tmp_path, monkeypatch, capsys)
             assert found[planted > 0.7].all() and not found[planted < 0.1].any()
 
 
+@pytest.mark.slow
 def test_the_notebook_shows_tables_and_a_figure(tmp_path):
     notebook = nbformat.read(ROOT / "docs/examples/model_fits.ipynb", as_version=4)
     client = nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}})
@@ -174,6 +177,7 @@ def test_the_usual_table(tmp_path):
     run_commands("".join(blocks("tables", "console")), tmp_path)
 
 
+@pytest.mark.slow
 def test_the_usual_commands(tmp_path, monkeypatch, rng):
     """Those of docs/cli.md, on simulated runs with an effect in half of the voxels."""
     monkeypatch.chdir(tmp_path)
@@ -200,10 +204,12 @@ def test_the_usual_commands(tmp_path, monkeypatch, rng):
     assert (found.model.tolist(), found.voxels.tolist()) == (["full"], [32])
 
 
+@pytest.mark.slow
 def test_false_effects_in_real_noise(tmp_path, data_folder):
     run_console("glm", tmp_path, data_folder)
 
 
+@pytest.mark.slow
 def test_haxby_maps_equal_the_array_functions(tmp_path, data_folder, haxby):
     run_console("haxby", tmp_path, data_folder)
 
@@ -294,6 +300,7 @@ def test_only_exact_exceedances_are_calibrated(rng, separation):
     assert errors["exact"].max() < 4 < errors["vb"].max()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fastbms.VoxelWarning")
 def test_calibration_is_drawn(tmp_path):
     calibration.main(tmp_path, 1200)
@@ -330,6 +337,7 @@ def test_correlation_results():
     close(np.median(equal_correlations.draw(2000)[1].log_bf), 86, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "script", [ar_orders, bayes_factor_and_p, correlation_roc, equal_correlations, t_prior_losses]
 )

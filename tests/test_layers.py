@@ -138,11 +138,13 @@ def test_the_rules_can_fail(module, imported):
     assert not is_allowed(f"fastbms.{module}", f"fastbms.{imported}")
 
 
+@pytest.mark.slow
 def test_neuro_uses_no_private_attribute_of_another_file():
     assert foreign_private_attributes("result._leaders(); pair._replace()") == ["result._leaders"]
     assert [name for text in NEURO.values() for name in foreign_private_attributes(text)] == []
 
 
+@pytest.mark.slow
 def test_no_modules_import_each_other_in_a_circle():
     # A package's __init__ only gathers the names of its modules, and is left out.
     needs = {
@@ -192,12 +194,14 @@ def test_public_arguments_have_types_that_say_something(topic):
         ] == []
 
 
+@pytest.mark.slow
 def test_layers():
     assert len(SOURCES) > 50
     pairs = [(module, imported) for module in SOURCES for imported in imports(module)]
     assert [pair for pair in pairs if not is_allowed(*pair)] == []
 
 
+@pytest.mark.slow
 def test_twins_do_not_load_numba():
     assert (
         python("-c", "import sys, fastbms.reference; print('numba' in sys.modules)").stdout

@@ -121,6 +121,7 @@ def test_two_sure_models_make_a_binomial_test(function, subjects):
     close(function(subjects, 2, frequencies=[0.3, 0.7]).power, expected, 0.007)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"frequencies": [0.2, 0.6, 0.2], "level": 0.1, "rng": 5}])
 def test_power_matches_its_twin(options, rng):
     for models, more in (3, {}), (noisy_fits(rng, 2, 3), {"method": "vb"}):
@@ -164,6 +165,7 @@ def test_evidence_that_favours_one_model_gets_a_warning(rng):
         sample_size(biased, simulations=200, level=0.2, method="vb")
 
 
+@pytest.mark.slow
 def test_sample_size_is_where_power_crosses_the_target():
     options = {"frequencies": [0.7, 0.2, 0.1], "simulations": 4000}
     found = sample_size(3, **options)
@@ -174,6 +176,7 @@ def test_sample_size_is_where_power_crosses_the_target():
     assert f"takes {found.subjects} subjects" in str(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.8, 0.7])
 def test_sample_size_is_the_first_tooth_of_the_binomial_test_s_power(share):
     sizes = np.arange(6, 70)
@@ -214,6 +217,7 @@ def test_fits_by_true_model_and_a_warning_of_swapped_ones(rng):
     assert Recovery.from_fits(rng.normal(size=(30, 30, 50))).confusion.trace() < 2
 
 
+@pytest.mark.slow
 def test_sample_size_reproduces_piray():
     found = sample_size(10)
     assert abs(found.subjects - 410) < 2 * found.subjects_error < 25

@@ -69,6 +69,7 @@ def test_the_rules_can_fail(source):
     assert list(faults(source))
 
 
+@pytest.mark.slow
 def test_the_source_is_plain():
     paths = list(ROOT.glob("fastbms/**/*.py"))
     assert len(paths) > 50
@@ -79,6 +80,7 @@ def test_the_source_is_plain():
     ] == []
 
 
+@pytest.mark.slow
 def test_a_class_name_has_one_meaning():
     names = Counter(
         node.name.lstrip("_")

@@ -25,6 +25,7 @@ def fitted():
     return runs, FirstLevelModel(t_r=2, mask_img=masker).fit(runs, [events] * 2), masker
 
 
+@pytest.mark.slow
 def test_nilearn_s_objects(fitted, tmp_path):
     runs, model, masker = fitted
     designs = {"task": model.design_matrices_}

@@ -32,6 +32,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_bits(form):
     given = FORMS[form](data(37))
@@ -39,6 +40,7 @@ def test_every_form_gives_the_same_bits(form):
     close(np.asarray(given, float), data(37), 0)
 
 
+@pytest.mark.slow
 def test_memory_maps_and_slab_by_slab_conversion(tmp_path, monkeypatch):
     expected = everything(data(203))
     np.save(tmp_path / "Y.npy", data(203))

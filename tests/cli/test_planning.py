@@ -46,6 +46,7 @@ def expected(fits):
     return found.confusion, fb.planning.power(12, found, simulations=400).power
 
 
+@pytest.mark.slow
 def test_power_of_a_count(run, capsys):
     report = run("power", None, "--models", "4", "--subjects", "50", "--seed", "2")
     assert report["power"] == fb.planning.power(50, 4, rng=2).power

@@ -30,11 +30,13 @@ print(len(compiled.buffer))
 """
 
 
+@pytest.mark.slow
 def test_importing_compiles_nothing(tmp_path):
     imports = "from fastbms import *; from fastbms.kernels import *; fb.neuro"
     assert python("-c", COUNT_COMPILES.format(imports), NUMBA_CACHE_DIR=tmp_path).stdout == "0\n"
 
 
+@pytest.mark.slow
 def test_four_processes_share_an_empty_cache_and_compile_only_what_they_use(tmp_path):
     with ThreadPoolExecutor(4) as pool:
         outputs = list(
@@ -46,12 +48,14 @@ def test_four_processes_share_an_empty_cache_and_compile_only_what_they_use(tmp_
     ]
 
 
+@pytest.mark.slow
 def test_warmup_leaves_nothing_to_compile():
     python("-m", "fastbms", "warmup", timeout=900)
     calls = "from tests.cases import *; everything(data(5)); everything(data(9999).astype('i2'))"
     assert python("-c", COUNT_COMPILES.format(calls)).stdout == "0\n"
 
 
+@pytest.mark.slow
 def test_nothing_is_writable():
     # Permissions do not bind root, so refuse the probe with which Numba tests a folder.
     refuse = "import tempfile\ndef refuse(*a, **k): raise PermissionError\n"
@@ -60,6 +64,7 @@ def test_nothing_is_writable():
     assert python("-c", refuse + SMALL_CALL + check).stdout == "[0.5 0.5]\nNone\n"
 
 
+@pytest.mark.slow
 def test_demo_and_rfx_need_no_extra(tmp_path):
     done = python("-c", WITHOUT_EXTRAS, "demo", "--voxels", "500", "--threads", "1")
     assert "subject 22/22" in done.stderr and "group selection" in done.stdout
@@ -72,6 +77,7 @@ def test_demo_and_rfx_need_no_extra(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_help_needs_no_extra():
     script = "import sys, pydoc; sys.modules['nibabel'] = None; pydoc.help('fastbms')"
     assert "NormalGamma" in python("-c", script).stdout
@@ -102,6 +108,7 @@ def test_help_and_usage(capsys, arguments, status, text):
     assert stopped.value.code == status and text in "".join(capsys.readouterr())
 
 
+@pytest.mark.slow
 def test_the_narrowest_vectors_agree():
     script = "from tests.cases import *; Y = data(21)\n"
     script += "print(CALLS['cv_lme'](Y).sum(), CALLS['exceedance'](Y)[0].sum())"
@@ -110,6 +117,7 @@ def test_the_narrowest_vectors_agree():
     close(list(map(float, narrow)), native, 1e-10)
 
 
+@pytest.mark.slow
 def test_only_a_person_is_told_of_compiling_and_only_once(tmp_path):
     pty = pytest.importorskip("pty")
     script = "import sys; from fastbms.cli import main; import fastbms as fb\n"

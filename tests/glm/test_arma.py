@@ -56,6 +56,7 @@ def test_it_is_the_process_of_statsmodels(rng, ar, ma):
             close(module.cv_lme(Y, X, folds=folds, cov=fb.ARMA11(rho, ar)), expected, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_fold", [False, True])
 @pytest.mark.parametrize("seed", range(4))
 def test_each_voxel_matches_the_twin_on_any_model_space(seed, per_fold, own_plans):
@@ -156,6 +157,7 @@ def test_estimate_matches_twin(rng, pooled, columns):
     same_fields(*(module.estimate_arma11(Y, designs, **options) for module in (fb.glm, twin)))
 
 
+@pytest.mark.slow
 def test_the_twin_s_estimate_is_near_that_of_statsmodels(rng):
     Y = simulated(rng, 0.425, 0.85, 400, 30)
     ar, ma, _ = ARIMA(Y.T.ravel(), order=(1, 0, 1), trend="n").fit().params
@@ -179,6 +181,7 @@ def test_estimate_favours_no_model(rng, width):
         assert fb.glm.estimate_arma11(Y + 50 * X[:, :1], designs[::-1]) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scans", [300, 800])
 @pytest.mark.parametrize("name", noise_calibration.NOISES)
 def test_false_effects_are_rare_and_real_ones_found(rng, name, scans):

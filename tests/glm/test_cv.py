@@ -64,6 +64,7 @@ def test_known_values(known):
         )
 
 
+@pytest.mark.slow
 def test_haxby(haxby):
     arguments = haxby.Y, [haxby.stimulus, haxby.category]
     for cov in None, fb.AR1(0.3):

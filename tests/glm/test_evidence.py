@@ -83,6 +83,7 @@ def test_a_score_is_zero_on_average_where_columns_do_nothing(rng, noise):
     assert ((result.lme - result.baseline).mean(axis=1) < -0.5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [None, "arma"])
 def test_weights_do_not_depend_on_the_route(rng, noise):
     """Many overlapping models, columns of one fold each, and fits that are nearly exact."""

@@ -115,6 +115,7 @@ def test_twin_evidence_is_a_multivariate_t(rng):
     close(twin.lme(Y[:, 0], X, prior, cov=V), expected)
 
 
+@pytest.mark.slow
 def test_evidences_against_direct_integration():
     y, x = np.array([0.3, 1.9, 1.1, 2.4, 0.7]), np.array([0.5, 1.5, 1.0, 2.5, 1.0])
 

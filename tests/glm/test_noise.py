@@ -47,6 +47,7 @@ def test_estimate_favours_no_model(rng):
     assert fb.glm.estimate_ar1(Y + 50 * X[:, 3:], designs[::-1]) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_fold", [False, True])
 def test_each_voxel_has_the_evidence_of_its_own_coefficient(rng, per_fold):
     Y, X = regression(rng, v=12)

@@ -171,6 +171,7 @@ def test_the_command_compares_conditions(rfx, form):  # noqa: F811
     assert rfx(frame[1:].to_csv(index=False), "--nan-policy", "omit", *options)["subjects"] == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["png", "pdf", "svg"])
 def test_the_command_prints_and_draws(tmp_path, capsys, suffix):
     frames = {"png": fits(0), "pdf": fits(0).assign(group=GROUPS), "svg": sessions()}
@@ -195,6 +196,7 @@ def test_figures_show_the_result():
         fb.plot.frequencies(fb.group.rfx(np.zeros((3, 2, 4))))
 
 
+@pytest.mark.slow
 def test_maps_of_groups_and_conditions(rng, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lme = rng.normal(-500, 3, (6, 2, 2, 3, 3, 2))
@@ -233,6 +235,7 @@ def test_maps_of_groups_and_conditions(rng, tmp_path, monkeypatch):
     assert run("*") == run("*", "--conditions", *["pre"] * 6, *["post"] * 6, order=crossed) == 1
 
 
+@pytest.mark.slow
 def test_labels_that_the_paths_contradict(rng, tmp_path):
     paths = {model: [] for model in "ab"}
     for subject, session, model in itertools.product("123", ["post", "pre"], "ab"):

@@ -192,6 +192,7 @@ def test_bad_input(shape, options, message):
         fb.group.cluster_test(np.zeros(shape), **options)
 
 
+@pytest.mark.slow
 def test_few_studies_have_a_false_cluster():
     """A quick part of the manual's table. At a true 7 %, 9 of 40 would be a rare chance."""
     shares = cluster_errors.false_shares(40, (12, 22), (8, 8, 6), 99)
@@ -200,6 +201,7 @@ def test_few_studies_have_a_false_cluster():
     assert np.max([*shares.values()]) < 9 / 40 and 0.005 < np.mean([*shares.values()]) < 0.07
 
 
+@pytest.mark.slow
 def test_the_guide_s_pitfalls():
     equal, empty, weak, tested, spurious, mended = (
         row[-1] for row in pitfalls.shares(60, 3).values()

@@ -48,6 +48,7 @@ def scored(cases, evidence=fb.evidence, **options):
     return [evidence(Y, space(X), **{"noise": None} | options) for Y, X in cases]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "options"),
     [
@@ -73,6 +74,7 @@ def test_matches_twin(rng, noise, options):
     assert np.nanmin(result.p) < 1
 
 
+@pytest.mark.slow
 def test_the_twin_follows_the_definition_for_a_pair(rng):
     """With SciPy's t of a regression, and its permutation test."""
     cases = study(rng, 9, 1)
@@ -300,6 +302,7 @@ def test_errors_and_warnings(rng, monkeypatch):
         fb.compare(subjects)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "least"),
     [("one added column, `t` = 1", 0.85), ("`t` = 2, with a sign that differs by subject", 0.85)],
@@ -309,11 +312,13 @@ def test_weak_effects_are_found(case, least):
     assert smallest < 0.03 and true > least
 
 
+@pytest.mark.slow
 def test_needless_columns_seldom_win():
     shares = dict(compare_errors.false_wins(40, "arma", sizes=[12], pool_size=150))
     assert len(shares) == 3 and np.mean(list(shares.values())) < 0.1
 
 
+@pytest.mark.slow
 def test_estimated_noise_does_not_favour_needless_blocks(rng):
     """Without the allowance, the lead in scores is above 0 on average, which many subjects find."""
     cue, *blocks, _ = compare_errors.regressors(200, "blocks")
@@ -323,6 +328,7 @@ def test_estimated_noise_does_not_favour_needless_blocks(rng):
     assert np.tanh((leads - 4 * subjects[0]._allowance) / 2).mean() < 0 < np.tanh(leads / 2).mean()
 
 
+@pytest.mark.slow
 def test_the_findings_of_real_data(data_folder):
     found = decision_regions.findings(decision_regions.evidences(data_folder / "decision_regions"))
     assert {factor: row["compare"] for factor, row in found.items()} == {

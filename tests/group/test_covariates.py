@@ -33,6 +33,7 @@ def test_matches_twin(rng, models, shape):
     assert len(np.unique(result.p)) > 1 or models == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -54,6 +55,7 @@ def test_options_and_missing_evidence_match_the_twin(rng, options):
     assert np.isnan(result.z[:, -1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [covariate_test, fb.reference.group.covariate_test])
 def test_a_table_matches_scipy(function, rng):
     lme, score = related(rng, subjects=14)
@@ -122,6 +124,7 @@ def test_a_model_that_always_wins_goes_with_nothing(rng):
     assert (result.z == 0).all() and (result.p == 1).all() and result.clusters == []
 
 
+@pytest.mark.slow
 def test_few_studies_have_a_false_cluster():
     """With a spread that goes with the covariate too, where shuffles alone err in a third."""
     shares = covariate_errors.false_shares(100, (12, 36), (6, 6, 4), 99)

@@ -102,6 +102,7 @@ def test_the_twin_shuffles_as_freedman_and_lane(rng):
     close(regression.shuffled(order)[0], t / np.hypot(t, np.sqrt(N - 5)) * np.sqrt(N - 4))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*64-bit ints")
 def test_the_twin_matches_nilearn(rng):
     from nilearn.maskers import NiftiMasker
@@ -239,6 +240,7 @@ def test_a_small_and_noisy_group_is_no_finding(rng):
     assert np.mean(np.array(found) <= 0.05) < 0.07
 
 
+@pytest.mark.slow
 def test_false_effects_are_rare():
     *valid, unadjusted, _ = effect_errors.false_shares(30, sizes=[16]).values()
     assert np.mean(valid) < 0.08 and unadjusted[0] > 0.3

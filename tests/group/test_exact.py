@@ -77,6 +77,7 @@ def test_exact_against_every_assignment(rng, implementation, n, alpha0):
     close(result.omnibus_risk, special.expit(null - special.logsumexp(logs)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [0.01, 1, 1000])
 def test_thousands_of_subjects_who_come_sorted_by_their_model(gap):
     """After the first half, the counts that win in the end have a weight far below 1e-308."""
@@ -113,6 +114,7 @@ def alice(folder):
     return np.array(lme)
 
 
+@pytest.mark.slow
 def test_exact_agrees_with_sampling_on_real_tables(data_folder):
     tables = [
         -np.loadtxt(path, delimiter=",") for path in data_folder.glob("lme_wu2020/*evidence.csv")

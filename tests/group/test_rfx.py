@@ -34,6 +34,7 @@ def test_matches_twin(rng, options):
     same_fields(fb.group.rfx(lme, **options), twin.rfx(lme, **options), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("subjects", "models", "alpha0", "voxels"),
     [
@@ -126,6 +127,7 @@ def enumerate_exactly(lme, alpha0, families):
     return exceedance, dirichlet.agglomerate(np.tensordot(weights, chosen, 1).T, families).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alpha0", "families"), [(1, [0, 1, 2]), (0.1, [0, 1, 2]), (0.3, [1, 0, 1])]
 )

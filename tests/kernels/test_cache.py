@@ -14,6 +14,7 @@ def run(cache, before="", **environment):
     return python("-c", before + CALL + HITS, NUMBA_CACHE_DIR=cache, **environment).stdout.split()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_a_damaged_file_is_replaced(tmp_path, suffix):
     run(tmp_path)
@@ -24,6 +25,7 @@ def test_a_damaged_file_is_replaced(tmp_path, suffix):
     assert run(tmp_path) == ["1.0", "1"]
 
 
+@pytest.mark.slow
 def test_a_full_disk(tmp_path):
     pytest.importorskip("resource")
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000)); "
@@ -32,12 +34,14 @@ def test_a_full_disk(tmp_path):
     assert [run(tmp_path)[1] for _ in range(2)] == ["0", "1"]
 
 
+@pytest.mark.slow
 def test_two_processors_share_no_file(tmp_path):
     run(tmp_path)
     run(tmp_path, NUMBA_CPU_NAME="generic")
     assert len(list(tmp_path.rglob("*.nbi"))) == 2
 
 
+@pytest.mark.slow
 def test_a_file_of_another_signature_is_not_used(tmp_path):
     """Two processes that save at once can both pick the file number 1."""
     python("-c", CALL.replace("ones(1)", "ones(1, 'f4')"), NUMBA_CACHE_DIR=tmp_path / "other")

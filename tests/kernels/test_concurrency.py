@@ -15,6 +15,7 @@ from ..support import python
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and GNU OpenMP")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer", ["omp", "workqueue"])
 @pytest.mark.parametrize("scenario", ["pools", "first_use_in_threads", "import_after_fork"])
 def test_pools_give_the_serial_result(layer, scenario):
@@ -29,6 +30,7 @@ def test_pools_give_the_serial_result(layer, scenario):
     assert "Terminating" not in done.stderr
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_calls_that_would_take_days():
     assert (
         python("-m", "tests.kernels.concurrency_script", "interrupts", timeout=600).stdout.split()

@@ -28,6 +28,7 @@ def every_kernel(Y, counts, plan, both, out):
         out[18, j] = kernels.gammainc(2.0, counts[0, j]) + kernels.betainc(counts[0, j], 2, 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "caller", [lambda f: f, numba.njit(parallel=True, fastmath=True)], ids=["python", "prange"]
 )
@@ -111,12 +112,14 @@ print(len(caller.stats.cache_hits), out.sum())
 """
 
 
+@pytest.mark.slow
 def test_a_caller_caches_without_a_warning(tmp_path):
     (tmp_path / "caller.py").write_text(CALLER)
     first, second = (python("-W", "error", tmp_path / "caller.py").stdout.split() for _ in range(2))
     assert (first[0], second[0]) == ("0", "1") and first[1] == second[1] != "nan"
 
 
+@pytest.mark.slow
 def test_whole_numbers_cannot_hold_results():
     y, out = np.arange(1.0, 9.0), np.zeros(2, int)
     for fill in (
@@ -138,6 +141,7 @@ def in_blocks(Y, plan, lme, size, out, alpha, exceedance):
         kernels.rfx_block(lme[:, :, part], np.ones(3), alpha[:, part], exceedance[:, part])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subjects", [3, 22])
 def test_block_kernels_give_the_public_bits_on_any_strides(rng, subjects):
     (Y, X), lme = regression(rng, v=1100), rng.normal(size=(subjects, 3, 1100))
@@ -157,6 +161,7 @@ def test_block_kernels_give_the_public_bits_on_any_strides(rng, subjects):
     close(out, fb.glm.cv_lme(single, designs), 0)
 
 
+@pytest.mark.slow
 def test_block_kernels_stay_in_bounds(rng):
     (Y, X), lme = regression(rng, v=4), rng.normal(size=(5, 2, 4))
     for fill in (

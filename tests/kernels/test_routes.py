@@ -62,11 +62,13 @@ def usual(tmp_path_factory):
     return numbers, is_quick
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_plain_route_is_taken(tmp_path, usual, fault):
     assert run(tmp_path, *FAULTS[fault]) == [usual[0], False, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", LATE_FAULTS)
 def test_the_quick_route_fails_while_compiling(tmp_path, usual, part):
     if not usual[1]:
@@ -74,6 +76,7 @@ def test_the_quick_route_fails_while_compiling(tmp_path, usual, part):
     assert run(tmp_path, after=LATE_FAULTS[part]) == [usual[0], True, int(part == "the loop")]
 
 
+@pytest.mark.slow
 def test_the_plain_route_is_cached_and_shares_no_file(tmp_path, usual):
     assert run(tmp_path, plain=1) == [usual[0], False, 1]
     files = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nb?")}
@@ -85,6 +88,7 @@ def test_the_plain_route_is_cached_and_shares_no_file(tmp_path, usual):
         assert len(list(tmp_path.rglob("models.*.nbi"))) == 2
 
 
+@pytest.mark.slow
 def test_a_caller_s_mistake_does_not_end_the_quick_route(tmp_path, usual):
     if not usual[1]:
         pytest.skip("the quick route is not taken with this Numba")
@@ -93,6 +97,7 @@ def test_a_caller_s_mistake_does_not_end_the_quick_route(tmp_path, usual):
     assert run(tmp_path, after=PIPELINE + mistake + check) == [*usual, 0]
 
 
+@pytest.mark.slow
 def test_no_primitive_relies_on_typed_pointers(tmp_path, usual):
     others = "fb.poisson.cv_lme(np.ones((8, 2))); fb.glm.cv_lme(np.eye(8), np.ones(8))"
     assert run(tmp_path, WITHOUT_TYPED_POINTERS, others)[0] == usual[0]

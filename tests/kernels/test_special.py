@@ -68,6 +68,7 @@ def lower_beta(a, b, x):
     return total * x**a * (1 - x) ** b / a / mpmath.beta(a, b)
 
 
+@pytest.mark.slow
 def test_betainc(rng):
     for a, b in [
         *10 ** rng.uniform(-2, 3, (60, 2)),
@@ -135,6 +136,7 @@ def integrand(x, kind, p):
     return math.sin(p * x) if kind == "sine" else 1 / (1 + x * x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("a", "b", "args", "expected"),
     [

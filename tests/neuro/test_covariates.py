@@ -36,6 +36,7 @@ def group(*flags):
     return main(["group", *models, "--out", "out", "--overwrite", *flags])
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_array_function_s_maps(evidence, tmp_path, capsys):
     assert group("--covariate", "n/a", *map("{:e}".format, SCORE[1:] - 9), "--report") == 0
     test = fb.group.covariate_test(evidence[1:], SCORE[1:])
@@ -65,6 +66,7 @@ def test_the_map_shows_a_fall_that_outweighs_the_others_rises(evidence):
     assert (values("out/covariate_model")[:2, :2, :2] == -2).all()
 
 
+@pytest.mark.slow
 def test_two_groups_get_a_corrected_map(evidence, tmp_path):
     labels = np.repeat(LABELS, SUBJECTS // 2).tolist()
     assert group("--groups", *labels, "--permutations", "500", "--report") == 0
@@ -87,6 +89,7 @@ def test_refusals(evidence, capsys):
     assert "--conditions" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_study_takes_its_covariate_from_the_participants(tmp_path, caplog):
     def with_value(run):
         run.sizes = run.events.gain / 2 if run.subject > 6 else 1.0

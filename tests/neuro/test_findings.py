@@ -81,6 +81,7 @@ def test_the_baseline_has_the_nuisance_and_each_set_of_confounds(rng):
     assert "the baseline has them too" in str(maps.record["notes"])
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_array_function_s_maps(cohort, capsys):
     models, baseline = models_of(cohort), paths(cohort, "baseline")
     listed = [word for name in models for word in ("--model", name, *models[name])]
@@ -120,6 +121,7 @@ def test_the_command_gives_the_array_function_s_maps(cohort, capsys):
     assert "were not corrected for the number of voxels" in text and "seldom" not in text
 
 
+@pytest.mark.slow
 def test_a_model_that_is_the_baseline_cannot_win(cohort):
     models = models_of(cohort, ["none", *DESIGNS])
     fb.neuro.group_maps(models, "own", baseline=models["none"], permutations=99)
@@ -142,6 +144,7 @@ def test_a_model_that_is_the_baseline_cannot_win(cohort):
     )
 
 
+@pytest.mark.slow
 def test_without_a_baseline_or_with_few_subjects_it_says_so(cohort):
     models = {name: maps[:6] for name, maps in models_of(cohort).items()}
     fb.neuro.group_maps(models, "out", permutations=19, report=True)
@@ -171,6 +174,7 @@ def test_refusals(cohort, rng):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_a_weight_that_stands_in_for_the_winner_s_raises_no_alarm(rng):
     designs = {"merged": {"both": CUE + GAIN}, "each": {"cue": CUE, "gain": GAIN}}
     for subject in range(SUBJECTS):
@@ -278,6 +282,7 @@ def test_tables_of_regions(rng):
     assert table("out/corrected_model.tsv").value.tolist() == [0, 2, 2]
 
 
+@pytest.mark.slow
 def test_a_study_on_fsaverage5_has_its_mesh_unless_a_key_names_one():
     study = write_study(Path.cwd(), keys="space = 'fsaverage5'", subjects=2, scans=40)
     for path in Path("prep").rglob("*.nii"):
@@ -295,6 +300,7 @@ def test_a_study_on_fsaverage5_has_its_mesh_unless_a_key_names_one():
     assert "small.surf.gii has 9 vertices" in fb.neuro.describe_study(study)
 
 
+@pytest.mark.slow
 def test_a_study_past_the_limit_goes_on_and_says_so():
     more = "".join(f"[models.m{at}]\nconditions = {{ x{at} = 'face' }}\n" for at in range(11))
     study = write_study(Path.cwd(), keys="average = 'cue'", models=MODELS + more, subjects=2)

@@ -246,6 +246,7 @@ def executor_of(kind):
             yield pool
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["none", "threads", "processes", "dask"])
 def test_cohort(X, kind):
     shutil.copy(BOLD[2], "own.nii.gz")

@@ -120,6 +120,7 @@ def test_runs_on_other_surfaces_are_refused(data):
             fb.neuro.cv_lme_maps([left, other], models(X), "out")
 
 
+@pytest.mark.slow
 def test_real_surfaces_and_regions(data_folder, tmp_path, rng):
     for pattern, scans, count in (
         ("pyhrf_localizer/*tiny_bold.gii", 128, 63),
@@ -239,6 +240,7 @@ def test_probabilities_and_averages_against_statsmodels(data, rng):
         fb.neuro.cv_lme_maps(runs, models(X), "no", average="aa")
 
 
+@pytest.mark.slow
 def test_clusters_are_thresholded_and_ranked_beyond_certainty(tmp_path, rng):
     lme = rng.normal(-500, 0.01, (2, 12, 3, 3, 30))
     lme[0, :2, :, :2] += 20

@@ -58,6 +58,7 @@ def first_colour():
     return (colours == (0x00, 0x72, 0xB2)).all(axis=1).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["propagate", "omit"])
 def test_maps_equal_the_array_function(lme, policy):
     assert main(command("--nan-policy", policy)) == 0

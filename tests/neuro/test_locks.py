@@ -67,6 +67,7 @@ def hidden_files(study):
     return list(study.parent.rglob(".*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "second"), [(None, ["1"]), (["1"], None), (None, None)])
 def test_a_whole_study_and_another_job_take_turns(studies, file_system, caplog, first, second):
     plain, smoothed = studies
@@ -133,6 +134,7 @@ def test_a_long_study_keeps_its_claim(tmp_path, file_system, monkeypatch):
             pass
 
 
+@pytest.mark.slow
 def test_a_study_makes_its_link_s_target_and_removes_a_killed_report(studies):
     plain, _ = studies
     (plain.parent / "out").symlink_to("scratch/results")

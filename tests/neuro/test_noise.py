@@ -119,6 +119,7 @@ def test_notes_on_noise_that_differs_by_voxel_or_was_filtered(rng, tmp_path):
     assert noted(maps, "filtered in time") and not noted(maps, "--noise")
 
 
+@pytest.mark.slow
 def test_the_command_the_report_and_maps_of_other_noise(rng, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     np.savetxt("x.txt", rng.normal(size=200))

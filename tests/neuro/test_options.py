@@ -84,11 +84,13 @@ def test_users_text_stays_text():
     assert spelled(message_of(caught.value), as_key).startswith(f"{name}: {name}; the study's")
 
 
+@pytest.mark.slow
 def test_only_the_command_line_spells_flags():
     spelling = [path.name for path, text in texts("fastbms/**/*.py") if re.search(r"--\w", text)]
     assert set(spelling) <= {path.name for path in ROOT.glob("fastbms/cli/*.py")} and spelling
 
 
+@pytest.mark.slow
 def test_each_option_in_a_message_exists():
     functions = fb.neuro.cv_lme_maps, fb.neuro.spm_maps, fb.neuro.group_maps, fb.group.rfx
     functions += fb.planning.sample_size, fb.planning.power
@@ -154,6 +156,7 @@ def study(tmp_path, monkeypatch):
     return path
 
 
+@pytest.mark.slow
 def test_notes_are_spelled_by_the_front_end_and_recorded_alike(study, caplog):
     runs = sorted(study.parent.rglob("sub-01*bold.nii.gz"))
     pd.DataFrame({"x": np.arange(60) % 2}).to_csv("x.csv", index=False)
@@ -172,6 +175,7 @@ def test_notes_are_spelled_by_the_front_end_and_recorded_alike(study, caplog):
         assert any("pass --scale-runs" in note for note in notes)
 
 
+@pytest.mark.slow
 def test_a_study_leaves_overwrite_to_its_caller(study, capsys):
     report = fb.neuro.run_study(study).report.read_bytes()
     study.write_text("drop_first = 2\n" + study.read_text())
@@ -183,6 +187,7 @@ def test_a_study_leaves_overwrite_to_its_caller(study, capsys):
     assert "pass --overwrite to replace" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_study_s_failures_name_its_keys(study, capsys):
     for path in study.parent.rglob("sub-02*confounds*.tsv"):
         pd.read_csv(path, sep="\t")[3:].to_csv(path, sep="\t", index=False)

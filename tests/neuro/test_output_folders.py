@@ -26,6 +26,7 @@ def in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["kill", "interrupt", "full"])
 @pytest.mark.parametrize("start", ["absent", "ours", "shared"])
 def test_stopped_at_each_step(tmp_path, start, how):

@@ -70,6 +70,7 @@ def test_how_the_defaults_differ_from_macs(study, tmp_path):
     assert figures == [[23, 9, -7.8, 1], [78, 36, -3.3, 0.47]]
 
 
+@pytest.mark.slow
 def test_version_73_and_the_mask_of_an_unestimated_model(study, tmp_path):
     """Without mask.nii beside it, the mask comes from the thresholds."""
     shutil.copytree(study / "func", tmp_path / "func")

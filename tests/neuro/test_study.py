@@ -45,6 +45,7 @@ def one(study, pattern):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*modulation")
 def test_a_subject_equals_nilearns_designs_by_hand(study):
     edit(study, 'modulators = ["gain"]', 'modulators = ["gain"]\nhrf = "glover + derivative"')
@@ -97,6 +98,7 @@ def test_a_subject_equals_nilearns_designs_by_hand(study):
         close(values(study.parent / "results/sub-02" / path.name), values(path), 1e-5)
 
 
+@pytest.mark.slow
 def test_bad_files_cost_no_other_subject_and_it_resumes(study):
     name = "<b>&amp;$x^$"
     edit(study, "[models.places]", '[models."=a&b $x^$"]')
@@ -149,6 +151,7 @@ def test_bad_files_cost_no_other_subject_and_it_resumes(study):
     assert main(["study", str(study), "--quiet", "--overwrite"]) == 0
 
 
+@pytest.mark.slow
 def test_sessions_inherited_events_groups_and_another_grid(study):
     root = study.parent
     for path in [*root.glob("raw/**/func/*")]:
@@ -173,6 +176,7 @@ def test_sessions_inherited_events_groups_and_another_grid(study):
     assert "events: task-bet_events.tsv" in fb.neuro.describe_study(study, participants=["01"])
 
 
+@pytest.mark.slow
 def test_trial_types_that_differ_between_subjects(study):
     def rewrite(pattern, **columns):
         for path in study.parent.glob(f"raw/{pattern}_events.tsv"):
@@ -200,6 +204,7 @@ def test_trial_types_that_differ_between_subjects(study):
     assert (study.parent / "results/sub-03/a_design.tsv").read_text().startswith("1\t2\n")
 
 
+@pytest.mark.slow
 def test_on_a_dask_scheduler(study):
     from distributed import LocalCluster
 

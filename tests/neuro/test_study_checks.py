@@ -95,6 +95,7 @@ NOTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", REFUSED)
 def test_refused_alike_by_the_run_and_the_dry_run(tmp_path, case):
     change, cause = REFUSED[case]
@@ -198,6 +199,7 @@ def saved_study(folder, save):
     return study
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", SAVED)
 def test_each_table_however_it_was_saved(tmp_path, clean, form):
     study = saved_study(tmp_path, SAVED[form])

@@ -74,6 +74,7 @@ def require_same_maps(found, expected):
         close(values(found.folder, name), values(expected.folder, name), 1e-9)
 
 
+@pytest.mark.slow
 def test_each_factor_is_a_comparison_of_families(finished, tmp_path):
     study, report = finished
     assert report.failed == {} and list(report.comparisons) == ["coding", "motion"]
@@ -94,6 +95,7 @@ def test_each_factor_is_a_comparison_of_families(finished, tmp_path):
     assert motion.record["notes"] == [] and "baseline" not in motion.record["inputs"]
 
 
+@pytest.mark.slow
 def test_the_report_has_each_comparison_and_the_correlations(finished):
     study, report = finished
     page = Page(report.report)
@@ -121,6 +123,7 @@ def test_the_report_has_each_comparison_and_the_correlations(finished):
     assert worst.index("sub-") == worst.index(f"sub-3_task-x_run-2: R {found['r']:.2f}")
 
 
+@pytest.mark.slow
 def test_adding_a_comparison_computes_no_subject_again(finished, tmp_path, capsys):
     shutil.copytree(finished[0].parent, tmp_path / "study")
     study = tmp_path / "study/study.toml"
@@ -287,6 +290,7 @@ def in_sessions(folder, keys, subjects):
     return study
 
 
+@pytest.mark.slow
 def test_conditions_are_those_of_group(tmp_path):
     study = in_sessions(tmp_path, "conditions = ['pre', 'ses-post']\nthreshold = 0.6", 4)
     for side in "raw", "prep":

@@ -39,6 +39,7 @@ def test_it_is_the_array_function_on_the_study_s_designs(tmp_path):
     assert "2 runs of 80 scans, 2 s apart, in AR(1) noise of 0.5" in found.description
 
 
+@pytest.mark.slow
 def test_events_and_a_repetition_time_are_enough(tmp_path, capsys, caplog):
     study = planned(tmp_path, 'tr = 2\nnuisance = ["trans_?"]\nmask = "later.nii"', subjects=2)
     assert main(["study", str(study), "--recovery"]) == 0
@@ -67,6 +68,7 @@ def test_one_table_of_events_for_subjects_to_come(tmp_path):
     assert "of 90 scans, 1.8 s apart" in fb.neuro.recover_study(study).description
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -133,6 +135,7 @@ def test_late_onsets_other_names_and_milliseconds(tmp_path, caplog):
         fb.neuro.recover_study(study)
 
 
+@pytest.mark.slow
 def test_a_larger_effect_and_the_seed_matter(tmp_path):
     study, hits = planned(tmp_path), []
     text = study.read_text()
@@ -163,6 +166,7 @@ def test_a_dataset_without_the_task_s_events_is_refused(tmp_path):
         fb.neuro.recover_study(study)
 
 
+@pytest.mark.slow
 def test_the_report_has_each_comparison_s_matrix_at_the_stated_effect(tmp_path):
     models = MODELS + VALUE + COMPARISON + "[recovery]\nr2 = 0.08\nar1 = 0\n"
     study = write_study(tmp_path, None, 'noise = "iid"\npermutations = 19', models, subjects=2)

@@ -299,6 +299,7 @@ def test_mistakes_in_a_regressor(kinds, keys, message):
     assert message in str(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centre", ["true", "false"])
 def test_the_methods_speak_of_centring_only_where_it_was_done(tmp_path, centre):
     models = of_one(f"modulator = 'pe', centre = {centre}")

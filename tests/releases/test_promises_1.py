@@ -26,6 +26,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_a_program_for_the_release_gives_its_numbers():
     for now, then in zip(program.report()["numbers"], STORED["numbers"], strict=True):
         for key in then if isinstance(then, dict) else [slice(None)]:

@@ -31,6 +31,7 @@ def add_key(line):
     STUDY.write_text(f"{line}\n{STUDY.read_text()}")
 
 
+@pytest.mark.slow
 def test_a_program_for_the_release_gives_its_numbers():
     report = program.report()
     for now, then in zip(report["numbers"], STORED["numbers"], strict=True):
@@ -39,6 +40,7 @@ def test_a_program_for_the_release_gives_its_numbers():
     keeps_signatures(STORED["signatures"], report["signatures"])
 
 
+@pytest.mark.slow
 def test_only_subjects_that_a_correction_affects_are_replaced():
     before = {name: contents(f"out/{name}") for name in KEPT}
     stored = {name: evidence(STUDY, name) for name in CORRECTED}
@@ -55,6 +57,7 @@ def test_only_subjects_that_a_correction_affects_are_replaced():
     assert fb.neuro.run_study(STUDY, participants=SUBJECTS.values()).done == [SUBJECTS["cut"]]
 
 
+@pytest.mark.slow
 def test_a_stored_study_gains_its_baseline_and_keeps_its_maps():
     before, study = contents("no_empty"), "no_empty.toml"
     assert fb.neuro.describe_study(study).count("which gain the maps that they lack") == 2

@@ -40,6 +40,7 @@ def same_as_stored(*patterns):
     return len(paths)
 
 
+@pytest.mark.slow
 def test_a_program_for_the_release_gives_its_numbers():
     report = program.report()
     for now, then in zip(report["numbers"], STORED["numbers"], strict=True):
@@ -48,6 +49,7 @@ def test_a_program_for_the_release_gives_its_numbers():
     keeps_signatures(STORED["signatures"], report["signatures"])
 
 
+@pytest.mark.slow
 def test_a_stored_study_is_current_and_gives_the_stored_group():
     before = [contents(f"out/{name}") for name in SUBJECTS]
     report = fb.neuro.run_study("study.toml")
@@ -56,6 +58,7 @@ def test_a_stored_study_is_current_and_gives_the_stored_group():
     assert same_as_stored("group/*", "comparisons/*/*") > 150
 
 
+@pytest.mark.slow
 def test_a_study_that_is_computed_anew_gives_the_stored_maps_and_notes():
     shutil.rmtree("out")
     assert sorted(fb.neuro.run_study("study.toml").done) == sorted(SUBJECTS)
@@ -68,6 +71,7 @@ def test_a_study_that_is_computed_anew_gives_the_stored_maps_and_notes():
         assert now["results"]["arma_sha256"] == then["results"]["arma_sha256"]
 
 
+@pytest.mark.slow
 def test_recovery_gives_the_stored_tables():
     shutil.rmtree("out/recovery")
     fb.neuro.recover_study("study.toml")
@@ -83,6 +87,7 @@ def leaves(value, place=""):
         yield place, value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", corners.CASES | CORNERS)
 def test_a_corner_shows_what_it_did(name):
     expected = [

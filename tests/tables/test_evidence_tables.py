@@ -178,6 +178,7 @@ VALID = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*READ_WITH_A_NOTE, *(f"bic: {name}" for name in READ_AS_BIC)])
 def test_read_rightly_with_a_note(rfx, case):
     bic = case.startswith("bic: ")
@@ -210,6 +211,7 @@ def test_unusual_but_valid_tables_are_read_without_a_note(rfx, case, bic):
         assert report["notes"] == []
 
 
+@pytest.mark.slow
 def test_random_clean_tables_lose_no_row_or_column(rng):
     """Of any size, with or without differences between subjects and between models."""
     for _ in range(300):

@@ -18,6 +18,7 @@ from .simulated_tables import verdicts
 from .test_evidence_tables import MODELS, below, fits, is_right, rfx, saved, workbook  # noqa: F401
 
 
+@pytest.mark.slow
 def test_both_errors_on_simulated_tables(tmp_path):
     frames, files = verdicts(range(400), tmp_path / "table")
     assert frames == {"right": 400} and files["right"] + files["refused"] == 400
