@@ -169,7 +169,7 @@ def test_older_releases_and_locks_are_known_in_one_place(pattern, homes):
 
 
 def test_a_subject_s_runs_are_read_while_the_slow_imports_happen():
-    script = "import sys, fastbms as fb; fb.neuro.cv_lme_maps; "
+    script = "import sys, fastbms as fb; fb.neuro.cv_lme_maps, fb.neuro.run_cohort; "
     script += "print({'numba', 'scipy.linalg', 'pandas', 'matplotlib'} & {*sys.modules})"
     assert python("-c", script).stdout == "set()\n"
 

@@ -65,3 +65,11 @@ def explained_variance(
             shares = -np.expm1(-2 * (lme - baseline[:, voxels]) / spare_scans[:, None])
         means[voxels] = mean_of_present(shares)
     return means
+
+
+def probability_by_row(lme: Array) -> Callable[[int], Array]:
+    """A function that gives one model's posterior probability, so that not all need be held."""
+    greatest = lme.max(axis=0)
+    greatest[~np.isfinite(greatest)] = np.nan
+    total = sum(np.exp(row - greatest) for row in lme)
+    return lambda model: np.exp(lme[model] - greatest) / total

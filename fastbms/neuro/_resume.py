@@ -11,6 +11,8 @@ Results are kept if their record has today's inputs and settings. Releases diffe
 - 0.3.0 wrote what is written today.
 """
 
+from __future__ import annotations
+
 import csv
 import io
 import re
@@ -20,7 +22,7 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -31,7 +33,6 @@ from .._tables.text import decoded
 from ._designs.convolve import RunConvolver, condition_columns
 from ._designs.events import EARLIEST, Events
 from ._designs.runs import TimedRun, settings_for_runs
-from ._plan import PreparedSubject
 from ._sources.formats import open_image
 from ._sources.images import Image, on_whole_grid
 from ._sources.pairing import NamedFile, labels_of, same_label
@@ -48,6 +49,9 @@ from ._store.record import (
 )
 from ._studyfile.study import StudyFile
 from ._subject import Computed, SubjectAnalysis, compute, designs_of, store
+
+if TYPE_CHECKING:  # a cohort need not wait for what a study imports
+    from ._plan import PreparedSubject
 
 # Nats by which a map may differ from itself as computed on another processor.
 _ROUNDING = 1e-4

@@ -20,7 +20,7 @@ from ..._limits import FEWEST_RELATED, too_many_models
 from ..._notes import note
 from ..._options import option_at_fault
 from ..._tables.covariates import Covariate, checked_covariate, doubt_of
-from ...models import log_family_evidence, posterior_probabilities
+from ...models import log_family_evidence
 from .._names import require_file_names
 from .._settings import GroupSettings
 from .._sources.inputs import GroupInputs
@@ -175,10 +175,6 @@ class Selection:
                     0
                 ]
         return totals
-
-    def fixed_probability(self) -> Array:
-        with warnings.catch_warnings(action="ignore", category=VoxelWarning):
-            return posterior_probabilities(self.fixed_evidence)
 
 
 def select(lme: Array, question: Question, settings: GroupSettings) -> Selection:

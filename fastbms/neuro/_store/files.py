@@ -21,6 +21,7 @@ from nibabel.cifti2.cifti2 import Cifti2Image
 from nibabel.cifti2.cifti2_axes import ScalarAxis
 from nibabel.gifti.gifti import GiftiDataArray, GiftiImage, GiftiMetaData
 
+from ..._analysis.selection import probability_by_row
 from ..._arrays.checks import Array
 from .._names import AVERAGE_ENDING, BASELINE, DESIGN_ENDING, MAP_ENDING, baseline_of_set
 from .._settings import GroupSettings, SubjectSettings
@@ -214,6 +215,18 @@ def _of_part(part: str, field: str, outcome: GroupOutcome) -> Array:
     return getattr(outcome.selection.parts[part], field)
 
 
+def _fixed_probabilities(outcome: GroupOutcome) -> list[Writer]:
+    """Each map is made only as it is written, since there may be hundreds of models."""
+    evidence = outcome.selection.fixed_evidence
+    probability = probability_by_row(evidence)
+    like, voxels = outcome.found.grid
+
+    def write(row: int, path: Path) -> None:
+        _map_writer(like, probability(row), voxels)(path)
+
+    return [partial(write, row) for row in range(len(evidence))]
+
+
 def group_files(
     inputs: GroupInputs,
     question: "Question",
@@ -262,9 +275,7 @@ def group_files(
             files.add_maps(in_part, f"_{field}", partial(_of_part, part, field))
     if settings.ffx:
         files.add_maps(compared, "_ffx_log_evidence", attrgetter("selection.fixed_evidence"))
-        files.add_maps(
-            compared, "_ffx_probability", lambda outcome: outcome.selection.fixed_probability()
-        )
+        files.add_maps(compared, "_ffx_probability", _fixed_probabilities)
     if like.is_volume:
         files.add_file("clusters.tsv", attrgetter("found.clusters"))
     if inputs.atlas or regions_within(like):
