@@ -17,10 +17,10 @@ _BATCH = 8192
 _TIE = 1e-8
 
 
-def batches(voxels: Array) -> Iterator[Array]:
+def batches(voxels: Array, size: int = _BATCH) -> Iterator[Array]:
     """These voxels, few enough at a time for a copy of their evidence to stay small."""
-    for start in range(0, len(voxels), _BATCH):
-        yield voxels[start : start + _BATCH]
+    for start in range(0, len(voxels), size):
+        yield voxels[start : start + size]
 
 
 def mean_of_present(values: Array) -> Array:

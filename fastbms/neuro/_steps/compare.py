@@ -25,6 +25,9 @@ from .._names import require_file_names
 from .._settings import GroupSettings
 from .._sources.inputs import GroupInputs
 
+# Fixed effects come last, when the most memory is in use, so they copy few voxels at a time.
+_FFX_BATCH = 512
+
 
 class NamedCovariate(NamedTuple):
     name: str  # as a report calls it
@@ -168,7 +171,7 @@ class Selection:
         """That all subjects have one model. A family's is the mean of its models'."""
         totals = np.empty((len(self.question.compared), self.lme.shape[2]))
         with warnings.catch_warnings(action="ignore", category=VoxelWarning):
-            for voxels in batches(np.arange(self.lme.shape[2])):
+            for voxels in batches(np.arange(self.lme.shape[2]), _FFX_BATCH):
                 lme = self.lme[..., voxels]
                 lme[np.isnan(lme)] = 0  # a subject without data favours no model
                 totals[:, voxels] = _family_means(group.ffx(lme).log_evidence[None], self.question)[
