@@ -4,6 +4,7 @@ Winners are numbered from 1, and 0 is none.
 """
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -17,10 +18,10 @@ _BATCH = 8192
 _TIE = 1e-8
 
 
-def batches(voxels: Array, size: int = _BATCH) -> Iterator[Array]:
+def _batches(voxels: Array) -> Iterator[Array]:
     """These voxels, few enough at a time for a copy of their evidence to stay small."""
-    for start in range(0, len(voxels), size):
-        yield voxels[start : start + size]
+    for start in range(0, len(voxels), _BATCH):
+        yield voxels[start : start + _BATCH]
 
 
 def mean_of_present(values: Array) -> Array:
@@ -39,7 +40,7 @@ def leaders(method: str, alpha: Array, exceedance: Array) -> Array:
 def margins(evidence_at: EvidenceAt, winners: Array) -> Array:
     """The median subject's log Bayes factor for each voxel's winner, against its best rival."""
     found = np.zeros(len(winners))
-    for voxels in batches(np.flatnonzero(winners)):
+    for voxels in _batches(np.flatnonzero(winners)):
         lme = evidence_at(voxels)
         at_winners = np.s_[:, winners[voxels] - 1, np.arange(len(voxels))]
         best = lme[at_winners]
@@ -59,7 +60,7 @@ def explained_variance(
     subjects who have one.
     """
     means = np.empty(len(winners))
-    for voxels in batches(np.arange(len(winners))):
+    for voxels in _batches(np.arange(len(winners))):
         lme = evidence_at(voxels)[:, winners[voxels] - 1, np.arange(len(voxels))]
         with np.errstate(over="ignore", invalid="ignore"):  # where a model is ruled out
             shares = -np.expm1(-2 * (lme - baseline[:, voxels]) / spare_scans[:, None])
@@ -67,9 +68,15 @@ def explained_variance(
     return means
 
 
-def probability_by_row(lme: Array) -> Callable[[int], Array]:
+def summed_evidence(lme: Array) -> Array:
+    """One model's log evidence over all subjects. A subject without data adds nothing."""
+    summed = lme.sum(axis=0)
+    return np.nansum(lme, axis=0) if np.isnan(summed).any() else summed
+
+
+def probability_by_row(evidence_of: Callable[[int], Array], models: int) -> Callable[[int], Array]:
     """A function that gives one model's posterior probability, so that not all need be held."""
-    greatest = lme.max(axis=0)
-    greatest[~np.isfinite(greatest)] = np.nan
-    total = sum(np.exp(row - greatest) for row in lme)
-    return lambda model: np.exp(lme[model] - greatest) / total
+    greatest = reduce(np.maximum, map(evidence_of, range(models)))
+    greatest = np.where(np.isfinite(greatest), greatest, np.nan)
+    total = sum(np.exp(evidence_of(model) - greatest) for model in range(models))
+    return lambda model: np.exp(evidence_of(model) - greatest) / total

@@ -3,7 +3,6 @@
 `question_of` says what is compared, and `select` answers it by ``fb.group.rfx``.
 """
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import VoxelWarning, group
-from ..._analysis.selection import batches, leaders
+from ... import group
+from ..._analysis.selection import leaders, summed_evidence
+from ..._analysis.subject import mean_evidence
 from ..._arrays.checks import Array, as_list
 from ..._arrays.labels import family_positions
 from ..._arrays.messages import listed
@@ -24,9 +24,6 @@ from ...models import log_family_evidence
 from .._names import require_file_names
 from .._settings import GroupSettings
 from .._sources.inputs import GroupInputs
-
-# Fixed effects come last, when the most memory is in use, so they copy few voxels at a time.
-_FFX_BATCH = 512
 
 
 class NamedCovariate(NamedTuple):
@@ -166,18 +163,14 @@ class Selection:
         result = _between_conditions(self.lme[..., voxels], self.question, self.settings)
         return np.log(np.maximum(result.attribution, 1e-300))
 
-    @cached_property
-    def fixed_evidence(self) -> Array:
-        """That all subjects have one model. A family's is the mean of its models'."""
-        totals = np.empty((len(self.question.compared), self.lme.shape[2]))
-        with warnings.catch_warnings(action="ignore", category=VoxelWarning):
-            for voxels in batches(np.arange(self.lme.shape[2]), _FFX_BATCH):
-                lme = self.lme[..., voxels]
-                lme[np.isnan(lme)] = 0  # a subject without data favours no model
-                totals[:, voxels] = _family_means(group.ffx(lme).log_evidence[None], self.question)[
-                    0
-                ]
-        return totals
+    def fixed_evidence(self, row: int) -> Array:
+        """That all subjects have one of the compared. A family's is the mean of its models'.
+
+        ``fb.group.ffx`` would hold those of all models at once, when the most memory is in use.
+        """
+        positions = self.question.families or range(self.lme.shape[1])
+        members = [model for model, position in enumerate(positions) if position == row]
+        return mean_evidence(np.array([summed_evidence(self.lme[:, model]) for model in members]))
 
 
 def select(lme: Array, question: Question, settings: GroupSettings) -> Selection:

@@ -215,16 +215,18 @@ def _of_part(part: str, field: str, outcome: GroupOutcome) -> Array:
     return getattr(outcome.selection.parts[part], field)
 
 
-def _fixed_probabilities(outcome: GroupOutcome) -> list[Writer]:
+def _fixed_effects(outcome: GroupOutcome, *, as_probability: bool) -> list[Writer]:
     """Each map is made only as it is written, since there may be hundreds of models."""
-    evidence = outcome.selection.fixed_evidence
-    probability = probability_by_row(evidence)
+    rows = len(outcome.selection.question.compared)
+    values_of: Callable[[int], Array] = outcome.selection.fixed_evidence
+    if as_probability:
+        values_of = probability_by_row(values_of, rows)
     like, voxels = outcome.found.grid
 
     def write(row: int, path: Path) -> None:
-        _map_writer(like, probability(row), voxels)(path)
+        _map_writer(like, values_of(row), voxels)(path)
 
-    return [partial(write, row) for row in range(len(evidence))]
+    return [partial(write, row) for row in range(rows)]
 
 
 def group_files(
@@ -274,8 +276,8 @@ def group_files(
         for field in _PART_FIELDS:
             files.add_maps(in_part, f"_{field}", partial(_of_part, part, field))
     if settings.ffx:
-        files.add_maps(compared, "_ffx_log_evidence", attrgetter("selection.fixed_evidence"))
-        files.add_maps(compared, "_ffx_probability", _fixed_probabilities)
+        files.add_maps(compared, "_ffx_log_evidence", partial(_fixed_effects, as_probability=False))
+        files.add_maps(compared, "_ffx_probability", partial(_fixed_effects, as_probability=True))
     if like.is_volume:
         files.add_file("clusters.tsv", attrgetter("found.clusters"))
     if inputs.atlas or regions_within(like):
