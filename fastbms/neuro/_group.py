@@ -6,8 +6,6 @@ evidence through the steps and stores the result.
 
 from __future__ import annotations
 
-import ctypes
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
@@ -29,7 +27,7 @@ from ._report.page import SubjectState, write_report
 from ._settings import GroupSettings
 from ._sources.formats import Atlas, MapLike, mask_voxels, read_atlas, regions_within, require_mask
 from ._sources.inputs import GroupInputs, note_runs_among_stacks, open_group, require_group_labels
-from ._sources.load import load_evidence
+from ._sources.load import load_evidence, release_free_memory
 from ._sources.surfaces import MeshLike
 from ._steps.compare import Question, Selection, question_of, select
 from ._steps.findings import (
@@ -79,12 +77,6 @@ class GroupEvidence(NamedTuple):
 
 def _with_any_map(averages: dict[str, list[Path | None]]) -> dict[str, list[Path | None]]:
     return {name: paths for name, paths in averages.items() if any(paths)}
-
-
-def release_free_memory() -> None:
-    """Hand back what threads have freed, which glibc keeps where large arrays cannot use it."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 def group_analysis(

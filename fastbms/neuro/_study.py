@@ -28,15 +28,7 @@ from .._options import message_of, spelled
 from .._paths import PathLike
 from ..planning import Recovery
 from ._cohort import Client, CohortReport, run_tasks
-from ._group import (
-    GroupAnalysis,
-    GroupEvidence,
-    analyse,
-    group_analysis,
-    load,
-    notes_on_subjects,
-    release_free_memory,
-)
+from ._group import GroupAnalysis, GroupEvidence, analyse, group_analysis, load, notes_on_subjects
 from ._names import BASELINE
 from ._plan import StudyPlan, analysis_of, meshes_of, plan_study, prepare_subject
 from ._recovery import OVERALL, recover, recoverable
@@ -169,7 +161,6 @@ class _StudyGroup:
             covariate=[plan.covariate[name] for name in records] if plan.covariate else None,
         )
         self.overall = self._analysis("", study.overall, self._baselines(study.overall))
-        release_free_memory()
         self._evidence = load(self.overall, by_records=True, progress=progress)
         self._order = list(study.models)  # that of the evidence's rows
 

@@ -3,6 +3,8 @@
 Runs are read in the background, inside the mask alone, and in the type in which they are stored.
 """
 
+import ctypes
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
@@ -219,6 +221,12 @@ def reading(runs: list[Image], mask: Array | None) -> Iterator[Callable[..., Loa
             loader.cancelled.set()
 
 
+def release_free_memory() -> None:
+    """Hand freed memory back to the system. glibc keeps it where large arrays cannot use it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 def _read_subject(maps: Sequence[Image], inside: Array | slice) -> tuple[Array, Array, Array]:
     """Return the evidence where there is any, flags for those voxels, and flags for all-0 ones."""
     first = maps[0].volume()[inside]
@@ -269,6 +277,7 @@ def load_evidence(
     lme = np.empty((len(subjects), len(maps), kept.sum()))
     for subject in lme[::-1]:
         present, values = parts.pop()  # so that each part is freed once it is copied
+        release_free_memory()
         subject[:] = np.nan
         for model, evidence in zip(subject, values, strict=True):
             model[present[kept]] = evidence[kept[present]]

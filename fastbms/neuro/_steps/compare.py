@@ -12,7 +12,6 @@ import numpy as np
 
 from ... import group
 from ..._analysis.selection import leaders, summed_evidence
-from ..._analysis.subject import mean_evidence
 from ..._arrays.checks import Array, as_list
 from ..._arrays.labels import family_positions
 from ..._arrays.messages import listed
@@ -163,14 +162,21 @@ class Selection:
         result = _between_conditions(self.lme[..., voxels], self.question, self.settings)
         return np.log(np.maximum(result.attribution, 1e-300))
 
+    @cached_property
+    def _fixed_families(self) -> Array:
+        totals = np.empty(self.lme.shape[1:])
+        for model, total in enumerate(totals):
+            total[:] = summed_evidence(self.lme[:, model])
+        return _family_means(totals[None], self.question)[0]
+
     def fixed_evidence(self, row: int) -> Array:
-        """That all subjects have one of the compared. A family's is the mean of its models'.
+        """The log evidence that all subjects have this model, or the same model of this family.
 
         ``fb.group.ffx`` would hold those of all models at once, when the most memory is in use.
         """
-        positions = self.question.families or range(self.lme.shape[1])
-        members = [model for model, position in enumerate(positions) if position == row]
-        return mean_evidence(np.array([summed_evidence(self.lme[:, model]) for model in members]))
+        if self.question.families is None:
+            return summed_evidence(self.lme[:, row])
+        return self._fixed_families[row]
 
 
 def select(lme: Array, question: Question, settings: GroupSettings) -> Selection:
