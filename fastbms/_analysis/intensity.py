@@ -63,7 +63,7 @@ class Gains(NamedTuple):
 
 
 def run_gains(values: Sampler, runs: Sequence[Array], head: Array) -> Gains:
-    """``runs`` has each run's scans. Raw images are scaled by their mean, and others by noise."""
+    """Measure each run, given its scans. Raw images are scaled by their mean, others by noise."""
     means, noise = np.empty((2, len(runs)))
     for run, scans in enumerate(runs):
         sample = values(scans, _thinned(head, _VOXELS_FOR_GAINS))

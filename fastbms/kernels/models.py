@@ -227,7 +227,8 @@ def log_family_evidence(lme: Array, families: Array, out: Array) -> bool:
     values = flat_copy(lme)
     result = new_numbers(count).reshape(count, 1)
     source = source_of(values, 1, 0)
-    families_job(queue_of(1, LANES), source, source, not valid, members, bounds, result)
+    weighted = not valid  # False, but no literal, for which Numba would compile the job again
+    families_job(queue_of(1, LANES), source, source, weighted, members, bounds, result)
     keep_alive(values)
     for family in range(count):
         out[family] = result[family, 0]

@@ -90,7 +90,10 @@ def group_analysis(
     is_of_confounds: bool = False,
     with_effects: bool = True,
 ) -> GroupAnalysis:
-    """``spare_scans`` replace those in the records. ``with_effects`` tests any averaged weights."""
+    """Check the settings against the inputs, and name the files. No voxel is read yet.
+
+    ``spare_scans`` replace those in the records. ``with_effects`` tests any averaged weights.
+    """
     question = question_of(inputs, settings, covariate_name)
     if not inputs.like.is_volume and (settings.min_cluster > 1 or inputs.anatomy):
         raise ValueError(

@@ -76,7 +76,7 @@ def visits_of(
     participants: Sequence[str] | None,
     conditions: dict[str, Condition],
 ) -> dict[str, Visit]:
-    """Those of the ``participants``, or of all subjects."""
+    """The visits of the ``participants``, or of all subjects, by the names of their folders."""
     names = list(subjects)
     if participants is not None:
         labels = [participants] if isinstance(participants, str) else participants
@@ -134,7 +134,7 @@ class PreparedSubject(NamedTuple):
 
     @property
     def runs(self) -> list[TimedRun]:
-        """Those without problems."""
+        """The runs that have no problems."""
         return [run.timed for run in self.checked if run.timed]
 
     @property
@@ -233,7 +233,7 @@ def prepare_subject(
 
 
 def analysis_of(plan: StudyPlan, name: str) -> SubjectAnalysis:
-    """That of a subject whose stored results were found to be up to date."""
+    """Set up once more the analysis of a subject whose stored results are up to date."""
     return prepare_subject(
         name, plan.visits[name].files, plan.study, plan.usual_tr
     ).required_analysis()

@@ -132,7 +132,7 @@ def _answerable(study: StudyFile) -> dict[str, Comparison]:
 
 
 def _without_confounds(study: StudyFile, run: RunFiles) -> StudyFile:
-    """Confounds come from the scans, but for those that a ready-made design holds."""
+    """Drop the confounds that would come from the scans. Ready-made designs keep theirs."""
     columns = peek_at_designs(run, study.models)[0]
     models = copy.copy(study.models)
     left_out = list(study.subject_settings.nuisance_columns or ())

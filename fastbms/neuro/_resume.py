@@ -35,7 +35,7 @@ from ._designs.events import EARLIEST, Events
 from ._designs.runs import TimedRun, settings_for_runs
 from ._sources.formats import open_image
 from ._sources.images import Image, on_whole_grid
-from ._sources.pairing import NamedFile, labels_of, same_label
+from ._sources.pairing import NamedFile, labels_of, named_file, same_label
 from ._sources.tables import TextTable, whole_table
 from ._sources.timing import Clock, merged_sidecars, stated_seconds
 from ._store.record import (
@@ -70,7 +70,7 @@ def _request(settings: Json) -> Json:
 
 
 def _same_image(image: Image | None, now: object, then: object) -> bool:
-    """An object from a file may have been recorded by its values, without its path."""
+    """Whether two digests agree. An object from a file may have been recorded by its values."""
     if image and image.path and isinstance(then, dict) and then.get("path") is None:
         now = describe_input(Image(image.source, image.name, whole=True))
     return digests(now) == digests(then)
@@ -114,9 +114,7 @@ def _unchanged_maps(analysis: SubjectAnalysis, computed: Computed, stored: Recor
 def _note_other_subject(analysis: SubjectAnalysis) -> None:
     name = analysis.folder.path.name
     of_folder = labels_of([NamedFile(name, name)])[0].get("sub")
-    of_runs = labels_of([NamedFile(run.name, run.path) for run in analysis.inputs.runs])[0].get(
-        "sub"
-    )
+    of_runs = labels_of(list(map(named_file, analysis.inputs.runs)))[0].get("sub")
     if of_folder and of_runs and not same_label(of_folder, of_runs):
         note(f"the subject is named sub-{of_folder}, but its runs are of sub-{of_runs}")
 
@@ -230,7 +228,7 @@ def _differing(first: Json, second: Json) -> list[str]:
 
 
 def _changes(prepared: PreparedSubject, study: StudyFile, *, with_runs: bool) -> _Changes:
-    """Comparing ``with_runs`` reads all of their bytes."""
+    """Compare a subject with its stored results. ``with_runs`` reads all bytes of its runs too."""
     analysis = prepared.required_analysis()
     stored = analysis.folder.stored_record()
     if stored is None:

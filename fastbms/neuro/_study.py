@@ -128,7 +128,7 @@ def _anatomy(study: StudyFile, run: RunFiles) -> Path | None:
 
 
 def _mean_baseline(maps: list[Image], voxels: Array) -> Array:
-    """Sets of confounds that came to the same in this subject count once."""
+    """Average a subject's baselines. Sets of confounds that came to the same count once."""
     rows = (image.volume()[voxels] for image in maps)
     return mean_evidence(np.array(list({row.tobytes(): row for row in rows}.values())))
 
@@ -152,15 +152,14 @@ class _StudyGroup:
         self._like = next(iter(self._maps.values()))[0]
         self._anatomy = _anatomy(study, plan.visits[next(iter(records))].files.runs[0])
         self._meshes = meshes_of(study, self._like)
+        conditions = [plan.visits[name].condition for name in records]
         self._settings = replace(
             study.group_settings,
             groups=[plan.groups[name] for name in records] if plan.groups else None,
-            conditions=[plan.visits[name].condition for name in records]
-            if study.conditions
-            else None,
+            conditions=conditions if study.conditions else None,
             covariate=[plan.covariate[name] for name in records] if plan.covariate else None,
         )
-        self.overall = self._analysis("", study.overall, self._baselines(study.overall))
+        self.overall = self._analysis(OVERALL, study.overall, self._baselines(study.overall))
         self._evidence = load(self.overall, by_records=True, progress=progress)
         self._order = list(study.models)  # that of the evidence's rows
 
@@ -184,7 +183,6 @@ class _StudyGroup:
     def _analysis(
         self, name: str, comparison: Comparison, baselines: list[list[Image]]
     ) -> GroupAnalysis:
-        """``name`` is empty for the comparison of all models."""
         study = self._study
         inputs = open_group(
             {model: self._maps[model] for model in comparison.models},
@@ -196,7 +194,7 @@ class _StudyGroup:
             mesh=self._meshes,
         )
         log = _LOG
-        if name:
+        if name != OVERALL:
             log = Log(f"{name}: ", as_key, self._evidence.notes + notes_on_subjects(self.overall))
         return group_analysis(
             inputs,
@@ -206,11 +204,11 @@ class _StudyGroup:
             covariate_name=study.covariate or "",
             spare_scans=[record.results["spare_scans"] for record in self._records.values()],
             is_of_confounds=comparison.is_of_confounds(study.models),
-            with_effects=not name,
+            with_effects=name == OVERALL,
         )
 
     def _arranged(self, models: list[str]) -> Array:
-        """Their evidence, moved to the front of all, so that no comparison needs a copy."""
+        """Move these models' evidence to the front of all, so that no comparison needs a copy."""
         lme = self._evidence.lme
         if self._order[: len(models)] != models:
             order = models + [model for model in self._order if model not in models]

@@ -128,6 +128,7 @@ def subject_analysis(
     log: Log = PLAIN_LOG,
     study: FromStudy | None = None,
 ) -> SubjectAnalysis:
+    """Check the settings against the inputs, and name the files. No voxel is read yet."""
     _require_fitting(settings, inputs)
     files = subject_files(inputs, settings, study.baseline_models if study else [])
     folder = Folder(out, "cvlme", files.names, log)

@@ -134,9 +134,8 @@ def power(result: _Curve | Mapping[str, _Curve], *, ax: Axes | None = None) -> A
     'subjects'
     """
     curves = dict(result) if isinstance(result, Mapping) else {"": result}
-    points = [
-        _curve_points(curve) for curve in curves.values() or [()]
-    ]  # which refuses an empty dict
+    # An empty dict is refused as an empty curve is.
+    points = [_curve_points(curve) for curve in curves.values() or [()]]
     labels = [textwrap.fill(shortened(label), 48) for label in curves]
     columns = 2 if max(map(len, labels)) <= _SHORT_LABEL else 1
     legend_lines = sum(label.count("\n") + 1 for label in labels) / columns

@@ -34,7 +34,7 @@ def _centred(series: Any, *, demean: bool) -> Array:
 def change(
     x1: Any, y1: Any, x2: Any, y2: Any, *, width: float = 1.0, demean: bool = True
 ) -> SimpleNamespace:
-    """Eq. 15, with eq. 3 for each data set."""
+    """The evidence of two lines against one (eq. 15, with eq. 3 for each data set)."""
     sums = []
     for pair in (x1, y1), (x2, y2):
         x, y = (_centred(series, demean=demean) for series in pair)

@@ -50,7 +50,7 @@ def exceedance(alpha: Any, *, families: Any = None, tol: float = 1e-10) -> Array
 
 
 def exceedance_by_sampling(alpha: Any, *, samples: int = 10**6, rng: Any = None) -> Array:
-    """Eq. 17."""
+    """How often each element is the largest in random draws (eq. 17)."""
     generator, flat = np.random.default_rng(rng), columns(alpha)
     wins = [
         np.bincount(generator.dirichlet(shapes, samples).argmax(axis=1), minlength=len(shapes))
@@ -60,12 +60,12 @@ def exceedance_by_sampling(alpha: Any, *, samples: int = 10**6, rng: Any = None)
 
 
 def posterior(counts: Any, *, alpha0: Any = 1.0) -> Array:
-    """Section 3.1."""
+    """The prior's alpha plus the counts (section 3.1)."""
     return floats(counts) + along_first(alpha0, floats(counts))
 
 
 def agglomerate(alpha: Any, families: Any) -> Array:
-    """Eq. 28."""
+    """The sum of alpha within each family (eq. 28)."""
     return np.array([floats(alpha)[members].sum(axis=0) for members in membership(families)])
 
 

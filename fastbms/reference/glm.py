@@ -29,7 +29,7 @@ from ._shared import (
 
 
 def _update(data: WhitenedData, prior: Any) -> SimpleNamespace:
-    """Eqs. 2.15 and 2.16, from the non-informative prior if there is none."""
+    """The normal-gamma posterior (eqs. 2.15 and 2.16). None is the non-informative prior."""
     p = data.X.shape[1]
     if prior is None:
         prior = SimpleNamespace(mean=np.zeros(p), precision=np.zeros((p, p)), shape=0, rate=0)
@@ -41,7 +41,7 @@ def _update(data: WhitenedData, prior: Any) -> SimpleNamespace:
 
 
 def _evidence(data: WhitenedData, prior: Any, after: Any) -> Array:
-    """Eq. 2.24."""
+    """The log evidence, from a prior and its posterior (eq. 2.24)."""
     return (
         (data.log_det - len(data.Y) * np.log(2 * np.pi)) / 2
         + (log_det(floats(prior.precision)) - log_det(after.precision)) / 2
@@ -53,14 +53,14 @@ def _evidence(data: WhitenedData, prior: Any, after: Any) -> Array:
 
 
 def posterior(Y: Any, X: Any, prior: Any = None, *, cov: Any = None) -> SimpleNamespace:
-    """Eqs. 2.15 and 2.16."""
+    """The normal-gamma posterior (eqs. 2.15 and 2.16)."""
     after = _update(whiten_all(Y, X, cov), prior)
     after.mean, after.rate = like_voxels(after.mean, Y), like_voxels(after.rate, Y)
     return after
 
 
 def lme(Y: Any, X: Any, prior: Any, *, cov: Any = None) -> Array:
-    """Eq. 2.24."""
+    """The log evidence under a proper prior (eq. 2.24)."""
     data = whiten_all(Y, X, cov)
     return like_voxels(_evidence(data, prior, _update(data, prior)), Y)
 
@@ -113,7 +113,7 @@ def _fold_terms(
 
 
 def cv_lme_of_folds(parts: list[WhitenedData]) -> Array:
-    """Section 2.7, for folds that are whitened already."""
+    """The cvLME (section 2.7) of folds that are whitened already."""
     return np.sum([_evidence(*fold) for fold in _folds(parts, "raise")], axis=0)
 
 

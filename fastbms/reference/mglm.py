@@ -24,7 +24,7 @@ from .glm import in_training_basis
 
 
 def mle(Y: Any, X: Any, *, cov: Any = None) -> SimpleNamespace:
-    """Eqs. 3.4 and 3.5."""
+    """The weights and the covariance of greatest likelihood (eqs. 3.4 and 3.5)."""
     data = whiten_all(Y, X, cov)
     (n, v), (beta, residuals) = data.Y.shape, least_squares(data.Y, data.X)
     sigma2 = residuals.T @ residuals / n
@@ -44,7 +44,7 @@ def _update(data: WhitenedData, prior: Any) -> SimpleNamespace:
 
 
 def _evidence(data: WhitenedData, prior: Any) -> float:
-    """Eq. 3.23."""
+    """The log evidence of whitened data (eq. 3.23)."""
     (n, v), after = data.Y.shape, _update(data, prior)
     return (
         v / 2 * (data.log_det - n * np.log(2 * np.pi))
@@ -57,12 +57,12 @@ def _evidence(data: WhitenedData, prior: Any) -> float:
 
 
 def posterior(Y: Any, X: Any, prior: Any = None, *, cov: Any = None) -> SimpleNamespace:
-    """Eqs. 3.14 and 3.15."""
+    """The normal-Wishart posterior (eqs. 3.14 and 3.15)."""
     return _update(whiten_all(Y, X, cov), prior)
 
 
 def lme(Y: Any, X: Any, prior: Any, *, cov: Any = None) -> float:
-    """Eq. 3.23."""
+    """The log evidence under a proper prior (eq. 3.23)."""
     return _evidence(whiten_all(Y, X, cov), prior)
 
 
@@ -76,7 +76,7 @@ def cv_lme(
     regions: Any = None,
     per_fold: bool = False,
 ) -> Array:
-    """Section 3.7."""
+    """The sum over folds of the held-out log evidence (section 3.7)."""
     if is_list_of_designs(X):
         options = {"folds": folds, "cov": cov, "nuisance": nuisance, "regions": regions}
         return np.array([cv_lme(Y, design, per_fold=per_fold, **options) for design in each_of(X)])

@@ -9,17 +9,17 @@ from ._shared import Array, along_first, floats, membership
 
 
 def log_bayes_factor(lme: Any, i: int, j: int) -> Array:
-    """Eq. 1.4."""
+    """The difference of two models' log evidences (eq. 1.4)."""
     return floats(lme)[i] - floats(lme)[j]
 
 
 def bayes_factor(lme: Any, i: int, j: int) -> Array:
-    """Eq. 1.3."""
+    """The ratio of two models' evidences (eq. 1.3)."""
     return np.exp(log_bayes_factor(lme, i, j))
 
 
 def posterior_probabilities(lme: Any, *, prior: Any = None) -> Array:
-    """Eq. 1.6."""
+    """Each model's prior times its evidence, normalised (eq. 1.6)."""
     lme = floats(lme)
     if prior is not None:
         with np.errstate(divide="ignore"):
@@ -28,7 +28,7 @@ def posterior_probabilities(lme: Any, *, prior: Any = None) -> Array:
 
 
 def log_family_evidence(lme: Any, families: Any, *, prior: Any = None) -> Array:
-    """Eq. 1.8."""
+    """The log of each family's mean evidence (eq. 1.8)."""
     lme, results = floats(lme), []
     for members in membership(families):
         if prior is None:

@@ -20,7 +20,7 @@ def _is_list(exposure: Any) -> bool:
 
 
 def mle(Y: Any, *, exposure: Any = None) -> Array:
-    """Eq. 4.4."""
+    """The rate of greatest likelihood (eq. 4.4)."""
     if _is_list(exposure):
         return np.array([mle(Y, exposure=one) for one in each_of(exposure)])
     after = posterior(Y, exposure=exposure)
@@ -28,7 +28,7 @@ def mle(Y: Any, *, exposure: Any = None) -> Array:
 
 
 def posterior(Y: Any, prior: Any = None, *, exposure: Any = None) -> SimpleNamespace:
-    """Eq. 4.11."""
+    """The gamma posterior of the rate (eq. 4.11)."""
     Y = np.asarray(Y)
     shape, rate = (0.0, 0.0) if prior is None else (prior.shape, prior.rate)
     total = Y.sum(axis=0, dtype=float)
@@ -57,7 +57,7 @@ def lme(Y: Any, prior: Any, *, exposure: Any = None) -> Array:
 def cv_lme(
     Y: Any, *, exposure: Any = None, folds: Any = 2, prior: Any = None, per_fold: bool = False
 ) -> Array:
-    """Section 4.7."""
+    """The sum over folds of the held-out log evidence (section 4.7)."""
     if _is_list(exposure):
         options = {"folds": folds, "prior": prior, "per_fold": per_fold}
         return np.array([cv_lme(Y, exposure=one, **options) for one in each_of(exposure)])

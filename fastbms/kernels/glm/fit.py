@@ -60,7 +60,7 @@ def fit_job(
     """Fit one design, with or without a normal prior (Soch, cvLME manual, eqs. 2.15 and 2.16):
 
         mean = (X'PX + L0)^-1 (X'Py + L0 m0)
-        _RSS  = (y - X mean)' P (y - X mean) + (mean - m0)' L0 (mean - m0)
+        RSS  = (y - X mean)' P (y - X mean) + (mean - m0)' L0 (mean - m0)
 
     ``solution`` maps (coordinates, shift, prior mean) to (coefficients, misfits). ``mean`` may have
     no rows, if the coefficients are not wanted. Its twins are ``reference.glm.posterior`` and, for
@@ -162,7 +162,7 @@ def weights_job(
 def t_terms_job(
     queue: Array, sums: Array, tables: Array, rows: Array, filters: Array, df: float, out: Array
 ) -> None:
-    """Compute ``t = u / sqrt(_RSS / df)`` for columns, each fitted alone beside a smaller model.
+    """Compute ``t = u / sqrt(RSS / df)`` for columns, each fitted alone beside a smaller model.
 
     The first filters give y's orthonormal coordinates in the smaller model. The last ``len(out)``
     give its coordinate ``u`` on what that model leaves of a column. Its twin is

@@ -427,7 +427,8 @@ def rfx_alpha(lme: Array, alpha0: Array, out: Array) -> bool:
     models = new_panel(_model_rows(k))
     source = source_of(values, 1, k)
     aim_at(source, 0, 1, aim)
-    usable, _ = read_evidence(source, aim, n, k, not valid, logs, subjects)
+    omit = not valid  # False, but no literal, for which Numba would compile the helper again
+    usable, _ = read_evidence(source, aim, n, k, omit, logs, subjects)
     keep_alive(values)
     converged = _solve(n, prior, usable, subjects, models)
     for j in range(k):

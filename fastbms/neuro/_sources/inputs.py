@@ -259,8 +259,9 @@ def open_group(
     anatomy: MapLike | None,
     mesh: Sequence[MeshLike] | MeshLike | None,
 ) -> GroupInputs:
-    if AS_BASELINE in models:
-        require_file_names([AS_BASELINE], "model")  # which refuses it
+    """Open the group's maps and images, and check that they agree in number and grid."""
+    if AS_BASELINE in models:  # it would pass for the baseline, and no file could have its name
+        require_file_names([AS_BASELINE], "model")
     images = _open_maps(models if baseline is None else {**models, AS_BASELINE: baseline})
     meshes = [] if mesh is None else as_list(mesh)
     inputs = GroupInputs(

@@ -190,10 +190,8 @@ def from_table(given: TableLike, name: str, rows: DesignRows) -> FlatImage:
     if scans is None:
         names = " and ".join(map(quoted, MAP_COLUMNS))
         raise ValueError(f"a map of regions has the columns {names}")
-    if abs(len(grid.places) - scans) > _MOST_DUMMY_SCANS and len(grid.columns) in (
-        scans,
-        scans + 1,
-    ):
+    rows_fit = abs(len(grid.places) - scans) <= _MOST_DUMMY_SCANS
+    if not rows_fit and len(grid.columns) in (scans, scans + 1):  # the one more holds labels
         raise ValueError("it has a column for each scan; transpose it, to have one for each region")
     columns = [column for column in grid.columns if not is_index(column, on_disk=True)]
     regions = [column.name or f"region {at}" for at, column in enumerate(columns, 1)]

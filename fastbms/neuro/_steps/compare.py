@@ -47,7 +47,7 @@ class Question(NamedTuple):
 
     @property
     def overall_names(self) -> list[str]:
-        """Those of the rows of `Selection.overall`. Its other results are of the compared."""
+        """The names of the rows of `Selection.overall`. Other results are of the compared."""
         return ["same", "different"] if self.conditions else self.compared
 
     @property

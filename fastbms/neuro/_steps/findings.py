@@ -163,7 +163,7 @@ class ClusterSearch(NamedTuple):
         return tested, unit_of_voxel.ravel()
 
     def voxels_of(self, units: Array, unit_of_voxel: Array) -> Array:
-        """Those of a cluster of tested units."""
+        """The voxels that a cluster of tested units stands for."""
         return np.flatnonzero(unit_of_voxel == units[0]) if self.is_regional else units
 
 
@@ -418,7 +418,7 @@ class ModelRegressors:
 def _omissions(
     regressor: str, voxels: Array, regressors: ModelRegressors, mean: Array, found: Findings
 ) -> Iterator[Omission]:
-    """Within these voxels of its effect."""
+    """Yield each model that lacks the regressor, yet wins some of these voxels of its effect."""
     winners = found.winners[voxels]
     for label in regressors.lacking(regressor):
         if len(won := voxels[winners == label]):

@@ -94,7 +94,7 @@ class Fit:
 
 
 def _smoothed(runs: LoadedRuns, width: float, like: Image) -> LoadedRuns:
-    """``width`` is the full one at half maximum. Floating-point runs are overwritten."""
+    """Smooth by a full ``width`` at half maximum, in mm. Floating-point runs are overwritten."""
     sizes = voxel_sizes(like.source.affine)[:3]
     if width < _LEAST_USEFUL * sizes.min():
         note(
@@ -186,7 +186,7 @@ def _covariance(
 def _fit_noise(
     models: SubjectModels, runs: LoadedRuns, head: Array, kind: RecordedNoise, *, pooled: bool
 ) -> FittedNoise:
-    """Also note if the noise model leaves the residuals far from white."""
+    """Estimate the noise, and note if that model leaves the residuals far from white."""
     estimator = models.noise_estimator(_REMEDY)
     covariance = _covariance(estimator, runs, head, kind, pooled=pooled)
     quartiles = {}

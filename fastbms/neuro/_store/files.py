@@ -46,7 +46,7 @@ _PART_FIELDS = "expected_frequency", "exceedance", "protected_exceedance"
 
 
 def _as_text(cell: object) -> object:
-    """A spreadsheet would run a name that starts like a formula."""
+    """Mark a name that starts like a formula as text, or a spreadsheet would run it."""
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_formula else cell
 
@@ -98,7 +98,7 @@ def _write_flat(like: FlatImage, values: Array, path: Path) -> None:
 
 
 def _map_writer(like: Image, values: Array, voxels: Array) -> Callable[[Path], object]:
-    """In the format of ``like``. Outside the voxels, labels are 0 and other values NaN."""
+    """Write a map in the format of ``like``. Outside the voxels, it is NaN, or 0 for labels."""
     outside = np.nan if values.dtype.kind == "f" else 0
     if isinstance(like, FlatImage):
         return lambda path: _write_flat(like, on_whole_grid(like, values, voxels, outside), path)
@@ -156,7 +156,7 @@ class Files(Generic[_Result]):
 def subject_files(
     inputs: SubjectInputs, settings: SubjectSettings, baseline_models: Sequence[str]
 ) -> "Files[Fit]":
-    """``baseline_models`` has one for each set of confounds that needs a baseline of its own."""
+    """List a subject's files. ``baseline_models`` has a model for each set of own confounds."""
     models = list(inputs.models)
     files: Files[Fit] = Files(inputs.runs[0])
     files.add_maps(models, MAP_ENDING, lambda fit: fit.evidence)
@@ -237,7 +237,7 @@ def group_files(
     *,
     with_explained_variance: bool,
 ) -> Files[GroupOutcome]:
-    """``averaged`` names the regressors whose weights are tested."""
+    """List the group's files. ``averaged`` names the regressors whose weights are tested."""
     like = inputs.like
     compared = question.compared
     files = Files[GroupOutcome](like)

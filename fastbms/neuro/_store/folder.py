@@ -113,7 +113,7 @@ def _can_hide(folder: Path) -> bool:
 def _replace_results(
     folder: Path, command: Command, files: list[str], fill: Callable[[Path], None]
 ) -> None:
-    """``fill`` writes the files and the record to a stage. The caller holds the lock."""
+    """Move in the files and record that ``fill`` writes to a stage. The caller holds the lock."""
     hidden = hidden_name(folder)
     stage = f".partial-{uuid.uuid4().hex[:8]}"
     record = f"{command}.json"
@@ -139,7 +139,7 @@ def _replace_results(
 
 
 def _write_durably(writer: Writer, path: Path) -> None:
-    """A network drive may report that it is full only when it is asked to keep the data."""
+    """Write and sync. A network drive may report only then that it is full."""
     writer(path)
     with open(path, "r+b") as file:
         os.fsync(file.fileno())
@@ -172,7 +172,7 @@ class Folder:
 
     @property
     def _lock_file(self) -> Path:
-        """It lies beside the folder, which may not exist; within it only where it must."""
+        """The lock lies beside the folder, which may not exist, or within it if it must."""
         if self._real.is_dir() and not os.access(self._real.parent, os.W_OK):
             return self._real / ".partial.lock"
         return hidden_name(self._real).with_suffix(".lock")

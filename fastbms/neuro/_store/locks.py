@@ -40,7 +40,7 @@ class Claimed(TimeoutError):
 
 
 def _has_flock(path: Path) -> bool:
-    """Some Lustre and NFS mounts lack it."""
+    """Whether the file system has flock, which some Lustre and NFS mounts lack."""
     if sys.platform == "win32":
         return True
     import fcntl
@@ -66,7 +66,7 @@ def _is_abandoned(claim: Path, now: float) -> bool:
 
 
 def _take(holder: Path, claim: str) -> bool:
-    """Renaming a folder is atomic on any file system, and fails if the target holds a claim."""
+    """Try to make the claim. Renaming a folder is atomic, and fails if the target holds another."""
     offer = holder.with_name(f"{holder.name}-{uuid.uuid4().hex}")
     try:
         offer.mkdir()

@@ -163,7 +163,7 @@ def digests(value: object) -> object:
 
 
 def describe_runs(runs: list[Image]) -> list[InputDigest]:
-    """This reads every byte of the runs, and so also finds and refuses a run's copy."""
+    """Digest every byte of the runs, and refuse a run that is a copy of another."""
     described = [describe_input(run) for run in runs]
     seen: dict[str, Image] = {}
     for run, entry in zip(runs, described, strict=True):
@@ -177,7 +177,7 @@ def describe_runs(runs: list[Image]) -> list[InputDigest]:
 
 
 def describe_beside_runs(inputs: SubjectInputs) -> Json:
-    """A subject's other inputs."""
+    """The digests of all of a subject's inputs but its runs."""
     described: Json = {
         "models": {
             name: list(map(describe_input, tables)) for name, tables in inputs.models.items()
@@ -226,7 +226,7 @@ def describe_noise(noise: "FittedNoise", kind: RecordedNoise) -> Json:
 
 
 def recorded_noise(record: Record) -> ARMA11:
-    """A subject's, or that of its median voxel."""
+    """The noise that a subject's record states: the pooled one, or that of its median voxel."""
     results = record.results
     if quartiles := results.get("arma_quartiles"):
         return ARMA11(quartiles["rho"][1], quartiles["phi"][1])
@@ -237,7 +237,7 @@ def recorded_noise(record: Record) -> ARMA11:
 
 
 def describe_designs(designs: "Designs", scales: list[float] | None) -> Json:
-    """``scales`` are the runs' factors, if they were brought to one gain."""
+    """The results on a subject's designs. ``scales`` are the factors of runs that were scaled."""
     built = designs.models.designs
     return {
         "fold_scans": [len(fold.rows) for fold in designs.folds],

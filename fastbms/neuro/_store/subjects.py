@@ -107,7 +107,7 @@ def _differences(first: _Provenance, second: _Provenance) -> list[str]:
 
 
 def _spaces(record: Record) -> list[str]:
-    """Those that the names of its runs state."""
+    """The spaces that the names of a subject's runs state."""
     paths = (run.get("path") or "" for run in record.inputs.get("bold", ()))
     return list(filter(None, (space_of(entities_of(os.path.basename(path))) for path in paths)))
 
@@ -215,7 +215,7 @@ class SubjectRecords:
             )
 
     def require_empty_baseline(self, *, by_records: bool) -> None:
-        """Against a model with regressors, a smaller one would win where nothing happens."""
+        """Refuse a baseline with regressors, which a smaller model beats where nothing happens."""
         for stored in self._baseline:
             if stored.regressors:
                 regressors = listed(stored.regressors)
@@ -268,15 +268,14 @@ class SubjectRecords:
             is_intact = bool(names) and record.describes(evidence)
             for name in names:
                 if Path(name).name == name:
-                    paths = found.setdefault(
-                        name.removesuffix(ending), [None] * len(self._subjects)
-                    )
+                    regressor = name.removesuffix(ending)
+                    paths = found.setdefault(regressor, [None] * len(self._subjects))
                     path = evidence.with_name(name)
                     paths[at] = path if is_intact and record.describes(path) else None
         return found
 
     def regressors(self) -> dict[str, set[str]]:
-        """Those of each model for which a record or a saved design names them, in any subject."""
+        """Each model's regressors in any subject, if a record or a saved design names them."""
         unrecorded = [model for model, maps in self._models.items() if maps[0].regressors is None]
         found = {model: set(design.columns) for model, design in self._designs(unrecorded).items()}
         for model, maps in self._models.items():
