@@ -170,6 +170,8 @@ def read_simulated(
 ) -> tuple[EvidenceTable, list[Array]]:
     """Return the table, and for each true model its fits ``(models, simulations)`` as they are."""
     with about(path):
+        if choices.subjects_in == "columns":
+            raise ValueError("simulated fits need a row for each subject, with its true model")
         grid = _read_grid(path, reading)
         column = grid.find(true_column, "true_column") if true_column else _true_column(grid)
         choices = choices._replace(group_column=str(column.number), is_simulated=True)

@@ -110,6 +110,7 @@ def test_power_s_notes_and_refusals(run, fits):
     assert "remove the rows" in run("power", fits, *flags, "--columns", "wsls", "delta")
     assert "--group-column" not in run("power", pd.concat([long(fits)] * 2), *flags)
     assert "--true-column" in run("power", fits[NAMES], *flags)
+    assert "need a row for each subject" in run("power", fits, *flags, "--subjects-in", "columns")
     assert "not the fitted ones" in run("power", fits.replace("delta", "rw"), *flags)
     assert "--subjects may be at most 2,000" in run("power", fits, "--subjects", "5000")
     assert "is for a table" in run("power", None, "--models", "2", "--values", "bic")

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import fastbms as fb
-from fastbms.neuro import _group
+from fastbms.neuro import _group, _study
 from fastbms.neuro._store import locks
 
 from ..support import ROOT
@@ -157,3 +157,36 @@ def test_a_group_refuses_subjects_that_were_replaced_while_it_read_them(studies,
     with pytest.raises(ValueError, match=r"another command replaced the results in .*sub-2"):
         fb.neuro.group_maps(maps, plain.parent / "group")
     assert not (plain.parent / "group").exists()
+
+
+@pytest.mark.slow
+def test_a_group_accepts_subjects_that_were_computed_again_to_the_same(studies, monkeypatch):
+    plain, smoothed = studies
+    fb.neuro.run_study(plain, participants=["1", "2", "3"])
+    select = _group.select
+
+    def compute_again_then_select(*arguments):
+        assert fb.neuro.run_study(plain, participants=["1"]).skipped == ["sub-1"]
+        for study in smoothed, plain:
+            assert fb.neuro.run_study(study, participants=["2"], overwrite=True).done == ["sub-2"]
+        return select(*arguments)
+
+    monkeypatch.setattr(_group, "select", compute_again_then_select)
+    maps = {name: sorted(plain.parent.glob(f"out/*/{name}_cvlme*")) for name in ("any", "each")}
+    assert fb.neuro.group_maps(maps, plain.parent / "group").record["results"]["subjects"] == 3
+
+
+@pytest.mark.slow
+def test_a_subject_whose_record_is_removed_during_the_study_fails_alone(studies, monkeypatch):
+    plain, _ = studies
+    run_tasks = _study.run_tasks
+
+    def run_then_remove(*arguments, **options):
+        outcome = run_tasks(*arguments, **options)
+        (plain.parent / "out/sub-2/cvlme.json").unlink()
+        return outcome
+
+    monkeypatch.setattr(_study, "run_tasks", run_then_remove)
+    report = fb.neuro.run_study(plain)
+    assert report.failed == {"sub-2": "its cvlme.json cannot be read"}
+    assert report.done == ["sub-1", "sub-3"] and report.group.record["results"]["subjects"] == 2

@@ -10,7 +10,7 @@ import pytest
 import fastbms as fb
 
 from ..support import close
-from .small_study import MODELS, design, evidence, record, save_image, write_study
+from .small_study import MODELS, design, evidence, failure, record, save_image, write_study
 
 NUISANCE = 'nuisance = ["trans_?", "a_comp_cor_0[0-1]", "t_comp_cor_02"]'
 
@@ -350,3 +350,15 @@ def test_a_cut_that_nothing_shows_gets_a_note(tmp_path):
     assert "note" not in fb.neuro.describe_study(study).replace(str(tmp_path), "")
     next(tmp_path.glob("raw/*/*/*run-2*.nii")).unlink()
     assert "run-2: without its raw image, nothing shows a cut" in fb.neuro.describe_study(study)
+
+
+@pytest.mark.parametrize(
+    ("keys", "column"),
+    [
+        ('{ a = "face", a_derivative = "house" }\nhrf = "spm + derivative"', "a_derivative"),
+        ('{ gain = "face", gain_modulator = "house" }\nmodulators = "gain"', "gain_modulator"),
+    ],
+)
+def test_a_condition_is_not_lost_to_another_column_of_its_name(tmp_path, keys, column):
+    study = write_study(tmp_path, models=f"{MODELS}[models.clash]\nconditions = {keys}\n")
+    assert f"two regressors give the column {column!r}" in failure(study)

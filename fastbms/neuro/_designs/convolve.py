@@ -3,7 +3,7 @@
 Each event has an amplitude: 1, or a modulator's value. NaN marks an event that takes no part.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import TypeAlias, TypeVar
 
@@ -58,6 +58,17 @@ def _centre_of(amplitudes: list[Array]) -> float | None:
     if len(np.unique(pooled)) < 2 or len(constants) > 1:
         return None
     return constants.pop() if constants else float(pooled.mean())
+
+
+def _named_columns(responses: Iterable[tuple[str, NamedColumns]]) -> NamedColumns:
+    """Name each column by its regressor and its ending, such as ``face_derivative``."""
+    columns: NamedColumns = {}
+    for name, response in responses:
+        for ending, values in response.items():
+            if name + ending in columns:
+                raise ValueError(f"two regressors give the column {quoted(name + ending)}")
+            columns[name + ending] = values
+    return columns
 
 
 class RunConvolver:
@@ -158,19 +169,15 @@ class RunConvolver:
     def columns(self, model: Model, centres: dict[str, float]) -> NamedColumns:
         """The columns of a model's conditions, and of those modulators that have a centre."""
         conditions = self._conditions(model)
-        responses = {
-            name: self._convolved(trial_types, None, 0.0, model.basis)
+        responses = [
+            (name, self._convolved(trial_types, None, 0.0, model.basis))
             for name, trial_types in conditions.items()
-        }
+        ]
         for modulator, centre in centres.items():
             name = f"{modulator}_modulator" if modulator in conditions else modulator
             trial_types = self.modulated_types(model)
-            responses[name] = self._convolved(trial_types, modulator, centre, model.basis)
-        return {
-            name + ending: values
-            for name, response in responses.items()
-            for ending, values in response.items()
-        }
+            responses.append((name, self._convolved(trial_types, modulator, centre, model.basis)))
+        return _named_columns(responses)
 
 
 def condition_columns(
@@ -251,11 +258,8 @@ class NamedRegressors:
 
     def columns(self, model: Model) -> list[NamedColumns]:
         """Each run's columns for a model's named regressors, but for those without events."""
-        by_run: list[NamedColumns] = [{} for _ in self._runs]
-        for name, regressor in model.regressors.items():
-            for columns, response in zip(by_run, self._convolved(regressor), strict=True):
-                for ending, values in response.items():
-                    if name + ending in columns:
-                        raise ValueError(f"two regressors give the column {quoted(name + ending)}")
-                    columns[name + ending] = values
-        return by_run
+        responses = {name: self._convolved(named) for name, named in model.regressors.items()}
+        return [
+            _named_columns((name, by_run[run]) for name, by_run in responses.items())
+            for run in range(len(self._runs))
+        ]
