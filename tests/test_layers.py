@@ -59,6 +59,7 @@ MAY_IMPORT = {
     # Its statistics are those of _analysis and of the public functions.
     "neuro": {
         *("AR1", "ARMA11", "VoxelWarning", "__version__", "_analysis", "_lazy", "_tables", "plot"),
+        *("AddedWeight", "Evidence", "ModelComparison", "compare"),
         *("h5py", "matplotlib", "pandas", *TOPICS, *BASE, *NUMERIC, *IMAGING),
     },
 }

@@ -95,6 +95,16 @@ class SubjectDesigns:
             for model, design in self.models.items()
         }
 
+    def unknown_weights(self) -> dict[str, list[str]]:
+        """The regressors that stayed in each model, but stand in for a column that was dropped."""
+        found = {}
+        for model, regressors in self.regressors().items():
+            given = self.given[model]
+            is_dropped = [name not in self.models[model].columns for name in given.columns]
+            if given.matrix[:, np.flatnonzero(is_dropped)].any():
+                found[model] = [name for name in regressors if not self.is_estimable(model, name)]
+        return found
+
     def nuisance_fingerprints(self) -> list[float]:
         """A number for each fold that is equal if its nuisance spans the same."""
         return [block.fingerprint() for block in self._blocks]

@@ -65,6 +65,27 @@ class Fits:
         sums = self.sums.take(voxels, axis=1)
         return replace(self, sums=sums, table_of_voxel=self.table_of_voxel[voxels])
 
+    def with_columns(self, positions: list[list[int]]) -> "Fits":
+        """Put each model's columns in another order. The position -1 adds an empty column.
+
+        That lets subjects be matched column by column, although some lack a regressor.
+        """
+        empty = len(self.scale)
+        models = [
+            fitted._replace(columns=np.append(fitted.columns, empty)[np.array(order, np.int64)])
+            for fitted, order in zip(self.models, positions, strict=True)
+        ]
+        union = RoundedColumns(*(np.insert(part, empty, 0.0, axis=-1) for part in self.union))
+        sums = np.insert(self.sums, empty, 0.0, axis=0)
+        return Fits(models, sums, self.table_of_voxel, union, np.append(self.scale, 1.0), self.df)
+
+    def residual_sd(self, model: int) -> Array:
+        """Each voxel's SD of the noise, from the whitened residuals of this model."""
+        fitted = self.models[model]
+        rank = len(fitted.independent)
+        explained = (self._filtered(fitted.independent, fitted.root_matrices()) ** 2).sum(axis=0)
+        return np.sqrt(np.maximum(self.sums[-1] - explained, 0.0) / (self.df - rank))
+
     def _launch(self, independent: Array, filters: Array, out: Array, df: int | None) -> None:
         """Write each voxel's filtered sums to ``out``; with ``df``, turn them into t values."""
         sources = [Voxels(self.sums, "sums"), Voxels(self.table_of_voxel[None], "tables")]

@@ -60,6 +60,17 @@ class Gains(NamedTuple):
     noise: Array  # of its typical voxel
     scales: Array  # the factors that bring the runs to one gain
     differ: bool  # whether by so much that shared weights and noise would suffer
+    means: Array | None  # if the data have a baseline, as raw images do
+
+    @property
+    def scales_with_unit(self) -> Array:
+        """The scales, so that weights are in percent of any baseline, or else in the data's units.
+
+        Subjects then have one unit, whichever way their runs were brought to one gain.
+        """
+        if self.means is None:
+            return self.scales / self.scales.mean()
+        return self.scales * _SCALED_MEAN / (self.scales * self.means).mean()
 
 
 def run_gains(values: Sampler, runs: Sequence[Array], head: Array) -> Gains:
@@ -70,6 +81,7 @@ def run_gains(values: Sampler, runs: Sequence[Array], head: Array) -> Gains:
         means[run] = sample.mean()
         # Drifts hardly enter the differences of successive scans.
         noise[run] = np.median(np.sqrt((np.diff(sample, axis=0) ** 2).mean(axis=0) / 2))
-    if (means > _BASELINE * noise).all() and _ratio(noise / means) < _GAIN_RATIO:
-        return Gains(noise, _SCALED_MEAN / means, _ratio(noise) > _GAIN_RATIO)
-    return Gains(noise, 1 / noise, _ratio(noise) > _NOISE_RATIO)
+    has_baseline = (means > _BASELINE * noise).all()
+    if has_baseline and _ratio(noise / means) < _GAIN_RATIO:
+        return Gains(noise, _SCALED_MEAN / means, _ratio(noise) > _GAIN_RATIO, means)
+    return Gains(noise, 1 / noise, _ratio(noise) > _NOISE_RATIO, means if has_baseline else None)

@@ -1,5 +1,8 @@
 """Score one subject's models on runs as images store them, and average their weights."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from .._arrays.checks import Array
@@ -8,7 +11,7 @@ from .._linear.covariance import ARMA11
 from .._notes import note
 from ..models import log_family_evidence
 from .designs import SubjectDesigns
-from .evidence import PlannedModels, unseen_note
+from .evidence import FittedEvidence, PlannedModels, unseen_note
 from .fits import Fits
 from .noise import NoiseEstimator
 
@@ -34,6 +37,39 @@ class ScaledVoxels(Voxels):
 def mean_evidence(lme: Array) -> Array:
     """The log of the mean evidence over the first axis, as of a family's models."""
     return lme[0] if len(lme) == 1 else log_family_evidence(lme, np.zeros(len(lme)))[0]
+
+
+class SubjectFits(NamedTuple):
+    """What turns a subject's evidence into scores, and gives its weights, without its series.
+
+    A model's columns are its regressors, and then each fold's copy of any confounds of its own.
+    """
+
+    fits: Fits
+    charges: Array  # (tables, models), less that of each model's baseline
+    baselines: Array  # (sets of confounds, voxels)
+    baseline_of_model: Array
+    allowance: float  # as in `SubjectScores`
+
+    def of_voxels(self, voxels: Array) -> "SubjectFits":
+        """Keep these voxels. One that is given as -1 has no result."""
+        fits = self.fits.of_voxels(voxels)
+        fits.sums[:, voxels < 0] = np.nan
+        baselines = np.where(voxels < 0, np.nan, self.baselines[:, voxels])
+        return self._replace(fits=fits, baselines=baselines)
+
+    def of_models(self, models: list[int]) -> "SubjectFits":
+        fits = replace(self.fits, models=[self.fits.models[model] for model in models])
+        return self._replace(
+            fits=fits,
+            charges=self.charges[:, models],
+            baseline_of_model=self.baseline_of_model[models],
+        )
+
+    def scores(self, lme: Array) -> Array:
+        """Turn the models' evidence into scores, each against the baseline with its confounds."""
+        charges = self.charges.T.take(self.fits.table_of_voxel, axis=1)
+        return charges + (lme - self.baselines[self.baseline_of_model])
 
 
 class SubjectModels:
@@ -73,13 +109,21 @@ class SubjectModels:
 
     def evidence(
         self, data: Voxels, noise: ARMA11, *, with_fits: bool
-    ) -> tuple[Array, Fits | None]:
-        """Each scored design's cvLME in each voxel, and on request the fits for `average`."""
+    ) -> tuple[Array, FittedEvidence | None]:
+        """Each scored design's cvLME in each voxel, and on request the fits."""
         covariance = None if isinstance(noise.rho, float) and not noise.rho else noise
         if not with_fits:
             return self._planned.evidence(data, covariance), None
         fitted = self._planned.fit(data, covariance)
-        return fitted.lme, fitted.fits
+        return fitted.lme, fitted
+
+    def for_the_group(self, fitted: FittedEvidence, allowance: float) -> SubjectFits:
+        """Set the models' fits apart from the baselines', which must have been scored too."""
+        count = len(self.designs.models)
+        baselines = np.array(self.baseline_of_model)
+        fits = replace(fitted.fits, models=fitted.fits.models[:count])
+        charges = fitted.charges[:, :count] - fitted.charges[:, count + baselines]
+        return SubjectFits(fits, charges, fitted.lme[count:], baselines, allowance)
 
     def average(self, regressor: str, fits: Fits, probabilities: Array) -> Array:
         """A regressor's weight, averaged over the models by their posterior probabilities."""

@@ -27,6 +27,10 @@ _EXAMPLES = {
     "study": "fastbms study study.toml --dry-run",
     "warmup": "fastbms warmup",
 }
+_FLAGS_OF_EDITION_2 = {
+    *("--edition", "--regions", "--contrast", "--covariates", "--adjust", "--cluster-threshold"),
+    "--uncorrected",
+}
 
 
 class _Flags:
@@ -60,6 +64,11 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(**options)
         # Before Python 3.14, a value such as -1.5e-03 passes for an option.
         self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def _get_option_tuples(self, option_string: str) -> list[Any]:
+        """Match a shortened flag. One that was enough before edition 2 still means the same."""
+        matches = super()._get_option_tuples(option_string)
+        return [match for match in matches if match[1] not in _FLAGS_OF_EDITION_2] or matches
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"fastbms: error: {printable(message)} (for usage, see {self.prog} --help)\n")
@@ -101,11 +110,15 @@ def _add_output(flags: _Flags) -> None:
     flags.switch("--overwrite", "replace earlier results there")
 
 
+def _add_edition(flags: _Flags, text: str) -> None:
+    flags.add("--edition", type=int, choices=(1, 2), default=1, help=f"2 is recommended: {text}")
+
+
 def _add_decimal(flags: _Flags) -> None:
     flags.one("--decimal", "MARK", "'.' or ',', where a table leaves it open", choices=(".", ","))
 
 
-def _add_selection(flags: _Flags) -> None:
+def _add_selection(flags: _Flags, nan_policy: str = "propagate") -> None:
     flags.named("--family", "MODEL", "compare families; repeat until all models have one")
     text = "each model's Dirichlet prior (default: 1 / family size)"
     flags.add("--alpha0", type=float, help=text)
@@ -115,7 +128,7 @@ def _add_selection(flags: _Flags) -> None:
     flags.choice("--within", ("dirichlet", "equal"), text)
     flags.add("--seed", type=int, default=0, help="of what is drawn at random (default: 0)")
     text = "omit: leave a subject out where it is missing"
-    flags.choice("--nan-policy", ("propagate", "omit"), text, default="propagate")
+    flags.choice("--nan-policy", ("propagate", "omit"), text, default=nan_policy)
 
 
 def _add_cvlme(flags: _Flags) -> None:
@@ -139,8 +152,9 @@ def _add_cvlme(flags: _Flags) -> None:
     flags.one("--high-pass", "CUTOFF", "add cosine drifts: Hz if below 1, else seconds", type=float)
     flags.add("--tr", type=float, help="seconds between scans (default: from sidecars or headers)")
     text = "arma (recommended), ar1 (one for all voxels; default), voxel, iid, or a coefficient"
-    flags.add("--noise", type=_noise, default="ar1", help=text)
-    flags.one("--splits", "N", "the folds of a single run (default: 2)", type=int, default=2)
+    flags.add("--noise", type=_noise, default=argparse.SUPPRESS, help=text)
+    text = "the folds of a single run (default: 2, or 4 in edition 2)"
+    flags.one("--splits", "N", text, type=int, default=argparse.SUPPRESS)
     text = "scans between the parts of a single run (default: 10)"
     flags.add("--gap", type=int, default=10, help=text)
     flags.one("--smoothing", "MM", "smooth volumes within the mask, by this FWHM", type=float)
@@ -151,6 +165,10 @@ def _add_cvlme(flags: _Flags) -> None:
     flags.several("--average", "REGRESSOR", "also write its model-averaged weight")
     flags.switch("--baseline", "also write the evidence of the nuisance alone, for group")
     flags.switch("--save-designs", "also write the designs, for a report")
+    _add_edition(flags, "ARMA noise, 4 splits, and the baseline and fits that group then needs")
+    flags.choice(
+        "--regions", ("mean",), "in edition 2, score the mean series of the atlas's regions"
+    )
     _add_decimal(flags)
     _add_output(flags)
 
@@ -214,7 +232,7 @@ def _add_power(flags: _Flags) -> None:
 def _add_group(flags: _Flags) -> None:
     text = "a map for each subject, or a stack; repeat for each model"
     flags.named("--model", "MAP", text, required=True)
-    _add_selection(flags)
+    _add_selection(flags, nan_policy=argparse.SUPPRESS)  # for regions, edition 2 has its own
     each = "one for each map of a model, to test whether"
     flags.several("--groups", "LABEL", f"{each} they differ")
     flags.several("--conditions", "LABEL", f"{each} subjects keep their model")
@@ -233,6 +251,14 @@ def _add_group(flags: _Flags) -> None:
     flags.one("--atlas", "IMG", "also write a table of the results by region")
     flags.one("--anatomy", "IMG", "what pictures are drawn on")
     flags.switch("--report", "also write report.html")
+    _add_edition(flags, "it finds weak effects, and tests the weights; the next five need it")
+    text = "test a sum of weights, as in 'faces face=1 house=-1'; a model's name may come second"
+    flags.named("--contrast", "REGRESSOR=WEIGHT", text)
+    flags.named("--covariates", "VALUE", "test models and weights against it; repeat for each")
+    flags.named("--adjust", "VALUE", "hold this variable constant in those tests; repeat for each")
+    text = "the z above which clusters form (default: 2.3)"
+    flags.one("--cluster-threshold", "Z", text, type=float, default=2.3)
+    flags.switch("--uncorrected", "also write the maps of frequencies and exceedances")
     text = "compare a subject's maps although their cvlme.json show other data or settings"
     flags.switch("--ignore-records", text)
     _add_output(flags)

@@ -19,7 +19,7 @@ def _run_bids(options: Namespace) -> None:
     from .. import neuro
     from ._images import conclude_study
 
-    study = neuro.simulate_study(options.bids, subjects=options.subjects or 24)
+    study = neuro.simulate_study(options.bids, subjects=options.subjects or 24, edition=2)
     print(f"Simulated a BIDS study; running: fastbms study {printable(str(study))}", flush=True)
     conclude_study(neuro.run_study(study, progress=not options.quiet), quiet=False)
 

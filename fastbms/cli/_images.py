@@ -8,6 +8,7 @@ from __future__ import annotations  # so that naming a class of neuro does not l
 
 import inspect
 import os
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
 
 _SCHEDULER_TIMEOUT_SECONDS = 10
 _MOST_MODELS_PRINTED = 8  # in a confusion matrix
+_UPGRADE = (
+    "this study is of edition 1, which can miss weak effects; to upgrade, put edition = 2 at the "
+    "top of its file and pass --overwrite, or put edition = 1 to keep it"
+)
 
 
 def _keywords_for(function: Callable[..., object], options: Namespace) -> dict[str, Any]:
@@ -81,7 +86,7 @@ def run_cvlme(options: Namespace) -> None:
         return
     results = maps.record["results"]
     noise = _noise_in_words(maps, like_macs=options.like_macs)
-    print(f"{results['voxels']:,} voxels, {len(results['fold_scans'])} folds, {noise}")
+    print(f"{results['voxels']:,} {_unit(maps)}, {len(results['fold_scans'])} folds, {noise}")
     for path in maps.files:
         print(f"wrote {printable(str(path))}")
 
@@ -89,45 +94,86 @@ def run_cvlme(options: Namespace) -> None:
 # fastbms group
 
 
+def _unit(maps: neuro.Maps) -> str:
+    return "regions" if "by_region.tsv" in maps.record["outputs"] else "voxels"
+
+
+def _by_ending(maps: neuro.Maps, start: str) -> dict[str, Any]:
+    """The record's results whose keys start so, by the rest of their keys."""
+    results = maps.record["results"].items()
+    return {key.removeprefix(start): value for key, value in results if key.startswith(start)}
+
+
 def _print_relations(maps: neuro.Maps, indent: str = "") -> None:
     findings = {"covariate": "the models go with the covariate", "groups": "the two groups differ"}
-    for variable, finding in findings.items():
-        count = maps.record["results"].get(f"voxels_related_to_{variable}")
-        if count is not None:
-            print(f"{indent}{finding} in {count:,} voxels of corrected clusters")
+    for word, count in _by_ending(maps, "voxels_related_to_").items():
+        kind, _, name = word.partition("_")
+        verb = "go with" if kind == "covariate" else "change from the first condition to"
+        finding = findings.get(word, f"the models {verb} {printable(name)}")
+        print(f"{indent}{finding} in {count:,} {_unit(maps)} of corrected clusters")
 
 
-def _print_corrected(maps: neuro.Maps) -> None:
-    """Print the corrected results, and a heading for the uncorrected counts that follow."""
+def _print_corrected(maps: neuro.Maps, *, with_winners: bool = True) -> None:
+    """Print the corrected results, and a heading for any uncorrected counts that follow."""
     results = maps.record["results"]
-    for name, count in results.get("voxels_corrected", {}).items():
-        print(f"{printable(name)} has {count:,} voxels in corrected clusters")
+    unit = _unit(maps)
+    winners = _by_ending(maps, "voxels_corrected") if with_winners else {}
+    for ending, counts in winners.items():
+        condition = ending.replace("_in_", " in ", 1)
+        for name, count in counts.items():
+            print(printable(f"{name} has {count:,} {unit} in corrected clusters{condition}"))
     unbeaten = results.get("voxels_no_model_beats_baseline")
-    if unbeaten is not None:
-        print(f"no model beats the baseline in {unbeaten:,} of {results['voxels']:,} voxels")
+    if unbeaten is not None and winners:
+        print(f"no model beats the baseline in {unbeaten:,} of {results['voxels']:,} {unit}")
     for name, count in results.get("voxels_with_effect", {}).items():
-        print(f"the regressor {printable(name)} has a corrected effect in {count:,} voxels")
-    _print_relations(maps)
-    if "voxels_corrected" in results or "voxels_with_effect" in results:
+        if "edition" not in maps.record["settings"]:
+            print(f"the regressor {printable(name)} has a corrected effect in {count:,} voxels")
+        elif count:
+            print(f"{printable(name)} has a corrected effect in {count:,} {unit}")
+    if winners:
+        _print_relations(maps)
+    if "voxels_won" in results and (winners or "voxels_with_effect" in results):
         print("without correction or baseline:")
 
 
+def _contrast(name: str, items: list[str]) -> dict[str, object]:
+    """Read ``[MODEL] REGRESSOR=WEIGHT...``."""
+    model = None if "=" in items[0] else items[0]
+    weights = {}
+    for item in items[1:] if model else items:
+        regressor, _, weight = item.rpartition("=")
+        try:
+            weights[regressor] = float(weight)
+        except ValueError:
+            regressor = ""
+        if not regressor:
+            raise ValueError(f"--contrast {name!r} has {item!r}; expected a weight such as face=1")
+    return {"model": model, "weights": weights}
+
+
 def run_group(options: Namespace) -> None:
-    models = named_lists(options.model, "--model")
-    families = named_lists(options.family, "--family")
-    maps = neuro.group_maps(models, families=families, **_keywords_for(neuro.group_maps, options))
+    keywords = _keywords_for(neuro.group_maps, options)
+    keywords["families"] = named_lists(options.family, "--family")
+    for name in "covariates", "adjust":
+        keywords[name] = named_lists(keywords[name], f"--{name}")
+    contrasts = named_lists(options.contrast, "--contrast")
+    keywords["contrasts"] = {name: _contrast(name, items) for name, items in contrasts.items()}
+    if contrasts and options.edition == 1:
+        raise ValueError("--contrast is new in edition 2; pass --edition 2")
+    maps = neuro.group_maps(named_lists(options.model, "--model"), **keywords)
     if options.quiet:
         return
     results = maps.record["results"]
     _print_corrected(maps)
-    for name, count in results["voxels_won"].items():
-        print(f"{name} wins {count:,} of {results['voxels']:,} voxels")
+    for name, count in results.get("voxels_won", {}).items():
+        print(f"{name} wins {count:,} of {results['voxels']:,} {_unit(maps)}")
     if "voxels_that_differ" in results:
         print(
             f"the groups differ in {results['voxels_that_differ']:,} voxels, with probability "
             "above 0.95; see the map groups_probability_same"
         )
-    first = maps.folder / ("report.html" if options.report else "overview.png")
+    starts = (maps.folder / name for name in ("report.html", "overview.png", "findings.tsv"))
+    first = next((path for path in starts if path in maps.files), maps.folder)
     print(f"wrote {len(maps.files)} files; start with {printable(str(first))}")
 
 
@@ -148,26 +194,31 @@ def _dask_client(address: str | None) -> AbstractContextManager[Client | None]:
 
 def _print_comparison(name: str, maps: neuro.Maps) -> None:
     results = maps.record["results"]
-    counts = results.get("voxels_corrected")
-    kind = "in corrected clusters"
-    if counts is None:
-        counts = results["voxels_above_threshold"]
-        kind = "above the threshold, uncorrected"
-    each = ", ".join(f"{level} {count:,}" for level, count in counts.items())
-    print(printable(f"{name}, voxels {kind}: {each}"))
+    lines = {
+        "in corrected clusters" + ending.replace("_in_", " in ", 1): counts
+        for ending, counts in _by_ending(maps, "voxels_corrected").items()
+    }
+    if not lines and "voxels_above_threshold" in results:
+        lines = {"above the threshold, uncorrected": results["voxels_above_threshold"]}
+    for kind, counts in lines.items():
+        each = ", ".join(f"{level} {count:,}" for level, count in counts.items())
+        print(printable(f"{name}, {_unit(maps)} {kind}: {each}"))
     _print_relations(maps, indent="  ")
 
 
 def _print_overall(maps: neuro.Maps, *, after_comparisons: bool) -> None:
     """Print the selection among all models, more briefly if it comes ``after_comparisons``."""
     results = maps.record["results"]
+    if "voxels_above_threshold" not in results:
+        _print_corrected(maps, with_winners=not after_comparisons)
+        return
     if after_comparisons:
-        is_corrected = "voxels_corrected" in results
+        is_corrected = bool(_by_ending(maps, "voxels_corrected"))
         print("among all models:" if is_corrected else "among all models, uncorrected:")
     _print_corrected(maps)
     for name, count in results["voxels_above_threshold"].items():
         if count or not after_comparisons:
-            print(f"{printable(name)} passes the threshold in {count:,} voxels")
+            print(f"{printable(name)} passes the threshold in {count:,} {_unit(maps)}")
     if after_comparisons and not any(results["voxels_above_threshold"].values()):
         print("nothing passes the threshold")
 
@@ -182,6 +233,8 @@ def conclude_study(report: neuro.StudyReport, *, quiet: bool) -> None:
             _print_overall(report.group, after_comparisons=bool(report.comparisons))
         if report.report:
             print(f"the report is {printable(str(report.report))}")
+        if report.edition is None:
+            print(_UPGRADE, file=sys.stderr)
     if report.failed:
         name, message = next(iter(report.failed.items()))
         raise ValueError(f"{listed(report.failed)} failed; {name}: " + message)

@@ -63,7 +63,7 @@ def _update_subject(
 ) -> bool:
     """Return whether results were written. ``call_id`` keeps Dask from reusing an answer."""
     with gathered():
-        inputs = open_subject(subject, ignore_labels=ignore_labels)
+        inputs = open_subject(subject, settings.edition, ignore_labels=ignore_labels)
         analysis = subject_analysis(inputs, settings, out, Log(f"{Path(out).name}: "))
         return bring_up_to_date(analysis, overwrite=overwrite)
 

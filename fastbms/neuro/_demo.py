@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import nibabel as nib
 import numpy as np
@@ -14,6 +14,7 @@ from scipy import ndimage, signal
 
 from .._arrays.checks import Array, whole_number
 from .._paths import PathLike, expanded
+from ._settings import checked_edition
 
 _TR = 2.0
 _START_TIME = 1.0  # the second of each scan to which slices are corrected
@@ -23,7 +24,7 @@ _SMOOTHNESS = 0.7  # the SD of the noise's kernel, in voxels
 _SPACE = "MNI152NLin2009cAsym"
 _TRIAL_TYPES = ["face", "house", "car"]
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
-_STUDY = f"""\
+_PATHS = f"""\
 # A simulated study. truth.tsv lists what was planted, and truth.nii.gz shows where.
 bids = "raw"
 derivatives = "raw/derivatives/fmriprep"
@@ -31,23 +32,53 @@ task = "bet"
 space = "{_SPACE}"
 out = "results"
 nuisance = ["trans_?", "rot_?", "motion_outlier*"]
+"""
+_EDITION_1 = """\
 noise = "arma"  # recommended; the default is AR(1) in each voxel
 atlas = "truth.nii.gz"
 average = ["stimulus", "face", "house", "gain"]
 min_cluster = 10
 
 [models.any]
-conditions = {{ stimulus = "*" }}
+conditions = { stimulus = "*" }
 
 [models.faces]
-conditions = {{ stimulus = "*", face = "face" }}
+conditions = { stimulus = "*", face = "face" }
 
 [models.places]
-conditions = {{ stimulus = "*", house = "house" }}
+conditions = { stimulus = "*", house = "house" }
 
 [models.value]
-conditions = {{ stimulus = "*" }}
+conditions = { stimulus = "*" }
 modulators = ["gain"]
+"""
+_EDITION_2 = """\
+edition = 2
+atlas = "truth.nii.gz"  # it names the clusters
+
+[regressors]
+stimulus = {}  # all pictures
+face = { trial_type = "face" }
+house = { trial_type = "house" }
+gain = { modulator = "gain" }
+
+[common]
+regressors = ["stimulus"]
+
+[factors.faces]
+none = {}
+face = { regressors = ["face"] }
+
+[factors.places]
+none = {}
+house = { regressors = ["house"] }
+
+[factors.value]
+none = {}
+gain = { regressors = ["gain"] }
+
+[contrasts]
+face_minus_house = { weights = { face = 1, house = -1 } }
 """
 
 
@@ -71,7 +102,7 @@ _REGIONS = (
     _Region("parahippocampal", "places", -28, -42, -8, 17, stimulus=1, house=2.5),
     _Region("prefrontal", "value", 0, 44, -6, 17, stimulus=1.5, gain=1.2),
     _Region("occipital", "any", 0, -82, 10, 27, stimulus=2),
-    # Too weak an effect of the gain for its model to win.
+    # Too weak an effect of the gain for its model to win in edition 1.
     _Region("parietal", "value", 36, -42, 44, 17, stimulus=2, gain=0.15),
 )
 
@@ -131,7 +162,13 @@ def _plant_regions(folder: Path, brain: Array, coordinates: Array, affine: Array
 
 
 def write_study(
-    folder: Path, head: nib.Nifti1Image, subjects: int, runs: int, scans: int, seed: int
+    folder: Path,
+    head: nib.Nifti1Image,
+    subjects: int,
+    runs: int,
+    scans: int,
+    seed: int,
+    edition: int = 1,
 ) -> Path:
     """Write a study on the grid of ``head``, which gives the brain and its brightness."""
     rng = np.random.default_rng(seed)
@@ -168,11 +205,13 @@ def write_study(
     }
     for path, contents in sidecars.items():
         path.write_text(json.dumps(contents, indent=2) + "\n")
-    (folder / "study.toml").write_text(_STUDY)
+    (folder / "study.toml").write_text(_PATHS + (_EDITION_1 if edition == 1 else _EDITION_2))
     return folder / "study.toml"
 
 
-def simulate_study(folder: PathLike, *, subjects: int = 10, seed: int = 0) -> Path:
+def simulate_study(
+    folder: PathLike, *, subjects: int = 10, seed: int = 0, edition: Literal[1, 2] = 1
+) -> Path:
     """Write a small simulated BIDS study with derivatives, and return its study file.
 
     Each subject has two runs on a 6 mm grid, with smooth noise. Five regions follow four nested
@@ -184,6 +223,9 @@ def simulate_study(folder: PathLike, *, subjects: int = 10, seed: int = 0) -> Pa
         It must be new or empty.
     subjects, seed : int
         ``fastbms demo`` has 24 subjects, with whom all that was planted is found.
+    edition : 1 or 2
+        That of the study file. In 2, which ``fastbms demo`` writes, the models are crossed from
+        the factors ``faces``, ``places`` and ``value``. The data are the same.
 
     See Also
     --------
@@ -193,9 +235,12 @@ def simulate_study(folder: PathLike, *, subjects: int = 10, seed: int = 0) -> Pa
 
     path = Path(expanded(folder))
     subjects = whole_number(subjects, "subjects", 1)
+    checked_edition(edition, "edition")
     if path.exists() and any(path.iterdir()):
         raise FileExistsError(f"{path} is not empty; name a new folder for the simulated study")
-    study = write_study(path, load_mni152_template(6), subjects, runs=2, scans=120, seed=seed)
+    study = write_study(
+        path, load_mni152_template(6), subjects, runs=2, scans=120, seed=seed, edition=edition
+    )
     anatomy = load_mni152_template(2)
     name = f"raw/derivatives/fmriprep/sub-01/anat/sub-01_space-{_SPACE}_desc-preproc_T1w.nii.gz"
     _save(path / name, anatomy.get_fdata(dtype=np.float32), anatomy.affine)

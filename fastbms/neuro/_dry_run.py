@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from .._options import message_of, spelled
 from .._paths import PathLike
 from ._designs.runs import CheckedRun, Problems
 from ._plan import StudyPlan, meshes_of, plan_study, prepare_subject
-from ._report.methods import comparison_in_words, model_in_words
+from ._report.designs import comparison_in_words, model_in_words
 from ._resume import outlook
 from ._sources.bids import RunFiles
 from ._sources.formats import open_image, read_atlas
@@ -42,12 +41,15 @@ def _study_lines(plan: StudyPlan) -> list[str]:
     for name, condition in study.conditions.items():
         lines.append(f"condition {name}: the sessions {', '.join(condition.sessions)}")
     for title, settings in ("subjects", study.subject_settings), ("group", study.group_settings):
-        chosen = (f"{key} = {value}" for key, value in asdict(settings).items() if value)
+        chosen = (f"{key} = {value}" for key, value in settings.recorded().items() if value)
         lines.append(f"settings for the {title}: {', '.join(chosen)}")
-    if plan.covariate:
-        lacking = [name for name, value in plan.covariate.items() if value == "n/a"]
+    tested = "the models" if study.edition == 1 else "the models and weights"
+    uses = [(f"{tested} are tested against", name) for name in study.covariates]
+    for use, variable in uses + [("tests are adjusted for", name) for name in study.adjust]:
+        values = plan.variables.get(variable, {})
+        lacking = [name for name, value in values.items() if value == "n/a"]
         without = f", without {listed(lacking)}, who have no value" if lacking else ""
-        lines.append(f"the models are tested against {study.covariate}{without}")
+        lines.append(f"{use} {variable}{without}")
     return lines + ["note: " + text for text in plan.notes]
 
 
@@ -59,7 +61,8 @@ def _run_lines(run: RunFiles, checked: CheckedRun, models: StudyModels) -> list[
             timing = "times from VolumeTiming"
         timing += f", first scan at {timed.times[0]:g} s, {len(timed.times)} scans"
     lines = [f"  {run.bold.name}: {timing}"]
-    for role, path in ("events", run.events), ("confounds", run.confounds), ("mask", run.mask):
+    last_role, last = ("censored scans", run.outliers) if run.is_of_regions else ("mask", run.mask)
+    for role, path in ("events", run.events), ("confounds", run.confounds), (last_role, last):
         lines.append(f"    {role}: {path.name if path else 'none'}")
     for role, folders in ("trial-wise values", models.trialwise), ("design", models.designs):
         for source in folders:
@@ -105,12 +108,16 @@ def _note_limits(study: StudyFile, subjects: int) -> None:
     is_any_corrected = False
     for which, comparison in asked.items():
         sides = [list(members) for members in comparison.members.values()]
-        contestants = len(sides) - sides.count([study.models.baseline or ""])
+        contestants = len(sides)
+        if study.edition == 1:
+            contestants -= sides.count([study.models.baseline or ""])
         if excess := too_many_models(contestants, are_families=bool(comparison.families)):
             note(f"there is no corrected map{which}: " + excess)
         else:
             is_any_corrected = True
-    if is_any_corrected and (hopeless := too_few_subjects(subjects)):
+    if is_any_corrected and (
+        hopeless := too_few_subjects(subjects, study.group_settings.cluster_threshold)
+    ):
         note(hopeless)
 
 
@@ -131,7 +138,7 @@ def _group_lines(plan: StudyPlan, like: Image | None, subjects: set[str]) -> lis
             causes.append(f"it needs at least 2 subjects, and has {len(subjects)}")
         elif len(groups) == 1:
             causes.append(f"it needs at least 2 groups, and has {listed(groups)}")
-        if not (causes or study.conditions):
+        if not causes and (study.edition == 2 or not study.conditions):
             _note_limits(study, len(subjects))
         lines = ["the group would fail, as " + cause for cause in causes]
         return lines + ["note: " + text for text in notes_so_far()]
@@ -158,10 +165,17 @@ def describe_study(study: PathLike, *, participants: Sequence[str] | None = None
     lines += _study_lines(plan)
     tried: dict[str, _TriedSubject] = {}
     grids = SubjectGrids()
+    regions: dict[str, set[str]] = {}  # of each subject's first run
     for name in plan.visits:
         tried[name], image = _try_subject(name, plan)
-        if image:
+        if image and image.locations:
+            regions[name] = set(image.locations)
+        elif image:
             grids.add(name, image)
+    every_region = set[str]().union(*regions.values())
+    for name, present in regions.items():
+        if lacking := sorted(every_region - present):
+            tried[name].details.append(f"  note: its first run lacks the regions {listed(lacking)}")
     for name, cause in grids.strays().items():
         tried[name].errors.append(ValueError(cause))
     failing = set()

@@ -7,8 +7,8 @@ evidence through the steps and stores the result.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -16,35 +16,42 @@ import numpy as np
 
 from .._arrays.checks import Array
 from .._arrays.messages import listed
-from .._limits import PERMUTATIONS
+from .._limits import PERMUTATIONS, THRESHOLD
 from .._notes import PLAIN_LOG, Log, gathered, note, notes_so_far
 from .._options import advice
 from .._paths import PathLike
-from .._tables.covariates import covariate_notes
+from .._tables.covariates import checked_adjustment, covariate_notes
+from ._report.charts import draw_effects
 from ._report.figures import backdrop_of, draw_findings
 from ._report.methods import ReportSection
 from ._report.page import SubjectState, write_report
-from ._settings import GroupSettings
+from ._settings import UNSTATED_METHOD, UNSTATED_NAN_POLICY, Contrast, GroupSettings, Variables
 from ._sources.formats import Atlas, MapLike, mask_voxels, read_atlas, regions_within, require_mask
 from ._sources.inputs import GroupInputs, note_runs_among_stacks, open_group, require_group_labels
 from ._sources.load import load_evidence, release_free_memory
+from ._sources.regions import note_missing, places_of
 from ._sources.surfaces import MeshLike
-from ._steps.compare import Question, Selection, question_of, select
+from ._steps.averages import ModelRegressors, average_findings
+from ._steps.compare import ComparedEvidence, Question, Selection, question_of, select
+from ._steps.effects import chosen_weights, effect_findings
 from ._steps.findings import (
-    ClusterSearch,
     Findings,
-    ModelRegressors,
+    change_findings,
     corrected_winners,
     covariate_findings,
-    effect_findings,
-    region_table,
-    summarise,
+    winners_by_scores,
+    with_frequencies,
 )
-from ._steps.places import SEPARATE_REGIONS, ClusterLocator, MapGrid, neighbours_of
-from ._store.files import Files, GroupOutcome, group_files, writers_of
+from ._steps.places import SEPARATE_REGIONS, ClusterLocator, ClusterSearch, MapGrid, neighbours_of
+from ._steps.scores import GroupFits, ScoredSides
+from ._steps.uncorrected import region_table, summarise
+from ._store.files import Files, GroupOutcome, add_effects, group_files
 from ._store.folder import Folder, Maps
 from ._store.record import Json, describe_findings, describe_group, new_record
 from ._store.subjects import SubjectRecords, read_weights
+
+# Conditions whose scans differ by more than this factor differ in their evidence by that alone.
+_UNEQUAL_SCANS = 1.2
 
 
 class GroupAnalysis(NamedTuple):
@@ -57,6 +64,8 @@ class GroupAnalysis(NamedTuple):
     spare_scans: Array | None  # each subject's scans less its nuisance, if a baseline needs them
     averages: dict[str, list[Path | None]]  # each averaged regressor's maps that are intact
     is_of_confounds: bool  # whether the compared differ in those alone, and so need no baseline
+    # What scales the modulated regressors, as far as that is known. None if no weight is tested.
+    scales: Mapping[str, str] | None
     files: Files[GroupOutcome]
     folder: Folder
 
@@ -68,11 +77,12 @@ class GroupAnalysis(NamedTuple):
 class GroupEvidence(NamedTuple):
     """All that is read of the subjects' maps."""
 
-    lme: Array  # as in `Selection`
+    lme: Array  # as in `ComparedEvidence`
     baseline: Array | None  # (subjects, voxels)
     voxels: Array
     described: Json  # the record's ``inputs``
     notes: list[str]  # of the reading, which concern each analysis of this evidence
+    fits: GroupFits | None  # in edition 2, unless patterns were scored
 
 
 def _with_any_map(averages: dict[str, list[Path | None]]) -> dict[str, list[Path | None]]:
@@ -89,10 +99,11 @@ def group_analysis(
     spare_scans: Sequence[int] = (),
     is_of_confounds: bool = False,
     with_effects: bool = True,
+    scales: Mapping[str, str] | None = None,
 ) -> GroupAnalysis:
     """Check the settings against the inputs, and name the files. No voxel is read yet.
 
-    ``spare_scans`` replace those in the records. ``with_effects`` tests any averaged weights.
+    ``spare_scans`` replace those in the records. ``with_effects`` tests the weights.
     """
     question = question_of(inputs, settings, covariate_name)
     if not inputs.like.is_volume and (settings.min_cluster > 1 or inputs.anatomy):
@@ -102,9 +113,14 @@ def group_analysis(
     if inputs.anatomy and (inputs.anatomy.volumes > 1 or not inputs.anatomy.is_volume):
         raise ValueError(f"{inputs.anatomy.called('the anatomy')} must be one 3-D volume")
     subjects = SubjectRecords(inputs)
-    counts = spare_scans or subjects.spare_scans()
-    known_counts = np.array(counts) if inputs.baseline and all(counts) else None
-    averages = subjects.averages() if settings.permutations and with_effects else {}
+    known_counts = None
+    averages = {}
+    if settings.edition == 1:
+        counts = spare_scans or subjects.spare_scans()
+        known_counts = np.array(counts) if inputs.baseline and all(counts) else None
+        averages = subjects.averages() if settings.permutations and with_effects else {}
+    else:
+        subjects.require_edition_2()
     files = group_files(
         inputs,
         question,
@@ -114,8 +130,24 @@ def group_analysis(
     )
     folder = Folder(out, "group", files.names, log)
     return GroupAnalysis(
-        inputs, settings, question, subjects, known_counts, averages, is_of_confounds, files, folder
+        inputs=inputs,
+        settings=settings,
+        question=question,
+        subjects=subjects,
+        spare_scans=known_counts,
+        averages=averages,
+        is_of_confounds=is_of_confounds,
+        scales=(scales or {}) if with_effects else None,
+        files=files,
+        folder=folder,
     )
+
+
+def _note_missing_regions(analysis: GroupAnalysis) -> None:
+    if regions := analysis.inputs.like.locations:
+        maps = zip(analysis.subjects.names(), analysis.inputs.first_maps, strict=True)
+        is_missing = {name: np.isnan(image.volume()) for name, image in maps}
+        note_missing(regions, is_missing, "the regions %s have no result in %s")
 
 
 def load(analysis: GroupAnalysis, *, by_records: bool, progress: bool) -> GroupEvidence:
@@ -133,12 +165,17 @@ def load(analysis: GroupAnalysis, *, by_records: bool, progress: bool) -> GroupE
             )
         omit = settings.nan_policy == "omit"
         lme, voxels = load_evidence(inputs.maps, inside, omit=omit, progress=progress)
+        fits = None
+        if settings.edition == 2:
+            fits = analysis.subjects.fits(places_of(inputs.like, voxels))
+            _note_missing_regions(analysis)
         return GroupEvidence(
             lme=lme[:, : len(inputs.models)],
             baseline=lme[:, -1] if inputs.baseline else None,
             voxels=voxels,
             described=describe_group(inputs, analysis.testable_averages),
             notes=notes_so_far(),
+            fits=fits,
         )
 
 
@@ -148,6 +185,20 @@ def notes_on_subjects(analysis: GroupAnalysis) -> list[str]:
     texts = []
     for name, covariate in question.covariates.values():
         texts += covariate_notes(covariate, name, analysis.subjects.names())
+    for name, values in question.adjust.items():
+        columns, doubt = checked_adjustment(values, name, len(values), are_labels=False)
+        if doubt:
+            texts.append(doubt)
+        if lacking := list(compress(analysis.subjects.names(), np.isnan(columns[:, 0]))):
+            texts.append(f"the adjusted tests leave out {listed(lacking)}, who have no {name}")
+    if analysis.settings.edition == 2 and question.conditions:
+        scans = np.array(analysis.subjects.spare_scans())
+        means = [scans[members].mean() for members in question.conditions.values()]
+        if max(means) > _UNEQUAL_SCANS * min(means):
+            texts.append(
+                "the conditions differ in their number of scans, and a model's lead grows with "
+                "that, so read a change of the weights, and not of the lead"
+            )
     if len(question.groups) > 2 and analysis.settings.permutations:
         texts.append(
             f"the groups {listed(question.groups)} have no corrected map of their difference, "
@@ -167,48 +218,75 @@ def _note_averages(analysis: GroupAnalysis) -> None:
         note(f"weights were also averaged over {listed(others)}, which are not compared")
 
 
-def _with_corrections(
+def _cluster_search(analysis: GroupAnalysis, grid: MapGrid, atlas: Atlas | None) -> ClusterSearch:
+    are_regional = analysis.subjects.are_regional
+    settings = analysis.settings
+    return ClusterSearch(
+        neighbours=SEPARATE_REGIONS
+        if are_regional
+        else neighbours_of(grid, analysis.inputs.surfaces),
+        locator=ClusterLocator(grid.like, grid.voxels, atlas),
+        is_regional=are_regional,
+        permutations=settings.permutations or 0,
+        seed=settings.seed,
+        threshold=settings.cluster_threshold,
+    )
+
+
+def _with_winners(
     found: Findings,
-    selection: Selection,
-    baseline: Array | None,
-    atlas: Atlas | None,
+    compared: ComparedEvidence,
+    evidence: GroupEvidence,
+    search: ClusterSearch,
     analysis: GroupAnalysis,
 ) -> Findings:
-    """Add the tests that allow for the number of voxels."""
+    """Add the corrected winners, and their relations with covariates and conditions."""
+    question = analysis.question
+    sides = None
+    # A score takes off what a model pays for its columns, but confounds must be paid for.
+    if evidence.fits and not evidence.fits.differ_in_confounds(question.sides):
+        sides = ScoredSides(compared, evidence.fits)
+    parts: Mapping[str, list[int] | slice] = question.conditions or {"": slice(None)}
+    winners = {}
+    for condition, subjects in parts.items():
+        if sides:
+            winners[condition] = winners_by_scores(sides, compared.lme, subjects, search)
+            continue
+        plain, clusters = corrected_winners(
+            compared, subjects, search, evidence.baseline, is_of_confounds=analysis.is_of_confounds
+        )
+        if analysis.settings.edition == 1:
+            assert found.uncorrected and isinstance(compared, Selection)
+            selected = found.uncorrected.selected
+            plain = with_frequencies(
+                plain, clusters, compared, selected, search, evidence.baseline, analysis.spare_scans
+            )
+        winners[condition] = plain
+    relations = {word: covariate_findings(compared, word, search) for word in question.covariates}
+    for word in question.changes:
+        scores = sides.scores() if sides else compared.compared
+        relations[word] = change_findings(scores, question, word, search)
+    return found._replace(winners=winners, relations=relations)
+
+
+def _with_effects(
+    found: Findings, fits: GroupFits | None, search: ClusterSearch, analysis: GroupAnalysis
+) -> Findings:
+    """Add the tests of the weights: the plain ones in edition 2, and before that the averaged."""
     question = analysis.question
     subjects = analysis.subjects
-    like, voxels = found.grid
-    neighbours = SEPARATE_REGIONS
-    if not subjects.are_regional:
-        neighbours = neighbours_of(found.grid, analysis.inputs.surfaces)
-    search = ClusterSearch(
-        neighbours=neighbours,
-        locator=ClusterLocator(like, voxels, atlas),
-        is_regional=subjects.are_regional,
-        permutations=analysis.settings.permutations or 0,
-        seed=analysis.settings.seed,
-    )
-    if question.too_many:
-        note("there is no corrected map: " + question.too_many)
-    else:
-        corrected = corrected_winners(
-            selection,
-            found.selected,
-            search,
-            baseline,
-            analysis.spare_scans,
-            is_of_confounds=analysis.is_of_confounds,
-        )
-        relations = {
-            word: covariate_findings(selection, covariate, search)
-            for word, covariate in question.covariates.items()
-        }
-        found = found._replace(corrected=corrected, relations=relations)
+    contrasts = analysis.settings.contrasts or {}
+    if fits and analysis.scales is not None:
+        weights = chosen_weights(fits, contrasts, subjects.unit(), analysis.scales)
+        effects = effect_findings(fits, weights, question, subjects.names(), found.grid, search)
+        return found._replace(effects=effects)
+    if contrasts and not fits:
+        raise ValueError("patterns of voxels have no weights to contrast")
     if averages := analysis.testable_averages:
-        weights = ((name, read_weights(paths, like, voxels)) for name, paths in averages.items())
+        read = ((name, read_weights(paths, *found.grid)) for name, paths in averages.items())
         regressors = ModelRegressors(question, subjects.regressors(), subjects.other_models())
-        effects = effect_findings(found, weights, subjects.names(), regressors, search)
-        found = found._replace(effects=effects)
+        tested = average_findings(found.leaders(), read, subjects.names(), regressors, search)
+        return found._replace(averages=tested)
     return found
 
 
@@ -239,27 +317,44 @@ def analyse(
     atlas = read_atlas(inputs.atlas, grid.like) if inputs.atlas else regions_within(grid.like)
 
     release_free_memory()
-    selection = select(evidence.lme, analysis.question, settings)
+    question = analysis.question
+    compared = ComparedEvidence(evidence.lme, question, settings)
+    if settings.has_uncorrected:
+        compared = select(evidence.lme, question, settings)
     backdrop = backdrop_of(inputs, grid)
-    found = summarise(selection, grid, atlas, name)
+    subjects = len(evidence.lme) // (len(question.conditions) or 1)
+    plain = summarise(compared, grid, atlas) if isinstance(compared, Selection) else None
+    found = Findings(grid, question, name, subjects, settings.edition, plain)
     if settings.permutations:
-        found = _with_corrections(found, selection, evidence.baseline, atlas, analysis)
-    if atlas:
-        found = found._replace(regions=region_table(atlas, found, selection.overall))
+        search = _cluster_search(analysis, grid, atlas)
+        found = found._replace(search=search)
+        if question.too_many:
+            note("there is no corrected map: " + question.too_many)
+        else:
+            found = _with_winners(found, compared, evidence, search, analysis)
+        found = _with_effects(found, evidence.fits, search, analysis)
+    if atlas and plain and isinstance(compared, Selection):
+        labels = found.corrected.labels if found.corrected else None
+        regions = region_table(atlas, grid, plain, compared.overall, labels)
+        found = found._replace(uncorrected=plain._replace(regions=regions))
     analysis.subjects.require_unchanged()
 
     release_free_memory()
     pictures = draw_findings(found, backdrop)
-    results = describe_findings(selection, found)
-    record = new_record(
-        "group", evidence.described, asdict(settings), results, analysis.folder.files
-    )
-    section = ReportSection(found, record, pictures, backdrop.anatomy, name)
-
+    files = analysis.files
+    folder = analysis.folder
+    if found.effects:
+        of_effects = draw_effects(found)
+        pictures |= of_effects
+        add_effects(files, found, of_effects)
+        folder = Folder(folder.path, "group", files.names, folder.log)
+    results = describe_findings(compared, found)
+    record = new_record("group", evidence.described, settings.recorded(), results, folder.files)
+    section = ReportSection(found, record, pictures, backdrop.anatomy)
     release_free_memory()
-    outcome = GroupOutcome(selection, found, pictures, partial(_write_report, section, analysis))
-    writers = writers_of(analysis.files.contents(outcome), grid.like, grid.voxels)
-    return analysis.folder.write(writers, record, overwrite=overwrite), section
+    outcome = GroupOutcome(compared, found, pictures, partial(_write_report, section, analysis))
+    writers = files.writers(files.contents(outcome), grid.like, grid.voxels)
+    return folder.write(writers, record, overwrite=overwrite), section
 
 
 def group_maps(
@@ -269,8 +364,8 @@ def group_maps(
     families: Mapping[str, Sequence[str]] | None = None,
     mask: MapLike | None = None,
     alpha0: float | None = None,
-    method: Literal["vb", "gibbs", "exact", "ep", "auto"] | None = "vb",
-    nan_policy: Literal["propagate", "omit"] = "propagate",
+    method: Literal["vb", "gibbs", "exact", "ep", "auto"] | None = UNSTATED_METHOD,
+    nan_policy: Literal["propagate", "omit"] = UNSTATED_NAN_POLICY,
     seed: int = 0,
     within: Literal["dirichlet", "equal"] | None = None,
     groups: Sequence[str] | None = None,
@@ -287,6 +382,12 @@ def group_maps(
     atlas: MapLike | None = None,
     anatomy: MapLike | None = None,
     report: bool = False,
+    edition: Literal[1, 2] = 1,
+    contrasts: Mapping[str, Contrast] | None = None,
+    covariates: Variables | None = None,
+    adjust: Variables | None = None,
+    cluster_threshold: float = THRESHOLD,
+    uncorrected: bool = False,
     ignore_labels: bool = False,
     ignore_records: bool = False,
     overwrite: bool = False,
@@ -338,6 +439,19 @@ def group_maps(
         space, or else the first subject's first scan.
     report : bool
         Also write ``report.html``.
+    edition : 1 or 2
+        2 is recommended, and takes maps that `cv_lme_maps` made in that edition. Its findings are
+        those of `fastbms.compare`, and it tests the plain weights by `fastbms.group.effect_test`.
+        It needs no ``baseline``, and corrects the map of conditions too. The next five are its own.
+    contrasts : dict, optional
+        Further weights to test, as ``{"name": {"model": "each", "weights": {"a": 1, "b": -1}}}``.
+    covariates, adjust : dict, optional
+        Variables by name, each with its value in each subject. Models and weights are tested
+        against each covariate. Those tests, and the weights' means, are adjusted for ``adjust``.
+    cluster_threshold : float
+        The z above which clusters form.
+    uncorrected : bool
+        Also write the maps of random-effects selection, which edition 1 always does.
     mask_threshold, resample_mask, ignore_labels
         As for `cv_lme_maps`.
     ignore_records : bool
@@ -361,7 +475,7 @@ def group_maps(
     ...     fb.neuro.group_maps({"a": a, "b": b}, out).record["results"]["voxels"]
     18
     """
-    method = method or ("vb" if groups is None and conditions is None else "auto")
+    method = method or (UNSTATED_METHOD if groups is None and conditions is None else "auto")
     if permutations is None and any(given is not None for given in (baseline, mesh, covariate)):
         permutations = PERMUTATIONS
     settings = GroupSettings.of(locals())
@@ -372,8 +486,10 @@ def group_maps(
         )
     require_mask(mask, settings.mask_threshold, resample=settings.resample_mask)
     inputs = open_group(models, baseline, mask, atlas, anatomy, mesh)
+    if inputs.like.locations:
+        settings = settings.for_regions()
     analysis = group_analysis(inputs, settings, out)
-    if settings.permutations and analysis.question.too_many:
+    if settings.edition == 1 and settings.permutations and analysis.question.too_many:
         raise ValueError(analysis.question.too_many)
     analysis.folder.prepare(overwrite=overwrite)
     if not ignore_labels:

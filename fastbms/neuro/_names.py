@@ -4,7 +4,7 @@ import fnmatch
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import TypeAlias
 
 from .._arrays.messages import quoted
@@ -28,7 +28,15 @@ DESIGN_ENDING = "_design.tsv"
 AVERAGE_ENDING = "_average"
 # Without the models' ending, so that it takes no model's name, and no glob takes it for a model.
 BASELINE = "baseline"
+# In edition 2, a subject keeps its fits. The maps of regions are the columns of one table, and the
+# designs' columns those of another.
+FITS = "fits.npz"
+BY_REGION = "by_region.tsv"
+DESIGNS = "designs.tsv"
+# Variables of a study that come from each subject's runs.
+MEAN_FD, RESIDUAL_SD = "mean_fd", "residual_sd"
 _LONGEST_NAME = 150
+_LONGEST_STEM = 40
 # Windows takes these for devices, with any extension, and drops a last dot or space.
 _NOT_ON_WINDOWS = re.compile(r"^(con|prn|aux|nul|(com|lpt)[0-9]) *(\.|$)|[. ]$", re.IGNORECASE)
 
@@ -111,6 +119,25 @@ def baseline_of_set(position: int) -> str:
 
 def is_baseline(stem: str) -> bool:
     return bool(re.fullmatch(rf"{BASELINE}(_[0-9]+)?", stem))
+
+
+def is_derivative_column(column: str, columns: Collection[str]) -> bool:
+    """Whether a column is the derivative of the HRF for one of the others."""
+    regressor, _, ending = column.rpartition("_")
+    return ending in ("derivative", "dispersion") and regressor in columns
+
+
+def file_stems(names: Iterable[str]) -> list[str]:
+    """Distinct starts of file names, for names that the user did not choose as such."""
+    stems: dict[str, str] = {}
+    for name in names:
+        safe = stem = re.sub(r"[^\w+-]", "_", composed(name))[:_LONGEST_STEM]
+        number = 1
+        while stem.casefold() in stems:
+            number += 1
+            stem = f"{safe}_{number}"
+        stems[stem.casefold()] = stem
+    return list(stems.values())
 
 
 def require_file_names(names: Iterable[object], kind: str, suffix: str = "") -> None:

@@ -6,6 +6,7 @@ Running a study, its dry run and its model recovery all start here. No voxel of 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,26 +22,30 @@ from ._designs.convolve import SAMPLES
 from ._designs.models import model_tables
 from ._designs.runs import CheckedRun, Problems, TimedRun, check_run, settings_for_runs
 from ._designs.spelling import require_known_names
-from ._names import baseline_of_set, entities_of
-from ._sources.bids import (
-    RunFiles,
-    SubjectRuns,
-    covariate_of,
-    find_subjects,
-    groups_of,
-    subject_name,
-)
+from ._names import MEAN_FD, RESIDUAL_SD, baseline_of_set, entities_of
+from ._sources.bids import RunFiles, SubjectRuns, find_subjects
 from ._sources.formats import mask_voxels
 from ._sources.images import Image, map_of
 from ._sources.inputs import SubjectInputs, open_optional, require_distinct_runs
+from ._sources.participants import (
+    groups_of,
+    mean_displacements,
+    subject_name,
+    table_with,
+    variable_of,
+)
+from ._sources.regions import joined_by_name, scans_with_values
 from ._sources.surfaces import default_meshes
 from ._sources.timing import usual_tr
+from ._steps.effects import model_of_contrast
 from ._store.record import Json
 from ._studyfile.keys import as_key
 from ._studyfile.models import StudyModels
 from ._studyfile.regressors import ResponseBasis
 from ._studyfile.study import Condition, StudyFile, read_study
 from ._subject import FromStudy, SubjectAnalysis, subject_analysis
+
+_FOR_IMAGES = "atlas", "regions", "mask", "smoothing", "searchlight"
 
 
 class Visit(NamedTuple):
@@ -55,7 +60,9 @@ class StudyPlan(NamedTuple):
     study: StudyFile
     visits: dict[str, Visit]  # by the names of their folders
     groups: dict[str, str]  # each subject's, if groups are compared
-    covariate: dict[str, str]  # likewise
+    # Likewise each covariate's, and that of each variable to adjust for. One that comes from the
+    # subjects' results is not yet among them.
+    variables: dict[str, dict[str, str]]
     usual_tr: float | None  # that of most runs, of all subjects
     notes: list[str]  # on the study's own files
 
@@ -103,6 +110,57 @@ def _note_mixed_averages(models: StudyModels, averaged: list[str]) -> None:
             )
 
 
+def _variables(study: StudyFile, subjects: dict[str, SubjectRuns]) -> dict[str, dict[str, str]]:
+    """Read the covariates and what is adjusted for. A table's column comes before our own."""
+    bids = study.dataset.bids
+    variables = {}
+    for name in dict.fromkeys([*study.covariates, *study.adjust]):
+        is_ours = (
+            study.edition == 2 and name in (MEAN_FD, RESIDUAL_SD) and not table_with(bids, name)
+        )
+        if not is_ours:
+            variables[name] = variable_of(
+                subjects, bids, name, is_covariate=name in study.covariates
+            )
+        elif name == MEAN_FD:
+            variables[name] = mean_displacements(
+                {key: files.runs for key, files in subjects.items()}
+            )
+        elif study.score_regions or study.subject_settings.searchlight:
+            raise ValueError(f"{RESIDUAL_SD} is not known where patterns of voxels are scored")
+    return variables
+
+
+def _require_contrasts(study: StudyFile, trial_types: set[str]) -> None:
+    """Refuse a contrast that no model can have. Ready-made designs may have any column."""
+    contrasts = study.group_settings.contrasts or {}
+    if contrasts and (study.score_regions or study.subject_settings.searchlight):
+        raise ValueError('patterns of voxels have no weights to contrast; try regions = "mean"')
+    for name, contrast in contrasts.items():
+        regressors = {
+            key: [
+                *chain(*model.regressor_columns(trial_types).values()),
+                *(contrast["weights"] if model.designs else ()),
+            ]
+            for key, model in study.models.items()
+        }
+        model_of_contrast(name, contrast, regressors)
+
+
+def _for_regions(study: StudyFile, runs: list[RunFiles]) -> StudyFile:
+    """Settle what depends on whether the results are of regions, which the files' names tell."""
+    if any(run.is_of_regions for run in runs):
+        if unfit := [key for key in _FOR_IMAGES if key in study.keys]:
+            raise ValueError(f"the derivatives are series of regions, so remove {listed(unfit)}")
+    elif not study.subject_settings.regions:
+        return study
+    elif not study.atlas:
+        raise ValueError('regions = "mean" needs an atlas')
+    # These are for a map of voxels, so a study that is changed to regions may keep them.
+    settings = replace(study.group_settings.for_regions(), min_cluster=1)
+    return study._replace(group_settings=settings, anatomy=None, mesh=[])
+
+
 def plan_study(path: PathLike, participants: Sequence[str] | None) -> StudyPlan:
     """Read a study file, find its runs, and check its names against all subjects' tables."""
     with gathered():
@@ -113,16 +171,15 @@ def plan_study(path: PathLike, participants: Sequence[str] | None) -> StudyPlan:
         with about(path):
             subjects = find_subjects(study.dataset)
             runs = [run for files in subjects.values() for run in files.runs]
-            require_known_names(runs, study.models, study.subject_settings)
+            study = _for_regions(study, runs)
+            trial_types = require_known_names(runs, study.models, study.subject_settings)
+            _require_contrasts(study, trial_types)
             bids = study.dataset.bids
             groups = {} if study.groups is None else groups_of(subjects, bids, study.groups)
-            covariate = (
-                {} if study.covariate is None else covariate_of(subjects, bids, study.covariate)
-            )
+            variables = _variables(study, subjects)
         visits = visits_of(subjects, participants, study.conditions)
-        return StudyPlan(
-            study, visits, groups, covariate, usual_tr(runs, study.timing), notes_so_far()
-        )
+        tr = usual_tr(runs, study.timing)
+        return StudyPlan(study, visits, groups, variables, tr, notes_so_far())
 
 
 class PreparedSubject(NamedTuple):
@@ -166,7 +223,7 @@ def _analysis(
 ) -> SubjectAnalysis:
     """Build the models' tables for a subject whose runs have no problems."""
     runs = prepared.runs
-    images = prepared.images
+    images = joined_by_name(prepared.images) if study.edition == 2 else prepared.images
     models = study.models
     tables, own_confounds = model_tables(runs, models, study.subject_settings, usual_tr)
     confounds = [run.confounds for run in runs]
@@ -178,11 +235,13 @@ def _analysis(
     inputs = SubjectInputs(
         runs=images,
         run_names=[run.files.name for run in runs],
-        sampled=[np.arange(image.volumes) for image in images],
+        sampled=list(map(scans_with_values, images)),
         models=tables,
         nuisance=confounds if settings.nuisance_columns else [],
         mask=open_optional(mask, "mask"),
-        atlas=open_optional(study.atlas if study.score_regions else None, "atlas"),
+        atlas=open_optional(
+            study.atlas if study.score_regions or settings.regions else None, "atlas"
+        ),
     )
     record: Json = {
         "modulator_centre": models.modulator_centre,

@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
@@ -32,8 +32,8 @@ from ._designs.runs import TimedRun, peek_at_designs, planned_run
 from ._designs.spelling import require_known_names
 from ._names import picks_any
 from ._plan import visits_of
+from ._report.designs import simulation_in_words
 from ._report.figures import draw_confusion
-from ._report.methods import simulation_in_words
 from ._sources.bids import RunFiles, planned_subjects
 from ._store.files import table_writer
 from ._store.folder import Folder, Writer
@@ -225,7 +225,7 @@ def _store(
     record = new_record(
         "recovery",
         inputs={"study": describe_input(study.path), "events": list(map(describe_input, events))},
-        settings=asdict(study.recovery) | assumed,
+        settings=study.recovery.recorded() | assumed,
         results={"description": description},
         outputs=list(writers),
     )

@@ -103,7 +103,7 @@ def _unchanged_maps(analysis: SubjectAnalysis, computed: Computed, stored: Recor
                 found = open_image(path, name).volume()
         except ValueError:
             continue
-        expected = on_whole_grid(analysis.inputs.runs[0], values, computed.voxels, np.nan)
+        expected = on_whole_grid(computed.like, values, computed.voxels, np.nan)
         if found.shape == expected.shape and np.allclose(
             found, expected, rtol=0, atol=_ROUNDING, equal_nan=True
         ):
@@ -239,6 +239,8 @@ def _changes(prepared: PreparedSubject, study: StudyFile, *, with_runs: bool) ->
     keys = _differing(now, recorded)
     if not keys:
         return _Changes([])
+    if "edition" in keys:  # whose defaults may account for all else
+        return _Changes([f"settings, those of edition {recorded['edition']}"])
     words = dict(_IN_WORDS)
     if stored.study is None and all(model.is_plain for model in study.models.values()):
         with suppress(ValueError, IndexError, csv.Error), muted():  # or the files were edited since

@@ -7,14 +7,14 @@ models, and for each comparison. Last comes the report.
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,25 +29,26 @@ from .._paths import PathLike
 from ..planning import Recovery
 from ._cohort import Client, CohortReport, run_tasks
 from ._group import GroupAnalysis, GroupEvidence, analyse, group_analysis, load, notes_on_subjects
-from ._names import BASELINE
+from ._names import BASELINE, BY_REGION, MAP_ENDING
 from ._plan import StudyPlan, analysis_of, meshes_of, plan_study, prepare_subject
 from ._recovery import OVERALL, recover, recoverable
-from ._report.methods import (
-    ReportSection,
+from ._report.designs import (
     comparison_in_words,
     designs_in_words,
+    model_in_words,
     simulation_in_words,
 )
+from ._report.methods import ReportSection
 from ._report.page import SubjectState, write_report
 from ._resume import as_of_today, bring_study_subject_up_to_date
 from ._sources.bids import RunFiles, SubjectRuns, find_anatomy
-from ._sources.formats import open_image
 from ._sources.images import Image
 from ._sources.inputs import SubjectGrids, open_group
+from ._sources.regions import all_regions, with_regions
 from ._store.folder import Maps, replace_file
 from ._store.locks import study_lock
 from ._store.record import Record, describe_input, read_record, recorded_noise
-from ._store.subjects import evidence_maps, spread
+from ._store.subjects import spread, stored_maps
 from ._studyfile.keys import as_key
 from ._studyfile.models import Comparison
 from ._studyfile.study import StudyFile
@@ -57,6 +58,8 @@ _COMPARISONS = "comparisons"
 _LOG = Log(spelling=as_key)
 # Each one's designs are built anew for the report.
 _RECOVERED_SUBJECTS = 3
+# Each subject's maps of evidence and baselines, by their names.
+_SubjectMaps: TypeAlias = dict[str, Mapping[str, Image]]
 
 
 @dataclass(frozen=True)
@@ -75,11 +78,14 @@ class StudyReport(CohortReport):
         Neither is made for single participants, or while outdated results remain.
     comparisons : dict of str to Maps
         Those of the factors, and the named ones.
+    edition : int or None
+        The one that the study file names. Without one, it is of edition 1.
     """
 
     group: Maps | None = None
     report: Path | None = None
     comparisons: dict[str, Maps] = field(default_factory=dict)
+    edition: int | None = None
 
 
 def _update_subject(
@@ -97,12 +103,12 @@ def _update_subject(
         return bring_study_subject_up_to_date(prepared, study, overwrite=overwrite)
 
 
-def _outsiders(plan: StudyPlan, records: dict[str, Record]) -> dict[str, str]:
+def _outsiders(plan: StudyPlan, records: dict[str, Record], maps: _SubjectMaps) -> dict[str, str]:
     """The subjects that have results and yet cannot take part in the group, with the reasons."""
     grids = SubjectGrids()
     for name, record in records.items():
-        first_map = next(iter(evidence_maps(plan.study.out / name, record).values()))
-        grids.add(name, open_image(first_map, name))
+        if BY_REGION not in record.outputs:  # regions are joined by name
+            grids.add(name, next(iter(maps[name].values())))
     reasons = grids.strays()
     lost = {
         visit.subject: name
@@ -136,7 +142,9 @@ def _mean_baseline(maps: list[Image], voxels: Array) -> Array:
 class _StudyGroup:
     """Answers all of a study's comparisons from one load of the subjects' evidence."""
 
-    def __init__(self, plan: StudyPlan, records: dict[str, Record], *, progress: bool) -> None:
+    def __init__(
+        self, plan: StudyPlan, records: dict[str, Record], maps: _SubjectMaps, *, progress: bool
+    ) -> None:
         study = plan.study
         count = len({plan.visits[name].subject for name in records})
         if count < 2:
@@ -144,29 +152,54 @@ class _StudyGroup:
         self._plan = plan
         self._study = study
         self._records = records
-        paths = [evidence_maps(study.out / name, record) for name, record in records.items()]
+        self._stored = maps
+        images = [image for name in records for image in maps[name].values()]
+        self._regions = all_regions(image for image in images if image.column)
         self._maps = {
-            model: [open_image(of_subject[model], model) for of_subject in paths]
+            model: [self._map(name, model + MAP_ENDING) for name in records]
             for model in study.models
         }
         self._like = next(iter(self._maps.values()))[0]
-        self._anatomy = _anatomy(study, plan.visits[next(iter(records))].files.runs[0])
+        first_run = plan.visits[next(iter(records))].files.runs[0]
+        self._anatomy = None if self._regions else _anatomy(study, first_run)
         self._meshes = meshes_of(study, self._like)
         conditions = [plan.visits[name].condition for name in records]
         self._settings = replace(
             study.group_settings,
             groups=[plan.groups[name] for name in records] if plan.groups else None,
             conditions=conditions if study.conditions else None,
-            covariate=[plan.covariate[name] for name in records] if plan.covariate else None,
         )
+        covariates = self._variables(study.covariates)
+        if study.edition == 2:
+            adjust = self._variables(study.adjust)
+            self._settings = replace(
+                self._settings, covariates=covariates or None, adjust=adjust or None
+            )
+        elif covariates:
+            self._settings = replace(self._settings, covariate=covariates[study.covariates[0]])
         self.overall = self._analysis(OVERALL, study.overall, self._baselines(study.overall))
         self._evidence = load(self.overall, by_records=True, progress=progress)
         self._order = list(study.models)  # that of the evidence's rows
 
+    def _map(self, subject: str, name: str) -> Image:
+        image = self._stored[subject][name]
+        return with_regions(image, self._regions) if self._regions else image
+
+    def _variables(self, names: list[str]) -> dict[str, list[str]]:
+        """Each subject's values. Those that the plan lacks are among the subjects' results."""
+        records = self._records
+        return {
+            name: [self._plan.variables[name][subject] for subject in records]
+            if name in self._plan.variables
+            else [str(record.results.get(name) or "n/a") for record in records.values()]
+            for name in names
+        }
+
     def _baselines(self, comparison: Comparison) -> list[list[Image]]:
         """Each subject's maps of the nuisance, for the sets of confounds that these models have."""
         study = self._study
-        if study.conditions or comparison.is_of_confounds(study.models):
+        is_uncorrected = study.conditions and study.edition == 1
+        if is_uncorrected or comparison.is_of_confounds(study.models):
             return []
         if study.models.baseline:
             return [[image] for image in self._maps[study.models.baseline]]
@@ -176,8 +209,7 @@ class _StudyGroup:
             stems = {stem_of_model[model] for model in comparison.models if model in stem_of_model}
             if stems == set(stem_of_model.values()):
                 stems = {BASELINE}  # which is the mean of them all
-            paths = [study.out / subject / (stem + self._like.suffix) for stem in sorted(stems)]
-            found.append([open_image(path, path.name) for path in paths])
+            found.append([self._map(subject, stem) for stem in sorted(stems)])
         return found
 
     def _analysis(
@@ -189,7 +221,7 @@ class _StudyGroup:
             # The first of a subject's baselines stands for them; the evidence is of them all.
             baseline=[first for first, *_ in baselines] or None,
             mask=None,
-            atlas=study.atlas,
+            atlas=None if self._regions else study.atlas,
             anatomy=self._anatomy,
             mesh=self._meshes,
         )
@@ -201,10 +233,11 @@ class _StudyGroup:
             replace(self._settings, families=comparison.families),
             study.out / _folder_of(name),
             log,
-            covariate_name=study.covariate or "",
+            covariate_name=next(iter(study.covariates), ""),
             spare_scans=[record.results["spare_scans"] for record in self._records.values()],
             is_of_confounds=comparison.is_of_confounds(study.models),
             with_effects=name == OVERALL,
+            scales=study.models.scales,
         )
 
     def _arranged(self, models: list[str]) -> Array:
@@ -290,11 +323,12 @@ def _analyse_group(plan: StudyPlan, records: dict[str, Record], *, progress: boo
     sections = {}
     name = OVERALL
     try:
-        failed = _outsiders(plan, records)
+        stored = {key: stored_maps(plan.study.out / key, record) for key, record in records.items()}
+        failed = _outsiders(plan, records, stored)
         for subject, reason in failed.items():
             _LOG.failure(subject, reason)
         included = {subject: records[subject] for subject in records if subject not in failed}
-        group = _StudyGroup(plan, included, progress=progress)
+        group = _StudyGroup(plan, included, stored, progress=progress)
         maps[OVERALL], sections[OVERALL] = group.compare_all()
         for name in plan.study.comparisons:
             maps[name], sections[name] = group.compare(name)
@@ -330,7 +364,9 @@ def _recovery(plan: StudyPlan, states: list[SubjectState]) -> tuple[dict[str, Re
 def _write_report(plan: StudyPlan, group: _GroupResults, states: list[SubjectState]) -> Path:
     study = plan.study
     entities = study.dataset.entities
-    recovery, recovery_in_words = _recovery(plan, states) if group.sections else ({}, "")
+    # It is of one subject's evidence, on which the findings of edition 2 do not rest.
+    has_recovery = group.sections and (study.edition == 1 or "recovery" in study.keys)
+    recovery, recovery_in_words = _recovery(plan, states) if has_recovery else ({}, "")
     sections = {
         name: section._replace(recovery=recovery.get(name))
         for name, section in group.sections.items()
@@ -340,7 +376,8 @@ def _write_report(plan: StudyPlan, group: _GroupResults, states: list[SubjectSta
         "title": f"Model selection for the task {entities['task']}",
         "problem": group.failed.get("group", ""),
         "units": "conditions of subjects" if study.conditions else "subjects",
-        "designs": designs_in_words(study.models, study.conditions, entities.get("space")),
+        "designs": designs_in_words(study, [state.record for state in states if state.record]),
+        "models": {name: model_in_words(model) for name, model in study.models.items()},
         "recovery": recovery_in_words,
         "source": study.text,
     }
@@ -370,7 +407,9 @@ def _conclude(plan: StudyPlan, cohort: CohortReport, *, progress: bool) -> Study
             continue
         status = "computed" if name in cohort.done else "up to date"
         # The methods give the study's settings, as a subject's own lack its unused patterns.
-        record = replace(records[name], settings=asdict(study.subject_settings))
+        own_tr = {"tr": records[name].settings.get("tr")}
+        settings = study.subject_settings.recorded() | own_tr
+        record = replace(records[name], settings=settings, study=records[name].study or {})
         states.append(
             SubjectState(name, status, record, [spelled(text, as_key) for text in new_notes[name]])
         )
@@ -392,7 +431,7 @@ def run_study(
     overwrite: bool = False,
     progress: bool = False,
 ) -> StudyReport:
-    """Analyse a BIDS dataset and its fMRIPrep derivatives, as a study file says.
+    """Analyse a BIDS dataset's preprocessed images or series of regions, as a study file says.
 
     Subjects that are up to date are skipped. One that fails is named in the report, and
     the others go on. The group's results, its comparisons and the report are made anew each time.
@@ -432,6 +471,7 @@ def run_study(
             cohort, failures = run_tasks(tasks, executor, progress=progress, spelling=as_key)
         # Earlier results that were not replaced keep their group and their report.
         is_outdated = any(issubclass(kind, FileExistsError) for kind in failures)
-        if participants is not None or is_outdated:
-            return StudyReport(cohort.done, cohort.skipped, cohort.failed)
-        return _conclude(plan, cohort, progress=progress)
+        report = StudyReport(cohort.done, cohort.skipped, cohort.failed)
+        if participants is None and not is_outdated:
+            report = _conclude(plan, cohort, progress=progress)
+    return replace(report, edition=plan.study.edition if "edition" in plan.study.keys else None)

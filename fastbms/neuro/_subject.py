@@ -8,7 +8,7 @@ and Numba takes about as long.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -22,9 +22,9 @@ from .._notes import PLAIN_LOG, Log, concerning, gathered, note
 from .._options import advice, option_at_fault
 from .._paths import PathLike, absolute
 from ._names import AVERAGE_ENDING, require_file_names
-from ._settings import Noise, Patterns, SubjectSettings
+from ._settings import UNSTATED_NOISE, UNSTATED_SPLITS, Noise, Patterns, SubjectSettings
 from ._sources.formats import MapLike, RunLike, mask_voxels, require_mask
-from ._sources.images import map_of
+from ._sources.images import Image, map_of
 from ._sources.inputs import PerRun, Subject, SubjectInputs, is_regional, open_subject
 from ._sources.load import reading
 from ._sources.spm import (
@@ -38,12 +38,13 @@ from ._sources.spm import (
 )
 from ._sources.tables import TableLike
 from ._sources.timing import Clock, clock_of
-from ._store.files import Content, Files, subject_files, writers_of
+from ._store.files import Content, Files, subject_files
 from ._store.folder import Folder, Maps
 from ._store.record import (
     Json,
     describe_beside_runs,
     describe_designs,
+    describe_fits,
     describe_noise,
     describe_reading,
     describe_runs,
@@ -57,8 +58,8 @@ if TYPE_CHECKING:
 _LIKE_MACS = advice("{like_macs=True}")
 # The options that MACS has no counterpart of.
 _NOT_IN_MACS = (
-    *("noise", "splits", "per_run_columns", "scale_runs", "drop_first"),
-    *("smoothing", "searchlight", "average", "baseline"),
+    *("edition", "noise", "splits", "per_run_columns", "scale_runs", "drop_first"),
+    *("smoothing", "searchlight", "average", "baseline", "regions"),
 )
 
 
@@ -96,7 +97,8 @@ class Computed(NamedTuple):
     """One subject's results, ready to be stored."""
 
     contents: dict[str, Content]  # by file name
-    voxels: Array  # the maps' places in the grid
+    like: Image  # whose grid and format the maps have
+    voxels: Array  # their places in that grid
     results: Json  # for the record
 
 
@@ -106,6 +108,11 @@ def _require_fitting(settings: SubjectSettings, inputs: SubjectInputs) -> None:
         option = advice("{nuisance_columns}" if settings.nuisance_columns else "{drop_flagged}")
         raise ValueError(option + " picks nuisance columns, but no nuisance tables were given")
     require_mask(inputs.mask, settings.mask_threshold, resample=settings.resample_mask)
+    if (settings.regions or inputs.atlas) and settings.edition == 2 and inputs.runs[0].locations:
+        option = advice("{regions}" if settings.regions else "{atlas}")
+        raise ValueError(option + f" is for images, but {inputs.runs[0].name} already has regions")
+    if settings.regions and not inputs.atlas:
+        raise ValueError(advice("{regions=mean} needs {atlas}"))
     if settings.searchlight and inputs.atlas:
         raise ValueError(advice("{atlas} and {searchlight} exclude each other; give one of them"))
     if settings.searchlight and not inputs.runs[0].is_volume:
@@ -170,12 +177,12 @@ def designs_of(analysis: SubjectAnalysis) -> tuple[Designs, list[str]]:
     return designs, averageable(built, settings.average or [], may_lack=bool(study))
 
 
-def _computed(analysis: SubjectAnalysis, fit: Fit, results: Json) -> Computed:
+def _computed(analysis: SubjectAnalysis, fit: Fit, like: Image, results: Json) -> Computed:
     contents = {
         name: content[fit.inside] if isinstance(content, np.ndarray) else content
         for name, content in analysis.files.contents(fit).items()
     }
-    return Computed(contents, fit.voxels[fit.inside], results)
+    return Computed(contents, like, fit.voxels[fit.inside], results)
 
 
 def compute(analysis: SubjectAnalysis, *, progress: bool = False) -> Computed:
@@ -197,8 +204,9 @@ def compute(analysis: SubjectAnalysis, *, progress: bool = False) -> Computed:
         "voxels": int(fit.inside.sum()),
         **describe_reading(inputs.runs[0], analysis.clocks),
         **describe_designs(designs, prepared.scales),
+        **describe_fits(fit, prepared, designs),
     }
-    return _computed(analysis, fit, results)
+    return _computed(analysis, fit, prepared.like, results)
 
 
 def store(analysis: SubjectAnalysis, computed: Computed, *, overwrite: bool) -> Maps:
@@ -206,12 +214,12 @@ def store(analysis: SubjectAnalysis, computed: Computed, *, overwrite: bool) -> 
     record = new_record(
         "cvlme",
         inputs=analysis.described,
-        settings=asdict(analysis.settings),
+        settings=analysis.settings.recorded(),
         results=computed.results,
         outputs=analysis.folder.files,
         study=analysis.study.record if analysis.study else None,
     )
-    writers = writers_of(computed.contents, analysis.inputs.runs[0], computed.voxels)
+    writers = analysis.files.writers(computed.contents, computed.like, computed.voxels)
     return analysis.folder.write(writers, record, overwrite=overwrite)
 
 
@@ -225,9 +233,9 @@ def cv_lme_maps(
     nuisance_columns: Patterns = None,
     high_pass: float | None = None,
     tr: float | None = None,
-    noise: Noise = "ar1",
+    noise: Noise = UNSTATED_NOISE,
     gap: int = 10,
-    splits: int = 2,
+    splits: int = UNSTATED_SPLITS,
     decimal: Literal[".", ","] | None = None,
     per_run_columns: Patterns = None,
     scale_runs: bool = False,
@@ -244,6 +252,8 @@ def cv_lme_maps(
     average: Patterns = None,
     baseline: bool = False,
     save_designs: bool = False,
+    edition: Literal[1, 2] = 1,
+    regions: Literal["mean"] | None = None,
     ignore_labels: bool = False,
     overwrite: bool = False,
     progress: bool = False,
@@ -310,6 +320,12 @@ def cv_lme_maps(
         Also write ``baseline``, the evidence of the nuisance alone, for `group_maps`.
     save_designs : bool
         Also write each model's design over all runs, which a report then shows.
+    edition : 1 or 2
+        2 is recommended. Its defaults are ``noise="arma"``, ``splits=4`` and ``baseline=True``, and
+        it keeps the fits that `group_maps` needs in that edition. Regions are matched by name,
+        and their maps are the columns of ``by_region.tsv``.
+    regions : "mean", optional
+        In edition 2, score the mean series of each region of the atlas, and not its pattern.
     ignore_labels : bool
         Pair files as they are listed, although their BIDS labels disagree.
     overwrite, progress : bool
@@ -335,7 +351,7 @@ def cv_lme_maps(
     subject = Subject(bold, models, nuisance, mask, sample_masks, atlas)
     with gathered():
         analysis = subject_analysis(
-            open_subject(subject, ignore_labels=ignore_labels), settings, out
+            open_subject(subject, settings.edition, ignore_labels=ignore_labels), settings, out
         )
         analysis.folder.prepare(overwrite=overwrite)
         return store(analysis, compute(analysis, progress=progress), overwrite=overwrite)
@@ -373,16 +389,14 @@ def _compute_like_macs(
 
     inputs = analysis.inputs
     designs = [_macs_design(model) for model in models]
-    folds = make_folds(
-        inputs.scans(0), inputs.sampled, analysis.settings.splits, analysis.settings.gap
-    )
+    folds = make_folds(inputs.scans(0), inputs.sampled, analysis.settings)
     if len(inputs.runs) == 1:
         note("on one session MACS also fits the scans between the halves, so its maps differ")
     with reading(inputs.runs, mask_of(analysis)) as wait_for_runs:
         runs = wait_for_runs([fold.rows for fold in folds], progress=progress)
     fold_scans = [len(fold.rows) for fold in folds]
     results = {"ar1": None, "voxels": len(runs.voxels), "fold_scans": fold_scans}
-    return _computed(analysis, fit_like_macs(runs, models, designs, folds), results)
+    return _computed(analysis, fit_like_macs(runs, models, designs, folds), inputs.runs[0], results)
 
 
 def _open_spm(
@@ -407,7 +421,7 @@ def _open_spm(
     nuisance = [np.hstack([session.constants, session.drifts]) for session in first.sessions]
     subject = Subject(runs, designs, nuisance, mask, atlas=atlas)  # type: ignore[arg-type]
     paths = {name: model.path for name, model in models.items()}
-    return open_subject(subject, ignore_labels=True)._replace(spm=paths)
+    return open_subject(subject, edition=1, ignore_labels=True)._replace(spm=paths)
 
 
 def spm_maps(
@@ -417,9 +431,9 @@ def spm_maps(
     like_macs: bool = False,
     scans_folder: PathLike | None = None,
     mask: MapLike | None = None,
-    noise: Noise = "ar1",
+    noise: Noise = UNSTATED_NOISE,
     gap: int = 10,
-    splits: int = 2,
+    splits: int = UNSTATED_SPLITS,
     per_run_columns: Patterns = None,
     scale_runs: bool = False,
     drop_first: int = 0,
@@ -433,6 +447,8 @@ def spm_maps(
     average: Patterns = None,
     baseline: bool = False,
     save_designs: bool = False,
+    edition: Literal[1, 2] = 1,
+    regions: Literal["mean"] | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> Maps:
@@ -458,7 +474,7 @@ def spm_maps(
         As for `cv_lme_maps`.
     smoothing, atlas, searchlight, probabilities, log_bf, average, baseline, save_designs
         As for `cv_lme_maps`.
-    overwrite, progress
+    edition, regions, overwrite, progress
         As for `cv_lme_maps`.
 
     Returns

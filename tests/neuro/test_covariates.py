@@ -104,7 +104,7 @@ def test_a_study_takes_its_covariate_from_the_participants(tmp_path, caplog):
     report = fb.neuro.run_study(study)
     assert (values(tmp_path / "out/comparisons/coding/covariate_model") == 2).all()
     assert sum("leaves out ['sub-13']" in message for message in caplog.messages) == 1
-    assert Page(report.report).text.count("Relation with Symptom") == 2
+    assert Page(report.report).text.count("goes with Symptom") == 2
     participants.write_text("\n".join(["participant_id\tsymptom", *rows, "sub-013\t4"]))
     assert "no row for ['sub-13'], but has ['sub-013']" in fb.neuro.describe_study(study)
     for cell, cause in ("high", "high"), ("2\nsub-1\t3", "lists sub-1 twice"):

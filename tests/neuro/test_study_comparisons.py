@@ -104,7 +104,7 @@ def test_the_report_has_each_comparison_and_the_correlations(finished):
         f"the families {NONE} (2 models), linear (2 models)",
         "Only confounds differ here",
         "not for the number of comparisons",
-        "These factors were crossed into 4 models",
+        "We crossed 2 factors into 4 models",
     ):
         assert phrase in page.text
     assert "There is no baseline. Where" not in page.text
@@ -330,7 +330,7 @@ def test_conditions_are_those_of_group(tmp_path):
         > 0.5
         > values(gain, "pre_with_exceedance").mean()
     )
-    assert "pre (pre); post (post)" in text and "a subject's runs in each condition" in text
+    assert "pre (session pre) and post" in text and "a subject's runs in each condition" in text
     assert values(gain, "different_expected_frequency").mean() > 0.6
     assert (
         "Conditions were compared as by Rigoux et al. (2014), uncorrected"

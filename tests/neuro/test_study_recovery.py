@@ -171,7 +171,7 @@ def test_the_report_has_each_comparison_s_matrix_at_the_stated_effect(tmp_path):
     models = MODELS + VALUE + COMPARISON + "[recovery]\nr2 = 0.08\nar1 = 0\n"
     study = write_study(tmp_path, None, 'noise = "iid"\npermutations = 19', models, subjects=2)
     report = fb.neuro.run_study(study).report
-    assert Page(report).text.count("explained 8 % of the variance") == 3
+    assert Page(report).text.count("explained 8 % of the variance") == 2
     tables = re.findall(r'<table class="confusion">.*?</table>', report.read_text(), re.DOTALL)
     shown = [np.array(re.findall(r">(\d\.\d\d)<", table), float) for table in tables]
     found = fb.neuro.recover_study(study)

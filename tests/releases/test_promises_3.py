@@ -1,6 +1,8 @@
 """Programs, study files and stored studies of release 0.3.0 keep working."""
 
+import copy
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -87,11 +89,18 @@ def leaves(value, place=""):
         yield place, value
 
 
+def decimals(lines):
+    return set(re.findall(r"-?\d+\.\d+", " ".join(lines)))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", corners.CASES | CORNERS)
 def test_a_corner_shows_what_it_did(name):
+    then, now = copy.deepcopy(CORNERS[name]), corners.observed(name)
+    if isinstance(then, dict) and "report" in then:  # its words may change, but not its figures
+        assert decimals(then.pop("report")) <= decimals(now.pop("report"))
     expected = [
         (place, pytest.approx(value, rel=1e-6, abs=1e-6) if type(value) is float else value)
-        for place, value in leaves(CORNERS[name])
+        for place, value in leaves(then)
     ]
-    assert list(leaves(corners.observed(name))) == expected
+    assert list(leaves(now)) == expected

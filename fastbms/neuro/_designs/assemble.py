@@ -250,7 +250,7 @@ def build_designs(
         with concerning(model=model):
             by_model[model] = _read_tables(given, f"model {model!r}", runs, clocks, settings)
     confounds, kept = _read_nuisance(nuisance, runs, clocks, settings)
-    folds = make_folds(runs, kept, settings.splits, settings.gap)
+    folds = make_folds(runs, kept, settings)
 
     # A drift's weight belongs to its run, so drifts in the designs must not be cross-validated.
     by_run = []

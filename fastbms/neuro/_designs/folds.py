@@ -14,6 +14,7 @@ from ..._arrays.messages import listed, quoted
 from ..._notes import note
 from ..._options import advice
 from .._names import matches
+from .._settings import SubjectSettings
 from .._sources.tables import RunScans, RunTable
 from .._sources.timing import Clock
 
@@ -81,12 +82,13 @@ def _parts(run: RunScans, count: int, gap: int) -> dict[str, range]:
     return {f"{word} {at}": range(start, start + size) for at, start in enumerate(starts, 1)}
 
 
-def make_folds(runs: list[RunScans], kept: list[Array], splits: int, gap: int) -> list[Fold]:
+def make_folds(runs: list[RunScans], kept: list[Array], settings: SubjectSettings) -> list[Fold]:
     """Make a fold of each run, or of each part of a single run. ``kept`` has each run's scans."""
+    splits = settings.splits
     if len(runs) == 1:
-        spans = [(name, 0, span) for name, span in _parts(runs[0], splits, gap).items()]
+        spans = [(name, 0, span) for name, span in _parts(runs[0], splits, settings.gap).items()]
     else:
-        if splits != 2:
+        if splits != settings.usual_splits:
             unused = advice("{splits} is for a single run", splits=splits)
             note(unused + f"; here the {len(runs)} runs are the folds")
         spans = [(run.label, at, range(run.drop_first, run.volumes)) for at, run in enumerate(runs)]

@@ -22,12 +22,14 @@ from .._settings import SubjectSettings
 from .._sources.bids import RunFiles
 from .._sources.formats import open_image
 from .._sources.images import Image
+from .._sources.regions import note_filter, open_series
 from .._sources.tables import RunScans, TextTable, peek_at_table, read_text_table
 from .._sources.timing import (
     UNEVEN,
     Clock,
     Timing,
     clock_at,
+    merged_sidecars,
     note_doubtful_cut,
     other_lengths,
     rows_of_series,
@@ -184,6 +186,12 @@ def _raw_image(run: RunFiles) -> Image | None:
     return None
 
 
+def _open(run: RunFiles) -> Image:
+    if run.is_of_regions:
+        return open_series(run.bold, run.outliers)
+    return open_image(run.bold, run.name)
+
+
 def _require_one_grid(image: Image, like: Image, mask_path: Path | None) -> None:
     image.require_grid_of(like)
     if mask_path and (difference := Image(mask_path, "a mask").grid_difference(image)):
@@ -204,14 +212,14 @@ def check_run(
     """
     earlier_problems = len(problems.errors)
     raw = _raw_image(run)
-    image = problems.attempt(lambda: open_image(run.bold, run.name), run)
+    image = problems.attempt(lambda: _open(run), run)
     joined = problems.attempt(lambda: events_table(run, models), run)
     confounds = problems.attempt(lambda: _checked_confounds(run, models, settings), run)
     images = {"its header": image, "the raw header": raw}
     headers = {source: found.stated_tr for source, found in images.items() if found}
     timing = problems.attempt(lambda: timing_of(run, rules, headers), run)
     failed = CheckedRun(image, timing, None)
-    if image:
+    if image and not run.is_of_regions:
         problems.attempt(lambda: _require_one_grid(image, like or image, run.mask), run)
     if not (image and timing):
         return failed
@@ -226,6 +234,13 @@ def check_run(
         return failed
     with concerning(run=run.name):
         note_doubtful_cut(run, max([scans, *lengths.values()]) - scans, raw, confounds, rules)
+    if settings.edition == 2:
+        note_filter(merged_sidecars(run.sidecars).get("SoftwareFilters"))
+    if run.outliers and not (raw or confounds) and rules.cut_scans is None:
+        note(
+            "XCP-D may have dropped dummy scans, which would shift the events. Without the raw "
+            "images nothing shows that" + advice("; give their number as {cut_scans}, even if 0")
+        )
     clock = Clock(timing.tr) if timing.listed is None else clock_at(times)
     if clock.uneven is not None:
         note(UNEVEN)

@@ -123,12 +123,13 @@ def _require_known_averages(
 
 def require_known_names(
     runs: list[RunFiles], models: StudyModels, settings: SubjectSettings
-) -> None:
+) -> set[str]:
     """Refuse a trial type, column or confound that the study file names and no run has.
 
-    A file that cannot be read is left for its subject to fail on.
+    A file that cannot be read is left for its subject to fail on. Return the trial types.
     """
     events: list[EventsTable] = []
+    trial_types: set[str] = set()
     confounds: set[str] = set()
     patterns = nuisance_patterns(settings) + models.confound_patterns(beside_designs=False)
     unseen = [pattern for pattern in patterns if not is_occasional_pattern(pattern)]
@@ -149,6 +150,7 @@ def require_known_names(
     if confounds and unseen:
         hint = nearest(unseen[0], confounds)
         raise ValueError(f"no confounds table has a column {quoted(unseen[0])}{hint}")
+    return trial_types
 
 
 def _typo_for(label: str, known: Collection[str]) -> str | None:

@@ -1,6 +1,5 @@
 """Pictures of findings on slices or surfaces, of designs, and of model recovery, each as a PNG."""
 
-import io
 import math
 import textwrap
 import warnings
@@ -26,9 +25,11 @@ from .._sources.formats import resampled
 from .._sources.images import Image, map_of
 from .._sources.inputs import GroupInputs
 from .._sources.surfaces import MappedSurface
-from .._steps.findings import CovariateFindings, Findings
+from .._steps.findings import CorrectedWinners, Findings, Relation
 from .._steps.places import MapGrid
+from .._steps.uncorrected import label_counts
 from .._store.record import read_record
+from .charts import draw_region_panels, png, relation_panel, winner_panel
 
 if TYPE_CHECKING:
     from ...planning import Recovery
@@ -51,17 +52,20 @@ _SURFACE_TITLES = {
 _ANALYSED_GREY, _OUTSIDE_GREY = (0.8, 0.8, 0.8), (0.45, 0.45, 0.45)
 
 
+class _LabelMap(NamedTuple):
+    """Labels to draw, from 1. ``leads`` has each voxel's leader, if the labels are uncorrected."""
+
+    grid: MapGrid
+    names: list[str]
+    labels: Array
+    leads: Array | None = None
+
+
 class Backdrop(NamedTuple):
     """What findings are drawn on: an anatomy for volumes, and meshes for surfaces."""
 
     anatomy: Image | None
     surfaces: Sequence[MappedSurface]
-
-
-def _png(figure: Figure, dpi: int, facecolor: str = "auto") -> bytes:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=dpi, facecolor=facecolor)
-    return picture.getvalue()
 
 
 def _first_scan(evidence: Image) -> Image | None:
@@ -115,11 +119,13 @@ def _pick_slices(counts: Array, analysed: Array) -> list[int]:
     ]
 
 
-def _draw_slices(figure: SubFigure, found: Findings, anatomy: Image | None, colours: Array) -> None:
+def _draw_slices(
+    figure: SubFigure, shown: _LabelMap, anatomy: Image | None, colours: Array
+) -> None:
     """Draw a mosaic of axial slices, or the one plane in which all analysed voxels lie."""
-    image = nib.as_closest_canonical(map_of(found.grid.like, found.shown, found.grid.voxels, -1))
+    image = nib.as_closest_canonical(map_of(shown.grid.like, shown.labels, shown.grid.voxels, -1))
     labels = np.asarray(image.dataobj)
-    grey = nib.as_closest_canonical(_background(found.grid, anatomy)).get_fdata()
+    grey = nib.as_closest_canonical(_background(shown.grid, anatomy)).get_fdata()
     analysed = [np.unique(indices) for indices in np.nonzero(labels >= 0)]
     across = max((axis for axis in range(3) if len(analysed[axis]) == 1), default=2)
     plane = [axis for axis in range(3) if axis != across]
@@ -175,12 +181,12 @@ def _draw_mesh(figure: SubFigure, surface: MappedSurface, triangle_colours: Arra
 
 
 def _draw_surfaces(
-    figure: SubFigure, found: Findings, surfaces: Sequence[MappedSurface], colours: Array
+    figure: SubFigure, shown: _LabelMap, surfaces: Sequence[MappedSurface], colours: Array
 ) -> None:
     """Draw a row for each mesh. A triangle takes the highest label of its corners."""
-    length = found.grid.like.grid[0]
+    length = shown.grid.like.grid[0]
     labels = np.full(length + 1, -1)  # the last is for the vertices that the maps lack
-    labels[found.grid.voxels] = found.shown
+    labels[shown.grid.voxels] = shown.labels
     palette = np.vstack([_ANALYSED_GREY, colours[:, :3], _OUTSIDE_GREY])
     rows = figure.add_gridspec(len(surfaces))
     for row, surface in enumerate(surfaces):
@@ -192,25 +198,25 @@ def _draw_surfaces(
     figure.supxlabel(legend, fontsize=9)
 
 
-def _draw_counts(axes: Axes, found: Findings, colours: Array) -> None:
+def _draw_counts(axes: Axes, shown: _LabelMap, colours: Array) -> None:
     """Draw a bar of each model's voxels that pass, over a faint one of all in which it leads."""
-    passed = found.counts(found.shown)
+    passed = label_counts(shown.labels, shown.names)
     # A smaller model leads wherever nothing happens, so beside findings those leads would mislead.
-    won = passed if found.corrected else found.counts(found.selected)
+    won = passed if shown.leads is None else label_counts(shown.leads, shown.names)
     drawn = np.sort(np.lexsort([-won, -passed])[:_MOST_BARS])
     rows = np.arange(len(drawn))
     bars = axes.barh(rows, won[drawn], height=0.65, color=colours[drawn], alpha=0.25)
     axes.barh(rows, passed[drawn], height=0.65, color=colours[drawn])
-    if found.corrected:
+    if shown.leads is None:
         counts = [f"{passed[model]:,}" for model in drawn]
-        label = f"{found.grid.unit} in corrected clusters"
+        label = f"{shown.grid.unit} in corrected clusters"
     else:
         counts = [f"{passed[model]:,} of {won[model]:,}" for model in drawn]
-        label = f"{found.grid.unit} above the threshold, of those won"
-    if len(drawn) < len(found.names):
-        label += f"\n(the leading {len(drawn)} of {len(found.names)})"
+        label = f"{shown.grid.unit} above the threshold, of those won"
+    if len(drawn) < len(shown.names):
+        label += f"\n(the leading {len(drawn)} of {len(shown.names)})"
     axes.bar_label(bars, counts, padding=4)
-    names = [textwrap.fill(found.names[model], _LONGEST_LABEL) for model in drawn]
+    names = [textwrap.fill(shown.names[model], _LONGEST_LABEL) for model in drawn]
     axes.set_yticks(rows, names, parse_math=False)
     middle = (len(rows) - 1) / 2
     reach = max(len(rows), 5) / 2 + 0.1
@@ -220,84 +226,108 @@ def _draw_counts(axes: Axes, found: Findings, colours: Array) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_winners(found: Findings, backdrop: Backdrop, caption: str) -> bytes:
+def _draw_winners(shown: _LabelMap, backdrop: Backdrop, title: str) -> bytes:
     """Draw a map of the winners if the format has one, beside bars that count their voxels."""
-    colours = distinct_colours(len(found.names))
-    height = 0.5 * min(len(found.names), _MOST_BARS)
-    has_map = found.grid.like.is_volume or bool(backdrop.surfaces)
+    colours = distinct_colours(len(shown.names))
+    height = 0.5 * min(len(shown.names), _MOST_BARS)
+    has_map = shown.grid.like.is_volume or bool(backdrop.surfaces)
     figure = Figure(figsize=(12.8, max(7.2, height)) if has_map else (8, max(4, height + 1.5)))
     figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)
     if has_map:
         halves = figure.add_gridspec(1, 2, width_ratios=[2, 1])
         brain, counts = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
         if backdrop.surfaces:
-            _draw_surfaces(brain, found, backdrop.surfaces, colours)
+            _draw_surfaces(brain, shown, backdrop.surfaces, colours)
         else:
-            _draw_slices(brain, found, backdrop.anatomy, colours)
-    _draw_counts((counts if has_map else figure).subplots(), found, colours)
-    title = f"{found.title}: {found.subjects} subjects\n{caption}"
+            _draw_slices(brain, shown, backdrop.anatomy, colours)
+    _draw_counts((counts if has_map else figure).subplots(), shown, colours)
     figure.suptitle(title, size=13, parse_math=False)
-    return _png(figure, 150)
+    return png(figure, 150)
 
 
-def _overview_caption(found: Findings) -> str:
-    if not found.corrected:
-        return f"{found.criterion}, not corrected for the number of {found.grid.unit}"
+def _caption(found: Findings, winners: CorrectedWinners) -> str:
+    assert found.search
     lines = [f"clusters with p ≤ {LEVEL}, corrected for all {found.tested} and models"]
-    if found.corrected.is_of_confounds:
+    if winners.is_of_confounds:
         lines.append("no baseline, as only confounds differ")
-    elif found.corrected.unbeaten is None:
+    elif not winners.has_baseline:
         lines.append("no baseline: the smallest model can win where nothing happens")
-    else:
-        share = f"{found.corrected.unbeaten:,} of {len(found.grid.voxels):,} {found.grid.unit}"
+    elif winners.unbeaten is not None:
+        share = f"{winners.unbeaten:,} of {len(found.grid.voxels):,} {found.grid.unit}"
         lines.append(f"on average, no model beats the baseline in {share}")
-    if too_few_subjects(found.subjects):
+    if winners.smallest:
+        lines.append("a smaller model wins where no larger one was shown to be needed")
+    if too_few_subjects(found.subjects, found.search.threshold):
         lines.append("too few subjects for any finding")
     return "\n".join(lines)
 
 
-def _draw_relation(found: Findings, relation: CovariateFindings, backdrop: Backdrop) -> bytes:
-    """Draw a covariate's clusters as winners, with a colour for each model and direction."""
-    assert found.corrected, "covariates are tested only where the winners are"
+def _is_by_region(found: Findings) -> bool:
+    return found.edition == 2 and bool(found.grid.like.locations)
+
+
+def _draw_corrected(found: Findings, condition: str, backdrop: Backdrop) -> bytes:
+    if _is_by_region(found):
+        return draw_region_panels(found.grid, [winner_panel(found, condition)])
+    winners = found.winners[condition]
+    title = f"{found.title(condition)}: {found.subjects} subjects\n{_caption(found, winners)}"
+    return _draw_winners(_LabelMap(found.grid, found.names, winners.labels), backdrop, title)
+
+
+def _draw_relation(found: Findings, relation: Relation, backdrop: Backdrop) -> bytes:
+    """Draw a relation's clusters as winners, with a colour for each model and direction."""
+    if _is_by_region(found):
+        return draw_region_panels(found.grid, [relation_panel(found, relation)])
     count = len(found.names)
-    falls = relation.labels < 0  # never of two models, where one's fall is the other's rise
+    falls = relation.labels < 0
     labels = np.where(falls, count - relation.labels, relation.labels)
     directions = relation.directions if falls.any() else relation.directions[:1]
-    shown = found._replace(
-        names=[f"{name}: {direction}" for direction in directions for name in found.names],
-        title=f"Models' probabilities against {shortened(relation.name)}",
-        subjects=relation.subjects,
-        corrected=found.corrected._replace(labels=labels),
+    names = [f"{name}: {direction}" for direction in directions for name in found.names]
+    tested = "leads in" if relation.is_change else "probabilities against"
+    title = (
+        f"Models' {tested} {shortened(relation.name)}: {relation.subjects} subjects\n"
+        f"clusters with p ≤ {LEVEL}, corrected for all {found.tested}, models and both signs"
     )
-    caption = f"clusters with p ≤ {LEVEL}, corrected for all {found.tested}, models and both signs"
     if count > 2:
-        caption += "\nwhere they overlap, only the heaviest is shown"
-    return _draw_winners(shown, backdrop, caption)
+        title += "\nwhere they overlap, only the heaviest is shown"
+    return _draw_winners(_LabelMap(found.grid, names, labels), backdrop, title)
 
 
 def draw_findings(found: Findings, backdrop: Backdrop) -> dict[str, bytes]:
-    """Draw the overview, and a picture for each covariate under the word in its files' names."""
-    pictures = {"overview": _draw_winners(found, backdrop, _overview_caption(found))}
+    """Draw the winners and each relation, by the stems of their files."""
+    pictures = {}
+    if (plain := found.uncorrected) and not found.corrected:
+        title = (
+            f"{found.title()}: {found.subjects} subjects\n"
+            f"{plain.criterion}, not corrected for the number of {found.grid.unit}"
+        )
+        shown = _LabelMap(found.grid, plain.names, plain.thresholded, plain.selected)
+        pictures["overview"] = _draw_winners(shown, backdrop, title)
+    for condition in found.winners:
+        stem = f"{condition}_overview" if condition else "overview"
+        pictures[stem] = _draw_corrected(found, condition, backdrop)
     for word, relation in found.relations.items():
         pictures[word] = _draw_relation(found, relation, backdrop)
     return pictures
 
 
-def draw_peaks(found: Findings, anatomy: Image | None, peaks: pd.DataFrame) -> bytes:
+def draw_peaks(
+    grid: MapGrid, names: list[str], labels: Array, anatomy: Image | None, peaks: pd.DataFrame
+) -> bytes:
     """Draw three sections through the peak of each of these clusters."""
     from nilearn import plotting
 
     rows = math.ceil(len(peaks) / 2)
     figure = Figure(figsize=(12.8, 2.5 * rows))
     figure.subplots_adjust(0, 0, 1, 1 - 0.12 / rows, 0.02, 0.15)
-    labels = map_of(found.grid.like, found.shown, found.grid.voxels, 0)
-    background = anatomy.source if anatomy else _background(found.grid, None)
-    colours = ListedColormap(distinct_colours(len(found.names)))
+    image = map_of(grid.like, labels, grid.voxels, 0)
+    background = anatomy.source if anatomy else _background(grid, None)
+    colours = ListedColormap(distinct_colours(len(names)))
     for number, peak in enumerate(peaks.itertuples(), 1):
         axes = figure.add_subplot(rows, 2, number)
         with warnings.catch_warnings(action="ignore"):  # on data types and resampling
             plotting.plot_img(
-                labels,
+                image,
                 (peak.peak_x, peak.peak_y, peak.peak_z),
                 figure=figure,
                 axes=axes,
@@ -307,12 +337,12 @@ def draw_peaks(found: Findings, anatomy: Image | None, peaks: pd.DataFrame) -> b
                 threshold=0.5,
                 cmap=colours,
                 vmin=0.5,
-                vmax=len(found.names) + 0.5,
+                vmax=len(names) + 0.5,
                 resampling_interpolation="nearest",
             )
         title = f"cluster {peak.cluster}: {shortened(peak.model)}"
         axes.set_title(title, size=11, color="white", parse_math=False)
-    return _png(figure, 100, "black")
+    return png(figure, 100, "black")
 
 
 def draw_design(design: pd.DataFrame) -> bytes:
@@ -329,7 +359,7 @@ def draw_design(design: pd.DataFrame) -> bytes:
     ticks = range(0, len(labels), step)
     axes.set_xticks(ticks, labels[::step], rotation=90, size=9, parse_math=False)
     axes.set_ylabel("scan")
-    return _png(figure, 80)
+    return png(figure, 80)
 
 
 def draw_confusion(result: "Recovery") -> bytes:
@@ -339,4 +369,4 @@ def draw_confusion(result: "Recovery") -> bytes:
     side = min(14, max(2.6, 0.55 * len(result.names))) + 0.07 * longest
     figure = Figure(figsize=(side + 1.5, side + 0.6), layout="compressed")
     plot.confusion(result, ax=figure.subplots())
-    return _png(figure, 200)
+    return png(figure, 200)

@@ -1,33 +1,35 @@
-"""The methods paragraph of a report, and a study's models and comparisons in words."""
+"""The methods of a report: how the subjects were analysed, and how the group."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..._limits import LEVEL, THRESHOLD
+from .._names import matches
 from .._sources.images import Image
 from .._sources.surfaces import FlatImage
 from .._steps.findings import Findings
 from .._store.record import Json, Record
-from .._studyfile.models import Comparison, Model, StudyModels
-from .._studyfile.regressors import FIR, EventFilter, Regressor, ResponseBasis
-from .._studyfile.study import Condition
+from .summary import counted, joined, span
 
 if TYPE_CHECKING:
     from ...planning import Recovery
 
 _MOST_NAMED_MODELS = 16
-_REFERENCES = {
-    "cvlme": "Soch J, Haynes JD, Allefeld C (2016). How to avoid mismodelling in GLM-based fMRI "
+_REFERENCES = (
+    "Soch J, Haynes JD, Allefeld C (2016). How to avoid mismodelling in GLM-based fMRI "
     "data analysis: cross-validated Bayesian model selection. NeuroImage 141, 469-489.",
-    "rfx": "Stephan KE, Penny WD, Daunizeau J, Moran RJ, Friston KJ (2009). Bayesian model "
+    "Stephan KE, Penny WD, Daunizeau J, Moran RJ, Friston KJ (2009). Bayesian model "
     "selection for group studies. NeuroImage 46, 1004-1017.",
-    "protected": "Rigoux L, Stephan KE, Friston KJ, Daunizeau J (2014). Bayesian model selection "
+    "Rigoux L, Stephan KE, Friston KJ, Daunizeau J (2014). Bayesian model selection "
     "for group studies - revisited. NeuroImage 84, 971-985.",
-    "clusters": "Maris E, Oostenveld R (2007). Nonparametric statistical testing of EEG- and "
+    "Maris E, Oostenveld R (2007). Nonparametric statistical testing of EEG- and "
     "MEG-data. Journal of Neuroscience Methods 164, 177-190.",
-    "ep": "Minka T, Lafferty J (2002). Expectation-propagation for the generative aspect model. "
+    "Freedman D, Lane D (1983). A nonstochastic interpretation of reported "
+    "significance levels. Journal of Business and Economic Statistics 1, 292-298.",
+    "Minka T, Lafferty J (2002). Expectation-propagation for the generative aspect model. "
     "Proceedings of UAI 18, 352-359.",
-}
+)
 _POSTERIORS = {
     "exact": "computed exactly",
     "ep": "approximated by expectation propagation (Minka and Lafferty, 2002)",
@@ -43,155 +45,24 @@ class ReportSection(NamedTuple):
     record: Record
     pictures: dict[str, bytes]
     anatomy: Image | None
-    name: str = ""  # of a study's comparison
-    in_words: str = ""  # what that compares
+    in_words: str = ""  # what a study's comparison compares
     recovery: "Recovery | None" = None
 
-
-# A study's models and comparisons
-
-
-def _basis_in_words(basis: ResponseBasis) -> str:
-    if basis.hrf != FIR:
-        return f"the HRF {basis.hrf!r}"
-    width = "a scan" if basis.bin_seconds is None else f"{basis.bin_seconds:g} s"
-    return f"{basis.bins} FIR bins of {width}"
+    @property
+    def name(self) -> str:
+        return self.found.name
 
 
-def _time_in_words(time: str | float) -> str:
-    return time if isinstance(time, str) else f"{time:g} s"
-
-
-def _filter_in_words(entry: EventFilter) -> str:
-    limits = [f"not {spellings[0]}" for spellings in entry.besides]
-    for word, bound in ("above", entry.above), ("below", entry.below):
-        if bound is not None:
-            limits.append(f"{word} {bound:g}")
-    values = " or ".join(spellings[0] for spellings in entry.among)
-    return f"{entry.column} is {' and '.join(limits) or values}"
-
-
-def _regressor_in_words(regressor: Regressor, usual_basis: ResponseBasis) -> str:
-    placement = regressor.placement
-    text = "all events" if placement.trial_type == ("*",) else ", ".join(placement.trial_type)
-    if placement.where:
-        text += f" where {' and '.join(map(_filter_in_words, placement.where))}"
-    if placement.onset != "onset":
-        text += f" at {_time_in_words(placement.onset)}"
-    if placement.delay:
-        text += f" delayed by {_time_in_words(placement.delay)}"
-    if placement.duration != "duration":
-        text += f" lasting {_time_in_words(placement.duration)}"
-    if modulator := regressor.modulator:
-        for name in regressor.transform:
-            modulator = f"{name}({modulator})"
-        text += f", times {'the centred ' if regressor.is_centred else ''}{modulator}"
-    if regressor.basis != usual_basis:
-        text += f", with {_basis_in_words(regressor.basis)}"
-    return text
-
-
-def model_in_words(model: Model) -> str:
-    parts = ["a regressor for each trial type"] if model.conditions is None else []
-    for name, patterns in (model.conditions or {}).items():
-        merged = "all events" if patterns == ["*"] else ", ".join(patterns)
-        parts.append(name if patterns == [name] else f"{name} ({merged})")
-    parts += [f"the centred modulator {name}" for name in model.modulators]
-    for name, regressor in model.regressors.items():
-        parts.append(f"{name} ({_regressor_in_words(regressor, model.basis)})")
-    if parts:
-        parts.append(f"with {_basis_in_words(model.basis)}")
-    parts += [f"the ready-made designs in {tables.folder.name}" for tables in model.designs]
-    parts = parts or ["no regressors"]
-    if model.confounds:
-        parts.append(f"and the confounds {', '.join(model.confounds)}")
-    return ", ".join(parts)
-
-
-def comparison_in_words(comparison: Comparison) -> str:
-    if not comparison.families:
-        return f"the models {', '.join(comparison.models)}"
-    sizes = {name: len(models) for name, models in comparison.families.items()}
-    families = (f"{name} ({size} model{'s' if size > 1 else ''})" for name, size in sizes.items())
-    return f"the families {', '.join(families)}"
-
-
-def _models_in_words(names: Iterable[str], models: StudyModels) -> str:
-    return "; ".join(f"{name}: {model_in_words(models[name])}" for name in names)
-
-
-def _factor_sentences(models: StudyModels) -> list[str]:
-    """Describe each level by its first model, in which the other factors have their first level."""
-    factors = "; ".join(f"{name} ({', '.join(levels)})" for name, levels in models.factors.items())
-    levels = [members for factor in models.factors.values() for members in factor.values()]
-    crossed = {name for members in levels for name in members}
-    examples = dict.fromkeys(members[0] for members in levels)
-    sentences = [
-        f"These factors were crossed into {len(crossed)} models: {factors}.",
-        "The first model, and those that differ from it in one factor, were "
-        f"{_models_in_words(examples, models)}.",
-    ]
-    if further := [name for name in models if name not in crossed]:
-        sentences.append(f"Further models were {_models_in_words(further, models)}.")
-    return sentences
-
-
-def designs_in_words(
-    models: StudyModels, conditions: dict[str, Condition], space: str | None
-) -> str:
-    """Write the sentences with which a study's methods begin."""
-    sentences = [f"The series were in the space {space}."] if space else []
-    if conditions:
-        each = (f"{name} ({', '.join(sessions)})" for name, (sessions, _) in conditions.items())
-        sentences.append(
-            "Each subject was analysed apart in these conditions, of the sessions in brackets: "
-            f"{'; '.join(each)}."
-        )
-    if models.needs_events:
-        sentences.append("Designs were built by nilearn.")
-    if models.factors:
-        sentences += _factor_sentences(models)
-    else:
-        sentences.append(f"The models were {_models_in_words(models, models)}.")
-    are_centred = [regressor.is_centred for regressor in models.regressors if regressor.modulator]
-    if any(are_centred) or any(model.modulators for model in models.values()):
-        place = "within each run" if models.modulator_centre == "run" else "over a subject's runs"
-        if conditions and models.modulator_centre == "subject":
-            place += " in each condition"
-        which = "Modulators" if all(are_centred) else "Some modulators"
-        sentences.append(f"{which} were centred {place}.")
-    if models.have_confounds:
-        sentences.append(
-            "Any confounds of a model's own had weights for each fold, under a unit-information "
-            "prior."
-        )
-    return " ".join(sentences)
-
-
-def simulation_in_words(r2: float, models: StudyModels) -> str:
-    """Say what model recovery simulated, apart from the designs and the noise."""
-    text = (
-        f"the true model's regressors had random weights, and together explained {100 * r2:g} % of "
-        "the variance that the nuisance leaves in one voxel"
-    )
-    if models.have_confounds:
-        text += "; any confounds of its own added as much again"
-    return text
-
-
-# The methods paragraph
-
-
-def _noise_sentence(record: Record) -> str:
+def _noise_sentence(record: Record, unit: str) -> str:
     if record.settings.get("like_macs"):
         return "Filter, design and each model's noise covariance were SPM's, used as in MACS."
     noise = record.settings["noise"]
     if isinstance(noise, dict):
         return f"Noise was ARMA(1,1), with rho {noise['rho']} and phi {noise['phi']}."
-    place = "for each subject" if "arma" in record.results else "in each voxel"
+    place = "for each subject" if "arma" in record.results else f"in each {unit}"
     described = {
         "arma": f"ARMA(1,1), estimated {place} from the residuals of all models together",
-        "voxel": "AR(1), with a coefficient estimated in each voxel from all models together",
+        "voxel": f"AR(1), with a coefficient estimated in each {unit} from all models together",
         "ar1": "AR(1), with one coefficient for each subject, estimated from all models together",
         "iid": "independent",
     }
@@ -199,22 +70,41 @@ def _noise_sentence(record: Record) -> str:
     return f"Noise was {described.get(noise, fixed)}."
 
 
-def _first_level_in_words(record: Record) -> str:
-    """Say how the subject with this record was analysed."""
+def _confounds_in_words(record: Record) -> list[str]:
+    """Name the confounds that were regressed out. Those that mark scans to leave out were not."""
+    settings = record.settings
+    if not any(record.inputs.get("nuisance", ())):
+        return []
+    if not settings["nuisance_columns"]:  # a study has tables even if they only mark scans
+        return [] if record.study is not None else ["any confounds in the nuisance tables"]
+    flags = settings.get("drop_flagged") or ()
+    picked = [name for name in settings["nuisance_columns"] if not matches(name, flags)]
+    return [f"the confounds {', '.join(picked)}"] if picked else []
+
+
+def _first_level_in_words(record: Record, unit: str) -> str:
+    """Say how the subject with this record was analysed. ``unit`` is a voxel, or the like."""
     settings, inputs = record.settings, record.inputs
-    place = "each region of an atlas" if "atlas" in inputs else "each voxel"
+    place = "each region of an atlas" if "atlas" in inputs else f"each {unit}"
     if settings.get("searchlight"):
         place = f"a searchlight of radius {settings['searchlight']:g} mm around each voxel"
-    kind = "general linear" if place == "each voxel" else "multivariate general linear"
-    nuisance = ["its mean"]
+    kind = "general linear" if place == f"each {unit}" else "multivariate general linear"
+    if settings.get("regions"):
+        place, kind = "the mean series of each region of an atlas", "general linear"
+    nuisance = []
     if settings.get("high_pass_hz"):
         nuisance.append(f"cosine drifts slower than {1 / settings['high_pass_hz']:.4g} s")
     if "spm" in inputs:
         nuisance.append("the drifts of SPM's filter")
-    elif any(inputs.get("nuisance", ())):
-        nuisance.append(f"the confounds {', '.join(settings['nuisance_columns'] or ['as given'])}")
-    dropped = [f"the first {settings['drop_first']}"] if settings.get("drop_first") else []
-    dropped += [f"any flagged by {pattern}" for pattern in settings.get("drop_flagged") or ()]
+    else:
+        nuisance += _confounds_in_words(record)
+    flags = settings.get("drop_flagged") or () if any(inputs.get("nuisance", ())) else ()
+    dropped = (
+        [f"the first {settings['drop_first']} scans of each run"]
+        if settings.get("drop_first")
+        else []
+    )
+    dropped += [f"any scans flagged by {pattern}" for pattern in flags]
     splits = settings.get("splits", 2)
     parts = "the halves" if splits == 2 else f"{splits} parts"
     folds = f"{parts} of a single run" if len(inputs.get("bold", ())) == 1 else "runs"
@@ -223,16 +113,30 @@ def _first_level_in_words(record: Record) -> str:
         f"et al., 2016), with {folds} as folds."
     ]
     if not settings.get("like_macs"):
-        sentences.append(f"Each fold had its own weights for {'; '.join(nuisance)}.")
+        further = f", and its own weights for {joined(nuisance)}" if nuisance else ""
+        sentences.append(f"Each fold had its own intercept{further}.")
     if dropped:
-        sentences.append(f"Of the scans, {' and '.join(dropped)} were left out.")
+        sentences.append(f"We left out {joined(dropped)}.")
     if width := settings.get("smoothing"):
         sentences.append(
             f"Scans were smoothed within the mask, by a Gaussian of {width:g} mm FWHM."
         )
     if settings.get("scale_runs"):
-        sentences.append("Runs were scaled to one gain.")
-    return " ".join([*sentences, _noise_sentence(record)])
+        scale = "a mean signal of 100" if record.results.get("unit") == "percent" else "one gain"
+        sentences.append(f"Runs were scaled to {scale}.")
+    return " ".join([*sentences, _noise_sentence(record, unit)])
+
+
+def _posteriors(section: ReportSection) -> str:
+    """Say how the posterior was found. Groups and conditions may have had another method."""
+    assert section.found.uncorrected
+    overall = _POSTERIORS[section.record.results["method"]]
+    parts = dict.fromkeys(_POSTERIORS[method] for method in section.found.uncorrected.methods)
+    if not parts or list(parts) == [overall]:
+        return overall
+    if section.found.question.conditions:
+        return f"{' or '.join(parts)} within the conditions, and {overall} between them"
+    return f"{' or '.join(parts)} within the groups, and {overall} for all together"
 
 
 def _selection_sentences(whole: ReportSection) -> list[str]:
@@ -249,12 +153,12 @@ def _selection_sentences(whole: ReportSection) -> list[str]:
     sentences = [
         f"Across {results['subjects']} subjects, the {compared} were compared by random-effects "
         f"Bayesian model selection (Stephan et al., 2009) with a {prior} prior on their "
-        f"frequencies; the posterior was {_POSTERIORS[results['method']]}."
+        f"frequencies; the posterior was {_posteriors(whole)}."
     ]
     if families:
         listing = "; ".join(f"{name}: {', '.join(members)}" for name, members in families.items())
         sentences.append(f"The families were {listing}.")
-        if whole.found.corrected:
+        if whole.found.corrected and whole.found.edition == 1:
             sentences.append("For clusters, a family's evidence was the mean of its models'.")
     if settings["groups"] or settings["conditions"]:
         between = "Groups" if settings["groups"] else "Conditions"
@@ -267,7 +171,7 @@ def _comparison_sentences(sections: Sequence[ReportSection]) -> list[str]:
     sentences = [f"These comparisons were made in the same way: {listing}."]
     if any(section.record.settings["families"] for section in sections):
         sentences.append("In them, a family's evidence was the mean of its models'.")
-    posteriors = [_POSTERIORS[section.record.results["method"]] for section in sections]
+    posteriors = map(_posteriors, sections)
     sentences.append(f"Their posteriors were {' or '.join(dict.fromkeys(posteriors))}.")
     tests = {section.name: section.found.corrected for section in sections}
     if any(tests.values()):
@@ -298,28 +202,28 @@ def _flips_in_words(settings: Json) -> str:
 
 
 def _cluster_test_in_words(found: Findings, settings: Json) -> str:
-    assert found.corrected
+    assert found.corrected and found.search
     unit, units = ("family", "families") if settings["families"] else ("model", "models")
     rivals = "its rivals; there was no baseline"
-    if found.corrected.unbeaten is not None:
+    if found.corrected.has_baseline:
         rivals = "its rivals and a baseline of the nuisance alone, which could not win"
     return (
         f"Winners were tested with a correction for all {found.tested} and {units}, by cluster "
         "mass (Maris and Oostenveld, 2007). For each pair, a subject's difference of posterior "
         f"probabilities T gave the statistic z = sum(T) / sqrt(sum(T²) + 1). A {unit}'s z was the "
-        f"least over {rivals}. Clusters were {found.corrected.neighbours}, with z > {THRESHOLD}, "
-        f"and their mass was the sum of z - {THRESHOLD}. It was compared with the largest mass in "
-        f"{_flips_in_words(settings)}. For those, each pair's T was centred and scaled to a unit "
-        f"sum of squares, and a {unit} took its greatest sum over its rivals. Clusters with "
-        f"p ≤ {LEVEL} are reported."
+        f"least over {rivals}. Clusters were {found.search.neighbours.in_words}, with "
+        f"z > {THRESHOLD}, and their mass was the sum of z - {THRESHOLD}. It was compared with the "
+        f"largest mass in {_flips_in_words(settings)}. For those, each pair's T was centred and "
+        f"scaled to a unit sum of squares, and a {unit} took its greatest sum over its rivals. "
+        f"Clusters with p ≤ {LEVEL} are reported."
     )
 
 
-def _effect_test_in_words(found: Findings, settings: Json) -> str:
-    assert found.effects
+def _average_test_in_words(found: Findings, settings: Json) -> str:
+    assert found.averages
     regressors = [
         name if count == found.subjects else f"{name} (in {count} subjects)"
-        for name, count in found.effects.subjects.items()
+        for name, count in found.averages.subjects.items()
     ]
     return (
         f"The weights w of {', '.join(regressors)} were averaged over all of a subject's models by "
@@ -345,13 +249,29 @@ def _covariate_test_in_words(found: Findings, settings: Json) -> str:
     )
 
 
-def methods_paragraph(
-    whole: ReportSection, comparisons: Sequence[ReportSection], subjects: list[Record]
-) -> tuple[str, list[str]]:
-    """Write the paragraph and list its references. Where subjects' settings differ, it says so."""
-    variants = list(dict.fromkeys(map(_first_level_in_words, subjects)))
+def _first_level_sentences(whole: ReportSection, subjects: list[Record]) -> list[str]:
+    unit = counted(1, whole.found.grid.unit).removeprefix("1 ")
+    variants = list(dict.fromkeys(_first_level_in_words(record, unit) for record in subjects))
     sentences = variants[:1] + [f"For some subjects instead: {variant}" for variant in variants[1:]]
-    sentences += _selection_sentences(whole)
+    stated = (record.results.get("tr") or [record.settings.get("tr")] for record in subjects)
+    if times := list(filter(None, chain(*stated))):
+        sentences.insert(0, f"The repetition time was {span(times)} s.")
+    if censored := sum("sample_masks" in record.inputs for record in subjects):
+        sentences.append(f"Censored scans were left out in {counted(censored, 'subjects')}.")
+    return sentences
+
+
+def _threshold_sentence(found: Findings, *, are_others: bool) -> str:
+    assert found.uncorrected
+    return (
+        f"{'Other maps' if are_others else 'Maps'} were thresholded at "
+        f"{found.uncorrected.criterion} (Rigoux et al., 2014), and were not corrected for the "
+        f"number of {found.tested}."
+    )
+
+
+def _group_of_edition_1(whole: ReportSection, comparisons: Sequence[ReportSection]) -> list[str]:
+    sentences = _selection_sentences(whole)
     if comparisons:
         sentences += _comparison_sentences(comparisons)
     sentences.append(_coverage_sentence(whole))
@@ -360,18 +280,118 @@ def methods_paragraph(
     if tested:
         example = max(tested, key=lambda section: bool(section.record.inputs.get("baseline")))
         sentences.append(_cluster_test_in_words(example.found, example.record.settings))
-    if whole.found.effects:
-        sentences.append(_effect_test_in_words(whole.found, whole.record.settings))
+    if whole.found.averages:
+        sentences.append(_average_test_in_words(whole.found, whole.record.settings))
     if related := [section for section in (whole, *comparisons) if section.found.relations]:
         sentences.append(_covariate_test_in_words(related[0].found, related[0].record.settings))
+    return [*sentences, _threshold_sentence(whole.found, are_others=bool(tested))]
+
+
+def _winner_sentences(sections: Sequence[Findings], *, has_comparisons: bool) -> list[str]:
+    """Say how the winners of edition 2 were found: by scores, or by their plain evidence."""
+    tested = [
+        (found, winners) for found in sections for winners in list(found.winners.values())[:1]
+    ]
+    plain = [found.name or "all models" for found, winners in tested if winners.contains is None]
+    sentences = []
+    if len(plain) < len(tested):
+        sentences.append(
+            "Models were compared by their evidence relative to the nuisance alone, with the "
+            "penalty for their regressors removed. A model had to outperform each rival that did "
+            "not contain it. Against a model nested in it, it could also do so by a consistent "
+            "sign of an added regressor's t-value across subjects. A smallest model had to "
+            "outperform the nuisance alone, and was withdrawn wherever a larger one led it."
+        )
+    if len(plain) < len(tested) and any(found.question.families for found in sections):
+        sentences.append(
+            "A family, such as a factor's level, was represented by its fullest models."
+        )
+    if plain:
+        which = f"In the comparison of {joined(plain)}, models" if has_comparisons else "Models"
+        rivals = (
+            "the nuisance alone too"
+            if all(winners.has_baseline for _, winners in tested)
+            else "the nuisance alone too, unless only confounds differed"
+        )
+        sentences.append(
+            f"{which} were compared by their plain evidence, averaged within any family. A winner "
+            f"had to outperform all its rivals, and {rivals}."
+        )
+    return sentences
+
+
+def _relation_sentences(found: Findings) -> list[str]:
+    question = found.question
+    sentences = []
+    if question.covariates:
+        tested = "Posterior model probabilities" + (" and weights" if found.effects else "")
+        apart = ", one at a time" if len(question.covariates) > 1 else ""
+        names = joined(name for name, _ in question.covariates.values())
+        sentences.append(
+            f"{tested} were regressed on {names}{apart}. These tests took the larger of two "
+            "p-values, from permuting the residuals (Freedman and Lane, 1983) and from flipping "
+            "their signs."
+        )
+    if question.adjust and (question.covariates or found.effects):
+        adjusted = (
+            "The tests of weights and of covariates"
+            if question.covariates
+            else "The tests of weights"
+        )
+        sentences.append(f"{adjusted} were adjusted for {joined(question.adjust)}.")
+    if question.conditions:
+        sentences.append(
+            "Conditions were compared by each subject's change in a model's lead over the mean of "
+            "its rivals" + (", and in each weight." if found.effects else ".")
+        )
+    return sentences
+
+
+def _group_of_edition_2(whole: ReportSection, comparisons: Sequence[ReportSection]) -> list[str]:
+    found = whole.found
+    search = found.search
+    assert search
+    sections = [section.found for section in (whole, *comparisons)]
+    sentences = [f"The group consisted of {found.subjects} subjects.", _coverage_sentence(whole)]
+    sentences += _winner_sentences(sections, has_comparisons=bool(comparisons))
+    if found.effects and found.effects.effects:
+        units = dict.fromkeys(
+            effect.weight.unit.partition(" per ")[0] for effect in found.effects.effects
+        )
+        sentences.append(
+            "Weights were estimated by generalised least squares over all of a subject's runs, in "
+            f"the models that no other contained, and are given in {joined(units)} per unit of "
+            "the regressor. Their means were tested against zero, two-sided, and are reported with "
+            "95 % confidence intervals."
+        )
+    sentences += _relation_sentences(found)
+    flips = f"{search.permutations:,} random flips of the subjects' signs"
+    if found.tested == "regions":
+        sentences.append(
+            f"P-values were corrected for all regions by the greatest statistic in {flips}."
+        )
+    else:
+        sentences.append(
+            f"P-values were corrected for all {found.tested} by cluster mass (Maris and "
+            f"Oostenveld, 2007), with {flips}. Clusters were {search.neighbours.in_words}, with "
+            f"z > {search.threshold:g}."
+        )
     sentences.append(
-        f"{'Other maps' if tested else 'Maps'} were thresholded at {whole.found.criterion} (Rigoux "
-        f"et al., 2014), and were not corrected for the number of {whole.found.tested}."
+        f"The level was {LEVEL} for each comparison, weight and covariate, without a further "
+        "correction for their number."
     )
-    sentences.append(f"The software was fastbms {whole.record.versions['fastbms']}.")
-    cited = ["cvlme", "rfx", "protected"] if subjects else ["rfx", "protected"]
-    if any(section.record.results["method"] == "ep" for section in (whole, *comparisons)):
-        cited.append("ep")
-    if tested:
-        cited.append("clusters")
-    return " ".join(sentences), [_REFERENCES[key] for key in cited]
+    if found.uncorrected:
+        sentences += [*_selection_sentences(whole), _threshold_sentence(found, are_others=True)]
+    return sentences
+
+
+def methods(
+    whole: ReportSection, comparisons: Sequence[ReportSection], subjects: list[Record]
+) -> tuple[list[str], list[str]]:
+    """Write a paragraph on the subjects and one on the group, and list their references."""
+    describe = _group_of_edition_1 if whole.found.edition == 1 else _group_of_edition_2
+    of_group = describe(whole, comparisons)
+    of_group.append(f"The software was fastbms {whole.record.versions['fastbms']}.")
+    paragraphs = [" ".join(_first_level_sentences(whole, subjects)), " ".join(of_group)]
+    text = " ".join(paragraphs)
+    return paragraphs, [entry for entry in _REFERENCES if f"({entry.split()[0]} " in text]

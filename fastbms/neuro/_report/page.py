@@ -3,21 +3,30 @@
 import base64
 import statistics
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 from matplotlib.colors import to_hex
 
 from ..._arrays.display import distinct_colours
 from ..._limits import LEVEL, too_few_subjects
+from .._steps.effects import Effect
 from .._store.record import Record
+from .charts import draw_projections, draw_region_panels, winner_panel
 from .figures import draw_design, draw_peaks
-from .methods import ReportSection, methods_paragraph
+from .methods import ReportSection, methods
+from .summary import counted, joined, p_in_words, relation_titles, summary, with_digits
 
 _MOST_ROWS = 100
+_MOST_CLUSTERS = 12  # of each weight
 _MOST_PEAKS = 4
 _WORST_RUNS = 3
+_MOST_REGIONS = 30
+# The root sum of squares over four lags from which even ARMA noise gets a note.
+_MUCH_AUTOCORRELATION = 0.1
 
 
 class SubjectState(NamedTuple):
@@ -74,42 +83,124 @@ def _region_rows(regions: pd.DataFrame) -> pd.DataFrame:
 def _peaks_picture(section: ReportSection) -> bytes | None:
     """Draw the leading clusters, if there are any and they lie in a volume."""
     found = section.found
-    clusters = found.corrected.clusters if found.corrected else found.clusters
-    if clusters is None or not len(clusters) or min(found.grid.like.grid) == 1:
+    if found.corrected:
+        names, labels, clusters = found.names, found.corrected.labels, found.corrected.clusters
+    elif (plain := found.uncorrected) and plain.clusters is not None:
+        names, labels, clusters = plain.names, plain.thresholded, plain.clusters
+    else:
+        return None
+    if not len(clusters) or min(found.grid.like.grid) == 1:
         return None
     # Each model's best cluster comes before any model's second.
     rank_in_model = clusters.groupby("model").cumcount().sort_values(kind="stable")
     leading = clusters.loc[rank_in_model.index[:_MOST_PEAKS].sort_values()]
-    return draw_peaks(found, section.anatomy, leading)
+    return draw_peaks(found.grid, names, labels, section.anatomy, leading)
+
+
+def _lead_picture(sections: Sequence[ReportSection]) -> bytes | None:
+    """One picture of these sections' findings. A single map has its own, which is not repeated."""
+    grid = sections[0].found.grid
+    panels = [
+        winner_panel(section.found, condition)
+        for section in sections
+        for condition in section.found.winners
+    ]
+    if len(panels) > 1 and grid.like.locations:
+        return draw_region_panels(grid, panels)
+    if len(panels) > 1 and grid.like.is_volume:
+        return draw_projections(grid, panels)
+    overviews = (
+        picture
+        for section in sections
+        for name, picture in section.pictures.items()
+        if name.endswith("overview")
+    )
+    return next(overviews, None) or sections[-1].pictures.get("effects")
 
 
 def _section_variables(section: ReportSection, *, with_peaks: bool) -> dict[str, object]:
-    """Gather what ``result.html.jinja`` knows as ``result``."""
+    """Gather what the templates know as a ``result``."""
     found = section.found
-    colours = map(to_hex, distinct_colours(len(found.names)))
+    plain = found.uncorrected
+    colours: dict[str, str] = {}
+    for names in plain.names if plain else [], found.names:
+        colours.update(zip(names, map(to_hex, distinct_colours(len(names))), strict=True))
     return section._asdict() | {
-        "colours": dict(zip(found.names, colours, strict=True)),
+        "name": found.name,
+        "colours": colours,
         "peaks": _peaks_picture(section) if with_peaks else None,
-        "regions": None if found.regions is None else _region_rows(found.regions),
-        "too_few": too_few_subjects(found.subjects),
+        "regions": _region_rows(plain.regions) if plain and plain.regions is not None else None,
     }
+
+
+def _by_region(effects: list[Effect]) -> dict[str, list[object]]:
+    """Each region's row of each effect, or None. Of many regions, only those with a finding."""
+    rows = [{row.peak_region: row for row in effect.rows.itertuples()} for effect in effects]
+    regions = dict.fromkeys(chain(*sorted(rows, key=len, reverse=True)))
+    if len(regions) > _MOST_REGIONS:
+        passing = set(chain(*(effect.passed.peak_region for effect in effects)))
+        regions = {region: None for region in regions if region in passing}
+    return {str(region): [of_effect.get(region) for of_effect in rows] for region in regions}
+
+
+def _group_notes(sections: Sequence[ReportSection]) -> list[str]:
+    """Each note once, with the comparisons that it is about, unless it is about all."""
+    owners: dict[str, list[str]] = {}
+    for section in sections:
+        for text in section.record.notes:
+            owners.setdefault(text, []).append(section.name)
+    return [
+        text if "" in names else f"{', '.join(names)}: {text}" for text, names in owners.items()
+    ]
+
+
+def _notes_of_all(subjects: Sequence[SubjectState]) -> list[str]:
+    """The notes that every subject has, which are then not repeated for each."""
+    notes = [[*each.notes, *each.record.notes] for each in subjects if each.record]
+    return (
+        [text for text in notes[0] if all(text in texts for texts in notes)]
+        if len(notes) > 1
+        else []
+    )
+
+
+def _is_noise_unfit(records: list[Record]) -> bool:
+    """Whether the noise model leaves much autocorrelation in the average subject."""
+    left = list(
+        filter(None, (record.results.get("residual_autocorrelations") for record in records))
+    )
+    return bool(left) and bool(np.linalg.norm(np.mean(left, axis=0)) > _MUCH_AUTOCORRELATION)
 
 
 def _group_variables(
     whole: ReportSection, comparisons: Sequence[ReportSection], subjects: Sequence[SubjectState]
 ) -> dict[str, object]:
     """Gather the variables that the page has only if there is a group result."""
+    found = whole.found
     records = [subject.record for subject in subjects if subject.record]
-    paragraph, references = methods_paragraph(whole, comparisons, records)
-    has_peaks = bool(whole.found.corrected) or not comparisons
+    paragraphs, references = methods(whole, comparisons, records)
+    compared = [section.found for section in comparisons]
+    tests = sum(len(each.winners) + len(each.relations) for each in (found, *compared))
+    tests += len(found.effects.effects) if found.effects else 0
+    tests += len(found.averages.subjects) if found.averages else 0
     return {
-        "whole": _section_variables(whole, with_peaks=has_peaks),
+        "summary": summary(found, compared),
+        "lead": _lead_picture(comparisons or [whole]),
+        "whole": _section_variables(whole, with_peaks=not comparisons),
         "comparisons": [_section_variables(section, with_peaks=False) for section in comparisons],
+        "relations": relation_titles([found, *compared]),
+        "too_few": found.search and too_few_subjects(found.subjects, found.search.threshold),
+        "is_noise_unfit": _is_noise_unfit(records),
+        "tests": tests,
+        "notes": _group_notes([whole, *comparisons]),
+        "notes_of_all": _notes_of_all(subjects),
         "correlations": _correlation_rows(subjects),
-        "methods": paragraph,
+        "methods": paragraphs,
         "references": references,
         "multivariate": any(
-            "atlas" in record.inputs or record.settings.get("searchlight") for record in records
+            ("atlas" in record.inputs and not record.settings.get("regions"))
+            or record.settings.get("searchlight")
+            for record in records
         ),
     }
 
@@ -119,13 +210,13 @@ def write_report(
     comparisons: Sequence[ReportSection],
     subjects: Sequence[SubjectState],
     designs: Mapping[str, pd.DataFrame],
-    context: Mapping[str, str],
+    context: Mapping[str, object],
     path: Path,
 ) -> None:
     """Write the page. ``whole`` is the result for all models, or None if there is none.
 
     ``context`` may have the texts ``title``, ``problem``, ``units``, ``designs``, ``recovery``
-    and ``source``, which is the study file.
+    and ``source``, which is the study file; and each of the ``models`` in words.
     """
     import jinja2  # only a report waits for it
 
@@ -135,6 +226,8 @@ def write_report(
     )
     environment.tests["missing"] = pd.isna
     environment.filters["base64"] = lambda picture: base64.b64encode(picture).decode()
+    environment.filters |= {"p_value": p_in_words, "by_region": _by_region, "joined": joined}
+    environment.globals |= {"with_digits": with_digits, "counted": counted}
     pictures = {name: draw_design(table) if table.size else None for name, table in designs.items()}
     page = environment.get_template("report.html.jinja").render(
         _group_variables(whole, comparisons, subjects) if whole else {},
@@ -144,5 +237,6 @@ def write_report(
         context=context,
         level=LEVEL,
         most=_MOST_ROWS,
+        most_clusters=_MOST_CLUSTERS,
     )
     path.write_text(page, "utf-8", "backslashreplace")

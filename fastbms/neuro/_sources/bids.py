@@ -1,19 +1,15 @@
-"""Find a study's runs, their sidecars and its participants in a BIDS dataset.
+"""Find a study's runs and their sidecars in a BIDS dataset.
 
-`find_subjects` goes by the derivatives of fMRIPrep. `planned_subjects` goes by the names of
-events and sidecars, for a study that has no scans yet.
+`find_subjects` goes by the derivatives of fMRIPrep or XCP-D. `planned_subjects` goes by the names
+of events and sidecars, for a study that has no scans yet.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from ..._arrays.messages import listed, nearest, quoted
 from ..._notes import note
-from ..._tables.covariates import checked_covariate
-from ..._tables.text import is_number
 from .._names import (
     RECORDING,
     Entities,
@@ -21,14 +17,13 @@ from .._names import (
     natural_order,
     recording_of,
     space_of,
-    spelling_key,
 )
 from .._studyfile.models import StudyModels
 from .._studyfile.study import BidsDataset
-from .tables import TextTable, read_text_table
 
 _VOLUME_ENDINGS = "_bold.nii", "_bold.nii.gz"
 _BOLD_ENDINGS = *_VOLUME_ENDINGS, "_bold.func.gii", "_bold.dtseries.nii"
+_REGION_ENDINGS = "_timeseries.tsv", ".ptseries.nii"
 _NATIVE_SPACES = {
     *("T1w", "T2w", "ACPC", "anat", "func", "run", "session", "boldref", "sbref", "fsnative"),
     *("individual", "scanner", "subject", "native", "orig"),
@@ -54,6 +49,12 @@ class RunFiles(NamedTuple):
     mask: Path | None
     sidecars: list[Path]  # of the derivative
     raw_sidecars: list[Path]
+    outliers: Path | None = None  # XCP-D's marks of censored scans
+    motion: Path | None = None  # and its table of motion
+
+    @property
+    def is_of_regions(self) -> bool:
+        return self.bold.name.endswith(_REGION_ENDINGS)
 
 
 class SubjectRuns(NamedTuple):
@@ -103,6 +104,44 @@ def _series_in(root: Path) -> dict[Path, Entities]:
     return {path: entities_of(path.name) for path in paths if path.name.endswith(_BOLD_ENDINGS)}
 
 
+def _with_atlas(entities: Entities) -> Entities:
+    """Some versions of XCP-D call the atlas ``seg``."""
+    return {"atlas" if key == "seg" else key: label for key, label in entities.items()}
+
+
+def _region_series_in(root: Path) -> dict[Path, Entities]:
+    """A dataset's series of regions. Those that name an atlas rule out other tables of scans."""
+    paths = _files(root, _FUNC_FOLDERS, "sub-*")
+    found = {
+        path: _with_atlas(entities_of(path.name))
+        for path in paths
+        if path.name.endswith(_REGION_ENDINGS) and "_desc-confounds_" not in path.name
+    }
+    return {path: of_file for path, of_file in found.items() if "atlas" in of_file} or found
+
+
+def _without_copies(files: dict[Path, Entities]) -> dict[Path, Entities]:
+    """Leave out what XCP-D writes twice: a table as CIFTI too, and all runs end to end."""
+    tables = {
+        (recording_of(entities), entities.get("atlas"))
+        for path, entities in files.items()
+        if path.suffix == ".tsv"
+    }
+    joined = set()
+    for entities in files.values():
+        for keys in {"run"}, {"dir"}, {"run", "dir"}:
+            if keys <= entities.keys():
+                joined.add(recording_of({key: entities[key] for key in entities.keys() - keys}))
+    if copies := [path.name for path in files if recording_of(files[path]) in joined]:
+        note(f"{listed(copies)} were taken for the runs beside them joined, and were not used")
+    return {
+        path: entities
+        for path, entities in files.items()
+        if recording_of(entities) not in joined
+        and (path.suffix == ".tsv" or (recording_of(entities), entities.get("atlas")) not in tables)
+    }
+
+
 def _narrowed(files: dict[Path, Entities], key: str, wanted: list[str]) -> dict[Path, Entities]:
     """Keep the files with a wanted label for this entity. An empty label picks those without it."""
     present = sorted({entities.get(key, "") for entities in files.values()})
@@ -119,6 +158,8 @@ def _narrowed(files: dict[Path, Entities], key: str, wanted: list[str]) -> dict[
 
 def _why_no_runs(root: Path, others: dict[Path, Entities]) -> str:
     """Guess why a folder has no preprocessed runs. ``others`` are its series of other kinds."""
+    if _region_series_in(root):
+        return "it has series of regions, for which set edition = 2"
     if others:
         kinds = sorted({entities["desc"] for entities in others.values()})
         return f'it has the series {listed(kinds)}; pick one, as by entities = {{ desc = "..." }}'
@@ -169,15 +210,24 @@ def _derivatives(dataset: BidsDataset) -> dict[str, Path]:
     if "desc" not in dataset.entities:
         plain = None, "preproc"
         files = {path: found for path, found in files.items() if found.get("desc") in plain}
+    wanted = dataset.entities
+    regions = _region_series_in(dataset.derivatives) if dataset.may_have_regions else {}
+    are_regions = bool(regions) and (not files or "atlas" in _with_atlas(wanted))
+    if are_regions:
+        files = regions
+        wanted = _with_atlas(wanted)
     if not files:
         raise ValueError(
             f"{dataset.derivatives} holds no runs such as sub-*/func/*_desc-preproc_bold.nii.gz; "
             + _why_no_runs(dataset.derivatives, every)
         )
-    for key in sorted(dataset.entities, key=lambda key: (key != "task", key != "space")):
-        files = _narrowed(files, key, [dataset.entities[key]])
+    for key in sorted(wanted, key=lambda key: (key != "task", key != "space")):
+        files = _narrowed(files, key, [wanted[key]])
     files = _narrowed(files, "ses", dataset.sessions) if dataset.sessions else files
-    _require_one_space(files)
+    if are_regions:  # their names match them, in whatever space they were extracted
+        files = _without_copies(files)
+    else:
+        _require_one_space(files)
     chosen: dict[str, Path] = {}
     for path, entities in files.items():
         other = chosen.setdefault(recording_of(entities), path)
@@ -221,7 +271,7 @@ def _run_files(
         for path in _inherited(entities | {"desc": "brain", "label": "brain"}, derived[:1], ending)
         if all(entities_of(path.name).get(key) == entities.get(key) for key in ("space", "res"))
     )
-    return RunFiles(
+    run = RunFiles(
         name=name,
         bids=dataset.bids,
         bold=bold,
@@ -232,6 +282,24 @@ def _run_files(
         # The sidecar of a run in its native space also describes the others.
         sidecars=list(_inherited({"desc": "preproc"} | entities, derived, "bold.json")),
         raw_sidecars=list(_inherited(of_source, raw, "bold.json")),
+    )
+    return _with_region_files(run, derived) if run.is_of_regions else run
+
+
+def _with_region_files(run: RunFiles, derived: list[Path]) -> RunFiles:
+    """Add what goes with a series of regions. XCP-D describes it beside its denoised image."""
+    entities = entities_of(run.bold.name)
+
+    def beside(ending: str) -> list[Path]:
+        paths = _files(derived[0], [""], f"*_{ending}")
+        return [path for path in paths if recording_of(entities_of(path.name)) == run.name]
+
+    of_table = list(_inherited(entities, derived, "timeseries.json"))
+    denoised = [path for path in beside("bold.json") if "_desc-denoised" in path.name]
+    return run._replace(
+        sidecars=[*of_table, *denoised, *run.sidecars],
+        outliers=next(iter(beside("outliers.tsv")), None),
+        motion=next(iter(beside("motion.tsv")), None),
     )
 
 
@@ -393,60 +461,3 @@ def planned_subjects(dataset: BidsDataset, models: StudyModels) -> dict[str, Sub
             raise ValueError(problem)
         note(problem)
     return subjects
-
-
-def subject_name(label: str) -> str:
-    return f"sub-{label.removeprefix('sub-')}"
-
-
-def _cells_by_subject(
-    table: TextTable, cells: list[str], subjects: Collection[str]
-) -> dict[str, str]:
-    """Each subject's cell in a column of ``participants.tsv``, unless it is empty."""
-    found: dict[str, str] = {}
-    for label, cell in zip(table.texts("participant_id"), cells, strict=True):
-        name = subject_name(label)
-        if name in subjects and cell and (other := found.setdefault(name, cell)) != cell:
-            raise ValueError(
-                f"{table.path} lists {name} twice, as {quoted(other)} and {quoted(cell)}; keep one "
-                "row"
-            )
-    return found
-
-
-def groups_of(subjects: Collection[str], bids: Path, column: str) -> dict[str, str]:
-    """Each subject's group, from a column of ``participants.tsv``."""
-    table = read_text_table(bids / "participants.tsv", ["participant_id", column])
-    spellings: dict[str, str] = {}
-    path = table.path
-    groups = _cells_by_subject(table, table.labels(column), subjects)
-    for group in groups.values():
-        if (other := spellings.setdefault(spelling_key(group), group)) != group:
-            raise ValueError(
-                f"{path} has the groups {quoted(other)} and {quoted(group)}; spell them alike"
-            )
-    if lacking := [name for name in subjects if name not in groups]:
-        raise ValueError(
-            f"{path} has no {quoted(column)} for {listed(lacking)}; give them one, or list "
-            "them under exclude"
-        )
-    for key in spellings.keys() & {"na", "nan", "n/a"}:
-        note(f"{path.name}: {quoted(spellings[key])} was read as a group; a missing one is n/a")
-    return groups
-
-
-def covariate_of(subjects: Collection[str], bids: Path, column: str) -> dict[str, str]:
-    """Each subject's number or label, or n/a, from a column of ``participants.tsv``."""
-    table = read_text_table(bids / "participants.tsv", ["participant_id", column])
-    cells = table.labels(column)
-    if any(map(is_number, cells)):
-        numbers = table.numbers(column).tolist()
-        cells = ["" if np.isnan(number) else repr(number) for number in numbers]
-    found = _cells_by_subject(table, cells, subjects)
-    values = {name: found.get(name, "n/a") for name in subjects}
-    rows = list(map(subject_name, table.texts("participant_id")))
-    absent = [name for name in subjects if name not in rows]
-    if absent and (others := [name for name in rows if name not in subjects]):
-        note(f"{table.path.name} has no row for {listed(absent)}, but has {listed(others)}")
-    checked_covariate(list(values.values()), f"{quoted(column)} in {table.path}", len(values))
-    return values

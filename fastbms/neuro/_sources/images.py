@@ -240,6 +240,8 @@ class Image:
 
     suffix = ".nii.gz"  # of the maps that are written for it, whatever its own file's is
     vertices: Array | None = None  # of a surface file that lists them
+    locations: Sequence[str] = ()  # the names of its places, if those are regions
+    column = ""  # its name, if it is one of several maps in a table
 
     def __init__(self, given: ImageLike, label: str, *, whole: bool = False) -> None:
         on_disk = isinstance(given, str | os.PathLike)

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias, TypeVar
@@ -19,15 +19,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._arrays.checks import Array, as_list, refuse_foreign
+from ..._arrays.messages import nearest, quoted
 from ..._notes import note
 from ..._options import advice
-from ..._paths import PathLike
-from .._names import MAP_ENDING, require_file_names
+from ..._paths import PathLike, expanded
+from .._names import BASELINE, BY_REGION, MAP_ENDING, require_file_names
 from .._settings import SubjectSettings
 from . import pairing
 from .formats import MapLike, RunLike, open_image, open_run
 from .images import Image, Series, unstacked
 from .pairing import AS_BASELINE, labels_of, named_file, same_label
+from .regions import all_regions, joined_by_name, open_results, scans_with_values, with_regions
 from .surfaces import MappedSurface, MeshLike, read_mesh, surfaces_of
 from .tables import RunScans, RunTable, TableLike, TextTable, peek_at_table
 
@@ -74,8 +76,13 @@ class SubjectInputs(NamedTuple):
 
 
 def is_regional(settings: SubjectSettings, inputs: SubjectInputs) -> bool:
-    """Whether sets of voxels are scored, which then share one noise model."""
-    return bool(inputs.atlas or settings.searchlight)
+    """Whether the patterns of sets of voxels are scored, which then share one noise model."""
+    return bool((inputs.atlas and not settings.regions) or settings.searchlight)
+
+
+def is_by_region(settings: SubjectSettings, inputs: SubjectInputs) -> bool:
+    """Whether the results are one table of regions, and not a file for each map."""
+    return settings.edition == 2 and bool(settings.regions or inputs.runs[0].locations)
 
 
 def _design_rows(designs: list[TableLike]) -> int:
@@ -156,7 +163,7 @@ def _require_subject_labels(inputs: SubjectInputs) -> None:
             note(f"the mask is that of sub-{of_mask}, but the runs are of sub-{of_runs}")
 
 
-def open_subject(subject: Subject, *, ignore_labels: bool) -> SubjectInputs:
+def open_subject(subject: Subject, edition: int, *, ignore_labels: bool) -> SubjectInputs:
     """Open a subject's images, and check that each run has its tables, which are not yet read."""
     if not isinstance(subject.models, Mapping) or not subject.models:
         refuse_foreign(subject.models, "models, a dict by name", "table")
@@ -170,6 +177,8 @@ def open_subject(subject: Subject, *, ignore_labels: bool) -> SubjectInputs:
         open_run(run, f"run {at + 1}", partial(_design_rows, first_designs[at : at + 1]))
         for at, run in enumerate(as_list(subject.bold))
     ]
+    if edition == 2:
+        runs = joined_by_name(runs)
     require_distinct_runs(runs)
     models: dict[str, list[TableLike]] = {
         name: _one_per_run(tables, len(runs), f"model {name!r}")
@@ -184,6 +193,8 @@ def open_subject(subject: Subject, *, ignore_labels: bool) -> SubjectInputs:
     if subject.sample_masks is not None:
         sample_masks = _one_per_run(subject.sample_masks, len(runs), "sample_masks", "masks")
     sampled = [_sampled_scans(*pair) for pair in zip(sample_masks, runs, strict=True)]
+    if edition == 2:
+        sampled = list(map(np.intersect1d, sampled, map(scans_with_values, runs)))
     names = [f"run {at + 1}" for at in range(len(runs))]
     inputs = SubjectInputs(runs, names, sampled, models, nuisance, mask, atlas)
     if not ignore_labels:
@@ -226,16 +237,38 @@ class GroupInputs(NamedTuple):
 
 
 def _identities(images: list[Image]) -> list[object]:
-    return [os.path.realpath(image.path) if image.path else id(image.source) for image in images]
+    return [
+        (os.path.realpath(image.path), image.column) if image.path else id(image.source)
+        for image in images
+    ]
+
+
+def _open_map(
+    given: MapLike | Image, stem: str, label: str, tables: Callable[[str], Mapping[str, Image]]
+) -> Image:
+    """Open a map. Of a subject's results by region, that is the column ``stem``."""
+    if not (isinstance(given, str | os.PathLike) and Path(given).name == BY_REGION):
+        return open_image(given, label)
+    columns = tables(expanded(given))
+    if stem not in columns:
+        raise ValueError(f"{given} has no column {quoted(stem)}{nearest(stem, columns)}")
+    return columns[stem]
 
 
 def _open_maps(models: Mapping[str, _MapsLike]) -> dict[str, list[Image]]:
     """Open each model's images, and check that they hold as many maps, on one grid."""
     called = {name: "the baseline" if name == AS_BASELINE else repr(name) for name in models}
+    tables = cache(open_results)
     maps = {}
     for name, given in models.items():
-        items = enumerate(as_list(given), 1)
-        maps[name] = [open_image(item, f"map {at} of {called[name]}") for at, item in items]
+        stem = BASELINE if name == AS_BASELINE else f"{name}{MAP_ENDING}"
+        maps[name] = [
+            _open_map(item, stem, f"map {at} of {called[name]}", tables)
+            for at, item in enumerate(as_list(given), 1)
+        ]
+    if any(image.column for image in chain(*maps.values())):
+        regions = all_regions(chain(*maps.values()))
+        maps = {name: [with_regions(image, regions) for image in maps[name]] for name in maps}
     counts = {name: sum(image.volumes for image in images) for name, images in maps.items()}
     if len({*counts.values()}) > 1 or not all(counts.values()):
         found = ", ".join(f"{called[name]} has {count}" for name, count in counts.items())

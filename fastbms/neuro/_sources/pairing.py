@@ -170,9 +170,10 @@ def require_paired_tables(
 
 
 def require_distinct_maps(images: Iterable[Image]) -> None:
-    seen: dict[str, Image] = {}
+    seen: dict[tuple[str, str], Image] = {}
     for image in images:
-        if image.path and seen.setdefault(os.path.realpath(image.path), image) is not image:
+        place = os.path.realpath(image.path or ""), image.column
+        if image.path and seen.setdefault(place, image) is not image:
             raise ValueError(f"{image.name} is given twice")
 
 

@@ -53,6 +53,7 @@ class FlatImage(Image):
       regions. The writer gets it back. Images on one grid have equal layouts, unless one is None.
     - Where the file has them: the ``tr``, the names of ``locations`` that are regions, an atlas's
       name for each of its ``labels``, and the rising numbers of the ``vertices`` that it lists.
+      A map that is one of several in a table has the name of its ``column``.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class FlatImage(Image):
         locations: Sequence[str] = (),
         labels: dict[int, str] | None = None,
         vertices: Array | None = None,
+        column: str = "",
     ) -> None:
         image = nib.Nifti2Image(values.T[:, None, None], np.eye(4), dtype=values.dtype)
         super().__init__(image, name)
@@ -77,6 +79,7 @@ class FlatImage(Image):
         self.locations = list(locations)
         self.labels = labels or {}
         self.vertices = vertices
+        self.column = column
 
     def _vertex_numbers(self) -> Array:
         return np.arange(self.grid[0]) if self.vertices is None else self.vertices
@@ -168,10 +171,18 @@ def from_cifti(image: Cifti2Image, name: str, *, on_disk: bool) -> FlatImage:
 
 
 def from_regions(
-    values: Array, name: str, regions: list[str], *, on_disk: bool = True, tr: float | None = None
+    values: Array,
+    name: str,
+    regions: list[str],
+    *,
+    on_disk: bool = True,
+    tr: float | None = None,
+    column: str = "",
 ) -> FlatImage:
     """An image of ``(scans, regions)``, whose maps are tables."""
-    return FlatImage(values, name, ".tsv", regions, on_disk=on_disk, tr=tr, locations=regions)
+    return FlatImage(
+        values, name, ".tsv", regions, on_disk=on_disk, tr=tr, locations=regions, column=column
+    )
 
 
 def from_table(given: TableLike, name: str, rows: DesignRows) -> FlatImage:

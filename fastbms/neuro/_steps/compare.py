@@ -18,7 +18,7 @@ from ..._arrays.messages import listed
 from ..._limits import FEWEST_RELATED, too_many_models
 from ..._notes import note
 from ..._options import option_at_fault
-from ..._tables.covariates import Covariate, checked_covariate, doubt_of
+from ..._tables.covariates import Covariate, checked_adjustment, checked_covariate, doubt_of
 from ...models import log_family_evidence
 from .._names import require_file_names
 from .._settings import GroupSettings
@@ -40,10 +40,30 @@ class Question(NamedTuple):
     groups: dict[str, list[int]]  # the positions of each group's subjects
     conditions: dict[str, list[int]]  # likewise
     covariates: dict[str, NamedCovariate]  # by the word in their files' names
+    adjust: Mapping[str, Sequence[str]]  # each variable's value in each subject
 
     @property
     def unit(self) -> str:
         return "family" if self.families else "model"
+
+    @property
+    def sides(self) -> list[list[str]]:
+        """The models of each of the compared."""
+        sides: list[list[str]] = [[] for _ in self.compared]
+        for at, model in zip(self.families or range(len(sides)), self.models, strict=True):
+            sides[at].append(model)
+        return sides
+
+    @property
+    def changes(self) -> dict[str, tuple[str, str]]:
+        """The first condition with each later one, by the word in their files' names."""
+        names = list(self.conditions)
+        return {f"change_{later}": (names[0], later) for later in names[1:]}
+
+    def held_for(self, word: str = "") -> dict[Hashable, Sequence[str]] | None:
+        """What tests are adjusted for. Those of a covariate never are for that itself."""
+        tested = self.covariates[word].name if word else None
+        return {name: values for name, values in self.adjust.items() if name != tested} or None
 
     @property
     def overall_names(self) -> list[str]:
@@ -77,12 +97,14 @@ def _members(labels: Sequence[str] | None, kind: str, count: int) -> dict[str, l
 
 
 def _covariates(settings: GroupSettings, subjects: int, name: str) -> dict[str, NamedCovariate]:
-    """The covariate, and two groups as one: they count as 0 and 1, in sorted order."""
+    """The covariates, and two groups as one: they count as 0 and 1, in sorted order."""
     found = {}
     if settings.covariate is not None:
         called = name or option_at_fault("covariate")
         covariate = checked_covariate(settings.covariate, called, subjects)
         found["covariate"] = NamedCovariate(name or "the covariate", covariate)
+    for key, given in (settings.covariates or {}).items():
+        found[f"covariate_{key}"] = NamedCovariate(key, checked_covariate(given, key, subjects))
     levels = sorted(set(settings.groups or ()))
     if len(levels) == 2 and settings.permutations and subjects >= FEWEST_RELATED:
         values = np.array([levels.index(label) for label in settings.groups or ()], float)
@@ -99,14 +121,19 @@ def question_of(inputs: GroupInputs, settings: GroupSettings, covariate_name: st
     require_file_names(compared, "family" if settings.families else "model", "_alpha")
     families = family_positions(models, settings.families) if settings.families else None
     positions = zip(families or range(len(models)), models, strict=True)
+    # In edition 2, a model without regressors is a rival like any other.
+    idle = [model for model in models if settings.edition == 1 and inputs.is_the_baseline(model)]
+    for name, values in (settings.adjust or {}).items():
+        checked_adjustment(values, name, subjects, are_labels=False)
     return Question(
         models=models,
         compared=compared,
         families=families,
-        contestants=sorted({at for at, model in positions if not inputs.is_the_baseline(model)}),
+        contestants=sorted({at for at, model in positions if model not in idle}),
         groups=_members(settings.groups, "group", subjects),
         conditions=_members(settings.conditions, "condition", subjects),
         covariates=_covariates(settings, subjects, covariate_name),
+        adjust=settings.adjust or {},
     )
 
 
@@ -138,29 +165,19 @@ def _options(question: Question, settings: GroupSettings) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Selection:
-    """The result of random-effects selection, with the evidence that it came from."""
+class ComparedEvidence:
+    """The subjects' evidence, with what is asked of it."""
 
     # (subjects, models, voxels). With conditions, a subject has a row in each, at the positions in
     # ``question.conditions``. A subject without data in a voxel is NaN there for all models.
     lme: Array
     question: Question
     settings: GroupSettings
-    overall: group.RandomEffects
-    parts: Mapping[Hashable, group.RandomEffects]  # each group's or condition's
-    difference: group.BetweenGroups | None = None  # between the groups
 
     @cached_property
     def compared(self) -> Array:
         """The evidence of the models, or each family's mean."""
         return _family_means(self.lme, self.question)
-
-    def evidence_at(self, voxels: Array) -> Array:
-        """A copy of each subject's log evidence of the rows of ``overall``, up to a constant."""
-        if not self.question.conditions:
-            return self.compared[..., voxels]
-        result = _between_conditions(self.lme[..., voxels], self.question, self.settings)
-        return np.log(np.maximum(result.attribution, 1e-300))
 
     @cached_property
     def _fixed_families(self) -> Array:
@@ -177,6 +194,22 @@ class Selection:
         if self.question.families is None:
             return summed_evidence(self.lme[:, row])
         return self._fixed_families[row]
+
+
+@dataclass(frozen=True)
+class Selection(ComparedEvidence):
+    """The result of random-effects selection, with the evidence that it came from."""
+
+    overall: group.RandomEffects
+    parts: Mapping[Hashable, group.RandomEffects]  # each group's or condition's
+    difference: group.BetweenGroups | None = None  # between the groups
+
+    def evidence_at(self, voxels: Array) -> Array:
+        """A copy of each subject's log evidence of the rows of ``overall``, up to a constant."""
+        if not self.question.conditions:
+            return self.compared[..., voxels]
+        result = _between_conditions(self.lme[..., voxels], self.question, self.settings)
+        return np.log(np.maximum(result.attribution, 1e-300))
 
 
 def select(lme: Array, question: Question, settings: GroupSettings) -> Selection:

@@ -1,94 +1,62 @@
-"""From a selection in each voxel to what is reported: clusters, corrected winners and effects.
+"""What is reported: the corrected winners, and how they go with covariates and conditions.
 
-`summarise` thresholds the selection. `corrected_winners` gives the table ``findings.tsv``, and
-`covariate_findings` and `effect_findings` test a covariate and the averaged weights in the same
-way. Maps of labels count the models from 1, and 0 is none.
+`corrected_winners` gives the table ``findings.tsv`` from plain evidence, and `winners_by_scores`
+gives it by ``fb.compare``. Maps of labels count the models from 1, and 0 is none.
 """
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ... import group
-from ..._analysis.effects import mean_effect
+from ... import AddedWeight, group
 from ..._analysis.selection import explained_variance, margins
 from ..._arrays.checks import Array
-from ..._arrays.messages import listed, quoted, shortened
+from ..._arrays.messages import shortened
 from ..._limits import LEVEL, too_few_related, too_few_subjects
 from ..._notes import note
-from ..._options import advice
-from .._sources.formats import Atlas
-from .compare import NamedCovariate, Question, Selection, most_frequent
-from .places import ClusterLocator, MapGrid, Neighbours, find_clusters, voxel_volume
+from ..._options import about, advice
+from .averages import AverageFindings, Leaders
+from .compare import ComparedEvidence, Question, Selection
+from .effects import EffectFindings
+from .places import ClusterSearch, MapGrid
+from .scores import ScoredSides
+from .uncorrected import Uncorrected
 
-_CLUSTER_COLUMNS = (
-    *("cluster", "model", "voxels", "volume_mm3", "total_log_bf"),
-    *("centre_x", "centre_y", "centre_z", "peak_x", "peak_y", "peak_z"),
-    *("peak_log_bf", "peak_expected_frequency", "peak_protected_exceedance"),
-)
-_REGION_COLUMNS = (
-    *("index", "name", "voxels", "model", "voxels_won", "voxels_above_threshold"),
-    *("expected_frequency", "exceedance", "protected_exceedance"),
-)
-_WINNER_COLUMNS = (
-    "model",
-    "voxels",
-    "mass",
-    "p",
-    "expected_frequency",
-    "explained_variance",
-    "peak_log_bf",
-)
-_COVARIATE_COLUMNS = "model", "sign", "voxels", "mass", "p", "slope", "peak_statistic"
-_SIGNS = "positive", "negative"
-_EFFECT_COLUMNS = (
-    "regressor",
-    "sign",
-    "voxels",
-    "mass",
-    "p",
-    "mean_weight",
-    "voxels_winner_lacks_it",
-)
+_WINNER_COLUMNS = "model", "voxels", "mass", "p"
+_RELATION_COLUMNS = "model", "sign", "voxels", "mass", "p", "slope", "peak_statistic"
+_LARGE_REGION = 10
 
 
 class CorrectedWinners(NamedTuple):
     """The winners whose clusters pass the test over all voxels."""
 
     labels: Array
-    p: Array  # (models, voxels)
-    clusters: pd.DataFrame
-    explained_variance: Array | None
-    unbeaten: int | None  # the voxels in which no model beats the baseline, if there is one
-    neighbours: str  # what clusters are made of, in words
-    is_regional: bool  # whether each region of an atlas was scored, and tested, as a whole
-    is_of_confounds: bool  # whether the compared differ in those alone, and so need no baseline
-
-
-class Omission(NamedTuple):
-    """The voxels in which a regressor has an effect, and a model without it wins."""
-
-    regressor: str
-    model: str
-    voxels: int
-    corrected_voxels: int
-    mean_weight: float
-    stand_ins: list[str]  # the model's regressors, whose effect this may really be
-
-
-class EffectFindings(NamedTuple):
-    subjects: dict[str, int]  # how many have each regressor
-    mean: Array  # (regressors, voxels), as is p
+    z: Array  # (models, voxels), as is p
     p: Array
     clusters: pd.DataFrame
-    omissions: list[Omission]
+    has_baseline: bool
+    is_of_confounds: bool = False  # whether the compared differ in those alone, and so need none
+    unbeaten: int | None = None  # the voxels in which no model's plain evidence beats the baseline
+    explained_variance: Array | None = None
+    # Which of the compared each one contains. None if the test was of plain evidence.
+    contains: Mapping[str, list[str]] | None = None
+    # The regressors that a side adds to all those that it contains, as far as their names show it.
+    adds: Mapping[str, list[str]] = {}
+
+    @property
+    def smallest(self) -> list[str]:
+        """Those that lie within another and contain none, so that their win shows little."""
+        contains = self.contains or {}
+        within = set(chain(*contains.values()))
+        return [name for name in contains if name in within and not contains[name]]
 
 
-class CovariateFindings(NamedTuple):
-    """Where the models go with a covariate, or differ between two groups."""
+class Relation(NamedTuple):
+    """Where the models go with a covariate, or differ between two groups or conditions."""
 
     name: str
     levels: list[str]  # the labels that counted as 0 and 1, if it had any
@@ -98,6 +66,7 @@ class CovariateFindings(NamedTuple):
     p: Array
     labels: Array  # the model of the heaviest cluster that passes; negative if it falls
     clusters: pd.DataFrame
+    is_change: bool = False  # whether it is of each subject's lead, and not of its probability
 
     @property
     def directions(self) -> tuple[str, str]:
@@ -111,358 +80,312 @@ class Findings(NamedTuple):
     """All that the group found in one comparison. Figures and the report show this."""
 
     grid: MapGrid
-    names: list[str]
-    title: str
+    question: Question
+    name: str  # of a study's comparison
     subjects: int
-    selected: Array  # each voxel's most frequent model
-    thresholded: Array  # the same, where it passes the threshold
-    criterion: str  # of the threshold, in words
-    clusters: pd.DataFrame | None  # clusters.tsv, which is not corrected
-    regions: pd.DataFrame | None = None  # regions.tsv
-    corrected: CorrectedWinners | None = None  # its clusters are findings.tsv
-    effects: EffectFindings | None = None  # its clusters are effects.tsv
-    relations: Mapping[str, CovariateFindings] = {}  # by the word in their files' names
-    # Between conditions: each model's mean frequency in each, where "different" passes.
-    changes: pd.DataFrame | None = None
+    edition: int
+    uncorrected: Uncorrected | None
+    search: ClusterSearch | None = None  # None if nothing was corrected
+    # By condition, or under "" if there are none. Their clusters are findings.tsv.
+    winners: Mapping[str, CorrectedWinners] = {}
+    relations: Mapping[str, Relation] = {}  # by the word in their files' names
+    # The table of either is effects.tsv, in edition 1 and in edition 2.
+    averages: AverageFindings | None = None
+    effects: EffectFindings | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return self.question.compared
+
+    @property
+    def corrected(self) -> CorrectedWinners | None:
+        return self.winners.get("")
 
     @property
     def tested(self) -> str:
         """What the correction is for."""
-        return "regions" if self.corrected and self.corrected.is_regional else self.grid.unit
+        return "regions" if self.search and self.search.is_regional else self.grid.unit
 
     @property
-    def shown(self) -> Array:
-        """The labels that pictures lead with."""
-        return self.corrected.labels if self.corrected else self.thresholded
+    def table(self) -> pd.DataFrame:
+        """The winners' clusters, with a column for any conditions."""
+        if self.corrected:
+            return self.corrected.clusters
+        tables = [part.clusters.assign(condition=name) for name, part in self.winners.items()]
+        return pd.concat([table for table in tables if len(table)] or tables[:1])
 
-    @property
-    def winners(self) -> Array:
-        """The corrected winner, and elsewhere the most frequent model."""
-        return np.where(self.shown > 0, self.shown, self.selected)
+    def title(self, condition: str = "") -> str:
+        """That of a map of the winners: in a condition, or else between any conditions."""
+        question = self.question
+        title = f"Selected {question.unit}{', groups pooled' if question.groups else ''}"
+        if question.conditions and not condition:
+            title = f"Same {question.unit} in all conditions"
+        if self.name:
+            title += f" of {shortened(self.name)}"
+        return f"{title} in {shortened(condition)}" if condition else title
 
-    def counts(self, labels: Array) -> Array:
-        return np.bincount(labels, minlength=len(self.names) + 1)[1:]
-
-
-class ClusterSearch(NamedTuple):
-    """What all corrected tests of one analysis share."""
-
-    neighbours: Neighbours
-    locator: ClusterLocator
-    is_regional: bool  # whether each region of an atlas was scored, and is tested, as a whole
-    permutations: int
-    seed: int
-
-    def units(self, lme: Array) -> tuple[Array | slice, Array]:
-        """The voxels to test, and which of those stands for each voxel."""
-        if not self.is_regional:
-            return slice(None), np.arange(lme.shape[2])
-        # A region's voxels share their evidence, so one of them is enough.
-        values = np.nan_to_num(lme[:, 0])
-        _, tested, unit_of_voxel = np.unique(values, return_index=True, return_inverse=True, axis=1)
-        return tested, unit_of_voxel.ravel()
-
-    def voxels_of(self, units: Array, unit_of_voxel: Array) -> Array:
-        """The voxels that a cluster of tested units stands for."""
-        return np.flatnonzero(unit_of_voxel == units[0]) if self.is_regional else units
+    def leaders(self) -> Leaders:
+        assert self.uncorrected, "edition 1 always has that"
+        shown = self.corrected.labels if self.corrected else self.uncorrected.thresholded
+        is_corrected = (shown > 0) & bool(self.corrected)
+        labels = np.where(shown > 0, shown, self.uncorrected.selected)
+        return Leaders(self.names, labels, is_corrected)
 
 
-def _cluster_table(
-    clusters: list[Array], selection: Selection, labels: Array, grid: MapGrid, atlas: Atlas | None
+class _Passed(NamedTuple):
+    """A cluster that is a finding."""
+
+    side: int
+    voxels: Array
+    mass: float
+    p: float
+
+
+def _winner_table(
+    clusters: list[_Passed],
+    names: list[str],
+    strengths: Array,
+    further: Mapping[str, Sequence[object]],
+    search: ClusterSearch,
 ) -> pd.DataFrame:
-    """The clusters above the threshold, ranked by their total log Bayes factor."""
-    result = selection.overall
-    places = grid.like.millimetres(grid.voxels)
-    size = voxel_volume(grid.like)
-    log_bf = margins(selection.evidence_at, labels)
-    ranked = sorted(clusters, key=lambda cluster: -log_bf[cluster].sum())
-    peaks = np.array([cluster[log_bf[cluster].argmax()] for cluster in ranked], int)
+    """Make ``findings.tsv``. Peaks are where ``strengths`` are greatest."""
     rows = []
-    for number, (cluster, peak) in enumerate(zip(ranked, peaks, strict=True), 1):
-        winner = labels[peak] - 1
-        row = [number, selection.question.overall_names[winner], len(cluster)]
-        row += [round(size * len(cluster), 1), log_bf[cluster].sum()]
-        row += [*places[cluster].mean(axis=0).round(1), *places[peak].round(1), log_bf[peak]]
-        row += [result.expected_frequency[winner, peak], result.protected_exceedance[winner, peak]]
-        rows.append(row)
-    table = pd.DataFrame(rows, columns=_CLUSTER_COLUMNS)
-    if atlas:
-        table["peak_region"] = [
-            atlas.names.get(label) for label in atlas.labels[grid.voxels[peaks]]
-        ]
-    return table
+    for at, (side, voxels, mass, p) in enumerate(clusters):
+        row = [names[side], len(voxels), mass, p, *(cells[at] for cells in further.values())]
+        rows.append([*row, *search.locator.cells(voxels, strengths[voxels])])
+    return search.locator.table(rows, [*_WINNER_COLUMNS, *further])
 
 
-def _title(question: Question, name: str) -> str:
-    title = f"Selected {question.unit}{', groups pooled' if question.groups else ''}"
-    if question.conditions:
-        title = f"Same {question.unit} in all conditions"
-    return f"{title} of {shortened(name)}" if name else title
+def _table_by_z(
+    clusters: list[_Passed],
+    names: list[str],
+    z: Array,
+    lme: Array,
+    lacks: list[str | None],
+    search: ClusterSearch,
+) -> pd.DataFrame:
+    """The table of edition 2, whose winners need not be frequent, nor lead in evidence."""
+    strengths = np.zeros(z.shape[1])
+    for cluster in clusters:
+        strengths[cluster.voxels] = z[cluster.side, cluster.voxels]
+    is_present = ~np.isnan(lme[:, 0])
+    further: dict[str, Sequence[object]] = {
+        "subjects": [is_present[:, cluster.voxels].any(axis=1).sum() for cluster in clusters],
+        "z": [strengths[cluster.voxels].max() for cluster in clusters],
+        "lacks": lacks,
+    }
+    return _winner_table(clusters, names, strengths, further, search)
 
 
-def summarise(selection: Selection, grid: MapGrid, atlas: Atlas | None, name: str) -> Findings:
-    """Threshold a selection, without any correction. ``name`` is that of a study's comparison."""
-    result = selection.overall
-    question = selection.question
-    settings = selection.settings
-    selected = most_frequent(result)
-    positions = np.arange(len(selected))
-    is_sure = result.protected_exceedance[selected - 1, positions] > settings.threshold
-    thresholded = selected * is_sure
-    criterion = f"protected exceedance > {settings.threshold:g}"
-    table = None
-    if grid.like.is_volume:
-        clusters = find_clusters(grid.like, grid.voxels, thresholded, settings.min_cluster)
-        thresholded = selected * np.isin(positions, np.concatenate([[], *clusters]))
-        table = _cluster_table(clusters, selection, thresholded, grid, atlas)
-        if settings.min_cluster > 1:
-            criterion += f" in clusters of at least {settings.min_cluster} voxels"
-    changes = None
-    if question.conditions:
-        has_changed = thresholded == question.overall_names.index("different") + 1
-        if has_changed.any():
-            frequencies = {
-                condition: part.expected_frequency[:, has_changed].mean(axis=1)
-                for condition, part in selection.parts.items()
-            }
-            changes = pd.DataFrame(frequencies, question.compared)
-    return Findings(
-        grid=grid,
-        names=question.overall_names,
-        title=_title(question, name),
-        subjects=len(result.subjects),
-        selected=selected,
-        thresholded=thresholded,
-        criterion=criterion,
-        clusters=table,
-        changes=changes,
-    )
-
-
-def region_table(atlas: Atlas, found: Findings, result: group.RandomEffects) -> pd.DataFrame:
-    """A row for each region and model, with the means over the region's voxels."""
-    rows, corrected = [], []
-    for label, inside in atlas.regions(found.grid.voxels).items():
-        won, sure = found.counts(found.selected[inside]), found.counts(found.thresholded[inside])
-        means = [
-            getattr(result, field)[:, inside].mean(axis=1) if len(inside) else won * np.nan
-            for field in _REGION_COLUMNS[-3:]
-        ]
-        for values in zip(found.names, won, sure, *means, strict=True):
-            rows.append([label, atlas.names[label], len(inside), *values])
-        corrected += list(found.counts(found.shown[inside]))
-    table = pd.DataFrame(rows, columns=_REGION_COLUMNS)
-    return table.assign(voxels_corrected=corrected) if found.corrected else table
+def _note_large_regions(sizes: Array) -> None:
+    """``sizes`` counts the voxels of each unit that was scored as a whole, and has no winner."""
+    if count := np.count_nonzero(sizes >= _LARGE_REGION):
+        note(
+            f"{count} regions of up to {sizes.max():,} voxels have no finding. In a pattern, each "
+            "voxel pays for weights of its own, which can hide an effect that the region's mean "
+            "would show; edition 2 can score the means" + advice(", if you pass {regions=mean}")
+        )
 
 
 def corrected_winners(
-    selection: Selection,
-    selected: Array,
+    evidence: ComparedEvidence,
+    subjects: list[int] | slice,
     search: ClusterSearch,
     baseline: Array | None,
-    spare_scans: Array | None,
     *,
     is_of_confounds: bool,
-) -> CorrectedWinners:
-    """Find the clusters in which one of the compared beats all others, and any baseline.
-
-    ``selected`` has each voxel's most frequent model. ``spare_scans`` are each subject's scans
-    less its nuisance, which the explained variance needs.
-    """
-    question = selection.question
-    lme = selection.compared
-    if hopeless := too_few_subjects(len(lme)):
+) -> tuple[CorrectedWinners, list[_Passed]]:
+    """Find the clusters in which one of the compared beats all others, and any baseline."""
+    question = evidence.question
+    lme = evidence.compared[subjects]
+    if hopeless := too_few_subjects(len(lme), search.threshold):
         note(hopeless)
     if baseline is None and not is_of_confounds:
         note(
             "without a baseline, the smallest model can win where nothing happens"
             + advice("; write each subject's with {baseline=True}, and pass those maps")
         )
+    contestants = np.array(question.contestants)
+    tested, unit_of_voxel = search.units(lme)
+    of_units = lme[..., tested]
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # a note says it
+        test = group.cluster_test(
+            of_units if len(contestants) == lme.shape[1] else of_units[:, contestants],
+            baseline=None if baseline is None else baseline[subjects][:, tested],
+            **search.options,
+        )
+    z = np.full((len(question.compared), lme.shape[2]), np.nan)
+    z[contestants] = test.z[:, unit_of_voxel]
+    p = np.ones(z.shape)
+    p[contestants] = test.p[:, unit_of_voxel]
+    # Where there is no winner, its position of -1 picks the label 0.
+    labels = np.append(contestants + 1, 0)[test.winner(LEVEL)[unit_of_voxel]].astype(np.int16)
+    _note_large_regions(np.bincount(unit_of_voxel[labels == 0]))
+    passed = []
+    for cluster in test.clusters:
+        if cluster.p <= LEVEL:
+            side = contestants[test.names.index(cluster.model)]
+            voxels = search.voxels_of(cluster.voxels[0], unit_of_voxel)
+            passed.append(_Passed(side, voxels, cluster.mass, cluster.p))
+    unbeaten = None
+    if test.beats_baseline is not None:
+        unbeaten = int(np.count_nonzero(~test.beats_baseline[unit_of_voxel]))
+    table = _table_by_z(passed, question.compared, z, lme, [None] * len(passed), search)
+    winners = CorrectedWinners(labels, z, p, table, baseline is not None, is_of_confounds, unbeaten)
+    return winners, passed
+
+
+def with_frequencies(
+    winners: CorrectedWinners,
+    clusters: list[_Passed],
+    selection: Selection,
+    selected: Array,
+    search: ClusterSearch,
+    baseline: Array | None,
+    spare_scans: Array | None,
+) -> CorrectedWinners:
+    """Describe the winners as edition 1 does: by frequency, explained variance and Bayes factor.
+
+    ``selected`` has each voxel's most frequent model. ``spare_scans`` are each subject's scans
+    less its nuisance, which the explained variance needs.
+    """
+    labels = winners.labels
+    explained = None
     if baseline is not None and spare_scans is None:
         note(
             "there is no map of explained variance, as not every subject has a cvlme.json that "
             "counts its scans less its nuisance"
         )
-    contestants = np.array(question.contestants)
-    tested, unit_of_voxel = search.units(lme)
-    lme = lme[..., tested]
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # a note says it
-        test = group.cluster_test(
-            lme if len(contestants) == lme.shape[1] else lme[:, contestants],
-            baseline=None if baseline is None else baseline[:, tested],
-            adjacency=search.neighbours.adjacency,
-            mask=search.neighbours.mask,
-            permutations=search.permutations,
-            rng=search.seed,
-            nan_policy="omit",
-        )
-    p = np.ones((len(question.compared), len(selected)))
-    p[contestants] = test.p[:, unit_of_voxel]
-    # Where there is no winner, its position of -1 picks the label 0.
-    labels = np.append(contestants + 1, 0)[test.winner(LEVEL)[unit_of_voxel]].astype(np.int16)
-    explained = None
-    if baseline is not None and spare_scans is not None:
-        highest_z = contestants[test.z[:, unit_of_voxel].argmax(axis=0)] + 1
-        winners = np.where(labels > 0, labels, np.where(selected > 0, selected, highest_z))
-        explained = explained_variance(selection.evidence_at, winners, baseline, spare_scans)
+    elif baseline is not None and spare_scans is not None:
+        contestants = np.array(selection.question.contestants)
+        highest_z = contestants[winners.z[contestants].argmax(axis=0)] + 1
+        leading = np.where(labels > 0, labels, np.where(selected > 0, selected, highest_z))
+        explained = explained_variance(selection.evidence_at, leading, baseline, spare_scans)
     log_bf = margins(selection.evidence_at, labels)  # z saturates, and so could not place a peak
-    rows = []
-    for cluster in test.clusters:
-        if cluster.p > LEVEL:
-            continue
-        winner = contestants[test.names.index(cluster.model)]
-        voxels = search.voxels_of(cluster.voxels[0], unit_of_voxel)
-        frequency = selection.overall.expected_frequency[winner, voxels].mean()
-        share = np.nan if explained is None else explained[voxels].mean()
-        row = [question.compared[winner], len(voxels), cluster.mass, cluster.p, frequency, share]
-        rows.append([*row, log_bf[voxels].max(), *search.locator.cells(voxels, log_bf[voxels])])
-    unbeaten = None
-    if test.beats_baseline is not None:
-        unbeaten = int(np.count_nonzero(~test.beats_baseline[unit_of_voxel]))
+    frequency = selection.overall.expected_frequency
+    further: dict[str, Sequence[object]] = {
+        "expected_frequency": [frequency[side, voxels].mean() for side, voxels, *_ in clusters],
+        "explained_variance": [
+            np.nan if explained is None else explained[cluster.voxels].mean()
+            for cluster in clusters
+        ],
+        "peak_log_bf": [log_bf[cluster.voxels].max() for cluster in clusters],
+    }
+    table = _winner_table(clusters, selection.question.compared, log_bf, further, search)
+    return winners._replace(clusters=table, explained_variance=explained)
+
+
+def _lacking_in_words(weights: list[AddedWeight]) -> str | None:
+    """List the weights that a smaller winner lacks. Numbers in place of names are confounds."""
+    texts: dict[str, str] = {}
+    for column, _, _, mean, (low, high) in weights:
+        if isinstance(column, str) and not np.isnan(mean):
+            texts.setdefault(column, f"{column}: {mean:.3g} ({low:.3g} to {high:.3g})")
+    return "; ".join(texts.values()) or None
+
+
+def winners_by_scores(
+    sides: ScoredSides, lme: Array, subjects: list[int] | slice, search: ClusterSearch
+) -> CorrectedWinners:
+    """Find the clusters in which a side is needed, or beats its rivals, by `fastbms.compare`."""
+    result = sides.compared(np.arange(len(lme))[subjects], search)
+    names = list(sides.members)
+    found = [cluster for cluster in result.clusters if cluster.p <= LEVEL]
+    passed = [
+        _Passed(result.names.index(cluster.model), cluster.voxels[0], cluster.mass, cluster.p)
+        for cluster in found
+    ]
+    lacks = [_lacking_in_words(cluster.lacks) for cluster in found]
+    contains = {name: list(map(str, result.contains[name])) for name in names}
     return CorrectedWinners(
-        labels=labels,
-        p=p,
-        clusters=search.locator.table(rows, _WINNER_COLUMNS),
-        explained_variance=explained,
-        unbeaten=unbeaten,
-        neighbours=search.neighbours.in_words,
-        is_regional=search.is_regional,
-        is_of_confounds=is_of_confounds,
+        labels=(result.winner(LEVEL) + 1).astype(np.int16),
+        z=result.z,
+        p=result.p,
+        clusters=_table_by_z(passed, names, result.z, lme[subjects, :1], lacks, search),
+        has_baseline=True,
+        contains=contains,
+        adds={name: sides.added(name, contains[name]) for name in names if contains[name]},
     )
 
 
-def covariate_findings(
-    selection: Selection, named: NamedCovariate, search: ClusterSearch
-) -> CovariateFindings:
+def _relation_table(
+    clusters: Iterable[tuple[int, _Passed]],
+    names: list[str],
+    z: Array,
+    slope: Array,
+    search: ClusterSearch,
+) -> tuple[Array, pd.DataFrame]:
+    """Label and list the clusters, which come with their signs, the heaviest first."""
+    labels = np.zeros(z.shape[1], np.int16)
+    rows = []
+    for sign, (side, voxels, mass, p) in clusters:
+        labels[voxels[labels[voxels] == 0]] = sign * (side + 1)
+        strengths = np.abs(z[side, voxels])
+        row = [names[side], "positive" if sign > 0 else "negative", len(voxels), mass, p]
+        row += [slope[side, voxels].mean(), sign * strengths.max()]
+        rows.append([*row, *search.locator.cells(voxels, strengths)])
+    return labels, search.locator.table(rows, _RELATION_COLUMNS)
+
+
+def covariate_findings(evidence: ComparedEvidence, word: str, search: ClusterSearch) -> Relation:
     """Find the clusters in which a model's probability goes with a covariate."""
-    tested, unit_of_voxel = search.units(selection.compared)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # notes say it
+    question = evidence.question
+    name, covariate = question.covariates[word]
+    tested, unit_of_voxel = search.units(evidence.compared)
+    with warnings.catch_warnings(action="ignore", category=UserWarning), about(name):
         test = group.covariate_test(
-            selection.compared[..., tested],
-            named.covariate.values,
-            adjacency=search.neighbours.adjacency,
-            mask=search.neighbours.mask,
-            permutations=search.permutations,
-            rng=search.seed,
-            nan_policy="omit",
+            evidence.compared[..., tested],
+            covariate.values,
+            adjust=question.held_for(word),
+            **search.options,
         )
-    if hopeless := too_few_related(len(test.subjects)):
+    count = len(test.subjects)
+    if hopeless := too_few_related(count, search.threshold):
         note(hopeless)
     z = test.z[:, unit_of_voxel]
-    slope = test.slope[:, unit_of_voxel]
-    labels = np.zeros(len(unit_of_voxel), np.int16)
-    rows = []
+    passed = []
     for cluster in test.clusters:
         # Of two models, one's fall is the other's rise.
-        if cluster.p > LEVEL or (len(z) == 2 and cluster.sign < 0):
-            continue
-        model = test.names.index(cluster.model)
-        voxels = search.voxels_of(cluster.voxels[0], unit_of_voxel)
-        labels[voxels[labels[voxels] == 0]] = cluster.sign * (model + 1)  # the heaviest came first
-        sign = "positive" if cluster.sign > 0 else "negative"
-        strengths = np.abs(z[model, voxels])
-        row = [selection.question.compared[model], sign, len(voxels), cluster.mass, cluster.p]
-        row += [slope[model, voxels].mean(), cluster.sign * strengths.max()]
-        rows.append([*row, *search.locator.cells(voxels, strengths)])
-    return CovariateFindings(
-        name=named.name,
-        levels=named.covariate.levels,
-        span=named.covariate.span,
-        subjects=len(test.subjects),
-        z=z,
-        p=test.p[:, unit_of_voxel],
-        labels=labels,
-        clusters=search.locator.table(rows, _COVARIATE_COLUMNS),
+        if cluster.p <= LEVEL and (len(z) > 2 or cluster.sign > 0):
+            voxels = search.voxels_of(cluster.voxels[0], unit_of_voxel)
+            side = test.names.index(cluster.model)
+            passed.append((cluster.sign, _Passed(side, voxels, cluster.mass, cluster.p)))
+    labels, table = _relation_table(
+        passed, question.compared, z, test.slope[:, unit_of_voxel], search
     )
+    p = test.p[:, unit_of_voxel]
+    return Relation(name, covariate.levels, covariate.span, count, z, p, labels, table)
 
 
-class ModelRegressors:
-    """Which of the compared have which regressors.
+def change_findings(
+    scores: Array, question: Question, word: str, search: ClusterSearch
+) -> Relation:
+    """Find the clusters in which a side's lead over the others' mean differs between conditions.
 
-    ``known`` has the regressors of those of the question's models for which they are known, and
-    ``others`` those of the models that were scored but are not compared.
+    ``scores`` is ``(subjects, sides, voxels)``. Bonferroni's rule corrects for the sides.
     """
-
-    def __init__(
-        self, question: Question, known: dict[str, set[str]], others: dict[str, set[str]]
-    ) -> None:
-        self._scored = [*known.values(), *others.values()]
-        members: dict[int, list[str]] = {}
-        positions = question.families or range(len(question.models))
-        for position, model in zip(positions, question.models, strict=True):
-            members.setdefault(position + 1, []).append(model)
-        self._of_label = {
-            label: [known[model] for model in models]
-            for label, models in sorted(members.items())
-            if set(models) <= set(known)
-        }
-
-    def lacking(self, regressor: str) -> list[int]:
-        """The labels of the models, or whole families, that are known to lack a regressor."""
-        return [
-            label
-            for label, members in self._of_label.items()
-            if not any(regressor in regressors for regressors in members)
-        ]
-
-    def stand_ins(self, regressor: str, label: int) -> list[str]:
-        """The winner's regressors whose effects this one may take up, in models without them."""
-        missing = (
-            min((winner - model for winner in self._of_label[label]), key=len)
-            for model in self._scored
-            if regressor in model
-        )
-        return sorted(set().union(*missing))
-
-
-def _omissions(
-    regressor: str, voxels: Array, regressors: ModelRegressors, mean: Array, found: Findings
-) -> Iterator[Omission]:
-    """Yield each model that lacks the regressor, yet wins some of these voxels of its effect."""
-    winners = found.winners[voxels]
-    for label in regressors.lacking(regressor):
-        if len(won := voxels[winners == label]):
-            sure = int(np.count_nonzero(found.corrected.labels[won])) if found.corrected else 0
-            model, stand_ins = found.names[label - 1], regressors.stand_ins(regressor, label)
-            yield Omission(regressor, model, len(won), sure, mean[won].mean(), stand_ins)
-
-
-def effect_findings(
-    found: Findings,
-    averages: Iterable[tuple[str, Array]],
-    subjects: list[str],
-    regressors: ModelRegressors,
-    search: ClusterSearch,
-) -> EffectFindings:
-    """Test averaged weights, which shows effects that are too weak to win in any subject.
-
-    ``averages`` gives each regressor's name, and its weights as ``(subjects, voxels)``.
-    """
-    adjacency, mask, _ = search.neighbours
-    counts = {}
-    means = []
-    p_maps = []
-    rows = []
-    omissions: list[Omission] = []
-    for regressor, weights in averages:
-        is_absent = np.isnan(weights).all(axis=1)
-        if is_absent.any():
-            note(
-                f"the effect of {quoted(regressor)} leaves out "
-                f"{listed(np.array(subjects)[is_absent].tolist())}, whose averaged "
-                "weights are NaN, absent or changed"
-            )
-        counts[regressor] = int(np.count_nonzero(~is_absent))
-        test, mean = mean_effect(weights, adjacency, mask, search.permutations, search.seed)
-        means.append(mean)
-        p_maps.append(test.p.min(axis=0))
-        winner_lacks_it = np.isin(found.winners, regressors.lacking(regressor))
-        for side, voxels, mass, p in test.clusters:
-            if p <= LEVEL:
-                row = [regressor, _SIGNS[side], len(voxels), mass, p, mean[voxels].mean()]
-                row.append(np.count_nonzero(winner_lacks_it[voxels]))
-                rows.append([*row, *search.locator.cells(voxels, test.z[side, voxels])])
-        passing = np.flatnonzero(p_maps[-1] <= LEVEL)
-        omissions += _omissions(regressor, passing, regressors, mean, found)
-    table = search.locator.table(rows, _EFFECT_COLUMNS)
-    return EffectFindings(counts, np.array(means), np.array(p_maps), table, omissions)
+    first, later = question.changes[word]
+    tested, unit_of_voxel = search.units(scores)
+    changes = (scores[question.conditions[later]] - scores[question.conditions[first]])[..., tested]
+    count = changes.shape[1]
+    leads = (count * changes - changes.sum(axis=1, keepdims=True)) / (count - 1)
+    sides = range(count) if count > 2 else [1]  # of two, one rises just as the other falls
+    z, p, slope = np.empty((3, count, len(unit_of_voxel)))
+    passed = []
+    for side in sides:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # notes say it
+            test = group.effect_test(leads[:, side], **search.options)
+        z[side] = test.z[unit_of_voxel]
+        p[side] = np.minimum(len(sides) * test.p[unit_of_voxel], 1)
+        slope[side] = test.estimate[unit_of_voxel]
+        for cluster in test.clusters:
+            if len(sides) * cluster.p <= LEVEL:
+                voxels = search.voxels_of(cluster.voxels[0], unit_of_voxel)
+                found = _Passed(side, voxels, cluster.mass, len(sides) * cluster.p)
+                passed.append((cluster.sign, found))
+    if count == 2:
+        z[0], p[0], slope[0] = -z[1], p[1], -slope[1]
+    passed.sort(key=lambda pair: -pair[1].mass)
+    labels, table = _relation_table(passed, question.compared, z, slope, search)
+    name = f"{later} against {first}"
+    return Relation(name, [first, later], "", len(changes), z, p, labels, table, is_change=True)

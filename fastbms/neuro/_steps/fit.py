@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ... import ARMA11, VoxelWarning, mglm
 from ..._analysis.designs import fold_labels
 from ..._analysis.intensity import head_voxels, run_gains
 from ..._analysis.noise import NoiseEstimator
-from ..._analysis.subject import ScaledVoxels, SubjectModels, mean_evidence
+from ..._analysis.subject import ScaledVoxels, SubjectFits, SubjectModels, mean_evidence
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed
 from ..._arrays.smoothing import smooth
@@ -27,6 +28,7 @@ from .._sources.formats import Atlas, read_atlas
 from .._sources.images import Image
 from .._sources.inputs import SubjectInputs, is_regional
 from .._sources.load import LoadedRuns
+from .._sources.regions import note_missing, places_of, regions_of_atlas
 from .._sources.spm import SpmModel, filtered
 
 if TYPE_CHECKING:  # importing it takes as long as reading a run
@@ -52,12 +54,15 @@ class PreparedRuns(NamedTuple):
     runs: LoadedRuns
     head: Array  # the runs' columns that are usable, and not air
     scales: list[float] | None  # each run's factor, if they were brought to one gain
+    like: Image  # whose places the runs' columns are
+    is_in_percent: bool  # of the mean signal; otherwise weights are in the data's units
 
 
 class FittedNoise(NamedTuple):
     covariance: ARMA11  # for all columns, or for each
     quartiles: dict[str, list[float]]  # of its rho and phi within the head, if each has its own
     autocorrelations: list[float] | None  # what it leaves in the residuals
+    allowance: float = 0.0  # what its estimate may add to the score of a needless column
 
 
 class DesignMatrix(NamedTuple):
@@ -78,6 +83,8 @@ class Fit:
     averages: Sequence[Array] = ()  # of the regressors that the settings name
     baselines: Sequence[Array] = ()  # the evidence of each distinct set of confounds
     baseline_of_model: Sequence[int] = ()
+    fits: SubjectFits | None = None  # in edition 2, unless patterns were scored
+    places: Array | None = None  # what the stored fits call the voxels: a number, or a name
 
     def baseline(self) -> Array:
         return mean_evidence(np.array(self.baselines))
@@ -115,11 +122,43 @@ def _smoothed(runs: LoadedRuns, width: float, like: Image) -> LoadedRuns:
     return runs._replace(stored=out)
 
 
+def _region_means(prepared: PreparedRuns, atlas: Atlas) -> PreparedRuns:
+    """Replace the voxels by each region's mean over those that are usable."""
+    runs = prepared.runs
+    usable = np.flatnonzero(runs.usable)
+    regions = [usable[at] for at in atlas.regions(runs.voxels[usable]).values()]
+    has_data = np.array([len(columns) > 0 for columns in regions])
+    if not has_data.any():
+        raise ValueError("no region of the atlas has a voxel with data")
+    like = regions_of_atlas(atlas)
+    if empty := list(compress(like.locations, ~has_data)):
+        note(f"the regions {listed(empty)} have no voxel with data, and so no result")
+    means = np.zeros((len(runs.stored), len(regions)))
+    for at in np.flatnonzero(has_data):
+        means[:, at] = runs.stored[:, regions[at]].mean(axis=1, dtype=float)
+    averaged = LoadedRuns(means, runs.scaling, np.arange(len(regions)), has_data, has_data)
+    return prepared._replace(runs=averaged, head=np.flatnonzero(has_data), like=like)
+
+
+def _note_missing_regions(inputs: SubjectInputs, folds: list[Fold]) -> None:
+    is_missing = {}
+    for at, (run, name) in enumerate(zip(inputs.runs, inputs.run_names, strict=True)):
+        values = np.array(list(run.each_volume()))
+        ranges = [np.ptp(values[fold.scans], axis=0) for fold in folds if fold.run == at]
+        is_missing[name] = ~(np.min(ranges, axis=0) > 0)
+    sentence = (
+        "the regions %s are absent, n/a or constant in %s, so this subject has no result there"
+    )
+    note_missing(inputs.runs[0].locations, is_missing, sentence)
+
+
 def prepare_runs(
     runs: LoadedRuns, inputs: SubjectInputs, folds: list[Fold], settings: SubjectSettings
 ) -> PreparedRuns:
-    """Find the head, and smooth and scale the runs as the settings ask."""
+    """Find the head, and smooth, scale and average the runs as the settings ask."""
     like = inputs.runs[0]
+    if like.locations:
+        _note_missing_regions(inputs, folds)
     head = np.flatnonzero(runs.usable)
     if like.is_volume and not inputs.mask:
         head = head_voxels(runs.values, folds[0].rows, head)
@@ -136,11 +175,13 @@ def prepare_runs(
         for run in range(len(inputs.runs))
     ]
     gains = run_gains(runs.values, rows_of_runs, head)
+    prepared = PreparedRuns(runs, head, None, like, is_in_percent=False)
     if settings.scale_runs:
-        by_scan = np.repeat(gains.scales, [image.volumes for image in inputs.runs])
+        scales = gains.scales if settings.edition == 1 else gains.scales_with_unit
+        by_scan = np.repeat(scales, [image.volumes for image in inputs.runs])
         scaled = runs._replace(scaling=runs.scaling * by_scan[:, None])
-        return PreparedRuns(scaled, head, gains.scales.tolist())
-    if gains.differ:
+        prepared = PreparedRuns(scaled, head, scales.tolist(), like, gains.means is not None)
+    elif gains.differ:
         loudest = folds[gains.noise.argmax()].name
         quietest = folds[gains.noise.argmin()].name
         note(
@@ -149,7 +190,9 @@ def prepare_runs(
             + advice("; pass {scale_runs=True} to bring them to one gain"),
             run=loudest,
         )
-    return PreparedRuns(runs, head, None)
+    if settings.regions and inputs.atlas:
+        return _region_means(prepared, read_atlas(inputs.atlas, like))
+    return prepared
 
 
 def _pooled_sample(runs: LoadedRuns, head: Array, noise_name: str) -> ScaledVoxels:
@@ -190,12 +233,14 @@ def _fit_noise(
     estimator = models.noise_estimator(_REMEDY)
     covariance = _covariance(estimator, runs, head, kind, pooled=pooled)
     quartiles = {}
+    allowance = 0.0
     if not isinstance(covariance.rho, float):
+        allowance = estimator.allowance("arma" if kind == "arma" else "ar1")
         for name, values in ("rho", covariance.rho), ("phi", covariance.phi):
             quartiles[name] = np.nanquantile(np.asarray(values)[head], [0.25, 0.5, 0.75]).tolist()
     found = estimator.whiteness(ScaledVoxels(runs.stored, runs.scaling), head, covariance)
     if found is None:
-        return FittedNoise(covariance, quartiles, None)
+        return FittedNoise(covariance, quartiles, None, allowance)
     lags = ", ".join(f"{value:z.2f}" for value in found.autocorrelations)
     left = f"the whitened residuals have excess autocorrelations of {lags} at lags 1 to 4"
     risk = ", so the evidence can mislead"
@@ -210,7 +255,7 @@ def _fit_noise(
             "the noise model is not enough: the whitened residuals' autocorrelations vary between "
             f"voxels (SD {found.varying_size:.2f}){risk}" + remedy
         )
-    return FittedNoise(covariance, quartiles, list(found.autocorrelations))
+    return FittedNoise(covariance, quartiles, list(found.autocorrelations), allowance)
 
 
 def _joint_evidence(
@@ -315,21 +360,23 @@ def fit_models(
     averageable: Collection[str],
 ) -> Fit:
     """Score all models under one estimate of the noise. Averages that are not possible are NaN."""
-    runs, head, _ = prepared
-    like = inputs.runs[0]
-    noise = _fit_noise(models, runs, head, settings.noise, pooled=is_regional(settings, inputs))
-    fits = regions = None
-    if inputs.atlas:
+    runs = prepared.runs
+    like = prepared.like
+    are_patterns = is_regional(settings, inputs)
+    noise = _fit_noise(models, runs, prepared.head, settings.noise, pooled=are_patterns)
+    fitted = regions = None
+    if inputs.atlas and are_patterns:
         atlas = read_atlas(inputs.atlas, like)
         scored, regions = _atlas_evidence(models, runs, noise.covariance, atlas)
     elif settings.searchlight:
         scored = _searchlight_evidence(models, runs, noise.covariance, settings.searchlight, like)
     else:
         data = ScaledVoxels(runs.stored, runs.scaling)
-        scored, fits = models.evidence(data, noise.covariance, with_fits=bool(settings.average))
+        with_fits = bool(settings.average) or settings.edition == 2
+        scored, fitted = models.evidence(data, noise.covariance, with_fits=with_fits)
         scored[:, ~runs.usable] = np.nan  # the runs' intercepts can make their zeros vary
     failed = np.count_nonzero(np.isnan(scored).any(axis=0) & runs.inside)
-    if failed and not inputs.atlas:
+    if failed and regions is None:
         cause = "among collinear voxels" if settings.searchlight else "fitted exactly"
         note(
             f"{failed} of {runs.inside.sum()} voxels in the mask are NaN: missing or constant "
@@ -337,13 +384,17 @@ def fit_models(
         )
     evidence, baselines = np.split(scored, [len(models.designs.models)])
     averages = []
-    if fits and settings.average:
+    if fitted and settings.average:
         probabilities = posterior_probabilities(evidence)
         unknown = np.full(len(runs.voxels), np.nan)
         averages = [
-            models.average(name, fits, probabilities) if name in averageable else unknown
+            models.average(name, fitted.fits, probabilities) if name in averageable else unknown
             for name in settings.average
         ]
+    fits = None
+    if fitted and settings.edition == 2:
+        fitted.fits.sums[:, ~runs.usable] = np.nan
+        fits = models.for_the_group(fitted, noise.allowance)
     given = models.designs.given.values()
     return Fit(
         voxels=runs.voxels,
@@ -355,6 +406,8 @@ def fit_models(
         averages=averages,
         baselines=list(baselines),
         baseline_of_model=models.baseline_of_model,
+        fits=fits,
+        places=places_of(like, runs.voxels),
     )
 
 

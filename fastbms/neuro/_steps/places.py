@@ -1,7 +1,7 @@
 """Where results lie: which voxels touch, and a cluster's coordinates, vertex or region."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -148,3 +148,39 @@ class ClusterLocator:
         table = pd.DataFrame(rows, columns=[*columns, *self._columns])
         table.insert(0, "cluster", range(1, len(rows) + 1))
         return table.astype({"peak_vertex": "Int64"}) if "peak_vertex" in table else table
+
+
+class ClusterSearch(NamedTuple):
+    """What all corrected tests of one analysis share."""
+
+    neighbours: Neighbours
+    locator: ClusterLocator
+    is_regional: bool  # whether each region of an atlas was scored, and is tested, as a whole
+    permutations: int
+    seed: int
+    threshold: float
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords of all tests. Voxels that lack subjects are loaded only on request."""
+        return {
+            "adjacency": self.neighbours.adjacency,
+            "mask": self.neighbours.mask,
+            "threshold": self.threshold,
+            "permutations": self.permutations,
+            "rng": self.seed,
+            "nan_policy": "omit",
+        }
+
+    def units(self, lme: Array) -> tuple[Array | slice, Array]:
+        """The voxels to test, and which of those stands for each voxel."""
+        if not self.is_regional:
+            return slice(None), np.arange(lme.shape[2])
+        # A region's voxels share their evidence, so one of them is enough.
+        values = np.nan_to_num(lme[:, 0])
+        _, tested, unit_of_voxel = np.unique(values, return_index=True, return_inverse=True, axis=1)
+        return tested, unit_of_voxel.ravel()
+
+    def voxels_of(self, units: Array, unit_of_voxel: Array) -> Array:
+        """The voxels that a cluster of tested units stands for."""
+        return np.flatnonzero(unit_of_voxel == units[0]) if self.is_regional else units

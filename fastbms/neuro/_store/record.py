@@ -18,6 +18,7 @@ from ..._limits import LEVEL
 from ..._notes import notes_so_far
 from ..._options import as_flag, spelled
 from ..._paths import absolute
+from .._names import RESIDUAL_SD
 from .._settings import RecordedNoise, SubjectSettings
 from .._sources.images import Image, Series
 from .._sources.inputs import GroupInputs, SubjectInputs
@@ -27,9 +28,9 @@ from .._sources.timing import Clock
 
 if TYPE_CHECKING:
     from .._designs.assemble import Designs
-    from .._steps.compare import Selection
+    from .._steps.compare import ComparedEvidence
     from .._steps.findings import Findings
-    from .._steps.fit import FittedNoise
+    from .._steps.fit import Fit, FittedNoise, PreparedRuns
 
 FORMAT_VERSION = 2
 Command: TypeAlias = Literal["cvlme", "group", "recovery"]
@@ -266,27 +267,51 @@ def describe_group(inputs: GroupInputs, averages: Mapping[str, list[Path | None]
     return described
 
 
-def describe_findings(selection: "Selection", found: "Findings") -> Json:
-    def by_model(labels: Array) -> dict[str, int]:
-        return dict(zip(found.names, found.counts(labels).tolist(), strict=True))
-
-    results: Json = {
-        "subjects": found.subjects,
-        "voxels": len(found.grid.voxels),
-        "voxels_won": by_model(found.selected),
-        "voxels_above_threshold": by_model(found.thresholded),
-        "method": selection.overall.method,
-        "within": selection.overall.within,
+def describe_fits(fit: "Fit", prepared: "PreparedRuns", designs: "Designs") -> Json:
+    """The results that edition 2 adds: what the group must know to use the stored fits."""
+    if fit.fits is None:
+        return {}
+    models = designs.models.designs.models
+    widths = [len(design.columns) for design in models.values()]
+    residual_sd = fit.fits.fits.residual_sd(widths.index(max(widths)))[prepared.head]
+    known = residual_sd[np.isfinite(residual_sd)]
+    return {
+        "columns": dict(zip(models, widths, strict=True)),
+        "unknown_weights": designs.models.designs.unknown_weights(),
+        "unit": "percent" if prepared.is_in_percent else "data",
+        RESIDUAL_SD: float(np.median(known)) if len(known) else None,
     }
+
+
+def describe_findings(evidence: "ComparedEvidence", found: "Findings") -> Json:
+    from .._steps.compare import Selection
+    from .._steps.uncorrected import label_counts
+
+    def by_name(labels: Array, names: list[str]) -> dict[str, int]:
+        return dict(zip(names, label_counts(labels, names).tolist(), strict=True))
+
+    results: Json = {"subjects": found.subjects, "voxels": len(found.grid.voxels)}
+    if (plain := found.uncorrected) and isinstance(evidence, Selection):
+        results["voxels_won"] = by_name(plain.selected, plain.names)
+        results["voxels_above_threshold"] = by_name(plain.thresholded, plain.names)
+        results["method"] = evidence.overall.method
+        results["within"] = evidence.overall.within
+    for condition, winners in found.winners.items():
+        key = f"voxels_corrected_in_{condition}" if condition else "voxels_corrected"
+        results[key] = by_name(winners.labels, found.names)
     if found.corrected:
-        results["voxels_corrected"] = by_model(found.corrected.labels)
         results["voxels_no_model_beats_baseline"] = found.corrected.unbeaten
+    if found.averages:
+        passed = np.count_nonzero(found.averages.p <= LEVEL, axis=1).tolist()
+        results["voxels_with_effect"] = dict(zip(found.averages.subjects, passed, strict=True))
     if found.effects:
-        passed = np.count_nonzero(found.effects.p <= LEVEL, axis=1).tolist()
-        results["voxels_with_effect"] = dict(zip(found.effects.subjects, passed, strict=True))
+        results["voxels_with_effect"] = {
+            effect.stem: int(np.count_nonzero(effect.p <= LEVEL))
+            for effect in found.effects.effects
+        }
     for word, relation in found.relations.items():
         results[f"voxels_related_to_{word}"] = int(np.count_nonzero(relation.labels))
-    if selection.difference:
-        differ = selection.difference.probability_same < 0.05
+    if isinstance(evidence, Selection) and evidence.difference:
+        differ = evidence.difference.probability_same < 0.05
         results["voxels_that_differ"] = int(np.count_nonzero(differ))
     return results

@@ -2,22 +2,38 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..._analysis.subject import SubjectFits
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed
 from ..._notes import note
 from ..._options import advice
-from .._names import AVERAGE_ENDING, DESIGN_ENDING, MAP_ENDING, entities_of, is_baseline, space_of
+from .._names import (
+    AVERAGE_ENDING,
+    BASELINE,
+    BY_REGION,
+    DESIGN_ENDING,
+    DESIGNS,
+    FITS,
+    MAP_ENDING,
+    entities_of,
+    is_baseline,
+    space_of,
+)
 from .._sources.formats import open_image
 from .._sources.images import Image
 from .._sources.inputs import GroupInputs
+from .._sources.regions import open_results
+from .._steps.scores import FittedColumns, GroupFits
+from .fits import read_fits
 from .folder import unfinished_files
 from .record import FORMAT_VERSION, Json, Record, digests, read_record
 
@@ -35,7 +51,7 @@ class _StoredMap(NamedTuple):
 
     @property
     def model(self) -> str:
-        return self.path.name.rpartition(MAP_ENDING)[0]
+        return (self.image.column or self.path.name).rpartition(MAP_ENDING)[0]
 
     @property
     def results(self) -> Json:
@@ -48,6 +64,14 @@ class _StoredMap(NamedTuple):
     @property
     def regressors(self) -> list[str] | None:
         return self.results.get("regressors", {}).get(self.model)
+
+    def columns(self) -> FittedColumns:
+        """Its model's columns, which a record of edition 2 lists."""
+        if self.regressors is None:
+            raise ValueError(f"{self.image.name} is no map of a model's evidence")
+        unknown = self.results["unknown_weights"].get(self.model, [])
+        confounds = self.results["columns"][self.model] - len(self.regressors)
+        return FittedColumns(self.regressors, unknown, confounds)
 
 
 class _Provenance(NamedTuple):
@@ -88,7 +112,7 @@ def _provenance(record: Record) -> _Provenance:
         "scaling": by_run(results.get("run_scales")),
         "noise": (results.get("ar1"), arma, settings["like_macs"], bool(noise_files)),
         "smoothing": settings["smoothing"],
-        "regions": (digests(inputs.get("atlas")), settings["searchlight"]),
+        "regions": (digests(inputs.get("atlas")), settings["searchlight"], settings["regions"]),
     }
     noise_maps = set(filter(None, [*noise_files, results.get("ar1_sha256")]))
     return _Provenance(exact, noise_maps, by_run(results.get("nuisance_spans")))
@@ -121,15 +145,18 @@ def _require_evidence(image: Image, path: Path, record: Record) -> None:
             f"{image.name} is not the map that the cvlme.json beside it describes; "
             "compute it again" + _OR_COMPARE
         )
-    stem = path.name.removesuffix(image.suffix)
+    stem = image.column or path.name.removesuffix(image.suffix)
     if not is_baseline(stem) and not stem.endswith(MAP_ENDING):
         raise ValueError(f"{image.name} is no map of evidence; give NAME{MAP_ENDING}{image.suffix}")
 
 
-def evidence_maps(folder: Path, record: Record) -> dict[str, Path]:
-    """A subject's maps of evidence, by the name of their model."""
-    found = [re.fullmatch(rf"(.+){MAP_ENDING}[.a-z]+", name) for name in record.outputs]
-    return {name[1]: folder / name[0] for name in found if name}
+def stored_maps(folder: Path, record: Record) -> Mapping[str, Image]:
+    """Open a subject's maps of evidence and its baselines, by their names without a suffix."""
+    if BY_REGION in record.outputs:
+        return open_results(str(folder / BY_REGION))
+    pattern = re.compile(rf"(.+{MAP_ENDING}|{BASELINE}(_[0-9]+)?)[.a-z]+")
+    found = filter(None, map(pattern.fullmatch, record.outputs))
+    return {name[1]: open_image(folder / name[0], name[1]) for name in found}
 
 
 def read_weights(paths: list[Path | None], like: Image, voxels: Array) -> Array:
@@ -141,6 +168,13 @@ def read_weights(paths: list[Path | None], like: Image, voxels: Array) -> Array:
             image.require_grid_of(like)
             row[:] = image.volume()[voxels]
     return weights
+
+
+def _read_design(path: Path) -> pd.DataFrame:
+    try:
+        return pd.read_csv(path, sep="\t")
+    except (ValueError, OSError):  # a design without regressors is an empty file
+        return pd.DataFrame()
 
 
 def spread(names: Sequence[str], most: int) -> list[str]:
@@ -239,7 +273,57 @@ class SubjectRecords:
     @property
     def are_regional(self) -> bool:
         """Whether the voxels of an atlas's region share one evidence."""
-        return all(record and "atlas" in record.inputs for _, _, record in self._subjects)
+        return all(
+            record and "atlas" in record.inputs and not record.settings.get("regions")
+            for _, _, record in self._subjects
+        )
+
+    def require_edition_2(self) -> None:
+        """Refuse maps without the fits that edition 2 needs. Patterns have none, and need none."""
+        for row in zip(*self._models.values(), strict=True):
+            for image, path, record in row:
+                if not record or record.settings.get("edition") != 2:
+                    raise ValueError(
+                        f"{image.name} was not made by edition 2, which needs each subject's fits"
+                        + advice("; compute its maps with {edition} too", edition=2)
+                    )
+                if path.parent != row[0].path.parent and FITS in record.outputs:
+                    raise ValueError(
+                        f"{row[0].image.name} and {image.name} lie in different folders, but "
+                        "edition 2 needs all of a subject's models from one call"
+                    )
+
+    def fits(self, places: Array) -> GroupFits | None:
+        """The subjects' fits at these places, or None if their patterns were scored."""
+        if not all(FITS in stored.outputs for stored in self._subjects):
+            return None
+        rows = list(zip(*self._models.values(), strict=True))
+
+        def read(row: tuple[_StoredMap, ...]) -> SubjectFits:
+            _, evidence, record = row[0]
+            path = evidence.with_name(FITS)
+            if not (record and record.describes(path)):
+                raise ValueError(
+                    f"{path} is gone, or is not the file that the cvlme.json beside it describes; "
+                    "compute that subject again"
+                )
+            scored = list(record.results["columns"])
+            return read_fits(path, places).of_models([scored.index(stored.model) for stored in row])
+
+        columns = [[stored.columns() for stored in row] for row in rows]
+        return GroupFits(list(self._models), map(read, rows), columns)
+
+    def unit(self) -> str:
+        """That of the subjects' weights, in words."""
+        are_in_percent = [stored.results.get("unit") == "percent" for stored in self._subjects]
+        if any(are_in_percent) and not all(are_in_percent):
+            note(
+                f"the weights of {listed(compress(self.names(), are_in_percent))} are in percent "
+                "of the mean signal, but the others' are in the data's units, so their mean has "
+                "no unit; were all prepared alike?"
+            )
+            return "mixed units"
+        return "% of the mean signal" if all(are_in_percent) else "data units"
 
     def records(self) -> list[Record | None]:
         return [stored.record for stored in self._subjects]
@@ -292,6 +376,9 @@ class SubjectRecords:
 
     def designs(self) -> dict[str, pd.DataFrame]:
         """As many of the first subject's saved designs as a report shows."""
+        first = self._subjects[0]
+        if DESIGNS in first.outputs:
+            return {"all models": _read_design(first.path.with_name(DESIGNS))}
         return self._designs(spread(list(self._models), _MOST_DESIGNS))
 
     def _designs(self, models: list[str]) -> dict[str, pd.DataFrame]:
@@ -300,8 +387,5 @@ class SubjectRecords:
             stored = self._models[model][0]
             table = stored.model + DESIGN_ENDING
             if table in stored.outputs:
-                try:
-                    found[model] = pd.read_csv(stored.path.with_name(table), sep="\t")
-                except (ValueError, OSError):  # a design without regressors is an empty file
-                    found[model] = pd.DataFrame()
+                found[model] = _read_design(stored.path.with_name(table))
         return found

@@ -20,10 +20,11 @@ Toml: TypeAlias = dict[str, Any]
 
 PATH_KEYS = "bids", "derivatives", "out", "mask", "atlas", "anatomy"
 STUDY_KEYS: dict[str, KeyTypes] = {
-    **dict.fromkeys([*PATH_KEYS, "task", "space", "trial_type", "groups", "covariate"], (str,)),
+    **dict.fromkeys([*PATH_KEYS, "task", "space", "trial_type", "groups"], (str,)),
     "modulator_centre": (str,),
     "cut_scans": (int, str),
     **dict.fromkeys(["nuisance", "sessions", "exclude", "mesh", "events"], TEXTS),
+    **dict.fromkeys(["covariate", "adjust"], TEXTS),
     **dict.fromkeys(["models", "regressors", "common", "factors", "comparisons"], (dict,)),
     **dict.fromkeys(["entities", "recovery"], (dict,)),
     "conditions": (list, dict),

@@ -229,6 +229,22 @@ class StudyModels(dict[str, Model]):
         return list(dict.fromkeys(plain + named))
 
     @property
+    def scales(self) -> dict[str, str]:
+        """For each column of a modulated regressor, what scales it, as in ``log(gain)``."""
+        scales: dict[str, set[str]] = {}
+        for model in self.values():
+            found = {name: regressor.scale for name, regressor in model.regressors.items()}
+            for name in model.modulators:
+                found[f"{name}_modulator" if name in (model.conditions or ()) else name] = name
+            for name, columns in model.regressor_columns(()).items():
+                for column in columns:
+                    scales.setdefault(column, set()).add(found.get(name, ""))
+        return {
+            column: versions.pop() if len(versions) == 1 else "the regressor"
+            for column, versions in scales.items()
+        }
+
+    @property
     def number_columns(self) -> list[str]:
         """The columns of the events that the models read as numbers."""
         times = [name for placement in self.placements for name in placement.time_columns]

@@ -173,6 +173,14 @@ class Regressor(NamedTuple):
     is_centred: bool
     basis: ResponseBasis
 
+    @property
+    def scale(self) -> str:
+        """Its modulator with any transforms, as in ``log(gain)``; empty if it has none."""
+        text = self.modulator or ""
+        for name in self.transform:
+            text = f"{name}({text})"
+        return text
+
 
 def _placement(keys: Toml, place: str) -> Placement:
     for key in "onset", "delay", "duration":

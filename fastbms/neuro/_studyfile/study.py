@@ -1,25 +1,28 @@
 """A study file as a whole: where its data lie, how runs are timed, and what it compares."""
 
+from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from ..._arrays.labels import family_positions
-from ..._arrays.messages import nearest, quoted
+from ..._arrays.messages import listed, nearest, quoted
 from ..._limits import PERMUTATIONS
+from ..._notes import note
 from ..._options import message_of, spelled
 from ..._paths import PathLike, absolute, expanded, require_fetched
 from .._names import DUMMIES, RECORDING, Entities, entities_of, plain_label, require_file_names
-from .._settings import GroupSettings, RecoverySettings, SubjectSettings
+from .._settings import GroupSettings, RecoverySettings, SubjectSettings, needs_edition_2
 from .keys import PATH_KEYS, Toml, as_key, checked_table, given_keys, read_toml, texts
 from .models import Comparison, StudyModels, picked_models, read_comparisons, read_models
 
 # The keys that do not go with conditions, and why.
 _NOT_WITH_CONDITIONS = {
     "covariate": "as it is tested in one condition at a time",
+    "adjust": "as each subject is compared with themselves",
     "groups": "as only one of them can be compared at once",
-    "permutations": "which are compared without correction",
 }
+_OF_UNCORRECTED = "method", "alpha0", "threshold", "min_cluster"
 
 
 class BidsDataset(NamedTuple):
@@ -30,6 +33,7 @@ class BidsDataset(NamedTuple):
     entities: Entities  # what a run's name must have, such as its task and space
     sessions: list[str]
     exclude: list[str]
+    may_have_regions: bool  # whether series of regions count as derivatives
 
     def wants(self, entities: Entities) -> bool:
         """Whether a raw file is of the study's task, sessions and so on."""
@@ -69,16 +73,22 @@ class StudyFile(NamedTuple):
     models: StudyModels
     comparisons: dict[str, Comparison]  # the factors' too
     conditions: dict[str, Condition]
-    groups: str | None  # a column of participants.tsv, as is the covariate
-    covariate: str | None
+    groups: str | None  # a column of participants.tsv, as are the next two
+    covariates: list[str]
+    adjust: list[str]
     mask: Path | None
     atlas: Path | None
-    score_regions: bool
+    score_regions: bool  # by their patterns
     anatomy: Path | None
     mesh: list[Path]
     subject_settings: SubjectSettings
     group_settings: GroupSettings
     recovery: RecoverySettings
+    keys: Collection[str]  # those that the file states
+
+    @property
+    def edition(self) -> int:
+        return self.subject_settings.edition
 
     @property
     def overall(self) -> Comparison:
@@ -91,7 +101,6 @@ def _subject_settings(table: Toml, *, with_baseline: bool) -> SubjectSettings:
     is_regional = table.get("score_regions") or "searchlight" in table
     options: Toml = {
         "high_pass": 128,
-        "noise": "ar1" if is_regional else "voxel",
         "scale_runs": True,
         "drop_flagged": DUMMIES,
         "nuisance_columns": texts(table.get("nuisance", []), "nuisance"),
@@ -99,6 +108,8 @@ def _subject_settings(table: Toml, *, with_baseline: bool) -> SubjectSettings:
         "baseline": with_baseline,
         "save_designs": True,
     }
+    if table.get("edition") != 2 and not is_regional:
+        options["noise"] = "voxel"
     options |= given_keys(table, SubjectSettings.study_keys())
     if options["high_pass"] is True:
         raise ValueError("high_pass must be a cut-off in seconds, or false")
@@ -116,9 +127,25 @@ def _group_settings(table: Toml, models: list[str]) -> GroupSettings:
         raise ValueError(f"{quoted(reference)} is not a model{nearest(reference, models)}")
     options: Toml = {"method": "auto"}
     if "conditions" not in table:
-        options |= {"ffx": True, "permutations": PERMUTATIONS}
+        has_uncorrected = table.get("edition") != 2 or table.get("uncorrected")
+        options |= {"ffx": has_uncorrected, "permutations": PERMUTATIONS}
     options |= given_keys(table, GroupSettings.study_keys())
-    return GroupSettings.of(options | {"families": families})
+    settings = GroupSettings.of(options | {"families": families})
+    if not settings.has_uncorrected and (unused := given_keys(table, _OF_UNCORRECTED)):
+        note(f"the keys {listed(unused)} do nothing unless you set uncorrected = true")
+    return settings
+
+
+def _variables(table: Toml, key: str, edition: int) -> list[str]:
+    """The names under ``covariate`` or ``adjust``."""
+    names = list(dict.fromkeys(texts(table.get(key, []), key)))
+    if edition == 1 and key == "adjust" and names:
+        raise needs_edition_2(key)
+    if edition == 1 and len(names) > 1:
+        raise ValueError("several covariates are new in edition 2; set the study's key edition = 2")
+    if edition == 2 and key == "covariate":
+        require_file_names(names, key, "_model")
+    return names
 
 
 def _session_labels(given: object, key: str) -> list[str]:
@@ -132,6 +159,10 @@ def _conditions(table: Toml) -> dict[str, Condition]:
     for key, reason in _NOT_WITH_CONDITIONS.items():
         if key in table:
             raise ValueError(f"{key} does not go with conditions, {reason}")
+    if "permutations" in table and table.get("edition") != 2:
+        raise ValueError(
+            "permutations does not go with conditions, which are compared without correction"
+        )
     given = table["conditions"]
     if isinstance(given, list):
         labels = _session_labels(given, "conditions")
@@ -163,7 +194,11 @@ def _dataset(table: Toml, paths: dict[str, Path], conditions: dict[str, Conditio
     for key, label in given_keys(table, ["task", "space"]).items():
         entities[key] = label.removeprefix(f"{key}-")
     exclude = texts(table.get("exclude", []), "exclude")
-    return BidsDataset(paths["bids"], paths["derivatives"], entities, compared or stated, exclude)
+    sessions = compared or stated
+    may_have_regions = table.get("edition") == 2
+    return BidsDataset(
+        paths["bids"], paths["derivatives"], entities, sessions, exclude, may_have_regions
+    )
 
 
 def _timing(table: Toml, settings: SubjectSettings) -> TimingRules:
@@ -184,6 +219,8 @@ def _path(folder: Path, key: str, text: str, *, is_planned: bool) -> Path:
         require_fetched(place)
     if not place.exists():
         hint = "; before any scan, only model recovery can run" if key == "derivatives" else ""
+        if key == "atlas" and text.isalnum():
+            hint = f'; to pick series of regions, write entities = {{ atlas = "{text}" }}'
         raise ValueError(f"{key} names {place}, which does not exist{hint}")
     return place
 
@@ -200,6 +237,8 @@ def _study(path: Path, *, is_planned: bool) -> StudyFile:
     paths = {key: path_of(key, table[key]) for key in PATH_KEYS if key in table}
     if table.get("score_regions") and "atlas" not in table:
         raise ValueError("score_regions needs an atlas")
+    if "regions" in table and table.get("score_regions"):
+        raise ValueError("regions scores their means, and score_regions their patterns; keep one")
     conditions = _conditions(table)
     group_settings = _group_settings(table, list(models))
     subject_settings = _subject_settings(table, with_baseline=models.baseline is None)
@@ -214,7 +253,8 @@ def _study(path: Path, *, is_planned: bool) -> StudyFile:
         comparisons=comparisons,
         conditions=conditions,
         groups=table.get("groups"),
-        covariate=table.get("covariate"),
+        covariates=_variables(table, "covariate", subject_settings.edition),
+        adjust=_variables(table, "adjust", subject_settings.edition),
         mask=paths.get("mask"),
         atlas=paths.get("atlas"),
         score_regions=table.get("score_regions", False),
@@ -223,6 +263,7 @@ def _study(path: Path, *, is_planned: bool) -> StudyFile:
         subject_settings=subject_settings,
         group_settings=group_settings,
         recovery=RecoverySettings.of(recovery),
+        keys=set(table),
     )
 
 

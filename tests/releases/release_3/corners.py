@@ -528,7 +528,7 @@ def report_text(path, *, whole):
     """The visible lines of a report, or just its alerts and methods."""
     page = re.sub(r"(?s)<(style|pre)>.*?</\1>", "", path.read_text(encoding="utf-8"))
     if not whole:
-        page = "</p>".join(re.findall(r'(?s)(?:class="alert">|Methods</h2>)(.*?)</p>', page))
+        page = "</p>".join(re.findall(r'(?s)(?:class="alert">|Methods</h2>)(.*?)<(?:ul|h2)', page))
     lines = (re.sub("<[^>]*>", " ", part) for part in re.split("</(?:p|tr|h[1-4])>", page))
     return [" ".join(html.unescape(line).split()) for line in lines if line.strip()]
 
