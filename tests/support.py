@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 def close(actual, expected, atol=1e-9, rtol=0.0):
     """Equal shapes and values, and no NaN unless one is expected."""
     assert np.shape(actual) == np.shape(expected)
-    assert np.size(expected) == 0 or not np.isnan(expected).all()
+    assert np.size(expected) == 0 or not np.isnan(np.asarray(expected)).all()
     np.testing.assert_allclose(actual, expected, atol=atol, rtol=rtol)
 
 

@@ -24,6 +24,7 @@ from docs.examples import (
     bayes_factor_and_p,
     calibration,
     correlation_roc,
+    decision_regions,
     equal_correlations,
     power_check,
     t_prior_losses,
@@ -37,7 +38,7 @@ PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("doc
 
 # Each walk-through, and the picture that it ends in.
 PICTURES = {
-    "walkthrough_fmri": "simulated/results/group/overview.png",
+    "walkthrough_fmri": "simulated/results/comparisons/value/overview.png",
     "walkthrough_learning": "learning/results/comparisons/learning/overview.png",
     "walkthrough_planning": "plan.png",
     "walkthrough_table": "fits.png",
@@ -141,35 +142,47 @@ def check_the_learning_task(folder):
         ).get_fdata()
         truth = np.array([0, *levels])[regions]
         assert (found == truth)[found > 0].all() and (found == truth)[truth > 1].mean() > 0.9
-    whole = pd.read_csv(folder / "results/group/findings.tsv", sep="\t")
-    assert set(whole.peak_region) == {"striatum", "insula", "occipital"}
+    assert pd.read_csv(folder / "results/group/findings.tsv", sep="\t").empty
     assert len((folder / "study.toml").read_text().splitlines()) <= 30
 
 
 def check_the_demo(folder):
-    """It finds its regions and their effects, and nothing where the smallest model just leads."""
+    """Each factor finds its regions, the weak one too, and the weights are those planted."""
 
     def values(name):
         return nib.load(folder / f"{name}.nii.gz").get_fdata()
 
     truth, labels = pd.read_csv(folder / "truth.tsv", sep="\t"), values("truth")
-    found = pd.read_csv(folder / "results/group/findings.tsv", sep="\t").set_index("peak_region")
-    for region in truth[:4].itertuples():
-        inside, cluster = labels == region.index, found.loc[region.name]
-        least = 0.4 if region.model == "any" else 0.97
-        assert cluster.model == region.model and least < cluster.voxels / inside.sum() < 1.03
-        close(cluster["centre_x":"centre_z"].astype(float), [region.x, region.y, region.z], 2)
+    for region in truth.itertuples():
+        inside = labels == region.index
+        for factor, name in ("faces", "face"), ("places", "house"), ("value", "gain"):
+            needed = values(f"results/comparisons/{factor}/corrected_model")[inside] == 2
+            assert needed.mean() > 0.8 if getattr(region, name) else not needed.any()
         for name in "stimulus", "face", "house", "gain":
             close(values(f"results/group/{name}_mean")[inside].mean(), getattr(region, name), 0.06)
-    corrected, plain = (
-        values(f"results/group/{kind}_model") for kind in ("corrected", "thresholded")
-    )
-    assert not corrected[labels == 0].any() and np.count_nonzero(plain[labels == 0] == 1) > 2000
     page = Page(folder / "results/report.html")
     assert all(source.startswith(("data:image/png", "#")) for source in page.sources)
-    phrases = "fusiform", "sub-24", "computed exactly", "Rigoux", "any lacks gain", "5,000 random"
-    assert len(page.sources) == 6 and all(phrase in page.text for phrase in phrases)
+    phrases = "The regressor gain is needed in 2 clusters", "sub-24", "5,000 random"
+    assert all(phrase in page.text for phrase in phrases)
     assert main(["demo", "--bids", str(folder), "--quiet"]) == 1
+
+
+@pytest.mark.slow
+def test_the_real_regions_give_the_findings_of_compare(tmp_path, data_folder):
+    source = data_folder / "decision_regions"
+    (tmp_path / "docs").symlink_to(ROOT / "docs")
+    (study,) = blocks("walkthrough_regions", "toml")
+    (tmp_path / "dots.toml").write_text(study)
+    run_commands("".join(blocks("walkthrough_regions", "console")), tmp_path, DOTS=str(source))
+    assert len(study.splitlines()) <= 25 and len(list(tmp_path.glob("results/**/*.*"))) <= 400
+    quoted = re.search(r"^> (.*)", PAGES["walkthrough_regions"].read_text("utf-8"), re.M)[1]
+    assert quoted in Page(tmp_path / "results/report.html").text
+    subjects = decision_regions.evidences(source)
+    for factor in decision_regions.FACTORS:
+        expected = fb.compare(subjects, families=decision_regions.families(factor))
+        found = pd.read_csv(tmp_path / f"results/comparisons/{factor}/by_region.tsv", sep="\t")
+        assert (found.corrected_model == 2).tolist() == (expected.winner() == 0).tolist()
+        close(found[f"{factor}_z"], expected.z[0], 0.3)  # the study also scales the runs
 
 
 def test_the_usual_table(tmp_path):

@@ -159,6 +159,16 @@ def hard_cases(count=400, sizes=(24, 60, 150), pool_size=None):
     yield "any winner between one column and four that explain as much", shares
 
 
+def crossed_factor(count=1000, sizes=SIZES, pool_size=None):
+    """A factor that adds two columns to each of two rivals, of which the first is right."""
+    rng, (cue, x, y, a, b, _) = np.random.default_rng(5), regressors(96, "events")
+    models = [columns(cue, rival, *added) for added in ((), (a, b)) for rival in (x, y)]
+    size = pool_size or POOL * max(sizes)
+    pool = [subject(rng, models, cue, [(x, 2)], noise=None) for _ in range(size)]
+    shares = [_share(studies(rng, pool, n, count, families=[0, 0, 1, 1]), 1) for n in sizes]
+    yield "a factor of two columns, beside rivals, white noise", shares
+
+
 def idle_scores(voxels=20_000):
     """An idle column's mean score under estimated ARMA noise, times the degrees of freedom."""
     rng = np.random.default_rng(4)
@@ -175,7 +185,7 @@ def idle_scores(voxels=20_000):
 
 TABLES = {
     table.__name__: table
-    for table in (power, false_wins, false_wins_under_arma, hard_cases, idle_scores)
+    for table in (power, false_wins, false_wins_under_arma, crossed_factor, hard_cases, idle_scores)
 }
 
 if __name__ == "__main__":

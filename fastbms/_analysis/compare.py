@@ -7,7 +7,7 @@ t values are pooled too, since they gain from a sign that the subjects share.
 
 import math
 from collections.abc import Hashable, Iterator
-from itertools import permutations
+from itertools import compress, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +78,18 @@ class Nesting:
         among = np.ix_(members, members)
         is_within = self.contains[among] | np.triu(self._model_spans[among], 1)
         return [members[at] for at in np.flatnonzero(~is_within.any(axis=0))]
+
+    def opponents(self, side: int, rival: int) -> dict[int, list[int]]:
+        """For each maximal member of the rival, list those of the side that may beat it.
+
+        Where a factor adds columns to each of several models, those are the ones that contain it.
+        The others differ from it in another factor, and would only enlarge the null's clusters.
+        """
+        members, others = self.maximal[side], self.maximal[rival]
+        contains = self.contains[np.ix_(members, others)]
+        if not (contains.any(axis=0).all() and contains.any(axis=1).all()):
+            return dict.fromkeys(others, members)
+        return {other: list(compress(members, contains[:, at])) for at, other in enumerate(others)}
 
     def exceptions(self, larger: int, smaller: int) -> list[int]:
         """List the subjects in whom the first model does not span the second."""
@@ -293,12 +305,14 @@ def compare(
     least of those leads.
     """
     builder = _ContrastBuilder(subjects, nesting)
-    leads = {}  # each has a row for each member of the rival, and a column for each of the side
+    leads = {}  # each has a row for each member of the rival, with the leads of its opponents
     for side, rival in _rivals(nesting):
-        members = nesting.maximal[side]
-        others = [_BASELINE] if rival == _BASELINE else nesting.maximal[rival]
+        opponents = {_BASELINE: nesting.maximal[side]}
+        if rival != _BASELINE:
+            opponents = nesting.opponents(side, rival)
         leads[side, rival] = [
-            [builder.lead(side, model, other) for model in members] for other in others
+            [builder.lead(side, model, other) for model in members]
+            for other, members in opponents.items()
         ]
     contrasts = builder.contrasts()
     values, added_fits = builder.values()

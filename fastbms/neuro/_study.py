@@ -378,6 +378,7 @@ def _write_report(plan: StudyPlan, group: _GroupResults, states: list[SubjectSta
         "units": "conditions of subjects" if study.conditions else "subjects",
         "designs": designs_in_words(study, [state.record for state in states if state.record]),
         "models": {name: model_in_words(model) for name, model in study.models.items()},
+        "factors": list(study.models.factors),
         "recovery": recovery_in_words,
         "source": study.text,
     }

@@ -264,8 +264,13 @@ def compare(
         if not contains[side].any():
             z[side] = np.max([z_of(side, a, None) for a in members], axis=0)
         for rival in np.flatnonzero(~contains[:, side] & (np.arange(len(sides)) != side)):
-            table = [[z_of(side, a, b) for a in members] for b in standing[rival]]
-            against = np.max(table, axis=1).min(axis=0)
+            within = np.array([[pairs.contains(a, b) for a in members] for b in standing[rival]])
+            meets = within | ~(within.any(axis=0).all() & within.any(axis=1).all())
+            greatest = [
+                np.max([z_of(side, a, b) for a in np.array(members)[row]], axis=0)
+                for b, row in zip(standing[rival], meets, strict=True)
+            ]
+            against = np.min(greatest, axis=0)
             z[side] = np.minimum(z[side], against)
             withdrawn[rival] |= contains[side, rival] & (against > min(1.65, threshold))
     inside = present.any(axis=0) if nan_policy == "omit" else present.all(axis=0)

@@ -5,6 +5,7 @@ import inspect
 import json
 import pickle
 import re
+from argparse import SUPPRESS
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -132,8 +133,9 @@ def test_each_setting_has_its_keyword_flag_and_documentation(declared, function,
                 missing.append(f"{name}={field.default!r} in {public.__name__}")
             if name not in public.__doc__:
                 missing.append(f"{name} in {public.__name__}'s docstring")
-        flag = "--family" if name == "families" else as_flag(Option(name))
-        has_default = name == "method" or parser.get_default(name) == field.default
+        flag = {"families": "--family", "contrasts": "--contrast"}.get(name, as_flag(Option(name)))
+        # A flag without a default leaves that to the function.
+        has_default = name == "method" or parser.get_default(name) in (field.default, SUPPRESS)
         if flag not in FLAGS[command] or not has_default:
             missing.append(f"{flag}, with that default, in cli/_arguments.py")
         if flag not in manual:

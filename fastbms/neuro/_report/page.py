@@ -115,7 +115,7 @@ def _lead_picture(sections: Sequence[ReportSection]) -> bytes | None:
         for name, picture in section.pictures.items()
         if name.endswith("overview")
     )
-    return next(overviews, None) or sections[-1].pictures.get("effects")
+    return next(overviews, None) or sections[0].pictures.get("effects")
 
 
 def _section_variables(section: ReportSection, *, with_peaks: bool) -> dict[str, object]:
@@ -173,22 +173,28 @@ def _is_noise_unfit(records: list[Record]) -> bool:
 
 
 def _group_variables(
-    whole: ReportSection, comparisons: Sequence[ReportSection], subjects: Sequence[SubjectState]
+    whole: ReportSection,
+    comparisons: Sequence[ReportSection],
+    subjects: Sequence[SubjectState],
+    *,
+    has_factors: bool,
 ) -> dict[str, object]:
     """Gather the variables that the page has only if there is a group result."""
     found = whole.found
     records = [subject.record for subject in subjects if subject.record]
     paragraphs, references = methods(whole, comparisons, records)
+    # Among all combinations of several factors, few voxels have a winner.
+    leading = comparisons if has_factors else [whole, *comparisons]
     compared = [section.found for section in comparisons]
     tests = sum(len(each.winners) + len(each.relations) for each in (found, *compared))
     tests += len(found.effects.effects) if found.effects else 0
     tests += len(found.averages.subjects) if found.averages else 0
     return {
-        "summary": summary(found, compared),
-        "lead": _lead_picture(comparisons or [whole]),
+        "summary": summary(found, [section.found for section in leading]),
+        "lead": _lead_picture(leading),
         "whole": _section_variables(whole, with_peaks=not comparisons),
         "comparisons": [_section_variables(section, with_peaks=False) for section in comparisons],
-        "relations": relation_titles([found, *compared]),
+        "relations": relation_titles(found.question) if found.search else {},
         "too_few": found.search and too_few_subjects(found.subjects, found.search.threshold),
         "is_noise_unfit": _is_noise_unfit(records),
         "tests": tests,
@@ -216,7 +222,7 @@ def write_report(
     """Write the page. ``whole`` is the result for all models, or None if there is none.
 
     ``context`` may have the texts ``title``, ``problem``, ``units``, ``designs``, ``recovery``
-    and ``source``, which is the study file; and each of the ``models`` in words.
+    and ``source``, which is the study file; each of the ``models`` in words; and the ``factors``.
     """
     import jinja2  # only a report waits for it
 
@@ -226,11 +232,12 @@ def write_report(
     )
     environment.tests["missing"] = pd.isna
     environment.filters["base64"] = lambda picture: base64.b64encode(picture).decode()
-    environment.filters |= {"p_value": p_in_words, "by_region": _by_region, "joined": joined}
-    environment.globals |= {"with_digits": with_digits, "counted": counted}
+    environment.filters.update(p_value=p_in_words, by_region=_by_region, joined=joined)
+    environment.globals.update(with_digits=with_digits, counted=counted)
     pictures = {name: draw_design(table) if table.size else None for name, table in designs.items()}
+    has_factors = bool(context.get("factors"))
     page = environment.get_template("report.html.jinja").render(
-        _group_variables(whole, comparisons, subjects) if whole else {},
+        _group_variables(whole, comparisons, subjects, has_factors=has_factors) if whole else {},
         subjects=subjects,
         failed=[subject.name for subject in subjects if subject.status == "failed"],
         designs=pictures,

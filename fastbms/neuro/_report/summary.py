@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from ..._limits import LEVEL
+from .._steps.compare import Question
 from .._steps.effects import Effect
 from .._steps.findings import CorrectedWinners, Findings, Relation
 from .._steps.uncorrected import label_counts
@@ -131,9 +132,11 @@ def _winner_sentences(
         else:
             sentence = f"The regressor {added[0]} is needed {where}."
             tested = [effect for effect in weights if list(effect.weight.factors) == added]
-            if len(tested) == 1:
+            if tested:
                 weights[:] = [effect for effect in weights if effect is not tested[0]]
-                sentence += " " + _size_sentence(tested[0], "its weight")
+                sentence += " " + _size_sentence(
+                    tested[0], f"the weight of {tested[0].weight.label}"
+                )
             yield sentence
 
 
@@ -141,7 +144,10 @@ def _winners_in_words(found: Findings, winners: CorrectedWinners, weights: list[
     unit = found.question.unit
     sentences = list(_winner_sentences(found, winners, weights))
     if not sentences and winners.adds:
-        added = [joined(names, _MOST_PLACES) or name for name, names in winners.adds.items()]
+        added = [
+            f"the regressor {names[0]}" if len(names) == 1 else f"the {unit} {name}"
+            for name, names in winners.adds.items()
+        ]
         sentences = [f"Nowhere was {' or '.join(added)} shown to be needed."]
     elif not sentences:
         sentences = [f"No {unit} wins anywhere after correction."]
@@ -184,30 +190,31 @@ def _average_sentences(found: Findings) -> list[str]:
     ]
 
 
-def relation_titles(sections: Sequence[Findings]) -> dict[str, str]:
+def relation_titles(question: Question) -> dict[str, str]:
     """The heading of each covariate, or difference of groups or conditions, by its word."""
     titles = {}
-    for found in sections:
-        question = found.question
-        for word, (name, _) in question.covariates.items() if found.search else ():
-            titles[word] = "Between the groups" if word == "groups" else f"Relation with {name}"
-        for word, (first, later) in question.changes.items() if found.search else ():
-            titles[word] = f"Change from {first} to {later}"
+    for word, (name, _) in question.covariates.items():
+        titles[word] = "Between the groups" if word == "groups" else f"Relation with {name}"
+    for word, (first, later) in question.changes.items():
+        titles[word] = f"Change from {first} to {later}"
     return titles
 
 
-def summary(whole: Findings, comparisons: Sequence[Findings]) -> list[Statement]:
-    """Sum up each comparison, or else that of all models; then the effects and the relations."""
+def summary(whole: Findings, leading: Sequence[Findings]) -> list[Statement]:
+    """Sum up the ``leading`` comparisons, then the effects in ``whole``, and then the relations."""
 
     def passing(word: str) -> list[Effect]:
-        return (
-            [each for each in whole.effects.of(word) if len(each.passed)] if whole.effects else []
-        )
+        """The effects with a finding; of a regressor that several models have, the first."""
+        first: dict[object, Effect] = {}
+        for effect in whole.effects.of(word) if whole.effects else ():
+            if len(effect.passed):
+                first.setdefault((effect.weight.name, *effect.weight.factors), effect)
+        return list(first.values())
 
     statements = []
     untold = passing("")
-    for found in comparisons or [whole]:
-        heading = found.name or "Models"
+    for found in leading:
+        heading = found.name or ("All models" if len(leading) > 1 else "Models")
         for condition, winners in found.winners.items():
             weights = passing(f"in_{condition}") if condition else untold
             text = _winners_in_words(found, winners, weights)
@@ -226,9 +233,9 @@ def summary(whole: Findings, comparisons: Sequence[Findings]) -> list[Statement]
     if sentences:
         statements.append(Statement("Effects", _few(sentences)))
 
-    for word, title in relation_titles([whole, *comparisons]).items():
+    for word, title in relation_titles(whole.question).items() if whole.search else ():
         sentences = [_effect_sentence(effect, whole) for effect in passing(word)]
-        for found in comparisons or [whole]:
+        for found in leading:
             if word in found.relations:
                 sentences += _relation_sentences(found, found.relations[word])
         statements.append(

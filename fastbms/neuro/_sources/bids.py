@@ -297,6 +297,8 @@ def _with_region_files(run: RunFiles, derived: list[Path]) -> RunFiles:
     of_table = list(_inherited(entities, derived, "timeseries.json"))
     denoised = [path for path in beside("bold.json") if "_desc-denoised" in path.name]
     return run._replace(
+        # Any other table of scans could be a series of regions too.
+        confounds=next(iter(beside("desc-confounds_*.tsv")), None),
         sidecars=[*of_table, *denoised, *run.sidecars],
         outliers=next(iter(beside("outliers.tsv")), None),
         motion=next(iter(beside("motion.tsv")), None),
