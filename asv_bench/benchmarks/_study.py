@@ -78,6 +78,9 @@ def _folder():
         )
     path.write_text("\n".join(lines))
     path.with_name("factors.toml").write_text(lines[0].replace('"rot_?", ', "") + _FOUR_FACTORS)
+    for name in "study", "factors":
+        text = path.with_name(f"{name}.toml").read_text()
+        path.with_name(f"{name}_2.toml").write_text("edition = 2\n" + text)
     return folder
 
 
@@ -94,6 +97,12 @@ def _run(study, *participants):
 def times(study="study"):
     runs = list(Path(_folder().name).rglob("*_bold.nii.gz"))
     rounds = [(_run(study)[0], _measure(_LOAD, *runs)[0]) for _ in range(1 if QUICK else 2)]
+    return np.min(rounds, axis=0)
+
+
+def edition_times(study="study"):
+    """Edition 2 and edition 1, on the same models under ARMA noise."""
+    rounds = [(_run(f"{study}_2")[0], _run(study)[0]) for _ in range(1 if QUICK else 2)]
     return np.min(rounds, axis=0)
 
 

@@ -411,6 +411,10 @@ TARGETS = {
     "fastbms study, 48 models": Target(
         "loading with nibabel", 4, partial(study.times, "factors"), since=THIRD
     ),
+    "fastbms study, edition 2": Target("edition 1", 1.2, study.edition_times, since=FOURTH),
+    "fastbms study, edition 2, 48 models": Target(
+        "edition 1", 1.2, partial(study.edition_times, "factors"), since=FOURTH
+    ),
     "memory: fastbms study, 48 models": Target(
         "a subject + evidence", 1, partial(study.peaks, "factors"), unit="B", since=THIRD
     ),

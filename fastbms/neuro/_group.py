@@ -165,15 +165,18 @@ def load(analysis: GroupAnalysis, *, by_records: bool, progress: bool) -> GroupE
             )
         omit = settings.nan_policy == "omit"
         lme, voxels = load_evidence(inputs.maps, inside, omit=omit, progress=progress)
+        described = describe_group(inputs, analysis.testable_averages)
         fits = None
         if settings.edition == 2:
             fits = analysis.subjects.fits(places_of(inputs.like, voxels))
             _note_missing_regions(analysis)
+        if fits:
+            described["fits"] = analysis.subjects.described_fits()
         return GroupEvidence(
             lme=lme[:, : len(inputs.models)],
             baseline=lme[:, -1] if inputs.baseline else None,
             voxels=voxels,
-            described=describe_group(inputs, analysis.testable_averages),
+            described=described,
             notes=notes_so_far(),
             fits=fits,
         )

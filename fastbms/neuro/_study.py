@@ -253,7 +253,7 @@ class _StudyGroup:
 
     def _evidence_of(self, comparison: Comparison, baselines: list[list[Image]]) -> GroupEvidence:
         whole = self._evidence
-        shared = whole.described.keys() & {"mask", "mesh", "atlas"}
+        shared = whole.described.keys() & {"mask", "mesh", "atlas", "fits"}
         described = {key: whole.described[key] for key in shared}
         described["models"] = {
             model: whole.described["models"][model] for model in comparison.models

@@ -326,7 +326,7 @@ def test_a_weight_that_stands_in_for_a_dropped_column_is_not_given(tmp_path, rng
         ("contrasts.a.weights = { gain = 0 }", "all weights of the contrast 'a' are 0"),
         ("covariate = 'total'", r"\['bdi.tsv', 'stai.tsv'\] .* as in 'bdi.total'"),
         ("covariate = 'agee'", "the nearest is 'age'"),
-        ("adjust = 'mean_fd'", "mean_fd needs the column 'framewise_displacement'"),
+        ("adjust = 'mean_fd'", "mean_fd needs 'framewise_displacement', but sub-1.* has neither"),
         ("adjust = 'age'\nconditions = ['a', 'b']", "adjust does not go with conditions"),
         ("regions = 'median'", "regions must be one of 'mean'"),
     ],

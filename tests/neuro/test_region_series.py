@@ -48,6 +48,7 @@ def save_parcels(path, series):
 def test_each_version_s_names_are_found(tmp_path, clean, ending):
     def renamed(run):
         run.ending = ending
+        run.series = run.series.assign(remarks="checked", time=2.0 * np.arange(SCANS))
         run.tables["desc-confounds_timeseries.tsv"] = pd.DataFrame({"csf": np.ones(SCANS)})
 
     pd.testing.assert_frame_equal(evidence(analysed(tmp_path, renamed)), clean)

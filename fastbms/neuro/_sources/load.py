@@ -272,8 +272,9 @@ def load_evidence(
         kept_out = "are NaN" + advice("; {nan_policy=omit} keeps them")
         fate = "use the other subjects" if omit else kept_out
         counts = [np.count_nonzero(present) for present, _ in parts]
+        unit = "regions" if subjects[0][0].column else "voxels"
         fewest = subjects[counts.index(min(counts))][0].name
-        note(f"{partly} voxels lack some subjects ({fewest} has fewest), and " + fate)
+        note(f"{partly} {unit} lack some subjects ({fewest} has fewest), and " + fate)
     lme = np.empty((len(subjects), len(maps), kept.sum()))
     for subject in lme[::-1]:
         present, values = parts.pop()  # so that each part is freed once it is copied

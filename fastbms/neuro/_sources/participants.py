@@ -11,6 +11,7 @@ from ..._analysis.selection import mean_of_present
 from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted
 from ..._notes import muted, note
+from ..._options import message_of
 from ..._tables.covariates import checked_adjustment, checked_covariate
 from ..._tables.text import is_number
 from .._names import MEAN_FD, spelling_key
@@ -61,19 +62,25 @@ def groups_of(subjects: Collection[str], bids: Path, column: str) -> dict[str, s
     return groups
 
 
+def _tables_of(bids: Path) -> list[Path]:
+    """The tables of subjects. ``participants.tsv`` comes first, and may be absent beside others."""
+    participants = bids / "participants.tsv"
+    others = sorted(bids.glob("phenotype/[!.]*.tsv"))
+    return others if others and not participants.exists() else [participants, *others]
+
+
 def table_with(bids: Path, name: str) -> tuple[Path, str] | None:
     """Find a variable's table and column: in ``participants.tsv``, or else in ``phenotype``.
 
     Where several of those tables have the column, its name starts with that of the table.
     """
-    participants = bids / "participants.tsv"
     found = []
-    for path in [participants, *sorted(bids.glob("phenotype/[!.]*.tsv"))]:
+    for path in _tables_of(bids):
         with suppress(OSError, ValueError), muted():  # a damaged table may be of no concern
             table = read_text_table(path, ["participant_id"])
             columns = dict.fromkeys([name, name.removeprefix(f"{path.stem}.")])
             found += [(path, column) for column in columns if table.has(column)][:1]
-        if found and path == participants:
+        if found and path.parent == bids:
             break
     if len(found) > 1:
         raise ValueError(
@@ -85,16 +92,16 @@ def table_with(bids: Path, name: str) -> tuple[Path, str] | None:
 
 def _refuse_unknown(bids: Path, name: str) -> NoReturn:
     """Give each table's reason for lacking a variable: a near name, or its damage."""
+    tables = _tables_of(bids)
     causes = []
-    others = sorted(bids.glob("phenotype/[!.]*.tsv"))
-    for path in [bids / "participants.tsv", *others]:
+    for path in tables[:_MOST_TABLES_NAMED]:
         try:
             read_text_table(path, ["participant_id", name])
         except (OSError, ValueError) as error:
-            if not others:
+            if len(tables) == 1:
                 raise
-            causes.append(str(error))
-    raise ValueError(". ".join(causes[:_MOST_TABLES_NAMED]))
+            causes.append(message_of(error))
+    raise ValueError(". ".join(causes))
 
 
 def variable_of(
@@ -123,24 +130,29 @@ def variable_of(
     return values
 
 
+def _mean_displacement(runs: list[RunFiles]) -> float:
+    displacements = []
+    for run in runs:
+        if not (path := run.motion or run.confounds):
+            raise ValueError(f"{run.name} has neither confounds nor XCP-D's motion.tsv")
+        with muted():
+            table = read_text_table(path, [_DISPLACEMENT], lambda name: "placement" in name.lower())
+        displacements.append(table.numbers(_DISPLACEMENT))
+    return float(mean_of_present(np.concatenate([[np.nan], *displacements])))
+
+
 def mean_displacements(runs: dict[str, list[RunFiles]]) -> dict[str, str]:
     """Each subject's mean framewise displacement over all its scans; n/a if a run lacks that."""
-
-    def of_run(run: RunFiles) -> Array | None:
-        path = run.confounds or run.motion
-        with suppress(OSError, ValueError), muted():
-            if path:
-                return read_text_table(path, [_DISPLACEMENT]).numbers(_DISPLACEMENT)
-        return None
-
-    means = dict.fromkeys(runs, "n/a")
+    means = {}
+    causes = []
     for subject, of_subject in runs.items():
-        known = [values for values in map(of_run, of_subject) if values is not None]
-        if known and len(known) == len(of_subject):
-            means[subject] = repr(float(mean_of_present(np.concatenate(known))))
-    if set(means.values()) == {"n/a"}:
-        raise ValueError(
-            f"{MEAN_FD} needs the column {quoted(_DISPLACEMENT)} in each run's confounds, or in "
-            "XCP-D's motion.tsv, but no subject has that"
-        )
+        try:
+            means[subject] = repr(_mean_displacement(of_subject))
+        except (OSError, ValueError) as error:
+            means[subject] = "n/a"
+            causes.append(f"{MEAN_FD} needs {quoted(_DISPLACEMENT)}, but " + message_of(error))
+    if len(causes) == len(runs):
+        raise ValueError(causes[0])
+    for cause in causes:
+        note(cause)
     return means

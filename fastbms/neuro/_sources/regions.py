@@ -16,11 +16,11 @@ from ..._arrays.messages import listed, quoted
 from ..._notes import headed, note
 from ..._options import about
 from ..._tables.grid import Column
-from ..._tables.text import is_number
+from ..._tables.text import is_number, is_text
 from .formats import Atlas, open_image
 from .images import Image, reading_errors
 from .surfaces import FlatImage, from_regions
-from .tables import is_index, read_text_table
+from .tables import TextTable, is_index, read_text_table
 
 REGION = "region"  # the first column of a table of results
 _MOST_NAMED = 30
@@ -42,6 +42,19 @@ def _with_values(image: Image, values: Array, regions: Sequence[str]) -> FlatIma
     )
 
 
+def _numeric_columns(table: TextTable) -> list[Column]:
+    """The columns, but for any that only numbers the scans, or has words and no number."""
+    columns = []
+    with headed(table.path.name):
+        for at, name in enumerate(table.names, 1):
+            cells = table.cells[name]
+            if not any(map(is_number, cells)) and any(map(is_text, cells)):
+                note(f"column {quoted(name)} holds text, and was left out")
+            elif not is_index(column := Column(at, name, (), table.numbers(name)), on_disk=True):
+                columns.append(column)
+    return columns
+
+
 def _read_table(path: Path) -> FlatImage:
     table = read_text_table(path, [])
     if not (table.names and table.lines):
@@ -56,19 +69,19 @@ def _read_table(path: Path) -> FlatImage:
             f"{path.name}: line {gaps[0]} has no values, and was not read as a scan; if it stands "
             "for one, give it n/a in each region"
         )
-    columns = [Column(at, name, (), table.numbers(name)) for at, name in enumerate(table.names, 1)]
-    with headed(path.name):
-        regions = [column for column in columns if not is_index(column, on_disk=True)]
+    regions = _numeric_columns(table)
     if not regions:
         raise ValueError(f"{path} has no column of a region")
     values = np.column_stack([column.values for column in regions])
+    if blank := list(compress(table.lines, np.isnan(values).sum(axis=1) == len(regions))):
+        note(f"{path.name}: the lines {listed(blank)} have no value, and count as censored scans")
     return from_regions(values, str(path), [str(column.name) for column in regions])
 
 
 def _censored(image: Image, outliers: Path) -> FlatImage:
     """Give the series a row for each scan, with NaN in those that XCP-D removed or interpolated."""
     table = read_text_table(outliers, [])
-    flags = np.array([table.numbers(name) for name in table.names])
+    flags = np.array([column.values for column in _numeric_columns(table)])
     if not (flags.size and np.isin(flags, (0, 1)).all()):
         raise ValueError(f"{outliers} must have a header, and mark each scan with 0 or 1")
     is_kept = flags.sum(axis=0) == 0

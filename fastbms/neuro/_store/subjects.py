@@ -35,7 +35,7 @@ from .._sources.regions import open_results
 from .._steps.scores import FittedColumns, GroupFits
 from .fits import read_fits
 from .folder import unfinished_files
-from .record import FORMAT_VERSION, Json, Record, digests, read_record
+from .record import FORMAT_VERSION, InputDigest, Json, Record, digests, read_record
 
 _MOST_DESIGNS = 12
 _SAME_SPAN = 1e-4
@@ -312,6 +312,14 @@ class SubjectRecords:
 
         columns = [[stored.columns() for stored in row] for row in rows]
         return GroupFits(list(self._models), map(read, rows), columns)
+
+    def described_fits(self) -> list[InputDigest]:
+        """The subjects' fits as inputs of the group, with the digests that their records have."""
+        return [
+            {"path": str(path.with_name(FITS)), "sha256": record.output_sha256.get(FITS, "")}
+            for _, path, record in self._subjects
+            if record
+        ]
 
     def unit(self) -> str:
         """That of the subjects' weights, in words."""
