@@ -162,7 +162,7 @@ def check_the_demo(folder):
             close(values(f"results/group/{name}_mean")[inside].mean(), getattr(region, name), 0.06)
     page = Page(folder / "results/report.html")
     assert all(source.startswith(("data:image/png", "#")) for source in page.sources)
-    phrases = "The regressor gain is needed in 2 clusters", "sub-24", "5,000 random"
+    phrases = "The regressor “gain” is needed in 2 clusters", "sub-24", "5,000 random"
     assert all(phrase in page.text for phrase in phrases)
     assert main(["demo", "--bids", str(folder), "--quiet"]) == 1
 

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 from .. import neuro
 from .._arrays.messages import listed, printable
 from .._options import option_at_fault
+from .._tables.text import is_number
 from ._arguments import named_lists
 
 if TYPE_CHECKING:
@@ -138,6 +139,8 @@ def _print_corrected(maps: neuro.Maps, *, with_winners: bool = True) -> None:
 
 def _contrast(name: str, items: list[str]) -> dict[str, object]:
     """Read ``[MODEL] REGRESSOR=WEIGHT...``."""
+    if "=" in name:
+        raise ValueError(f"--contrast starts with a name, as in 'faces face=1'; got {name!r}")
     model = None if "=" in items[0] else items[0]
     weights = {}
     for item in items[1:] if model else items:
@@ -156,6 +159,8 @@ def run_group(options: Namespace) -> None:
     keywords["families"] = named_lists(options.family, "--family")
     for name in "covariates", "adjust":
         keywords[name] = named_lists(keywords[name], f"--{name}")
+        if unnamed := next(filter(is_number, keywords[name]), None):
+            raise ValueError(f"--{name} starts with the variable's name; got {unnamed!r}")
     contrasts = named_lists(options.contrast, "--contrast")
     keywords["contrasts"] = {name: _contrast(name, items) for name, items in contrasts.items()}
     if contrasts and options.edition == 1:

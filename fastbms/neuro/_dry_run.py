@@ -43,6 +43,10 @@ def _study_lines(plan: StudyPlan) -> list[str]:
     for title, settings in ("subjects", study.subject_settings), ("group", study.group_settings):
         chosen = (f"{key} = {value}" for key, value in settings.recorded().items() if value)
         lines.append(f"settings for the {title}: {', '.join(chosen)}")
+    if plan.groups and study.edition == 2:
+        labels = sorted(set(plan.groups.values()))
+        limit = "; only two get a corrected test" if len(labels) > 2 else ""
+        lines.append(f"the groups are {listed(labels)}{limit}")
     tested = "the models" if study.edition == 1 else "the models and weights"
     uses = [(f"{tested} are tested against", name) for name in study.covariates]
     for use, variable in uses + [("tests are adjusted for", name) for name in study.adjust]:

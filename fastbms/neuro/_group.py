@@ -18,7 +18,7 @@ from .._arrays.checks import Array
 from .._arrays.messages import listed
 from .._limits import PERMUTATIONS, THRESHOLD
 from .._notes import PLAIN_LOG, Log, gathered, note, notes_so_far
-from .._options import advice
+from .._options import advice, option_at_fault
 from .._paths import PathLike
 from .._tables.covariates import checked_adjustment, covariate_notes
 from ._report.charts import draw_effects
@@ -183,7 +183,7 @@ def load(analysis: GroupAnalysis, *, by_records: bool, progress: bool) -> GroupE
 
 
 def notes_on_subjects(analysis: GroupAnalysis) -> list[str]:
-    """What there is to say of the covariate and the groups, whichever models are compared."""
+    """What there is to say of variables, groups and options, whichever models are compared."""
     question = analysis.question
     texts = []
     for name, covariate in question.covariates.values():
@@ -206,6 +206,12 @@ def notes_on_subjects(analysis: GroupAnalysis) -> list[str]:
         texts.append(
             f"the groups {listed(question.groups)} have no corrected map of their difference, "
             "which is for two"
+        )
+        if not analysis.settings.has_uncorrected:
+            texts[-1] += advice("; for uncorrected ones, pass {uncorrected=True}")
+    for name in analysis.settings.unused():
+        texts.append(
+            option_at_fault(name) + advice(" does nothing unless you pass {uncorrected=True}")
         )
     return texts
 

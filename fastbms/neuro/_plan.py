@@ -13,14 +13,17 @@ from typing import NamedTuple
 import numpy as np
 from nibabel.spatialimages import SpatialImage
 
+from .._analysis.effects import require_design
 from .._analysis.overlap import same_design_note
+from .._arrays.checks import Array
 from .._arrays.messages import listed, nearest, quoted
 from .._notes import Log, gathered, note, notes_so_far
 from .._options import about
 from .._paths import PathLike
+from .._tables.covariates import checked_adjustment
 from ._designs.convolve import SAMPLES
 from ._designs.models import model_tables
-from ._designs.runs import CheckedRun, Problems, TimedRun, check_run, settings_for_runs
+from ._designs.runs import CheckedRun, Problems, TimedRun, check_run, raw_image, settings_for_runs
 from ._designs.spelling import require_known_names
 from ._names import MEAN_FD, RESIDUAL_SD, baseline_of_set, entities_of
 from ._sources.bids import RunFiles, SubjectRuns, find_subjects
@@ -115,20 +118,29 @@ def _variables(study: StudyFile, subjects: dict[str, SubjectRuns]) -> dict[str, 
     bids = study.dataset.bids
     variables = {}
     for name in dict.fromkeys([*study.covariates, *study.adjust]):
-        is_ours = (
-            study.edition == 2 and name in (MEAN_FD, RESIDUAL_SD) and not table_with(bids, name)
-        )
-        if not is_ours:
-            variables[name] = variable_of(
-                subjects, bids, name, is_covariate=name in study.covariates
-            )
-        elif name == MEAN_FD:
-            variables[name] = mean_displacements(
-                {key: files.runs for key, files in subjects.items()}
-            )
+        may_be_ours = study.edition == 2 and name.lower() in (MEAN_FD, RESIDUAL_SD)
+        if not may_be_ours or table_with(bids, name):
+            is_covariate = name in study.covariates
+            variables[name] = variable_of(subjects, bids, name, is_covariate=is_covariate)
+        elif name.lower() == MEAN_FD:
+            variables[name] = mean_displacements({key: subjects[key].runs for key in subjects})
         elif study.score_regions or study.subject_settings.searchlight:
             raise ValueError(f"{RESIDUAL_SD} is not known where patterns of voxels are scored")
     return variables
+
+
+def _require_testable(study: StudyFile, variables: dict[str, dict[str, str]]) -> None:
+    """Refuse now what would fail the group: too much to adjust for, or nothing left to test."""
+
+    def numbers(name: str) -> Array:
+        cells = list(variables[name].values())
+        return checked_adjustment(cells, name, len(cells), are_labels=False)[0]
+
+    for covariate in [None, *(name for name in study.covariates if name in variables)]:
+        held = [numbers(name) for name in study.adjust if name in variables and name != covariate]
+        if held:
+            with about(f"the test of {covariate}" if covariate else "adjust"):
+                require_design(numbers(covariate)[:, -1] if covariate else None, np.hstack(held))
 
 
 def _require_contrasts(study: StudyFile, trial_types: set[str]) -> None:
@@ -152,6 +164,17 @@ def _for_regions(study: StudyFile, runs: list[RunFiles]) -> StudyFile:
     if any(run.is_of_regions for run in runs):
         if unfit := [key for key in _FOR_IMAGES if key in study.keys]:
             raise ValueError(f"the derivatives are series of regions, so remove {listed(unfit)}")
+        if study.subject_settings.nuisance_columns and not any(run.confounds for run in runs):
+            raise ValueError(
+                "no series has a _desc-confounds_timeseries.tsv beside it, so remove nuisance; "
+                "XCP-D has already removed its own confounds"
+            )
+        censored = next((run for run in runs if run.outliers), None)
+        if censored and study.timing.cut_scans is None and not raw_image(censored):
+            note(
+                "XCP-D may have dropped dummy scans, which would shift the events. Without the raw "
+                "images nothing shows that, so give their number as cut_scans, even if it is 0"
+            )
     elif not study.subject_settings.regions:
         return study
     elif not study.atlas:
@@ -177,6 +200,7 @@ def plan_study(path: PathLike, participants: Sequence[str] | None) -> StudyPlan:
             bids = study.dataset.bids
             groups = {} if study.groups is None else groups_of(subjects, bids, study.groups)
             variables = _variables(study, subjects)
+            _require_testable(study, variables)
         visits = visits_of(subjects, participants, study.conditions)
         tr = usual_tr(runs, study.timing)
         return StudyPlan(study, visits, groups, variables, tr, notes_so_far())

@@ -245,8 +245,8 @@ def _contrast(given: object, place: str) -> Contrast:
     is_well_formed = isinstance(weights, Mapping) and isinstance(model, str | None)
     if not (weights and is_well_formed and keys.keys() <= {"model", "weights"}):
         raise ValueError(
-            f"{place} needs weights for regressors, such as face = 1 and house = -1, and may name "
-            f"a model; got {quoted(given)}"
+            f"{place} needs weights for regressors, as in weights = {{ face = 1, house = -1 }}, "
+            f"and may name a model; got {quoted(given)}"
         )
     factors = {str(name): number(weights[name], f"a weight of {place}") for name in weights}
     if not any(factors.values()):
@@ -302,6 +302,13 @@ class GroupSettings(_Settings):
     @property
     def has_uncorrected(self) -> bool:
         return self.edition == 1 or self.uncorrected
+
+    def unused(self) -> list[str]:
+        """The options that were set, although only uncorrected maps use them and there are none."""
+        usual = self.of({"edition": self.edition})
+        names = "method", "alpha0", "within", "threshold", "min_cluster"
+        changed = [name for name in names if getattr(self, name) != getattr(usual, name)]
+        return [] if self.has_uncorrected else changed
 
     def for_regions(self) -> Self:
         """Regions often lack coverage in a few subjects, so edition 2 tests them in the others."""

@@ -191,7 +191,7 @@ class _StudyGroup:
         return {
             name: [self._plan.variables[name][subject] for subject in records]
             if name in self._plan.variables
-            else [str(record.results.get(name) or "n/a") for record in records.values()]
+            else [str(record.results.get(name.lower()) or "n/a") for record in records.values()]
             for name in names
         }
 

@@ -19,7 +19,7 @@ from fastbms.cli._arguments import parse
 
 from ..support import Page, close
 from .region_study import MODELS, REGIONS, SCANS, table, write_regions
-from .small_study import record, write_study
+from .small_study import record, response, write_study
 
 SUBJECTS = [f"sub-{number}" for number in range(1, 21)]
 AGE = np.random.default_rng(0).permutation(np.arange(20.0, 60, 2))
@@ -27,6 +27,7 @@ SITE = np.resize(["north", "south", "east"], len(SUBJECTS))
 COLUMNS = {"cue": ["cue"], "gain": ["cue", "gain"], "both": ["cue", "gain", "loss"]}
 PLAIN = "scale_runs = false\nhigh_pass = false\n"
 CONTRAST = "[contrasts]\nnet = { weights = { gain = 1, loss = -1 } }\n"
+WEAK = 0.2
 TEST = {"permutations": 499, "nan_policy": "omit"}
 
 
@@ -114,11 +115,11 @@ def test_the_report_leads_with_the_result(finished):
     html = report.report.read_text(encoding="utf-8")
     text = " ".join(Page(report.report).text.partition("pre-wrap; }")[2].split())
     opening = text.partition("Contents")[0]
-    assert len(opening.split()) < 250 and "The regressor gain is needed in" in opening
+    assert len(opening.split()) < 250 and "The regressor “gain” is needed in" in opening
     assert re.search(
-        r"In striatum, the weight of gain is [\d.]+ \(95 % interval .*?per unit of gain", opening
+        r"In striatum, the weight of “gain” is [\d.]+ \(95 % interval .*?per unit of gain", opening
     )
-    assert "The weight of gain rises with age in insula" in opening
+    assert "The weight of “gain” rises with age in insula" in opening
     places = [html.index(mark) for mark in ("<img", "<nav", 'id="effects"', 'id="caveats"')]
     assert places == sorted(places) and "Without correction" not in text
     assert set(re.findall(r'href="#(.*?)"', html)) <= set(re.findall(r'id="(.*?)"', html))
@@ -225,7 +226,7 @@ def test_two_conditions_get_a_corrected_map_of_their_change(tmp_path):
     close(found.post_gain_z, fb.compare(post, **TEST).z[1], 1e-6)
     assert found.change_post_model.tolist() == [0, 0, 2, 0]
     assert set(table(study, "group/findings.tsv").condition) == {"pre", "post"}
-    assert "The weight of gain is higher in post in insula" in Page(report.report).text
+    assert "The weight of “gain” is higher in post in insula" in Page(report.report).text
 
 
 @pytest.mark.slow
@@ -328,6 +329,7 @@ def test_a_weight_that_stands_in_for_a_dropped_column_is_not_given(tmp_path, rng
         ("covariate = 'agee'", "the nearest is 'age'"),
         ("adjust = 'mean_fd'", "mean_fd needs 'framewise_displacement', but sub-1.* has neither"),
         ("adjust = 'age'\nconditions = ['a', 'b']", "adjust does not go with conditions"),
+        ("nuisance = 'csf'", "no series has a _desc-confounds_timeseries.tsv"),
         ("regions = 'median'", "regions must be one of 'mean'"),
     ],
 )
@@ -352,6 +354,39 @@ def test_a_bad_key_is_refused_before_anything_is_computed(tmp_path, keys, cause)
 def test_a_newer_key_asks_for_its_edition(tmp_path, key):
     with pytest.raises(ValueError, match=r"new in edition 2; set the study's key edition = 2$"):
         fb.neuro.run_study(write_study(tmp_path, None, key))
+
+
+def test_what_would_fail_the_group_is_refused_at_once(tmp_path):
+    study = write_regions(tmp_path, None, 'covariate = "age"\nadjust = "months"', subjects=5)
+    people = pd.DataFrame({"participant_id": SUBJECTS, "age": AGE, "months": 12 * AGE})
+    people.to_csv(tmp_path / "raw/participants.tsv", sep="\t", index=False)
+    with pytest.raises(ValueError, match=r"the test of age: .* a mix of what is adjusted for"):
+        fb.neuro.describe_study(study)
+    study.write_text(study.read_text().replace('"months"', '"participant_id"'))
+    with pytest.raises(ValueError, match="adjust: 5 subjects are too few"):
+        fb.neuro.describe_study(study)
+
+
+@pytest.mark.slow
+def test_the_report_says_where_a_withdrawn_model_left_no_winner(tmp_path):
+    def change(run):  # an effect of loss that is too weak to pass
+        loss = response(run.events, 2.0 * np.arange(SCANS), run.events.loss)
+        run.series["striatum"] += 2 * run.gain + WEAK * loss
+
+    study = write_regions(tmp_path, change, PLAIN + "threshold = 0.9", subjects=14)
+    report = fb.neuro.run_study(study)
+    assert maps(study).corrected_model.striatum == 0 and maps(study).gain_z.striatum > 3.5
+    assert (
+        "In striatum, “gain” leads all smaller ones"
+        in Page(report.report).text.partition("Contents")[0]
+    )
+    assert "--threshold does nothing unless you pass --uncorrected" in report.group.record["notes"]
+
+
+@pytest.mark.parametrize("flag", [["--contrast", "a=1", "b=-1"], ["--covariates", "53", "41"]])
+def test_a_forgotten_name_is_refused(flag, capsys):
+    assert main(["group", "--model", "a", "b", "--out", "c", "--edition", "2", *flag]) == 1
+    assert f"{flag[0]} starts with " in capsys.readouterr().err
 
 
 def test_shortened_flags_mean_what_they_did():

@@ -70,7 +70,7 @@ def test_one_of_several_atlases_is_picked_and_joined_runs_are_not(tmp_path, clea
         joined = str(run.stem(tmp_path / "xcp")).replace(f"_run-{run.number}", f"_{run.ending}")
         pd.concat([run.series] * 2).to_csv(joined, sep="\t", index=False)
 
-    with pytest.raises(ValueError, match='entities = { atlas = "Four" } or { atlas = "Two" }'):
+    with pytest.raises(ValueError, match=r'entities = { atlas = "Four" } or { atlas = "Two" }'):
         analysed(tmp_path, with_others)
     study = analysed(tmp_path, with_others, 'entities = { atlas = "Four" }')
     pd.testing.assert_frame_equal(evidence(study), clean)
@@ -93,7 +93,7 @@ def test_censored_scans_are_left_out_where_they_were(tmp_path, mode):
     expected = evidence(analysed(tmp_path, flagged, 'drop_flagged = "bad"'))
     close(evidence(study), expected, 1e-8)
     assert record(study)["results"]["fold_scans"] == [SCANS - 4] * 2
-    assert ("dummy scans" in str(record(study)["notes"])) == (mode != "n/a")
+    assert ("dummy scans" in fb.neuro.describe_study(study)) == (mode != "n/a")
 
 
 def test_regions_are_joined_by_name_and_what_is_missing_is_named(tmp_path):

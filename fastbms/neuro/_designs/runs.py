@@ -177,7 +177,7 @@ def settings_for_runs(
     return replace(settings, tr=tr, drop_flagged=flags, nuisance_columns=picked)
 
 
-def _raw_image(run: RunFiles) -> Image | None:
+def raw_image(run: RunFiles) -> Image | None:
     """The raw series, unless it is not fetched or is a stub, as is often so."""
     with suppress(OSError, ValueError, TypeError):
         image = Image(run.raw, run.name) if run.raw else None
@@ -211,7 +211,7 @@ def check_run(
     ``like`` is an earlier run's series, whose grid this one must share.
     """
     earlier_problems = len(problems.errors)
-    raw = _raw_image(run)
+    raw = raw_image(run)
     image = problems.attempt(lambda: _open(run), run)
     joined = problems.attempt(lambda: events_table(run, models), run)
     confounds = problems.attempt(lambda: _checked_confounds(run, models, settings), run)
@@ -236,11 +236,6 @@ def check_run(
         note_doubtful_cut(run, max([scans, *lengths.values()]) - scans, raw, confounds, rules)
     if settings.edition == 2:
         note_filter(merged_sidecars(run.sidecars).get("SoftwareFilters"))
-    if run.outliers and not (raw or confounds) and rules.cut_scans is None:
-        note(
-            "XCP-D may have dropped dummy scans, which would shift the events. Without the raw "
-            "images nothing shows that" + advice("; give their number as {cut_scans}, even if 0")
-        )
     clock = Clock(timing.tr) if timing.listed is None else clock_at(times)
     if clock.uneven is not None:
         note(UNEVEN)
@@ -278,7 +273,7 @@ def planned_run(
 
     Unless ``scans`` is given, it is as long as its raw image, its design or its events.
     """
-    raw = _raw_image(run)
+    raw = raw_image(run)
     joined = events_table(run, models)
     with muted():  # its notes are of the slices' timing, which preprocessing will settle
         timing = timing_of(run, rules, {"the raw header": raw.stated_tr} if raw else {})

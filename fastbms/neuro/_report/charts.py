@@ -4,6 +4,7 @@ import io
 import math
 import textwrap
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import nibabel as nib
@@ -24,7 +25,7 @@ from .summary import place_in_words
 
 _MOST_PANELS = 12
 _PANELS_IN_ROW = 4
-_MOST_REGIONS = 30
+_MOST_REGIONS = 16
 _MOST_CLUSTERS = 8
 _LONGEST_TITLE = 30
 _SIGN_COLOURS = np.array([[0.84, 0.37, 0.0, 1.0], [0.0, 0.45, 0.70, 1.0]])  # positive, negative
@@ -42,6 +43,7 @@ class Panel(NamedTuple):
     z: Array
     passed: Array
     minor: Sequence[str] = ()  # those whose wins show little, and are drawn faintly
+    withdrawn: Array | None = None  # where a larger model leads, so that a high z is no finding
 
 
 def png(figure: Figure, dpi: int, facecolor: str = "auto") -> bytes:
@@ -57,7 +59,9 @@ def winner_panel(found: Findings, condition: str) -> Panel:
         title += f", in {condition}"
     passed = winners.labels == np.arange(1, len(found.names) + 1)[:, None]
     colours = distinct_colours(len(found.names))
-    return Panel(title, found.names, colours, winners.z, passed, winners.smallest)
+    return Panel(
+        title, found.names, colours, winners.z, passed, winners.smallest, winners.withdrawn
+    )
 
 
 def relation_panel(found: Findings, relation: Relation) -> Panel:
@@ -122,9 +126,12 @@ def draw_region_panels(grid: MapGrid, panels: Sequence[Panel]) -> bytes:
             colour = panel.colours[side]
             fills = np.where(panel.passed[side, shown, None], colour, 1.0)
             rows = np.arange(len(shown)) + height * (number + 0.5) - 0.35
-            axes.barh(
+            bars = axes.barh(
                 rows, np.nan_to_num(panel.z[side, shown]), height, color=fills, edgecolor=colour
             )
+            if panel.withdrawn is not None:
+                for bar in compress(bars, panel.withdrawn[side, shown]):
+                    bar.set_hatch("////")
         _label_rows(axes, panel.title, regions)
         axes.set_xlabel("z")
         legend = axes.legend(
@@ -141,6 +148,11 @@ def draw_region_panels(grid: MapGrid, panels: Sequence[Panel]) -> bytes:
     text = f"A filled bar is a finding, with p ≤ {LEVEL}, corrected for all regions."
     if any(panel.minor for panel in panels):
         text += " The smallest model has no bar."
+    if any(
+        each.withdrawn is not None and each.withdrawn[sides][:, shown].any()
+        for each, sides in zip(panels, major, strict=True)
+    ):
+        text += "\nA hatched one cannot win, as a larger model leads it."
     _footnote(figure, text, len(shown), len(grid.voxels))
     return png(figure, 130)
 

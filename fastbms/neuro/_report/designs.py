@@ -76,14 +76,9 @@ def _response_in_words(basis: ResponseBasis) -> str:
     if basis.hrf == FIR:
         return _basis_in_words(basis)
     name, *derivatives = basis.hrf.split(" + ")
-    text = "SPM's canonical" if name == "spm" else "Glover's"
-    text += " haemodynamic response"
-    return (
-        text
-        + ("", " and its time derivative", " and its time and dispersion derivatives")[
-            len(derivatives)
-        ]
-    )
+    owner = "SPM's canonical" if name == "spm" else "Glover's"
+    further = "", " and its time derivative", " and its time and dispersion derivatives"
+    return f"{owner} haemodynamic response{further[len(derivatives)]}"
 
 
 def _parts_of(model: Model) -> list[str]:

@@ -300,7 +300,8 @@ def _winner_sentences(sections: Sequence[Findings], *, has_comparisons: bool) ->
             "penalty for their regressors removed. A model had to outperform each rival that did "
             "not contain it. Against a model nested in it, it could also do so by a consistent "
             "sign of an added regressor's t-value across subjects. A smallest model had to "
-            "outperform the nuisance alone, and was withdrawn wherever a larger one led it."
+            "outperform the nuisance alone. Any model was withdrawn wherever one that contained it "
+            "led it with z > 1.65."
         )
     if len(plain) < len(tested) and any(found.question.families for found in sections):
         sentences.append(
@@ -368,7 +369,8 @@ def _group_of_edition_2(whole: ReportSection, comparisons: Sequence[ReportSectio
     flips = f"{search.permutations:,} random flips of the subjects' signs"
     if found.tested == "regions":
         sentences.append(
-            f"P-values were corrected for all regions by the greatest statistic in {flips}."
+            f"P-values were corrected for all regions by the greatest statistic in {flips}, and "
+            f"a model also had to reach z > {search.threshold:g}."
         )
     else:
         sentences.append(

@@ -18,7 +18,15 @@ from .._store.record import Record
 from .charts import draw_projections, draw_region_panels, winner_panel
 from .figures import draw_design, draw_peaks
 from .methods import ReportSection, methods
-from .summary import counted, joined, p_in_words, relation_titles, summary, with_digits
+from .summary import (
+    counted,
+    joined,
+    p_in_words,
+    relation_titles,
+    summary,
+    undecided_in_words,
+    with_digits,
+)
 
 _MOST_ROWS = 100
 _MOST_CLUSTERS = 12  # of each weight
@@ -128,6 +136,7 @@ def _section_variables(section: ReportSection, *, with_peaks: bool) -> dict[str,
     return section._asdict() | {
         "name": found.name,
         "colours": colours,
+        "undecided": {name: undecided_in_words(found, name) for name in found.winners},
         "peaks": _peaks_picture(section) if with_peaks else None,
         "regions": _region_rows(plain.regions) if plain and plain.regions is not None else None,
     }

@@ -79,13 +79,23 @@ def _where(clusters: pd.DataFrame, found: Findings) -> str:
     return f"in {len(clusters)} clusters with {size} (peaks: {places}; {p})"
 
 
-def _size_sentence(effect: Effect, what: str) -> str:
+def _name_of(effect: Effect) -> str:
+    weight = effect.weight
+    return f"“{weight.name}”" + ("" if weight.label == weight.name else f" in “{weight.model}”")
+
+
+def _size_sentence(effect: Effect, what: str, found: Findings) -> str:
     """Give the estimate where it is clearest: in the surest region, or the heaviest cluster."""
     rows = effect.passed
-    row = rows.loc[rows.z.abs().idxmax()] if rows.voxels.max() == 1 else rows.iloc[0]
+    row = rows.loc[rows.z.abs().idxmax()] if found.tested == "regions" else rows.iloc[0]
     estimate, low, high = with_digits(row.estimate, row.low, row.high)
     place = place_in_words(row)
-    where = "In" if place == row.get("peak_region") else "In the cluster at"
+    if found.tested == "regions":
+        where = "In"
+    elif place == row.get("peak_region"):
+        where = "In the cluster that peaks in"
+    else:
+        where = "In the cluster at"
     return f"{where} {place}, {what} is {estimate} (95 % interval {low} to {high}), in {row.unit}."
 
 
@@ -105,14 +115,16 @@ def _effect_sentence(effect: Effect, found: Findings) -> str:
             parts.append(f"{verb} {_where(rows, found)}")
     is_contrast = list(effect.weight.factors.items()) != [(effect.weight.name, 1.0)]
     what = "The contrast" if is_contrast else "The weight of"
-    return f"{what} {effect.weight.label} {', and '.join(parts)}. {_size_sentence(effect, size)}"
+    return (
+        f"{what} {_name_of(effect)} {', and '.join(parts)}. {_size_sentence(effect, size, found)}"
+    )
 
 
 def _few(sentences: list[str]) -> str:
     if len(sentences) > _MOST_SENTENCES + 1:
         more = len(sentences) - _MOST_SENTENCES
         sentences = [*sentences[:_MOST_SENTENCES], f"The tables have {more} more."]
-    return " ".join(sentences)
+    return "\n".join(sentences)
 
 
 def _winner_sentences(
@@ -125,36 +137,55 @@ def _winner_sentences(
         added = winners.adds.get(str(name))
         if added is None:
             if name not in winners.smallest:
-                yield f"The {unit} {name} wins {where}."
+                yield f"The {unit} “{name}” wins {where}."
         elif len(added) != 1:
             adds = f", which adds {joined(added, _MOST_PLACES)}," if added else ""
-            yield f"The {unit} {name}{adds} is needed {where}."
+            yield f"The {unit} “{name}”{adds} is needed {where}."
         else:
-            sentence = f"The regressor {added[0]} is needed {where}."
+            sentence = f"The regressor “{added[0]}” is needed {where}."
             tested = [effect for effect in weights if list(effect.weight.factors) == added]
             if tested:
                 weights[:] = [effect for effect in weights if effect is not tested[0]]
-                sentence += " " + _size_sentence(
-                    tested[0], f"the weight of {tested[0].weight.label}"
-                )
+                what = f"the weight of {_name_of(tested[0])}"
+                sentence += " " + _size_sentence(tested[0], what, found)
             yield sentence
 
 
-def _winners_in_words(found: Findings, winners: CorrectedWinners, weights: list[Effect]) -> str:
+def undecided_in_words(found: Findings, condition: str) -> list[str]:
+    """Say where a model would have won, had a larger one not led it a little."""
+    like, voxels = found.grid
+    sentences = []
+    for name, positions in found.undecided(condition).items():
+        where = counted(len(positions), found.grid.unit)
+        if like.locations:
+            where = joined((like.locations[at] for at in voxels[positions]), _MOST_PLACES)
+        sentences.append(
+            f"In {where}, “{name}” leads all smaller ones, but a larger one leads it without "
+            "passing, so neither wins."
+        )
+    return sentences
+
+
+def _winners_in_words(found: Findings, condition: str, weights: list[Effect]) -> str:
     unit = found.question.unit
+    winners = found.winners[condition]
     sentences = list(_winner_sentences(found, winners, weights))
     if not sentences and winners.adds:
         added = [
-            f"the regressor {names[0]}" if len(names) == 1 else f"the {unit} {name}"
+            f"the regressor “{names[0]}”" if len(names) == 1 else f"the {unit} “{name}”"
             for name, names in winners.adds.items()
         ]
         sentences = [f"Nowhere was {' or '.join(added)} shown to be needed."]
     elif not sentences:
         sentences = [f"No {unit} wins anywhere after correction."]
+    if found.grid.like.locations:  # among many voxels, a few are always undecided
+        sentences += undecided_in_words(found, condition)
     # A factor's smallest level wins wherever the common regressors act, which is no news.
     for name in [] if found.name else winners.smallest:
         if len(clusters := winners.clusters[winners.clusters.model == name]):
-            sentences.append(f"The smallest {unit}, {name}, was enough {_where(clusters, found)}.")
+            sentences.append(
+                f"The smallest {unit}, “{name}”, was enough {_where(clusters, found)}."
+            )
     return _few(sentences)
 
 
@@ -163,7 +194,7 @@ def _uncorrected_in_words(found: Findings) -> str:
         return "They are too many for a corrected map; compare them as families, or by factors."
     counts = zip(plain.names, label_counts(plain.thresholded, plain.names), strict=True)
     passing = [
-        f"{name} in {counted(count, found.grid.unit)}"
+        f"“{name}” in {counted(count, found.grid.unit)}"
         for name, count in sorted(counts, key=lambda pair: -pair[1])
         if count
     ]
@@ -177,13 +208,13 @@ def _relation_sentences(found: Findings, relation: Relation) -> Iterator[str]:
     for (name, sign), clusters in relation.clusters.groupby(["model", "sign"], sort=False):
         direction = relation.directions[sign == "negative"]
         verb = f"is {direction}" if relation.levels else f"{direction} with {relation.name}"
-        yield f"{among} {what} of {name} {verb} {_where(clusters, found)}."
+        yield f"{among} {what} of “{name}” {verb} {_where(clusters, found)}."
 
 
 def _average_sentences(found: Findings) -> list[str]:
     assert found.averages
     return [
-        f"The averaged weight of {name} is {sign} {_where(clusters, found)}."
+        f"The averaged weight of “{name}” is {sign} {_where(clusters, found)}."
         for (name, sign), clusters in found.averages.clusters.groupby(
             ["regressor", "sign"], sort=False
         )
@@ -200,45 +231,58 @@ def relation_titles(question: Question) -> dict[str, str]:
     return titles
 
 
+def _passing(whole: Findings, word: str) -> list[Effect]:
+    """The effects with a finding; of a regressor that several models have, only the first."""
+    first: dict[object, Effect] = {}
+    for effect in whole.effects.of(word) if whole.effects else ():
+        if len(effect.passed):
+            first.setdefault((effect.weight.name, *effect.weight.factors), effect)
+    return list(first.values())
+
+
+def _mean_sentences(whole: Findings, untold: list[Effect]) -> list[str]:
+    """Tell of the mean weights that are in question, and only name the others."""
+    assert whole.effects
+    # What all models share is news only if nothing else is in question.
+    has_question = not all(effect.weight.is_common for effect in whole.effects.effects)
+    named = [effect for effect in untold if has_question and effect.weight.is_common]
+    told = [effect for effect in untold if not (has_question and effect.weight.is_common)]
+    for condition in whole.question.conditions:
+        named += _passing(whole, f"in_{condition}")
+    sentences = [_effect_sentence(effect, whole) for effect in told]
+    if named:
+        names = joined(dict.fromkeys(f"“{effect.weight.name}”" for effect in named), _MOST_PLACES)
+        sentences.append(f"The tables also have effects of {names}.")
+    return sentences
+
+
 def summary(whole: Findings, leading: Sequence[Findings]) -> list[Statement]:
     """Sum up the ``leading`` comparisons, then the effects in ``whole``, and then the relations."""
-
-    def passing(word: str) -> list[Effect]:
-        """The effects with a finding; of a regressor that several models have, the first."""
-        first: dict[object, Effect] = {}
-        for effect in whole.effects.of(word) if whole.effects else ():
-            if len(effect.passed):
-                first.setdefault((effect.weight.name, *effect.weight.factors), effect)
-        return list(first.values())
-
     statements = []
-    untold = passing("")
+    untold = _passing(whole, "")
     for found in leading:
-        heading = found.name or ("All models" if len(leading) > 1 else "Models")
-        for condition, winners in found.winners.items():
-            weights = passing(f"in_{condition}") if condition else untold
-            text = _winners_in_words(found, winners, weights)
-            statements.append(
-                Statement(f"{heading}, in {condition}" if condition else heading, text)
-            )
+        name = found.name or ("All models" if len(leading) > 1 else "Models")
+        for condition in found.winners:
+            heading = f"{name}, in {condition}" if condition else name
+            weights = _passing(whole, f"in_{condition}") if condition else untold
+            statements.append(Statement(heading, _winners_in_words(found, condition, weights)))
         if not found.winners:
-            statements.append(Statement(heading, _uncorrected_in_words(found)))
+            statements.append(Statement(name, _uncorrected_in_words(found)))
 
-    # What all models share is in the table. It is news only if nothing else is in question.
-    if whole.effects and not all(effect.weight.is_common for effect in whole.effects.effects):
-        untold = [effect for effect in untold if not effect.weight.is_common]
-    sentences = [_effect_sentence(effect, whole) for effect in untold]
-    if whole.averages:
+    sentences = []
+    if whole.effects:
+        sentences = _mean_sentences(whole, untold)
+    elif whole.averages:
         sentences = _average_sentences(whole)
     if sentences:
         statements.append(Statement("Effects", _few(sentences)))
 
-    for word, title in relation_titles(whole.question).items() if whole.search else ():
-        sentences = [_effect_sentence(effect, whole) for effect in passing(word)]
+    relations = relation_titles(whole.question) if whole.search else {}
+    for word, title in relations.items():
+        sentences = [_effect_sentence(effect, whole) for effect in _passing(whole, word)]
         for found in leading:
             if word in found.relations:
                 sentences += _relation_sentences(found, found.relations[word])
-        statements.append(
-            Statement(title, _few(sentences) or f"Nothing passes at a corrected p of {LEVEL}.")
-        )
+        text = _few(sentences) or f"Nothing passes at a corrected p of {LEVEL}."
+        statements.append(Statement(title, text))
     return statements

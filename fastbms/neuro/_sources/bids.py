@@ -133,7 +133,7 @@ def _without_copies(files: dict[Path, Entities]) -> dict[Path, Entities]:
             if keys <= entities.keys():
                 joined.add(recording_of({key: entities[key] for key in entities.keys() - keys}))
     if copies := [path.name for path in files if recording_of(files[path]) in joined]:
-        note(f"{listed(copies)} were taken for the runs beside them joined, and were not used")
+        note(f"{listed(copies)} seem to join the runs that lie beside them, and were not used")
     return {
         path: entities
         for path, entities in files.items()

@@ -8,7 +8,6 @@ from typing import NoReturn
 import numpy as np
 
 from ..._analysis.selection import mean_of_present
-from ..._arrays.checks import Array
 from ..._arrays.messages import listed, quoted
 from ..._notes import muted, note
 from ..._options import message_of

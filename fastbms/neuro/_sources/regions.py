@@ -122,8 +122,8 @@ def note_filter(filters: object) -> None:
         note(
             "the series were low-pass filtered in time, as their sidecars state. No noise model "
             "fits that, so a needless regressor seems to explain too much, and larger models win "
-            "falsely. The tests of weights hold, but the filter shrinks the weights. Use "
-            "unfiltered series, which XCP-D writes if its band-pass filter is disabled"
+            "falsely. The designs are not filtered, so weights are biased too, and can even change "
+            "their sign. Use unfiltered series, which XCP-D writes without its band-pass filter"
         )
 
 

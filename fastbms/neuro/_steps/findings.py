@@ -29,6 +29,7 @@ from .uncorrected import Uncorrected
 _WINNER_COLUMNS = "model", "voxels", "mass", "p"
 _RELATION_COLUMNS = "model", "sign", "voxels", "mass", "p", "slope", "peak_statistic"
 _LARGE_REGION = 10
+_CLEAR_Z = 3.1
 
 
 class CorrectedWinners(NamedTuple):
@@ -46,6 +47,7 @@ class CorrectedWinners(NamedTuple):
     contains: Mapping[str, list[str]] | None = None
     # The regressors that a side adds to all those that it contains, as far as their names show it.
     adds: Mapping[str, list[str]] = {}
+    withdrawn: Array | None = None  # (models, voxels): where a larger one leads, so it cannot win
 
     @property
     def smallest(self) -> list[str]:
@@ -113,6 +115,17 @@ class Findings(NamedTuple):
             return self.corrected.clusters
         tables = [part.clusters.assign(condition=name) for name, part in self.winners.items()]
         return pd.concat([table for table in tables if len(table)] or tables[:1])
+
+    def undecided(self, condition: str) -> dict[str, Array]:
+        """Where a side is clearly needed, and yet neither it nor the larger that leads it wins."""
+        winners = self.winners[condition]
+        if winners.withdrawn is None:
+            return {}
+        is_open = winners.withdrawn & (winners.z > _CLEAR_Z) & (winners.labels == 0)
+        rows = zip(self.names, is_open, strict=True)
+        return {
+            name: np.flatnonzero(row) for name, row in rows if name in winners.adds and row.any()
+        }
 
     def title(self, condition: str = "") -> str:
         """That of a map of the winners: in a condition, or else between any conditions."""
@@ -304,6 +317,7 @@ def winners_by_scores(
         clusters=_table_by_z(passed, names, result.z, lme[subjects, :1], lacks, search),
         has_baseline=True,
         contains=contains,
+        withdrawn=result.withdrawn,
         adds={name: sides.added(name, contains[name]) for name in names if contains[name]},
     )
 

@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from ..._arrays.labels import family_positions
-from ..._arrays.messages import listed, nearest, quoted
+from ..._arrays.messages import nearest, quoted
 from ..._limits import PERMUTATIONS
-from ..._notes import note
 from ..._options import message_of, spelled
 from ..._paths import PathLike, absolute, expanded, require_fetched
 from .._names import DUMMIES, RECORDING, Entities, entities_of, plain_label, require_file_names
@@ -22,7 +21,6 @@ _NOT_WITH_CONDITIONS = {
     "adjust": "as each subject is compared with themselves",
     "groups": "as only one of them can be compared at once",
 }
-_OF_UNCORRECTED = "method", "alpha0", "threshold", "min_cluster"
 
 
 class BidsDataset(NamedTuple):
@@ -130,10 +128,7 @@ def _group_settings(table: Toml, models: list[str]) -> GroupSettings:
         has_uncorrected = table.get("edition") != 2 or table.get("uncorrected")
         options |= {"ffx": has_uncorrected, "permutations": PERMUTATIONS}
     options |= given_keys(table, GroupSettings.study_keys())
-    settings = GroupSettings.of(options | {"families": families})
-    if not settings.has_uncorrected and (unused := given_keys(table, _OF_UNCORRECTED)):
-        note(f"the keys {listed(unused)} do nothing unless you set uncorrected = true")
-    return settings
+    return GroupSettings.of(options | {"families": families})
 
 
 def _variables(table: Toml, key: str, edition: int) -> list[str]:
