@@ -34,6 +34,16 @@ def studies(rng, subjects):
             None,
         ),
         "no effect, adjusted for three variables of which one matters": (aged, None, variables),
+        "no effect, adjusted for a skewed variable with which the spread rises": (
+            noise * each(np.exp(age / 2)),
+            None,
+            np.exp(age / 2),
+        ),
+        "no effect, adjusted for two groups, of which the smaller has four times the spread": (
+            noise * each(1 + 3 * is_patient),
+            None,
+            is_patient,
+        ),
         "an unrelated covariate": (noise + 1, score, None),
         "two groups, of which the smaller has twice the spread": (
             noise * each(1 + is_patient),
@@ -57,6 +67,11 @@ def studies(rng, subjects):
             np.where(other > 1, np.nan, aged),
             score,
             variables,
+        ),
+        "a covariate, adjusted for a skewed variable with which it and the spread rise": (
+            noise * each(np.exp(age / 2)),
+            score,
+            np.exp(age / 2),
         ),
         "`covariate_test` of a score that goes with the data's quality, adjusted": (
             lme,

@@ -230,9 +230,9 @@ class Correction:
             sizes = flip_sizes(data.take(varying)[:, 0], design)
         shuffles = partial(RegressionNull, data, relation, flip_sizes=None)
         flips = partial(RegressionNull, data, relation, flip_sizes=sizes)
-        # Shuffles cannot test a mean. Alone, they take a spread that goes with the covariate for a
-        # relation.
-        nulls = [shuffles, flips] if design.has_covariate else [flips]
+        # Alone, shuffles take a spread that goes with the covariate for a relation. For a mean,
+        # flips of the parts alone fail likewise, if the spread goes with what is adjusted for.
+        nulls = [shuffles if design.has_covariate else partial(flips, of_values=True), flips]
         return self._correct(np.vstack([z, -z]), 2 * len(z), nulls), estimates
 
     def _correct(

@@ -124,7 +124,8 @@ class RegressionNull:
     """The null of a regression over subjects, which shuffles the regressors among them.
 
     With ``flip_sizes``, it flips the sign of each subject's part of z instead, and scales it by
-    that subject's size. Subjects then keep their regressors and their spread. ``data`` must be
+    that subject's size. Subjects then keep their regressors and their spread. With ``of_values``
+    too, which is for a mean, it flips their values and adjusts those anew. ``data`` must be
     readable in place.
     """
 
@@ -137,6 +138,7 @@ class RegressionNull:
         threshold: float,
         *,
         flip_sizes: Array | None,
+        of_values: bool = False,
     ) -> None:
         self._source = data.source(0, data.count)
         self._relation = relation
@@ -145,7 +147,10 @@ class RegressionNull:
         self._threshold = threshold
         self._flip_sizes = flip_sizes
         regressors, subjects = relation.design.shape
-        self._rows = regressors if flip_sizes is None else 1  # of each permutation
+        self._flipped = np.ones((1, subjects))  # the rows that each permutation's signs multiply
+        if of_values:
+            self._flipped = np.vstack([relation.design, self._flipped])
+        self._rows = regressors if flip_sizes is None else len(self._flipped)
         tests = len(voxels) * relation.tested
         hits = 2 * tests * _passing_share(subjects, threshold)
         cost = 1e-10 * subjects * tests * self._rows
@@ -161,6 +166,7 @@ class RegressionNull:
             if self._flip_sizes is None:
                 rows = design[:, uniform.argsort(axis=1)].swapaxes(0, 1)
             else:
-                rows = np.where(uniform < 0.5, -self._flip_sizes, self._flip_sizes)[:, None]
+                signs = np.where(uniform < 0.5, -self._flip_sizes, self._flip_sizes)
+                rows = signs[:, None] * self._flipped
             arguments = *inputs, np.ascontiguousarray(rows), are_flips, self._threshold
             yield self._batches.run(shuffled_masses_job, count, *arguments)

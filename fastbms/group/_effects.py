@@ -285,9 +285,10 @@ def effect_test(
     """Find the corrected clusters in which the subjects' mean, or their slope, is not 0.
 
     Without a covariate, ``z`` is ``sum(w) / sqrt(sum(w**2))``, after the centred ``adjust`` is
-    regressed out of the values ``w``. The null flips the signs of whole subjects. With a covariate,
-    ``z`` is the partial correlation times ``sqrt(subjects - 1 - q)``, and the two nulls are those
-    of `covariate_test`, with larger flips if the spread goes with the covariate. Clusters form for
+    regressed out of the values ``w``. The null flips the signs of whole subjects; with ``adjust``,
+    p is the greater from flips before and after that regression. With a covariate, ``z`` is the
+    partial correlation times ``sqrt(subjects - 1 - q)``, and the two nulls are those of
+    `covariate_test`, with larger flips if the spread goes with the covariate. Clusters form for
     each sign.
 
     Parameters

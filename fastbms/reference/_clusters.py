@@ -93,6 +93,7 @@ class _Regression:
         self, values: Array, present: Array, covariate: Array | None, adjust: Array
     ) -> None:
         self._present, self._covariate, self._adjust = present, covariate, adjust
+        self._values = values[present]
         nuisance, tested = self._regressors(np.flatnonzero(present))
         rest, basis = _residuals(values[present], nuisance), span(nuisance)
         self._df = len(rest) - (0 if covariate is None else basis.shape[1])
@@ -119,6 +120,12 @@ class _Regression:
     def flipped(self, signs: Array) -> Array:
         """Return z with each subject's part of it multiplied by that subject's sign."""
         return signs[self._present] @ self._parts * np.sqrt(self._df)
+
+    def refitted(self, signs: Array) -> Array:
+        """Return the z of the mean, for values that are flipped before they are adjusted."""
+        values = signs[self._present, None] * self._values
+        rest = _residuals(values, _centred(self._adjust[self._present]))
+        return of_unit_length(rest, 1e-12 * (values**2).sum(axis=0)).sum(axis=0)
 
 
 def _flip_sizes(values: Array, covariate: Array, adjust: Array) -> Array:
@@ -178,10 +185,15 @@ def regression_test(
     def flipped(signs: Array) -> Array:
         return mapped(lambda regression: regression.flipped(signs))
 
+    def refitted(signs: Array) -> Array:
+        return mapped(lambda regression: regression.refitted(signs))
+
     z, generator, p = shuffled(np.arange(n)), np.random.default_rng(rng), np.zeros(())
     if x is not None:
         orders = generator.random((permutations, n)).argsort(axis=1)
         p = corrected(z, shuffled, links, threshold, orders)
+    elif known.size:
+        p = corrected(z, refitted, links, threshold, random_signs(generator, permutations, n))
     signs = random_signs(generator, permutations, n)
     if x is not None and enlarges_flips and (varies := np.abs(z[0]) > 0).any():
         signs *= _flip_sizes(values[:, 0, varies], x, known)

@@ -240,6 +240,24 @@ def test_a_small_and_noisy_group_is_no_finding(rng):
     assert np.mean(np.array(found) <= 0.05) < 0.07
 
 
+@pytest.mark.parametrize("every", [2, 4])
+def test_adjusting_for_a_noisy_group_is_no_finding(rng, every):
+    """If only the residuals are flipped, about half of these studies have a finding."""
+    is_patient, found = np.arange(16) % every == 0, []
+    for _ in range(200):
+        values = rng.normal(size=(300, 16)) * (1 + 3 * is_patient)
+        test = effect_test(values.T, adjust=is_patient, adjacency=False, permutations=99)
+        found.append(test.p.min())
+    assert 0.01 < np.mean(np.array(found) <= 0.05) < 0.09
+
+
+def test_adjusting_a_mean_finds_what_a_variable_hides(rng):
+    age = np.linspace(-3, 3, 24)[:, None]
+    values = rng.normal(size=(24, 50)) + 2 * age + 1.5 * (np.arange(50) == 7)
+    assert effect_test(values, adjacency=False).p.min() > 0.05
+    assert np.flatnonzero(effect_test(values, adjust=age, adjacency=False).p <= 0.05) == [7]
+
+
 @pytest.mark.slow
 def test_false_effects_are_rare():
     *valid, unadjusted, _ = effect_errors.false_shares(30, sizes=[16]).values()

@@ -1,10 +1,10 @@
-"""A regression over the subjects in each voxel, as it is and under two nulls.
+"""A regression over the subjects in each voxel, as it is and under its nulls.
 
 The values are the models' posterior probabilities, or any others. Their *terms* are what the
 adjustment leaves of them, scaled so that their product with the tested regressor is z. One null
-shuffles the regressors, which is the same as shuffling the terms (Freedman and Lane, 1983). The
-other flips the sign of each subject's part of z. For both, a batch of permutations is one matrix
-product for each panel of voxels.
+shuffles the regressors, which is the same as shuffling the terms (Freedman and Lane, 1983). Another
+flips the sign of each subject's part of z. A third, for the mean, flips the values themselves and
+adjusts them anew. For each, a batch of permutations is one matrix product for each panel of voxels.
 """
 
 import math
@@ -272,6 +272,23 @@ def _turn_into_z(
 
 
 @helper
+def _adjust_anew(sums: Array, count: int, adjusted: int, factor: Array) -> None:
+    """Turn the products of flipped values into the z of their mean, in one row each.
+
+    The values have unit length. Their products are with the regressors, and last with 1.
+    """
+    means = rows_from(factor, adjusted * adjusted)
+    for permutation in range(count):
+        products = rows_from(sums, permutation * (adjusted + 1))
+        total = load(products, adjusted)
+        for row in range(adjusted):
+            store(products, row, load(products, row) - total * load(means, row))
+        _orthonormalise(factor, adjusted, products)
+        left = 1.0 - sum_squares(products, 0, adjusted)
+        store(sums, permutation, total * unit_scale(left, _CONSTANT))
+
+
+@helper
 def _passing_rows(sums: Array, count: int, threshold: float, permutations: Array) -> int:
     """List and count the permutations with a lane past the threshold, without a branch."""
     kept = 0
@@ -295,6 +312,7 @@ def _find_hits(
 ) -> HitPool:
     """List the hits of a batch of permutations in this pool or a larger one, which is returned."""
     count, depth, n = shuffled.shape
+    flips_values = are_signs and depth > 1
     sides = 2 * regression.tested
     used = 0
     panel = new_panel(regression.models * n)
@@ -319,12 +337,19 @@ def _find_hits(
             )
         for model in range(regression.tested):
             terms = rows_from(panel, model * n)
-            _turn_into_terms(regression, basis, present, subjects, df, terms)
-            if are_signs:
-                _turn_into_parts(regression, basis, subjects, terms)
+            if flips_values:
+                scale = unit_scale(sum_squares(terms, 0, n), _UNDERFLOW)
+                for subject in range(n):
+                    store(terms, subject, load(terms, subject) * scale)
+            else:
+                _turn_into_terms(regression, basis, present, subjects, df, terms)
+                if are_signs:
+                    _turn_into_parts(regression, basis, subjects, terms)
             clear(sums, 0, count * depth)
             add_product(sums, count * depth, shuffled, (0, n, 1), terms, n, DENSE)
-            if has_gaps or depth > 1:
+            if flips_values:
+                _adjust_anew(sums, count, regression.adjusted, factor)
+            elif has_gaps or depth > 1:
                 _turn_into_z(sums, count, depth, factors, has_gaps, df)
             kept = _passing_rows(sums, count, threshold, permutations)
             while used + 2 * kept > len(pool.earlier):  # each row may start a chunk for both signs
@@ -361,7 +386,8 @@ def shuffled_masses_job(
         mass = sum over a cluster's voxels of  |z| - threshold
 
     z is that of ``regression_job``. ``shuffled`` has each permutation's design or, if
-    ``are_signs``, one row with its signs. Its twin is ``reference._clusters.regression_test``.
+    ``are_signs``, a row with its signs. Those flip the parts of z; or the values, if the design
+    times the signs stands above that row. Its twin is ``reference._clusters.regression_test``.
     """
     if ran_on_threads(queue):
         return
