@@ -1,7 +1,7 @@
 """How often does edition 2 find something in simulated studies in which there is nothing to find?
 
 It makes the table of docs/results.md, from the files that ``cvlme`` and ``group`` write. Name the
-data as an argument: ``regions``, ``voxels`` or ``filtered``. Each takes about a quarter of an hour.
+data as an argument: ``regions``, ``voxels`` or ``filtered``. Each takes up to an hour.
 """
 
 import json
