@@ -218,7 +218,9 @@ def test_the_usual_commands(tmp_path, monkeypatch, rng):
         commands = [line.split() for line in spelled.splitlines() if line.startswith(step)]
         assert {main(command) for command in commands} == {0}
     found = pd.read_csv("maps/group/findings.tsv", sep="\t")
-    assert (found.model.tolist(), found.voxels.tolist()) == (["full"], [32])
+    assert (found.model.tolist(), found.voxels.tolist()) == (["full"], [33])
+    winner = nib.load("maps/group/corrected_model.nii.gz").get_fdata()
+    assert (winner[:2] == 2).all() and not winner[3].any()  # one voxel of noise joins the rim
 
 
 @pytest.mark.slow
