@@ -146,7 +146,7 @@ def test_filtered_series_get_a_note(tmp_path, is_stated):
     report = fb.neuro.run_study(write_regions(tmp_path, filtered, subjects=2))
     text = Page(report.report).text
     assert "filtered in time" in text.partition("Contents")[0]
-    assert ("larger models win falsely" in text) == is_stated
+    assert ("can win falsely" in text) == is_stated
 
 
 def headerless(run):

@@ -121,9 +121,9 @@ def note_filter(filters: object) -> None:
     if "low" in stated or "band" in stated:
         note(
             "the series were low-pass filtered in time, as their sidecars state. No noise model "
-            "fits that, so a needless regressor seems to explain too much, and larger models win "
-            "falsely. The designs are not filtered, so weights are biased too, and can even change "
-            "their sign. Use unfiltered series, which XCP-D writes without its band-pass filter"
+            "fits that. Nor are the designs filtered, so weights are biased and can even change "
+            "their sign, and a regressor that resembles a real response can win falsely. Use "
+            "unfiltered series, which XCP-D writes without its band-pass filter"
         )
 
 
