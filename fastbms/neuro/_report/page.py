@@ -14,6 +14,7 @@ from matplotlib.colors import to_hex
 from ..._arrays.display import distinct_colours
 from ..._limits import LEVEL, too_few_subjects
 from .._steps.effects import Effect
+from .._steps.fit import NOTABLE_UNDER_ARMA
 from .._store.record import Record
 from .charts import draw_projections, draw_region_panels, winner_panel
 from .figures import draw_design, draw_peaks
@@ -33,8 +34,6 @@ _MOST_CLUSTERS = 12  # of each weight
 _MOST_PEAKS = 4
 _WORST_RUNS = 3
 _MOST_REGIONS = 30
-# The root sum of squares over four lags from which even ARMA noise gets a note.
-_MUCH_AUTOCORRELATION = 0.1
 
 
 class SubjectState(NamedTuple):
@@ -178,7 +177,7 @@ def _is_noise_unfit(records: list[Record]) -> bool:
     left = list(
         filter(None, (record.results.get("residual_autocorrelations") for record in records))
     )
-    return bool(left) and bool(np.linalg.norm(np.mean(left, axis=0)) > _MUCH_AUTOCORRELATION)
+    return bool(left) and bool(np.linalg.norm(np.mean(left, axis=0)) > NOTABLE_UNDER_ARMA)
 
 
 def _group_variables(
@@ -213,9 +212,7 @@ def _group_variables(
         "methods": paragraphs,
         "references": references,
         "multivariate": any(
-            ("atlas" in record.inputs and not record.settings.get("regions"))
-            or record.settings.get("searchlight")
-            for record in records
+            record.has_region_patterns or record.settings.get("searchlight") for record in records
         ),
     }
 

@@ -57,13 +57,9 @@ class ModelRegressors:
         self, question: Question, known: dict[str, set[str]], others: dict[str, set[str]]
     ) -> None:
         self._scored = [*known.values(), *others.values()]
-        members: dict[int, list[str]] = {}
-        positions = question.families or range(len(question.models))
-        for position, model in zip(positions, question.models, strict=True):
-            members.setdefault(position + 1, []).append(model)
         self._of_label = {
             label: [known[model] for model in models]
-            for label, models in sorted(members.items())
+            for label, models in enumerate(question.sides, 1)
             if set(models) <= set(known)
         }
 

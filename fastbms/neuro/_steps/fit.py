@@ -44,7 +44,7 @@ _POOLED_SAMPLE = 8192
 # In simulations, twice this much let four times as many false effects pass.
 _NOTABLE = 0.05
 # ARMA(1,1) has no better model to offer, so it gets a note only for this much.
-_NOTABLE_UNDER_ARMA = 0.1
+NOTABLE_UNDER_ARMA = 0.1
 _REMEDY = advice("give one with {noise}, or use {noise=iid}")
 # Voxels whose series are held in float64 at a time.
 _BATCH = 4096
@@ -246,7 +246,7 @@ def _fit_noise(
     risk = ", so the evidence can mislead"
     remedy = advice("; pass {noise=arma}")
     if kind == "arma":
-        if found.common_size > _NOTABLE_UNDER_ARMA:
+        if found.common_size > NOTABLE_UNDER_ARMA:
             note(f"even under ARMA(1,1), {left}{risk}; were the runs filtered in time?")
     elif found.common_size > _NOTABLE:
         note(f"the noise model is not enough: {left}{risk}" + remedy)

@@ -264,7 +264,9 @@ class GroupOutcome(NamedTuple):
 def _label_table(names: list[str], labels: Array) -> "pd.DataFrame":
     import pandas as pd
 
-    voxels = np.bincount(labels, minlength=len(names) + 1)[1:]
+    from .._steps.uncorrected import label_counts
+
+    voxels = label_counts(labels, names)
     return pd.DataFrame({"index": range(1, len(names) + 1), "name": names, "voxels": voxels})
 
 

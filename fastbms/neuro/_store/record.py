@@ -65,6 +65,11 @@ class Record:
         keys = {key: value for key, value in vars(self).items() if value is not None}
         return json.dumps(keys, indent=2, allow_nan=False) + "\n"
 
+    @property
+    def has_region_patterns(self) -> bool:
+        """Whether the pattern of each region of an atlas was scored, and not its mean."""
+        return "atlas" in self.inputs and not self.settings.get("regions")
+
     def subject_settings(self) -> Json:
         """A subject's settings, with the defaults of any that the record does not state."""
         return asdict(SubjectSettings()) | self.settings

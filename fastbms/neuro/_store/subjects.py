@@ -273,10 +273,7 @@ class SubjectRecords:
     @property
     def are_regional(self) -> bool:
         """Whether the voxels of an atlas's region share one evidence."""
-        return all(
-            record and "atlas" in record.inputs and not record.settings.get("regions")
-            for _, _, record in self._subjects
-        )
+        return all(record and record.has_region_patterns for _, _, record in self._subjects)
 
     def require_edition_2(self) -> None:
         """Refuse maps without the fits that edition 2 needs. Patterns have none, and need none."""
