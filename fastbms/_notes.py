@@ -25,6 +25,7 @@ class Note(NamedTuple):
 
 
 _gathering: ContextVar[list[Note]] = ContextVar("notes")
+_held_back: ContextVar[list[str]] = ContextVar("messages")
 
 
 def note(text: str, *, model: str | None = None, run: str | None = None) -> None:
@@ -96,6 +97,27 @@ def notes_so_far() -> list[str]:
     return list(dict.fromkeys(texts))
 
 
+def show(message: str) -> None:
+    """Pass a message to the logger ``fastbms``, unless it is being held back."""
+    held = _held_back.get(None)
+    if held is not None:
+        held.append(message)
+        return
+    # The command line spells the options anew, from the log record's ``with_options``.
+    logging.getLogger("fastbms").warning("%s", printable(message), extra={"with_options": message})
+
+
+@contextmanager
+def held_back() -> Iterator[list[str]]:
+    """Collect what this thread would `show`, as a worker does for the user's own process."""
+    messages: list[str] = []
+    token = _held_back.set(messages)
+    try:
+        yield messages
+    finally:
+        _held_back.reset(token)
+
+
 class Log(NamedTuple):
     """Shows notes and failures through the logger ``fastbms``."""
 
@@ -103,18 +125,12 @@ class Log(NamedTuple):
     spelling: Spelling | None = None
     known: Collection[str] = ()  # the notes that another log has shown
 
-    def _warn(self, text: str) -> None:
-        message = spelled(text, self.spelling)
-        # The command line spells the options anew, from the log record's ``with_options``.
-        logger = logging.getLogger("fastbms")
-        logger.warning("%s", printable(message), extra={"with_options": message})
-
     def note(self, text: str) -> None:
         if text not in self.known:
-            self._warn(f"note: {self.heading}" + text)
+            show(spelled(f"note: {self.heading}" + text, self.spelling))
 
     def failure(self, name: str, cause: str) -> None:
-        self._warn(f"{name} failed: " + cause)
+        show(spelled(f"{name} failed: " + cause, self.spelling))
 
 
 PLAIN_LOG = Log()

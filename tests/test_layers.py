@@ -29,20 +29,21 @@ TOPICS = [
     "simulate",
     "ttest",
 ]
-BASE = {"_arrays", "_limits", "_notes", "_options", "_paths"}
+BASE = {"_arrays", "_cores", "_limits", "_notes", "_options", "_paths"}
 ENGINE = {"kernels", "_clusters", "_linear", "_probability"}
 NUMERIC = {"numba", "numpy", "scipy"}
-IMAGING = {"filelock", "isal", "jinja2", "nibabel", "nilearn", "threadpoolctl", "tqdm"}
+IMAGING = {"filelock", "isal", "jinja2", "joblib", "nibabel", "nilearn", "psutil", "tqdm"}
 # What each entry of fastbms/ may import, besides itself and the standard library.
 MAY_IMPORT = {
+    "_cores": set(),
     "_lazy": set(),
     "_paths": set(),
     "_limits": {"_arrays"},
     "_options": {"_arrays"},
     "_notes": {"_arrays", "_options"},
     "reference": {"numpy", "scipy"},
-    "kernels": {"_lazy", "llvmlite", "numba", "numpy"},
-    "_arrays": {"kernels", "matplotlib", "pandas", "threadpoolctl", "xarray", *NUMERIC},
+    "kernels": {"_cores", "_lazy", "filelock", "llvmlite", "numba", "numpy"},
+    "_arrays": {"_cores", "kernels", "matplotlib", "pandas", "threadpoolctl", "xarray", *NUMERIC},
     "_clusters": {"kernels", "_arrays", "_limits", *NUMERIC},
     "_probability": {"kernels", "_arrays", *NUMERIC},
     "_linear": {"kernels", "_arrays", "_probability", *NUMERIC},
@@ -60,15 +61,15 @@ MAY_IMPORT = {
     "neuro": {
         *("AR1", "ARMA11", "VoxelWarning", "__version__", "_analysis", "_lazy", "_tables", "plot"),
         *("AddedWeight", "Evidence", "ModelComparison", "compare"),
-        *("h5py", "matplotlib", "pandas", *TOPICS, *BASE, *NUMERIC, *IMAGING),
+        *("distributed", "h5py", "matplotlib", "pandas", *TOPICS, *BASE, *NUMERIC, *IMAGING),
     },
 }
 ON_TOP = {"__init__", "__main__", "cli"}
 # Within neuro/, each part knows only those before it. The commands begin with _subject.
 NEURO_ORDER = [
     *("_names", "_settings", "_studyfile", "_sources", "_designs", "_steps", "_store", "_report"),
-    *("_subject", "_group", "_plan", "_resume", "_cohort", "_recovery", "_study", "_dry_run"),
-    *("_demo", "__init__"),
+    *("_subject", "_group", "_plan", "_resume", "_workers", "_jobs", "_cohort", "_recovery"),
+    *("_study_group", "_study", "_dry_run", "_demo", "__init__"),
 ]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text(encoding="utf-8")

@@ -8,7 +8,7 @@ import json
 import logging
 import sys
 import tempfile
-from collections import Counter, defaultdict
+from collections import Counter
 from pathlib import Path
 from unittest import mock
 
@@ -119,8 +119,9 @@ def error_rates(kind, sizes=SIZES, studies=STUDIES, pool=POOL):
     with (
         tempfile.TemporaryDirectory() as scratch,
         # The pictures would take most of the time.
-        mock.patch("fastbms.neuro._group.draw_findings", return_value=defaultdict(bytes)),
-        mock.patch("fastbms.neuro._group.draw_effects", return_value={}),
+        mock.patch("fastbms.neuro._report.figures._draw_corrected", return_value=b""),
+        mock.patch("fastbms.neuro._report.figures._draw_relation", return_value=b""),
+        mock.patch("fastbms.neuro._group.effect_drawings", return_value={}),
     ):
         write_pool(Path(scratch), rng, kind, pool)
         for size in sizes:

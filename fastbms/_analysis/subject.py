@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays.checks import Array
-from .._arrays.voxels import Voxels
+from .._arrays.voxels import OpenSource, Voxels
 from .._linear.covariance import ARMA11
 from .._notes import note
+from ..kernels._runtime.source import SCALING
 from ..models import log_family_evidence
 from .designs import SubjectDesigns
 from .evidence import FittedEvidence, PlannedModels, unseen_note
@@ -17,15 +18,21 @@ from .noise import NoiseEstimator
 
 
 class ScaledVoxels(Voxels):
-    """``(scans, voxels)`` in their stored type, scaled only as kernels ask for them.
+    """``(scans, voxels)`` in their stored type. Kernels scale them as they read, without a copy.
 
     ``scaling`` has each scan's slope and intercept.
     """
 
     def __init__(self, stored: Array, scaling: Array) -> None:
         super().__init__(stored, "the runs")
-        self._scaling = scaling
-        self.in_place &= bool((scaling == (1, 0)).all())
+        self._scaling = np.ascontiguousarray(scaling, np.float64)
+        self._is_scaled = bool((scaling != (1, 0)).any())
+
+    def source(self, start: int, stop: int) -> OpenSource:
+        opened = super().source(start, stop)
+        if self.in_place and self._is_scaled:  # otherwise `take` has scaled a copy
+            opened.fields[SCALING] = self._scaling.ctypes.data
+        return opened
 
     def take(self, voxels: Array | slice) -> Array:
         values = np.multiply(self.data[:, voxels], self._scaling[:, :1], order="C", dtype=float)

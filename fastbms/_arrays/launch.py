@@ -16,6 +16,7 @@ from pathlib import Path
 import numba
 import numpy as np
 
+from .._cores import current_share, free_threads
 from ..kernels._runtime.threads import run_on_threads
 from ..kernels._vector.lanes import LANES
 from ..kernels.data import keep_finite_job, touch_job
@@ -78,16 +79,27 @@ class _ThreadGate:
         self._closed = _threads_started()
 
     def threads(self) -> int:
-        return 1 if self._closed else int(numba.get_num_threads())
+        """The most threads that any launch by this caller gets."""
+        threads = 1 if self._closed else int(numba.get_num_threads())
+        share = current_share()
+        return min(threads, share.threads) if share else threads
 
     @contextmanager
     def admitted(self, wanted: int) -> Iterator[int]:
         """Yield how many threads the caller may use within the block: as wanted, or 1."""
         if self._lock.locked():
             yield 1
-        else:
+        elif current_share() is None:
             with self._lock:
                 yield wanted
+        else:  # Numba wakes all of its threads, even for a shorter loop, and the idle ones spin
+            before = numba.get_num_threads()
+            with self._lock:
+                try:
+                    numba.set_num_threads(free_threads(before))
+                    yield wanted
+                finally:
+                    numba.set_num_threads(before)
 
 
 GATE = _ThreadGate()
@@ -108,7 +120,7 @@ def _run_slab(
     threads: int,
     arguments: list[object],
 ) -> None:
-    wanted = min(threads, math.ceil((stop - start) / block))
+    wanted = free_threads(min(threads, math.ceil((stop - start) / block)))
     if wanted > 1:
         with GATE.admitted(wanted) as workers:
             if workers > 1:

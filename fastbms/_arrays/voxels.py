@@ -101,7 +101,7 @@ class Voxels:
         layer_stride, row_stride = (0, 0, *held.strides[: len(self.lead)])[-2:]
         address = held.__array_interface__["data"][0] - skipped_bytes
         kind = _KIND_CODES[held.dtype]
-        fields = address, kind, held.itemsize, row_stride, voxel_stride, layer_stride
+        fields = address, kind, held.itemsize, row_stride, voxel_stride, layer_stride, 0
         return OpenSource(np.array(fields, np.int64), held)
 
     def detach(self) -> None:

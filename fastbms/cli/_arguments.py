@@ -80,6 +80,10 @@ def _positive_integer(text: str) -> int:
     return int(text)
 
 
+def _jobs(text: str) -> int | str:
+    return text if text == "auto" else _positive_integer(text)
+
+
 def _noise(text: str) -> str | float:
     try:
         return text if text in ("ar1", "arma", "iid", "voxel") else float(text)
@@ -270,6 +274,8 @@ def _add_study(flags: _Flags) -> None:
     flags.switch("--recovery", "only simulate whether the models can be told apart; needs no scans")
     text = "compute only these subjects, and no group result"
     flags.several("--participant-label", "LABEL", text, dest="participants")
+    text = "compute N subjects at a time (default: auto, by the cores and the free memory)"
+    flags.one("--jobs", "N", text, type=_jobs)
     flags.one("--scheduler", "ADDRESS", "run the subjects on this Dask scheduler")
     flags.switch("--overwrite", "replace results of other inputs or settings")
 
@@ -332,4 +338,6 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         parser.error("--permutations is for --covariate-column")
     if options.command == "study" and options.recovery and (options.dry_run or options.scheduler):
         parser.error("--recovery does not go with --dry-run or --scheduler")
+    if options.command == "study" and options.jobs and (options.recovery or options.scheduler):
+        parser.error("--jobs does not go with --recovery or --scheduler")
     return options

@@ -21,7 +21,7 @@ def _run_bids(options: Namespace) -> None:
 
     study = neuro.simulate_study(options.bids, subjects=options.subjects or 24, edition=2)
     print(f"Simulated a BIDS study; running: fastbms study {printable(str(study))}", flush=True)
-    conclude_study(neuro.run_study(study, progress=not options.quiet), quiet=False)
+    conclude_study(neuro.run_study(study, jobs="auto", progress=not options.quiet), quiet=False)
 
 
 def run_demo(options: Namespace) -> None:

@@ -263,6 +263,8 @@ def run_study(options: Namespace) -> None:
     elif options.dry_run:
         print(neuro.describe_study(options.study, participants=options.participants))
     else:
+        keywords = _keywords_for(neuro.run_study, options)
+        keywords["jobs"] = options.jobs or (1 if options.scheduler else "auto")
         with _dask_client(options.scheduler) as client:
-            report = neuro.run_study(executor=client, **_keywords_for(neuro.run_study, options))
+            report = neuro.run_study(executor=client, **keywords)
         conclude_study(report, quiet=options.quiet)

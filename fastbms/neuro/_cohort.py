@@ -1,35 +1,34 @@
-"""The command for many subjects, on any executor: `run_cohort`."""
+"""The command for many subjects, in turn or side by side: `run_cohort`."""
 
 from __future__ import annotations
 
+import errno
 import os
 import uuid
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Executor, Future, as_completed
+from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from nibabel.spatialimages import SpatialImage
 from tqdm import tqdm
 
+from .._arrays.checks import as_list
 from .._notes import PLAIN_LOG, Log, gathered
-from .._options import Spelling, message_of, spelled
+from .._options import Spelling, advice, message_of, spelled
 from .._paths import PathLike, absolute
+from ._jobs import Jobs, Workload, checked_jobs, workers_for
 from ._names import require_file_names
 from ._resume import bring_up_to_date
 from ._settings import SubjectSettings
 from ._sources.images import anchored
 from ._sources.inputs import Subject, open_subject
 from ._subject import subject_analysis
+from ._workers import Client, Task, WorkerKilled, Workers, as_ready
 
-
-@runtime_checkable
-class Client(Protocol):
-    """A Dask client."""
-
-    def get_executor(self) -> Executor: ...
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -68,65 +67,65 @@ def _update_subject(
         return bring_up_to_date(analysis, overwrite=overwrite)
 
 
-def _as_ready(
-    tasks: dict[str, Callable[[], bool]], executor: Executor | None
-) -> Iterator[tuple[str, Callable[[], bool]]]:
-    """Yield each task's name in its turn, with a function that returns its result or raises."""
-    if executor is None:
-        yield from tasks.items()
-        return
-    futures: dict[Future[bool], str] = {}
-    try:
-        for name, task in tasks.items():
-            try:
-                future = executor.submit(task)
-            except RuntimeError as error:  # the pool broke while it was being filled
-                future = Future()
-                future.set_exception(error)
-            futures[future] = name
-        for future in as_completed(futures):
-            yield futures[future], future.result
-    finally:
-        for future in futures:
-            future.cancel()
+class Outcomes(NamedTuple, Generic[_Value]):
+    """What became of the subjects' tasks, in their order."""
+
+    values: dict[str, _Value]
+    failed: dict[str, str]
+    error_types: list[type[Exception]]  # since the errors themselves would keep their data
+
+    def report(self, worked: Mapping[str, bool]) -> CohortReport:
+        """``worked`` says of each subject that did not fail whether anything was written."""
+        done = [name for name in worked if worked[name]]
+        return CohortReport(done, [name for name in worked if not worked[name]], self.failed)
+
+
+def cause_of(error: Exception, pool: Workers | Executor | Client | None) -> str:
+    """An error's message. If memory ran out, it says so, and what helps."""
+    if isinstance(error, WorkerKilled) and error.may_lack_memory:
+        cause = f"{error}, as the system does when memory runs out"
+    elif isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        cause = "memory ran out" + (f" ({error})" if str(error) else "")
+    else:
+        return message_of(error)
+    if isinstance(pool, Workers):
+        fewer = advice("; to run fewer at a time, pass {jobs}", jobs=pool.count // 2)
+        return f"{cause}, with {pool.count} jobs" + fewer
+    return cause + ("; run fewer jobs at a time" if pool else "; allow more, or use a smaller mask")
 
 
 def run_tasks(
-    tasks: dict[str, Callable[[], bool]],
-    executor: Executor | Client | None,
+    tasks: Mapping[str, Task[_Value]],
+    pool: Workers | Executor | Client | None,
     *,
     progress: bool,
     spelling: Spelling | None = None,
-) -> tuple[CohortReport, list[type[Exception]]]:
-    """Run the subjects' tasks, which return whether they did any work. A failure stops no other.
-
-    The report comes with the errors' types, since the errors themselves would keep their data.
-    """
-    pool = executor.get_executor() if isinstance(executor, Client) else executor
-    worked = {}
+) -> Outcomes[_Value]:
+    """Run the subjects' tasks. A failure stops no other."""
+    values = {}
     failed = {}
     error_types = []
-    bar = tqdm(_as_ready(tasks, pool), total=len(tasks), unit="subject", disable=not progress)
+    bar = tqdm(as_ready(tasks, pool), total=len(tasks), unit="subject", disable=not progress)
     for name, result in bar:
         bar.clear()  # so that notes start on a line of their own
         try:
-            worked[name] = result()
+            values[name] = result()
         except Exception as error:
             error_types.append(type(error))
-            failed[name] = f"{type(error).__name__}: " + spelled(message_of(error), spelling)
+            failed[name] = f"{type(error).__name__}: " + spelled(cause_of(error, pool), spelling)
             PLAIN_LOG.failure(name, failed[name])
-    report = CohortReport(
-        done=[name for name in tasks if worked.get(name) is True],
-        skipped=[name for name in tasks if worked.get(name) is False],
-        failed={name: failed[name] for name in tasks if name in failed},
+    return Outcomes(
+        {name: values[name] for name in tasks if name in values},
+        {name: failed[name] for name in tasks if name in failed},
+        error_types,
     )
-    return report, error_types
 
 
 def run_cohort(
     subjects: Mapping[str, Subject],
     out: PathLike,
     *,
+    jobs: Jobs = 1,
     executor: Executor | Client | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -142,8 +141,11 @@ def run_cohort(
     ----------
     subjects : dict of str to Subject
     out : path
+    jobs : int or "auto"
+        How many subjects to compute at a time, each in a process with its share of the cores.
+        ``"auto"`` goes by the cores and the free memory. Results do not depend on it.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        By default subjects run in turn, each on all cores.
+        Run the subjects on this, in place of ``jobs``.
     overwrite : bool
         Replace results that came from other inputs or settings. Otherwise such a
         subject fails.
@@ -180,10 +182,17 @@ def run_cohort(
         hint = "give it to each Subject" if is_input else f"it has {', '.join(known)}"
         raise TypeError(f"run_cohort has no setting {unknown[0]!r}; {hint}")
     checked = SubjectSettings.of(settings)
+    jobs = checked_jobs(jobs, executor)
     call_id = uuid.uuid4().hex
     update = partial(_update_subject, ignore_labels=ignore_labels, overwrite=overwrite)
-    tasks: dict[str, Callable[[], bool]] = {}
+    tasks: dict[str, Task[bool]] = {}
+    workloads = []
     for name, subject in subjects.items():
         portable = Subject(**_portable(vars(subject)))
         tasks[name] = partial(update, portable, absolute(Path(out, name)), checked, call_id)
-    return run_tasks(tasks, executor, progress=progress)[0]
+        models = len(subject.models) if isinstance(subject.models, Mapping) else 0
+        runs = as_list(portable.bold)
+        workloads.append(Workload(runs, portable.mask, models, bool(checked.smoothing)))
+    with workers_for(jobs, workloads) as workers:
+        outcomes = run_tasks(tasks, workers or executor, progress=progress)
+    return outcomes.report(outcomes.values)

@@ -6,8 +6,9 @@ evidence through the steps and stores the result.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import cache, partial
 from itertools import compress
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -21,10 +22,10 @@ from .._notes import PLAIN_LOG, Log, gathered, note, notes_so_far
 from .._options import advice, option_at_fault
 from .._paths import PathLike
 from .._tables.covariates import checked_adjustment, covariate_notes
-from ._report.charts import draw_effects
-from ._report.figures import backdrop_of, draw_findings
+from ._report.charts import Starter, effect_drawings
+from ._report.figures import backdrop_of, finding_drawings, peaks_drawing
 from ._report.methods import ReportSection
-from ._report.page import SubjectState, write_report
+from ._report.page import ReportPictures, SubjectState, design_drawings, lead_drawing, write_report
 from ._settings import UNSTATED_METHOD, UNSTATED_NAN_POLICY, Contrast, GroupSettings, Variables
 from ._sources.formats import Atlas, MapLike, mask_voxels, read_atlas, regions_within, require_mask
 from ._sources.inputs import GroupInputs, note_runs_among_stacks, open_group, require_group_labels
@@ -46,7 +47,7 @@ from ._steps.places import SEPARATE_REGIONS, ClusterLocator, ClusterSearch, MapG
 from ._steps.scores import GroupFits, ScoredSides
 from ._steps.uncorrected import region_table, summarise
 from ._store.files import Files, GroupOutcome, add_effects, group_files
-from ._store.folder import Folder, Maps
+from ._store.folder import Folder, Maps, Writer
 from ._store.record import Json, describe_findings, describe_group, new_record
 from ._store.subjects import SubjectRecords, read_weights
 
@@ -83,6 +84,13 @@ class GroupEvidence(NamedTuple):
     described: Json  # the record's ``inputs``
     notes: list[str]  # of the reading, which concern each analysis of this evidence
     fits: GroupFits | None  # in edition 2, unless patterns were scored
+
+
+class StagedGroup(NamedTuple):
+    """A result whose maps are written, and wait on the folder's stage for its pictures."""
+
+    section: ReportSection
+    finish: Callable[[], Maps]
 
 
 def _with_any_map(averages: dict[str, list[Path | None]]) -> dict[str, list[Path | None]]:
@@ -308,13 +316,37 @@ def _write_report(section: ReportSection, analysis: GroupAnalysis, path: Path) -
         SubjectState(name, "included", record)
         for name, record in zip(names, analysis.subjects.records(), strict=True)
     ]
-    write_report(section, [], states, analysis.subjects.designs(), {}, path)
+    designs = design_drawings(analysis.subjects.designs(), cache)
+    pictures = ReportPictures(lead_drawing([section], cache), designs)
+    write_report(section, [], states, pictures, {}, path)
+
+
+def _finish(
+    add_last: Callable[[Mapping[str, Writer]], Maps], section: ReportSection, report: Writer | None
+) -> Maps:
+    """Wait for the pictures, or draw them now, and add them and any report to the folder."""
+    writers: dict[str, Writer] = {
+        f"{stem}.png": partial(Path.write_bytes, data=picture())
+        for stem, picture in section.pictures.items()
+    }
+    return add_last(writers | {"report.html": report} if report else writers)
 
 
 def analyse(
-    analysis: GroupAnalysis, evidence: GroupEvidence, *, overwrite: bool, name: str = ""
-) -> tuple[Maps, ReportSection]:
-    """Select, test, draw and store. ``name`` is that of a study's comparison."""
+    analysis: GroupAnalysis,
+    evidence: GroupEvidence,
+    held: ExitStack,
+    *,
+    overwrite: bool,
+    name: str = "",
+    start: Starter = cache,
+    with_peaks: bool = True,
+) -> StagedGroup:
+    """Select, test, and write the maps. ``name`` is that of a study's comparison.
+
+    Each picture goes to ``start`` as soon as its findings are there. The folder is locked until
+    ``held`` closes, before which the result must be finished.
+    """
     inputs = analysis.inputs
     settings = analysis.settings
     grid = MapGrid(inputs.like, evidence.voxels)
@@ -334,13 +366,18 @@ def analyse(
     subjects = len(evidence.lme) // (len(question.conditions) or 1)
     plain = summarise(compared, grid, atlas) if isinstance(compared, Selection) else None
     found = Findings(grid, question, name, subjects, settings.edition, plain)
-    if settings.permutations:
-        search = _cluster_search(analysis, grid, atlas)
+    search = _cluster_search(analysis, grid, atlas) if settings.permutations else None
+    if search:
         found = found._replace(search=search)
         if question.too_many:
             note("there is no corrected map: " + question.too_many)
         else:
             found = _with_winners(found, compared, evidence, search, analysis)
+    drawings = finding_drawings(found, backdrop)
+    pictures = {stem: start(drawing) for stem, drawing in drawings.items()}
+    peaks = peaks_drawing(found, backdrop.anatomy) if with_peaks else None
+    peaks = start(peaks) if peaks else None
+    if search:
         found = _with_effects(found, evidence.fits, search, analysis)
     if atlas and plain and isinstance(compared, Selection):
         labels = found.corrected.labels if found.corrected else None
@@ -348,22 +385,21 @@ def analyse(
         found = found._replace(uncorrected=plain._replace(regions=regions))
     analysis.subjects.require_unchanged()
 
-    release_free_memory()
-    pictures = draw_findings(found, backdrop)
     files = analysis.files
     folder = analysis.folder
     if found.effects:
-        of_effects = draw_effects(found)
-        pictures |= of_effects
+        of_effects = effect_drawings(found)
+        pictures |= {stem: start(drawing) for stem, drawing in of_effects.items()}
         add_effects(files, found, of_effects)
         folder = Folder(folder.path, "group", files.names, folder.log)
     results = describe_findings(compared, found)
     record = new_record("group", evidence.described, settings.recorded(), results, folder.files)
-    section = ReportSection(found, record, pictures, backdrop.anatomy)
+    section = ReportSection(found, record, pictures, peaks, backdrop.anatomy)
     release_free_memory()
-    outcome = GroupOutcome(compared, found, pictures, partial(_write_report, section, analysis))
-    writers = files.writers(files.contents(outcome), grid.like, grid.voxels)
-    return folder.write(writers, record, overwrite=overwrite), section
+    writers = files.writers(files.contents(GroupOutcome(compared, found)), grid.like, grid.voxels)
+    add_last = folder.begin(writers, record, held, overwrite=overwrite)
+    report = partial(_write_report, section, analysis) if settings.report else None
+    return StagedGroup(section, partial(_finish, add_last, section, report))
 
 
 def group_maps(
@@ -505,5 +541,5 @@ def group_maps(
         labels = settings.groups or settings.conditions
         require_group_labels(inputs, analysis.question.conditions.values(), labels)
     evidence = load(analysis, by_records=not ignore_records, progress=progress)
-    with gathered():
-        return analyse(analysis, evidence, overwrite=overwrite)[0]
+    with gathered(), ExitStack() as held:
+        return analyse(analysis, evidence, held, overwrite=overwrite).finish()

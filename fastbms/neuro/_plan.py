@@ -3,7 +3,10 @@
 Running a study, its dry run and its model recovery all start here. No voxel of a run is read.
 """
 
+import os
+import random
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -25,7 +28,7 @@ from ._designs.convolve import SAMPLES
 from ._designs.models import model_tables
 from ._designs.runs import CheckedRun, Problems, TimedRun, check_run, raw_image, settings_for_runs
 from ._designs.spelling import require_known_names
-from ._names import MEAN_FD, RESIDUAL_SD, baseline_of_set, entities_of
+from ._names import MEAN_FD, RESIDUAL_SD, baseline_of_set, entities_of, natural_order
 from ._sources.bids import RunFiles, SubjectRuns, find_subjects
 from ._sources.formats import mask_voxels
 from ._sources.images import Image, map_of
@@ -39,7 +42,7 @@ from ._sources.participants import (
 )
 from ._sources.regions import joined_by_name, scans_with_values
 from ._sources.surfaces import default_meshes
-from ._sources.timing import usual_tr
+from ._sources.timing import repetition_times
 from ._steps.effects import model_of_contrast
 from ._store.record import Json
 from ._studyfile.keys import as_key
@@ -49,6 +52,8 @@ from ._studyfile.study import Condition, StudyFile, read_study
 from ._subject import FromStudy, SubjectAnalysis, subject_analysis
 
 _FOR_IMAGES = "atlas", "regions", "mask", "smoothing", "searchlight"
+# If so many share a repetition time that most runs lack, the chance was below 1 in 10,000.
+_SAMPLED_SUBJECTS = 16
 
 
 class Visit(NamedTuple):
@@ -66,8 +71,13 @@ class StudyPlan(NamedTuple):
     # Likewise each covariate's, and that of each variable to adjust for. One that comes from the
     # subjects' results is not yet among them.
     variables: dict[str, dict[str, str]]
-    usual_tr: float | None  # that of most runs, of all subjects
+    repetition_times: list[float]  # of all subjects' runs, the most frequent first
+    subjects_with_runs: int  # whether they are among the visits or not
     notes: list[str]  # on the study's own files
+
+    @property
+    def usual_tr(self) -> float | None:
+        return next(iter(self.repetition_times), None)
 
 
 def _in_condition(subject: str, files: SubjectRuns, condition: Condition) -> SubjectRuns:
@@ -81,16 +91,18 @@ def _in_condition(subject: str, files: SubjectRuns, condition: Condition) -> Sub
     return SubjectRuns(runs, missing)
 
 
+def _participant_names(participants: Sequence[str]) -> list[str]:
+    labels = [participants] if isinstance(participants, str) else participants
+    return [subject_name(str(label)) for label in labels]
+
+
 def visits_of(
     subjects: dict[str, SubjectRuns],
     participants: Sequence[str] | None,
     conditions: dict[str, Condition],
 ) -> dict[str, Visit]:
     """The visits of the ``participants``, or of all subjects, by the names of their folders."""
-    names = list(subjects)
-    if participants is not None:
-        labels = [participants] if isinstance(participants, str) else participants
-        names = [subject_name(str(label)) for label in labels]
+    names = list(subjects) if participants is None else _participant_names(participants)
     visits = {}
     for name in names:
         if name not in subjects:
@@ -184,26 +196,67 @@ def _for_regions(study: StudyFile, runs: list[RunFiles]) -> StudyFile:
     return study._replace(group_settings=settings, anatomy=None, mesh=[])
 
 
+def _plan(study: StudyFile, path: PathLike, participants: Sequence[str] | None) -> StudyPlan:
+    if sets := study.models.same_models:
+        note(same_design_note(sets))
+    _note_mixed_averages(study.models, study.subject_settings.average or [])
+    with about(path):
+        subjects = find_subjects(study.dataset)
+        runs = [run for files in subjects.values() for run in files.runs]
+        study = _for_regions(study, runs)
+        trial_types = require_known_names(runs, study.models, study.subject_settings)
+        _require_contrasts(study, trial_types)
+        bids = study.dataset.bids
+        groups = {} if study.groups is None else groups_of(subjects, bids, study.groups)
+        variables = _variables(study, subjects)
+        _require_testable(study, variables)
+    visits = visits_of(subjects, participants, study.conditions)
+    times = repetition_times(runs, study.timing)
+    with_runs = sum(bool(files.runs) for files in subjects.values())
+    return StudyPlan(study, visits, groups, variables, times, with_runs, notes_so_far())
+
+
 def plan_study(path: PathLike, participants: Sequence[str] | None) -> StudyPlan:
     """Read a study file, find its runs, and check its names against all subjects' tables."""
     with gathered():
-        study = read_study(path)
-        if sets := study.models.same_models:
-            note(same_design_note(sets))
-        _note_mixed_averages(study.models, study.subject_settings.average or [])
-        with about(path):
-            subjects = find_subjects(study.dataset)
-            runs = [run for files in subjects.values() for run in files.runs]
-            study = _for_regions(study, runs)
-            trial_types = require_known_names(runs, study.models, study.subject_settings)
-            _require_contrasts(study, trial_types)
-            bids = study.dataset.bids
-            groups = {} if study.groups is None else groups_of(subjects, bids, study.groups)
-            variables = _variables(study, subjects)
-            _require_testable(study, variables)
-        visits = visits_of(subjects, participants, study.conditions)
-        tr = usual_tr(runs, study.timing)
-        return StudyPlan(study, visits, groups, variables, tr, notes_so_far())
+        return _plan(read_study(path), path, participants)
+
+
+def _plan_from_sample(path: PathLike, names: list[str]) -> StudyPlan | None:
+    """Plan for these subjects and some others, drawn at random. None if that takes them all."""
+    study = read_study(path, tables_of=set(names))
+    dataset = study.dataset
+    folders = sorted(
+        entry.name
+        for entry in os.scandir(dataset.derivatives)
+        if entry.name.startswith("sub-") and entry.is_dir()
+    )
+    random.Random(0).shuffle(folders)
+    size = _SAMPLED_SUBJECTS
+    while size < len(folders):
+        sample = sorted({*names, *folders[:size]}, key=natural_order)
+        unseen = {name.removeprefix("sub-") for name in {*folders} - {*sample}}
+        exclude = [text for text in dataset.exclude if entities_of(text).get("sub") not in unseen]
+        narrowed = dataset._replace(subjects=sample, exclude=exclude)
+        plan = _plan(study._replace(dataset=narrowed), path, names)
+        if plan.subjects_with_runs >= _SAMPLED_SUBJECTS:
+            return plan
+        size *= 2  # as some are excluded, or lack the task
+    return None
+
+
+def plan_for_few(path: PathLike, participants: Sequence[str]) -> StudyPlan:
+    """Plan as `plan_study` does, at a cost that does not grow with the other subjects.
+
+    They matter to these only by the repetition time of most runs, so a sample of them is enough
+    if it has just one. Any refusal may be the sample's fault, and is left to the whole dataset.
+    """
+    names = _participant_names(participants)
+    with suppress(OSError, ValueError), gathered():
+        plan = _plan_from_sample(path, names)
+        if plan and len(plan.repetition_times) == 1:
+            return plan
+    return plan_study(path, names)
 
 
 class PreparedSubject(NamedTuple):

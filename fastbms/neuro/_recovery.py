@@ -15,11 +15,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from .. import ARMA11
 from .._analysis.designs import SubjectDesigns
 from .._analysis.recovery import simulated_fits
+from .._arrays.linalg import ONE_BLAS_THREAD
 from .._arrays.messages import listed
 from .._limits import MOST_MODELS
 from .._notes import Log, gathered, note, notes_so_far
@@ -96,7 +96,7 @@ def recover(
         for comparison in asked.values()
     ]
     r2 = study.recovery.r2
-    with threadpool_limits(1, "blas"):  # its idle threads would spin on the kernels' cores
+    with ONE_BLAS_THREAD:  # its idle threads would spin on the kernels' cores
         fits = simulated_fits(
             subjects,
             subject_count,

@@ -92,6 +92,15 @@ class SubjectAnalysis:
         """The record's ``inputs``, for which every file is read."""
         return {"bold": describe_runs(self.inputs.runs)} | self.described_beside_runs
 
+    @cached_property
+    def designs(self) -> Designs:
+        """The checked designs. Their notes are raised when they are first asked for."""
+        from ._designs.assemble import build_designs
+
+        inputs = self.inputs
+        runs = inputs.scans(self.settings.drop_first)
+        return build_designs(runs, inputs.models, inputs.nuisance, self.clocks, self.settings)
+
 
 class Computed(NamedTuple):
     """One subject's results, ready to be stored."""
@@ -159,13 +168,11 @@ def mask_of(analysis: SubjectAnalysis) -> Array | None:
 def designs_of(analysis: SubjectAnalysis) -> tuple[Designs, list[str]]:
     """The subject's checked designs, and the regressors whose weights can be averaged."""
     from .._analysis.overlap import same_design_note
-    from ._designs.assemble import averageable, build_designs
+    from ._designs.assemble import averageable
 
-    inputs = analysis.inputs
     settings = analysis.settings
     study = analysis.study
-    runs = inputs.scans(settings.drop_first)
-    designs = build_designs(runs, inputs.models, inputs.nuisance, analysis.clocks, settings)
+    designs = analysis.designs
     built = designs.models.designs
     if sets := built.same_designs(besides=study.repeats if study else ()):
         note(same_design_note(sets))

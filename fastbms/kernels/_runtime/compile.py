@@ -13,7 +13,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -22,6 +22,8 @@ import numba
 from llvmlite import binding
 from numba import config, njit
 from numba.core import event
+
+from ..._cores import has_neighbours
 
 if TYPE_CHECKING:
     from numba.core.compiler import CompileResult
@@ -38,6 +40,8 @@ _TESTED = {
     ("0.68", "0.50"),
 }
 _UNDOCUMENTED = "_nrt", "no_cfunc_wrapper", "no_cpython_wrapper"
+# No kernel takes so long to compile, so a job that still holds its turn then has been stopped.
+_PATIENCE_SECONDS = 300
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -105,10 +109,15 @@ _DIGEST = _digest()
 
 
 class _ForgivingCache:
-    """Numba's cache of one function, where any failure only means compiling again."""
+    """Numba's cache of one function, where any failure only means compiling again.
 
-    def __init__(self, cache: Any) -> None:
+    Jobs that run side by side take turns at a function that is not there, so only one compiles it.
+    """
+
+    def __init__(self, cache: Any, name: str) -> None:
         self._cache = cache
+        self._name = name
+        self._turn = ExitStack()  # Numba's own lock keeps other threads out meanwhile
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._cache, name)
@@ -123,7 +132,7 @@ class _ForgivingCache:
                 return self._cache._load_overload(signature, *context)
         return self._cache.load_overload(signature, *context)
 
-    def load_overload(self, signature: object, *context: object) -> object:
+    def _load_if_sound(self, signature: object, *context: object) -> object:
         with suppress(Exception):  # a damaged pickle can raise anything
             found = self._load(signature, *context)
             # Two processes that save different signatures at once can pick one file number.
@@ -134,15 +143,33 @@ class _ForgivingCache:
             self._cache.flush()
         return None
 
+    def load_overload(self, signature: object, *context: object) -> object:
+        found = self._load_if_sound(signature, *context)
+        if found is None and has_neighbours():
+            with suppress(Exception):  # without a turn, this job compiles for itself
+                from filelock import FileLock  # which the commands that start jobs need too
+
+                _announce_compiling()
+                path = Path(self._cache.cache_path, f"{self._name}.lock")
+                self._turn.enter_context(FileLock(path, timeout=_PATIENCE_SECONDS))
+            found = self._load_if_sound(signature, *context)
+            if found is not None:
+                self.end_turn()
+        return found
+
     def save_overload(self, *entry: object) -> None:
         with suppress(Exception):  # a full disk, or an index that could not be replaced
             self._cache.save_overload(*entry)
+        self.end_turn()
+
+    def end_turn(self) -> None:
+        self._turn.close()
 
 
 def _make_forgiving(dispatcher: "Dispatcher") -> "Dispatcher":
     """Wrap the function's cache. It is private to Numba, so nothing is done if it is gone."""
     with suppress(AttributeError):
-        dispatcher._cache = _ForgivingCache(dispatcher._cache)
+        dispatcher._cache = _ForgivingCache(dispatcher._cache, dispatcher.py_func.__qualname__)
     return dispatcher
 
 
@@ -160,7 +187,7 @@ def _announce_compiling() -> None:
 
 
 class _Watcher(event.Listener):
-    """Tells a person who is waiting that kernels are compiling."""
+    """Tells a person who is waiting that kernels are compiling, and ends a failed one's turn."""
 
     def on_start(self, compilation: event.Event) -> None:
         # Neither a closed stderr nor a user's function of any kind may fail a compilation.
@@ -169,7 +196,9 @@ class _Watcher(event.Listener):
                 _announce_compiling()
 
     def on_end(self, compilation: event.Event) -> None:
-        pass
+        if sys.exception():  # it failed, so nothing will be saved for which other jobs could wait
+            with suppress(Exception):
+                compilation.data["dispatcher"]._cache.end_turn()
 
 
 event.register("numba:compile", _Watcher())

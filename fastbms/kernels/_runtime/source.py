@@ -34,9 +34,10 @@ from .._vector.panels import (
 )
 from .compile import allocating, helper, inlined
 
-# Fields of a source. KIND is its position in KINDS, and strides are in bytes.
-ADDRESS, KIND, ITEMSIZE, ROW_STRIDE, VOXEL_STRIDE, LAYER_STRIDE = range(6)
-_SOURCE_FIELDS = 6
+# Fields of a source. KIND is its position in KINDS, and strides are in bytes. SCALING is the
+# address of each row's slope and intercept, side by side in float64, or 0 if there are none.
+ADDRESS, KIND, ITEMSIZE, ROW_STRIDE, VOXEL_STRIDE, LAYER_STRIDE, SCALING = range(7)
+_SOURCE_FIELDS = 7
 KINDS = tuple(map(np.dtype, ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1")))
 
 # Fields of an aim, after the byte offset of each lane's voxel: whether the voxels are adjacent,
@@ -103,6 +104,25 @@ def _fetch(_: object, address: types.Type, read_case: types.Type, aim: types.Typ
 
 
 @primitive
+def _number_at(_: object, address: types.Type) -> Definition:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
+        pointer = builder.inttoptr(values[0], pointer_type(context, types.float64))
+        return builder.load(pointer, typ=ir.DoubleType())
+
+    return types.float64(types.int64), emit
+
+
+@inlined
+def _scaled(scaling: int, row: int, stored: Lanes) -> Lanes:
+    """Apply a row's slope and intercept, if there are any. Unfused, they round as in NumPy."""
+    if scaling == 0:
+        return stored
+    return stored * _number_at(scaling + 16 * row) + _number_at(scaling + 16 * row + 8)
+
+
+@primitive
 def _kind_of(_: object, array: types.Array) -> Definition:
     """Find the array's type in ``KINDS``, while compiling."""
     dtype = np.dtype("u1" if array.dtype == types.boolean else str(array.dtype))
@@ -119,6 +139,7 @@ def source_in_place(array: Array, layer_stride: int) -> Array:
     source[KIND], source[ITEMSIZE] = _kind_of(array), array.itemsize
     source[ROW_STRIDE], source[VOXEL_STRIDE] = array.strides[-2], array.strides[-1]
     source[LAYER_STRIDE] = layer_stride
+    source[SCALING] = 0
     return source
 
 
@@ -127,7 +148,7 @@ def source_of(numbers: Array, row_step: int, layer_step: int) -> Array:
     """Make the source of flat float64 data whose voxels are adjacent. The steps count elements."""
     source = new_indices(_SOURCE_FIELDS)
     source[ADDRESS] = address_of(numbers)
-    source[KIND] = 0
+    source[KIND] = source[SCALING] = 0
     source[ITEMSIZE] = source[VOXEL_STRIDE] = 8
     source[ROW_STRIDE] = 8 * row_step
     source[LAYER_STRIDE] = 8 * layer_step
@@ -181,7 +202,7 @@ def row_address(source: Array, row: int) -> int:
 def read_without_prefetch(source: Array, aim: Array, layer: int, row: int) -> Lanes:
     """Read as ``read_row`` does, for a hot loop that prefetches by itself or reads in order."""
     address = row_address(source, row) + layer * source[LAYER_STRIDE]
-    return _fetch(address, 2 * source[KIND] + aim[ADJACENT], aim)
+    return _scaled(source[SCALING], row, _fetch(address, 2 * source[KIND] + aim[ADJACENT], aim))
 
 
 @helper
@@ -192,7 +213,7 @@ def read_row(source: Array, aim: Array, layer: int, row: int) -> Lanes:
         ahead = address + aim[0] + 2 * LANES * source[ITEMSIZE]
         prefetch(ahead)
         prefetch(ahead + 64)
-    return _fetch(address, 2 * source[KIND] + aim[ADJACENT], aim)
+    return _scaled(source[SCALING], row, _fetch(address, 2 * source[KIND] + aim[ADJACENT], aim))
 
 
 @helper
@@ -202,6 +223,7 @@ def read_rows(
     """Fill ``panel`` with ``rows[:count]`` less ``shift``; return their sum of squares."""
     base = source[ADDRESS]
     stride = source[ROW_STRIDE]
+    scaling = source[SCALING]
     read_case = 2 * source[KIND] + aim[ADJACENT]
     squares = splat(0.0)
     ahead = aim[0] + 2 * LANES * source[ITEMSIZE]
@@ -216,9 +238,8 @@ def read_rows(
             prefetch(address + aim[2 * index % LANES] + 48 * stride)
             prefetch(address + aim[2 * index % LANES + 1] + 48 * stride)
         # Spelling out the usual case lets the compiler give it a loop of its own.
-        value = (
-            _fetch(address, 1, aim) if read_case == 1 else _fetch(address, read_case, aim)
-        ) - shift
+        stored = _fetch(address, 1, aim) if read_case == 1 else _fetch(address, read_case, aim)
+        value = _scaled(scaling, rows[index], stored) - shift
         store(panel, index, value)
         squares = fma(value, value, squares)
     return squares

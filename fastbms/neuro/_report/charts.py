@@ -3,9 +3,10 @@
 import io
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import nibabel as nib
 import numpy as np
@@ -22,6 +23,11 @@ from .._steps.effects import Effect
 from .._steps.findings import Findings, Relation
 from .._steps.places import MapGrid
 from .summary import place_in_words
+
+# A function that returns a PNG. It can be pickled, so that a worker may do the drawing.
+Drawing: TypeAlias = Callable[[], bytes]
+# Starts a drawing, or puts it off, and returns a function that gives the PNG as often as needed.
+Starter: TypeAlias = Callable[[Drawing], Drawing]
 
 _MOST_PANELS = 12
 _PANELS_IN_ROW = 4
@@ -220,9 +226,8 @@ def _title_of(effect: Effect) -> str:
     return effect.weight.label + (f": {effect.test.name}" if effect.test.word else "")
 
 
-def _draw_weights(found: Findings, effects: list[Effect]) -> bytes:
+def _draw_weights(grid: MapGrid, effects: list[Effect]) -> bytes:
     """Draw each estimate with its interval: in each region, or in each cluster that passes."""
-    grid = found.grid
     regions = []
     if grid.like.locations:
         z = np.array([effect.z for effect in effects])
@@ -256,17 +261,16 @@ def _effect_panel(effect: Effect) -> Panel:
     )
 
 
-def draw_effects(found: Findings) -> dict[str, bytes]:
-    """Plot each test of the weights that has any estimate to show, by the stems of their files."""
+def effect_drawings(found: Findings) -> dict[str, Drawing]:
+    """A plot of each test of the weights that has any estimate, by the stems of their files."""
     assert found.effects
-    pictures = {}
+    drawings: dict[str, Drawing] = {}
     for word in found.effects.words:
         effects = [effect for effect in found.effects.of(word) if len(effect.rows)][:_MOST_PANELS]
         stem = f"{word}_effects" if word else "effects"
         if effects:
-            pictures[stem] = _draw_weights(found, effects)
+            drawings[stem] = partial(_draw_weights, found.grid, effects)
         if effects and found.grid.like.is_volume:
-            pictures[f"{stem}_map"] = draw_projections(
-                found.grid, list(map(_effect_panel, effects))
-            )
-    return pictures
+            panels = list(map(_effect_panel, effects))
+            drawings[f"{stem}_map"] = partial(draw_projections, found.grid, panels)
+    return drawings

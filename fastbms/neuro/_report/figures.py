@@ -5,6 +5,7 @@ import textwrap
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -29,7 +30,7 @@ from .._steps.findings import CorrectedWinners, Findings, Relation
 from .._steps.places import MapGrid
 from .._steps.uncorrected import label_counts
 from .._store.record import read_record
-from .charts import draw_region_panels, png, relation_panel, winner_panel
+from .charts import Drawing, draw_region_panels, png, relation_panel, winner_panel
 
 if TYPE_CHECKING:
     from ...planning import Recovery
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 _MNI_CODE = 4  # the sform code of that space
 _MOST_SLICES = 12
 _MOST_BARS = 16
+_MOST_PEAKS = 4
 _MOST_LABELS = 24  # of a design's columns
 _LONGEST_LABEL = 24
 # For slices across each axis: its letter, then the sides at their left and right.
@@ -293,25 +295,25 @@ def _draw_relation(found: Findings, relation: Relation, backdrop: Backdrop) -> b
     return _draw_winners(_LabelMap(found.grid, names, labels), backdrop, title)
 
 
-def draw_findings(found: Findings, backdrop: Backdrop) -> dict[str, bytes]:
-    """Draw the winners and each relation, by the stems of their files."""
-    pictures = {}
+def finding_drawings(found: Findings, backdrop: Backdrop) -> dict[str, Drawing]:
+    """The pictures of the winners and of each relation, by the stems of their files."""
+    drawings: dict[str, Drawing] = {}
     if (plain := found.uncorrected) and not found.corrected:
         title = (
             f"{found.title()}: {found.subjects} subjects\n"
             f"{plain.criterion}, not corrected for the number of {found.grid.unit}"
         )
         shown = _LabelMap(found.grid, plain.names, plain.thresholded, plain.selected)
-        pictures["overview"] = _draw_winners(shown, backdrop, title)
+        drawings["overview"] = partial(_draw_winners, shown, backdrop, title)
     for condition in found.winners:
         stem = f"{condition}_overview" if condition else "overview"
-        pictures[stem] = _draw_corrected(found, condition, backdrop)
+        drawings[stem] = partial(_draw_corrected, found, condition, backdrop)
     for word, relation in found.relations.items():
-        pictures[word] = _draw_relation(found, relation, backdrop)
-    return pictures
+        drawings[word] = partial(_draw_relation, found, relation, backdrop)
+    return drawings
 
 
-def draw_peaks(
+def _draw_peaks(
     grid: MapGrid, names: list[str], labels: Array, anatomy: Image | None, peaks: pd.DataFrame
 ) -> bytes:
     """Draw three sections through the peak of each of these clusters."""
@@ -343,6 +345,22 @@ def draw_peaks(
         title = f"cluster {peak.cluster}: {shortened(peak.model)}"
         axes.set_title(title, size=11, color="white", parse_math=False)
     return png(figure, 100, "black")
+
+
+def peaks_drawing(found: Findings, anatomy: Image | None) -> Drawing | None:
+    """The picture of the leading clusters, if there are any and they lie in a volume."""
+    if found.corrected:
+        names, labels, clusters = found.names, found.corrected.labels, found.corrected.clusters
+    elif (plain := found.uncorrected) and plain.clusters is not None:
+        names, labels, clusters = plain.names, plain.thresholded, plain.clusters
+    else:
+        return None
+    if not len(clusters) or min(found.grid.like.grid) == 1:
+        return None
+    # Each model's best cluster comes before any model's second.
+    rank_in_model = clusters.groupby("model").cumcount().sort_values(kind="stable")
+    leading = clusters.loc[rank_in_model.index[:_MOST_PEAKS].sort_values()]
+    return partial(_draw_peaks, found.grid, names, labels, anatomy, leading)
 
 
 def draw_design(design: pd.DataFrame) -> bytes:

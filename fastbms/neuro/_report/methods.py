@@ -1,6 +1,6 @@
 """The methods of a report: how the subjects were analysed, and how the group."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -43,7 +43,8 @@ class ReportSection(NamedTuple):
 
     found: Findings
     record: Record
-    pictures: dict[str, bytes]
+    pictures: Mapping[str, Callable[[], bytes]]  # as PNG, by the stems of their files
+    peaks: Callable[[], bytes] | None  # the picture of the leading clusters
     anatomy: Image | None
     in_words: str = ""  # what a study's comparison compares
     recovery: "Recovery | None" = None

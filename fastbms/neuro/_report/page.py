@@ -3,6 +3,7 @@
 import base64
 import statistics
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -16,8 +17,8 @@ from ..._limits import LEVEL, too_few_subjects
 from .._steps.effects import Effect
 from .._steps.fit import NOTABLE_UNDER_ARMA
 from .._store.record import Record
-from .charts import draw_projections, draw_region_panels, winner_panel
-from .figures import draw_design, draw_peaks
+from .charts import Drawing, Starter, draw_projections, draw_region_panels, winner_panel
+from .figures import draw_design
 from .methods import ReportSection, methods
 from .summary import (
     counted,
@@ -31,7 +32,6 @@ from .summary import (
 
 _MOST_ROWS = 100
 _MOST_CLUSTERS = 12  # of each weight
-_MOST_PEAKS = 4
 _WORST_RUNS = 3
 _MOST_REGIONS = 30
 
@@ -43,6 +43,13 @@ class SubjectState(NamedTuple):
     status: str
     record: Record | None  # None if it failed, or its maps came without one
     notes: Sequence[str] = ()  # beyond those in its record
+
+
+class ReportPictures(NamedTuple):
+    """Those that belong to no one section."""
+
+    lead: Drawing | None
+    designs: Mapping[str, Drawing | None]  # by model; one without columns has none
 
 
 class _RunCorrelation(NamedTuple):
@@ -87,24 +94,14 @@ def _region_rows(regions: pd.DataFrame) -> pd.DataFrame:
     return ranked.drop_duplicates("index")
 
 
-def _peaks_picture(section: ReportSection) -> bytes | None:
-    """Draw the leading clusters, if there are any and they lie in a volume."""
-    found = section.found
-    if found.corrected:
-        names, labels, clusters = found.names, found.corrected.labels, found.corrected.clusters
-    elif (plain := found.uncorrected) and plain.clusters is not None:
-        names, labels, clusters = plain.names, plain.thresholded, plain.clusters
-    else:
-        return None
-    if not len(clusters) or min(found.grid.like.grid) == 1:
-        return None
-    # Each model's best cluster comes before any model's second.
-    rank_in_model = clusters.groupby("model").cumcount().sort_values(kind="stable")
-    leading = clusters.loc[rank_in_model.index[:_MOST_PEAKS].sort_values()]
-    return draw_peaks(found.grid, names, labels, section.anatomy, leading)
+def leading_sections(
+    whole: ReportSection, comparisons: Sequence[ReportSection], *, has_factors: bool
+) -> Sequence[ReportSection]:
+    """Those that a report opens with. Among all combinations of factors, few voxels are won."""
+    return comparisons if has_factors else [whole, *comparisons]
 
 
-def _lead_picture(sections: Sequence[ReportSection]) -> bytes | None:
+def lead_drawing(sections: Sequence[ReportSection], start: Starter) -> Drawing | None:
     """One picture of these sections' findings. A single map has its own, which is not repeated."""
     grid = sections[0].found.grid
     panels = [
@@ -113,9 +110,9 @@ def _lead_picture(sections: Sequence[ReportSection]) -> bytes | None:
         for condition in section.found.winners
     ]
     if len(panels) > 1 and grid.like.locations:
-        return draw_region_panels(grid, panels)
+        return start(partial(draw_region_panels, grid, panels))
     if len(panels) > 1 and grid.like.is_volume:
-        return draw_projections(grid, panels)
+        return start(partial(draw_projections, grid, panels))
     overviews = (
         picture
         for section in sections
@@ -125,7 +122,16 @@ def _lead_picture(sections: Sequence[ReportSection]) -> bytes | None:
     return next(overviews, None) or sections[0].pictures.get("effects")
 
 
-def _section_variables(section: ReportSection, *, with_peaks: bool) -> dict[str, object]:
+def design_drawings(
+    designs: Mapping[str, pd.DataFrame], start: Starter
+) -> dict[str, Drawing | None]:
+    return {
+        name: start(partial(draw_design, table)) if table.size else None
+        for name, table in designs.items()
+    }
+
+
+def _section_variables(section: ReportSection) -> dict[str, object]:
     """Gather what the templates know as a ``result``."""
     found = section.found
     plain = found.uncorrected
@@ -136,7 +142,6 @@ def _section_variables(section: ReportSection, *, with_peaks: bool) -> dict[str,
         "name": found.name,
         "colours": colours,
         "undecided": {name: undecided_in_words(found, name) for name in found.winners},
-        "peaks": _peaks_picture(section) if with_peaks else None,
         "regions": _region_rows(plain.regions) if plain and plain.regions is not None else None,
     }
 
@@ -191,17 +196,15 @@ def _group_variables(
     found = whole.found
     records = [subject.record for subject in subjects if subject.record]
     paragraphs, references = methods(whole, comparisons, records)
-    # Among all combinations of several factors, few voxels have a winner.
-    leading = comparisons if has_factors else [whole, *comparisons]
+    leading = leading_sections(whole, comparisons, has_factors=has_factors)
     compared = [section.found for section in comparisons]
     tests = sum(len(each.winners) + len(each.relations) for each in (found, *compared))
     tests += len(found.effects.effects) if found.effects else 0
     tests += len(found.averages.subjects) if found.averages else 0
     return {
         "summary": summary(found, [section.found for section in leading]),
-        "lead": _lead_picture(leading),
-        "whole": _section_variables(whole, with_peaks=not comparisons),
-        "comparisons": [_section_variables(section, with_peaks=False) for section in comparisons],
+        "whole": _section_variables(whole),
+        "comparisons": list(map(_section_variables, comparisons)),
         "relations": relation_titles(found.question) if found.search else {},
         "too_few": found.search and too_few_subjects(found.subjects, found.search.threshold),
         "is_noise_unfit": _is_noise_unfit(records),
@@ -221,7 +224,7 @@ def write_report(
     whole: ReportSection | None,
     comparisons: Sequence[ReportSection],
     subjects: Sequence[SubjectState],
-    designs: Mapping[str, pd.DataFrame],
+    pictures: ReportPictures,
     context: Mapping[str, object],
     path: Path,
 ) -> None:
@@ -237,16 +240,16 @@ def write_report(
         loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     environment.tests["missing"] = pd.isna
-    environment.filters["base64"] = lambda picture: base64.b64encode(picture).decode()
+    environment.filters["base64"] = lambda picture: base64.b64encode(picture()).decode()
     environment.filters.update(p_value=p_in_words, by_region=_by_region, joined=joined)
     environment.globals.update(with_digits=with_digits, counted=counted)
-    pictures = {name: draw_design(table) if table.size else None for name, table in designs.items()}
     has_factors = bool(context.get("factors"))
     page = environment.get_template("report.html.jinja").render(
         _group_variables(whole, comparisons, subjects, has_factors=has_factors) if whole else {},
         subjects=subjects,
         failed=[subject.name for subject in subjects if subject.status == "failed"],
-        designs=pictures,
+        designs=pictures.designs,
+        lead=pictures.lead,
         context=context,
         level=LEVEL,
         most=_MOST_ROWS,

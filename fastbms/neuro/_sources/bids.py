@@ -4,9 +4,10 @@
 of events and sidecars, for a study that has no scans yet.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from ..._arrays.messages import listed, nearest, quoted
 from ..._notes import note
@@ -37,6 +38,8 @@ _OTHER_MODALITIES = {"beh", "eeg", "ieeg", "meg", "motion", "nirs", "pet", "perf
 _INHERITANCE_LEVELS = 4
 # The subject of a dataset that has events for everyone, and nobody's folder yet.
 _ANYONE = "planned"
+# `_ending_in`, or a function that remembers its answers.
+_Listing: TypeAlias = Callable[[Path, str], dict[Path, Entities]]
 
 
 class RunFiles(NamedTuple):
@@ -71,13 +74,20 @@ def _folders_of(root: Path, entities: Entities) -> list[Path]:
     return list(dict.fromkeys([session / "func", session, subject, root]))
 
 
-def _inherited(entities: Entities, folders: Sequence[Path], ending: str) -> Iterator[Path]:
+def _ending_in(folder: Path, ending: str) -> dict[Path, Entities]:
+    """A folder's files of one kind, with their entities. The most specific come first."""
+    paths = [*folder.glob(f"*_{ending}"), *folder.glob(ending)]
+    found = {path: entities_of(path.name) for path in paths if not path.name.startswith(".")}
+    return {path: found[path] for path in sorted(found, key=lambda path: (-len(found[path]), path))}
+
+
+def _inherited(
+    entities: Entities, folders: Sequence[Path], ending: str, listing: _Listing = _ending_in
+) -> Iterator[Path]:
     """The files that apply to a run by the inheritance of BIDS, nearest and most specific first."""
     for folder in folders:
-        paths = [*folder.glob(f"*_{ending}"), *folder.glob(ending)]
-        found = {path: entities_of(path.name) for path in paths if not path.name.startswith(".")}
-        for path in sorted(found, key=lambda path: (-len(found[path]), path)):
-            if found[path].items() <= entities.items():
+        for path, of_file in listing(folder, ending).items():
+            if of_file.items() <= entities.items():
                 yield path
 
 
@@ -98,9 +108,17 @@ def _files(root: Path, folders: Sequence[str], pattern: str) -> list[Path]:
     return sorted((path for path in paths if not path.name.startswith(".")), key=natural_order)
 
 
-def _series_in(root: Path) -> dict[Path, Entities]:
+def _func_files(root: Path, subjects: Sequence[str] | None, pattern: str) -> list[Path]:
+    """The functional files of all subjects, or of these, whose folders need no search."""
+    if subjects is None:
+        return _files(root, _FUNC_FOLDERS, pattern)
+    within = [folder.removeprefix("sub-*/") for folder in _FUNC_FOLDERS]
+    return [path for name in subjects for path in _files(root / name, within, pattern)]
+
+
+def _series_in(root: Path, subjects: Sequence[str] | None = None) -> dict[Path, Entities]:
     """The BOLD series of a dataset, raw or derived, with their entities."""
-    paths = _files(root, _FUNC_FOLDERS, "sub-*_bold.*")
+    paths = _func_files(root, subjects, "sub-*_bold.*")
     return {path: entities_of(path.name) for path in paths if path.name.endswith(_BOLD_ENDINGS)}
 
 
@@ -109,9 +127,9 @@ def _with_atlas(entities: Entities) -> Entities:
     return {"atlas" if key == "seg" else key: label for key, label in entities.items()}
 
 
-def _region_series_in(root: Path) -> dict[Path, Entities]:
+def _region_series_in(root: Path, subjects: Sequence[str] | None = None) -> dict[Path, Entities]:
     """A dataset's series of regions. Those that name an atlas rule out other tables of scans."""
-    paths = _files(root, _FUNC_FOLDERS, "sub-*")
+    paths = _func_files(root, subjects, "sub-*")
     found = {
         path: _with_atlas(entities_of(path.name))
         for path in paths
@@ -206,12 +224,14 @@ def _how_to_pick(first: Entities, second: Entities) -> str:
 
 def _derivatives(dataset: BidsDataset) -> dict[str, Path]:
     """The one preprocessed version of each recording."""
-    files = every = _series_in(dataset.derivatives)
+    files = every = _series_in(dataset.derivatives, dataset.subjects)
     if "desc" not in dataset.entities:
         plain = None, "preproc"
         files = {path: found for path, found in files.items() if found.get("desc") in plain}
     wanted = dataset.entities
-    regions = _region_series_in(dataset.derivatives) if dataset.may_have_regions else {}
+    regions = {}
+    if dataset.may_have_regions:
+        regions = _region_series_in(dataset.derivatives, dataset.subjects)
     are_regions = bool(regions) and (not files or "atlas" in _with_atlas(wanted))
     if are_regions:
         files = regions
@@ -252,23 +272,28 @@ def _raw_source(entities: Entities, versions: dict[Path, Entities]) -> tuple[Pat
 
 
 def _run_files(
-    name: str, bold: Path, raw_versions: dict[Path, Entities], dataset: BidsDataset
+    name: str,
+    bold: Path,
+    raw_versions: dict[Path, Entities],
+    dataset: BidsDataset,
+    listing: _Listing,
 ) -> RunFiles:
     """Find the files that go with a preprocessed series."""
     entities = entities_of(bold.name)
     source, of_source = _raw_source(entities, raw_versions)
     raw = _folders_of(dataset.bids, entities)
     derived = _folders_of(dataset.derivatives, entities)
+    inherited = partial(_inherited, listing=listing)
     confounds = (
         path
         for ending in ("timeseries.tsv", "regressors.tsv")
-        for path in _inherited(entities | {"desc": "confounds"}, derived[:1], ending)
+        for path in inherited(entities | {"desc": "confounds"}, derived[:1], ending)
         if recording_of(entities_of(path.name)) == name
     )
     masks = (
         path
         for ending in ("mask.nii.gz", "mask.nii")
-        for path in _inherited(entities | {"desc": "brain", "label": "brain"}, derived[:1], ending)
+        for path in inherited(entities | {"desc": "brain", "label": "brain"}, derived[:1], ending)
         if all(entities_of(path.name).get(key) == entities.get(key) for key in ("space", "res"))
     )
     run = RunFiles(
@@ -276,17 +301,17 @@ def _run_files(
         bids=dataset.bids,
         bold=bold,
         raw=source,
-        events=next(_inherited(of_source, raw, "events.tsv"), None),
+        events=next(inherited(of_source, raw, "events.tsv"), None),
         confounds=next(confounds, None),
         mask=next(masks, None) if bold.name.endswith(_VOLUME_ENDINGS) else None,
         # The sidecar of a run in its native space also describes the others.
-        sidecars=list(_inherited({"desc": "preproc"} | entities, derived, "bold.json")),
-        raw_sidecars=list(_inherited(of_source, raw, "bold.json")),
+        sidecars=list(inherited({"desc": "preproc"} | entities, derived, "bold.json")),
+        raw_sidecars=list(inherited(of_source, raw, "bold.json")),
     )
-    return _with_region_files(run, derived) if run.is_of_regions else run
+    return _with_region_files(run, derived, listing) if run.is_of_regions else run
 
 
-def _with_region_files(run: RunFiles, derived: list[Path]) -> RunFiles:
+def _with_region_files(run: RunFiles, derived: list[Path], listing: _Listing) -> RunFiles:
     """Add what goes with a series of regions. XCP-D describes it beside its denoised image."""
     entities = entities_of(run.bold.name)
 
@@ -294,7 +319,7 @@ def _with_region_files(run: RunFiles, derived: list[Path]) -> RunFiles:
         paths = _files(derived[0], [""], f"*_{ending}")
         return [path for path in paths if recording_of(entities_of(path.name)) == run.name]
 
-    of_table = list(_inherited(entities, derived, "timeseries.json"))
+    of_table = list(_inherited(entities, derived, "timeseries.json", listing))
     denoised = [path for path in beside("bold.json") if "_desc-denoised" in path.name]
     return run._replace(
         # Any other table of scans could be a series of regions too.
@@ -323,17 +348,18 @@ def find_subjects(dataset: BidsDataset) -> dict[str, SubjectRuns]:
     derived = _derivatives(dataset)
     recordings: dict[str, Entities] = {}
     raw: dict[str, dict[Path, Entities]] = {}
-    for path, entities in _series_in(dataset.bids).items():
+    for path, entities in _series_in(dataset.bids, dataset.subjects).items():
         if dataset.wants(entities):
             name = recording_of(entities)
             recordings[name] = entities
             raw.setdefault(name, {})[path] = entities
     recordings |= {name: entities_of(path.name) for name, path in derived.items()}
     subjects: dict[str, SubjectRuns] = {}
+    listing = cache(_ending_in)  # all runs inherit from the root, which has every subject's folder
     for name in _included(recordings, dataset):
         found = subjects.setdefault(f"sub-{recordings[name]['sub']}", SubjectRuns([], []))
         if name in derived:
-            found.runs.append(_run_files(name, derived[name], raw.get(name, {}), dataset))
+            found.runs.append(_run_files(name, derived[name], raw.get(name, {}), dataset, listing))
         else:
             found.missing.append(name)
     return subjects
@@ -357,7 +383,7 @@ def _planned_recordings(
     task = dataset.entities["task"]
     if not models.needs_events:
         for designs in models.designs:
-            named += [{"task": task} | dict(labels) for _, labels in designs.tables]
+            named += [{"task": task} | dict(table.entities) for table in designs.tables]
     found = {
         recording_of(entities): {key: entities[key] for key in RECORDING if key in entities}
         for entities in named
@@ -434,6 +460,7 @@ def planned_subjects(dataset: BidsDataset, models: StudyModels) -> dict[str, Sub
     recordings = _planned_recordings(dataset, models, [*sidecars, *series.values()])
     in_space = f"_space-{dataset.entities['space']}" if "space" in dataset.entities else ""
     subjects: dict[str, SubjectRuns] = {}
+    listing = cache(_ending_in)
     for name in _included(recordings, dataset):
         entities = recordings[name]
         folders = _folders_of(dataset.bids, entities)
@@ -443,11 +470,11 @@ def planned_subjects(dataset: BidsDataset, models: StudyModels) -> dict[str, Sub
             bids=dataset.bids,
             bold=Path(f"{name}{in_space}_bold"),
             raw=images.get(name),
-            events=next(_inherited(of_image, folders, "events.tsv"), None),
+            events=next(_inherited(of_image, folders, "events.tsv", listing), None),
             confounds=None,
             mask=None,
             sidecars=[],
-            raw_sidecars=list(_inherited(of_image, folders, "bold.json")),
+            raw_sidecars=list(_inherited(of_image, folders, "bold.json", listing)),
         )
         subjects.setdefault(f"sub-{entities['sub']}", SubjectRuns([], [])).runs.append(run)
     if not subjects:

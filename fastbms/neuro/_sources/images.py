@@ -25,6 +25,7 @@ from nibabel.spatialimages import HeaderDataError, SpatialHeader, SpatialImage
 from nibabel.wrapstruct import WrapStructError
 
 from ..._arrays.checks import Array
+from ..._cores import free_threads
 from ..._notes import note
 from ..._paths import PathLike, absolute, require_fetched
 from .._names import natural_order
@@ -39,6 +40,8 @@ from zlib import error as StandardZlibError
 ImageLike: TypeAlias = PathLike | SpatialImage
 
 CHUNK_BYTES = 1 << 21
+# Each holds a few chunks of a run.
+_MOST_READERS = 4
 _GZIP_MARK = b"\x1f\x8b"
 _GZIP_WINDOW = 31
 # No stream of deflate unpacks to more than this many times its size.
@@ -56,14 +59,14 @@ SHORTEST_TR, LONGEST_TR = 0.02, 30.0
 _AFFINE_TOLERANCE = 1e-3
 
 
-def file_threads() -> ThreadPoolExecutor:
-    """A pool for zlib, with no more threads than Numba has. This does not import Numba."""
+def file_threads(most: int = _MOST_READERS) -> ThreadPoolExecutor:
+    """A pool for zlib, with no more threads than a kernel gets. This does not import Numba."""
     count = int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
     if "numba" in sys.modules:
         import numba
 
         count = numba.get_num_threads()
-    return ThreadPoolExecutor(min(4, count))
+    return ThreadPoolExecutor(min(most, free_threads(count)))
 
 
 def _is_gzipped(path: str) -> bool:

@@ -16,6 +16,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..._arrays.checks import Array
+from ..._cores import has_neighbours
 from ..._notes import note
 from ..._options import advice
 from .images import Image, common_dtype, file_threads
@@ -203,8 +204,11 @@ def reading(runs: list[Image], mask: Array | None) -> Iterator[Callable[..., Loa
     """
     loader = _RunLoader(runs, mask)
 
+    def start() -> list[Future[None]]:
+        return [pool.submit(loader.read, index) for index in range(len(runs))]
+
     def collect(folds: list[Array], *, progress: bool) -> LoadedRuns:
-        for part in tqdm(parts, "reading", unit="run", disable=not progress):
+        for part in tqdm(parts or start(), "reading", unit="run", disable=not progress):
             part.result()
         stored, voxels = loader.finish(pool)
         usable = loader.usable(pool.map(lambda rows: _ranges(stored, rows), folds), folds)
@@ -214,7 +218,8 @@ def reading(runs: list[Image], mask: Array | None) -> Iterator[Callable[..., Loa
         return LoadedRuns(stored, scaling, voxels, inside, usable)
 
     with file_threads() as pool:
-        parts = [pool.submit(loader.read, index) for index in range(len(runs))]
+        # Beside other jobs, no core is spare for reading while this thread works.
+        parts = [] if has_neighbours() else start()
         try:
             yield collect
         finally:

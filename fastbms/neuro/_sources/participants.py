@@ -116,7 +116,8 @@ def variable_of(
     found = _cells_by_subject(table, cells, subjects)
     values = {subject: found.get(subject, "n/a") for subject in subjects}
     rows = list(map(subject_name, table.texts("participant_id")))
-    absent = [subject for subject in subjects if subject not in rows]
+    with_rows = set(rows)
+    absent = [subject for subject in subjects if subject not in with_rows]
     if absent and (others := [subject for subject in rows if subject not in subjects]):
         note(f"{table.path.name} has no row for {listed(absent)}, but has {listed(others)}")
     called = f"{quoted(column)} in {table.path}"

@@ -239,8 +239,11 @@ def timing_of(run: RunFiles, rules: TimingRules, headers: dict[str, float | None
         return Timing(tr, _slice_reference(derived, raw, tr), listed)
 
 
-def usual_tr(runs: Sequence[RunFiles], rules: TimingRules) -> float | None:
-    """The repetition time of most runs. One that cannot be read is left for its subject to fail."""
+def repetition_times(runs: Sequence[RunFiles], rules: TimingRules) -> list[float]:
+    """These runs' distinct ones, that of most runs first.
+
+    One that cannot be read is left for its subject to fail.
+    """
     counts: Counter[float] = Counter()
     for run in runs:
         with suppress(OSError, ValueError, TypeError), muted():
@@ -249,7 +252,7 @@ def usual_tr(runs: Sequence[RunFiles], rules: TimingRules) -> float | None:
             except ValueError:  # only now is it worth opening the series
                 timing = timing_of(run, rules, {"": open_image(run.bold, run.name).stated_tr})
             counts[timing.tr] += 1
-    return max(counts, key=lambda tr: (counts[tr], tr), default=None)
+    return sorted(counts, key=lambda tr: (counts[tr], tr), reverse=True)
 
 
 def other_lengths(

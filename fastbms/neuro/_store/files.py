@@ -136,13 +136,17 @@ class Files(Generic[_Result]):
         self._suffix = "" if by_region else like.suffix
         self._by_region = by_region
         self._maps: list[str] = []
-        self._entries: list[tuple[list[str], Callable[[_Result], Iterable[Content]]]] = []
+        self._entries: list[tuple[list[str], Callable[[_Result], Iterable[Content]] | None]] = []
 
     def add_files(self, names: list[str], each: Callable[[_Result], Iterable[Content]]) -> None:
         self._entries.append((names, each))
 
     def add_file(self, name: str, content: Callable[[_Result], Content]) -> None:
         self.add_files([name], lambda result: [content(result)])
+
+    def add_last(self, name: str) -> None:
+        """Name a file that has no content here, as its command writes it after all others."""
+        self._entries.append(([name], None))
 
     def add_maps(
         self, names: Iterable[str], ending: str, rows: Callable[[_Result], Iterable[Content]]
@@ -167,7 +171,8 @@ class Files(Generic[_Result]):
     def contents(self, result: _Result) -> dict[str, Content]:
         found: dict[str, Content] = {}
         for names, each in self._entries:
-            found.update(zip(names, each(result), strict=True))
+            if each:
+                found.update(zip(names, each(result), strict=True))
         return found
 
     def writers(
@@ -253,12 +258,10 @@ def subject_files(
 
 
 class GroupOutcome(NamedTuple):
-    """All that the group's files are made from. Maps cover the voxels of ``found.grid``."""
+    """All that the group's maps and tables are made from. They cover ``found.grid``."""
 
     selection: "ComparedEvidence"  # a `Selection`, if there are uncorrected maps
     found: "Findings"
-    pictures: dict[str, bytes]  # as PNG, by the stems of their files
-    report: Writer
 
 
 def _label_table(names: list[str], labels: Array) -> "pd.DataFrame":
@@ -278,10 +281,6 @@ def _selected_labels(outcome: GroupOutcome) -> "pd.DataFrame":
 
 def _corrected_labels(condition: str, outcome: GroupOutcome) -> "pd.DataFrame":
     return _label_table(outcome.found.names, outcome.found.winners[condition].labels)
-
-
-def _picture(name: str, outcome: GroupOutcome) -> Writer:
-    return partial(Path.write_bytes, data=outcome.pictures[name])
 
 
 def _field_of(results: str, key: str, field: str) -> Callable[[GroupOutcome], Array]:
@@ -315,7 +314,7 @@ def _add_selection(files: Files[GroupOutcome], like: Image, question: "Question"
     # A map of regions is itself a table of the usual name.
     labels = "selected_model_labels.tsv" if like.suffix == ".tsv" else "selected_model.tsv"
     files.add_file(labels, _selected_labels)
-    files.add_file("overview.png", partial(_picture, "overview"))
+    files.add_last("overview.png")
     files.add_map("thresholded_model", attrgetter("found.uncorrected.thresholded"))
 
 
@@ -340,7 +339,7 @@ def _add_winners(files: Files[GroupOutcome], question: "Question", edition: int)
             files.add_maps(names, "_z", _field_of("found.winners", condition, "z"))
             files.add_file(f"{start}corrected_model.tsv", partial(_corrected_labels, condition))
         if condition:
-            files.add_file(f"{start}overview.png", partial(_picture, f"{start}overview"))
+            files.add_last(f"{start}overview.png")
     files.add_file("findings.tsv", attrgetter("found.table"))
 
 
@@ -351,7 +350,7 @@ def _add_relations(files: Files[GroupOutcome], question: "Question") -> None:
         files.add_maps(question.compared, f"_{word}_p", of_relation("p"))
         files.add_map(f"{word}_model", of_relation("labels"))
         files.add_file(f"{word}_clusters.tsv", of_relation("clusters"))
-        files.add_file(f"{word}.png", partial(_picture, word))
+        files.add_last(f"{word}.png")
 
 
 def add_effects(files: Files[GroupOutcome], found: "Findings", pictures: Collection[str]) -> None:
@@ -367,7 +366,7 @@ def add_effects(files: Files[GroupOutcome], found: "Findings", pictures: Collect
     if found.effects.by_subject is not None:
         files.add_file("weights.tsv", attrgetter("found.effects.by_subject"))
     for name in pictures:
-        files.add_file(f"{name}.png", partial(_picture, name))
+        files.add_last(f"{name}.png")
 
 
 def group_files(
@@ -385,7 +384,7 @@ def group_files(
     if settings.has_uncorrected:
         _add_selection(files, like, question)
     elif is_corrected and not question.conditions:
-        files.add_file("overview.png", partial(_picture, "overview"))
+        files.add_last("overview.png")
     if is_corrected:
         _add_winners(files, question, settings.edition)
         if with_explained_variance:
@@ -406,5 +405,5 @@ def group_files(
     if settings.has_uncorrected and (inputs.atlas or regions_within(like)):
         files.add_file("regions.tsv", attrgetter("found.uncorrected.regions"))
     if settings.report:
-        files.add_file("report.html", attrgetter("report"))
+        files.add_last("report.html")
     return files

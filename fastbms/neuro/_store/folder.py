@@ -13,9 +13,9 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeAlias
@@ -29,6 +29,7 @@ from .record import COMMANDS, Command, Json, Record, describe_input, read_record
 
 Writer: TypeAlias = Callable[[Path], object]
 _PATIENCE_SECONDS = 10
+_MOST_WRITERS = 16
 _STAGES = ".partial-????????"
 _REPLACED = "replaced"
 
@@ -110,32 +111,25 @@ def _can_hide(folder: Path) -> bool:
     )
 
 
-def _replace_results(
-    folder: Path, command: Command, files: list[str], fill: Callable[[Path], None]
-) -> None:
-    """Move in the files and record that ``fill`` writes to a stage. The caller holds the lock."""
+def _move_in(folder: Path, stage: Path, command: Command, files: list[str]) -> None:
+    """Replace a folder's results by the files and the record on the stage, under its lock."""
     hidden = hidden_name(folder)
-    stage = f".partial-{uuid.uuid4().hex[:8]}"
+    home = stage.parent
     record = f"{command}.json"
-    home, new = folder if folder.is_dir() else hidden, [*files, record]
-    try:
-        (home / stage / _REPLACED).mkdir(parents=True)
-        fill(home / stage)
-        present = set(os.listdir(home)) - {stage}
-        # Maps of the replaced analysis would otherwise pass for this one's.
-        ours = [record, *sorted(_listed_files(home, command) | {*files})]
-        old = [name for name in ours if name in present and not (home / name).is_dir()]
-        in_hiding = [*_exchange(hidden, stage, old, new), (hidden, folder)]
-        if home == hidden:
-            _move_all(in_hiding)
+    new = [*files, record]
+    present = set(os.listdir(home)) - {stage.name}
+    # Maps of the replaced analysis would otherwise pass for this one's.
+    ours = [record, *sorted(_listed_files(home, command) | {*files})]
+    old = [name for name in ours if name in present and not (home / name).is_dir()]
+    in_hiding = [*_exchange(hidden, stage.name, old, new), (hidden, folder)]
+    if home == hidden:
+        _move_all(in_hiding)
+        return
+    if present == {*old} and _can_hide(folder):
+        with suppress(PermissionError):  # Windows cannot rename a folder that is in use
+            _move_all([(folder, hidden), *in_hiding])
             return
-        if present == {*old} and _can_hide(folder):
-            with suppress(PermissionError):  # Windows cannot rename a folder that is in use
-                _move_all([(folder, hidden), *in_hiding])
-                return
-        _move_all(_exchange(folder, stage, old, new))
-    finally:
-        _discard_leftovers(folder)
+    _move_all(_exchange(folder, stage.name, old, new))
 
 
 def _write_durably(writer: Writer, path: Path) -> None:
@@ -207,24 +201,10 @@ class Folder:
                 _discard_leftovers(self._real)
         self._require_free(overwrite=overwrite)
 
-    def _fill(self, writers: Mapping[str, Writer], record: Record, stage: Path) -> None:
-        """Write the files, add their digests to the record, and write that last."""
-        with file_threads() as pool:
-            list(pool.map(lambda name: _write_durably(writers[name], stage / name), self.files))
-        for name in self.files:
-            record.output_sha256[name] = describe_input(stage / name)["sha256"]
-        write_record = partial(Path.write_text, data=record.text(), encoding="utf-8")
-        _write_durably(write_record, stage / f"{self._command}.json")
-
-    def write(self, writers: Mapping[str, Writer], record: Record, *, overwrite: bool) -> Maps:
-        """Write all files and the record, or none of them. Then log the notes."""
+    @contextmanager
+    def _errors_explained(self) -> Iterator[None]:
         try:
-            self._real.parent.mkdir(parents=True, exist_ok=True)
-            with locked(self._lock_file, _PATIENCE_SECONDS):
-                _discard_leftovers(self._real)
-                self._require_free(overwrite=overwrite)  # another command may have been quicker
-                fill = partial(self._fill, writers, record)
-                _replace_results(self._real, self._command, self.files, fill)
+            yield
         except TimeoutError as error:
             raise FileExistsError(
                 f"another command is writing to {self.path}; wait for it"
@@ -236,6 +216,52 @@ class Folder:
                 raise
             cause = f"the results could not be written: {error.strerror or error}"
             raise OSError(error.errno, cause, str(self.path)) from None
-        for text in notes_so_far():
-            self.log.note(text)
-        return Maps(self.path, [self.path / name for name in self.files], json.loads(record.text()))
+
+    def _fill(self, writers: Mapping[str, Writer], record: Record, stage: Path) -> None:
+        """Write these files, and add their digests to the record."""
+
+        def write(name: str) -> str:
+            _write_durably(writers[name], stage / name)
+            return describe_input(stage / name)["sha256"]
+
+        with file_threads(_MOST_WRITERS) as pool:
+            record.output_sha256.update(zip(writers, pool.map(write, writers), strict=True))
+
+    def _finish(
+        self, record: Record, stage: Path, notes: list[str], writers: Mapping[str, Writer]
+    ) -> Maps:
+        with self._errors_explained():
+            self._fill(writers, record, stage)
+            digests = {name: record.output_sha256[name] for name in self.files}
+            text = replace(record, output_sha256=digests).text()
+            write_record = partial(Path.write_text, data=text, encoding="utf-8")
+            _write_durably(write_record, stage / f"{self._command}.json")
+            _move_in(self._real, stage, self._command, self.files)
+        for note in notes:
+            self.log.note(note)
+        return Maps(self.path, [self.path / name for name in self.files], json.loads(text))
+
+    def begin(
+        self, writers: Mapping[str, Writer], record: Record, held: ExitStack, *, overwrite: bool
+    ) -> Callable[[Mapping[str, Writer]], Maps]:
+        """Write some files to a stage, and return a function that takes the others' writers.
+
+        That one moves all files into the folder, and logs the notes gathered until now. The folder
+        is locked until ``held`` closes, which discards whatever was not moved.
+        """
+        with self._errors_explained():
+            self._real.parent.mkdir(parents=True, exist_ok=True)
+            held.enter_context(locked(self._lock_file, _PATIENCE_SECONDS))
+            _discard_leftovers(self._real)
+            self._require_free(overwrite=overwrite)  # another command may have been quicker
+            held.callback(_discard_leftovers, self._real)
+            home = self._real if self._real.is_dir() else hidden_name(self._real)
+            stage = home / f".partial-{uuid.uuid4().hex[:8]}"
+            (stage / _REPLACED).mkdir(parents=True)
+            self._fill(writers, record, stage)
+        return partial(self._finish, record, stage, notes_so_far())
+
+    def write(self, writers: Mapping[str, Writer], record: Record, *, overwrite: bool) -> Maps:
+        """Write all files and the record, or none of them. Then log the notes."""
+        with ExitStack() as held:
+            return self.begin(writers, record, held, overwrite=overwrite)({})

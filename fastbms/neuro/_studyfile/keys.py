@@ -96,11 +96,11 @@ def texts(value: object, key: str) -> list[str]:
 
 
 def as_key(option: Option) -> str | Option | None:
-    """Spell an option for the user of a study file. ``overwrite`` is the caller's to spell."""
+    """Spell an option for the user of a study file. Those of the call are its caller's."""
     if option.is_at_fault:
         return option.name
     if option.name not in STUDY_KEYS:
-        return option if option.name == "overwrite" else None
+        return option if option.name in ("jobs", "overwrite") else None
     key = f"{'set ' if option.verb else ''}the study's key {option.name}"
     value = json.dumps(option.value, ensure_ascii=False)
     return key if option.value is None else f"{key} = {value}"

@@ -3,8 +3,11 @@
 import glob
 import itertools
 import math
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+import os
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cache, partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
@@ -55,44 +58,70 @@ _MOST_CROSSED = 256
 _MOST_COMPARISONS = 64
 
 
+class _Table(NamedTuple):
+    subject: str  # its label, or empty if the table is for all subjects
+    name: str  # within the folder
+    entities: tuple[tuple[str, str], ...]
+
+
 class TableFolder(NamedTuple):
     """The user's tables at any depth of a folder, which belong to runs by their BIDS names."""
 
     folder: Path
-    tables: tuple[tuple[Path, tuple[tuple[str, str], ...]], ...]  # with their entities
+    tables: tuple[_Table, ...]  # sorted
+
+    def _of_subject(self, label: str) -> tuple[_Table, ...]:
+        first = bisect_left(self.tables, label, key=attrgetter("subject"))
+        return self.tables[first : bisect_right(self.tables, label, key=attrgetter("subject"))]
 
     def of_run(self, series_name: str) -> list[Path]:
         """Of the tables that apply to a run, return those whose names are most specific."""
         entities = entities_of(series_name)
         counts = {}
-        for path, labels in self.tables:
+        for _, name, labels in self._of_subject("") + self._of_subject(entities.get("sub", "")):
             stated = {(key, label) for key, label in labels if key in RECORDING}
             in_space = dict(labels).get("space") in (None, entities.get("space"))
             if in_space and stated <= entities.items():
-                counts[path] = len(stated)
-        return [path for path, count in counts.items() if count == max(counts.values())]
+                counts[name] = len(stated)
+        most = max(counts.values(), default=0)
+        return [self.folder / name for name in sorted(counts) if counts[name] == most]
 
 
-def _entities_of_table(path: Path, folder: Path) -> Entities:
-    """The entities in a table's name, and in its folders', where nilearn may leave the subject."""
+def _table(name: str) -> _Table:
+    """Read the entities in a table's name, and in its folders', where nilearn may leave some."""
+    *folders, file = Path(name).parts
     found: Entities = {}
-    for name in path.relative_to(folder).parts[:-1]:
-        found |= {key: label for key, label in entities_of(name).items() if key in RECORDING}
-    return found | entities_of(path.name)
+    for folder in folders:
+        found |= {key: label for key, label in entities_of(folder).items() if key in RECORDING}
+    found |= entities_of(file)
+    return _Table(found.get("sub", ""), name, tuple(found.items()))
 
 
-def table_folder(study_folder: Path, text: str, key: str, suffix: str) -> TableFolder:
-    """List the tables that a key names: by a folder, or by a pattern for names within one."""
+def _names_within(folder: Path, subjects: Collection[str] | None) -> Iterator[str]:
+    """All that lies in a folder at any depth, but what is named for others than ``subjects``."""
+    for name in glob.glob("*", root_dir=folder):
+        label = entities_of(name).get("sub")
+        if subjects is None or label is None or f"sub-{label}" in subjects:
+            yield name
+            yield from (os.path.join(name, part) for part in _names_within(folder / name, subjects))
+
+
+def table_folder(
+    study_folder: Path, text: str, key: str, suffix: str, subjects: Collection[str] | None = None
+) -> TableFolder:
+    """List the tables that a key names: by a folder, or by a pattern for names within one.
+
+    With ``subjects``, such as ``sub-01``, those of all others are left out.
+    """
     folder = Path(absolute(study_folder / expanded(text)))
     pattern = f"*{suffix}*"
     if not folder.is_dir() and (folder.is_file() or any(mark in folder.name for mark in "*?[")):
         folder, pattern = folder.parent, folder.name
     if not folder.is_dir():
         raise ValueError(f"{key} names {folder}, which is no folder")
-    paths = (folder / name for name in sorted(glob.glob("**", root_dir=folder, recursive=True)))
     tables = [
-        path
-        for path in paths
+        _table(str(path))
+        for path in map(Path, _names_within(folder, subjects))
         if path.suffix.lower() in _TABLE_ENDINGS
         and suffix in path.name
         and matches(path.name, [pattern])
@@ -108,8 +137,11 @@ def table_folder(study_folder: Path, text: str, key: str, suffix: str) -> TableF
             f"sub-01_task-x_run-1_{suffix}.tsv; their names must have {suffix!r}, and end in "
             + " or ".join(_TABLE_ENDINGS)
         )
-    entities = [tuple(_entities_of_table(path, folder).items()) for path in tables]
-    return TableFolder(folder, tuple(zip(tables, entities, strict=True)))
+    return TableFolder(folder, tuple(sorted(tables)))
+
+
+# `table_folder` for one study: it takes a key's text, the key, and the tables' suffix.
+_TableFinder: TypeAlias = Callable[[str, str, str], TableFolder]
 
 
 class Model(NamedTuple):
@@ -160,7 +192,7 @@ class StudyModels(dict[str, Model]):
     """The models by name, and the study's keys on how all of them read the events."""
 
     def __init__(
-        self, models: dict[str, Model], factors: _Factors, table: Toml, folder: Path
+        self, models: dict[str, Model], factors: _Factors, table: Toml, find: _TableFinder
     ) -> None:
         super().__init__(models)
         self.factors = factors
@@ -169,7 +201,7 @@ class StudyModels(dict[str, Model]):
         choice(self.modulator_centre, "modulator_centre", get_args(Centre))
         # The folders of tables that add columns to the events.
         events = texts(table.get("events", []), "events")
-        self.trialwise = [table_folder(folder, text, "events", "events") for text in events]
+        self.trialwise = [find(text, "events", "events") for text in events]
 
     def _alike(self, key: Callable[[Model], Hashable]) -> list[list[str]]:
         """Group the models' names by the value of a key."""
@@ -335,9 +367,9 @@ def _changes(parts: Sequence[_ModelPart]) -> dict[str, Toml]:
 class _ModelBuilder:
     """Checks the parts of models, and merges them with the regressors and designs they name."""
 
-    def __init__(self, table: Toml, folder: Path) -> None:
+    def __init__(self, table: Toml, find: _TableFinder) -> None:
         self._regressors = RegressorDefinitions(table.get("regressors", {}))
-        self._table_folder = cache(partial(table_folder, folder, key="design", suffix="design"))
+        self._table_folder = cache(lambda text: find(text, "design", "design"))
 
     def part(self, keys: object, place: str) -> _ModelPart:
         table = checked_table(keys, _MODEL_KEYS, place)
@@ -407,9 +439,10 @@ def _crossed_models(table: Toml, builder: _ModelBuilder) -> tuple[dict[str, Mode
     return models, members
 
 
-def read_models(table: Toml, folder: Path) -> StudyModels:
-    """The models of a whole study file, which lies in ``folder``."""
-    builder = _ModelBuilder(table, folder)
+def read_models(table: Toml, folder: Path, subjects: Collection[str] | None = None) -> StudyModels:
+    """The models of a study file that lies in ``folder``, with the tables of these ``subjects``."""
+    find = partial(table_folder, folder, subjects=subjects)
+    builder = _ModelBuilder(table, find)
     models, factors = _crossed_models(table, builder) if table.get("factors") else ({}, {})
     if "common" in table and not factors:
         raise ValueError("[common] is for the models of [factors], but there are none")
@@ -428,7 +461,7 @@ def read_models(table: Toml, folder: Path) -> StudyModels:
     require_file_names(models, "model", MAP_ENDING)
     if len(models) < 2:
         raise ValueError("a study needs at least 2 models")
-    return StudyModels(models, factors, table, folder)
+    return StudyModels(models, factors, table, find)
 
 
 class Comparison(NamedTuple):

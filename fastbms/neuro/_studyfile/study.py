@@ -1,6 +1,6 @@
 """A study file as a whole: where its data lie, how runs are timed, and what it compares."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -32,6 +32,7 @@ class BidsDataset(NamedTuple):
     sessions: list[str]
     exclude: list[str]
     may_have_regions: bool  # whether series of regions count as derivatives
+    subjects: Sequence[str] | None = None  # the only folders to search, such as sub-01
 
     def wants(self, entities: Entities) -> bool:
         """Whether a raw file is of the study's task, sessions and so on."""
@@ -220,12 +221,12 @@ def _path(folder: Path, key: str, text: str, *, is_planned: bool) -> Path:
     return place
 
 
-def _study(path: Path, *, is_planned: bool) -> StudyFile:
+def _study(path: Path, subjects: Collection[str] | None, *, is_planned: bool) -> StudyFile:
     text, table = read_toml(path)
     for key in "bids", "task", "out", "factors" if "factors" in table else "models":
         if key not in table:
             raise ValueError(f"the key {key!r} is missing")
-    models = read_models(table, path.parent)
+    models = read_models(table, path.parent, subjects)
     comparisons = read_comparisons(table.get("comparisons", {}), models)
     table.setdefault("derivatives", str(Path(table["bids"], "derivatives", "fmriprep")))
     path_of = partial(_path, path.parent, is_planned=is_planned)
@@ -262,13 +263,16 @@ def _study(path: Path, *, is_planned: bool) -> StudyFile:
     )
 
 
-def read_study(given: PathLike, *, is_planned: bool = False) -> StudyFile:
+def read_study(
+    given: PathLike, *, is_planned: bool = False, tables_of: Collection[str] | None = None
+) -> StudyFile:
     """Read and check a study file.
 
-    A study that ``is_planned`` may name derivatives, masks and so on that do not exist yet.
+    A study that ``is_planned`` may name derivatives, masks and so on that do not exist yet. With
+    ``tables_of``, its folders of events and designs are searched for those subjects alone.
     """
     path = Path(absolute(given))
     try:
-        return _study(path, is_planned=is_planned)
+        return _study(path, tables_of, is_planned=is_planned)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{given}: " + spelled(message_of(error), as_key)) from None
