@@ -111,6 +111,7 @@ def foreign_private_attributes(text):
     nodes = list(ast.walk(ast.parse(text)))
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     known = {"_asdict", "_fields", "_replace"}  # which are public, on a NamedTuple
+    known.add("_exit")  # and so is this, in os
     known |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     known |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
     return [

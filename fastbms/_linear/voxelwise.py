@@ -10,6 +10,7 @@ be trusted, and the kernel marks the voxels beyond that as ``REDO``. Those are e
 plan of their own covariance, as are all voxels if the designs do not suit the common basis.
 """
 
+import math
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -39,6 +40,7 @@ from ..kernels.glm.plan import (
 )
 from ..kernels.glm.voxelwise import (
     ABSENT,
+    STATE_GAP,
     CovarianceTables,
     Recipe,
     score_groups_job,
@@ -306,8 +308,8 @@ def _in_common_basis(
 
     outputs = out, sums.values if sums else out[:0]
     state_rows = int(plan.folds[-1, COORDINATE_STOP]) + 2 * len(plan.folds)
-    states = np.empty((min(len(chosen), _piece_size(data, state_rows)), state_rows))
-    source = Voxels(states.T, "states").source(0, len(states))
+    pitch = math.ceil((state_rows + STATE_GAP) / LANES) * LANES
+    states = np.zeros((min(len(chosen), _piece_size(data, pitch)), pitch))
     cost = LANES * 1e-10 * (tables.maps.shape[1] + tables.weights.shape[1] + 20 * state_rows)
     for start in range(0, len(chosen), len(states)):
         voxels = chosen[start : start + len(states)]
@@ -316,7 +318,7 @@ def _in_common_basis(
         # Small integers are sorted by counting.
         order = np.argsort(piece_tables.astype(np.min_scalar_type(len(batch))), kind="stable")
         groups = _panel_groups(piece_tables[order])
-        arguments = source.fields, order, groups, plan, basis.places, *tables, voxels, *outputs
+        arguments = states, order, groups, plan, basis.places, *tables, voxels, *outputs
         launch(score_groups_job, [], *arguments, cost=cost, step=1, count=len(groups))
 
 

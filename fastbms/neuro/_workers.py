@@ -286,7 +286,7 @@ def as_ready(
                 if isinstance(pool, Workers):
                     future = pool.submit(task)
                 else:
-                    future = pool.submit(_answer_elsewhere, task, pool_size)
+                    future = pool.submit(partial(_answer_elsewhere, task, pool_size))
             except RuntimeError as error:  # the pool broke while it was being filled
                 future = Future()
                 future.set_exception(error)

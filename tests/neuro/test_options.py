@@ -94,7 +94,7 @@ def test_only_the_command_line_spells_flags():
 @pytest.mark.slow
 def test_each_option_in_a_message_exists():
     functions = fb.neuro.cv_lme_maps, fb.neuro.spm_maps, fb.neuro.group_maps, fb.group.rfx
-    functions += fb.planning.sample_size, fb.planning.power
+    functions += fb.planning.sample_size, fb.planning.power, fb.neuro.run_study
     keywords = {name for function in functions for name in inspect.signature(function).parameters}
     found = {
         name

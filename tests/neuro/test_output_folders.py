@@ -90,7 +90,8 @@ def test_a_live_writer_is_not_cleaned_up_after(monkeypatch, file_system):
 
     monkeypatch.setattr(folder.Folder, "_fill", fill_then_intrude)
     write(NEW)
-    assert "another command is writing to work/s" in str(*seen) and len(maps_in("work/s")) == 2
+    assert len(seen) == 2 and len(maps_in("work/s")) == 2  # before and after the last files
+    assert all("another command is writing to work/s" in str(error) for error in seen)
 
 
 def test_a_mix_that_the_first_release_left_is_refused_and_mended():

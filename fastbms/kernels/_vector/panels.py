@@ -108,6 +108,31 @@ def lookup(_: object, table: types.Type, index: types.Type) -> Definition | None
 
 
 @primitive
+def transpose(_: object, panel: types.Type, row: types.Type) -> Definition | None:
+    """Exchange rows and lanes in the square of ``LANES`` rows that starts at ``row``."""
+    half = LANES // 2
+
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> None:
+        first = _pointer_into(context, builder, signature, values, lanes_type, lanes_type)
+        places = [builder.gep(first, [WORD(at)], source_etype=DOUBLES) for at in range(LANES)]
+        rows = [builder.load(place, typ=DOUBLES, align=8) for place in places]
+        # Interleaving the upper rows with the lower ones, log2(LANES) times, transposes them.
+        orders = [
+            ir.VectorType(INDEX, LANES)([start + at // 2 + at % 2 * LANES for at in range(LANES)])
+            for start in (0, half)
+        ]
+        for _ in range(half.bit_length()):
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [builder.shuffle_vector(*pair, order) for pair in pairs for order in orders]
+        for place, vector in zip(places, rows, strict=True):
+            builder.store(vector, place, align=8)
+
+    return (types.void(panel, types.intp), emit) if _holds(panel) else None
+
+
+@primitive
 def address_of(_: object, array: types.Array) -> Definition:
     def emit(
         context: Context, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]

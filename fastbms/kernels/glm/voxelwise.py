@@ -9,11 +9,11 @@ the designs. There are three jobs:
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from .._runtime.compile import compact_job, helper, job
+from .._runtime.compile import compact_job, helper, inlined, job
 from .._runtime.queue import BLOCK, STOP, claimed
-from .._runtime.source import AIM_FIELDS, aim_at_listed, read_without_prefetch
+from .._runtime.source import AIM_FIELDS, aim_at_listed
 from .._runtime.threads import ran_on_threads
 from .._vector import Array, Lanes
 from .._vector.lanemath import log
@@ -29,6 +29,8 @@ from .._vector.panels import (
     new_panel,
     rows_from,
     store,
+    store_at,
+    transpose,
 )
 from .._vector.products import DENSE, STRIP, add_product, add_strips, clear
 from .cv import cross_row, score_fits, score_rows, sum_row_sets, write_sums
@@ -50,16 +52,15 @@ from .projection import (
     longest_fold,
     next_panel,
     read_fold,
-    state_rows,
 )
 
-# The factors of each row: what its prediction error adds of the previous row and of the previous
-# error; and one over the error's variance.
-_OF_VALUE, _OF_ERROR, _PRECISION = range(3)
-_FACTORS = 3
+# A panel's rho and phi, and the precisions of one fold's rows.
+_Noise: TypeAlias = tuple[Lanes, Lanes, Array]
 
 # In ``Recipe.places``, a column that a fold lacks.
 ABSENT = -1
+# In a row of states, so many columns lie unused between the coordinates and the sums of squares.
+STATE_GAP = LANES
 # The two columns of ``Recipe.pairs``.
 _LATER, _EARLIER = range(2)
 
@@ -90,58 +91,85 @@ class CovarianceTables(NamedTuple):
     noise_log_dets: Array  # of each fold's precision, beyond the nuisance
 
 
+@inlined
+def _gap(times: Array, row: int) -> int:
+    return int(load_index(times, row) - load_index(times, row - 1))
+
+
+@inlined
+def _decays(gap: int, rho: Lanes, phi: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the weights that predict a row from the value and the error ``gap`` scans before."""
+    direct = phi
+    excess = rho - phi
+    for _ in range(gap - 1):
+        direct = direct * phi
+        excess = excess * phi
+    return direct, excess
+
+
 @helper
-def _fill_factors(times: Array, count: int, rho: Lanes, phi: Lanes, factors: Array) -> None:
-    """Fill the factors of ``_apply_precision`` for the rows at ``times[:count]``, with any gaps."""
-    of_value = splat(0.0)
-    of_error = splat(0.0)
+def _fill_precisions(times: Array, count: int, rho: Lanes, phi: Lanes, precisions: Array) -> None:
+    """Fill one over the variance of the prediction error, for the rows at ``times[:count]``."""
     precision = splat(1.0)
+    store(precisions, 0, precision)
     settled = False
-    for row in range(count):
-        gap = load_index(times, row) - load_index(times, row - 1) if row else 0
-        if gap > 1 or (gap == 1 and not settled):
-            direct = phi
-            excess = rho - phi
-            for _ in range(gap - 1):
-                direct = direct * phi
-                excess = excess * phi
-            of_value = 0.0 - direct
-            of_error = (0.0 - excess) * precision
+    for row in range(1, count):
+        gap = _gap(times, row)
+        if gap > 1 or not settled:
+            direct, excess = _decays(gap, rho, phi)
             variance = (1.0 - direct) * (1.0 + direct) - 2.0 * excess * direct
-            newest = 1.0 / fma(excess, of_error, variance)
+            newest = 1.0 / fma(excess, (0.0 - excess) * precision, variance)
             # From a fixed point on, the same numbers would be computed again.
             settled = gap == 1 and not any_lane((newest < precision) | (newest > precision))
             precision = newest
-        store(factors, row * _FACTORS + _OF_VALUE, of_value)
-        store(factors, row * _FACTORS + _OF_ERROR, of_error)
-        store(factors, row * _FACTORS + _PRECISION, precision)
+        store(precisions, row, precision)
 
 
 @helper
-def _apply_precision(factors: Array, count: int, panel: Array) -> Lanes:
+def _apply_precision(times: Array, count: int, noise: _Noise, panel: Array) -> Lanes:
     """Replace the series ``y`` in ``panel`` by ``P y``, each lane by its own P; return ``y'P y``.
 
     A row's prediction error is what the rows before it do not predict. These errors are
     independent, so P takes them, divides each by its variance, and applies the first step's
     transpose.
     """
-    previous = error = squares = splat(0.0)
-    for row in range(count):
+    rho, phi, precisions = noise
+    of_value, of_error = 0.0 - phi, phi - rho
+    previous = error = load(panel, 0)
+    squares = error * error
+    for row in range(1, count):
+        direct, excess = of_value, of_error
+        if _gap(times, row) > 1:
+            direct, excess = _decays(_gap(times, row), rho, phi)
+            direct, excess = 0.0 - direct, 0.0 - excess
         value = load(panel, row)
-        at = row * _FACTORS
-        unexplained = fma(load(factors, at + _OF_VALUE), previous, value)
-        error = fma(load(factors, at + _OF_ERROR), error, unexplained)
-        weighted = error * load(factors, at + _PRECISION)
+        error = fma(excess * load(precisions, row - 1), error, fma(direct, previous, value))
+        weighted = error * load(precisions, row)
         squares = fma(error, weighted, squares)
         store(panel, row, weighted)
         previous = value
     later = load(panel, count - 1)
     for row in range(count - 2, -1, -1):
-        at = (row + 1) * _FACTORS
-        current = fma(load(factors, at + _OF_ERROR), later, load(panel, row))
-        store(panel, row, fma(load(factors, at + _OF_VALUE), later, current))
+        direct, excess = of_value, of_error
+        if _gap(times, row + 1) > 1:
+            direct, excess = _decays(_gap(times, row + 1), rho, phi)
+            direct, excess = 0.0 - direct, 0.0 - excess
+        current = fma(excess * load(precisions, row), later, load(panel, row))
+        store(panel, row, fma(direct, later, current))
         later = current
     return squares
+
+
+@helper
+def _has_same_gaps(plan: Plan, fold: int, other: int) -> bool:
+    """Whether a fold's rows are spaced as the other's first ones, and so have their precisions."""
+    times = items_from(plan.rows, plan.folds[fold, ROW_START])
+    other_times = items_from(plan.rows, plan.folds[other, ROW_START])
+    count = plan.folds[fold, ROW_STOP] - plan.folds[fold, ROW_START]
+    same = count <= plan.folds[other, ROW_STOP] - plan.folds[other, ROW_START]
+    for row in range(1, count if same else 0):
+        same &= _gap(times, row) == _gap(other_times, row)
+    return bool(same)
 
 
 @helper
@@ -153,6 +181,28 @@ def _write_lanes(panel: Array, rows: int, out: Array, start: int, stop: int, col
     for index in range(LANES if start + LANES < stop else stop - start):
         for row in range(rows):
             out[start + index, column + row] = load_number(panel, row * LANES + index)
+
+
+@helper
+def _write_squares(panel: Array, rows: int, out: Array, start: int, stop: int, column: int) -> None:
+    """Do as ``_write_lanes``, but faster. It spoils the panel, and ``LANES`` further columns."""
+    for row in range(0, rows, LANES):
+        transpose(panel, row)
+        for index in range(LANES if start + LANES < stop else stop - start):
+            store_at(out, (start + index) * out.shape[1] + column + row, load(panel, row + index))
+
+
+@helper
+def _read_states(states: Array, order: Array, first: int, end: int, folds: Array, panel: Array) -> None:
+    """Fill ``panel`` with the states of the voxels ``order[first:end]``, one in each lane."""
+    pitch = states.shape[1]
+    for row in range(0, pitch, LANES):
+        for index in range(LANES):
+            voxel = load_index(order, first + index if first + index < end else end - 1)
+            store(panel, row + index, load_at(states, voxel * pitch + row))
+        transpose(panel, row)
+    for row in range(coordinate_count(folds), coordinate_count(folds) + 2 * len(folds)):
+        store(panel, row, load(panel, row + STATE_GAP))
 
 
 @helper
@@ -190,13 +240,13 @@ def _add_column(root: Array, pitch: int, depth: int, products: Array) -> Lanes:
 
 
 @helper
-def _weigh_column(plan: Plan, fold: int, place: int, factors: Array, panel: Array) -> None:
+def _weigh_column(plan: Plan, fold: int, place: int, noise: _Noise, panel: Array) -> None:
     """Fill ``panel`` with ``P`` times one column of the fold's basis."""
     first = plan.folds[fold, ROW_START]
     count = plan.folds[fold, ROW_STOP] - first
     for row in range(count):
         store(panel, row, plan.basis[first + row, place])
-    _apply_precision(factors, count, panel)
+    _apply_precision(items_from(plan.rows, first), count, noise, panel)
 
 
 @helper
@@ -211,16 +261,16 @@ def _products(plan: Plan, fold: int, place: int, count: int, panel: Array, out: 
 
 @helper
 def _factorise_nuisance(
-    plan: Plan, fold: int, factors: Array, panel: Array, products: Array, block: Array
+    plan: Plan, fold: int, noise: _Noise, panel: Array, products: Array, block: Array
 ) -> Lanes:
     """Put the nuisance's root at the top of ``block``; return the fold's ``noise_log_dets``."""
     rank = plan.folds[fold, DESIGN_START] - plan.folds[fold, NUISANCE_START]
     log_det = splat(0.0)
     for row in range(plan.folds[fold, ROW_STOP] - plan.folds[fold, ROW_START]):
-        log_det += log(load(factors, row * _FACTORS + _PRECISION))
+        log_det += log(load(noise[2], row))
     clear(block, 0, rank * rank)
     for place in range(rank):
-        _weigh_column(plan, fold, place, factors, panel)
+        _weigh_column(plan, fold, place, noise, panel)
         _products(plan, fold, 0, place + 1, panel, products)
         log_det -= _add_column(block, rank, place, products)
     return log_det
@@ -231,7 +281,7 @@ def _pair_up(
     plan: Plan,
     recipe: Recipe,
     fold: int,
-    factors: Array,
+    noise: _Noise,
     panel: Array,
     block: Array,
     sums: Array,
@@ -256,7 +306,7 @@ def _pair_up(
             continue
         on_nuisance = rows_from(block, place * rank)
         if weighed != place:
-            _weigh_column(plan, fold, place, factors, panel)
+            _weigh_column(plan, fold, place, noise, panel)
             _products(plan, fold, 0, rank, panel, on_nuisance)
             _rotate(block, rank, rank, on_nuisance)
             for row in range(rank):
@@ -344,7 +394,7 @@ def tables_job(
         rank = folds[fold, DESIGN_START] - folds[fold, NUISANCE_START]
         largest_block = max(largest_block, rank * widest)
     panel = new_panel(longest_fold(folds))
-    factors = new_panel(_FACTORS * longest_fold(folds))
+    precisions = new_panel(longest_fold(folds))
     products = new_panel(widest + pitch)
     block = new_panel(largest_block)
     sums = new_panel((len(folds) + 1) * pairs)
@@ -358,11 +408,12 @@ def tables_job(
             low = folds[fold, NUISANCE_START]
             times = items_from(plan.rows, first)
             count = folds[fold, ROW_STOP] - first
-            _fill_factors(times, count, load_at(rho, start), load_at(phi, start), factors)
-            store(products, 0, _factorise_nuisance(plan, fold, factors, panel, products, block))
+            noise = load_at(rho, start), load_at(phi, start), precisions
+            _fill_precisions(times, count, noise[0], noise[1], precisions)
+            store(products, 0, _factorise_nuisance(plan, fold, noise, panel, products, block))
             _write_lanes(products, 1, tables.noise_log_dets, start, stop, fold)
             of_fold = rows_from(sums, (fold + 1) * pairs)
-            _pair_up(plan, recipe, fold, factors, panel, block, of_fold, squares)
+            _pair_up(plan, recipe, fold, noise, panel, block, of_fold, squares)
             size = (folds[fold, COORDINATE_STOP] - low) * (folds[fold, DESIGN_START] - low)
             _write_lanes(block, size, tables.maps, start, stop, written)
             written += size
@@ -393,13 +444,18 @@ def weighted_states_job(
     pitch = plan.basis.shape[1]
     stop = queue[STOP]
     tile = queue[BLOCK]
-    squares_row = coordinate_count(folds)
-    panel = new_panel(longest_fold(folds))
-    factors = new_panel(_FACTORS * longest_fold(folds))
+    squares_row = coordinate_count(folds) + STATE_GAP
+    longest = longest_fold(folds)
+    panel = new_panel(longest)
+    precisions = new_panel(tile // LANES * longest)
     aim = new_indices(AIM_FIELDS)
-    sums = new_panel(pitch + STRIP)
+    sums = new_panel(pitch + STRIP + LANES)
+    clear(sums, 0, pitch + STRIP + LANES)
     for first in claimed(queue, tile):
+        filled = 0  # the fold whose precisions are held
         for fold in range(len(folds)):
+            if not _has_same_gaps(plan, fold, filled):
+                filled = fold
             top = folds[fold, ROW_START]
             low = folds[fold, NUISANCE_START]
             count = folds[fold, ROW_STOP] - top
@@ -408,12 +464,15 @@ def weighted_states_job(
             for start in range(first, min(stop, first + tile), LANES):
                 aim_at_listed(source, voxels, start, stop, aim)
                 shift, _ = read_fold(source, aim, plan, fold, panel)
-                _fill_factors(times, count, load_at(rho, start), load_at(phi, start), factors)
-                squares = _apply_precision(factors, count, panel)
+                of_panel = rows_from(precisions, (start - first) // LANES * longest)
+                noise = load_at(rho, start), load_at(phi, start), of_panel
+                if fold == filled:
+                    _fill_precisions(times, count, noise[0], noise[1], of_panel)
+                squares = _apply_precision(times, count, noise, panel)
                 clear(sums, 0, width + STRIP)
                 ahead = next_panel(source, aim, plan, fold)
                 add_strips(sums, width, strips, fold, panel, count, ahead)
-                _write_lanes(sums, width, out, start, stop, low)
+                _write_squares(sums, width, out, start, stop, low)
                 if fold == 0:
                     squares = where(is_constant(source, aim, plan.rows), math.nan, squares)
                 store(sums, 0, squares)
@@ -468,7 +527,7 @@ def score_groups_job(
 
         cvLME = offset + sum over the folds of  c + a0 log(b0) - an log(bn)
 
-    The columns ``order`` of the source ``states`` go to ``out[:, voxels[order]]``. The queue counts
+    The rows ``order`` of ``states`` go to ``out[:, voxels[order]]``. The queue counts
     ``groups``. ``offsets`` has what each covariance adds to each row of ``out``. ``sums`` gets
     those of ``write_sums``, if it has rows. Its twin is ``reference.glm.cv_lme``.
     """
@@ -476,8 +535,7 @@ def score_groups_job(
         return
     folds = plan.folds
     rows = len(out)
-    aim = new_indices(AIM_FIELDS)
-    state = new_panel(state_rows(folds))
+    state = new_panel(states.shape[1])
     spare = new_panel(plan.basis.shape[1])
     work = new_panel(score_rows(plan, rows > len(plan.terms)))
     cross = rows_from(work, cross_row(plan))
@@ -487,9 +545,7 @@ def score_groups_job(
         first = groups[group, _FIRST]
         end = groups[group, _END]
         table = groups[group, _TABLE]
-        aim_at_listed(states, order, first, end, aim)
-        for row in range(state_rows(folds) - 1):
-            store(state, row, read_without_prefetch(states, aim, 0, row))
+        _read_states(states, order, first, end, folds, state)
         _remove_nuisance(folds, places, maps[table], state, spare, cross)
         write_sums(folds, state, cross, 0, LANES, found_sums)
         squares = load(state, coordinate_count(folds))
