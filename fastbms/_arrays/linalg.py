@@ -30,6 +30,8 @@ _MOST_WORK = 5e8
 RANK_TOLERANCE = 1e-13
 # OpenBLAS factorises a matrix of up to this many entries on one thread.
 _UNTHREADED_SIZE = 8192
+# Those that a larger factorisation applies at a time.
+_REFLECTORS = 32
 
 
 @cache
@@ -101,8 +103,14 @@ def _upper_triangle(factored: Array) -> Array:
 
 
 def _thin_qr(block: Array) -> tuple[Array, Array]:
-    if not 0 < block.size <= _UNTHREADED_SIZE:
+    if not block.size:
         return np.linalg.qr(block)
+    if block.size > _UNTHREADED_SIZE:  # the recursive form is two to three times as fast
+        rank = min(block.shape)
+        factored, mixes = linalg.lapack.dgeqrt(min(_REFLECTORS, rank), block)[:2]
+        identity = np.eye(len(block), rank, order="F")
+        basis = linalg.lapack.dgemqrt(factored[:, :rank], mixes, identity, overwrite_c=True)[0]
+        return basis, _upper_triangle(factored)
     factored, scales = linalg.lapack.dgeqrf(block)[:2]
     return linalg.lapack.dorgqr(factored[:, : len(scales)], scales)[0], _upper_triangle(factored)
 

@@ -5,6 +5,7 @@ once for all types and layouts, and the data are not copied.
 """
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -119,6 +120,17 @@ class Voxels:
     def shaped(self, out: Array, *lead: int) -> Any:
         """Give results the input's voxel axes; a lone result becomes a scalar."""
         return out.reshape(lead + self.shape)[()]
+
+
+def matrix_sources(matrices: Sequence[Array]) -> Array:
+    """Return a source for each float64 matrix, whose columns count as voxels.
+
+    That is far quicker than making each a `Voxels`. The caller must keep the matrices alive.
+    """
+    kind = _KIND_CODES[np.dtype(np.float64)]
+    return np.array(
+        [(each.ctypes.data, kind, 8, *each.strides, 0, 0) for each in matrices], np.int64
+    )
 
 
 def by_position(value: ArrayLike, name: str, *wanted: Role) -> Voxels:

@@ -6,6 +6,7 @@ SciPy is imported on first use, since settings that merely name an `AR1` should 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeAlias, TypeGuard
 
@@ -21,6 +22,8 @@ _SLACK = 1e-15
 
 # In place of the number of a voxel's covariance, where its parameters are NaN.
 NO_COVARIANCE = -1
+# Knuth's multiplicative hash takes the leading bits of a product with 2**64 over the golden ratio.
+_GOLDEN, _HASH_BITS = np.uint64(0x9E3779B97F4A7C15), 16
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -167,8 +170,7 @@ class DistinctCovariances(NamedTuple):
         return ARMA11(self.rho[index], self.phi[index])
 
 
-def distinct_covariances(noise: ARMA11) -> DistinctCovariances:
-    rho, phi = np.ravel(noise.rho), np.ravel(noise.phi)
+def _sorted_covariances(rho: Array, phi: Array) -> DistinctCovariances:
     known = ~np.isnan(rho + phi)
     rhos, phis = np.unique(rho[known]), np.unique(phi[known])
     # One integer for each pair is much quicker to sort than the pairs.
@@ -178,6 +180,22 @@ def distinct_covariances(noise: ARMA11) -> DistinctCovariances:
     of_voxel[known] = distinct.searchsorted(codes)
     rho_places, phi_places = np.divmod(distinct, max(len(phis), 1))
     return DistinctCovariances(rhos[rho_places], phis[phi_places], of_voxel)
+
+
+def distinct_covariances(noise: ARMA11) -> DistinctCovariances:
+    """Estimates lie on a grid, so most voxels are matched by a hash, and need not be sorted."""
+    rho, phi = np.ravel(noise.rho), np.ravel(noise.phi)
+    voxels = np.arange(len(rho))
+    bits = (rho + math.pi * phi).view(np.uint64)
+    slots = (bits * _GOLDEN >> np.uint64(64 - _HASH_BITS)).view(np.int64)
+    holders = np.empty(1 << _HASH_BITS, np.int64)
+    holders[slots] = voxels
+    like = holders[slots]
+    like = np.where((rho[like] == rho) & (phi[like] == phi), like, voxels)
+    standing = np.flatnonzero(like == voxels)
+    found = _sorted_covariances(rho[standing], phi[standing])
+    voxels[standing] = found.of_voxel
+    return found._replace(of_voxel=voxels[like])
 
 
 class Whitening(NamedTuple):

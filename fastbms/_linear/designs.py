@@ -5,7 +5,8 @@ over the data serves all models.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,13 +14,18 @@ from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array, finite_floats, floats
 from .._arrays.labels import DataArrayLike, is_xarray, observations_first, role_of
+from .._arrays.launch import launch
 from .._arrays.messages import quoted
-from .._arrays.voxels import Voxels
+from .._arrays.voxels import Voxels, matrix_sources
+from ..kernels._vector.lanes import LANES
+from ..kernels.data import column_gaps_job, column_keys_job
 
 # One design, a list of them, or their names with each one's design.
 DesignsLike: TypeAlias = ArrayLike | Sequence[ArrayLike] | Mapping[Any, ArrayLike]
 
 _SAMPLED_ROWS = 12
+# From so many designs on, kernels check, compare and factorise them. Fewer need not compile those.
+MANY_DESIGNS = 128
 
 
 class Design(NamedTuple):
@@ -37,17 +43,21 @@ def _is_transposed(value: DataArrayLike, n: int | None) -> bool:
     return n == value.shape[1] or role_of(value.dims[1]) in ("observations", "times")
 
 
-def read_design(value: Any, name: str, n: int | None, used: Array | None = None) -> Design:
+def read_design(
+    value: Any, name: str, n: int | None, used: Array | None = None, *, finite: bool = True
+) -> Design:
     """Check one design, which must have ``n`` rows if that is given. A vector is one column.
 
-    With ``used``, only the rows that it flags must be finite, and the others become 0.
+    With ``used``, only the rows that it flags must be finite, and the others become 0. Without
+    ``finite``, that check is left to the caller.
     """
     if is_xarray(value) and _is_transposed(value, n):
         value = value.transpose()
     matrix = floats(value, name)
     if used is not None and matrix.shape[:1] == used.shape and not used.all():
         matrix = np.where(used, matrix.T, 0.0).T
-    matrix = finite_floats(matrix, name)
+    if finite:
+        finite_floats(matrix, name)
     if matrix.ndim == 1:
         matrix = matrix[:, None]
     if matrix.ndim != 2 or not len(matrix):
@@ -88,15 +98,62 @@ def by_model(X: Any) -> Any:
     return by_name
 
 
+class _AllColumns:
+    """The columns of many designs, one design after the other, which kernels read on all cores."""
+
+    def __init__(self, models: list[Design]) -> None:
+        self._matrices = [model.matrix for model in models]
+        self._sources = matrix_sources(self._matrices)
+        widths = [matrix.shape[1] for matrix in self._matrices]
+        self._bounds = np.cumsum([0, *widths])
+        self._rows = len(self._matrices[0])
+        self.owners = np.repeat(np.arange(len(models)), widths)
+
+    def _launch(self, job: Callable[..., None], *arguments: object) -> Array:
+        out = np.empty((1, len(self.owners)))
+        count = len(self._matrices)
+        cost = 1e-9 * self._rows * (LANES + len(self.owners) / count)
+        launch(
+            job, [], self._sources, self._bounds, *arguments, out, cost=cost, step=1, count=count
+        )
+        return out[0]
+
+    def keys(self) -> Array:
+        """A number for each column, which is the same for equal ones."""
+        return self._launch(column_keys_job, np.random.default_rng(0).uniform(1, 2, self._rows))
+
+    def numbered(self) -> tuple[Array, list[Array]] | None:
+        """Return the distinct columns as rows, in the order of their first use, and each design's.
+
+        That is None in the rare case that columns differ too little for their keys to.
+        """
+        _, firsts, of_column = np.unique(self.keys(), return_index=True, return_inverse=True)
+        numbers = np.argsort(np.argsort(firsts))[of_column]
+        distinct = np.empty((len(firsts), self._rows))
+        for row, column in zip(distinct, np.sort(firsts).tolist(), strict=True):
+            owner = self.owners[column]
+            row[:] = self._matrices[owner][:, column - self._bounds[owner]]
+        (known,) = matrix_sources([distinct.T])
+        if self._launch(column_gaps_job, known, numbers, self._rows).any():
+            return None
+        return distinct, [numbers[start:stop] for start, stop in pairwise(self._bounds.tolist())]
+
+
 def read_designs(X: Any, n: int | None) -> tuple[list[Design], tuple[int, ...]]:
     """Return the designs, and the shape of the results' model axis, which is () for a lone one."""
     X = by_model(X)
     if not _is_model_space(X, n):
         return [read_design(X, "X", n)], ()
+    named = list(X.items() if isinstance(X, Mapping) else enumerate(X))
+    are_many = len(named) >= MANY_DESIGNS
     models: list[Design] = []
-    for name, given in X.items() if isinstance(X, Mapping) else enumerate(X):
+    for name, given in named:
         rows = len(models[0].matrix) if models else n
-        models.append(read_design(given, f"model {quoted(name)}", rows))
+        models.append(read_design(given, f"model {quoted(name)}", rows, finite=not are_many))
+    if are_many:
+        columns = _AllColumns(models)
+        for at in np.unique(columns.owners[~np.isfinite(columns.keys())]):
+            read_design(named[at][1], models[at].name, rows)  # raises, unless its key overflowed
     return models, (len(X),)
 
 
@@ -191,11 +248,17 @@ class _ColumnNumbering:
         return numbers
 
 
-def model_space(models: list[Design]) -> ModelSpace:
-    """Find the distinct columns of the designs, and sort them by how many models use them."""
+def _numbered_in_turn(models: list[Design]) -> tuple[Array, list[Array]]:
     columns = _ColumnNumbering(len(models[0].matrix))
     members = [columns.numbers(model.matrix) for model in models]
-    uses = np.bincount(np.concatenate(members), minlength=len(columns.seen))
+    return columns.seen, members
+
+
+def model_space(models: list[Design]) -> ModelSpace:
+    """Find the distinct columns of the designs, and sort them by how many models use them."""
+    numbered = _AllColumns(models).numbered() if len(models) >= MANY_DESIGNS else None
+    distinct, members = numbered or _numbered_in_turn(models)
+    uses = np.bincount(np.concatenate(members), minlength=len(distinct))
     order = np.argsort(-uses, kind="stable")
     places = np.argsort(order)
-    return ModelSpace(models, columns.seen[order].T, [places[member] for member in members])
+    return ModelSpace(models, distinct[order].T, [places[member] for member in members])

@@ -15,6 +15,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays.checks import Array, choice
+from .._arrays.launch import launch
 from .._arrays.linalg import (
     RANK_TOLERANCE,
     independent_root,
@@ -32,7 +33,8 @@ from ..kernels.glm.plan import (
     TRAINING_FIT,
     WIDTH,
 )
-from .designs import ModelSpace
+from ..kernels.glm.roots import roots_job
+from .designs import MANY_DESIGNS, ModelSpace
 from .projection import Projection
 
 # Fills up the list of columns of a fit that is narrower than the widest.
@@ -91,14 +93,29 @@ def shared_with_previous(columns: Array) -> Array:
     return np.append(0, np.logical_and.accumulate(same, axis=1).sum(axis=1))
 
 
-def _batch_roots(matrices: Array) -> tuple[Array, Array]:
-    """Return the roots of ``(models, row sets, rows, width)``, and which models have full rank."""
-    width = matrices.shape[-1]
-    triangles = np.asarray(np.linalg.qr(matrices, mode="r"))
-    full_rank = (np.abs(triangles.diagonal(0, -2, -1)) > RANK_TOLERANCE).all(axis=(1, 2))
-    triangles[~full_rank] = np.eye(width)
-    roots = np.linalg.inv(triangles).swapaxes(-1, -2)
-    return roots, full_rank & (np.abs(roots).max(axis=(1, 2, 3)) * width < 0.1 / RANK_TOLERANCE)
+def _roots_by_lapack(row_sets: Array, columns: Array, models: Array, roots: Array) -> Array:
+    """Write the roots of models of one width, and return a bound on each one's entries."""
+    width = columns.shape[1]
+    sizes = np.empty(len(models))
+    step = max(1, _BATCH_ENTRIES // (row_sets[:, 0].size * width))
+    for start in range(0, len(models), step):
+        batch = slice(start, start + step)
+        matrices = row_sets[:, columns[batch]].transpose(1, 0, 3, 2)
+        triangles = np.asarray(np.linalg.qr(matrices, mode="r"))
+        singular = (np.abs(triangles.diagonal(0, -2, -1)) <= RANK_TOLERANCE).any(axis=(1, 2))
+        triangles[singular] = np.eye(width)
+        found = np.linalg.inv(triangles).swapaxes(-1, -2)
+        roots[models[batch], :, :width, :width] = found
+        sizes[batch] = np.where(singular, np.inf, np.abs(found).max(axis=(1, 2, 3)))
+    return sizes
+
+
+def _roots_by_kernel(row_sets: Array, columns: Array, models: Array, roots: Array) -> Array:
+    """Do as `_roots_by_lapack` does, on all cores."""
+    sizes = np.empty(len(models))
+    cost = 5e-10 * row_sets[:, 0].size * columns.shape[1] ** 2
+    launch(roots_job, [], row_sets, columns, models, roots, sizes, cost=cost, count=len(models))
+    return sizes
 
 
 def _prefix_roots(space: Projection, models: _SortedModels) -> tuple[Array, Array]:
@@ -123,13 +140,11 @@ def _prefix_roots(space: Projection, models: _SortedModels) -> tuple[Array, Arra
     is_leaf = np.append(shared_with_previous(columns)[1:] < widths[:-1], True)
     full_rank = np.zeros(count, bool)
     most = min(row_sets.shape[2], space.sizes.sum() - space.sizes.max() - 1)
+    factorise = _roots_by_kernel if count >= MANY_DESIGNS else _roots_by_lapack
     for width in set(widths[is_leaf & (widths > 0) & (widths <= most)].tolist()):
         leaves = np.flatnonzero(is_leaf & (widths == width))
-        step = max(1, _BATCH_ENTRIES // (row_sets.size // union * width))
-        for start in range(0, len(leaves), step):
-            batch = leaves[start : start + step]
-            matrices = row_sets[:, columns[batch, :width]].transpose(1, 0, 3, 2)
-            roots[batch, :, :width, :width], full_rank[batch] = _batch_roots(matrices)
+        sizes = factorise(row_sets, columns[leaves, :width], leaves, roots)
+        full_rank[leaves] = sizes * width < 0.1 / RANK_TOLERANCE
     for model in np.flatnonzero(~is_leaf)[::-1]:
         corner = np.s_[:, : widths[model], : widths[model]]
         roots[model][corner] = roots[model + 1][corner]

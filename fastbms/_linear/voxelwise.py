@@ -252,16 +252,18 @@ def _run_bounds(numbers: Array) -> Array:
     return np.flatnonzero(np.diff(numbers, prepend=NO_COVARIANCE, append=NO_COVARIANCE))
 
 
-def _panel_groups(sorted_tables: Array) -> Array:
-    """Cut sorted voxels into groups that share a table and fit in one panel.
+def _panel_groups(counts: Array) -> Array:
+    """Cut voxels into groups that share a table and fit in one panel.
 
-    Each row has a group's start, its stop and its table, as `score_groups_job` takes them.
+    They are sorted by table, and ``counts`` has each table's. Each row of the result has a group's
+    start, its stop and its table, as `score_groups_job` takes them.
     """
-    bounds = _run_bounds(sorted_tables)
-    rank_in_table = np.arange(len(sorted_tables)) - np.repeat(bounds[:-1], np.diff(bounds))
-    firsts = np.flatnonzero(rank_in_table % LANES == 0)
-    stops = np.append(firsts[1:], len(sorted_tables))
-    return np.column_stack([firsts, stops, sorted_tables[firsts]])
+    panels = -(-counts // LANES)
+    tables = np.repeat(np.arange(len(counts)), panels)
+    ends = np.cumsum(counts)[tables]
+    rank_in_table = np.arange(len(tables)) - (np.cumsum(panels) - panels)[tables]
+    firsts = ends - counts[tables] + LANES * rank_in_table
+    return np.column_stack([firsts, np.minimum(firsts + LANES, ends), tables])
 
 
 def _fill_states(
@@ -317,7 +319,7 @@ def _in_common_basis(
         _fill_states(data, voxels, rho[piece_tables], phi[piece_tables], basis, states)
         # Small integers are sorted by counting.
         order = np.argsort(piece_tables.astype(np.min_scalar_type(len(batch))), kind="stable")
-        groups = _panel_groups(piece_tables[order])
+        groups = _panel_groups(np.bincount(piece_tables))
         arguments = states, order, groups, plan, basis.places, *tables, voxels, *outputs
         launch(score_groups_job, [], *arguments, cost=cost, step=1, count=len(groups))
 

@@ -24,6 +24,7 @@ from .. import (
 )
 from .._arrays.launch import touch_pages
 from .._arrays.smoothing import smooth
+from .._linear.designs import MANY_DESIGNS
 from ..kernels._runtime.threads import compile_loops
 
 Y = np.random.default_rng(0).normal(size=(24, 3))
@@ -37,6 +38,7 @@ TABLES = Y[:, :2], Y[:, :2].copy()
 
 def linear() -> None:
     glm.cv_lme(Y * [1, 1, np.nan], X)
+    glm.cv_lme(Y, [X] * MANY_DESIGNS)
     glm.mle(Y, X).t_test([1])
     glm.cv_lme(Y, X, cov=glm.estimate_arma11(Y, X))
     glm.cv_accuracy_complexity(Y, X, cov=glm.estimate_ar1(Y, X))

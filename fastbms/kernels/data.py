@@ -2,7 +2,7 @@
 
 import math
 
-from ._runtime.compile import helper, job
+from ._runtime.compile import compact_job, helper, job
 from ._runtime.queue import STOP, claimed
 from ._runtime.source import (
     AIM_FIELDS,
@@ -103,6 +103,53 @@ def gather_job(queue: Array, source: Array, first: int, voxels: Array, out: Arra
             prefetch(ahead + LANES // 2 * stride)
             aim = items_from(aims, start // LANES * AIM_FIELDS)
             write_row(out, row, start, count, read_without_prefetch(source, aim, 0, row))
+
+
+@compact_job
+def column_keys_job(queue: Array, sources: Array, bounds: Array, probe: Array, out: Array) -> None:
+    """Write each column's product with ``probe``, which equal columns share. It only moves data.
+
+    The queue counts matrices. Each has a row of ``sources``, and its columns are those between two
+    of the ``bounds`` in ``out``. A column that is not finite gets a key that is not.
+    """
+    if ran_on_threads(queue):
+        return
+    aim = new_indices(AIM_FIELDS)
+    for matrix in claimed(queue, 1):
+        first, stop = bounds[matrix], bounds[matrix + 1]
+        source = sources[matrix]
+        for start in range(first, stop, LANES):
+            aim_at(source, start - first, stop - first, aim)
+            key = splat(0.0)
+            for row in range(len(probe)):
+                key = fma(read_without_prefetch(source, aim, 0, row), probe[row], key)
+            write_row(out, 0, start, stop, key)
+
+
+@compact_job
+def column_gaps_job(
+    queue: Array, sources: Array, bounds: Array, known: Array, guesses: Array, rows: int, out: Array
+) -> None:
+    """Write how far each column is from the one that it is guessed to be. It only moves data.
+
+    Matrices are as for ``column_keys_job``, and ``guesses`` are columns of the source ``known``.
+    The distance is 0 only if all values are equal.
+    """
+    if ran_on_threads(queue):
+        return
+    aim = new_indices(AIM_FIELDS)
+    guessed = new_indices(AIM_FIELDS)
+    for matrix in claimed(queue, 1):
+        first, stop = bounds[matrix], bounds[matrix + 1]
+        source = sources[matrix]
+        for start in range(first, stop, LANES):
+            aim_at(source, start - first, stop - first, aim)
+            aim_at_listed(known, guesses, start, stop, guessed)
+            gap = splat(0.0)
+            for row in range(rows):
+                value = read_without_prefetch(source, aim, 0, row)
+                gap += magnitude(value - read_without_prefetch(known, guessed, 0, row))
+            write_row(out, 0, start, stop, gap)
 
 
 @job
