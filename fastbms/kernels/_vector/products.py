@@ -18,8 +18,9 @@ from .panels import load, load_number, prefetch, store
 DENSE = 1 << 40
 
 Four: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
-# Eight rows of sums need 16 registers, which only AVX-512 can spare.
-_EIGHT_ROWS = LANES == 16
+Six: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
+# More than six rows of sums need more registers than any but AVX-512 can spare.
+_HAS_32_REGISTERS = LANES == 16
 
 # Rows of a strip. Their sums take twelve registers, which leaves AVX2 just enough.
 STRIP = 6
@@ -66,7 +67,7 @@ def add_product(
     offset, row_step, inner_step = steps
     zero = splat(0.0)
     i = 0
-    while _EIGHT_ROWS and reach == DENSE and i + 8 <= rows:
+    while _HAS_32_REGISTERS and reach == DENSE and i + 8 <= rows:
         upper = lower = zero, zero, zero, zero
         for k in range(inner):
             at = offset + i * row_step + k * inner_step
@@ -94,7 +95,7 @@ def add_product(
 @inlined
 def rows_with_prefetch(rows: int) -> int:
     """Return how many of a product's rows ``add_and_prefetch`` can take."""
-    return 0 if rows < 8 or not _EIGHT_ROWS else 8 if rows < 16 else 16
+    return 0 if rows < 8 or not _HAS_32_REGISTERS else 8 if rows < 16 else 16
 
 
 @helper
@@ -159,8 +160,32 @@ def in_strips(matrices: list[Array]) -> Array:
 
 
 @inlined
-def _add(out: Array, row: int, value: Lanes) -> None:
-    store(out, row, load(out, row) + value)
+def _strip_step(strips: Array, at: int, value: Lanes, sums: Six) -> Six:
+    """Add ``value`` times one column of a strip to the sums of its rows."""
+    return (
+        fma(load_number(strips, at), value, sums[0]),
+        fma(load_number(strips, at + 1), value, sums[1]),
+        fma(load_number(strips, at + 2), value, sums[2]),
+        fma(load_number(strips, at + 3), value, sums[3]),
+        fma(load_number(strips, at + 4), value, sums[4]),
+        fma(load_number(strips, at + 5), value, sums[5]),
+    )
+
+
+@inlined
+def _add_strip(out: Array, row: int, sums: Six) -> None:
+    _add_to(out, row, sums[:4])
+    store(out, row + 4, load(out, row + 4) + sums[4])
+    store(out, row + 5, load(out, row + 5) + sums[5])
+
+
+@inlined
+def _prefetch_row(ahead: tuple[int, int, int]) -> tuple[int, int, int]:
+    """Prefetch the first of some rows of a panel, and return the others."""
+    address, stride, count = ahead
+    for line in range(_LINES):
+        prefetch(address + 64 * line)
+    return address + stride, stride, count - 1
 
 
 @inlined
@@ -185,27 +210,30 @@ def add_strips(
     cost next to nothing. ``ahead`` has the first one's address, their stride and their count.
     """
     at = which * strips.shape[1]
-    address, stride, wanted = ahead
-    for row in range(0, rows, STRIP):
-        sum_0 = sum_1 = sum_2 = sum_3 = sum_4 = sum_5 = splat(0.0)
-        for first in range(0, inner, _BETWEEN_PREFETCHES):
-            if wanted > 0:
-                for line in range(_LINES):
-                    prefetch(address + 64 * line)
-                address = address + stride
-                wanted = wanted - 1
-            for k in range(first, min(first + _BETWEEN_PREFETCHES, inner)):
-                value = load(panel, k)
-                sum_0 = fma(load_number(strips, at), value, sum_0)
-                sum_1 = fma(load_number(strips, at + 1), value, sum_1)
-                sum_2 = fma(load_number(strips, at + 2), value, sum_2)
-                sum_3 = fma(load_number(strips, at + 3), value, sum_3)
-                sum_4 = fma(load_number(strips, at + 4), value, sum_4)
-                sum_5 = fma(load_number(strips, at + 5), value, sum_5)
-                at += STRIP
-        _add(out, row, sum_0)
-        _add(out, row + 1, sum_1)
-        _add(out, row + 2, sum_2)
-        _add(out, row + 3, sum_3)
-        _add(out, row + 4, sum_4)
-        _add(out, row + 5, sum_5)
+    zero = splat(0.0)
+    row = 0
+    while row < rows:
+        # Two strips at a time load the panel half as often.
+        is_pair = _HAS_32_REGISTERS and row + STRIP < rows
+        upper = lower = zero, zero, zero, zero, zero, zero
+        first = 0
+        while first < inner:
+            stop = inner
+            if ahead[2] > 0:
+                ahead = _prefetch_row(ahead)
+                stop = min(first + _BETWEEN_PREFETCHES // (2 if is_pair else 1), inner)
+            if is_pair:
+                for k in range(first, stop):
+                    value = load(panel, k)
+                    upper = _strip_step(strips, at + STRIP * k, value, upper)
+                    lower = _strip_step(strips, at + STRIP * (inner + k), value, lower)
+            else:
+                for k in range(first, stop):
+                    upper = _strip_step(strips, at + STRIP * k, load(panel, k), upper)
+            first = stop
+        _add_strip(out, row, upper)
+        if is_pair:
+            _add_strip(out, row + STRIP, lower)
+        done = 2 * STRIP if is_pair else STRIP
+        row += done
+        at += done * inner

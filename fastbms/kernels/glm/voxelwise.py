@@ -19,6 +19,7 @@ from .._vector import Array, Lanes
 from .._vector.lanemath import log
 from .._vector.lanes import LANES, any_lane, fma, splat, sqrt, where
 from .._vector.panels import (
+    address_of,
     items_from,
     load,
     load_at,
@@ -27,6 +28,7 @@ from .._vector.panels import (
     new_indices,
     new_numbers,
     new_panel,
+    prefetch,
     rows_from,
     store,
     store_at,
@@ -184,6 +186,14 @@ def _write_lanes(panel: Array, rows: int, out: Array, start: int, stop: int, col
 
 
 @helper
+def _prefetch_block(out: Array, start: int, column: int, width: int) -> None:
+    """Ask for the places that ``_write_squares`` will fill, so that it need not wait for them."""
+    for row in range(start, start + LANES):
+        for offset in range(0, 8 * width, 64):
+            prefetch(address_of(out) + 8 * (row * out.shape[1] + column) + offset)
+
+
+@helper
 def _write_squares(panel: Array, rows: int, out: Array, start: int, stop: int, column: int) -> None:
     """Do as ``_write_lanes``, but faster. It spoils the panel, and ``LANES`` further columns."""
     for row in range(0, rows, LANES):
@@ -193,7 +203,9 @@ def _write_squares(panel: Array, rows: int, out: Array, start: int, stop: int, c
 
 
 @helper
-def _read_states(states: Array, order: Array, first: int, end: int, folds: Array, panel: Array) -> None:
+def _read_states(
+    states: Array, order: Array, first: int, end: int, folds: Array, panel: Array
+) -> None:
     """Fill ``panel`` with the states of the voxels ``order[first:end]``, one in each lane."""
     pitch = states.shape[1]
     for row in range(0, pitch, LANES):
@@ -434,7 +446,8 @@ def weighted_states_job(
 ) -> None:
     """Compute ``B'Py`` and ``y'Py`` for each fold, under each listed voxel's own precision ``P``.
 
-    Each of ``voxels`` gets a row of ``out`` with its state, which has NaN if it is constant.
+    Each of ``voxels`` gets a row of ``out`` with its state, which has NaN if it is constant. A row
+    has the ``STATE_GAP`` in it, and a multiple of ``LANES`` entries.
     ``rho`` and ``phi`` are listed as ``voxels``, with ``LANES`` entries to spare. ``strips`` has
     each fold's transposed basis. Its twin is ``reference.glm.cv_lme``.
     """
@@ -464,6 +477,7 @@ def weighted_states_job(
             for start in range(first, min(stop, first + tile), LANES):
                 aim_at_listed(source, voxels, start, stop, aim)
                 shift, _ = read_fold(source, aim, plan, fold, panel)
+                _prefetch_block(out, start, low, width)
                 of_panel = rows_from(precisions, (start - first) // LANES * longest)
                 noise = load_at(rho, start), load_at(phi, start), of_panel
                 if fold == filled:
