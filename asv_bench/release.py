@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .benchmarks import _processes
+from .benchmarks import _cores, _processes
 
 ROOT = Path(__file__).parents[1]
 _WARM_RFX = """
@@ -50,6 +50,7 @@ JOBS = {
     **{f"empty cache: {name}": partial(_cold, code) for name, code in _processes.COLD_JOBS.items()},
     **{f"rfx, {models} models": partial(_warm_rfx, models) for models in (3, 48)},
     "fastbms cvlme, float32 at 2 mm": _cvlme,
+    "fastbms study, 24 subjects on 2 cores": partial(_cores.study_seconds, 2),
 }
 
 

@@ -59,8 +59,8 @@ _RUN = "assert not fb.neuro.run_study(sys.argv[1], participants=sys.argv[2:] or 
 _LOAD = "for path in sys.argv[1:]: numpy.asanyarray(nibabel.load(path).dataobj)"
 
 
-@cache
-def _folder():
+def simulated(subjects):
+    """A temporary folder with the demo's study of edition 1, on this grid."""
     import nibabel as nib
 
     from fastbms.neuro import simulate_study
@@ -70,7 +70,14 @@ def _folder():
     folder, sizes = tempfile.TemporaryDirectory(), 190 / np.array(GRID)
     brain = sum(axis**2 for axis in np.ix_(*(np.linspace(-1, 1, size) for size in GRID))) < 1
     head = nib.Nifti1Image(brain + 0.0, nib.affines.from_matvec(np.diag(sizes), [-95, -110, -85]))
-    path = write_study(Path(folder.name), head, SUBJECTS, 4, SCANS, seed=0)
+    write_study(Path(folder.name), head, subjects, 4, SCANS, seed=0)
+    return folder
+
+
+@cache
+def _folder():
+    folder = simulated(SUBJECTS)
+    path = Path(folder.name, "study.toml")
     lines = [path.read_text().partition("atlas =")[0]]
     for number, levels in enumerate(itertools.product(_CONDITIONS, _MODULATORS, _HRFS)):
         lines.append(

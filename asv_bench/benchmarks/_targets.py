@@ -13,6 +13,7 @@ from scipy import integrate, special
 import fastbms as fb
 
 from . import _clusters as clusters
+from . import _cores as cores
 from . import _embedded as embedded
 from . import _planning as planning
 from . import _processes as processes
@@ -324,6 +325,37 @@ def _finding_targets():
     return {name: target._replace(since=FOURTH) for name, target in targets.items()}
 
 
+def _core_targets():
+    def evidence_in_products():
+        Y, (designs, nuisance, union) = slow_plus_white(VOXELS), study_designs()
+
+        def ours():
+            return list(fb.evidence(Y, designs, nuisance=nuisance).weights.values())
+
+        return best_times(ours, lambda: union.T @ Y)
+
+    def twelve_designs():
+        designs, nuisance, _ = study_designs()
+        Y = slow_plus_white(VOXELS)
+        return partial(_estimate_and_fit, "estimate_arma11", Y, designs, nuisance=nuisance)
+
+    def serial(bound, make):
+        def measure():
+            return with_threads(1, partial(cores.serial_and_whole, make()))
+
+        return Target("all its time", bound, measure)
+
+    targets = {
+        "evidence and weights, in products": Target("`U.T @ Y`", 3.5, evidence_in_products),
+        "2 cores: fastbms study": _faster("1 core", 1.7, cores.study_on_two_cores_and_one),
+        "serial: fastbms study": Target("all its time", 0.1, cores.study_serial_and_whole),
+        "serial: cvLME, 1,024 subsets": serial(0.04, partial(_subsets, 10)),
+        "serial: own noise": serial(0.03, partial(_own_noise, "estimate_arma11", slow_plus_white)),
+        "serial: own noise, 12 designs": serial(0.03, twelve_designs),
+    }
+    return {name: target._replace(since=FOURTH) for name, target in targets.items()}
+
+
 def _planning_targets():
     targets = {
         "power, 410 x 10": _faster("sampling in NumPy", 500, planning.power_times),
@@ -367,6 +399,7 @@ TARGETS = {
     },
     **_cluster_targets(),
     **_finding_targets(),
+    **_core_targets(),
     **_planning_targets(),
     "rfx, one 22 x 3 table": _faster("groupBMC", 30, _one_table),
     "posterior probabilities": _faster("`softmax`", 5, _softmax),

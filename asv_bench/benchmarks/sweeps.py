@@ -5,7 +5,7 @@ import numpy as np
 
 import fastbms as fb
 
-from . import _cases, _clusters, _inputs, _processes, _releases, _targets
+from . import _cases, _clusters, _cores, _inputs, _processes, _releases, _targets
 
 
 class _Warm:
@@ -122,3 +122,19 @@ class Unpaired(_Warm):
         else:
             after = fb.glm.posterior(_inputs.bold(_inputs.VOXELS), X)
             self.prepare(lambda: after.contrast(X[0]).prob_greater(1000))
+
+
+class Study:
+    """The whole command on 24 subjects, by the cores that it may use."""
+
+    params = [[1, 2]]  # noqa: RUF012
+    param_names = ("cores",)
+    timeout = 1800
+
+    def setup(self, cores):
+        _releases.require(_releases.THIRD)
+
+    def track_seconds(self, cores):
+        return min(_cores.study_seconds(cores) for _ in range(_cores.ROUNDS))
+
+    track_seconds.unit = "seconds"

@@ -4,6 +4,7 @@ from . import _releases, _targets
 class Ratios:
     params = [list(_targets.TARGETS)]  # noqa: RUF012
     param_names = ("job",)
+    timeout = 1800  # a study of 24 subjects is simulated first
 
     def setup(self, job):
         _releases.require(_targets.TARGETS[job].since)

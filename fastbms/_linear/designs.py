@@ -98,62 +98,21 @@ def by_model(X: Any) -> Any:
     return by_name
 
 
-class _AllColumns:
-    """The columns of many designs, one design after the other, which kernels read on all cores."""
+def read_designs(
+    X: Any, n: int | None, *, for_model_space: bool = False
+) -> tuple[list[Design], tuple[int, ...]]:
+    """Return the designs, and the shape of the results' model axis, which is () for a lone one.
 
-    def __init__(self, models: list[Design]) -> None:
-        self._matrices = [model.matrix for model in models]
-        self._sources = matrix_sources(self._matrices)
-        widths = [matrix.shape[1] for matrix in self._matrices]
-        self._bounds = np.cumsum([0, *widths])
-        self._rows = len(self._matrices[0])
-        self.owners = np.repeat(np.arange(len(models)), widths)
-
-    def _launch(self, job: Callable[..., None], *arguments: object) -> Array:
-        out = np.empty((1, len(self.owners)))
-        count = len(self._matrices)
-        cost = 1e-9 * self._rows * (LANES + len(self.owners) / count)
-        launch(
-            job, [], self._sources, self._bounds, *arguments, out, cost=cost, step=1, count=count
-        )
-        return out[0]
-
-    def keys(self) -> Array:
-        """A number for each column, which is the same for equal ones."""
-        return self._launch(column_keys_job, np.random.default_rng(0).uniform(1, 2, self._rows))
-
-    def numbered(self) -> tuple[Array, list[Array]] | None:
-        """Return the distinct columns as rows, in the order of their first use, and each design's.
-
-        That is None in the rare case that columns differ too little for their keys to.
-        """
-        _, firsts, of_column = np.unique(self.keys(), return_index=True, return_inverse=True)
-        numbers = np.argsort(np.argsort(firsts))[of_column]
-        distinct = np.empty((len(firsts), self._rows))
-        for row, column in zip(distinct, np.sort(firsts).tolist(), strict=True):
-            owner = self.owners[column]
-            row[:] = self._matrices[owner][:, column - self._bounds[owner]]
-        (known,) = matrix_sources([distinct.T])
-        if self._launch(column_gaps_job, known, numbers, self._rows).any():
-            return None
-        return distinct, [numbers[start:stop] for start, stop in pairwise(self._bounds.tolist())]
-
-
-def read_designs(X: Any, n: int | None) -> tuple[list[Design], tuple[int, ...]]:
-    """Return the designs, and the shape of the results' model axis, which is () for a lone one."""
+    With ``for_model_space``, `model_space` must follow, and is left to check that many are finite.
+    """
     X = by_model(X)
     if not _is_model_space(X, n):
         return [read_design(X, "X", n)], ()
-    named = list(X.items() if isinstance(X, Mapping) else enumerate(X))
-    are_many = len(named) >= MANY_DESIGNS
+    finite = not (for_model_space and len(X) >= MANY_DESIGNS)
     models: list[Design] = []
-    for name, given in named:
+    for name, given in X.items() if isinstance(X, Mapping) else enumerate(X):
         rows = len(models[0].matrix) if models else n
-        models.append(read_design(given, f"model {quoted(name)}", rows, finite=not are_many))
-    if are_many:
-        columns = _AllColumns(models)
-        for at in np.unique(columns.owners[~np.isfinite(columns.keys())]):
-            read_design(named[at][1], models[at].name, rows)  # raises, unless its key overflowed
+        models.append(read_design(given, f"model {quoted(name)}", rows, finite=finite))
     return models, (len(X),)
 
 
@@ -249,14 +208,46 @@ class _ColumnNumbering:
 
 
 def _numbered_in_turn(models: list[Design]) -> tuple[Array, list[Array]]:
+    """Return the distinct columns as rows, in the order of their first use, and each design's."""
     columns = _ColumnNumbering(len(models[0].matrix))
     members = [columns.numbers(model.matrix) for model in models]
     return columns.seen, members
 
 
+def _numbered_by_kernels(models: list[Design]) -> tuple[Array, list[Array]] | None:
+    """Do as `_numbered_in_turn` on all cores, and refuse a design that is not finite.
+
+    Columns are matched by a key, and then compared. None says that the keys were not enough.
+    """
+    matrices = [model.matrix for model in models]
+    rows = len(matrices[0])
+    bounds = np.cumsum([0, *(matrix.shape[1] for matrix in matrices)])
+    owners = np.repeat(np.arange(len(models)), np.diff(bounds))
+    sources = matrix_sources(matrices)
+    cost = 1e-9 * rows * (LANES + len(owners) / len(models))
+
+    def of_each_column(job: Callable[..., None], *arguments: object) -> Array:
+        out = np.empty((1, len(owners)))
+        launch(job, [], sources, bounds, *arguments, out, cost=cost, step=1, count=len(models))
+        return out[0]
+
+    keys = of_each_column(column_keys_job, np.random.default_rng(0).uniform(1, 2, rows))
+    for owner in np.unique(owners[~np.isfinite(keys)]):  # a key may also have overflowed
+        finite_floats(matrices[owner], models[owner].name)
+    _, firsts, of_column = np.unique(keys, return_index=True, return_inverse=True)
+    numbers = np.argsort(np.argsort(firsts))[of_column]
+    distinct = np.empty((len(firsts), rows))
+    for row, column in zip(distinct, np.sort(firsts).tolist(), strict=True):
+        row[:] = matrices[owners[column]][:, column - bounds[owners[column]]]
+    (known,) = matrix_sources([distinct.T])
+    if of_each_column(column_gaps_job, known, numbers, rows).any():
+        return None
+    return distinct, [numbers[start:stop] for start, stop in pairwise(bounds.tolist())]
+
+
 def model_space(models: list[Design]) -> ModelSpace:
     """Find the distinct columns of the designs, and sort them by how many models use them."""
-    numbered = _AllColumns(models).numbered() if len(models) >= MANY_DESIGNS else None
+    numbered = _numbered_by_kernels(models) if len(models) >= MANY_DESIGNS else None
     distinct, members = numbered or _numbered_in_turn(models)
     uses = np.bincount(np.concatenate(members), minlength=len(distinct))
     order = np.argsort(-uses, kind="stable")

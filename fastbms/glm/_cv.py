@@ -39,7 +39,7 @@ def _cross_validate(
     output: Output,
 ) -> Array:
     data = read_data(Y, X)
-    models, model_axis = read_designs(X, data.rows)
+    models, model_axis = read_designs(X, data.rows, for_model_space=True)
     unseen = unseen_policy(unseen)
     if differs_by_voxel(cov):
         planner = Planner(models, folds=folds, cov=None, nuisance=nuisance, unseen=unseen)

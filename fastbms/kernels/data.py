@@ -107,10 +107,11 @@ def gather_job(queue: Array, source: Array, first: int, voxels: Array, out: Arra
 
 @compact_job
 def column_keys_job(queue: Array, sources: Array, bounds: Array, probe: Array, out: Array) -> None:
-    """Write each column's product with ``probe``, which equal columns share. It only moves data.
+    """Write each column's product with ``probe``, which equal columns share.
 
     The queue counts matrices. Each has a row of ``sources``, and its columns are those between two
-    of the ``bounds`` in ``out``. A column that is not finite gets a key that is not.
+    of the ``bounds`` in ``out``. A column that is not finite gets a key that is not. Its twin
+    is ``reference.glm.cv_lme``, which needs no such keys.
     """
     if ran_on_threads(queue):
         return
@@ -130,10 +131,10 @@ def column_keys_job(queue: Array, sources: Array, bounds: Array, probe: Array, o
 def column_gaps_job(
     queue: Array, sources: Array, bounds: Array, known: Array, guesses: Array, rows: int, out: Array
 ) -> None:
-    """Write how far each column is from the one that it is guessed to be. It only moves data.
+    """Write how far each column is from the one that it is guessed to be.
 
     Matrices are as for ``column_keys_job``, and ``guesses`` are columns of the source ``known``.
-    The distance is 0 only if all values are equal.
+    The distance is 0 only if all values are equal. Its twin is ``reference.glm.cv_lme``.
     """
     if ran_on_threads(queue):
         return

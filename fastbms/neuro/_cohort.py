@@ -26,7 +26,7 @@ from ._settings import SubjectSettings
 from ._sources.images import anchored
 from ._sources.inputs import Subject, open_subject
 from ._subject import subject_analysis
-from ._workers import Client, Task, WorkerKilled, Workers, as_ready
+from ._workers import Client, Task, WorkerDied, Workers, as_ready
 
 _Value = TypeVar("_Value")
 
@@ -82,7 +82,7 @@ class Outcomes(NamedTuple, Generic[_Value]):
 
 def cause_of(error: Exception, pool: Workers | Executor | Client | None) -> str:
     """An error's message. If memory ran out, it says so, and what helps."""
-    if isinstance(error, WorkerKilled) and error.may_lack_memory:
+    if isinstance(error, WorkerDied) and error.may_lack_memory:
         cause = f"{error}, as the system does when memory runs out"
     elif isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
         cause = "memory ran out" + (f" ({error})" if str(error) else "")

@@ -46,7 +46,7 @@ class Client(Protocol):
     def get_executor(self) -> Executor: ...
 
 
-class WorkerKilled(RuntimeError):
+class WorkerDied(RuntimeError):
     """A task's process has died."""
 
     def __init__(self, cause: BrokenProcessPool) -> None:
@@ -185,7 +185,7 @@ class _Worker:
         try:
             return self._submit(task).result()
         except BrokenProcessPool as error:
-            raise WorkerKilled(error) from error
+            raise WorkerDied(error) from error
         finally:
             self.is_busy = False
 
@@ -257,7 +257,7 @@ class Workers:
 
         def value() -> _Value:
             if not future.cancel():
-                with suppress(WorkerKilled):
+                with suppress(WorkerDied):
                     return future.result().deliver()
             return task()
 

@@ -10,7 +10,13 @@ from statsmodels.tsa.arima_process import arma_acf
 
 import fastbms as fb
 from docs.examples import noise_calibration
+from fastbms._analysis.evidence import PlannedModels
+from fastbms._analysis.subject import ScaledVoxels
+from fastbms._arrays.voxels import Voxels
 from fastbms._linear import voxelwise
+from fastbms._linear.covariance import distinct_covariances
+from fastbms._linear.designs import Design
+from fastbms._linear.noise import neutral_residuals
 from fastbms.reference import glm as twin
 
 from ..support import close, regression, same_fields
@@ -194,3 +200,40 @@ def test_false_effects_are_rare_and_real_ones_found(rng, name, scans):
     noise += X @ rng.normal(0, 7 / np.sqrt(scans), (4, 8000))
     _, arma, best = noise_calibration.shares_passing(noise, X, drifts, truth)
     assert 0.3 < best < 0.9 and abs(arma - best) < 0.04
+
+
+@pytest.mark.parametrize("width", [3, 17, 40])
+@pytest.mark.parametrize("left_out", [[], [9, 69, 129], [69], [0, 1, 100, 101, 102, 179]])
+def test_own_noise_in_folds_with_the_same_gaps_and_with_others(rng, left_out, width):
+    Y, X = rng.normal(size=(180, 45)), rng.normal(size=(180, width))
+    folds = np.arange(180) // 60
+    folds[left_out] = -1
+    phi = rng.choice([0.2, 0.6, 0.93], 45)
+    options = {"folds": folds, "cov": fb.ARMA11(phi * rng.choice([0.1, 1], 45), phi)}
+    close(fb.glm.cv_lme(Y, X, **options), fb.reference.glm.cv_lme(Y, X, **options), 1e-8)
+
+
+def test_distinct_covariances_are_those_that_sorting_finds(rng):
+    pairs = rng.uniform(0, 0.5, (30_000, 2))[rng.integers(30_000, size=100_000)]
+    pairs[:4] = [np.nan, 0.1], [0.1, np.nan], [np.pi / 10, 0], [0, 0.1]  # the last two hash alike
+    found = distinct_covariances(fb.ARMA11(*pairs.T))
+    expected, of_voxel = np.unique(pairs[2:], axis=0, return_inverse=True)
+    assert np.array_equal(np.column_stack([found.rho, found.phi]), expected)
+    assert found.of_voxel.tolist() == [-1, -1, *of_voxel.ravel()]
+
+
+@pytest.mark.parametrize("dtype", ["i2", "u1", "f4", "f8", "f2"])
+@pytest.mark.parametrize("noise", ["white", "one", "each", "extreme"])
+def test_kernels_scale_stored_runs_as_numpy_does(rng, dtype, noise):
+    stored = rng.integers(0, 200, (60, 37)).astype(dtype)
+    scaling = np.repeat([[0.37, 0], [1.9, -11.3]], 30, axis=0)
+    floats = Voxels(stored.astype(float) * scaling[:, :1] + scaling[:, 1:], "floats")
+    scaled = ScaledVoxels(stored, scaling)
+    assert scaled.in_place == (dtype != "f2")
+    designs = [Design(rng.normal(size=(60, 2)), "a", [0, 1])]
+    planned = PlannedModels(designs, 2, np.ones((60, 1)))
+    rho = {"one": 0.3, "each": rng.choice([0.1, 0.5], 37), "extreme": np.full(37, 0.999)}
+    cov = fb.AR1(rho[noise]) if noise in rho else None
+    close(planned.evidence(scaled, cov), planned.evidence(floats, cov), atol=0)
+    residuals = neutral_residuals(planned.union, planned.folds, np.ones((60, 1)))
+    close(residuals.autocorrelations(scaled, 4), residuals.autocorrelations(floats, 4), atol=0)

@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 import fastbms as fb
+from fastbms._linear.designs import MANY_DESIGNS, model_space, read_designs
 from fastbms.reference import glm as twin
 
 from ..support import COVARIANCE_FORMS, close, covariances, regression, same_fields, toeplitz
@@ -309,3 +310,38 @@ def test_columns_that_agree_in_most_rows_stay_apart(rng):
     Y, X = regression(rng, n=200, p=2)
     designs = [X + np.eye(200)[:, [row]] * [0, 1] for row in (1, 2, 1, 3)]
     close(fb.glm.cv_lme(Y, designs), [fb.glm.cv_lme(Y, design) for design in designs])
+
+
+def many_designs(rng, X):
+    """More than kernels take over at, of all widths and layouts, and some wider than a panel."""
+    picks = [rng.permutation(X.shape[1])[: at % X.shape[1]] for at in range(MANY_DESIGNS + 3)]
+    layouts = np.ascontiguousarray, np.asfortranarray, lambda design: design[:, ::-1]
+    return [layouts[at % 3](X[:, columns]) for at, columns in enumerate(picks)]
+
+
+@pytest.mark.parametrize("kind", ["plain", "redundant", "ill-conditioned", "a last bit apart"])
+def test_many_designs_match_the_twin(rng, kind):
+    Y, X = regression(rng, p=19, v=3)
+    if kind == "redundant":
+        X[:, 5] = X[:, 3] - 2 * X[:, 4]
+    elif kind == "ill-conditioned":
+        X[:, 5] = X[:, 3] + 1e-5 * X[:, 5]
+    designs = many_designs(rng, X)
+    if kind == "a last bit apart":  # in one row, which no sum over the rows shows
+        X[7, 2] = 1e-30
+        designs = [*many_designs(rng, X), X[:, 2:3] * np.where(np.arange(60) == 7, 2, 1)[:, None]]
+    space = model_space(read_designs(designs, 60)[0])
+    assert space.union.shape[1] == 19 + (kind == "a last bit apart")
+    for design, members in zip(designs, space.members, strict=True):
+        assert np.array_equal(space.union[:, members], design)
+    close(fb.glm.cv_lme(Y, designs, folds=3), twin.cv_lme(Y, designs, folds=3), 1e-7)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_among_many_designs_the_one_that_is_not_finite_is_named(rng, value):
+    Y, X = regression(rng)
+    designs = [X.copy() for _ in range(MANY_DESIGNS)]
+    designs[3][:, 1] *= 1e307  # which is finite, although its sum may not be
+    designs[70][11, 2] = value
+    with pytest.raises(ValueError, match=r"model 70 must be finite.* at index \[11, 2\]"):
+        fb.glm.cv_lme(Y, designs)

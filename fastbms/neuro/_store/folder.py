@@ -228,18 +228,18 @@ class Folder:
             record.output_sha256.update(zip(writers, pool.map(write, writers), strict=True))
 
     def _finish(
-        self, record: Record, stage: Path, notes: list[str], writers: Mapping[str, Writer]
+        self, record: Record, stage: Path, texts: list[str], writers: Mapping[str, Writer]
     ) -> Maps:
         with self._errors_explained():
             self._fill(writers, record, stage)
             digests = {name: record.output_sha256[name] for name in self.files}
-            text = replace(record, output_sha256=digests).text()
-            write_record = partial(Path.write_text, data=text, encoding="utf-8")
+            stored = replace(record, output_sha256=digests).text()
+            write_record = partial(Path.write_text, data=stored, encoding="utf-8")
             _write_durably(write_record, stage / f"{self._command}.json")
             _move_in(self._real, stage, self._command, self.files)
-        for note in notes:
-            self.log.note(note)
-        return Maps(self.path, [self.path / name for name in self.files], json.loads(text))
+        for text in texts:
+            self.log.note(text)
+        return Maps(self.path, [self.path / name for name in self.files], json.loads(stored))
 
     def begin(
         self, writers: Mapping[str, Writer], record: Record, held: ExitStack, *, overwrite: bool

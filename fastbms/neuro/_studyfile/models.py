@@ -58,7 +58,7 @@ _MOST_CROSSED = 256
 _MOST_COMPARISONS = 64
 
 
-class _Table(NamedTuple):
+class _ListedTable(NamedTuple):
     subject: str  # its label, or empty if the table is for all subjects
     name: str  # within the folder
     entities: tuple[tuple[str, str], ...]
@@ -68,9 +68,9 @@ class TableFolder(NamedTuple):
     """The user's tables at any depth of a folder, which belong to runs by their BIDS names."""
 
     folder: Path
-    tables: tuple[_Table, ...]  # sorted
+    tables: tuple[_ListedTable, ...]  # sorted
 
-    def _of_subject(self, label: str) -> tuple[_Table, ...]:
+    def _of_subject(self, label: str) -> tuple[_ListedTable, ...]:
         first = bisect_left(self.tables, label, key=attrgetter("subject"))
         return self.tables[first : bisect_right(self.tables, label, key=attrgetter("subject"))]
 
@@ -87,14 +87,14 @@ class TableFolder(NamedTuple):
         return [self.folder / name for name in sorted(counts) if counts[name] == most]
 
 
-def _table(name: str) -> _Table:
+def _table(name: str) -> _ListedTable:
     """Read the entities in a table's name, and in its folders', where nilearn may leave some."""
     *folders, file = Path(name).parts
     found: Entities = {}
     for folder in folders:
         found |= {key: label for key, label in entities_of(folder).items() if key in RECORDING}
     found |= entities_of(file)
-    return _Table(found.get("sub", ""), name, tuple(found.items()))
+    return _ListedTable(found.get("sub", ""), name, tuple(found.items()))
 
 
 def _names_within(folder: Path, subjects: Collection[str] | None) -> Iterator[str]:
