@@ -69,7 +69,7 @@ ON_TOP = {"__init__", "__main__", "cli"}
 NEURO_ORDER = [
     *("_names", "_settings", "_studyfile", "_sources", "_designs", "_steps", "_store", "_report"),
     *("_subject", "_group", "_plan", "_resume", "_workers", "_jobs", "_cohort", "_recovery"),
-    *("_study_group", "_study", "_dry_run", "_demo", "__init__"),
+    *("_study_group", "_study_report", "_study", "_dry_run", "_demo", "__init__"),
 ]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text(encoding="utf-8")

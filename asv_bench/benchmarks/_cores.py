@@ -1,6 +1,5 @@
 """How well jobs use more cores. The study has 24 subjects, with the models of 0.3.0's demo."""
 
-import os
 import shutil
 import time
 from contextlib import contextmanager
@@ -88,7 +87,7 @@ def _on_cores(cores, code, folder=None):
 
 
 def study_seconds(cores, folder=None):
-    """The whole command, with its imports. A package in ``folder`` goes before the installed one."""
+    """The command, with its imports. A package in ``folder`` goes before the installed one."""
     _folder()
     began = time.perf_counter()
     _on_cores(cores, _COMMAND, folder)

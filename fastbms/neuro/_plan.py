@@ -45,6 +45,7 @@ from ._sources.surfaces import default_meshes
 from ._sources.timing import repetition_times
 from ._steps.effects import model_of_contrast
 from ._store.record import Json
+from ._store.subjects import spread
 from ._studyfile.keys import as_key
 from ._studyfile.models import StudyModels
 from ._studyfile.regressors import ResponseBasis
@@ -54,6 +55,7 @@ from ._subject import FromStudy, SubjectAnalysis, subject_analysis
 _FOR_IMAGES = "atlas", "regions", "mask", "smoothing", "searchlight"
 # If so many share a repetition time that most runs lack, the chance was below 1 in 10,000.
 _SAMPLED_SUBJECTS = 16
+_RECOVERED_SUBJECTS = 3
 
 
 class Visit(NamedTuple):
@@ -373,6 +375,13 @@ def analysis_of(plan: StudyPlan, name: str) -> SubjectAnalysis:
     return prepare_subject(
         name, plan.visits[name].files, plan.study, plan.usual_tr
     ).required_analysis()
+
+
+def recovered_subjects(study: StudyFile, names: list[str]) -> list[str]:
+    """Those on whose designs the report simulates model recovery, if it has that."""
+    # It is of one subject's evidence, on which the findings of edition 2 do not rest.
+    has_recovery = study.edition == 1 or "recovery" in study.keys
+    return spread(names, _RECOVERED_SUBJECTS) if has_recovery and len(names) > 1 else []
 
 
 def meshes_of(study: StudyFile, like: Image) -> list[Path]:

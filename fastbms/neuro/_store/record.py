@@ -20,7 +20,7 @@ from ..._options import as_flag, spelled
 from ..._paths import absolute
 from .._names import RESIDUAL_SD
 from .._settings import RecordedNoise, SubjectSettings
-from .._sources.images import Image, Series
+from .._sources.images import Image, Series, file_threads
 from .._sources.inputs import GroupInputs, SubjectInputs
 from .._sources.pairing import AS_BASELINE
 from .._sources.tables import RunTable, TableLike, TextTable
@@ -257,16 +257,18 @@ def describe_designs(designs: "Designs", scales: list[float] | None) -> Json:
 
 
 def describe_group(inputs: GroupInputs, averages: Mapping[str, list[Path | None]]) -> Json:
-    models = {name: list(map(describe_input, images)) for name, images in inputs.images.items()}
+    with file_threads() as pool:
+        models = {
+            name: list(pool.map(describe_input, maps)) for name, maps in inputs.images.items()
+        }
+        weights = {name: list(pool.map(describe_optional, maps)) for name, maps in averages.items()}
     described: Json = {"models": models, "mask": describe_optional(inputs.mask)}
     if inputs.baseline:
         described["baseline"] = models.pop(AS_BASELINE)
     if inputs.surfaces:
         described["mesh"] = [describe_optional(surface.mesh.path) for surface in inputs.surfaces]
     if averages:
-        described["averages"] = {
-            name: list(map(describe_optional, paths)) for name, paths in averages.items()
-        }
+        described["averages"] = weights
     if inputs.atlas:
         described["atlas"] = describe_input(inputs.atlas)
     return described

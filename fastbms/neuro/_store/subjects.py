@@ -29,7 +29,7 @@ from .._names import (
     space_of,
 )
 from .._sources.formats import open_image
-from .._sources.images import Image
+from .._sources.images import Image, file_threads
 from .._sources.inputs import GroupInputs
 from .._sources.regions import open_results
 from .._steps.scores import FittedColumns, GroupFits
@@ -162,11 +162,14 @@ def stored_maps(folder: Path, record: Record) -> Mapping[str, Image]:
 def read_weights(paths: list[Path | None], like: Image, voxels: Array) -> Array:
     """Averaged weights as ``(subjects, voxels)``; NaN for a subject without a map."""
     weights = np.full((len(paths), len(voxels)), np.nan)
-    for row, path in zip(weights, paths, strict=True):
-        if path:
-            image = open_image(path, path.name)
-            image.require_grid_of(like)
-            row[:] = image.volume()[voxels]
+    images = {at: open_image(path, path.name) for at, path in enumerate(paths) if path}
+
+    def read(at: int) -> None:
+        images[at].require_grid_of(like)
+        weights[at] = images[at].volume()[voxels]
+
+    with file_threads() as pool:
+        list(pool.map(read, images))
     return weights
 
 
