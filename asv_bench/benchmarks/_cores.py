@@ -1,8 +1,11 @@
 """How well jobs use more cores. The study has 24 subjects, with the models of 0.3.0's demo."""
 
+import json
 import shutil
+import subprocess
+import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from unittest import mock
@@ -98,13 +101,39 @@ def study_on_two_cores_and_one():
     return np.min([(study_seconds(2), study_seconds(1)) for _ in range(ROUNDS)], axis=0)
 
 
+@cache
 def study_serial_and_whole():
     """The command's main thread outside kernels, and the processor time of all its processes."""
     rounds = [_on_cores(2, _ACCOUNTED).split() for _ in range(ROUNDS)]
     return np.min(np.array(rounds, float), axis=0)
 
 
-def worker_start():
-    """A worker's imports, and the processor time of the whole study."""
-    imports = min(float(python("-c", _WORKER_START)) for _ in range(ROUNDS))
-    return imports, study_serial_and_whole()[1]
+def study_with_a_worker_s_start():
+    """The same, with one worker's imports as serial too."""
+    serial, whole = study_serial_and_whole()
+    return serial + min(float(python("-c", _WORKER_START)) for _ in range(ROUNDS)), whole
+
+
+def _peak_bytes(*arguments):
+    """The most that a Python process and its children hold together, sampled every 20 ms."""
+    import psutil
+
+    peak = 0
+    with psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL) as job:
+        while job.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, sum(each.memory_info().rss for each in [job, *job.children()]))
+            time.sleep(0.02)
+    assert job.returncode == 0
+    return peak
+
+
+def peaks_of_two_jobs():
+    """The study beyond the command's own imports; and two commands of a subject, plus evidence."""
+    results = Path(_folder().name, "results")
+    shutil.rmtree(results, ignore_errors=True)
+    command = "-m", "fastbms", "study", results.with_name("study.toml"), "--quiet"
+    one = _peak_bytes(*command, "--participant-label", "01", "--threads", 1)
+    whole = _peak_bytes(*command, "--jobs", 2) - _peak_bytes("-c", "import fastbms.neuro._study")
+    group = json.loads((results / "group/group.json").read_text())["results"]
+    return whole, 2 * one + 8 * group["subjects"] * len(group["voxels_won"]) * group["voxels"]

@@ -349,6 +349,12 @@ def _core_targets():
         "evidence and weights, in products": Target("`U.T @ Y`", 3.5, evidence_in_products),
         "2 cores: fastbms study": _faster("1 core", 1.7, cores.study_on_two_cores_and_one),
         "serial: fastbms study": Target("all its time", 0.1, cores.study_serial_and_whole),
+        "serial: fastbms study, with a worker's start": Target(
+            "all its time", 0.1, cores.study_with_a_worker_s_start
+        ),
+        "memory: fastbms study, 2 jobs": Target(
+            "2 subjects + evidence", 1, cores.peaks_of_two_jobs, unit="B"
+        ),
         "serial: cvLME, 1,024 subsets": serial(0.04, partial(_subsets, 10)),
         "serial: own noise": serial(0.03, partial(_own_noise, "estimate_arma11", slow_plus_white)),
         "serial: own noise, 12 designs": serial(0.03, twelve_designs),

@@ -82,6 +82,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         message = spelled(message_of(error), as_flag) or type(error).__name__
+        if isinstance(error, MemoryError) and not error.args:
+            message = "memory ran out; allow this command more"
         if isinstance(error, OSError) and error.filename:
             message = f"{error.filename}: {error.strerror}"
         print(f"fastbms: error: {printable(message)}", file=sys.stderr)

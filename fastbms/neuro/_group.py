@@ -368,6 +368,7 @@ def analyse(
     found = Findings(grid, question, name, subjects, settings.edition, plain)
     search = _cluster_search(analysis, grid, atlas) if settings.permutations else None
     if search:
+        release_free_memory()
         found = found._replace(search=search)
         if question.too_many:
             note("there is no corrected map: " + question.too_many)

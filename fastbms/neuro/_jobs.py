@@ -24,10 +24,11 @@ Jobs: TypeAlias = int | Literal["auto"]
 _WORKER_BYTES = 500e6
 # A voxel's results take about so many numbers, and so many more for each model.
 _NUMBERS_PER_VOXEL, _NUMBERS_PER_MODEL = 64, 4
-# A subject takes one core about this long, and that much more for each value of its runs.
-_SUBJECT_SECONDS, _VALUE_SECONDS = 0.1, 2e-8
+# A subject takes one core about this long, and more for each model and each value of its runs.
+_SUBJECT_SECONDS, _MODEL_SECONDS, _VALUE_SECONDS = 0.1, 0.01, 2e-8
 # A worker must have this much to do to make up for its imports.
-_LEAST_SECONDS = 2.0
+_LEAST_SECONDS = 1.0
+_MOST_TRIED = 3
 # For versions 2 and 1 of Linux's control groups: the folder, its files of the limit and of the
 # use, and the start of the statistics on cached files, which count as used but can be freed.
 _CONTROL_GROUPS = {
@@ -43,6 +44,10 @@ class Workload(NamedTuple):
     mask: MapLike | None
     models: int
     is_smoothed: bool
+
+    @property
+    def fixed_seconds(self) -> float:
+        return _SUBJECT_SECONDS + _MODEL_SECONDS * self.models
 
     @property
     def file_bytes(self) -> int:
@@ -70,16 +75,20 @@ def _needs(subject: Workload) -> _Needs:
     working += 8 * voxels * (_NUMBERS_PER_VOXEL + _NUMBERS_PER_MODEL * subject.models)
     if not (runs[0].is_volume and runs[0].path):  # such runs are in memory as a whole
         working += 2 * scans * grid * value_bytes
-    seconds = _SUBJECT_SECONDS + _VALUE_SECONDS * scans * voxels
-    return _Needs(seconds, working, 8 * voxels * subject.models)
+    return _Needs(
+        subject.fixed_seconds + _VALUE_SECONDS * scans * voxels,
+        working,
+        8 * voxels * subject.models,
+    )
 
 
 def _needs_of_largest(subjects: Sequence[Workload]) -> _Needs:
     """A subject whose files cannot be read is left to fail, and the next stands in for it."""
-    for subject in sorted(subjects, key=lambda each: (-each.file_bytes, -len(each.runs))):
+    by_size = sorted(subjects, key=lambda each: (-each.file_bytes, -len(each.runs)))
+    for subject in by_size[:_MOST_TRIED]:
         with suppress(OSError, ValueError, TypeError, IndexError), muted():
             return _needs(subject)
-    return _Needs(0, 0, 0)
+    return _Needs(by_size[0].fixed_seconds, 0, 0)  # as for tables of regions, which are small
 
 
 def room_in_control_groups(root: Path = Path("/")) -> float:

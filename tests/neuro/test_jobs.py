@@ -280,7 +280,7 @@ def test_dask_s_workers_share_the_cores_and_pass_their_notes_on(tmp_path, caplog
         (16, 3, 10, 64, 3, "one for each subject"),
         (16, 24, 10, 8, 4, "as each needs about 1.5 GB, and 8.0 GB are free"),
         (16, 24, 10, 0.3, 1, "1 job on 16 cores, as each needs"),
-        (16, 24, 0.1, 64, 1, "longer to start than they save"),
+        (16, 12, 0.1, 64, 1, "longer to start than they save"),
         (1, 24, 10, 64, 1, "1 job on 1 core;"),
     ],
 )
@@ -310,6 +310,9 @@ def test_needs_are_those_of_the_largest_subject_that_can_be_read(tmp_path):
     needs = _jobs._needs_of_largest(workloads)
     assert 1000 * 400 * 2 < needs.working_bytes < 2 * 1000 * 400 * 2
     assert needs.evidence_bytes == 400 * 3 * 8
+    (tmp_path / "regions.tsv").write_text("a\tb\n" + "1.5\t2.5\n0.5\t3.5\n" * 20)
+    regions = _jobs.Workload([tmp_path / "regions.tsv"], None, 3, is_smoothed=False)
+    assert _jobs._needs_of_largest([regions]).seconds > 0
 
 
 @pytest.mark.parametrize(
