@@ -4,6 +4,8 @@ Whoever starts several jobs gives each a *share* of the cores. Kernels and reade
 share of the thread that calls them. Nothing heavy is imported here.
 """
 
+import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -29,6 +31,15 @@ def sharing(share: Share) -> Iterator[None]:
         yield
     finally:
         _share.reset(token)
+
+
+def numba_threads() -> int:
+    """The threads that Numba gives this thread's kernels, or would. This does not import it."""
+    if "numba" in sys.modules:
+        import numba
+
+        return int(numba.get_num_threads())
+    return int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
 
 
 def current_share() -> Share | None:

@@ -35,7 +35,7 @@ NUMERIC = {"numba", "numpy", "scipy"}
 IMAGING = {"filelock", "isal", "jinja2", "joblib", "nibabel", "nilearn", "psutil", "tqdm"}
 # What each entry of fastbms/ may import, besides itself and the standard library.
 MAY_IMPORT = {
-    "_cores": set(),
+    "_cores": {"numba"},
     "_lazy": set(),
     "_paths": set(),
     "_limits": {"_arrays"},

@@ -100,12 +100,14 @@ def run_tasks(
     *,
     progress: bool,
     spelling: Spelling | None = None,
+    meanwhile: Task[object] | None = None,
 ) -> Outcomes[_Value]:
-    """Run the subjects' tasks. A failure stops no other."""
+    """Run the subjects' tasks. A failure stops no other. ``meanwhile`` is as for `as_ready`."""
     values = {}
     failed = {}
     error_types = []
-    bar = tqdm(as_ready(tasks, pool), total=len(tasks), unit="subject", disable=not progress)
+    ready = as_ready(tasks, pool, meanwhile)
+    bar = tqdm(ready, total=len(tasks), unit="subject", disable=not progress)
     for name, result in bar:
         bar.clear()  # so that notes start on a line of their own
         try:

@@ -7,6 +7,8 @@ import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from typing import TypeAlias
 
+import numpy as np
+
 from .._arrays.messages import quoted
 from .._paths import PathLike
 
@@ -161,3 +163,9 @@ def require_file_names(names: Iterable[object], kind: str, suffix: str = "") -> 
         if key in seen:
             raise ValueError(f"the {kind} names {seen[key]!r} and {name!r} would share a file")
         seen[key] = name
+
+
+def spread(names: Sequence[str], most: int) -> list[str]:
+    """Up to so many of the names, evenly from the first to the last."""
+    places = np.linspace(0, len(names) - 1, most).round().astype(int)
+    return [names[at] for at in np.unique(places)]

@@ -1,6 +1,7 @@
 """From a study file to its subjects, and from each subject's files to its analysis.
 
 Running a study, its dry run and its model recovery all start here. No voxel of a run is read.
+The statistics are imported only by the checks that need them, so that workers start early.
 """
 
 import os
@@ -16,8 +17,6 @@ from typing import NamedTuple
 import numpy as np
 from nibabel.spatialimages import SpatialImage
 
-from .._analysis.effects import require_design
-from .._analysis.overlap import same_design_note
 from .._arrays.checks import Array
 from .._arrays.messages import listed, nearest, quoted
 from .._notes import Log, gathered, note, notes_so_far
@@ -28,7 +27,7 @@ from ._designs.convolve import SAMPLES
 from ._designs.models import model_tables
 from ._designs.runs import CheckedRun, Problems, TimedRun, check_run, raw_image, settings_for_runs
 from ._designs.spelling import require_known_names
-from ._names import MEAN_FD, RESIDUAL_SD, baseline_of_set, entities_of, natural_order
+from ._names import MEAN_FD, RESIDUAL_SD, baseline_of_set, entities_of, natural_order, spread
 from ._sources.bids import RunFiles, SubjectRuns, find_subjects
 from ._sources.formats import mask_voxels
 from ._sources.images import Image, map_of
@@ -43,9 +42,7 @@ from ._sources.participants import (
 from ._sources.regions import joined_by_name, scans_with_values
 from ._sources.surfaces import default_meshes
 from ._sources.timing import repetition_times
-from ._steps.effects import model_of_contrast
 from ._store.record import Json
-from ._store.subjects import spread
 from ._studyfile.keys import as_key
 from ._studyfile.models import StudyModels
 from ._studyfile.regressors import ResponseBasis
@@ -153,6 +150,8 @@ def _require_testable(study: StudyFile, variables: dict[str, dict[str, str]]) ->
     for covariate in [None, *(name for name in study.covariates if name in variables)]:
         held = [numbers(name) for name in study.adjust if name in variables and name != covariate]
         if held:
+            from .._analysis.effects import require_design
+
             with about(f"the test of {covariate}" if covariate else "adjust"):
                 require_design(numbers(covariate)[:, -1] if covariate else None, np.hstack(held))
 
@@ -163,6 +162,8 @@ def _require_contrasts(study: StudyFile, trial_types: set[str]) -> None:
     if contrasts and (study.score_regions or study.subject_settings.searchlight):
         raise ValueError('patterns of voxels have no weights to contrast; try regions = "mean"')
     for name, contrast in contrasts.items():
+        from ._steps.effects import model_of_contrast
+
         regressors = {
             key: [
                 *chain(*model.regressor_columns(trial_types).values()),
@@ -200,6 +201,8 @@ def _for_regions(study: StudyFile, runs: list[RunFiles]) -> StudyFile:
 
 def _plan(study: StudyFile, path: PathLike, participants: Sequence[str] | None) -> StudyPlan:
     if sets := study.models.same_models:
+        from .._analysis.overlap import same_design_note
+
         note(same_design_note(sets))
     _note_mixed_averages(study.models, study.subject_settings.average or [])
     with about(path):

@@ -30,7 +30,7 @@ from ._designs.assemble import build_designs
 from ._designs.models import model_tables
 from ._designs.runs import TimedRun, peek_at_designs, planned_run
 from ._designs.spelling import require_known_names
-from ._names import picks_any
+from ._names import picks_any, spread
 from ._plan import visits_of
 from ._report.designs import simulation_in_words
 from ._report.figures import draw_confusion
@@ -38,7 +38,6 @@ from ._sources.bids import RunFiles, planned_subjects
 from ._store.files import table_writer
 from ._store.folder import Folder, Writer
 from ._store.record import describe_input, new_record
-from ._store.subjects import spread
 from ._studyfile.keys import as_key
 from ._studyfile.models import Comparison
 from ._studyfile.study import StudyFile, read_study

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from .._analysis.designs import SubjectDesigns
 from .._notes import gathered
 from .._paths import PathLike
 from ._cohort import CohortReport, cause_of, run_tasks
@@ -27,6 +27,9 @@ from ._store.locks import study_lock
 from ._studyfile.keys import as_key
 from ._studyfile.study import StudyFile
 from ._workers import Client, Task, Workers
+
+if TYPE_CHECKING:
+    from .._analysis.designs import SubjectDesigns
 
 
 @dataclass(frozen=True)
@@ -164,7 +167,11 @@ def run_study(
     tasks = _subject_tasks(plan, overwrite=overwrite, is_whole=is_whole)
     workloads = [_workload(visit.files, plan.study) for visit in plan.visits.values()]
     with study_lock(plan.study.out, is_whole=is_whole), workers_for(jobs, workloads) as workers:
-        outcomes = run_tasks(tasks, workers or executor, progress=progress, spelling=as_key)
+        # This process imports the group's code while it would only wait.
+        meanwhile = partial(import_module, f"{__package__}._study_report") if is_whole else None
+        outcomes = run_tasks(
+            tasks, workers or executor, progress=progress, spelling=as_key, meanwhile=meanwhile
+        )
         updates = outcomes.values.items()
         cohort = outcomes.report({name: update.worked for name, update in updates})
         report = StudyReport(cohort.done, cohort.skipped, cohort.failed)

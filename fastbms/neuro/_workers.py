@@ -10,6 +10,7 @@ import gc
 import logging
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -27,7 +28,7 @@ from typing import Generic, Protocol, Self, TypeAlias, TypeVar, runtime_checkabl
 
 from tqdm import tqdm
 
-from .._cores import Share, sharing
+from .._cores import Share, numba_threads, sharing
 from .._notes import held_back, show
 from ._sources.load import release_free_memory
 
@@ -57,9 +58,13 @@ class WorkerDied(RuntimeError):
 
 @dataclass(frozen=True)
 class _Answer(Generic[_Value]):
-    """A task's value, with what it would have told the user."""
+    """A task's value, with what it would have told the user.
 
-    value: _Value
+    The value stays pickled until it is delivered. Otherwise a pool's thread would import its
+    modules, which can deadlock with this thread's own imports.
+    """
+
+    pickled: bytes
     messages: list[str]
     raised: list[tuple[str, type[Warning], str, int]] = field(default_factory=list)
 
@@ -68,15 +73,14 @@ class _Answer(Generic[_Value]):
             show(message)
         for warning in self.raised:
             warnings.warn_explicit(*warning)
-        return self.value
+        return pickle.loads(self.pickled)
 
 
 def usable_cores() -> int:
     """The cores that affinity, a container's quota and Numba's settings leave to this thread."""
     import joblib
-    import numba
 
-    return int(min(joblib.cpu_count(), numba.get_num_threads()))
+    return int(min(joblib.cpu_count(), numba_threads()))
 
 
 @contextmanager
@@ -94,7 +98,7 @@ def within(share: Share) -> Iterator[None]:
 
 def _answer(task: Task[_Value], share: Share) -> _Answer[_Value]:
     with within(share), held_back() as messages:
-        return _Answer(task(), messages)
+        return _Answer(pickle.dumps(task()), messages)
 
 
 def _dask_tasks_here() -> int:
@@ -269,9 +273,14 @@ def _delivered(future: Future[_Answer[_Value]]) -> _Value:
 
 
 def as_ready(
-    tasks: Mapping[str, Task[_Value]], pool: Workers | Executor | Client | None
+    tasks: Mapping[str, Task[_Value]],
+    pool: Workers | Executor | Client | None,
+    meanwhile: Task[object] | None,
 ) -> Iterator[tuple[str, Task[_Value]]]:
-    """Yield each task's name in its turn, with a function that returns its value or raises."""
+    """Yield each task's name in its turn, with a function that returns its value or raises.
+
+    ``meanwhile`` is called once our own workers have all the tasks, and otherwise not at all.
+    """
     if pool is None:
         yield from tasks.items()
         return
@@ -291,6 +300,8 @@ def as_ready(
                 future = Future()
                 future.set_exception(error)
             futures[future] = name
+        if meanwhile and isinstance(pool, Workers):
+            meanwhile()
         for future in as_completed(futures):
             yield futures.pop(future), partial(_delivered, future)
     finally:

@@ -8,7 +8,6 @@ import gzip
 import io
 import math
 import os
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -25,7 +24,7 @@ from nibabel.spatialimages import HeaderDataError, SpatialHeader, SpatialImage
 from nibabel.wrapstruct import WrapStructError
 
 from ..._arrays.checks import Array
-from ..._cores import free_threads
+from ..._cores import free_threads, numba_threads
 from ..._notes import note
 from ..._paths import PathLike, absolute, require_fetched
 from .._names import natural_order
@@ -60,13 +59,8 @@ _AFFINE_TOLERANCE = 1e-3
 
 
 def file_threads(most: int = _MOST_READERS) -> ThreadPoolExecutor:
-    """A pool for zlib, with no more threads than a kernel gets. This does not import Numba."""
-    count = int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1)
-    if "numba" in sys.modules:
-        import numba
-
-        count = numba.get_num_threads()
-    return ThreadPoolExecutor(min(most, free_threads(count)))
+    """A pool for zlib, with no more threads than a kernel gets."""
+    return ThreadPoolExecutor(min(most, free_threads(numba_threads())))
 
 
 def _is_gzipped(path: str) -> bool:

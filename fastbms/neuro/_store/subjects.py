@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cache
 from itertools import compress
 from pathlib import Path
@@ -27,6 +27,7 @@ from .._names import (
     entities_of,
     is_baseline,
     space_of,
+    spread,
 )
 from .._sources.formats import open_image
 from .._sources.images import Image, file_threads
@@ -178,11 +179,6 @@ def _read_design(path: Path) -> pd.DataFrame:
         return pd.read_csv(path, sep="\t")
     except (ValueError, OSError):  # a design without regressors is an empty file
         return pd.DataFrame()
-
-
-def spread(names: Sequence[str], most: int) -> list[str]:
-    """Up to so many of the names, evenly from the first to the last."""
-    return [names[at] for at in np.unique(np.linspace(0, len(names) - 1, most).round().astype(int))]
 
 
 class SubjectRecords:
