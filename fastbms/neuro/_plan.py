@@ -159,11 +159,13 @@ def _require_testable(study: StudyFile, variables: dict[str, dict[str, str]]) ->
 def _require_contrasts(study: StudyFile, trial_types: set[str]) -> None:
     """Refuse a contrast that no model can have. Ready-made designs may have any column."""
     contrasts = study.group_settings.contrasts or {}
-    if contrasts and (study.score_regions or study.subject_settings.searchlight):
+    if not contrasts:
+        return
+    from ._steps.effects import model_of_contrast
+
+    if study.score_regions or study.subject_settings.searchlight:
         raise ValueError('patterns of voxels have no weights to contrast; try regions = "mean"')
     for name, contrast in contrasts.items():
-        from ._steps.effects import model_of_contrast
-
         regressors = {
             key: [
                 *chain(*model.regressor_columns(trial_types).values()),

@@ -255,13 +255,13 @@ class Workers:
     def meanwhile(self, task: Task[_Value]) -> Task[_Value]:
         """Start a task, and return a function that gives its value.
 
-        If no worker has taken it up by then, or that worker dies, this process does it itself.
+        If no worker has taken it up by then, or the worker fails, this process does it itself.
         """
         future = self.submit(task)
 
         def value() -> _Value:
             if not future.cancel():
-                with suppress(WorkerDied):
+                with suppress(Exception):  # a fault of the task itself will recur below
                     return future.result().deliver()
             return task()
 
