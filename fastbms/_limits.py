@@ -45,14 +45,22 @@ def too_many_models(count: int, *, are_families: bool) -> str | None:
     )
 
 
-def too_few_subjects(subjects: int, threshold: float = THRESHOLD) -> str | None:
+def too_few_subjects(
+    subjects: int, threshold: float = THRESHOLD, *, by_scores: bool = False
+) -> str | None:
     """Return a message if the subjects are too few to pass the threshold, and otherwise None.
 
-    Even if all agree, z is only ``n / sqrt(n + 1)``.
+    Even if all agree, z is only ``n / sqrt(n + 1)``. In a comparison ``by_scores``, that of an
+    added column is up to ``sqrt(n)``.
     """
     if subjects / math.sqrt(subjects + 1) > threshold:
         return None
     fewest = threshold * (threshold + math.hypot(threshold, 2)) / 2 // 1 + 1
+    if by_scores and math.sqrt(subjects) > threshold:
+        return (
+            f"there are too few subjects ({subjects}) for any corrected finding but that of an "
+            f"added column: others take {fewest:,.0f} who all agree to pass z = {threshold:g}"
+        )
     return (
         f"there are too few subjects ({subjects}) for any corrected finding: it takes "
         f"{fewest:,.0f} who all agree to pass z = {threshold:g}"

@@ -81,7 +81,12 @@ def _positive_integer(text: str) -> int:
 
 
 def _jobs(text: str) -> int | str:
-    return text if text == "auto" else _positive_integer(text)
+    try:
+        return text if text == "auto" else _positive_integer(text)
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(
+            f"expected a positive integer or auto, got {text!r}"
+        ) from None
 
 
 def _noise(text: str) -> str | float:
@@ -276,7 +281,7 @@ def _add_study(flags: _Flags) -> None:
     flags.several("--participant-label", "LABEL", text, dest="participants")
     text = "compute N subjects at a time (default: auto, by the cores and the free memory)"
     flags.one("--jobs", "N", text, type=_jobs)
-    flags.one("--scheduler", "ADDRESS", "run the subjects on this Dask scheduler")
+    flags.one("--scheduler", "ADDRESS", "run the subjects on this Dask scheduler, in place of jobs")
     flags.switch("--overwrite", "replace results of other inputs or settings")
 
 

@@ -353,7 +353,8 @@ def compare(
         rng=rng,
         omit=nan_policy == "omit",
     )
-    warn_if_powerless(too_few_subjects(len(scored), correction.threshold), permutations)
+    too_few = too_few_subjects(len(scored), correction.threshold, by_scores=True)
+    warn_if_powerless(too_few, permutations)
     members = [part.tolist() for part in np.split(partition.members, partition.bounds[1:-1])]
     nesting = engine.Nesting([subject.fits for subject in scored], members)
     _warn_of_nesting(nesting, models, sides, list(usable))

@@ -10,6 +10,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
+from pickle import PicklingError
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from nibabel.spatialimages import SpatialImage
@@ -81,11 +82,15 @@ class Outcomes(NamedTuple, Generic[_Value]):
 
 
 def cause_of(error: Exception, pool: Workers | Executor | Client | None) -> str:
-    """An error's message. If memory ran out, it says so, and what helps."""
+    """An error's message. If memory ran out, or a task could not be sent, it says what helps."""
     if isinstance(error, WorkerDied) and error.may_lack_memory:
         cause = f"{error}, as the system does when memory runs out"
     elif isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
         cause = "memory ran out" + (f" ({error})" if str(error) else "")
+    elif isinstance(error, PicklingError):
+        return (
+            "its inputs cannot be sent to another process; give paths, or run the subjects in turn"
+        )
     else:
         return message_of(error)
     if isinstance(pool, Workers):

@@ -120,7 +120,9 @@ def _note_limits(study: StudyFile, subjects: int) -> None:
         else:
             is_any_corrected = True
     if is_any_corrected and (
-        hopeless := too_few_subjects(subjects, study.group_settings.cluster_threshold)
+        hopeless := too_few_subjects(
+            subjects, study.group_settings.cluster_threshold, by_scores=study.edition == 2
+        )
     ):
         note(hopeless)
 

@@ -16,7 +16,7 @@ from .._notes import PLAIN_LOG, muted, show
 from .._options import advice, option_at_fault
 from ._sources.formats import MapLike, RunLike, mask_voxels, open_image, open_run
 from ._sources.images import common_dtype
-from ._workers import Workers, usable_cores, within
+from ._workers import Client, Workers, usable_cores, within
 
 Jobs: TypeAlias = int | Literal["auto"]
 
@@ -139,10 +139,9 @@ def _automatic_jobs(subjects: Sequence[Workload], cores: int) -> int:
         elif fitting < jobs:
             reason = f", as each needs about {each / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free"
         jobs = min(jobs, fitting, worthwhile)
-    show(
-        f"running {_counted(jobs, 'job')} on {_counted(cores, 'core')}{reason}"
-        + advice("; to choose, pass {jobs}")
-    )
+    choice = f"running {_counted(jobs, 'job')} on {_counted(cores, 'core')}{reason}"
+    has_choice = min(cores, len(subjects)) > 1
+    show(choice + advice("; to choose, pass {jobs}") if has_choice else choice)
     return jobs
 
 
@@ -152,6 +151,11 @@ def checked_jobs(jobs: Jobs, executor: object) -> Jobs:
         raise ValueError(name + f' must be a number of subjects, or "auto"; got {quoted(jobs)}')
     if jobs != "auto":
         jobs = whole_number(jobs, name + ', unless it is "auto",', 1)
+    if not (executor is None or isinstance(executor, Client) or hasattr(executor, "submit")):
+        raise TypeError(
+            "executor must be one of concurrent.futures, or a Dask client such as "
+            f"Client(address); got {quoted(executor)}"
+        )
     if executor is not None and jobs != 1:
         raise ValueError(name + " starts workers of its own, so it does not go with an executor")
     return jobs

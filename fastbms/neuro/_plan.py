@@ -217,7 +217,11 @@ def _plan(study: StudyFile, path: PathLike, participants: Sequence[str] | None) 
         groups = {} if study.groups is None else groups_of(subjects, bids, study.groups)
         variables = _variables(study, subjects)
         _require_testable(study, variables)
-    visits = visits_of(subjects, participants, study.conditions)
+    names = None if participants is None else _participant_names(participants)
+    for name in names or []:
+        if study.dataset.excludes(entities_of(name)):
+            raise ValueError(f"the study has no subject {quoted(name)}, as its file excludes it")
+    visits = visits_of(subjects, names, study.conditions)
     times = repetition_times(runs, study.timing)
     with_runs = sum(bool(files.runs) for files in subjects.values())
     return StudyPlan(study, visits, groups, variables, times, with_runs, notes_so_far())

@@ -23,9 +23,11 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
+from operator import methodcaller
 from queue import LifoQueue
 from typing import Generic, Protocol, Self, TypeAlias, TypeVar, runtime_checkable
 
+import numpy as np
 from tqdm import tqdm
 
 from .._cores import Share, numba_threads, sharing
@@ -38,6 +40,7 @@ _BLAS_VARIABLES = (
     *("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"),
     "OMP_NUM_THREADS",
 )
+_NUMBER_CODES = np.typecodes["AllInteger"] + np.typecodes["Float"]
 
 
 @runtime_checkable
@@ -154,6 +157,13 @@ def _shield_new_processes() -> None:
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
 
 
+def _reduce_dtype(dtype: np.dtype[np.generic]) -> str | tuple[object, ...]:
+    """Keep a stated byte order, which NumPy would drop. The digest of an image in memory has it."""
+    if dtype.isnative and dtype.byteorder in "<>":
+        return methodcaller("newbyteorder", dtype.byteorder), (dtype.newbyteorder("="),)
+    return dtype.__reduce__()
+
+
 class _Worker:
     """One process, which starts with its first task, and anew with the next after it has died."""
 
@@ -167,6 +177,7 @@ class _Worker:
             ProcessPoolExecutor,
             max_workers=1,
             env=limits,
+            job_reducers={type(np.dtype(code)): _reduce_dtype for code in _NUMBER_CODES},
             initializer=_set_up_worker,
             initargs=(lifeline, log_level),
         )

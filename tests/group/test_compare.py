@@ -337,3 +337,13 @@ def test_the_findings_of_real_data(data_folder):
         "product": ["pgACC"],
     }
     assert all(row["effect_test"] == row["t-test, Bonferroni"] for row in found.values())
+
+
+def test_six_subjects_can_show_an_added_column_and_the_warning_says_so(rng):
+    cue, gain = rng.normal(size=(2, 80))
+    models = {"cue": {"cue": cue}, "both": {"cue": cue, "gain": gain}}
+    subjects = [fb.evidence(cue + gain + rng.normal(size=80), models, noise=None) for _ in range(6)]
+    with pytest.warns(UserWarning, match="but that of an added column: others take 7"):
+        assert fb.compare(subjects).z[1] > 2.3
+    with pytest.warns(UserWarning, match="any corrected finding: it takes 7"):
+        assert fb.compare(subjects[:5]).z[1] < 2.3

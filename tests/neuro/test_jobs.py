@@ -9,6 +9,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -154,6 +155,20 @@ def test_a_dead_worker_fails_its_subject_alone(tmp_path):
     assert report.failed["crashed"] == "WorkerDied: its worker crashed"
 
 
+@pytest.mark.slow
+@needs_two_cores
+def test_images_in_memory_are_the_same_inputs_in_a_worker(tmp_path):
+    plain = subject()
+    read = [nib.Nifti1Image.from_bytes(run.to_bytes()) for run in plain.bold]
+    arrays = [nib.Nifti1Image(np.asanyarray(run.dataobj), run.affine) for run in read]
+    subjects = {"plain": plain, "read": replace(plain, bold=read)}
+    subjects["arrays"] = replace(plain, bold=arrays)
+    assert fb.neuro.run_cohort(subjects, tmp_path, noise="iid").done == list(subjects)
+    locked = {"locked": subject(Trap(threading.Lock()))}
+    report = fb.neuro.run_cohort(subjects | locked, tmp_path, noise="iid", jobs=2)
+    assert report.skipped == list(subjects) and "give paths" in report.failed["locked"]
+
+
 def test_one_job_that_runs_out_of_memory_is_not_told_to_use_fewer(tmp_path):
     def run_out():
         raise MemoryError
@@ -281,7 +296,7 @@ def test_dask_s_workers_share_the_cores_and_pass_their_notes_on(tmp_path, caplog
         (16, 24, 10, 8, 4, "as each needs about 1.5 GB, and 8.0 GB are free"),
         (16, 24, 10, 0.3, 1, "1 job on 16 cores, as each needs"),
         (16, 12, 0.1, 64, 1, "longer to start than they save"),
-        (1, 24, 10, 64, 1, "1 job on 1 core;"),
+        (1, 24, 10, 64, 1, "1 job on 1 core"),
     ],
 )
 def test_the_automatic_choice(
@@ -354,7 +369,7 @@ def test_the_command_says_what_it_chose_and_python_says_nothing(tmp_path, caplog
     finally:
         numba.set_num_threads(before)
     assert caplog.messages == [
-        "running 1 job on 1 core; to choose, pass --jobs",
+        "running 1 job on 1 core",
         "note: only 1 core may be used, so the 5 jobs were cut to 1",
     ]
     assert logging.getLogger("fastbms").level == logging.NOTSET
@@ -366,6 +381,7 @@ def test_the_command_says_what_it_chose_and_python_says_nothing(tmp_path, caplog
         ({"jobs": -1}, 'jobs, unless it is "auto", must be at least 1; got -1'),
         ({"jobs": 2.0}, "must be an integer; got 2.0"),
         ({"jobs": "all"}, """jobs must be a number of subjects, or "auto"; got 'all'"""),
+        ({"executor": "tcp://127.0.0.1:1"}, "or a Dask client such as Client"),
         ({"jobs": 2, "executor": ThreadPoolExecutor()}, "does not go with an executor"),
     ],
 )
@@ -414,6 +430,8 @@ def test_a_few_subjects_are_planned_without_most_others(tmp_path, planned):
     assert fb.neuro.run_study(study, participants=["2", "12"]).done == ["sub-2", "sub-12"]
     assert max(planned) <= 5
     assert fb.neuro.run_study(study).skipped == ["sub-2", "sub-12"]
+    with pytest.raises(ValueError, match="'sub-11', as its file excludes it"):
+        fb.neuro.run_study(study, participants=["11"])
 
 
 @pytest.mark.parametrize("oddity", ["repetition time", "trial type"])

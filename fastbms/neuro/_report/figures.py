@@ -260,7 +260,9 @@ def _caption(found: Findings, winners: CorrectedWinners) -> str:
     if winners.smallest:
         lines.append("a smaller model wins where no larger one was shown to be needed")
     if too_few_subjects(found.subjects, found.search.threshold):
-        lines.append("too few subjects for any finding")
+        lines.append(
+            f"too few subjects for {'most findings' if winners.labels.any() else 'any finding'}"
+        )
     return "\n".join(lines)
 
 

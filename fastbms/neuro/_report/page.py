@@ -206,7 +206,8 @@ def _group_variables(
         "whole": _section_variables(whole),
         "comparisons": list(map(_section_variables, comparisons)),
         "relations": relation_titles(found.question) if found.search else {},
-        "too_few": found.search and too_few_subjects(found.subjects, found.search.threshold),
+        "too_few": found.search
+        and too_few_subjects(found.subjects, found.search.threshold, by_scores=found.edition == 2),
         "is_noise_unfit": _is_noise_unfit(records),
         "tests": tests,
         "notes": _group_notes([whole, *comparisons]),
