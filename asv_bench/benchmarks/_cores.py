@@ -134,6 +134,8 @@ def peaks_of_two_jobs():
     shutil.rmtree(results, ignore_errors=True)
     command = "-m", "fastbms", "study", results.with_name("study.toml"), "--quiet"
     one = _peak_bytes(*command, "--participant-label", "01", "--threads", 1)
-    whole = _peak_bytes(*command, "--jobs", 2) - _peak_bytes("-c", "import fastbms.neuro._study")
+    whole = _peak_bytes(*command, "--jobs", 2) - _peak_bytes(
+        "-c", "import fastbms.neuro._study_report"
+    )
     group = json.loads((results / "group/group.json").read_text())["results"]
     return whole, 2 * one + 8 * group["subjects"] * len(group["voxels_won"]) * group["voxels"]
