@@ -62,3 +62,9 @@ def nearest(name: str, valid: Iterable[str]) -> str:
         return f"; the nearest is {quoted(by_folded[close[0]])}"
     is_few = 0 < len(by_folded) <= _MOST_LISTED
     return f"; there are {listed(sorted(by_folded.values()))}" if is_few else ""
+
+
+def counted(count: int, things: str) -> str:
+    """A number with its noun, which is given in the plural."""
+    singular = "vertex" if things == "vertices" else things.removesuffix("s")
+    return f"{count:,} {singular if count == 1 else things}"

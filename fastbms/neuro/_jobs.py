@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias
 
 from .._arrays.checks import whole_number
-from .._arrays.messages import quoted
+from .._arrays.messages import counted, quoted
 from .._cores import Share
 from .._notes import PLAIN_LOG, muted, show
 from .._options import advice, option_at_fault
@@ -28,6 +28,7 @@ _NUMBERS_PER_VOXEL, _NUMBERS_PER_MODEL = 64, 4
 _SUBJECT_SECONDS, _MODEL_SECONDS, _VALUE_SECONDS = 0.1, 0.01, 2e-8
 # A worker must have this much to do to make up for its imports.
 _LEAST_SECONDS = 1.0
+# The largest subjects whose files are tried for an estimate.
 _MOST_TRIED = 3
 # For versions 2 and 1 of Linux's control groups: the folder, its files of the limit and of the
 # use, and the start of the statistics on cached files, which count as used but can be freed.
@@ -86,7 +87,7 @@ def _needs_of_largest(subjects: Sequence[Workload]) -> _Needs:
     """A subject whose files cannot be read is left to fail, and the next stands in for it."""
     by_size = sorted(subjects, key=lambda each: (-each.file_bytes, -len(each.runs)))
     for subject in by_size[:_MOST_TRIED]:
-        with suppress(OSError, ValueError, TypeError, IndexError), muted():
+        with suppress(Exception), muted():  # an estimate must not fail the other subjects
             return _needs(subject)
     return _Needs(by_size[0].fixed_seconds, 0, 0)  # as for tables of regions, which are small
 
@@ -117,10 +118,6 @@ def _free_bytes() -> float:
     return min(float(psutil.virtual_memory().available), room_in_control_groups())
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
 def _automatic_jobs(subjects: Sequence[Workload], cores: int) -> int:
     """As many as cores, subjects and memory allow, and the work is worth. The user is told."""
     import joblib
@@ -134,12 +131,12 @@ def _automatic_jobs(subjects: Sequence[Workload], cores: int) -> int:
         each = _WORKER_BYTES + needs.working_bytes
         fitting = max(1, int((free - len(subjects) * needs.evidence_bytes) // each))
         worthwhile = max(1, int(len(subjects) * needs.seconds // _LEAST_SECONDS))
-        if worthwhile < min(jobs, fitting + 1):
+        if worthwhile < jobs and worthwhile <= fitting:
             reason = ", as more would take longer to start than they save"
         elif fitting < jobs:
             reason = f", as each needs about {each / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free"
         jobs = min(jobs, fitting, worthwhile)
-    choice = f"running {_counted(jobs, 'job')} on {_counted(cores, 'core')}{reason}"
+    choice = f"running {counted(jobs, 'jobs')} on {counted(cores, 'cores')}{reason}"
     has_choice = min(cores, len(subjects)) > 1
     show(choice + advice("; to choose, pass {jobs}") if has_choice else choice)
     return jobs
@@ -168,7 +165,7 @@ def workers_for(jobs: Jobs, subjects: Sequence[Workload]) -> Iterator[Workers | 
     count = _automatic_jobs(subjects, cores) if jobs == "auto" else min(jobs, len(subjects))
     if count > cores:
         PLAIN_LOG.note(
-            f"only {_counted(cores, 'core')} may be used, so the {jobs} jobs were cut to {cores}"
+            f"only {counted(cores, 'cores')} may be used, so the {jobs} jobs were cut to {cores}"
         )
         count = cores
     if count <= 1:

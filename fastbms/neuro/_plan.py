@@ -50,7 +50,8 @@ from ._studyfile.study import Condition, StudyFile, read_study
 from ._subject import FromStudy, SubjectAnalysis, subject_analysis
 
 _FOR_IMAGES = "atlas", "regions", "mask", "smoothing", "searchlight"
-# If so many share a repetition time that most runs lack, the chance was below 1 in 10,000.
+# Among subjects with equally many runs, the chance that so many all have a repetition time which
+# most lack is below 1 in 10,000.
 _SAMPLED_SUBJECTS = 16
 _RECOVERED_SUBJECTS = 3
 

@@ -298,7 +298,7 @@ def as_ready(
     if isinstance(pool, Client):
         pool = pool.get_executor()
     # The standard library's pools have no public name for their size.
-    pool_size = min(getattr(pool, "_max_workers", 1), len(tasks))
+    pool_size = min(getattr(pool, "_max_workers", None) or 1, len(tasks))
     futures: dict[Future[_Answer[_Value]], str] = {}
     try:
         for name, task in tasks.items():

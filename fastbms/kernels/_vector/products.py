@@ -130,6 +130,14 @@ def add_and_prefetch(
         _add_to(out, i + 4, lower)
 
 
+@helper
+def dot(left: Array, right: Array, count: int) -> Lanes:
+    total = splat(0.0)
+    for row in range(count):
+        total = fma(load(left, row), load(right, row), total)
+    return total
+
+
 @inlined
 def sum_squares(panel: Array, start: int, stop: int) -> Lanes:
     total = splat(0.0)

@@ -6,6 +6,7 @@ from .._runtime.threads import ran_on_threads
 from .._vector import Array
 from .._vector.lanes import LANES, fma, lane, magnitude, splat, sqrt
 from .._vector.panels import load, new_panel, rows_from, store
+from .._vector.products import dot
 
 
 @compact_job
@@ -40,16 +41,14 @@ def roots_job(
                     store(work, column * pitch + rows + other, 1.0 if other == column else 0.0)
             for column in range(width):
                 newest = rows_from(work, column * pitch)
-                for other in range(column + 1):
+                for other in range(column):
                     earlier = rows_from(work, other * pitch)
-                    product = splat(0.0)
-                    for row in range(rows):
-                        product = fma(load(earlier, row), load(newest, row), product)
-                    # An earlier column's part is taken off. The last turn gives it unit length.
-                    keep = splat(1.0) if other < column else splat(0.0)
-                    add = 0.0 - product if other < column else 1.0 / sqrt(product)
+                    minus_share = 0.0 - dot(earlier, newest, rows)
                     for row in range(rows + other + 1):
-                        store(newest, row, fma(add, load(earlier, row), keep * load(newest, row)))
+                        store(newest, row, fma(minus_share, load(earlier, row), load(newest, row)))
+                scale = 1.0 / sqrt(dot(newest, newest, rows))
+                for row in range(rows + column + 1):
+                    store(newest, row, scale * load(newest, row))
                 for other in range(column + 1):
                     entry = load(newest, rows + other)
                     size += magnitude(entry)

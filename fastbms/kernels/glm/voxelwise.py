@@ -34,7 +34,7 @@ from .._vector.panels import (
     store_at,
     transpose,
 )
-from .._vector.products import DENSE, STRIP, add_product, add_strips, clear
+from .._vector.products import DENSE, STRIP, add_product, add_strips, clear, dot
 from .cv import cross_row, score_fits, score_rows, sum_row_sets, write_sums
 from .plan import (
     COORDINATE_STOP,
@@ -187,14 +187,16 @@ def _write_lanes(panel: Array, rows: int, out: Array, start: int, stop: int, col
 
 @helper
 def _prefetch_block(out: Array, start: int, column: int, width: int) -> None:
-    """Ask for the places that ``_write_squares`` will fill, so that it need not wait for them."""
+    """Ask for the places that ``_write_transposed`` will fill, so that it need not wait."""
     for row in range(start, start + LANES):
         for offset in range(0, 8 * width, 64):
             prefetch(address_of(out) + 8 * (row * out.shape[1] + column) + offset)
 
 
 @helper
-def _write_squares(panel: Array, rows: int, out: Array, start: int, stop: int, column: int) -> None:
+def _write_transposed(
+    panel: Array, rows: int, out: Array, start: int, stop: int, column: int
+) -> None:
     """Do as ``_write_lanes``, but faster. It spoils the panel, and ``LANES`` further columns."""
     for row in range(0, rows, LANES):
         transpose(panel, row)
@@ -218,18 +220,10 @@ def _read_states(
 
 
 @helper
-def _dot(left: Array, right: Array, count: int) -> Lanes:
-    total = splat(0.0)
-    for row in range(count):
-        total = fma(load(left, row), load(right, row), total)
-    return total
-
-
-@helper
 def _rotate(root: Array, pitch: int, count: int, products: Array) -> None:
     """Multiply by the lower triangle ``root``, in place."""
     for row in range(count - 1, -1, -1):
-        store(products, row, _dot(rows_from(root, row * pitch), products, row + 1))
+        store(products, row, dot(rows_from(root, row * pitch), products, row + 1))
 
 
 @helper
@@ -239,7 +233,7 @@ def _add_column(root: Array, pitch: int, depth: int, products: Array) -> Lanes:
     Returns the logarithm of the column's own sum of squares.
     """
     _rotate(root, pitch, depth, products)
-    unexplained = load(products, depth) - _dot(products, products, depth)
+    unexplained = load(products, depth) - dot(products, products, depth)
     scale = 1.0 / sqrt(unexplained)
     newest = rows_from(root, depth * pitch)
     for column in range(depth):
@@ -333,7 +327,7 @@ def _pair_up(
         for partner in range(other, other + count):
             if partner == place:
                 store(squares, column, load(squares, column) + load(sums, pair))
-            explained = _dot(on_nuisance, rows_from(block, partner * rank), rank)
+            explained = dot(on_nuisance, rows_from(block, partner * rank), rank)
             store(sums, pair, load(sums, pair) - explained)
             pair += 1
 
@@ -486,7 +480,7 @@ def weighted_states_job(
                 clear(sums, 0, width + STRIP)
                 ahead = next_panel(source, aim, plan, fold)
                 add_strips(sums, width, strips, fold, panel, count, ahead)
-                _write_squares(sums, width, out, start, stop, low)
+                _write_transposed(sums, width, out, start, stop, low)
                 if fold == 0:
                     squares = where(is_constant(source, aim, plan.rows), math.nan, squares)
                 store(sums, 0, squares)

@@ -2,11 +2,12 @@
 
 from itertools import chain
 
+from ..._arrays.messages import counted
 from .._store.record import Record
 from .._studyfile.models import Comparison, Model, StudyModels
 from .._studyfile.regressors import FIR, EventFilter, Regressor, ResponseBasis
 from .._studyfile.study import StudyFile
-from .summary import counted, joined, span
+from .summary import joined, span
 
 
 def _basis_in_words(basis: ResponseBasis) -> str:

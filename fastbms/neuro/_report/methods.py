@@ -1,16 +1,18 @@
 """The methods of a report: how the subjects were analysed, and how the group."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
+from ..._arrays.messages import counted
 from ..._limits import LEVEL, THRESHOLD
 from .._names import matches
 from .._sources.images import Image
 from .._sources.surfaces import FlatImage
 from .._steps.findings import Findings
 from .._store.record import Json, Record
-from .summary import counted, joined, span
+from .charts import Drawing
+from .summary import joined, span
 
 if TYPE_CHECKING:
     from ...planning import Recovery
@@ -43,8 +45,8 @@ class ReportSection(NamedTuple):
 
     found: Findings
     record: Record
-    pictures: Mapping[str, Callable[[], bytes]]  # as PNG, by the stems of their files
-    peaks: Callable[[], bytes] | None  # the picture of the leading clusters
+    pictures: Mapping[str, Drawing]  # by the stems of their files
+    peaks: Drawing | None  # the picture of the leading clusters
     anatomy: Image | None
     in_words: str = ""  # what a study's comparison compares
     recovery: "Recovery | None" = None

@@ -13,6 +13,7 @@ import pandas as pd
 from matplotlib.colors import to_hex
 
 from ..._arrays.display import distinct_colours
+from ..._arrays.messages import counted
 from ..._limits import LEVEL, too_few_subjects
 from .._steps.effects import Effect
 from .._steps.fit import NOTABLE_UNDER_ARMA
@@ -21,7 +22,6 @@ from .charts import Drawing, Starter, draw_projections, draw_region_panels, winn
 from .figures import draw_design
 from .methods import ReportSection, methods
 from .summary import (
-    counted,
     joined,
     p_in_words,
     relation_titles,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from ..._arrays.messages import counted
 from ..._limits import LEVEL
 from .._steps.compare import Question
 from .._steps.effects import Effect
@@ -27,12 +28,6 @@ def joined(items: Iterable[str], most: int | None = None) -> str:
     if most and len(texts) > most + 1:
         texts = [*texts[:most], f"{len(texts) - most:,} more"]
     return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
-
-
-def counted(count: int, things: str) -> str:
-    """A number with its noun, which is given in the plural."""
-    singular = "vertex" if things == "vertices" else things.removesuffix("s")
-    return f"{count:,} {singular if count == 1 else things}"
 
 
 def span(values: Iterable[float]) -> str:
