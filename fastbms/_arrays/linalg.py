@@ -8,9 +8,9 @@ keeps them asleep during other small work.
 """
 
 import math
-import os
 import threading
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, lru_cache
 from typing import TYPE_CHECKING
 
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 # Rows times squared columns. Smaller designs wake no threads, and larger ones gain from them.
 _LEAST_WORK = 1e6
 _MOST_WORK = 5e8
+_LIMITING = threading.Lock()
 
 # A direction shorter than this, among columns of unit length, is rounding error.
 RANK_TOLERANCE = 1e-13
@@ -43,42 +44,25 @@ def _blas_libraries() -> "ThreadpoolController | None":
     return ThreadpoolController().select(user_api="blas")
 
 
-class _OneBlasThread:
-    """Limits BLAS to one thread within a block, if threadpoolctl is there.
-
-    The limit is the whole process's, so the first thread to enter sets it, and the last to leave
-    lifts it.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._inside = 0
-        self._limit = ExitStack()
-
-    def after_fork(self) -> None:
-        self._lock = threading.Lock()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside and (libraries := _blas_libraries()):
-                self._limit.enter_context(libraries.limit(limits=1))
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.close()
-
-
-ONE_BLAS_THREAD = _OneBlasThread()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=ONE_BLAS_THREAD.after_fork)
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS to one thread within the block, if threadpoolctl is there."""
+    libraries = _blas_libraries()
+    # The limit is the whole process's, so only one caller at a time sets and restores it. No other
+    # could lift it for that one: threadpoolctl obeys only the thread that has set it.
+    if libraries is None or not _LIMITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with libraries.limit(limits=1):
+            yield
+    finally:
+        _LIMITING.release()
 
 
 def quiet_blas(rows: int, columns: int) -> AbstractContextManager[None]:
     """Limit BLAS to one thread, unless work on a matrix of this shape would gain from more."""
-    return ONE_BLAS_THREAD if _LEAST_WORK < rows * columns**2 < _MOST_WORK else nullcontext()
+    return one_blas_thread() if _LEAST_WORK < rows * columns**2 < _MOST_WORK else nullcontext()
 
 
 def _row_blocks(matrix: Array) -> list[Array]:

@@ -19,7 +19,7 @@ import pandas as pd
 from .. import ARMA11
 from .._analysis.designs import SubjectDesigns
 from .._analysis.recovery import simulated_fits
-from .._arrays.linalg import ONE_BLAS_THREAD
+from .._arrays.linalg import one_blas_thread
 from .._arrays.messages import listed
 from .._limits import MOST_MODELS
 from .._notes import Log, gathered, note, notes_so_far
@@ -95,7 +95,7 @@ def recover(
         for comparison in asked.values()
     ]
     r2 = study.recovery.r2
-    with ONE_BLAS_THREAD:  # its idle threads would spin on the kernels' cores
+    with one_blas_thread():  # its idle threads would spin on the kernels' cores
         fits = simulated_fits(
             subjects,
             subject_count,

@@ -93,9 +93,9 @@ def within(share: Share) -> Iterator[None]:
     The matrices are small, and between them BLAS's idle threads would spin on the cores. Its
     rounding then also does not depend on the share.
     """
-    from .._arrays.linalg import ONE_BLAS_THREAD
+    from .._arrays.linalg import one_blas_thread
 
-    with sharing(share), ONE_BLAS_THREAD:
+    with sharing(share), one_blas_thread():
         yield
 
 

@@ -9,6 +9,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,7 @@ from threadpoolctl import threadpool_info
 
 import fastbms as fb
 from fastbms._arrays import launch
+from fastbms._arrays.linalg import one_blas_thread
 from fastbms._cores import Share, sharing
 from fastbms.cli import main
 from fastbms.neuro import _jobs, _plan
@@ -259,13 +261,27 @@ def test_kernels_leave_out_the_threads_that_are_lent(monkeypatch):
     assert set(teams) == {2} and numba.get_num_threads() == before
 
 
+def test_blas_gets_its_threads_back_if_the_first_to_limit_them_leaves_first():
+    before = threads_at_hand()
+    first, second = ExitStack(), ExitStack()
+    with ThreadPoolExecutor(1) as other:
+        other.submit(first.enter_context, one_blas_thread()).result()
+        second.enter_context(one_blas_thread())
+        assert threads_at_hand()[2] == 1
+        other.submit(first.close).result()
+        second.close()
+        assert threads_at_hand() == before
+
+
 def test_an_executor_s_threads_share_the_cores():
     together = threading.Barrier(2, timeout=PATIENCE)
     before = threads_at_hand()
 
     def task():
         together.wait()
-        return threads_at_hand()
+        threads = threads_at_hand()
+        together.wait()
+        return threads
 
     with ThreadPoolExecutor(2) as pool:
         found = run_tasks({"a": task, "b": task}, pool, progress=False).values
