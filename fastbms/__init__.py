@@ -26,6 +26,7 @@ _NAMES = {
     "evidence": "glm._evidence",
     "compare": "group._compare",
     "Evidence": "glm._evidence",
+    "Family": "glm._family",
     "ModelComparison": "group._compare",
     "ComparisonCluster": "group._compare",
     "AddedWeight": "group._compare",
@@ -65,6 +66,7 @@ if TYPE_CHECKING:
     from ._probability.student import StudentT as StudentT
     from .glm._evidence import Evidence as Evidence
     from .glm._evidence import evidence as evidence
+    from .glm._family import Family as Family
     from .group._compare import AddedWeight as AddedWeight
     from .group._compare import ComparisonCluster as ComparisonCluster
     from .group._compare import ModelComparison as ModelComparison

@@ -1,6 +1,6 @@
 """The statistics of ``fb.compare``: which model wins across subjects, where some may be nested.
 
-A *side* is a model, or a family of them. Evidence charges each subject for each column, so a weak
+A *side* is a model, or a set of them. Evidence charges each subject for each column, so a weak
 effect loses in everyone. Scores take that charge off. Between nested models, each added column's
 t values are pooled too, since they gain from a sign that the subjects share.
 """
@@ -17,7 +17,7 @@ from .._arrays.voxels import Voxels
 from .._clusters.correction import CorrectedMaps, Correction, FlatCluster, cluster_means, voxels_of
 from .._clusters.regressors import Estimate, estimates_over_subjects
 from ..kernels.clusters.flips import NO_RIVAL, Contrasts
-from .fits import AddedColumnFits, Fits
+from .fits import AddedColumnFits, Fits, Span
 
 # A smaller side is withdrawn where a larger one leads it by this z, whose one-sided p is 0.05.
 _WITHDRAWAL_Z = 1.65
@@ -37,6 +37,26 @@ class SubjectScores(NamedTuple):
         return self._replace(scores=self.scores[:, voxels], fits=self.fits.of_voxels(voxels))
 
 
+def _spanning(fits: Fits, spans: list[Span]) -> Array:
+    """Say for each pair of one subject's models whether the first spans the second.
+
+    A `fastbms.Family` spans what its fixed columns do, and is spanned only with its own members.
+    """
+    has_column = np.array(
+        [
+            (fits.span(model.certain) if model.members else span).has_column
+            for model, span in zip(fits.models, spans, strict=True)
+        ]
+    )
+    digests = np.array([model.members for model in fits.models])
+    spanning = np.empty((len(spans), len(spans)), bool)
+    for at, model in enumerate(fits.models):
+        spanning[:, at] = has_column[:, model.certain if model.members else model.columns].all(1)
+        if model.members:
+            spanning[:, at] &= digests == model.members
+    return spanning
+
+
 class Nesting:
     """Which models and sides contain which. ``sides`` lists each one's models.
 
@@ -54,16 +74,10 @@ class Nesting:
     """
 
     def __init__(self, subjects: list[Fits], sides: list[list[int]]) -> None:
-        count = len(subjects[0].models)
-        self._subjects = subjects
-        self.spans = [[fits.span(model) for model in range(count)] for fits in subjects]
-        spanning = np.zeros((count, count))
-        for fits, spans in zip(subjects, self.spans, strict=True):
-            has_column = np.array([span.has_column for span in spans])
-            for model, fitted in enumerate(fits.models):
-                spanning[:, model] += has_column[:, fitted.columns].all(axis=1)
-        self.shares = spanning / len(subjects)
-        self._model_spans = spanning == len(subjects)
+        self.spans = [[fits.span(model.independent) for model in fits.models] for fits in subjects]
+        self._spanning = np.array(list(map(_spanning, subjects, self.spans)))
+        self.shares = self._spanning.mean(axis=0)
+        self._model_spans: Array = self._spanning.all(axis=0)
         self.contains = self._model_spans & ~self._model_spans.T
         self.ranks = np.max([[len(span.basis) for span in spans] for spans in self.spans], axis=0)
         self.maximal = [self._maximal_among(members) for members in sides]
@@ -93,11 +107,7 @@ class Nesting:
 
     def exceptions(self, larger: int, smaller: int) -> list[int]:
         """List the subjects in whom the first model does not span the second."""
-        return [
-            subject
-            for subject, (fits, spans) in enumerate(zip(self._subjects, self.spans, strict=True))
-            if not spans[larger].has_column[fits.models[smaller].columns].all()
-        ]
+        return np.flatnonzero(~self._spanning[:, larger, smaller]).tolist()
 
 
 class _AddedColumns(NamedTuple):

@@ -1,9 +1,9 @@
 """One subject's evidence for each model, and the scores that free it of the charge for weights."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .._arrays.checks import Array
 from .._arrays.folds import FoldsLike, split
@@ -13,9 +13,11 @@ from .._arrays.voxels import Voxels
 from .._linear.covariance import Covariance, differs_by_voxel
 from .._linear.designs import Design
 from .._linear.evaluate import Output, Sums, evaluate, root_bounds
+from .._linear.family import FamilyFit, Members, fit_family
 from .._linear.plan import Planner, volume_terms
 from .._linear.voxelwise import evaluate_voxelwise
-from ..kernels.glm.plan import FULL_FIT, TRAINING_FIT, WIDTH
+from ..kernels.glm.plan import FULL_FIT
+from .family import digest_of
 from .fits import Fits, FittedModel
 from .rank import RoundedColumns, rounding_errors
 
@@ -26,17 +28,13 @@ class FittedEvidence(NamedTuple):
     lme: Array  # (models, voxels)
     fits: Fits
     charges: Array  # (tables, models): what a model loses on average if its columns do nothing
+    families: dict[int, FamilyFit]  # by their models' positions
 
     def scores(self, baseline: int) -> Array:
         """Return each model's cvLME plus its charge, less that of the empty model ``baseline``."""
         scores = self.charges.T.take(self.fits.table_of_voxel, axis=1)
         scores += self.lme - self.lme[baseline]
         return scores
-
-
-def _expected_log_share(rows: Array | int, columns: Array) -> Array:
-    """Return ``rows / 2`` times the mean of ``log(RSS / y'y)``, if the columns explain nothing."""
-    return rows / 2 * (special.digamma((rows - columns) / 2) - special.digamma(rows / 2))
 
 
 def unseen_note(design: Design, columns: list[object]) -> str:
@@ -51,20 +49,30 @@ class PlannedModels:
 
     A column that varies in one fold only gets the unit-information prior there.
     ``unseen_columns`` names those of each design.
+
+    ``families`` has the members of those models that are families, by their positions. Such a
+    model's design stands in for it in the fits. Only `fit` computes the family's own evidence.
     """
 
-    def __init__(self, designs: list[Design], folds: FoldsLike, nuisance: Array) -> None:
+    def __init__(
+        self,
+        designs: list[Design],
+        folds: FoldsLike,
+        nuisance: Array,
+        families: Mapping[int, Members],
+    ) -> None:
         self.folds = split(folds, len(nuisance))
+        self._folds = folds
+        self._nuisance = nuisance
+        self._families = families
+        self._count = len(designs)
+        # A family is charged and nested by its fixed columns, so those are fitted alone too.
+        planned = [*designs, *(members.fixed for members in families.values())]
         self._white = Planner(
-            designs, folds=folds, cov=None, nuisance=nuisance, unseen="unit-information"
+            planned, folds=folds, cov=None, nuisance=nuisance, unseen="unit-information"
         )
         self.union = self._white.models.union
-        self.unseen_columns = self._white.unseen_columns
-
-    def _ranks(self, kind: int) -> Array:
-        """Count the independent columns ``(models, folds)`` of the training or the full fits."""
-        table = self._white.table
-        return table.fits[table.terms[..., kind], WIDTH]
+        self.unseen_columns = self._white.unseen_columns[: len(designs)]
 
     def costs_of_weights(self, per_run: Array) -> tuple[Array, Array]:
         """Return what each model's evidence pays for its weights, and would if folds were alike.
@@ -72,9 +80,9 @@ class PlannedModels:
         ``per_run`` counts each one's columns that are meant for one fold, which both leave out.
         """
         sizes = self._white.space.sizes
-        paid = -volume_terms(self._white.table, self._white.space)[0].sum(axis=1)
+        paid = -volume_terms(self._white.table, self._white.space)[0].sum(axis=1)[: self._count]
         fair_per_column = -np.log1p(-sizes / sizes.sum()).sum() / 2
-        shared = self._ranks(FULL_FIT)[:, 0] - per_run
+        shared = self._white.ranks(FULL_FIT)[: self._count, 0] - per_run
         return paid - per_run * np.log1p(sizes.mean()) / 2, shared * fair_per_column
 
     def evidence(self, data: Voxels, noise: Covariance, sums: Sums | None = None) -> Array:
@@ -109,8 +117,21 @@ class PlannedModels:
         table_of_voxel = (np.cumsum(is_used, dtype=np.int32) - 1)[sums.table_of_voxel]
         roots = np.hsplit(factors.roots[is_used], root_bounds(sums.columns)[1:-1])
         models = list(map(FittedModel, self._white.models.members, sums.columns, roots))
+        charges = self._white.chance_fits() - factors.volumes[is_used]
+        found = {
+            model: fit_family(data, members, self._folds, noise, self._nuisance)
+            for model, members in self._families.items()
+        }
+        for fixed, (model, fit) in enumerate(found.items(), self._count):
+            lme[model] = fit.lme
+            # A charge depends on the voxel only through its table.
+            known = np.flatnonzero(~(np.isnan(fit.lme) | failed))
+            tables, first = np.unique(table_of_voxel[known], return_index=True)
+            charges[tables, model] = charges[tables, fixed] + fit.charge[known[first]]
+            digest = digest_of(self._families[model])
+            models[model] = models[model]._replace(fixed=models[fixed].independent, members=digest)
+        count = self._count
         df = int(space.sizes.sum())
-        fits = Fits(models, sums.values, table_of_voxel, self._white_columns(), space.scale, df)
-        full = _expected_log_share(df, self._ranks(FULL_FIT))
-        training = _expected_log_share(df - space.sizes, self._ranks(TRAINING_FIT))
-        return FittedEvidence(lme, fits, (full - training).sum(axis=1) - factors.volumes[is_used])
+        columns = self._white_columns()
+        fits = Fits(models[:count], sums.values, table_of_voxel, columns, space.scale, df)
+        return FittedEvidence(lme[:count], fits, charges[:, :count], found)

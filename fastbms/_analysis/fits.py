@@ -18,6 +18,14 @@ class FittedModel(NamedTuple):
     columns: Array  # in the order of its design
     independent: Array  # those that the fit uses
     roots: Array  # (tables, entries): those of the independent columns, as in `_linear.evaluate`
+    # If those columns stand in for a family: its independent fixed ones, and its members' digest.
+    fixed: Array | None = None
+    members: str = ""
+
+    @property
+    def certain(self) -> Array:
+        """The independent columns that it has whatever any parameters are."""
+        return self.independent if self.fixed is None else self.fixed
 
     def root_matrices(self) -> Array:
         """Unpack the roots to lower triangles ``(tables, independent, independent)``."""
@@ -125,8 +133,7 @@ class Fits:
         weights[np.isin(positions, list(self.confounded(model)))] = np.nan
         return weights
 
-    def span(self, model: int) -> Span:
-        columns = self.models[model].independent
+    def span(self, columns: Array) -> Span:
         basis = np.delete(columns, list(self.union.picked(columns).redundant()))
         return Span(basis, self.union.spanned_by(basis))
 

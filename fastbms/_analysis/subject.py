@@ -90,7 +90,7 @@ class SubjectModels:
         self.designs = designs
         baselines, self.baseline_of_model = designs.baselines() if with_baselines else ([], [])
         self.scored = [*designs.models.values(), *baselines]
-        self._planned = PlannedModels(self.scored, designs.labels, designs.nuisance)
+        self._planned = PlannedModels(self.scored, designs.labels, designs.nuisance, {})
         for model, unseen in zip(designs.models, self._planned.unseen_columns, strict=False):
             if regressors := [name for name in unseen if name not in designs.per_fold]:
                 note(unseen_note(designs.models[model], regressors), model=model)

@@ -26,6 +26,8 @@ DesignsLike: TypeAlias = ArrayLike | Sequence[ArrayLike] | Mapping[Any, ArrayLik
 _SAMPLED_ROWS = 12
 # From so many designs on, kernels check, compare and factorise them. Fewer need not compile those.
 MANY_DESIGNS = 128
+# A plan's cost grows faster than its union, so a wider one is cut into batches of about this size.
+BATCH_COLUMNS = 128
 
 
 class Design(NamedTuple):
@@ -164,6 +166,13 @@ class ModelSpace(NamedTuple):
         flags[owners, np.concatenate(self.members)] = True
         return flags
 
+    def part(self, start: int, stop: int) -> "ModelSpace":
+        """Return the space of these models alone."""
+        members = self.members[start:stop]
+        used = np.unique(np.concatenate(members))
+        places = [used.searchsorted(columns) for columns in members]
+        return ModelSpace(self.models[start:stop], self.union[:, used], places)
+
     def names(self, model: int, columns: Array) -> list[object]:
         """Return what one model's design calls these columns of the union."""
         chosen = set(columns.tolist())
@@ -253,3 +262,35 @@ def model_space(models: list[Design]) -> ModelSpace:
     order = np.argsort(-uses, kind="stable")
     places = np.argsort(order)
     return ModelSpace(models, distinct[order].T, [places[member] for member in members])
+
+
+def _batch_bounds(members: list[list[int]], limit: int) -> tuple[list[int], int]:
+    """Cut the models where a batch would get over ``limit`` columns. Also count those of all."""
+    bounds = [0]
+    columns: set[int] = set()
+    total = 0
+    for model, used in enumerate(members):
+        new = set(used) - columns
+        if columns and len(columns) + len(new) > limit:
+            bounds.append(model)
+            total += len(columns)
+            columns = set(used)
+        else:
+            columns |= new
+    return [*bounds, len(members)], total + len(columns)
+
+
+def in_batches(space: ModelSpace) -> list[ModelSpace]:
+    """Cut a wide model space into runs of its models, each with a narrow union of its own.
+
+    Batches grow until they no longer repeat most of their columns.
+    """
+    width = space.union.shape[1]
+    limit = BATCH_COLUMNS
+    members = [columns.tolist() for columns in space.members] if width > limit else []
+    while limit < width:
+        bounds, columns_of_all = _batch_bounds(members, limit)
+        if columns_of_all <= 2 * width:
+            return [space.part(start, stop) for start, stop in pairwise(bounds)]
+        limit *= 2
+    return [space]

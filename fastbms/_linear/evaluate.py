@@ -26,14 +26,16 @@ class Output(NamedTuple):
     """Which rows the results have: one for each model, or with ``per_fold`` each model and fold.
 
     ``with_accuracy`` replaces the cvLME by all rows of accuracy, above all rows of complexity.
+    ``with_rates`` adds to those of ``per_fold`` the logarithm of each fit's rate, or half its RSS.
     """
 
     per_fold: bool = False
     with_accuracy: bool = False
+    with_rates: bool = False
 
     def rows(self, plan: Plan) -> int:
         terms = len(plan.terms) * (len(plan.folds) if self.per_fold else 1)
-        return 2 * terms if self.with_accuracy else terms
+        return 2 * terms if self.with_accuracy else terms + self.with_rates * len(plan.fits)
 
 
 class Evaluated(NamedTuple):

@@ -10,6 +10,7 @@ corner of the longer model's root. All other models are factorised one by one. T
 redundant columns, and with *unseen* ones, which are zero in all training rows of a fold.
 """
 
+from functools import cache
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -40,6 +41,8 @@ from .projection import Projection
 # Fills up the list of columns of a fit that is narrower than the widest.
 PADDING = -1
 _BATCH_ENTRIES = 1 << 17
+# So many models are factorised together even if they share no columns.
+_FEWEST_APART = 24
 
 Unseen: TypeAlias = Literal["raise", "unit-information"]
 # A column takes part in a dependence if it has this much weight in it.
@@ -122,15 +125,16 @@ def _prefix_roots(space: Projection, models: _SortedModels) -> tuple[Array, Arra
     """Return the roots of each model's full fit and training fits, and where they are valid.
 
     The roots are ``(models, 1 + folds, widest, widest)``. They are valid only for models that are
-    clearly of full rank, and for none if the models hardly overlap.
+    clearly of full rank, and for none if the models are few and hardly overlap.
     """
     columns, widths = models.columns, models.widths
     count, widest = columns.shape
     folds = len(space.folds)
     union = space.design.shape[1]
     roots = np.zeros((count, 1 + folds, widest, widest))
-    # Reducing all columns to triangles pays only if the models overlap.
-    if (widths**2).sum() < union**2 or not widest:
+    # Reducing all columns to triangles pays only if the models overlap, or are many.
+    is_wide = (widths**2).sum() < union**2
+    if not widest or (is_wide and count < _FEWEST_APART):
         return roots, np.zeros(count, bool)
     row_sets = np.zeros((1 + folds, union, min(union, len(space.design))))
     for at, rows in enumerate([space.design, *map(space.design_without, range(folds))]):
@@ -182,14 +186,15 @@ class _ModelFitter:
         self._space = space
         self._fold_names = fold_names
         self._unseen = unseen
+        self._training_rows = cache(space.design_without)
 
-    def fits(self, model: int) -> _ModelFits:
+    def fits(self, model: int, *, with_flat: bool) -> _ModelFits:
         space = self._space
         used = np.unique(self._models.members[model])
         used = used[space.present[:, used].any(axis=0)]
         in_one_fold = space.present[:, used].sum(axis=0) == 1
         whole = _LeastSquares(*independent_root(space.design, used))
-        full_fits: list[_LeastSquares] = []
+        full_fits = [whole] if with_flat else []
         training_fits = []
         full_of_fold = []
         for fold in range(len(space.folds)):
@@ -209,7 +214,7 @@ class _ModelFitter:
 
     def _training_fit(self, model: int, fold: int, columns: Array) -> _LeastSquares:
         self._require_rows(model, fold, len(columns))
-        training = self._space.design_without(fold)
+        training = self._training_rows(fold)
         root = inverse_root(training[:, columns])
         if root is None:
             raise self._unseen_error(model, fold, training, columns)
@@ -259,11 +264,18 @@ class _ModelFitter:
 
 
 def tabulate_fits(
-    models: ModelSpace, space: Projection, fold_names: list[object], unseen: Unseen | None
+    models: ModelSpace,
+    space: Projection,
+    fold_names: list[object],
+    unseen: Unseen | None,
+    *,
+    with_flat: bool,
 ) -> FitTable:
     """Factorise all fits of all models, or raise if a model cannot be cross-validated.
 
     With ``unseen=None``, the error about unseen columns does not offer the unit-information prior.
+    ``with_flat`` starts each model's fits with the full one under a flat prior, even where all
+    folds have unseen columns, so that none needs it.
     """
     ordered = _sort_models(models.membership() & space.present.any(axis=0))
     count, widest = ordered.columns.shape
@@ -271,7 +283,10 @@ def tabulate_fits(
     prefix_roots, by_prefix = _prefix_roots(space, ordered)
     fitter = _ModelFitter(models, space, fold_names, unseen)
     # In the users' order, so that an error is about the first model that has one.
-    others = {model: fitter.fits(model) for model in sorted(ordered.order[~by_prefix].tolist())}
+    others = {
+        model: fitter.fits(model, with_flat=with_flat)
+        for model in sorted(ordered.order[~by_prefix].tolist())
+    }
 
     sizes = np.array(
         [len(others[m].fits) if m in others else 1 + folds for m in ordered.order.tolist()]

@@ -57,10 +57,24 @@ def trust_per_size(rows: int) -> float:
     return min(max(_TRUST_PER_ROW * rows, _LEAST_TRUST), _MOST_TRUST)
 
 
+def chance_fit(sizes: Array, full_ranks: Array | int, training_ranks: Array | int) -> Array:
+    """Return what idle columns' fit to noise takes from the cvLME, on average.
+
+    ``sizes`` are the folds', and ranks may differ along a last axis of folds.
+    """
+
+    def expected_log_share(rows: Array, columns: Array | int) -> Array:
+        """Return ``rows / 2`` times the mean of ``log(RSS / y'y)``."""
+        return rows / 2 * (special.digamma((rows - columns) / 2) - special.digamma(rows / 2))
+
+    full = expected_log_share(sizes.sum(), full_ranks)
+    return (full - expected_log_share(sizes.sum() - sizes, training_ranks)).sum(axis=-1)
+
+
 class Planner:
     """Builds the plan of some models, or raises if one of them cannot be cross-validated.
 
-    With ``unseen=None``, the error about unseen columns does not offer the unit-information prior.
+    ``unseen`` and ``with_flat`` are as for `tabulate_fits`.
 
     Attributes
     ----------
@@ -80,6 +94,7 @@ class Planner:
         cov: Covariance,
         nuisance: ArrayLike | None,
         unseen: Unseen | None,
+        with_flat: bool = False,
     ) -> None:
         if not isinstance(models, ModelSpace):
             models = model_space(models)
@@ -89,13 +104,27 @@ class Planner:
         shared = None if nuisance is None else read_design(nuisance, "nuisance", n).matrix
         with quiet_blas(n, models.union.shape[1] + (0 if shared is None else shared.shape[1])):
             self.space = Projection(models.union, parts, cov, shared)
-            self.table = tabulate_fits(models, self.space, parts.names, unseen)
+            self.table = tabulate_fits(models, self.space, parts.names, unseen, with_flat=with_flat)
         self.unseen_columns = self.table.unseen_columns
-        self._replan = partial(Planner, models, folds=folds, nuisance=shared, unseen=unseen)
+        self._replan = partial(
+            Planner, folds=folds, cov=cov, nuisance=shared, unseen=unseen, with_flat=with_flat
+        )
 
     def under(self, cov: Covariance) -> "Planner":
         """Return the planner of the same models under another covariance."""
-        return self._replan(cov=cov)
+        return self._replan(self.models, cov=cov)
+
+    def of_models(self, models: list[Design]) -> "Planner":
+        """Return the planner of other models, with all else the same."""
+        return self._replan(models)
+
+    def ranks(self, kind: int) -> Array:
+        """Count the independent columns ``(models, folds)`` of the training or the full fits."""
+        return self.table.fits[self.table.terms[..., kind], WIDTH]
+
+    def chance_fits(self) -> Array:
+        """Return each model's `chance_fit`."""
+        return chance_fit(self.space.sizes, self.ranks(FULL_FIT), self.ranks(TRAINING_FIT))
 
     def _spans(self, fit: int, width: int, target: Array, allowed: float) -> bool:
         """Whether the first ``width`` columns of a full fit span ``target``."""

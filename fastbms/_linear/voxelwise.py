@@ -51,21 +51,21 @@ from .covariance import (
     AR1,
     ARMA11,
     NO_COVARIANCE,
+    Covariance,
     DistinctCovariances,
     as_arma,
+    differs_by_voxel,
     distinct_covariances,
 )
-from .evaluate import ModelFactors, Output, Sums, evaluate, root_bounds
+from .evaluate import Evaluated, ModelFactors, Output, Sums, evaluate, root_bounds
 from .fits import FitTable
 from .plan import Planner, trust_per_size, volume_terms, walk_batches, walk_steps
 from .projection import Projection, pass_cost, stack_bases, whole_fold_step
 
 # Covariances of a larger condition number than this each get a plan of their own.
 _MOST_CONDITION = 2000.0
-# So do all, if the design alone would leave no trust below this share of a voxel's y'y,
+# So do all, if the design alone would leave no trust below this share of a voxel's y'y.
 _MOST_DISTRUST = 0.05
-# or if redundant columns and the lack of a lead make a pass this many times as dear.
-_MOST_COST = 2.5
 
 # Voxels are sorted by covariance in pieces: this share of the data, within these sizes.
 _PIECE_SHARE = 1 / 14
@@ -185,9 +185,7 @@ class _CommonBasis:
         self._trust_per_size = trust_per_size(len(white.rows))
         sizes = white.trust / self._trust_per_size
         self.suits_designs = bool(
-            table.columns.size
-            and sizes.max() ** 2 * self._trust_per_size < _MOST_DISTRUST
-            and pass_cost(self.plan) < _MOST_COST * pass_cost(white)
+            table.columns.size and sizes.max() ** 2 * self._trust_per_size < _MOST_DISTRUST
         )
         self.places = np.where(space.present, ranks[:, None] + space.present.cumsum(1) - 1, ABSENT)
         self._map_size = int(ranks @ [basis.shape[1] for basis in bases])
@@ -197,7 +195,7 @@ class _CommonBasis:
         return 8 * (self._map_size + len(self.plan.step_rows) + 4 * len(self.plan.fits) + rows)
 
     def tables(
-        self, rho: Array, phi: Array, model_columns: list[Array], *, per_fold: bool
+        self, rho: Array, phi: Array, model_columns: list[Array], output: Output
     ) -> tuple[_ScoringTables, ModelFactors]:
         """Make these covariances' tables. The factors have a root for each of ``model_columns``."""
         plan = self.plan
@@ -229,7 +227,9 @@ class _CommonBasis:
         volumes = (log_ratios + found.noise_log_dets[:, None]) / 2
         # The plan's constants hold the determinants of white noise, which these replace.
         offsets = volumes - np.add(*volume_terms(table, self._space))
-        offsets = offsets.reshape(count, -1) if per_fold else offsets.sum(axis=2)
+        offsets = offsets.reshape(count, -1) if output.per_fold else offsets.sum(axis=2)
+        if output.with_rates:
+            offsets = np.hstack([offsets, np.zeros(inflations.shape)])
         trust = (np.sqrt(_condition_bound(rho, phi))[:, None] + inflations) * self._trust_per_size
         failed = ~np.isfinite(offsets).all(axis=1)
         trust[failed] = np.inf
@@ -299,7 +299,7 @@ def _in_common_basis(
     plan = basis.plan
     rho, phi = covariances.rho[batch], covariances.phi[batch]
     model_columns = sums.columns if sums else []
-    tables, factors = basis.tables(rho, phi, model_columns, per_fold=output.per_fold)
+    tables, factors = basis.tables(rho, phi, model_columns, output)
     # The extra entry at the end is the one that NO_COVARIANCE indexes.
     table_of_covariance = np.full(len(covariances.rho) + 1, NO_COVARIANCE)
     table_of_covariance[batch] = np.arange(len(batch))
@@ -364,6 +364,15 @@ def _by_own_plans(
                 sums.assign(voxels[low:high], table, scale)
 
 
+def require_voxel_shape(noise: AR1 | ARMA11, data: Voxels) -> None:
+    if np.shape(noise.rho) != data.shape:
+        names = "rho" if isinstance(noise, AR1) else "rho and phi"
+        raise ValueError(
+            f"{names} must be one number, or have the shape {data.shape} of Y's voxels; got "
+            f"{np.shape(noise.rho)}"
+        )
+
+
 def evaluate_voxelwise(
     data: Voxels, noise: AR1 | ARMA11, white: Planner, output: Output, sums: Sums | None = None
 ) -> Array:
@@ -372,12 +381,7 @@ def evaluate_voxelwise(
     ``white`` is the models' planner for white noise. Which way a voxel is computed never depends on
     the other voxels.
     """
-    if np.shape(noise.rho) != data.shape:
-        names = "rho" if isinstance(noise, AR1) else "rho and phi"
-        raise ValueError(
-            f"{names} must be one number, or have the shape {data.shape} of Y's voxels; got "
-            f"{np.shape(noise.rho)}"
-        )
+    require_voxel_shape(noise, data)
     covariances = distinct_covariances(as_arma(noise))
     white_plan = white.plan()
     out = np.full((output.rows(white_plan), data.count), np.nan)
@@ -395,3 +399,11 @@ def evaluate_voxelwise(
         of_voxel = np.where(undone, covariances.of_voxel, NO_COVARIANCE)
         _by_own_plans(data, covariances._replace(of_voxel=of_voxel), white, output, out, sums)
     return out
+
+
+def evaluate_under(data: Voxels, cov: Covariance, planner: Planner, output: Output) -> Evaluated:
+    """Evaluate under any covariance. If it differs by voxel, the planner is for white noise."""
+    if differs_by_voxel(cov):
+        out = evaluate_voxelwise(data, cov, planner, output)
+        return Evaluated(out, out)
+    return evaluate(data, planner.plan(with_accuracy=output.with_accuracy), output)

@@ -1,6 +1,7 @@
 """The univariate general linear model, for many voxels at once."""
 
 from ._cv import AccuracyComplexity, cv_accuracy_complexity, cv_lme, plan
+from ._family import FamilyEvidence, cv_family
 from ._fit import (
     FTest,
     InformationCriteria,
@@ -18,10 +19,12 @@ from ._noise import estimate_ar1, estimate_arma11
 __all__ = [
     "AccuracyComplexity",
     "FTest",
+    "FamilyEvidence",
     "InformationCriteria",
     "MaximumLikelihood",
     "TTest",
     "cv_accuracy_complexity",
+    "cv_family",
     "cv_lme",
     "estimate_ar1",
     "estimate_arma11",

@@ -11,13 +11,14 @@ from .._arrays.checks import Array
 from .._arrays.display import Result
 from .._arrays.folds import FoldsLike
 from .._arrays.labels import warns_of_other_orders
-from .._arrays.launch import DEGENERATE, warn_nan
+from .._arrays.launch import DEGENERATE, touch_pages, warn_nan
+from .._arrays.voxels import Voxels
 from .._linear.covariance import Covariance, differs_by_voxel
-from .._linear.designs import DesignsLike, read_data, read_designs
-from .._linear.evaluate import Output, evaluate
+from .._linear.designs import DesignsLike, in_batches, model_space, read_data, read_designs
+from .._linear.evaluate import Output
 from .._linear.fits import Unseen, unseen_policy
 from .._linear.plan import Planner
-from .._linear.voxelwise import evaluate_voxelwise
+from .._linear.voxelwise import evaluate_under
 from ..kernels.glm.plan import Plan
 
 
@@ -27,6 +28,19 @@ class AccuracyComplexity(Result):
 
     accuracy: Array
     complexity: Array
+
+
+def _in_turn(data: Voxels, cov: Covariance, planners: list[Planner], output: Output) -> Array:
+    """Evaluate one batch of models after another, into the rows that all would have together."""
+    counts = [len(planner.models.models) for planner in planners]
+    layers = 2 if output.with_accuracy else 1
+    rows_of_model = len(planners[0].space.folds) if output.per_fold else 1
+    out = data.empty(layers * sum(counts) * rows_of_model)
+    touch_pages(out)
+    by_model = out.reshape(layers, sum(counts), rows_of_model, data.count)
+    for planner, part in zip(planners, np.split(by_model, np.cumsum(counts), 1), strict=False):
+        part[:] = evaluate_under(data, cov, planner, output).out.reshape(part.shape)
+    return out
 
 
 def _cross_validate(
@@ -41,13 +55,17 @@ def _cross_validate(
     data = read_data(Y, X)
     models, model_axis = read_designs(X, data.rows, for_model_space=True)
     unseen = unseen_policy(unseen)
-    if differs_by_voxel(cov):
-        planner = Planner(models, folds=folds, cov=None, nuisance=nuisance, unseen=unseen)
-        out = checked = evaluate_voxelwise(data, cov, planner, output)
+    shared = None if differs_by_voxel(cov) else cov
+    # All are planned first, so that a design is refused before any voxel is read.
+    planners = [
+        Planner(batch, folds=folds, cov=shared, nuisance=nuisance, unseen=unseen)
+        for batch in in_batches(model_space(models))
+    ]
+    fold_rows = [fold.rows for fold in planners[0].space.folds]
+    if len(planners) == 1:
+        out, checked = evaluate_under(data, cov, planners[0], output)
     else:
-        planner = Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen)
-        out, checked = evaluate(data, planner.plan(with_accuracy=output.with_accuracy), output)
-    fold_rows = [fold.rows for fold in planner.space.folds]
+        out = checked = _in_turn(data, cov, planners, output)
     warn_nan(checked, [data], DEGENERATE, np.concatenate(fold_rows))
     accuracy_axis = [2] if output.with_accuracy else []
     fold_axis = [len(fold_rows)] if output.per_fold else []
@@ -96,8 +114,8 @@ def cv_lme(
 
     See Also
     --------
-    estimate_arma11, cv_accuracy_complexity, fastbms.group.rfx, fastbms.neuro.cv_lme_maps
-    fastbms.kernels.glm_cv_lme_block
+    estimate_arma11, cv_family, cv_accuracy_complexity, fastbms.group.rfx
+    fastbms.neuro.cv_lme_maps, fastbms.kernels.glm_cv_lme_block
 
     References
     ----------

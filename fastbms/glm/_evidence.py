@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, TypeAlias, cast, get_args
+from typing import TYPE_CHECKING, Literal, TypeAlias, TypeVar, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,21 +19,21 @@ from .._arrays.axes import Axes, Variable, axes_of_voxels, frame_of, index_of
 from .._arrays.checks import Array
 from .._arrays.display import Blocks, Shown, Table
 from .._arrays.folds import FoldsLike, split
-from .._arrays.labels import is_frame, is_labelled, is_xarray, warn_of_other_orders
+from .._arrays.labels import warn_of_other_orders
 from .._arrays.launch import DEGENERATE, warn_nan
 from .._arrays.messages import listed, quoted, shortened, warn
 from .._arrays.voxels import Voxels
 from .._linear.covariance import AR1, ARMA11, Covariance
-from .._linear.designs import Design, by_model, observations_of, read_design
-from .._options import message_of
+from .._linear.designs import by_model, observations_of
+from ._designs import ModelLike, named_design, read_matrix
+from ._family import Family, FamilyEvidence, family_evidence
 
 if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
 
-# An array, a DataFrame, or each column's name with its values.
-ModelLike: TypeAlias = ArrayLike | Mapping[Hashable, ArrayLike]
-ModelsLike: TypeAlias = Mapping[Hashable, ModelLike] | Sequence[ModelLike]
+ModelsLike: TypeAlias = Mapping[Hashable, ModelLike | Family] | Sequence[ModelLike | Family]
+_Key = TypeVar("_Key")
 _REMEDY = "pass a covariance as noise, or noise=None for white noise"
 
 
@@ -85,6 +84,9 @@ class Evidence(Shown):
         Each model's list of its columns' names, which are 0, 1 and so on for a plain array.
     noise : ARMA11, AR1 or None
         The estimate in each voxel, if you asked for one.
+    estimates : dict
+        For each model that is a `fastbms.Family`, its `fastbms.glm.FamilyEvidence`, with the best
+        member and the parameters' ``mean`` and ``sd``.
     """
 
     names: list[Hashable]
@@ -93,6 +95,7 @@ class Evidence(Shown):
     baseline: Array
     columns: dict[Hashable, list[Hashable]]
     noise: ARMA11 | AR1 | None
+    estimates: dict[Hashable, FamilyEvidence]
     _fits: Fits
     _allowance: float
     _axes: Axes
@@ -102,32 +105,39 @@ class Evidence(Shown):
         """``weights[model][column]``, by generalised least squares on all folds.
 
         It is NaN for a column that is empty, or that the model cannot tell from its others and
-        the nuisance.
+        the nuisance. A family has those of its fixed columns and of its members' mean.
         """
         return Weights(self._fits, self.columns, self.lme.shape[1:])
 
-    def _weights_by_column(self) -> dict[Hashable, Array]:
-        """Return each column's weights, ``(models, ...)``, with NaN for a model that lacks it."""
-        table: dict[Hashable, Array] = {}
-        for at, weights in enumerate(self.weights.values()):
-            for column, values in weights.items():
-                if column not in table:
-                    table[column] = np.full(self.lme.shape, np.nan)
-                table[column][at] = values
+    def _by_model(self, maps: Mapping[Hashable, Mapping[_Key, Array]]) -> dict[_Key, Array]:
+        """Stack the models' maps of each name, with NaN for a model that lacks it."""
+        table: dict[_Key, Array] = {}
+        for model, named in maps.items():
+            for name, values in named.items():
+                if name not in table:
+                    table[name] = np.full(self.lme.shape, np.nan)
+                table[name][self.names.index(model)] = values
         return table
 
+    def _estimates(self) -> dict[str, Array]:
+        return self._by_model({name: of._estimates() for name, of in self.estimates.items()})
+
     def to_frame(self) -> DataFrame:
-        """A row for each model and voxel: ``lme``, ``score``, and each ``weight_<column>``."""
-        weights = {f"weight_{name}": values for name, values in self._weights_by_column().items()}
-        fields = {"lme": self.lme, "score": self.score} | weights
+        """A row for each model and voxel: ``lme``, ``score``, and each ``weight_<column>``.
+
+        Families add ``best``, and each ``<parameter>_mean`` and ``<parameter>_sd``.
+        """
+        by_column = self._by_model(self.weights)
+        weights = {f"weight_{name}": values for name, values in by_column.items()}
+        fields = {"lme": self.lme, "score": self.score} | weights | self._estimates()
         values = np.stack(list(fields.values()), axis=1)
         voxels = self._axes.only_labels()
         return frame_of(index_of(self.names, "model"), list(fields), values, voxels)
 
     def to_xarray(self) -> Dataset:
-        """``lme``, ``score``, ``baseline`` and ``weights``, with the data's coordinates."""
+        """``lme``, ``score``, ``baseline``, ``weights`` and any estimates, with coordinates."""
         model = self._axes.model
-        weights = self._weights_by_column()
+        weights = self._by_model(self.weights)
         stacked = np.reshape(list(weights.values()), (len(weights), *self.lme.shape))
         variables = {
             "lme": Variable(self.lme, (model,)),
@@ -135,6 +145,7 @@ class Evidence(Shown):
             "baseline": Variable(self.baseline),
             "weights": Variable(stacked.swapaxes(0, 1), (model, "regressor")),
         }
+        variables |= {name: Variable(of, (model,)) for name, of in self._estimates().items()}
         return self._axes.dataset(variables, {model: self.names, "regressor": list(weights)}, {})
 
     def _blocks(self) -> Blocks:
@@ -152,6 +163,8 @@ class Evidence(Shown):
                     f"{quoted(name)} has no weight for {listed(lacking)}: they are empty, or "
                     "repeat its other columns or the nuisance"
                 )
+        for name, family in self.estimates.items():
+            remarks += [f"{quoted(name)}: {text}" for text in family._edge_notes()]
         if not is_known.all():
             remarks.append(f"voxels without a result: {np.count_nonzero(~is_known):,}")
         return [
@@ -163,49 +176,6 @@ class Evidence(Shown):
 
     def _scored(self) -> SubjectScores:
         return SubjectScores(self.score.reshape(len(self.names), -1), self._fits, self._allowance)
-
-
-def _column_names(value: object, width: int) -> list[Hashable]:
-    if is_frame(value):
-        return list(value.columns)
-    if is_xarray(value) and len(value.dims) == 2:
-        dim = min(value.dims[::-1], key=value.sizes.__getitem__)
-        return list(value.indexes[dim]) if dim in value.indexes else list(range(width))
-    name = getattr(value, "name", None) if is_labelled(value) or is_xarray(value) else None
-    return list(range(width)) if name is None else [name]
-
-
-def _stack_columns(columns: Iterable[tuple[Hashable, object]], name: str, used: Array) -> Array:
-    parts = [np.zeros((len(used), 0))]
-    for key, values in columns:
-        part = read_design(values, f"column {quoted(key)} of {name}", len(used), used)
-        if part.matrix.shape[1] != 1:
-            raise ValueError(f"{part.name} must be one column; got shape {part.matrix.shape}")
-        parts.append(part.matrix)
-    return np.hstack(parts)
-
-
-def _read_matrix(value: object, name: str, used: Array) -> Array:
-    """Read an array, a DataFrame or a dict of columns. ``used`` flags the rows of the folds."""
-    if isinstance(value, list | tuple) and not value:
-        value = {}
-    try:
-        if isinstance(value, Mapping) or is_frame(value):
-            return _stack_columns(cast("Mapping[Hashable, object]", value).items(), name, used)
-        return read_design(value, name, len(used), used).matrix
-    except ValueError as error:
-        if "must be finite" not in str(error):
-            raise
-        remedy = ". Where a run lacks a column, give 0, as by .fillna(0)"
-        raise ValueError(message_of(error) + remedy) from None
-
-
-def _named_design(value: object, name: str, used: Array) -> Design:
-    matrix = _read_matrix(value, name, used)
-    columns = list(value) if isinstance(value, Mapping) else _column_names(value, matrix.shape[1])
-    if repeated := [column for column, count in Counter(columns).items() if count > 1]:
-        raise ValueError(f"{name} has several columns named {listed(repeated)}; rename them")
-    return Design(matrix, name, columns)
 
 
 def _checked_data(Y: ArrayLike, tables: list[ArrayLike]) -> Voxels:
@@ -225,7 +195,7 @@ def _checked_data(Y: ArrayLike, tables: list[ArrayLike]) -> Voxels:
     return data
 
 
-def _models_by_name(models: ModelsLike) -> dict[Hashable, ModelLike]:
+def _models_by_name(models: ModelsLike) -> dict[Hashable, ModelLike | Family]:
     models = by_model(models)
     if isinstance(models, Mapping | list | tuple) and not models:
         raise ValueError("models is empty; expected a dict from each model's name to its design")
@@ -243,11 +213,17 @@ def _has_values(table: object) -> bool:
     return bool(table if isinstance(table, list | tuple) else getattr(table, "size", 0))
 
 
-def _tables_among(values: list[ModelLike]) -> list[ArrayLike]:
-    """List the designs that are not empty. A dict of columns is replaced by its columns."""
+def _tables_among(values: list[ModelLike | Family]) -> list[ArrayLike]:
+    """List the designs that are not empty. A dict of columns is replaced by its columns.
+
+    A family is replaced by a column of its length.
+    """
     tables: list[ArrayLike] = []
     for value in values:
-        tables.extend(value.values() if isinstance(value, Mapping) else [value])
+        if isinstance(value, Family):
+            tables.append(np.zeros(len(value.fixed)))
+        else:
+            tables.extend(value.values() if isinstance(value, Mapping) else [value])
     return [table for table in tables if _has_values(table)]
 
 
@@ -283,7 +259,8 @@ def evidence(
         coordinates, and a DataFrame's columns as the names of regions.
     models : dict or list
         Each model's name, with its design: an array, a DataFrame, or a dict of columns. Rows are
-        paired with those of ``Y`` by position.
+        paired with those of ``Y`` by position. A model with free parameters is a `fastbms.Family`,
+        whose :math:`c` is the mean of its members'.
     folds : int or array_like, shape (n,)
         A number of contiguous blocks, or each row's label, such as its run. Rows with a negative
         label are left out. Each fold gets its own constant.
@@ -319,11 +296,20 @@ def evidence(
     data = _checked_data(Y, tables)
 
     used = np.isin(np.arange(data.rows), np.concatenate(split(folds, data.rows).rows))
-    designs = [_named_design(value, f"model {quoted(name)}", used) for name, value in given.items()]
+    designs = []
+    families = {}
+    for at, (name, value) in enumerate(given.items()):
+        label = f"model {quoted(name)}"
+        if isinstance(value, Family):
+            families[at] = value._members_of(label, data.rows)
+            designs.append(value._stand_in(label))
+        else:
+            designs.append(named_design(value, label, used))
     shared = np.ones((data.rows, 1))
     if nuisance is not None:
-        shared = np.hstack([shared, _read_matrix(nuisance, "nuisance", used)])
-    planned = PlannedModels([*designs, _named_design({}, "the baseline", used)], folds, shared)
+        shared = np.hstack([shared, read_matrix(nuisance, "nuisance", used)])
+    baseline = named_design({}, "the baseline", used)
+    planned = PlannedModels([*designs, baseline], folds, shared, families)
     for model, unseen in zip(designs, planned.unseen_columns, strict=False):
         if unseen:
             warn(unseen_note(model, unseen), UserWarning)
@@ -344,18 +330,24 @@ def evidence(
 
     try:
         fitted = planned.fit(data, estimate or noise)
-    except ValueError as error:  # the designs have passed, so it is about the covariance
+    except ValueError as error:  # it may be about the covariance
         raise ValueError(re.sub(r"\bcov\b", "noise", str(error))) from None
     warn_nan(fitted.lme, [data], DEGENERATE, np.concatenate(planned.folds.rows))
     count = len(designs)
+    names = list(given)
+    axes = axes_of_voxels(Y)
     return Evidence(
-        names=list(given),
+        names=names,
         lme=data.shaped(fitted.lme[:count], count),
         score=data.shaped(fitted.scores(baseline=count)[:count], count),
         baseline=data.shaped(fitted.lme[count]),
         columns={name: model.columns for name, model in zip(given, designs, strict=True)},
         noise=estimate,
+        estimates={
+            names[at]: family_evidence(fit, families[at], data.shape, axes)
+            for at, fit in fitted.families.items()
+        },
         _fits=fitted.fits,
         _allowance=allowance,
-        _axes=axes_of_voxels(Y),
+        _axes=axes,
     )

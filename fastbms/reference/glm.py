@@ -132,6 +132,56 @@ def cv_lme(
     return like_voxels(_fold_terms(_evidence, Y, X, cov, per_fold=per_fold, **options), Y)
 
 
+def designs_of(family: Any) -> list[Array]:
+    return [np.hstack([family.fixed, member]) for member in family.members]
+
+
+def _log_weight(data: list[WhitenedData]) -> Array:
+    """``log(t**(-p / 2) RSS**(-t / 2))`` of a design of rank p, in the t rows of some folds."""
+    Y, basis = np.vstack([part.Y for part in data]), span(np.vstack([part.X for part in data]))
+    rss = ((Y - basis @ (basis.T @ Y)) ** 2).sum(axis=0)
+    return -basis.shape[1] / 2 * np.log(len(Y)) - len(Y) / 2 * np.log(rss)
+
+
+def cv_family(
+    Y: Any, family: Any, *, folds: Any = 2, cov: Any = None, nuisance: Any = None
+) -> SimpleNamespace:
+    """Each fold's evidence under a mixture of the members, whose weights the other folds give."""
+    data = columns(Y)
+    noises = [(np.arange(data.shape[1]), cov)]
+    if np.ndim(getattr(cov, "rho", 0)):
+        pairs = np.column_stack([np.ravel(cov.rho), np.ravel(getattr(cov, "phi", cov.rho))])
+        noises = [
+            (np.flatnonzero((pairs == (rho, phi)).all(axis=1)), SimpleNamespace(rho=rho, phi=phi))
+            for rho, phi in np.unique(pairs[~np.isnan(pairs).any(axis=1)], axis=0)
+        ]
+    lme = np.full(data.shape[1], np.nan)
+    posterior = np.full((len(family.prior), data.shape[1]), np.nan)
+    with np.errstate(divide="ignore"):
+        log_prior = np.log(family.prior)[:, None]
+    for voxels, noise in noises:
+        evidences, weights, whole = [], [], []
+        for X in designs_of(family):
+            parts = white_folds(data[:, voxels], X, folds, noise, nuisance)
+            evidences.append([_evidence(*fold) for fold in _folds(parts, "unit-information")])
+            weights.append([_log_weight([train]) for train, _ in train_and_test(parts)])
+            whole.append(_log_weight(parts))
+        mixing = special.log_softmax(log_prior[:, None] + weights, axis=0)
+        lme[voxels] = special.logsumexp(mixing + evidences, axis=0).sum(axis=0)
+        posterior[:, voxels] = special.softmax(log_prior + whole, axis=0)
+    mean = {name: values @ posterior for name, values in family.values.items()}
+    variance = {
+        name: (posterior * (values[:, None] - mean[name]) ** 2).sum(axis=0)
+        for name, values in family.values.items()
+    }
+    return SimpleNamespace(
+        lme=like_voxels(lme, Y),
+        best=like_voxels(np.where(np.isnan(lme), -1, posterior.argmax(axis=0)), Y),
+        mean={name: like_voxels(mean[name], Y) for name in mean},
+        sd={name: like_voxels(np.sqrt(variance[name]), Y) for name in mean},
+    )
+
+
 def _accuracy_complexity(test: WhitenedData, prior: Any, after: Any) -> tuple[Array, Array]:
     n, precision = len(test.Y), after.shape / after.rate
     spread, moved = np.linalg.inv(after.precision), after.mean - prior.mean

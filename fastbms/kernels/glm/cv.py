@@ -146,7 +146,7 @@ def write_sums(folds: Array, state: Array, cross: Array, start: int, stop: int, 
 
 
 @helper
-def _start_stacks(folds: Array, state: Array, pitch: int, rss_stacks: Array) -> Lanes:
+def start_stacks(folds: Array, state: Array, pitch: int, rss_stacks: Array) -> Lanes:
     """Start each stack with the RSS of the nuisance alone; return the whole sum of squares."""
     whole_squares = remaining = splat(0.0)
     for fold in range(len(folds)):
@@ -183,7 +183,10 @@ def _fit_shared_columns(
 
 @helper
 def _write_folds(plan: Plan, log_rates: Array, start: int, stop: int, out: Array) -> None:
-    """Write eq. 2.24 for each model and fold, from the logarithm of each fit's rate."""
+    """Write eq. 2.24 for each model and fold, from the logarithm of each fit's rate.
+
+    Any further rows of ``out`` get those logarithms.
+    """
     terms = plan.terms
     constants = plan.constants
     folds = len(plan.folds)
@@ -195,6 +198,8 @@ def _write_folds(plan: Plan, log_rates: Array, start: int, stop: int, out: Array
             value = fma(after, -constants[model, fold, FULL_SHAPE], value)
             value += constants[model, fold, EVIDENCE_OFFSET]
             write_row(out, model * folds + fold, start, stop, value)
+    for row in range(len(terms) * folds, len(out)):
+        write_row(out, row, start, stop, load(log_rates, row - len(terms) * folds))
 
 
 @helper
@@ -256,7 +261,7 @@ def score_fits(
     sums = rows_from(cross, sets * union + 1)
     logs = rows_from(sums, BATCH_FITS)
     log_rates = rows_from(sums, 2 * BATCH_FITS)
-    whole_squares = _start_stacks(folds, state, pitch, rss_stacks)
+    whole_squares = start_stacks(folds, state, pitch, rss_stacks)
     _fit_shared_columns(plan.lead, pitch, cross, work, rss_stacks)
     usable = (whole_squares < math.inf) & varies
     # Sums of squares are taken as shares of the whole, so that their products stay in range.
@@ -337,8 +342,8 @@ def cv_lme_job(queue: Array, source: Array, plan: Plan, out: Array, sums: Array)
 
     The rates ``b0`` and ``bn`` are half the residual sums of squares without and with the fold. The
     shapes ``a0`` and ``an`` and the constant ``c`` are in the plan. ``out`` has a row for each
-    model, or for each model and fold; doubtful voxels get ``REDO`` in its first row. Its twin is
-    ``reference.glm.cv_lme``.
+    model, or for each model and fold, which a row for each fit's ``log(b)`` may follow. Doubtful
+    voxels get ``REDO`` in its first row. Its twin is ``reference.glm.cv_lme``.
     """
     if ran_on_threads(queue):
         return
@@ -525,3 +530,6 @@ def cv_lme_from_residuals_job(
                     value = constants[EVIDENCE_OFFSET] - constants[FULL_SHAPE] * log(after)
                     value += constants[TRAINING_SHAPE] * log(before)
                 _add_wanted(out, row, start, stop, wanted, value)
+        for row in range(models * folds, rows):
+            rate = _rate(plan, row - models * folds, state, outside, full, work)
+            _add_wanted(out, row, start, stop, wanted, log(rate))

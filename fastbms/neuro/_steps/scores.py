@@ -89,6 +89,7 @@ class GroupFits:
             baseline=fitted.baselines[0],
             columns=columns,
             noise=None,
+            estimates={},
             _fits=fitted.fits,
             _allowance=fitted.allowance,
             _axes=PLAIN,
