@@ -77,7 +77,7 @@ class Nesting:
         self.spans = [[fits.span(model.independent) for model in fits.models] for fits in subjects]
         self._spanning = np.array(list(map(_spanning, subjects, self.spans)))
         self.shares = self._spanning.mean(axis=0)
-        self._model_spans: Array = self._spanning.all(axis=0)
+        self._model_spans = self.shares == 1
         self.contains = self._model_spans & ~self._model_spans.T
         self.ranks = np.max([[len(span.basis) for span in spans] for spans in self.spans], axis=0)
         self.maximal = [self._maximal_among(members) for members in sides]

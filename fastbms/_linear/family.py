@@ -8,7 +8,7 @@ All other members are fitted as ordinary models, a batch at a time, and then mix
 knows every noise and every rank, and also takes the voxels that the first could not trust.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from .._arrays.messages import quoted
 from .._arrays.voxels import Voxels
 from ..kernels._vector.lanes import LANES
 from ..kernels._vector.products import in_strips
+from ..kernels.data import gather_job
 from ..kernels.glm.family import (
     BEST,
     CHUNK,
@@ -51,6 +52,8 @@ _LEAST_LEFT = 1e-3
 _LEAST_SEEN = 1e-12
 # Beyond these lengths, a member's squares could leave the range of numbers.
 _SHORTEST, _LONGEST = 1e-100, 1e100
+# Below this prior, its weight could.
+_LEAST_PRIOR = 1e-50
 # A direction is dropped from a fold's basis if no member has more than rounding errors in it.
 _NEGLIGIBLE = 1e-14
 # Ordinary fits are planned for so many batches at a time, and run on pieces of data of this size.
@@ -83,9 +86,9 @@ class Members(NamedTuple):
         """Tabulate some members, from their ranks ``(row sets, chosen)`` and the folds' sizes."""
         rows = sizes.sum() - np.append(0, sizes)
         values = np.reshape([of[chosen] for of in self.values.values()], (-1, len(chosen)))
-        log_priors = np.log(self.prior[chosen]) - ranks / 2 * np.log(rows)[:, None]
+        charges = np.broadcast_to(-ranks / 2 * np.log(rows)[:, None], (len(rows), len(chosen)))
         return MemberTables(
-            chosen.astype(float), values, np.ascontiguousarray(log_priors), rows / 2
+            chosen.astype(float), values, self.prior[chosen], charges.copy(), rows / 2
         )
 
 
@@ -196,34 +199,35 @@ class _SingleColumnPlan:
             basis=basis, folds=ranges, design=np.ascontiguousarray(np.vstack(blocks))
         )
 
-    def _strips(self) -> Array:
-        chunks = -(-len(self._kept) // CHUNK)
-        widths = [part.on_fixed.shape[1] + part.beyond.shape[1] for part in self._parts]
-        strips = np.zeros((chunks, len(widths), CHUNK * max(widths)))
-        for fold, (part, width) in enumerate(zip(self._parts, widths, strict=True)):
-            padded = np.zeros((chunks * CHUNK, width))
-            padded[: len(self._kept)] = np.hstack([part.on_fixed, part.beyond])[self._kept]
-            strips[:, fold, : CHUNK * width] = in_strips([padded]).reshape(chunks, CHUNK * width)
-        return strips.reshape(chunks * len(widths), CHUNK * max(widths))
+    def _strips(self, members: Array) -> Array:
+        chunks = len(members) // CHUNK
+        blocks = [np.hstack([part.on_fixed, part.beyond])[members] for part in self._parts]
+        strips = np.zeros((chunks, len(blocks), CHUNK * max(block.shape[1] for block in blocks)))
+        for fold, block in enumerate(blocks):
+            size = CHUNK * block.shape[1]
+            strips[:, fold, :size] = in_strips([block]).reshape(chunks, size)
+        return strips.reshape(chunks * len(blocks), -1)
 
     def run(self, data: Voxels, mixture: Array) -> None:
         """Fill the mixture. Its row ``VOLUME`` gets the charge, as `_add_fitted` leaves it."""
         sizes = self._fixed.space.sizes
         plan = self._wider_plan()
-        tables = self._members.tables(self.chosen, np.array(self._rank + 1), sizes)
+        count = len(self.chosen)
+        # The last chunk is filled up with repeats that have no weight.
+        filled = np.minimum(np.arange(-(-count // CHUNK) * CHUNK), count - 1)
+        tables = self._members.tables(self.chosen[filled], np.array(self._rank + 1), sizes)
+        tables.priors[count:] = 0.0
         shrinkage = self._left[1:] / self._left[0]
-        filters = np.dstack([np.ones(self._left.shape), -self._on_fixed]) / self._left[..., None]
+        filters = -np.dstack([1 / self._left**2, self._on_fixed])
         columns = SingleColumns(
-            strips=self._strips(),
+            strips=self._strips(self._kept[filled]),
             fixed_roots=self._roots,
-            filters=np.ascontiguousarray(filters),
-            factors=np.ascontiguousarray(
-                shrinkage * np.exp(tables.log_priors[1:] - tables.log_priors[0])
-            ),
+            filters=filters.take(filled, axis=1),
+            factors=shrinkage.take(filled, axis=1),
             offsets=plan.constants[0, :, EVIDENCE_OFFSET].copy(),
             trust=float(plan.trust.max()) * self._inflation,
         )
-        cost = pass_cost(plan) + 3e-11 * (columns.strips.size + 70 * filters[..., 0].size)
+        cost = pass_cost(plan) + 3e-11 * (columns.strips.size + 30 * self._left.size)
         arguments = plan, tables, columns, mixture
         launch(single_columns_job, [data], *arguments, cost=cost, step=tile_step(plan, data))
         by_chance = [chance_fit(sizes, rank, rank) for rank in (self._rank, self._rank + 1)]
@@ -231,16 +235,34 @@ class _SingleColumnPlan:
         mixture[VOLUME] = self._members.prior[self.chosen] @ volumes
 
 
-def _pieces(data: Voxels, cov: Covariance, voxels: Array, rows: int) -> Iterator[Array]:
-    """Cut the voxels into pieces for which ``rows`` results fit in memory.
+def _pieces(data: Voxels, cov: Covariance, voxels: Array, rows: int) -> list[Array]:
+    """Cut the voxels into pieces for which ``rows`` results fit in memory, with a copy of the data.
 
-    Those of one covariance stay together, so that its tables are seldom made twice.
+    They are sorted by covariance, so that its tables are seldom made twice.
     """
+    if len(voxels) == data.count and 8 * rows * (data.count - LANES) <= _PIECE_BYTES:
+        return [voxels]  # which need no copy
     if differs_by_voxel(cov):
         noise = as_arma(cov)
         voxels = voxels[np.lexsort([np.ravel(noise.rho)[voxels], np.ravel(noise.phi)[voxels]])]
-    size = max(LANES, _PIECE_BYTES // (8 * (rows + data.rows)))
-    yield from map(np.sort, np.array_split(voxels, -(-len(voxels) // size)))
+    # An odd number of panels keeps a column's rows from competing for one place in the cache.
+    size = (_PIECE_BYTES // (8 * LANES * (rows + data.rows)) | 1) * LANES
+    return np.split(voxels, range(size, len(voxels), size))
+
+
+def _gathered(data: Voxels, cov: Covariance, voxels: Array) -> tuple[Voxels, Covariance]:
+    """Return a copy of these voxels, and their covariance."""
+    if differs_by_voxel(cov):
+        cov = ARMA11(np.ravel(cov.rho)[voxels], np.ravel(as_arma(cov).phi)[voxels])
+    if not data.in_place:
+        return Voxels(data.take(voxels), data.name), cov
+    piece = np.empty((data.rows, len(voxels)))
+    arguments = int(voxels.min()), voxels, piece
+    source = data.source(0, data.count)
+    launch(
+        gather_job, [], source.fields, *arguments, cost=2e-9 * len(voxels), step=1, count=data.rows
+    )
+    return Voxels(piece, data.name), cov
 
 
 def _mix_batch(
@@ -285,11 +307,7 @@ def _add_fitted(
         ]
         rows = len(batches[0]) * (2 * len(fixed.space.folds) + 1)
         for piece in _pieces(data, cov, voxels, rows):
-            part, noise = data, cov
-            if len(piece) < data.count:
-                part = Voxels(data.take(piece), data.name)
-                if differs_by_voxel(cov):
-                    noise = ARMA11(np.ravel(cov.rho)[piece], np.ravel(as_arma(cov).phi)[piece])
+            part, noise = (data, cov) if len(piece) == data.count else _gathered(data, cov, piece)
             running = mixture.take(piece, axis=1)
             for batch, planner in planned:
                 _mix_batch(part, noise, members, batch, planner, running)
@@ -297,10 +315,10 @@ def _add_fitted(
 
 
 def _single_column_members(members: Members) -> Array:
-    """List the members of one column whose squares are safe to sum."""
+    """List the members of one column whose squares and weights are safe to sum."""
     with np.errstate(over="ignore", under="ignore"):
         squares = np.einsum("ij,ij->i", members.columns, members.columns)
-    single = np.flatnonzero((np.diff(members.bounds) == 1) & (members.prior > 0))
+    single = np.flatnonzero((np.diff(members.bounds) == 1) & (members.prior > _LEAST_PRIOR))
     lengths = np.sqrt(squares[members.bounds[single]])
     return single[(lengths > _SHORTEST) & (lengths < _LONGEST)]
 

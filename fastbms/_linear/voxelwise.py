@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays.checks import Array
-from .._arrays.launch import launch
+from .._arrays.launch import launch, touch_pages
 from .._arrays.linalg import quiet_blas
 from .._arrays.voxels import Voxels
 from ..kernels._vector.lanes import LANES
@@ -384,8 +384,10 @@ def evaluate_voxelwise(
     require_voxel_shape(noise, data)
     covariances = distinct_covariances(as_arma(noise))
     white_plan = white.plan()
-    out = np.full((output.rows(white_plan), data.count), np.nan)
-    out[0, covariances.of_voxel != NO_COVARIANCE] = REDO
+    out = data.empty(output.rows(white_plan))
+    touch_pages(out)
+    out[0] = REDO
+    out[:, np.flatnonzero(covariances.of_voxel == NO_COVARIANCE)] = np.nan
     basis = None if output.with_accuracy else _CommonBasis(white, white_plan)
     if basis is not None and basis.suits_designs:
         conditions = _condition_bound(covariances.rho, covariances.phi)

@@ -231,7 +231,7 @@ def test_kernels_scale_stored_runs_as_numpy_does(rng, dtype, noise):
     scaled = ScaledVoxels(stored, scaling)
     assert scaled.in_place == (dtype != "f2")
     designs = [Design(rng.normal(size=(60, 2)), "a", [0, 1])]
-    planned = PlannedModels(designs, 2, np.ones((60, 1)))
+    planned = PlannedModels(designs, 2, np.ones((60, 1)), {})
     rho = {"one": 0.3, "each": rng.choice([0.1, 0.5], 37), "extreme": np.full(37, 0.999)}
     cov = fb.AR1(rho[noise]) if noise in rho else None
     close(planned.evidence(scaled, cov), planned.evidence(floats, cov), atol=0)

@@ -6,8 +6,8 @@ With ``b`` a fit's rate, or half its RSS, ``p`` its rank, and ``t`` the observat
     cvLME = sum over the folds of  log sum(w * evidence of the fold) - log sum(w)
 
 The fold's own ``w`` are those of its training rows. The ``w`` of all rows are the posterior over
-the members. A voxel's *mixture* holds those sums, each as a *peak*, which is the greatest logarithm
-so far, and a *total* in units of that peak. So nothing of members by voxels is ever held.
+the members. A voxel's *mixture* holds those sums, each as a *peak*, which is about the logarithm of
+its greatest term, and a *total* in units of that. So nothing of members by voxels is ever held.
 
 ``single_columns_job`` is for the usual case: members that each add one column, under a noise that
 all voxels share. ``mix_job`` takes any others, once the kernels of the cvLME have fitted them.
@@ -18,11 +18,11 @@ from typing import NamedTuple
 
 from .._runtime.compile import compact_job, helper, inlined, job
 from .._runtime.queue import BLOCK, STOP, claimed
-from .._runtime.source import AIM_FIELDS, aim_at, aim_at_tile, read_without_prefetch, write_row
+from .._runtime.source import AIM_FIELDS, aim_at, aim_at_tile, read_row, write_row
 from .._runtime.threads import ran_on_threads
 from .._vector import Array, Lanes
-from .._vector.lanemath import exp, log, scaled_log
-from .._vector.lanes import LANES, fma, invert, larger, splat, where
+from .._vector.lanemath import exp, log
+from .._vector.lanes import LANES, any_lane, fma, invert, larger, splat, sqrt, where
 from .._vector.panels import items_from, load, load_number, new_indices, new_panel, rows_from, store
 from .._vector.products import DENSE, STRIP, add_product, add_strips, clear, sum_squares
 from .cv import ROUNDING_MARGIN, cross_products, start_stacks
@@ -40,6 +40,8 @@ MEAN, SQUARES = range(2)
 NO_PEAK = -1e300
 # Members that are mixed at a time, so that their terms stay in the cache.
 CHUNK = 4 * STRIP
+# A power is kept above e to this, since subnormal numbers are slow.
+_LEAST_LOG_POWER = -500.0
 
 
 class MemberTables(NamedTuple):
@@ -47,20 +49,23 @@ class MemberTables(NamedTuple):
 
     numbers: Array  # in their family
     values: Array  # (parameters, members)
-    log_priors: Array  # (row sets, members): log(prior * t**(-p / 2))
+    priors: Array
+    log_charges: Array  # (row sets, members): log(t**(-p / 2))
     shapes: Array  # (row sets,): t / 2
 
 
 class SingleColumns(NamedTuple):
-    """Members that each add one column to the fixed ones, in the coordinates of a plan."""
+    """Members that each add one column to the fixed ones, in the coordinates of a plan.
+
+    They fill whole chunks, for which the last may have the prior 0.
+    """
 
     strips: Array  # a row for each chunk and fold
     fixed_roots: Array  # (row sets, rank, union): they turn the fixed X'y into coordinates
-    # (row sets, members, 1 + rank): they turn a member's x'y and those into its own coordinate.
+    # (row sets, members, 1 + rank): minus one over the x'x that the fixed columns leave, and then
+    # minus the member's coordinates on them.
     filters: Array
-    # (folds, members): a member's weighted evidence in the fold over its posterior weight, in
-    # units of exp(offsets).
-    factors: Array
+    factors: Array  # (folds, members): the root of the share of x'x that is in the training rows
     offsets: Array  # (folds,): the constants of the fixed columns' cvLME
     trust: float  # as ``Plan.trust``, for the worst of the fits
 
@@ -71,59 +76,68 @@ def _sum_row(number: int) -> int:
 
 
 @helper
-def _add_terms(logs: Array, count: int, mixture: Array, number: int) -> Lanes:
-    """Add terms to one of the sums, and replace their ``logs`` by the terms in the peak's units.
+def _update_best(
+    weights: Array, numbers: Array, count: int, greatest: Lanes, mixture: Array
+) -> Lanes:
+    """Keep the first member whose weight is above the ``greatest`` so far, and return that."""
+    best = load(mixture, BEST)
+    for member in range(count):
+        best = where(load(weights, member) > greatest, load_number(numbers, member), best)
+        greatest = larger(load(weights, member), greatest)
+    store(mixture, BEST, best)
+    return greatest
 
-    Returns the factor by which the earlier terms shrank.
-    """
-    row = _sum_row(number)
-    peak = load(mixture, row + PEAK)
+
+@helper
+def _add_terms(terms: Array, count: int, shrinkage: Lanes, number: int, mixture: Array) -> Lanes:
+    """Add terms to a sum whose earlier ones shrink by a factor. Return what those now weigh."""
+    earlier = shrinkage * load(mixture, _sum_row(number) + TOTAL)
+    total = earlier
     for member in range(count):
-        peak = larger(load(logs, member), peak)
-    shrinkage = exp(load(mixture, row + PEAK) - peak)
-    total = shrinkage * load(mixture, row + TOTAL)
-    for member in range(count):
-        term = exp(load(logs, member) - peak)
-        store(logs, member, term)
-        total += term
-    store(mixture, row + PEAK, peak)
-    store(mixture, row + TOTAL, total)
-    return shrinkage
+        total += load(terms, member)
+    store(mixture, _sum_row(number) + TOTAL, total)
+    return earlier
 
 
 @helper
 def _add_posterior(
-    logs: Array, first: int, count: int, members: MemberTables, mixture: Array
-) -> Lanes:
-    """Do as ``_add_terms`` with the weights on all rows, and update the estimates.
+    weights: Array, first: int, count: int, shrinkage: Lanes, members: MemberTables, mixture: Array
+) -> None:
+    """Do as ``_add_terms`` with the weights on all rows, and update the parameters' moments.
 
-    The sums of squares are pooled about the new mean (Chan, Golub and LeVeque, 1983).
+    Sums of squares are pooled about the new mean, so that a small SD keeps its digits.
     """
-    best = load(mixture, BEST)
-    peak = load(mixture, SUMS + PEAK)
-    for member in range(count):
-        best = where(load(logs, member) > peak, load_number(members.numbers, first + member), best)
-        peak = larger(load(logs, member), peak)
-    store(mixture, BEST, best)
-    earlier = load(mixture, SUMS + TOTAL)
-    shrinkage = _add_terms(logs, count, mixture, 0)
-    earlier *= shrinkage
+    earlier = _add_terms(weights, count, shrinkage, 0, mixture)
     parameters, pitch = members.values.shape
     for parameter in range(parameters):
         row = _sum_row(2 * len(members.shapes) - 1 + parameter)
         at = parameter * pitch + first
         mean = earlier * load(mixture, row + MEAN)
         for member in range(count):
-            mean = fma(load(logs, member), load_number(members.values, at + member), mean)
+            mean = fma(load(weights, member), load_number(members.values, at + member), mean)
         mean = mean / load(mixture, SUMS + TOTAL)
         moved = load(mixture, row + MEAN) - mean
         squares = fma(earlier * moved, moved, shrinkage * load(mixture, row + SQUARES))
         for member in range(count):
             deviation = mean - load_number(members.values, at + member)
-            squares = fma(load(logs, member) * deviation, deviation, squares)
+            squares = fma(load(weights, member) * deviation, deviation, squares)
         store(mixture, row + MEAN, mean)
         store(mixture, row + SQUARES, squares)
-    return shrinkage
+
+
+@helper
+def _from_logs(logs: Array, count: int, number: int, mixture: Array) -> Lanes:
+    """Raise a sum's peak for these terms, and replace their logarithms by them in its units.
+
+    Returns the factor by which the earlier terms shrink.
+    """
+    before = peak = load(mixture, _sum_row(number) + PEAK)
+    for member in range(count):
+        peak = larger(load(logs, member), peak)
+    for member in range(count):
+        store(logs, member, exp(load(logs, member) - peak))
+    store(mixture, _sum_row(number) + PEAK, peak)
+    return exp(before - peak)
 
 
 @compact_job
@@ -147,16 +161,19 @@ def mix_job(
     """
     if ran_on_threads(queue):
         return
-    sets, count = members.log_priors.shape
+    sets, count = members.log_charges.shape
     folds = sets - 1
     aim = new_indices(AIM_FIELDS)
     mixture = new_panel(len(out))
     weights = new_panel(count + 1)
     products = new_panel(count + 1)
+    log_priors = new_panel(count)
+    for member in range(count):
+        store(log_priors, member, log(splat(members.priors[member])))
     for start in claimed(queue, LANES):
         aim_at(earlier, start, queue[STOP], aim)
         for row in range(len(out)):
-            store(mixture, row, read_without_prefetch(earlier, aim, 0, row))
+            store(mixture, row, read_row(earlier, aim, 0, row))
         aim_at(fitted, start, queue[STOP], aim)
         fixed_lme = splat(0.0)
         volume = load(mixture, VOLUME)
@@ -164,21 +181,25 @@ def mix_job(
             shape = members.shapes[row_set]
             term = splat(0.0)
             for member in range(count + 1):
-                before = shape * read_without_prefetch(fitted, aim, 0, rows[member, row_set])
-                weight = members.log_priors[row_set, min(member, count - 1)] - before
+                before = shape * read_row(fitted, aim, 0, rows[member, row_set])
+                at = min(member, count - 1)  # the fixed columns' weight goes unused
+                weight = load(log_priors, at) + members.log_charges[row_set, at] - before
                 store(weights, member, weight)
                 if row_set:
-                    term = read_without_prefetch(fitted, aim, 0, member * folds + row_set - 1)
-                    after = read_without_prefetch(fitted, aim, 0, rows[member, folds + row_set])
+                    term = read_row(fitted, aim, 0, member * folds + row_set - 1)
+                    after = read_row(fitted, aim, 0, rows[member, folds + row_set])
                     store(products, member, weight + term)
                     constant = fma(after, members.shapes[0], term - before)
                     volume = fma(constant, shares[member], volume)
             fixed_lme += term
             if row_set:
-                _add_terms(weights, count, mixture, row_set)
-                _add_terms(products, count, mixture, folds + row_set)
+                for terms, number in (weights, row_set), (products, folds + row_set):
+                    shrinkage = _from_logs(terms, count, number, mixture)
+                    _add_terms(terms, count, shrinkage, number, mixture)
             else:
-                _add_posterior(weights, 0, count, members, mixture)
+                _update_best(weights, members.numbers, count, load(mixture, SUMS + PEAK), mixture)
+                shrinkage = _from_logs(weights, count, 0, mixture)
+                _add_posterior(weights, 0, count, shrinkage, members, mixture)
         store(mixture, FIXED_LME, fixed_lme)
         store(mixture, VOLUME, volume)
         for row in range(len(out)):
@@ -231,6 +252,57 @@ def _cross_chunk(
 
 
 @helper
+def _to_weights(rss: Array, least: Lanes, shape: float, priors: Array) -> None:
+    """Replace a chunk's ``rss`` by ``prior * (least / rss)**shape``.
+
+    The shape is half a whole number, so repeated squaring takes the place of a logarithm and an
+    exponential. Four members at a time keep the processor busy.
+    """
+    floor = math.exp(_LEAST_LOG_POWER / shape)
+    whole = int(shape)
+    one = splat(1.0)
+    for at in range(0, CHUNK, 4):
+        a = larger(least / load(rss, at), floor)
+        b = larger(least / load(rss, at + 1), floor)
+        c = larger(least / load(rss, at + 2), floor)
+        d = larger(least / load(rss, at + 3), floor)
+        powers = (sqrt(a), sqrt(b), sqrt(c), sqrt(d)) if shape > whole else (one, one, one, one)
+        bits = whole
+        while bits:
+            if bits & 1:
+                powers = powers[0] * a, powers[1] * b, powers[2] * c, powers[3] * d
+            bits >>= 1
+            if bits:
+                a, b, c, d = a * a, b * b, c * c, d * d
+        store(rss, at, powers[0] * load_number(priors, at))
+        store(rss, at + 1, powers[1] * load_number(priors, at + 1))
+        store(rss, at + 2, powers[2] * load_number(priors, at + 2))
+        store(rss, at + 3, powers[3] * load_number(priors, at + 3))
+
+
+@helper
+def _to_rss(
+    sums: Array, filters: Array, row_set: int, first: int, fixed: Array, least: Lanes
+) -> Lanes:
+    """Replace a chunk's ``x'y`` in a row set by its RSS. Return the ``least`` RSS so far."""
+    sets, pitch, width = filters.shape
+    coordinates = rows_from(fixed, sets + row_set * (width - 1))
+    at = (row_set * pitch + first) * width
+    for column in range(1, width):
+        coordinate = load(coordinates, column - 1)
+        for member in range(CHUNK):
+            weight = load_number(filters, at + member * width + column)
+            store(sums, member, fma(weight, coordinate, load(sums, member)))
+    fixed_rss = load(fixed, row_set)
+    for member in range(CHUNK):
+        product = load(sums, member)
+        rss = fma(product * load_number(filters, at + member * width), product, fixed_rss)
+        least = where(rss < least, rss, least)
+        store(sums, member, rss)
+    return least
+
+
+@helper
 def _mix_chunk(
     members: MemberTables,
     columns: SingleColumns,
@@ -239,51 +311,60 @@ def _mix_chunk(
     sums: Array,
     mixture: Array,
 ) -> None:
-    """Add a chunk's members to the mixture. Its row ``VOLUME`` keeps minus the least RSS."""
-    sets, pitch = members.log_priors.shape
-    rank = columns.fixed_roots.shape[1]
-    count = CHUNK if first + CHUNK < pitch else pitch - first
-    minus_least = load(mixture, VOLUME)
-    for row_set in range(sets):
-        logs = rows_from(sums, row_set * CHUNK)
-        minus_rss = 0.0 - load(fixed, row_set)
-        for member in range(count):
-            at = (row_set * pitch + first + member) * (1 + rank)
-            coordinate = load(logs, member) * load_number(columns.filters, at)
-            for column in range(rank):
-                weight = load_number(columns.filters, at + 1 + column)
-                coordinate = fma(weight, load(fixed, sets + row_set * rank + column), coordinate)
-            minus_left = fma(coordinate, coordinate, minus_rss)
-            minus_least = larger(minus_left, minus_least)
-            store(logs, member, 0.0 - minus_left)
-        minus_shape = -members.shapes[row_set]
-        for member in range(count):  # in a loop of their own, the logarithms overlap
-            log_prior = load_number(members.log_priors, row_set * pitch + first + member)
-            log_rate = scaled_log(load(logs, member), splat(1.0))
-            store(logs, member, fma(log_rate, minus_shape, log_prior))
+    """Add a chunk's members to the mixture, from their ``x'y`` in each row set.
+
+    Until ``_finish``, a peak is held as the least RSS, and ``VOLUME`` as the best member's weight.
+    """
+    sets, pitch, _ = columns.filters.shape
+    for row_set in range(sets - 1, -1, -1):
+        weights = rows_from(sums, row_set * CHUNK)
+        before = load(mixture, _sum_row(row_set) + PEAK)
+        least = _to_rss(weights, columns.filters, row_set, first, fixed, before)
+        store(mixture, _sum_row(row_set) + PEAK, least)
+        shrinkage = splat(1.0)
+        if any_lane(least < before):
+            shrinkage = exp(members.shapes[row_set] * log(least / before))
+        _to_weights(weights, least, members.shapes[row_set], items_from(members.priors, first))
         if row_set:
-            _add_terms(logs, count, mixture, row_set)
-    store(mixture, VOLUME, minus_least)
-    shrinkage = _add_posterior(sums, first, count, members, mixture)
+            _add_terms(weights, CHUNK, shrinkage, row_set, mixture)
+    _add_posterior(sums, first, CHUNK, shrinkage, members, mixture)
+    numbers = items_from(members.numbers, first)
+    greatest = _update_best(sums, numbers, CHUNK, shrinkage * load(mixture, VOLUME), mixture)
+    store(mixture, VOLUME, greatest)
     for fold in range(sets - 1):
         row = _sum_row(sets + fold) + TOTAL
         total = shrinkage * load(mixture, row)
-        for member in range(count):
+        for member in range(CHUNK):
             factor = load_number(columns.factors, fold * pitch + first + member)
             total = fma(load(sums, member), factor, total)
         store(mixture, row, total)
 
 
 @helper
-def _finish_folds(shapes: Array, offsets: Array, fixed: Array, mixture: Array) -> None:
-    """Give each fold's weighted evidence its peak, and work out the fixed columns' cvLME."""
-    lme = splat(0.0)
+def _finish(members: MemberTables, offsets: Array, fixed: Array, mixture: Array) -> Lanes:
+    """Turn the peaks into logarithms, and add the fixed columns' cvLME. Return the least RSS."""
+    shapes = members.shapes
+    sets = len(shapes)
+    least = load(mixture, SUMS + PEAK)
+    peak = 0.0 - shapes[0] * log(0.5 * least)
     after = shapes[0] * log(0.5 * load(fixed, 0))
-    for fold in range(len(offsets)):
-        peak = load(mixture, SUMS + PEAK) + offsets[fold]
-        store(mixture, _sum_row(len(shapes) + fold) + PEAK, peak)
+    lme = splat(0.0)
+    for fold in range(sets - 1):
+        rss = load(mixture, _sum_row(1 + fold) + PEAK)
+        least = where(rss < least, rss, least)
+        charge = members.log_charges[1 + fold, 0]
+        store(mixture, _sum_row(1 + fold) + PEAK, charge - shapes[1 + fold] * log(0.5 * rss))
+        store(mixture, _sum_row(sets + fold) + PEAK, charge + offsets[fold] + peak)
         lme += fma(log(0.5 * load(fixed, 1 + fold)), shapes[1 + fold], offsets[fold] - after)
     store(mixture, FIXED_LME, lme)
+    # The posterior's peak must be the best member's, which later members are set against.
+    greatest = load(mixture, VOLUME)
+    store(mixture, SUMS + PEAK, peak + members.log_charges[0, 0] + log(greatest))
+    store(mixture, SUMS + TOTAL, load(mixture, SUMS + TOTAL) / greatest)
+    for parameter in range(len(members.values)):
+        row = _sum_row(2 * sets - 1 + parameter) + SQUARES
+        store(mixture, row, load(mixture, row) / greatest)
+    return least
 
 
 @job
@@ -328,9 +409,8 @@ def single_columns_job(
             state = rows_from(states, index * size)
             fixed = rows_from(fixed_fits, index * fixed_rows)
             store(whole_squares, index, _fit_fixed(plan, columns, state, by_fold, fixed))
-            store(mixtures, index * len(out) + VOLUME, -math.inf)
             for row_set in range(sets):
-                store(mixtures, index * len(out) + _sum_row(row_set) + PEAK, NO_PEAK)
+                store(mixtures, index * len(out) + _sum_row(row_set) + PEAK, load(fixed, row_set))
         # The panels take turns at each chunk, whose strips then stay in the cache.
         for chunk in range(len(columns.strips) // len(folds)):
             for index in range(count):
@@ -342,12 +422,12 @@ def single_columns_job(
         for index in range(count):
             mixture = rows_from(mixtures, index * len(out))
             fixed = rows_from(fixed_fits, index * fixed_rows)
-            _finish_folds(members.shapes, columns.offsets, fixed, mixture)
+            rss = _finish(members, columns.offsets, fixed, mixture)
             squares = load(whole_squares, index)
             varies = invert(is_constant(source, items_from(aims, index * AIM_FIELDS), plan.rows))
             rounding = rounding_squares(folds, plan.rounding, rows_from(states, index * size))
             least = fma(squares, columns.trust, ROUNDING_MARGIN * rounding)
-            best = where(load(mixture, VOLUME) + least < 0.0, load(mixture, BEST), REDO)
+            best = where(rss > least, load(mixture, BEST), REDO)
             store(mixture, BEST, where((squares < math.inf) & varies, best, math.nan))
             for row in range(len(out)):
                 write_row(out, row, first + index * LANES, stop, load(mixture, row))

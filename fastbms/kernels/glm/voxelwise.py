@@ -549,6 +549,7 @@ def score_groups_job(
     cross = rows_from(work, cross_row(plan))
     found = new_numbers(rows * LANES).reshape(rows, LANES)
     found_sums = new_numbers(len(sums) * LANES).reshape(len(sums), LANES)
+    targets = new_indices(LANES)
     for group in claimed(queue, 1):
         first = groups[group, _FIRST]
         end = groups[group, _END]
@@ -561,8 +562,10 @@ def score_groups_job(
             plan, weights[table], trust[table], state, squares == squares, work, 0, LANES, found
         )
         for index in range(end - first):
-            voxel = voxels[order[first + index]]
-            for row in range(rows):
-                out[row, voxel] = found[row, index] + offsets[table, row]
-            for row in range(len(sums)):
-                sums[row, voxel] = found_sums[row, index]
+            targets[index] = voxels[order[first + index]]
+        for row in range(rows):
+            for index in range(end - first):
+                out[row, targets[index]] = found[row, index] + offsets[table, row]
+        for row in range(len(sums)):
+            for index in range(end - first):
+                sums[row, targets[index]] = found_sums[row, index]
