@@ -42,18 +42,16 @@ def _spanning(fits: Fits, spans: list[Span]) -> Array:
 
     A `fastbms.Family` spans what its fixed columns do, and is spanned only with its own members.
     """
-    has_column = np.array(
-        [
-            (fits.span(model.certain) if model.members else span).has_column
-            for model, span in zip(fits.models, spans, strict=True)
-        ]
-    )
-    digests = np.array([model.members for model in fits.models])
+    families = [model.family for model in fits.models]
+    pairs = zip(families, spans, strict=True)
+    has_column = np.array([(fits.span(of.fixed) if of else span).has_column for of, span in pairs])
+    digests = np.array([family.members if family else "" for family in families])
     spanning = np.empty((len(spans), len(spans)), bool)
-    for at, model in enumerate(fits.models):
-        spanning[:, at] = has_column[:, model.certain if model.members else model.columns].all(1)
-        if model.members:
-            spanning[:, at] &= digests == model.members
+    for at, (model, family) in enumerate(zip(fits.models, families, strict=True)):
+        if family:
+            spanning[:, at] = has_column[:, family.fixed].all(axis=1) & (digests == family.members)
+        else:
+            spanning[:, at] = has_column[:, model.columns].all(axis=1)
     return spanning
 
 
@@ -165,6 +163,16 @@ class _ContrastBuilder:
         self._handicaps.append(handicap)
         self._scales.append(scale)
 
+    def _doubt(self, model: int, rival: int) -> float:
+        """Return what a family's lead may owe to idle members, unless its rival has them too."""
+        doubts = []
+        for subject in self._subjects:
+            family = subject.fits.models[model].family
+            other = None if rival == _BASELINE else subject.fits.models[rival].family
+            counts = family and not (other and other.members == family.members)
+            doubts.append(family.doubt if family and counts else 0.0)
+        return float(np.mean(doubts))
+
     def _score_contrast(self, model: int, rival: int) -> tuple[int, int]:
         """Find or add the contrast of two models' scores, and return it with its sign."""
         ranks, contains = self._nesting.ranks, self._nesting.contains
@@ -175,6 +183,7 @@ class _ContrastBuilder:
         elif not contains[rival, model]:
             # A wider rival's leads are skewed, and tanh would cut their long tail off.
             scale = 1 / math.sqrt(max(abs(excess), 1))
+        handicap += self._doubt(model, rival)
         reverse = rival, model, -handicap
         if reverse in self._contrast_of:
             return self._contrast_of[reverse], -1

@@ -18,7 +18,7 @@ from .._linear.plan import Planner, volume_terms
 from .._linear.voxelwise import evaluate_voxelwise
 from ..kernels.glm.plan import FULL_FIT
 from .family import digest_of
-from .fits import Fits, FittedModel
+from .fits import Fits, FittedFamily, FittedModel
 from .rank import RoundedColumns, rounding_errors
 
 
@@ -117,7 +117,7 @@ class PlannedModels:
         table_of_voxel = (np.cumsum(is_used, dtype=np.int32) - 1)[sums.table_of_voxel]
         roots = np.hsplit(factors.roots[is_used], root_bounds(sums.columns)[1:-1])
         models = list(map(FittedModel, self._white.models.members, sums.columns, roots))
-        charges = self._white.chance_fits() - factors.volumes[is_used]
+        charges = self._white.chance_fits().sum(axis=1) - factors.volumes[is_used]
         found = {
             model: fit_family(data, members, self._folds, noise, self._nuisance)
             for model, members in self._families.items()
@@ -128,8 +128,11 @@ class PlannedModels:
             known = np.flatnonzero(~(np.isnan(fit.lme) | failed))
             tables, first = np.unique(table_of_voxel[known], return_index=True)
             charges[tables, model] = charges[tables, fixed] + fit.charge[known[first]]
-            digest = digest_of(self._families[model])
-            models[model] = models[model]._replace(fixed=models[fixed].independent, members=digest)
+            doubt = float(fit.doubt[known].mean()) if len(known) else 0.0
+            family = FittedFamily(
+                models[fixed].independent, digest_of(self._families[model]), doubt
+            )
+            models[model] = models[model]._replace(family=family)
         count = self._count
         df = int(space.sizes.sum())
         columns = self._white_columns()

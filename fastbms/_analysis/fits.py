@@ -12,20 +12,21 @@ from ..kernels.glm.fit import t_terms_job, weights_job
 from .rank import RoundedColumns
 
 
+class FittedFamily(NamedTuple):
+    """What comparisons need to know of a model with free parameters."""
+
+    fixed: Array  # its independent fixed columns, as positions in the union
+    members: str  # their digest
+    doubt: float  # how much its score may gain from members that do nothing
+
+
 class FittedModel(NamedTuple):
     """One model's columns, as positions in the union of all models', and their factors."""
 
     columns: Array  # in the order of its design
     independent: Array  # those that the fit uses
     roots: Array  # (tables, entries): those of the independent columns, as in `_linear.evaluate`
-    # If those columns stand in for a family: its independent fixed ones, and its members' digest.
-    fixed: Array | None = None
-    members: str = ""
-
-    @property
-    def certain(self) -> Array:
-        """The independent columns that it has whatever any parameters are."""
-        return self.independent if self.fixed is None else self.fixed
+    family: FittedFamily | None = None  # if those columns only stand in for one
 
     def root_matrices(self) -> Array:
         """Unpack the roots to lower triangles ``(tables, independent, independent)``."""

@@ -27,12 +27,12 @@ from ..kernels.glm.family import (
     CHUNK,
     FIXED_LME,
     MEAN,
+    MOMENTS,
     NO_PEAK,
     PEAK,
     SQUARES,
     SUMS,
     TOTAL,
-    VOLUME,
     MemberTables,
     SingleColumns,
     mix_job,
@@ -83,13 +83,13 @@ class Members(NamedTuple):
         )
 
     def tables(self, chosen: Array, ranks: Array, sizes: Array) -> MemberTables:
-        """Tabulate some members, from their ranks ``(row sets, chosen)`` and the folds' sizes."""
+        """Tabulate some members, from the ranks ``(row sets, chosen)`` that they add."""
         rows = sizes.sum() - np.append(0, sizes)
         values = np.reshape([of[chosen] for of in self.values.values()], (-1, len(chosen)))
-        charges = np.broadcast_to(-ranks / 2 * np.log(rows)[:, None], (len(rows), len(chosen)))
-        return MemberTables(
-            chosen.astype(float), values, self.prior[chosen], charges.copy(), rows / 2
-        )
+        # Counted from the narrowest member's, the penalties of wide members stay in range.
+        excess = np.broadcast_to(ranks - np.diff(self.bounds).min(), (len(rows), len(chosen)))
+        penalties = np.ascontiguousarray(-excess / 2 * np.log(rows)[:, None])
+        return MemberTables(chosen.astype(float), values, self.prior[chosen], penalties, rows / 2)
 
 
 class FamilyFit(NamedTuple):
@@ -100,12 +100,13 @@ class FamilyFit(NamedTuple):
     mean: Array  # (parameters, voxels)
     sd: Array
     lead: Array  # the cvLME less that of the fixed columns alone
-    charge: Array  # the mean of the members' charges, less that of the fixed columns
+    charge: Array  # about what that loses on average, if the members do nothing
+    doubt: Array  # how much too high the charge may be, where the members' own differ
 
 
 def _empty_mixture(members: Members, folds: int, voxels: int) -> Array:
     sums = 2 * folds + 1
-    mixture = np.zeros((SUMS + 2 * (sums + len(members.values)), voxels))
+    mixture = np.zeros((SUMS + 2 * (sums + len(members.values)) + MOMENTS * folds, voxels))
     mixture[SUMS + PEAK : SUMS + 2 * sums : 2] = NO_PEAK
     return mixture
 
@@ -209,13 +210,13 @@ class _SingleColumnPlan:
         return strips.reshape(chunks * len(blocks), -1)
 
     def run(self, data: Voxels, mixture: Array) -> None:
-        """Fill the mixture. Its row ``VOLUME`` gets the charge, as `_add_fitted` leaves it."""
+        """Fill the mixture with these members."""
         sizes = self._fixed.space.sizes
         plan = self._wider_plan()
         count = len(self.chosen)
         # The last chunk is filled up with repeats that have no weight.
         filled = np.minimum(np.arange(-(-count // CHUNK) * CHUNK), count - 1)
-        tables = self._members.tables(self.chosen[filled], np.array(self._rank + 1), sizes)
+        tables = self._members.tables(self.chosen[filled], np.array(1), sizes)
         tables.priors[count:] = 0.0
         shrinkage = self._left[1:] / self._left[0]
         filters = -np.dstack([1 / self._left**2, self._on_fixed])
@@ -231,8 +232,10 @@ class _SingleColumnPlan:
         arguments = plan, tables, columns, mixture
         launch(single_columns_job, [data], *arguments, cost=cost, step=tile_step(plan, data))
         by_chance = [chance_fit(sizes, rank, rank) for rank in (self._rank, self._rank + 1)]
-        volumes = np.log(shrinkage).sum(axis=0) - (by_chance[1] - by_chance[0])
-        mixture[VOLUME] = self._members.prior[self.chosen] @ volumes
+        kept = shrinkage * np.exp(by_chance[0] - by_chance[1])[:, None]
+        weights = (tables.priors * np.exp(tables.log_penalties[1:]))[:, :count]
+        moments = [(weights * kept**power).sum(axis=1) for power in range(MOMENTS)]
+        mixture[-MOMENTS * len(sizes) :] = np.transpose(moments).reshape(-1, 1)
 
 
 def _pieces(data: Voxels, cov: Covariance, voxels: Array, rows: int) -> list[Array]:
@@ -273,14 +276,14 @@ def _mix_batch(
     sizes = planner.space.sizes
     _, flat_fits = np.unique(table.owners, return_index=True)
     fits = np.column_stack([flat_fits, table.terms[..., TRAINING_FIT], table.terms[..., FULL_FIT]])
-    ranks = table.fits[fits[:-1, : 1 + len(sizes)], WIDTH].T
-    shares = np.append(members.prior[chosen], -members.prior[chosen].sum())
+    ranks = table.fits[fits[:, : 1 + len(sizes)], WIDTH]
+    tables = members.tables(chosen, (ranks[:-1] - ranks[-1]).T, sizes)
+    chance_fits = planner.chance_fits()
     fitted = Voxels(evaluate_under(data, cov, planner, _FITTED).out, "the fits")
     rows = np.ascontiguousarray(table.terms[..., 0].size + fits)
-    arguments = rows, shares, members.tables(chosen, ranks, sizes), mixture
+    arguments = rows, np.ascontiguousarray(chance_fits - chance_fits[-1]), tables, mixture
     sources = [fitted, Voxels(mixture, "the mixture")]
     launch(mix_job, sources, *arguments, cost=3e-9 * fitted.rows)
-    mixture[VOLUME] -= shares @ planner.chance_fits()
 
 
 def _add_fitted(
@@ -292,10 +295,7 @@ def _add_fitted(
     fixed: Planner,
     mixture: Array,
 ) -> None:
-    """Add the chosen members to the mixture of these voxels, by fitting them as ordinary models.
-
-    What they fit by chance is taken off the row ``VOLUME``, which makes that minus the charge.
-    """
+    """Add the chosen members to the mixture of these voxels, by fitting them as ordinary models."""
     if not (len(voxels) and len(chosen)):
         return
     size = max(1, BATCH_COLUMNS // max(1, np.diff(members.bounds)[chosen].max()))
@@ -324,18 +324,21 @@ def _single_column_members(members: Members) -> Array:
 
 
 def _results(mixture: Array, folds: int) -> FamilyFit:
-    pairs = mixture[SUMS:].reshape((len(mixture) - SUMS) // 2, 2, mixture.shape[1])
-    sums, parameters = np.split(pairs, [2 * folds + 1])
+    voxels = mixture.shape[1]
+    paired, moments = np.split(mixture[SUMS:], [-MOMENTS * folds])
+    sums, parameters = np.split(paired.reshape(len(paired) // 2, 2, voxels), [2 * folds + 1])
     with np.errstate(invalid="ignore", divide="ignore"):  # in the voxels without a result
         logs = sums[:, PEAK] + np.log(sums[:, TOTAL])
         lme = (logs[1 + folds :] - logs[1 : 1 + folds]).sum(axis=0)
         failed = np.isnan(lme + logs[0] + mixture[BEST])
         sd = np.sqrt(parameters[:, SQUARES] / sums[0, TOTAL])
         lead = lme - mixture[FIXED_LME]
-    estimates = lme, parameters[:, MEAN], sd, lead, -mixture[VOLUME]
-    lme, mean, sd, lead, charge = (np.where(failed, np.nan, values) for values in estimates)
-    best = np.where(failed, -1, mixture[BEST]).astype(np.int64)
-    return FamilyFit(lme, best, mean, sd, lead, charge)
+        weight, first, second = np.log(moments.reshape(folds, MOMENTS, voxels)).sum(axis=0)
+        charge = weight - first
+        doubt = np.fmax(charge - (weight - second) / 2, 0.0)
+    estimates = lme, parameters[:, MEAN], sd, lead, charge, doubt
+    lme, *others = (np.where(failed, np.nan, values) for values in estimates)
+    return FamilyFit(lme, np.where(failed, -1, mixture[BEST]).astype(np.int64), *others)
 
 
 def fit_family(

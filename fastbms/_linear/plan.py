@@ -58,7 +58,7 @@ def trust_per_size(rows: int) -> float:
 
 
 def chance_fit(sizes: Array, full_ranks: Array | int, training_ranks: Array | int) -> Array:
-    """Return what idle columns' fit to noise takes from the cvLME, on average.
+    """Return what idle columns' fit to noise takes from each fold's cvLME, on average.
 
     ``sizes`` are the folds', and ranks may differ along a last axis of folds.
     """
@@ -68,7 +68,7 @@ def chance_fit(sizes: Array, full_ranks: Array | int, training_ranks: Array | in
         return rows / 2 * (special.digamma((rows - columns) / 2) - special.digamma(rows / 2))
 
     full = expected_log_share(sizes.sum(), full_ranks)
-    return (full - expected_log_share(sizes.sum() - sizes, training_ranks)).sum(axis=-1)
+    return full - expected_log_share(sizes.sum() - sizes, training_ranks)
 
 
 class Planner:
@@ -123,7 +123,7 @@ class Planner:
         return self.table.fits[self.table.terms[..., kind], WIDTH]
 
     def chance_fits(self) -> Array:
-        """Return each model's `chance_fit`."""
+        """Return the `chance_fit` of each model and fold."""
         return chance_fit(self.space.sizes, self.ranks(FULL_FIT), self.ranks(TRAINING_FIT))
 
     def _spans(self, fit: int, width: int, target: Array, allowed: float) -> bool:

@@ -260,7 +260,7 @@ def evidence(
     models : dict or list
         Each model's name, with its design: an array, a DataFrame, or a dict of columns. Rows are
         paired with those of ``Y`` by position. A model with free parameters is a `fastbms.Family`,
-        whose :math:`c` is the mean of its members'.
+        whose :math:`c` is mixed from its members'.
     folds : int or array_like, shape (n,)
         A number of contiguous blocks, or each row's label, such as its run. Rows with a negative
         label are left out. Each fold gets its own constant.

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cache
 from types import SimpleNamespace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from ._shared import (
     WhitenedData,
     columns,
     each_of,
+    floats,
     fold_rows,
     least_squares,
     like_voxels,
@@ -30,6 +31,8 @@ _Model: TypeAlias = ArrayLike | Mapping[Hashable, ArrayLike]
 
 
 def _matrix(model: _Model, n: int) -> Array:
+    if hasattr(model, "members"):
+        return _stand_in(model)
     if isinstance(model, Mapping):
         return np.column_stack([np.zeros((n, 0)), *model.values()])
     return columns(model) if np.size(model) else np.zeros((n, 0))
@@ -40,8 +43,8 @@ def _stacked(parts: list[WhitenedData]) -> tuple[Array, Array]:
     return np.vstack([part.Y for part in parts]), np.vstack([part.X for part in parts])
 
 
-def _score_constant(parts: list[WhitenedData]) -> float:
-    """Return the score's constant c, for designs whose training folds have their whole rank."""
+def _charges(parts: list[WhitenedData]) -> Array:
+    """Return each fold's part of c, for designs whose training folds have their whole rank."""
     X = _stacked(parts)[1]
     basis, bounds = span(X), np.cumsum([len(part.X) for part in parts])[:-1]
     blocks = zip(parts, np.split(basis, bounds), strict=True)
@@ -50,13 +53,43 @@ def _score_constant(parts: list[WhitenedData]) -> float:
         return m / 2 * (special.digamma((m - basis.shape[1]) / 2) - special.digamma(m / 2))
 
     trainings = [train.X for train, _ in train_and_test([p._replace(X=x) for p, x in blocks])]
-    return sum(g(len(X)) - g(len(x)) - log_det(x.T @ x) / 2 for x in trainings)
+    return np.array([g(len(X)) - g(len(x)) - log_det(x.T @ x) / 2 for x in trainings])
+
+
+def _family_charges(members: list[list[WhitenedData]], prior: Array) -> tuple[float, float]:
+    """Return a family's c, and how far the mean of order 2 lies below it."""
+    charges = np.array(list(map(_charges, members)))
+    rows = np.array([len(train.X) for train, _ in train_and_test(members[0])])
+    ranks = np.array([span(_stacked(parts)[1]).shape[1] for parts in members])
+    weights = prior[:, None] * rows ** (-ranks[:, None] / 2)
+    weights /= weights.sum(axis=0)
+    first, second = (
+        -np.log((weights * np.exp(-k * charges)).sum(axis=0)).sum() / k for k in (1, 2)
+    )
+    return first, first - second
+
+
+def _stand_in(family: Any) -> Array:
+    """Return the fixed columns, and the members' mean unless their widths differ."""
+    if len({member.shape for member in family.members}) > 1:
+        return floats(family.fixed)
+    return np.hstack([family.fixed, np.average(family.members, axis=0, weights=family.prior)])
 
 
 class Evidence(SimpleNamespace):
     """The twin of `fastbms.Evidence`. Unlike the fast result, it keeps the data."""
 
-    __slots__ = "Y", "allowance", "columns", "designs", "folds", "noise", "nuisance"
+    __slots__ = (
+        "Y",
+        "allowance",
+        "columns",
+        "designs",
+        "doubts",
+        "families",
+        "folds",
+        "noise",
+        "nuisance",
+    )
 
     def whitened(self, X: Array) -> Iterator[tuple[Array, list[WhitenedData]]]:
         """Yield the voxels of each covariance, with their whitened folds, free of the nuisance."""
@@ -162,10 +195,20 @@ def evidence(
     lme, constants = np.full((2, len(designs) + 1, data.shape[1]), np.nan)
     for at, X in enumerate([*designs, np.zeros((n, 0))]):
         for voxels, parts in result.whitened(X):
-            lme[at, voxels], constants[at, voxels] = (
-                glm.cv_lme_of_folds(parts),
-                _score_constant(parts),
+            lme[at, voxels] = glm.cv_lme_of_folds(parts)
+            constants[at, voxels] = _charges(parts).sum()
+    result.families = [model if hasattr(model, "members") else None for model in named.values()]
+    result.doubts, result.estimates = np.zeros(lme.shape), {}
+    for at, (name, family) in enumerate(zip(named, result.families, strict=True)):
+        if family is not None:
+            result.estimates[name] = glm.cv_family(
+                Y, family, folds=folds, cov=noise, nuisance=known
             )
+            lme[at] = np.ravel(result.estimates[name].lme)
+            for members in zip(*map(result.whitened, glm.designs_of(family)), strict=True):
+                voxels = members[0][0]
+                charges = _family_charges([parts for _, parts in members], family.prior)
+                constants[at, voxels], result.doubts[at, voxels] = charges
     result.lme, result.baseline = like_voxels(lme[:-1], Y), like_voxels(lme[-1], Y)
     result.score = like_voxels((lme - lme[-1] + constants)[:-1], Y)
     return result
@@ -176,11 +219,13 @@ class _PairTerms:
 
     def __init__(self, subjects: list[Evidence], picked: list[int]) -> None:
         self._subjects = subjects
+        self._picked = picked
         self._designs = [[subject.designs[model] for model in picked] for subject in subjects]
         self._scores = np.array([columns(subject.score)[picked] for subject in subjects])
         self.present = ~np.isnan(self._scores).any(axis=1)
         self._allowance = np.mean([subject.allowance for subject in subjects])
         self._added, self._rank = cache(self._added_columns), cache(self._greatest_rank)
+        self.spans = cache(self._spans)
 
     def _subjects_and_designs(self) -> Iterator[tuple[Evidence, list[Array]]]:
         return zip(self._subjects, self._designs, strict=True)
@@ -196,8 +241,31 @@ class _PairTerms:
             ~np.all([s.spans(X[b], X[a]) for s, X in self._subjects_and_designs()], axis=0)
         )
 
-    def spans(self, a: int, b: int) -> bool:
-        return not len(self._added(b, a))
+    def _have_same_members(self, subject: Evidence, a: int, b: int) -> bool:
+        first, second = (subject.families[self._picked[model]] for model in (a, b))
+        if first is None or second is None or len(first.prior) != len(second.prior):
+            return False
+        same = all(map(np.array_equal, first.members, second.members))
+        return same and np.allclose(first.prior, second.prior)
+
+    def _spans(self, a: int, b: int) -> bool:
+        """A family spans what its fixed columns do, and is spanned only with its members."""
+        for subject, designs in self._subjects_and_designs():
+            first, second = (subject.families[self._picked[model]] for model in (a, b))
+            if second is not None and not self._have_same_members(subject, a, b):
+                return False
+            larger = designs[a] if first is None else first.fixed
+            if not subject.spans(larger, designs[b] if second is None else second.fixed).all():
+                return False
+        return True
+
+    def _doubt(self, a: int, b: int | None) -> float:
+        doubts = [
+            subject.doubts[self._picked[a], present].mean()
+            for subject, present in zip(self._subjects, self.present, strict=True)
+            if b is None or not self._have_same_members(subject, a, b)
+        ]
+        return float(np.sum(doubts)) / len(self._subjects)
 
     def contains(self, a: int, b: int) -> bool:
         return self.spans(a, b) and not self.spans(b, a)
@@ -206,6 +274,7 @@ class _PairTerms:
         """Return the terms of a's lead over b in scores, and the t of each column that a adds."""
         ranks = self._rank(a), self._rank(b)
         lead, t = self._scores[:, a] - (0 if b is None else self._scores[:, b]), []
+        lead = lead - self._doubt(a, b)
         if b is None or self.contains(a, b):
             lead = lead - self._allowance * max(ranks[0] - ranks[1], 1)
         elif not self.contains(b, a):

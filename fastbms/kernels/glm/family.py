@@ -23,19 +23,30 @@ from .._runtime.threads import ran_on_threads
 from .._vector import Array, Lanes
 from .._vector.lanemath import exp, log
 from .._vector.lanes import LANES, any_lane, fma, invert, larger, splat, sqrt, where
-from .._vector.panels import items_from, load, load_number, new_indices, new_panel, rows_from, store
+from .._vector.panels import (
+    items_from,
+    load,
+    load_number,
+    new_indices,
+    new_numbers,
+    new_panel,
+    rows_from,
+    store,
+)
 from .._vector.products import DENSE, STRIP, add_product, add_strips, clear, sum_squares
 from .cv import ROUNDING_MARGIN, cross_products, start_stacks
 from .plan import COORDINATE_STOP, DESIGN_START, REDO, Plan
 from .projection import is_constant, project, rounding_squares, segment_rows, state_rows
 
-# The first rows of a mixture: the most probable member; the cvLME of the fixed columns alone; and
-# what the members' determinants add to the cvLME beyond those columns', averaged by the prior.
-BEST, FIXED_LME, VOLUME, SUMS = range(4)
+# The first rows of a mixture: the most probable member, and the cvLME of the fixed columns alone.
+BEST, FIXED_LME, SUMS = range(3)
 # Then come the sums: of the weights of each row set, and of each fold's weighted evidence.
 PEAK, TOTAL = range(2)
-# Last come each parameter's posterior mean, and its weighted sum of squares about that.
+# Next come each parameter's posterior mean, and its weighted sum of squares about that.
 MEAN, SQUARES = range(2)
+# Last come so many rows for each fold: the sums over the members of their weight before any data,
+# times exp(-charge) to the power 0, 1 and 2. A *charge* is what an idle member loses on average.
+MOMENTS = 3
 # The peak of a sum without terms. It is finite, so that it can be subtracted from itself.
 NO_PEAK = -1e300
 # Members that are mixed at a time, so that their terms stay in the cache.
@@ -50,7 +61,7 @@ class MemberTables(NamedTuple):
     numbers: Array  # in their family
     values: Array  # (parameters, members)
     priors: Array
-    log_charges: Array  # (row sets, members): log(t**(-p / 2))
+    log_penalties: Array  # (row sets, members): log(t**(-p / 2)), up to a term for each row set
     shapes: Array  # (row sets,): t / 2
 
 
@@ -140,13 +151,25 @@ def _from_logs(logs: Array, count: int, number: int, mixture: Array) -> Lanes:
     return exp(before - peak)
 
 
+@helper
+def _fold_terms(
+    fitted: Array, aim: Array, rows: Array, shapes: Array, model: int, fold: int
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Read a model's ``t / 2 * log(b)`` in training, its cvLME in the fold, and its constant."""
+    folds = len(shapes) - 1
+    before = shapes[1 + fold] * read_row(fitted, aim, 0, rows[model, 1 + fold])
+    after = shapes[0] * read_row(fitted, aim, 0, rows[model, 1 + folds + fold])
+    lme = read_row(fitted, aim, 0, model * folds + fold)
+    return before, lme, lme - before + after
+
+
 @compact_job
 def mix_job(
     queue: Array,
     fitted: Array,
     earlier: Array,
     rows: Array,
-    shares: Array,
+    chance_fits: Array,
     members: MemberTables,
     out: Array,
 ) -> None:
@@ -156,52 +179,50 @@ def mix_job(
 
     ``fitted`` has those as ``cv_lme_job`` writes them, for the members and then for the fixed
     columns alone. For each of these, ``rows`` says where ``log(b)`` is: of each row set, and of
-    each fold's full fit. ``shares`` has their priors, and for the last minus the others' sum.
-    ``earlier`` may be the source of ``out``. Its twin is ``reference.glm.cv_family``.
+    each fold's full fit. ``chance_fits``, by member and fold, is the part of the charges that no
+    noise changes. ``earlier`` may be the source of ``out``. Its twin is
+    ``reference.glm.cv_family``.
     """
     if ran_on_threads(queue):
         return
-    sets, count = members.log_charges.shape
-    folds = sets - 1
+    sets, count = members.log_penalties.shape
     aim = new_indices(AIM_FIELDS)
     mixture = new_panel(len(out))
-    weights = new_panel(count + 1)
-    products = new_panel(count + 1)
-    log_priors = new_panel(count)
-    for member in range(count):
-        store(log_priors, member, log(splat(members.priors[member])))
+    weights = new_panel(count)
+    products = new_panel(count)
+    log_priors = new_numbers(sets * count).reshape(sets, count)
+    priors = new_numbers(sets * count).reshape(sets, count)
+    for row_set in range(sets):
+        for member in range(count):
+            log_prior = math.log(members.priors[member]) + members.log_penalties[row_set, member]
+            log_priors[row_set, member] = log_prior
+            priors[row_set, member] = math.exp(log_prior)
     for start in claimed(queue, LANES):
         aim_at(earlier, start, queue[STOP], aim)
         for row in range(len(out)):
             store(mixture, row, read_row(earlier, aim, 0, row))
         aim_at(fitted, start, queue[STOP], aim)
-        fixed_lme = splat(0.0)
-        volume = load(mixture, VOLUME)
-        for row_set in range(sets):
-            shape = members.shapes[row_set]
-            term = splat(0.0)
-            for member in range(count + 1):
-                before = shape * read_row(fitted, aim, 0, rows[member, row_set])
-                at = min(member, count - 1)  # the fixed columns' weight goes unused
-                weight = load(log_priors, at) + members.log_charges[row_set, at] - before
-                store(weights, member, weight)
-                if row_set:
-                    term = read_row(fitted, aim, 0, member * folds + row_set - 1)
-                    after = read_row(fitted, aim, 0, rows[member, folds + row_set])
-                    store(products, member, weight + term)
-                    constant = fma(after, members.shapes[0], term - before)
-                    volume = fma(constant, shares[member], volume)
-            fixed_lme += term
-            if row_set:
-                for terms, number in (weights, row_set), (products, folds + row_set):
-                    shrinkage = _from_logs(terms, count, number, mixture)
-                    _add_terms(terms, count, shrinkage, number, mixture)
-            else:
-                _update_best(weights, members.numbers, count, load(mixture, SUMS + PEAK), mixture)
-                shrinkage = _from_logs(weights, count, 0, mixture)
-                _add_posterior(weights, 0, count, shrinkage, members, mixture)
-        store(mixture, FIXED_LME, fixed_lme)
-        store(mixture, VOLUME, volume)
+        for member in range(count):
+            log_rate = read_row(fitted, aim, 0, rows[member, 0])
+            store(weights, member, fma(log_rate, -members.shapes[0], log_priors[0, member]))
+        _update_best(weights, members.numbers, count, load(mixture, SUMS + PEAK), mixture)
+        _add_posterior(weights, 0, count, _from_logs(weights, count, 0, mixture), members, mixture)
+        store(mixture, FIXED_LME, 0.0)
+        for fold in range(sets - 1):
+            _, lme, fixed_constant = _fold_terms(fitted, aim, rows, members.shapes, count, fold)
+            store(mixture, FIXED_LME, load(mixture, FIXED_LME) + lme)
+            moments = rows_from(mixture, len(out) - MOMENTS * (sets - 1 - fold))
+            for member in range(count):
+                before, lme, constant = _fold_terms(fitted, aim, rows, members.shapes, member, fold)
+                store(weights, member, log_priors[1 + fold, member] - before)
+                store(products, member, load(weights, member) + lme)
+                kept = exp(constant - fixed_constant - chance_fits[member, fold])
+                moment = splat(priors[1 + fold, member])
+                for power in range(MOMENTS):
+                    store(moments, power, load(moments, power) + moment)
+                    moment *= kept
+            for terms, number in (weights, 1 + fold), (products, sets + fold):
+                _add_terms(terms, count, _from_logs(terms, count, number, mixture), number, mixture)
         for row in range(len(out)):
             write_row(out, row, start, queue[STOP], load(mixture, row))
 
@@ -313,7 +334,7 @@ def _mix_chunk(
 ) -> None:
     """Add a chunk's members to the mixture, from their ``x'y`` in each row set.
 
-    Until ``_finish``, a peak is held as the least RSS, and ``VOLUME`` as the best member's weight.
+    Until ``_finish``, a peak is held as the least RSS, and ``FIXED_LME`` as the best weight.
     """
     sets, pitch, _ = columns.filters.shape
     for row_set in range(sets - 1, -1, -1):
@@ -329,8 +350,8 @@ def _mix_chunk(
             _add_terms(weights, CHUNK, shrinkage, row_set, mixture)
     _add_posterior(sums, first, CHUNK, shrinkage, members, mixture)
     numbers = items_from(members.numbers, first)
-    greatest = _update_best(sums, numbers, CHUNK, shrinkage * load(mixture, VOLUME), mixture)
-    store(mixture, VOLUME, greatest)
+    greatest = _update_best(sums, numbers, CHUNK, shrinkage * load(mixture, FIXED_LME), mixture)
+    store(mixture, FIXED_LME, greatest)
     for fold in range(sets - 1):
         row = _sum_row(sets + fold) + TOTAL
         total = shrinkage * load(mixture, row)
@@ -352,14 +373,14 @@ def _finish(members: MemberTables, offsets: Array, fixed: Array, mixture: Array)
     for fold in range(sets - 1):
         rss = load(mixture, _sum_row(1 + fold) + PEAK)
         least = where(rss < least, rss, least)
-        charge = members.log_charges[1 + fold, 0]
-        store(mixture, _sum_row(1 + fold) + PEAK, charge - shapes[1 + fold] * log(0.5 * rss))
-        store(mixture, _sum_row(sets + fold) + PEAK, charge + offsets[fold] + peak)
+        penalty = members.log_penalties[1 + fold, 0]
+        store(mixture, _sum_row(1 + fold) + PEAK, penalty - shapes[1 + fold] * log(0.5 * rss))
+        store(mixture, _sum_row(sets + fold) + PEAK, penalty + offsets[fold] + peak)
         lme += fma(log(0.5 * load(fixed, 1 + fold)), shapes[1 + fold], offsets[fold] - after)
+    greatest = load(mixture, FIXED_LME)
     store(mixture, FIXED_LME, lme)
     # The posterior's peak must be the best member's, which later members are set against.
-    greatest = load(mixture, VOLUME)
-    store(mixture, SUMS + PEAK, peak + members.log_charges[0, 0] + log(greatest))
+    store(mixture, SUMS + PEAK, peak + members.log_penalties[0, 0] + log(greatest))
     store(mixture, SUMS + TOTAL, load(mixture, SUMS + TOTAL) / greatest)
     for parameter in range(len(members.values)):
         row = _sum_row(2 * sets - 1 + parameter) + SQUARES
@@ -382,7 +403,7 @@ def single_columns_job(
 
     A fold's weighted evidence is the posterior weight times a factor that the data do not change.
     The row ``BEST`` gets NaN for a voxel without a result, and ``REDO`` for one whose sums of
-    squares have lost too many digits. The row ``VOLUME`` is left to the caller. Its twin is
+    squares have lost too many digits. The charges are left to the caller. Its twin is
     ``reference.glm.cv_family``.
     """
     if ran_on_threads(queue):
