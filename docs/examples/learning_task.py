@@ -21,20 +21,31 @@ REGIONS = {
     "occipital": (0, -80, 8),
 }
 RADIUS = 18
+TRUE_RATE, RATES = 0.4, np.arange(1, 20) / 20
 
 
 def play(rng):
-    """An agent learns which of two options pays. Return its events, and its prediction errors."""
-    values, rows, errors = np.full(2, 0.5), [], []
+    """An agent learns which of two options pays. Return its events, choices and prediction errors."""
+    values, rows, options, errors = np.full(2, 0.5), [], [], []
     for trial, onset in enumerate(np.arange(4, TR * SCANS - 24, 13.0)):
         option = int(rng.random() < 1 / (1 + np.exp(4 * (values[0] - values[1]))))
         reward = int(rng.random() < (0.75 if option == trial // 8 % 2 else 0.25))
+        options.append(option)
         errors.append(reward - values[option])
-        values[option] += 0.4 * errors[-1]
+        values[option] += TRUE_RATE * errors[-1]
         start, time = onset + rng.uniform(0, 2), rng.uniform(0.4, 3)
         rows.append([start, 3, "choice", time, start + rng.uniform(4, 8), reward])
     columns = ["onset", "duration", "trial_type", "response_time", "feedback_onset", "reward"]
-    return pd.DataFrame(rows, columns=columns).round(2), np.round(errors, 4)
+    return pd.DataFrame(rows, columns=columns).round(2), options, np.round(errors, 4)
+
+
+def errors_by_rate(options, rewards):
+    """The prediction errors that these choices would have brought under each learning rate."""
+    values, errors = np.full((2, len(RATES)), 0.5), []
+    for option, reward in zip(options, rewards, strict=True):
+        errors.append(reward - values[option])
+        values[option] += RATES * errors[-1]
+    return pd.DataFrame(errors, columns=[f"pe_alpha-{rate:g}" for rate in RATES]).round(4)
 
 
 def responses(events, errors):
@@ -77,10 +88,12 @@ def main(folder):
     save(folder / "truth.tsv", pd.DataFrame({"index": range(1, 5), "name": list(REGIONS)}))
     for subject, run in np.ndindex(SUBJECTS, RUNS):
         name = f"sub-{subject + 1:02}/func/sub-{subject + 1:02}_task-learn_run-{run + 1}"
-        events, errors = play(rng)
+        events, options, errors = play(rng)
         save(folder / f"raw/{name}_events.tsv", events)
         fits = pd.DataFrame({"onset": events.onset, "pe": errors})
         save(folder / f"fits/{name}_events.tsv", fits)
+        grid = errors_by_rate(options, events.reward)
+        save(folder / f"rates/{name}_events.tsv", events[["onset"]].join(grid))
         noise = ndimage.gaussian_filter(rng.normal(size=(*brain.shape, SCANS)), 0.5, axes=(0, 1, 2))
         series = signal.lfilter([1], [1, -0.3], noise / noise.std())
         for label, response in enumerate(responses(events, errors).values(), 1):

@@ -12,6 +12,8 @@ import numpy as np
 from .._arrays.checks import Array
 from .._arrays.folds import Folds
 from .._linear.designs import Design
+from .._linear.family import Members
+from .._notes import muted
 from . import overlap
 from .rank import FoldNuisance, JointDesign, at_saved_precision, joint_design
 
@@ -31,6 +33,8 @@ class SubjectDesigns:
     ----------
     given, models : dict of str to Design
         Each model's design with its redundant columns, and without them.
+    families : dict of str to Members
+        Those of the models that have free parameters, whose designs only stand in for them.
     per_fold : set of str
         The names of the columns that are one fold's copy of a confound.
     nuisance : ndarray, shape (scans, columns)
@@ -50,6 +54,7 @@ class SubjectDesigns:
             self.nuisance[rows, : block.matrix.shape[1]] = block.matrix
         self.given: dict[str, Design] = {}
         self.models: dict[str, Design] = {}
+        self.families: dict[str, Members] = {}
         self.per_fold: set[str] = set()
 
     def add(self, model: str, matrix: Array, columns: list[str], confounds: list[str]) -> None:
@@ -66,6 +71,34 @@ class SubjectDesigns:
             self.per_fold.update(copies)
         self.given[model] = Design(np.hstack(blocks), f"model {model!r}", names)
         self.models[model] = at_saved_precision(self.given[model], self.folds, self._blocks)
+
+    def add_members(
+        self,
+        model: str,
+        columns: list[str],
+        members: Array,
+        labels: list[str],
+        values: dict[str, list[float]],
+    ) -> None:
+        """Make a model a family, whose ``members`` take the place of these of its columns.
+
+        They are ``(members, scans, columns)``.
+        """
+        given = self.given[model]
+        kept = [at for at, name in enumerate(given.columns) if name not in columns]
+        fixed = Design(given.matrix[:, kept], given.name, [given.columns[at] for at in kept])
+        with muted():  # the whole design has had the same notes
+            fixed = at_saved_precision(fixed, self.folds, self._blocks)
+        count, scans, width = members.shape
+        self.families[model] = Members(
+            name=given.name,
+            labels=labels,
+            columns=np.ascontiguousarray(members.swapaxes(1, 2)).reshape(count * width, scans),
+            bounds=width * np.arange(count + 1),
+            fixed=fixed,
+            prior=np.full(count, 1 / count),
+            values={name: np.array(grid) for name, grid in values.items()},
+        )
 
     @cached_property
     def joint(self) -> JointDesign:
@@ -118,8 +151,9 @@ class SubjectDesigns:
         }
 
     def same_designs(self, besides: Collection[str]) -> list[list[str]]:
-        """The sets of models that span the same, leaving out those named in ``besides``."""
-        others = {model: design for model, design in self.models.items() if model not in besides}
+        """The sets of models that span the same, but for families and those in ``besides``."""
+        skipped = {*besides, *self.families}
+        others = {model: design for model, design in self.models.items() if model not in skipped}
         return overlap.same_designs(others, self.per_fold, self.folds, self._bases)
 
     def is_estimable(self, model: str, regressor: str) -> bool:

@@ -9,7 +9,8 @@ import numpy as np
 from .._arrays.checks import Array
 from .._arrays.linalg import column_norms
 from .._arrays.messages import quoted
-from .._linear.family import FamilyFit, Members
+from .._linear.family import FamilyFit as FamilyFit
+from .._linear.family import Members
 
 # A mean this far below its terms is what rounding leaves of members that cancel.
 _CANCELLED = 1e-12
@@ -17,6 +18,7 @@ _CANCELLED = 1e-12
 _CLEAR_LEAD = 3.0
 # An edge is noted if it has this share of the estimates, and twice its share of the grid's values.
 _NOTABLE_SHARE = 1 / 3
+CLEAR = "the voxels or regions with a clear effect"
 
 
 def mean_member(members: Members) -> Array:
@@ -50,7 +52,7 @@ def clear_estimates(fit: FamilyFit) -> Array:
 
 
 def edge_notes(values: Mapping[Hashable, Array], best: Array, which: str) -> list[str]:
-    """Say for which parameters the ``best`` members, of the voxels ``which``, crowd at an edge."""
+    """Say for which parameters the ``best`` members, of the places ``which``, crowd at an edge."""
     texts = []
     for name, grid in values.items():
         levels = np.unique(grid)

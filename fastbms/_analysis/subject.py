@@ -8,11 +8,13 @@ import numpy as np
 from .._arrays.checks import Array
 from .._arrays.voxels import OpenSource, Voxels
 from .._linear.covariance import ARMA11
+from .._linear.family import FamilyFit
 from .._notes import note
 from ..kernels._runtime.source import SCALING
 from ..models import log_family_evidence
 from .designs import SubjectDesigns
 from .evidence import FittedEvidence, PlannedModels, unseen_note
+from .family import CLEAR, clear_estimates, edge_notes
 from .fits import Fits
 from .noise import NoiseEstimator
 
@@ -46,6 +48,14 @@ def mean_evidence(lme: Array) -> Array:
     return lme[0] if len(lme) == 1 else log_family_evidence(lme, np.zeros(len(lme)))[0]
 
 
+class MemberEstimates(NamedTuple):
+    """What the group needs of a family's results. Each field has the voxels on its last axis."""
+
+    best: Array  # as a float, so that it can be NaN
+    mean: Array  # (parameters, voxels)
+    gain: Array  # its score over its fixed columns, less the doubt
+
+
 class SubjectFits(NamedTuple):
     """What turns a subject's evidence into scores, and gives its weights, without its series.
 
@@ -57,13 +67,18 @@ class SubjectFits(NamedTuple):
     baselines: Array  # (sets of confounds, voxels)
     baseline_of_model: Array
     allowance: float  # as in `SubjectScores`
+    estimates: list[MemberEstimates | None]  # for each model
 
     def of_voxels(self, voxels: Array) -> "SubjectFits":
         """Keep these voxels. One that is given as -1 has no result."""
         fits = self.fits.of_voxels(voxels)
         fits.sums[:, voxels < 0] = np.nan
-        baselines = np.where(voxels < 0, np.nan, self.baselines[:, voxels])
-        return self._replace(fits=fits, baselines=baselines)
+
+        def picked(values: Array) -> Array:
+            return np.where(voxels < 0, np.nan, values[..., voxels])
+
+        estimates = [of and MemberEstimates(*map(picked, of)) for of in self.estimates]
+        return self._replace(fits=fits, baselines=picked(self.baselines), estimates=estimates)
 
     def of_models(self, models: list[int]) -> "SubjectFits":
         fits = replace(self.fits, models=[self.fits.models[model] for model in models])
@@ -71,6 +86,7 @@ class SubjectFits(NamedTuple):
             fits=fits,
             charges=self.charges[:, models],
             baseline_of_model=self.baseline_of_model[models],
+            estimates=[self.estimates[model] for model in models],
         )
 
     def scores(self, lme: Array) -> Array:
@@ -90,7 +106,9 @@ class SubjectModels:
         self.designs = designs
         baselines, self.baseline_of_model = designs.baselines() if with_baselines else ([], [])
         self.scored = [*designs.models.values(), *baselines]
-        self._planned = PlannedModels(self.scored, designs.labels, designs.nuisance, {})
+        names = list(designs.models)
+        families = {names.index(model): members for model, members in designs.families.items()}
+        self._planned = PlannedModels(self.scored, designs.labels, designs.nuisance, families)
         for model, unseen in zip(designs.models, self._planned.unseen_columns, strict=False):
             if regressors := [name for name in unseen if name not in designs.per_fold]:
                 note(unseen_note(designs.models[model], regressors), model=model)
@@ -107,6 +125,18 @@ class SubjectModels:
         designs = self.designs
         models = list(designs.models.values())
         return NoiseEstimator(models, designs.joint, designs.folds, designs.nuisance, remedy)
+
+    def estimates(self, fitted: FittedEvidence, is_usable: Array) -> dict[str, FamilyFit]:
+        """Each family's results in the usable voxels. Those at a grid's edge get a note."""
+        found = {}
+        for model, members in self.designs.families.items():
+            fit = found[model] = fitted.families[list(self.designs.models).index(model)]
+            fit.best[~is_usable] = -1
+            for values in fit.mean, fit.sd, fit.lead:
+                values[..., ~is_usable] = np.nan
+            for text in edge_notes(members.values, clear_estimates(fit), CLEAR):
+                note(f"{members.name}: {text}", model=model)
+        return found
 
     def largest_region(self) -> int:
         """The most voxels that the training scans can score together, by the multivariate GLM."""
@@ -130,7 +160,12 @@ class SubjectModels:
         baselines = np.array(self.baseline_of_model)
         fits = replace(fitted.fits, models=fitted.fits.models[:count])
         charges = fitted.charges[:, :count] - fitted.charges[:, count + baselines]
-        return SubjectFits(fits, charges, fitted.lme[count:], baselines, allowance)
+        estimates: list[MemberEstimates | None] = [None] * count
+        for model, fit in fitted.families.items():
+            best = np.where(fit.best < 0, np.nan, fit.best)
+            gain = fit.lead + fit.charge - fit.doubt - allowance
+            estimates[model] = MemberEstimates(best, fit.mean, gain)
+        return SubjectFits(fits, charges, fitted.lme[count:], baselines, allowance, estimates)
 
     def average(self, regressor: str, fits: Fits, probabilities: Array) -> Array:
         """A regressor's weight, averaged over the models by their posterior probabilities."""

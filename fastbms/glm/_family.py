@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.family import clear_estimates, edge_notes, mean_member
+from .._analysis.family import CLEAR, clear_estimates, edge_notes, mean_member
 from .._arrays.axes import Axes, Variable, axes_of_voxels, library
 from .._arrays.checks import Array, finite_floats, floats, require
 from .._arrays.display import Blocks, Shown, Table
@@ -281,8 +281,7 @@ class FamilyEvidence(Shown):
         return self._axes.dataset({name: Variable(fields[name]) for name in fields}, {}, {})
 
     def _edge_notes(self) -> list[str]:
-        which = f"the {counted(len(self._clear), 'voxels')} with a clear effect"
-        return edge_notes(self._values, self._clear, which)
+        return edge_notes(self._values, self._clear, CLEAR)
 
     def _blocks(self) -> Blocks:
         blocks: Blocks = [

@@ -23,7 +23,7 @@ from .._options import advice, option_at_fault
 from .._paths import PathLike
 from .._tables.covariates import checked_adjustment, covariate_notes
 from ._report.charts import Starter, effect_drawings
-from ._report.figures import backdrop_of, finding_drawings, peaks_drawing
+from ._report.figures import backdrop_of, finding_drawings, parameter_drawings, peaks_drawing
 from ._report.methods import ReportSection
 from ._report.page import ReportPictures, SubjectState, design_drawings, lead_drawing, write_report
 from ._settings import UNSTATED_METHOD, UNSTATED_NAN_POLICY, Contrast, GroupSettings, Variables
@@ -43,10 +43,11 @@ from ._steps.findings import (
     winners_by_scores,
     with_frequencies,
 )
+from ._steps.parameters import parameter_findings
 from ._steps.places import SEPARATE_REGIONS, ClusterLocator, ClusterSearch, MapGrid, neighbours_of
 from ._steps.scores import GroupFits, ScoredSides
 from ._steps.uncorrected import region_table, summarise
-from ._store.files import Files, GroupOutcome, add_effects, group_files
+from ._store.files import Files, GroupOutcome, add_effects, add_parameters, group_files
 from ._store.folder import Folder, Maps, Writer
 from ._store.record import Json, describe_findings, describe_group, new_record
 from ._store.subjects import SubjectRecords, read_weights
@@ -289,14 +290,18 @@ def _with_winners(
 def _with_effects(
     found: Findings, fits: GroupFits | None, search: ClusterSearch, analysis: GroupAnalysis
 ) -> Findings:
-    """Add the tests of the weights: the plain ones in edition 2, and before that the averaged."""
+    """Add the tests of the weights: the plain ones in edition 2, and before that the averaged.
+
+    Edition 2 also adds the estimates of any families' parameters.
+    """
     question = analysis.question
     subjects = analysis.subjects
     contrasts = analysis.settings.contrasts or {}
     if fits and analysis.scales is not None:
         weights = chosen_weights(fits, contrasts, subjects.unit(), analysis.scales)
         effects = effect_findings(fits, weights, question, subjects.names(), found.grid, search)
-        return found._replace(effects=effects)
+        parameters = parameter_findings(fits, question, found.grid, search)
+        return found._replace(effects=effects, parameters=parameters)
     if contrasts and not fits:
         raise ValueError("patterns of voxels have no weights to contrast")
     if averages := analysis.testable_averages:
@@ -392,6 +397,10 @@ def analyse(
         of_effects = effect_drawings(found)
         pictures |= {stem: start(drawing) for stem, drawing in of_effects.items()}
         add_effects(files, found, of_effects)
+        if found.parameters:
+            of_parameters = parameter_drawings(found, backdrop)
+            pictures |= {stem: start(drawing) for stem, drawing in of_parameters.items()}
+            add_parameters(files, found, of_parameters)
         folder = Folder(folder.path, "group", files.names, folder.log)
     results = describe_findings(compared, found)
     record = new_record("group", evidence.described, settings.recorded(), results, folder.files)

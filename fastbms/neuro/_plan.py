@@ -26,7 +26,7 @@ from .._tables.covariates import checked_adjustment
 from ._designs.convolve import SAMPLES
 from ._designs.models import model_tables
 from ._designs.runs import CheckedRun, Problems, TimedRun, check_run, raw_image, settings_for_runs
-from ._designs.spelling import require_known_names
+from ._designs.spelling import require_known_names, with_grids_resolved
 from ._names import MEAN_FD, RESIDUAL_SD, baseline_of_set, entities_of, natural_order, spread
 from ._sources.bids import RunFiles, SubjectRuns, find_subjects
 from ._sources.formats import mask_voxels
@@ -54,6 +54,7 @@ _FOR_IMAGES = "atlas", "regions", "mask", "smoothing", "searchlight"
 # most lack is below 1 in 10,000.
 _SAMPLED_SUBJECTS = 16
 _RECOVERED_SUBJECTS = 3
+NO_RECOVERY_OF_GRIDS = "model recovery leaves out each comparison that has a model with over"
 
 
 class Visit(NamedTuple):
@@ -207,11 +208,14 @@ def _plan(study: StudyFile, path: PathLike, participants: Sequence[str] | None) 
         from .._analysis.overlap import same_design_note
 
         note(same_design_note(sets))
+    if study.models.grids and "recovery" in study.keys:
+        note(NO_RECOVERY_OF_GRIDS)
     _note_mixed_averages(study.models, study.subject_settings.average or [])
     with about(path):
         subjects = find_subjects(study.dataset)
         runs = [run for files in subjects.values() for run in files.runs]
         study = _for_regions(study, runs)
+        study = study._replace(models=with_grids_resolved(runs, study.models))
         trial_types = require_known_names(runs, study.models, study.subject_settings)
         _require_contrasts(study, trial_types)
         bids = study.dataset.bids
@@ -314,7 +318,7 @@ def _analysis(
     runs = prepared.runs
     images = joined_by_name(prepared.images) if study.edition == 2 else prepared.images
     models = study.models
-    tables, own_confounds = model_tables(runs, models, study.subject_settings, usual_tr)
+    tables, own_confounds, families = model_tables(runs, models, study.subject_settings, usual_tr)
     confounds = [run.confounds for run in runs]
     columns = [column for table in confounds if table for column in table.names]
     settings = settings_for_runs(study.subject_settings, columns, {run.clock.tr for run in runs})
@@ -331,6 +335,7 @@ def _analysis(
         atlas=open_optional(
             study.atlas if study.score_regions or settings.regions else None, "atlas"
         ),
+        families=families,
     )
     record: Json = {
         "modulator_centre": models.modulator_centre,

@@ -29,9 +29,9 @@ from ..planning import Recovery
 from ._designs.assemble import build_designs
 from ._designs.models import model_tables
 from ._designs.runs import TimedRun, peek_at_designs, planned_run
-from ._designs.spelling import require_known_names
+from ._designs.spelling import require_known_names, with_grids_resolved
 from ._names import picks_any, spread
-from ._plan import visits_of
+from ._plan import NO_RECOVERY_OF_GRIDS, visits_of
 from ._report.designs import simulation_in_words
 from ._report.figures import draw_confusion
 from ._sources.bids import RunFiles, planned_subjects
@@ -72,13 +72,17 @@ class StudyRecovery:
     folder: Path
 
 
+def _has_grids(comparison: Comparison, study: StudyFile) -> bool:
+    return any(study.models[name].grids for name in comparison.models)
+
+
 def recoverable(study: StudyFile) -> dict[str, Comparison]:
-    """The study's comparisons that are small enough for a confusion matrix."""
+    """The study's comparisons that are small enough for a confusion matrix, and have no grids."""
     asked = {OVERALL: study.overall} | study.comparisons
     return {
         name: comparison
         for name, comparison in asked.items()
-        if 2 <= len(comparison.members) <= _MOST_COMPARED
+        if 2 <= len(comparison.members) <= _MOST_COMPARED and not _has_grids(comparison, study)
     }
 
 
@@ -116,8 +120,12 @@ def _answerable(study: StudyFile) -> dict[str, Comparison]:
     """The comparisons that can be simulated without the scans."""
     asked = recoverable(study)
     reasons = []
+    if study.models.grids:
+        reasons.append(NO_RECOVERY_OF_GRIDS)
     if large := [
-        name or "all models" for name in (OVERALL, *study.comparisons) if name not in asked
+        name or "all models"
+        for name, comparison in ({OVERALL: study.overall} | study.comparisons).items()
+        if name not in asked and not _has_grids(comparison, study)
     ]:
         reasons.append(f"{listed(large)} have no matrix, which is for 2 to {_MOST_COMPARED} models")
     if alone := [name for name in asked if asked[name].is_of_confounds(study.models)]:
@@ -154,7 +162,7 @@ def _planned_designs(
     name: str, runs: list[TimedRun], study: StudyFile, usual_tr: float
 ) -> SubjectDesigns:
     with about(name), gathered():
-        tables, confounds = model_tables(runs, study.models, study.subject_settings, usual_tr)
+        tables, confounds, _ = model_tables(runs, study.models, study.subject_settings, usual_tr)
         settings = replace(
             study.subject_settings, per_run_columns=confounds or None, baseline=False
         )
@@ -242,6 +250,7 @@ def _forecast(study: StudyFile, participants: Sequence[str] | None) -> StudyReco
         raise ValueError("no run belongs to one of the conditions")
     all_files = list(chain(*files.values()))
     study = _without_confounds(study, all_files[0])
+    study = study._replace(models=with_grids_resolved(all_files, study.models))
     require_known_names(all_files, study.models, study.subject_settings)
     subjects = {
         name: [

@@ -99,7 +99,9 @@ class SubjectAnalysis:
 
         inputs = self.inputs
         runs = inputs.scans(self.settings.drop_first)
-        return build_designs(runs, inputs.models, inputs.nuisance, self.clocks, self.settings)
+        return build_designs(
+            runs, inputs.models, inputs.nuisance, self.clocks, self.settings, inputs.families
+        )
 
 
 class Computed(NamedTuple):

@@ -22,6 +22,7 @@ from ..._options import advice
 from .._names import DUMMIES, is_occasional_column, matches, may_match_nothing, picks_any
 from .._settings import SubjectSettings
 from .._sources.tables import (
+    FamilyTable,
     RunScans,
     RunTable,
     TableLike,
@@ -240,6 +241,7 @@ def build_designs(
     nuisance: Sequence[TableLike | TextTable | None],
     clocks: list[Clock],
     settings: SubjectSettings,
+    families: Mapping[str, FamilyTable] = {},
 ) -> Designs:
     """Read each model's table for each run, and plan their cross-validation.
 
@@ -287,6 +289,8 @@ def build_designs(
     for model, tables in zip(models, zip(*by_run, strict=True), strict=True):
         with concerning(model=model):
             _add_model(designs, model, tables, per_run)
+        if model in families:
+            designs.add_members(model, *families[model])
     planned = SubjectModels(designs, with_baselines=settings.baseline)
     _note_imbalance(planned, folds)
     return Designs(planned, folds, moved)

@@ -11,9 +11,11 @@ import numpy as np
 
 from ..._arrays.checks import Array
 from ..._arrays.messages import quoted
-from ..._notes import note
+from ..._notes import muted, note
 from .._names import matches
+from .._sources.tables import FamilyTable, whole_table
 from .._sources.timing import Clock, same_time
+from .._studyfile.grids import grid_points
 from .._studyfile.models import Centre, Model
 from .._studyfile.regressors import FIR, TRANSFORMS, Regressor, ResponseBasis
 from .events import EARLIEST, Events
@@ -256,10 +258,42 @@ class NamedRegressors:
             for run, convolver, values in zip(self._runs, self._convolvers, amplitudes, strict=True)
         ]
 
-    def columns(self, model: Model) -> list[NamedColumns]:
-        """Each run's columns for a model's named regressors, but for those without events."""
-        responses = {name: self._convolved(named) for name, named in model.regressors.items()}
+    def _columns(self, regressors: dict[str, Regressor]) -> list[NamedColumns]:
+        responses = {name: self._convolved(named) for name, named in regressors.items()}
         return [
             _named_columns((name, by_run[run]) for name, by_run in responses.items())
             for run in range(len(self._runs))
         ]
+
+    def columns(self, model: Model) -> list[NamedColumns]:
+        """Each run's columns for a model's named regressors, but for those without events.
+
+        Those that vary over a grid are left to `family`.
+        """
+        return self._columns(
+            {key: each for key, each in model.regressors.items() if not each.grids}
+        )
+
+    def family(self, model: Model) -> tuple[FamilyTable, list[NamedColumns]]:
+        """The members of a model that has grids, and each run's columns for their mean."""
+        points = grid_points(model.grids)
+        varying = {
+            key: each.versions(points) for key, each in model.regressors.items() if each.grids
+        }
+        first, *others = (
+            dict(zip(varying, row, strict=True)) for row in zip(*varying.values(), strict=True)
+        )
+        members = [self._columns(first)]
+        with muted():  # each would repeat the notes on its trial-wise table
+            members += map(self._columns, others)
+        names = list(
+            dict.fromkeys(name for runs in members for columns in runs for name in columns)
+        )
+        blocks = []
+        means = []
+        for run, of_run in zip(self._runs, zip(*members, strict=True), strict=True):
+            tables = (whole_table(columns, "", "", len(run.times)) for columns in of_run)
+            blocks.append(np.array([table.matrix(names) for table in tables]))
+            mean = dict(zip(names, blocks[-1].mean(axis=0).round(_DECIMALS).T, strict=True))
+            means.append({name: mean[name] for name in names if any(name in of for of in of_run)})
+        return FamilyTable(names, np.concatenate(blocks, 1), points.labels, points.values), means

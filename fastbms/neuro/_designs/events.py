@@ -136,8 +136,9 @@ def _join(joined: EventsTable, added: TextTable, run: RunFiles, models: StudyMod
     rows = _rows_of_events(events, added, run, models.trial_type)
     cells = dict(events.cells)
     unlisted = dict(joined.unlisted)
+    number_columns = set(models.number_columns)
     for name in filter(added.has, models.event_columns):
-        if name in models.number_columns:
+        if name in number_columns:
             added.numbers(name)  # so that an error names this file, and its line
         if not events.has(name):
             texts = added.texts(name)

@@ -18,7 +18,7 @@ from ..._notes import note
 from .._names import is_occasional_column, matches, picks_any, run_may_lack
 from .._settings import SubjectSettings
 from .._sources.bids import RunFiles
-from .._sources.tables import RunScans, RunTable, read_run_table, whole_table
+from .._sources.tables import FamilyTable, RunScans, RunTable, read_run_table, whole_table
 from .._sources.timing import require_step
 from .._studyfile.models import Model, StudyModels, TableFolder
 from .convolve import NamedColumns, NamedRegressors, RunConvolver, condition_columns
@@ -151,6 +151,13 @@ def _note_doubtful_files(runs: list[TimedRun], models: StudyModels) -> None:
     if models.needs_events:
         trial_types = {run.events.table.path.name: run.events.trial_types.tolist() for run in runs}
         note_spellings(trial_types, models)
+        grids = [grid for grid in models.grids if grid.key == "modulator"]
+        for run, grid in itertools.product(runs, grids):
+            if lacking := [name for name in grid.columns if not run.events.table.has(name)]:
+                raise ValueError(
+                    f"the events of {run.files.name} lack the columns {listed(lacking)}, which "
+                    f"{grid.place} ranges over; give them, if need be as n/a"
+                )
         for run, modulator in itertools.product(runs, models.modulators):
             table = run.events.table
             if not table.has(modulator):
@@ -217,25 +224,29 @@ def _run_table(model: str, parts: Iterable[NamedColumns], run: TimedRun) -> RunT
 
 def model_tables(
     runs: list[TimedRun], models: StudyModels, settings: SubjectSettings, usual_tr: float
-) -> tuple[dict[str, list[RunTable]], list[str]]:
-    """Each model's table for each run, and the names of the columns that are confounds."""
+) -> tuple[dict[str, list[RunTable]], list[str], dict[str, FamilyTable]]:
+    """Each model's table for each run, the columns that are confounds, and any models' members."""
     _note_doubtful_files(runs, models)
     convolvers = [RunConvolver(run.events, run.times, run.clock, usual_tr) for run in runs]
     named_regressors = NamedRegressors(runs, convolvers, models.modulator_centre)
     readers = [_TableReader(run, settings) for run in runs]
     tables = {}
+    families = {}
     confounds: set[str] = set()
     regressors: set[str] = set()
     for name, model in models.items():
         from_tables = [reader.columns(name, model) for reader in readers]
         conditions = condition_columns(model, convolvers, models.modulator_centre)
         named = named_regressors.columns(model)
+        means: list[NamedColumns] = [{} for _ in runs]
+        if model.grids:
+            families[name], means = named_regressors.family(model)
         ready_made = [columns.regressors for columns in from_tables]
         own_confounds = [columns.confounds for columns in from_tables]
-        present = set[str]().union(*conditions, *named, *ready_made)
+        present = set[str]().union(*conditions, *named, *means, *ready_made)
         _require_regressors(name, model, present)
         _note_confounds(model, own_confounds, runs)
-        by_run = zip(runs, conditions, named, ready_made, own_confounds, strict=True)
+        by_run = zip(runs, conditions, named, means, ready_made, own_confounds, strict=True)
         tables[name] = [_run_table(name, parts, run) for run, *parts in by_run]
         regressors |= present
         confounds.update(*own_confounds)
@@ -244,4 +255,4 @@ def model_tables(
             f"the columns {listed(both)} are confounds in some models or runs, and regressors in "
             "others; rename the regressors"
         )
-    return tables, sorted(confounds)
+    return tables, sorted(confounds), families

@@ -10,10 +10,10 @@ from itertools import chain, product
 
 from ..._arrays.messages import nearest, quoted
 from ..._notes import muted, note
-from .._names import is_occasional_pattern, matches, picks_any, spelling_key
+from .._names import composed, is_occasional_pattern, matches, picks_any, spelling_key
 from .._settings import SubjectSettings
 from .._sources.bids import RunFiles
-from .._sources.tables import TextTable
+from .._sources.tables import TextTable, read_text_table
 from .._studyfile.models import StudyModels
 from .events import EventsTable, events_table, is_untyped, trial_types_of
 from .runs import nuisance_patterns, read_confounds
@@ -119,6 +119,19 @@ def _require_known_averages(
         if name not in known:
             hint = nearest(name, known)
             raise ValueError(f"no model has the regressor {quoted(name)} to average{hint}")
+
+
+def with_grids_resolved(runs: list[RunFiles], models: StudyModels) -> StudyModels:
+    """Find the columns that the models' grids pick, in all runs' events and trial-wise tables."""
+    known: dict[str, None] = {}
+    if any(grid.columns for grid in models.grids):
+        paths = [run.events for run in runs if run.events]
+        for run, folder in product(runs, models.trialwise):
+            paths += folder.of_run(run.bold.name)
+        for path in dict.fromkeys(paths):
+            with suppress(OSError, ValueError), muted():  # its subject will fail on it
+                known |= dict.fromkeys(map(composed, read_text_table(path, []).names))
+    return models.with_columns(known) if models.grids else models
 
 
 def require_known_names(

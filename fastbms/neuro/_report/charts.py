@@ -21,6 +21,7 @@ from ..._limits import LEVEL
 from .._sources.images import map_of
 from .._steps.effects import Effect
 from .._steps.findings import Findings, Relation
+from .._steps.parameters import GroupParameter
 from .._steps.places import MapGrid
 from .summary import place_in_words
 
@@ -251,6 +252,20 @@ def _draw_weights(grid: MapGrid, effects: list[Effect]) -> bytes:
         axes.set_xlabel(textwrap.fill(effect.rows.unit.iloc[0], 36), size=9, parse_math=False)
     text = f"Lines are 95 % intervals. A filled point has a corrected p ≤ {LEVEL}."
     _footnote(figure, text, len(regions), len(grid.voxels) if regions else 0)
+    return png(figure, 130)
+
+
+def draw_parameter_rows(parameter: GroupParameter, title: str) -> bytes:
+    """Draw a parameter's estimate in each region or cluster, over the range of its grid."""
+    rows = parameter.rows[:_MOST_REGIONS]
+    figure, (axes,) = _panel_grid(1, len(rows), share_rows=True)
+    axes.hlines(range(len(rows)), rows.low, rows.high, color=_SIGN_COLOURS[1])
+    axes.scatter(rows.estimate, range(len(rows)), color=_SIGN_COLOURS[1], zorder=3)
+    _label_rows(axes, "", [place_in_words(row) for _, row in rows.iterrows()])
+    axes.set_xlim(parameter.grid.min(), parameter.grid.max())
+    axes.set_xlabel(shortened(parameter.name), parse_math=False)
+    figure.suptitle(title, size=11, parse_math=False)
+    _footnote(figure, "Lines are 95 % intervals.", len(rows), len(parameter.rows))
     return png(figure, 130)
 
 

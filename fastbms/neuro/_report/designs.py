@@ -4,6 +4,7 @@ from itertools import chain
 
 from ..._arrays.messages import counted
 from .._store.record import Record
+from .._studyfile.grids import grid_points
 from .._studyfile.models import Comparison, Model, StudyModels
 from .._studyfile.regressors import FIR, EventFilter, Regressor, ResponseBasis
 from .._studyfile.study import StudyFile
@@ -35,13 +36,18 @@ def _regressor_in_words(regressor: Regressor, usual_basis: ResponseBasis) -> str
     text = "all events" if placement.trial_type == ("*",) else ", ".join(placement.trial_type)
     if placement.where:
         text += f" where {' and '.join(map(_filter_in_words, placement.where))}"
-    if placement.onset != "onset":
-        text += f" at {_time_in_words(placement.onset)}"
-    if placement.delay:
-        text += f" delayed by {_time_in_words(placement.delay)}"
-    if placement.duration != "duration":
-        text += f" lasting {_time_in_words(placement.duration)}"
-    if regressor.scale:
+    grids = {grid.key: grid.in_words() for grid in regressor.grids}
+    for key, usual, words in (
+        ("onset", "onset", "at"),
+        ("delay", 0, "delayed by"),
+        ("duration", "duration", "lasting"),
+    ):
+        if key in grids or getattr(placement, key) != usual:
+            text += f" {words} {grids.get(key) or _time_in_words(getattr(placement, key))}"
+    if "modulator" in grids:
+        steps = [*regressor.transform, *(["centred"] if regressor.is_centred else [])]
+        text += f", times {', '.join([grids['modulator'], *steps])}"
+    elif regressor.scale:
         text += f", times {'the centred ' if regressor.is_centred else ''}{regressor.scale}"
     if regressor.basis != usual_basis:
         text += f", with {_basis_in_words(regressor.basis)}"
@@ -62,7 +68,12 @@ def model_in_words(model: Model) -> str:
     parts = parts or ["no regressors"]
     if model.confounds:
         parts.append(f"and the confounds {', '.join(model.confounds)}")
-    return ", ".join(parts)
+    text = ", ".join(parts)
+    if model.grids:
+        points = grid_points(model.grids)
+        text += f"; a family of {len(points.labels):,} members"
+        text += f", with the parameters {joined(points.values)}" if points.values else ""
+    return text
 
 
 def comparison_in_words(comparison: Comparison) -> str:
@@ -191,6 +202,12 @@ def designs_in_words(study: StudyFile, records: list[Record]) -> str:
             place += " in each condition"
         which = "Modulators" if all(are_centred) else "Some modulators"
         sentences.append(f"{which} were centred {place}.")
+    if models.grids:
+        sentences.append(
+            "A model with a grid was scored as one: each fold was predicted by the mixture of its "
+            "members, which had equal priors and were weighted by their fit to the other folds. "
+            "The members' mean stood in for them in the noise estimate and the weights."
+        )
     if models.have_confounds:
         sentences.append(
             "Any confounds of a model's own had weights for each fold, under a unit-information "

@@ -13,8 +13,9 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure, SubFigure
 
 from ..._arrays.checks import Array
@@ -27,10 +28,18 @@ from .._sources.images import Image, map_of
 from .._sources.inputs import GroupInputs
 from .._sources.surfaces import MappedSurface
 from .._steps.findings import CorrectedWinners, Findings, Relation
+from .._steps.parameters import GroupParameter
 from .._steps.places import MapGrid
 from .._steps.uncorrected import label_counts
 from .._store.record import read_record
-from .charts import Drawing, draw_region_panels, png, relation_panel, winner_panel
+from .charts import (
+    Drawing,
+    draw_parameter_rows,
+    draw_region_panels,
+    png,
+    relation_panel,
+    winner_panel,
+)
 
 if TYPE_CHECKING:
     from ...planning import Recovery
@@ -39,6 +48,7 @@ _MNI_CODE = 4  # the sform code of that space
 _MOST_SLICES = 12
 _MOST_BARS = 16
 _MOST_PEAKS = 4
+_PARAMETER_LEVELS = 128
 _MOST_LABELS = 24  # of a design's columns
 _LONGEST_LABEL = 24
 # For slices across each axis: its letter, then the sides at their left and right.
@@ -312,6 +322,46 @@ def finding_drawings(found: Findings, backdrop: Backdrop) -> dict[str, Drawing]:
         drawings[stem] = partial(_draw_corrected, found, condition, backdrop)
     for word, relation in found.relations.items():
         drawings[word] = partial(_draw_relation, found, relation, backdrop)
+    return drawings
+
+
+def _draw_parameter(
+    grid: MapGrid, parameter: GroupParameter, is_shown: Array, backdrop: Backdrop, title: str
+) -> bytes:
+    """Draw a parameter's mean in colours over its grid's range; without a map, by cluster."""
+    if not (grid.like.is_volume or backdrop.surfaces):
+        return draw_parameter_rows(parameter, title)
+    scale = ScalarMappable(Normalize(parameter.grid.min(), parameter.grid.max()), "viridis")
+    levels = np.linspace(*scale.get_clim(), _PARAMETER_LEVELS)
+    nearest = np.searchsorted((levels[1:] + levels[:-1]) / 2, parameter.mean)
+    shown = _LabelMap(grid, [], np.where(is_shown, nearest + 1, 0).astype(np.int16))
+    figure = Figure(figsize=(10, 7.2))
+    figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)
+    halves = figure.add_gridspec(1, 2, width_ratios=[9, 1])
+    brain, key = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    if backdrop.surfaces:
+        _draw_surfaces(brain, shown, backdrop.surfaces, scale.to_rgba(levels))
+    else:
+        _draw_slices(brain, shown, backdrop.anatomy, scale.to_rgba(levels))
+    bar = key.colorbar(scale, cax=key.add_subplot(box_aspect=16))
+    bar.set_label(shortened(parameter.name), parse_math=False)
+    figure.suptitle(title, size=13, parse_math=False)
+    return png(figure, 120)
+
+
+def parameter_drawings(found: Findings, backdrop: Backdrop) -> dict[str, Drawing]:
+    """The picture of each parameter that is told anywhere, by the stems of their files."""
+    assert found.parameters
+    drawings: dict[str, Drawing] = {}
+    for family in found.parameters.families:
+        for parameter in family.parameters:
+            title = (
+                f"Mean {shortened(parameter.name)} of {shortened(family.label)}: {found.subjects} "
+                f"subjects\nwhere the model beats its fixed columns, at a corrected p ≤ {LEVEL}"
+            )
+            if len(parameter.rows):
+                arguments = found.grid, parameter, family.p <= LEVEL, backdrop, title
+                drawings[parameter.stem] = partial(_draw_parameter, *arguments)
     return drawings
 
 

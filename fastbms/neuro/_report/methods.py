@@ -368,6 +368,11 @@ def _group_of_edition_2(whole: ReportSection, comparisons: Sequence[ReportSectio
             "the regressor. Their means were tested against zero, two-sided, and are reported with "
             "95 % confidence intervals."
         )
+    if found.parameters:
+        sentences.append(
+            "A parameter's estimate was the mean of the subjects' posterior means, in the clusters "
+            "in which its model's score exceeded that of its fixed columns alone."
+        )
     sentences += _relation_sentences(found)
     flips = f"{search.permutations:,} random flips of the subjects' signs"
     if found.tested == "regions":

@@ -24,6 +24,7 @@ from .methods import ReportSection, methods
 from .summary import (
     joined,
     p_in_words,
+    place_in_words,
     relation_titles,
     summary,
     undecided_in_words,
@@ -200,6 +201,7 @@ def _group_variables(
     compared = [section.found for section in comparisons]
     tests = sum(len(each.winners) + len(each.relations) for each in (found, *compared))
     tests += len(found.effects.effects) if found.effects else 0
+    tests += len(found.parameters.families) if found.parameters else 0
     tests += len(found.averages.subjects) if found.averages else 0
     return {
         "summary": summary(found, [section.found for section in leading]),
@@ -242,7 +244,9 @@ def write_report(
     )
     environment.tests["missing"] = pd.isna
     environment.filters["base64"] = lambda picture: base64.b64encode(picture()).decode()
-    environment.filters.update(p_value=p_in_words, by_region=_by_region, joined=joined)
+    environment.filters.update(
+        p_value=p_in_words, by_region=_by_region, joined=joined, place=place_in_words
+    )
     environment.globals.update(with_digits=with_digits, counted=counted)
     has_factors = bool(context.get("factors"))
     page = environment.get_template("report.html.jinja").render(

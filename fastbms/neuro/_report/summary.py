@@ -11,6 +11,7 @@ from ..._limits import LEVEL
 from .._steps.compare import Question
 from .._steps.effects import Effect
 from .._steps.findings import CorrectedWinners, Findings, Relation
+from .._steps.parameters import GroupFamily
 from .._steps.uncorrected import label_counts
 
 _MOST_PLACES = 5
@@ -251,6 +252,25 @@ def _mean_sentences(whole: Findings, untold: list[Effect]) -> list[str]:
     return sentences
 
 
+def _parameter_sentences(family: GroupFamily) -> Iterator[str]:
+    """Give each parameter's estimate in the family's heaviest cluster."""
+    if not len(family.parameters[0].rows):
+        yield f"The data do not tell the parameters of {family.label}."
+        return
+    for parameter in family.parameters:
+        row = parameter.rows.iloc[0]
+        estimate, low, high = with_digits(row.estimate, row.low, row.high)
+        where = f"at {place_in_words(row)}"
+        if len(parameter.rows) > 1:
+            where += f", the strongest of {len(parameter.rows)} places"
+        text = (
+            f"In {family.label}, the mean {parameter.name} is {estimate} ({low} to {high}) {where}."
+        )
+        yield text
+    if family.edges:
+        yield f"Many estimates of {family.label} lie at the edge of its grid."
+
+
 def summary(whole: Findings, leading: Sequence[Findings]) -> list[Statement]:
     """Sum up the ``leading`` comparisons, then the effects in ``whole``, and then the relations."""
     statements = []
@@ -271,6 +291,10 @@ def summary(whole: Findings, leading: Sequence[Findings]) -> list[Statement]:
         sentences = _average_sentences(whole)
     if sentences:
         statements.append(Statement("Effects", _few(sentences)))
+
+    if whole.parameters:
+        sentences = [text for of in whole.parameters.families for text in _parameter_sentences(of)]
+        statements.append(Statement("Parameters", _few(sentences)))
 
     relations = relation_titles(whole.question) if whole.search else {}
     for word, title in relations.items():

@@ -31,7 +31,7 @@ from .images import Image, Series, unstacked
 from .pairing import AS_BASELINE, labels_of, named_file, same_label
 from .regions import all_regions, joined_by_name, open_results, scans_with_values, with_regions
 from .surfaces import MappedSurface, MeshLike, read_mesh, surfaces_of
-from .tables import RunScans, RunTable, TableLike, TextTable, peek_at_table
+from .tables import FamilyTable, RunScans, RunTable, TableLike, TextTable, peek_at_table
 
 _Item = TypeVar("_Item")
 # One item for each run; that of a single run may stand alone.
@@ -67,6 +67,7 @@ class SubjectInputs(NamedTuple):
     mask: Image | None
     atlas: Image | None
     spm: Mapping[str, PathLike] = {}  # the files that the models were read from
+    families: Mapping[str, FamilyTable] = {}  # the members of those models that have any
 
     def scans(self, drop_first: int) -> list[RunScans]:
         return [

@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -85,6 +86,7 @@ class TextTable:
             raise ValueError(f"{self.path} has no column {quoted(name)}{nearest(name, self.names)}")
         return self.cells[found]
 
+    @cached_property
     def _missing_mark(self) -> str:
         """BIDS's n/a, unless the file lacks that and has R's NA among its numbers."""
         if not any("n/a" in cells for cells in self.cells.values()):
@@ -95,7 +97,7 @@ class TextTable:
 
     def texts(self, name: str) -> list[str]:
         """A column, with missing cells empty. Only the mark counts, as ``na`` may be a syllable."""
-        mark = self._missing_mark()
+        mark = self._missing_mark
         return ["" if cell == mark else cell for cell in self._column(name)]
 
     def labels(self, name: str) -> list[str]:
@@ -236,6 +238,15 @@ class RunTable(NamedTuple):
         absent = np.zeros(self.scans)
         picked = self.columns if names is None else names
         return np.reshape([self.columns.get(name, absent) for name in picked], (-1, self.scans)).T
+
+
+class FamilyTable(NamedTuple):
+    """The columns in which a model's members differ. Its runs' tables have their means."""
+
+    columns: list[str]
+    members: Array  # (members, scans of all runs, columns)
+    labels: list[str]
+    values: dict[str, list[float]]  # by parameter
 
 
 def whole_table(columns: dict[str, Array], name: str, run: str, scans: int) -> RunTable:

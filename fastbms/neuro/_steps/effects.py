@@ -202,7 +202,7 @@ def _rows(
     return rows
 
 
-def _tested(
+def tested(
     values: Array, test: WeightTest, grid: MapGrid, search: ClusterSearch
 ) -> group.EffectTest:
     options = search.options
@@ -243,7 +243,7 @@ def effect_findings(
             if test.earlier:
                 values -= of_maps[test.earlier]
             try:
-                result = _tested(values, test, grid, search)
+                result = tested(values, test, grid, search)
             except ValueError as error:  # as when too few of the subjects have this weight
                 note(f"{quoted(weight.label)} has no test of {test.name}: " + message_of(error))
                 continue

@@ -22,6 +22,7 @@ from ..._options import about, advice
 from .averages import AverageFindings, Leaders
 from .compare import ComparedEvidence, Question, Selection
 from .effects import EffectFindings
+from .parameters import ParameterFindings
 from .places import ClusterSearch, MapGrid
 from .scores import ScoredSides
 from .uncorrected import Uncorrected
@@ -94,6 +95,7 @@ class Findings(NamedTuple):
     # The table of either is effects.tsv, in edition 1 and in edition 2.
     averages: AverageFindings | None = None
     effects: EffectFindings | None = None
+    parameters: ParameterFindings | None = None
 
     @property
     def names(self) -> list[str]:

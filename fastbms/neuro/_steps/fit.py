@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,6 +12,7 @@ from nibabel.affines import voxel_sizes
 
 from ... import ARMA11, VoxelWarning, mglm
 from ..._analysis.designs import fold_labels
+from ..._analysis.family import FamilyFit
 from ..._analysis.intensity import head_voxels, run_gains
 from ..._analysis.noise import NoiseEstimator
 from ..._analysis.subject import ScaledVoxels, SubjectFits, SubjectModels, mean_evidence
@@ -85,6 +86,7 @@ class Fit:
     baseline_of_model: Sequence[int] = ()
     fits: SubjectFits | None = None  # in edition 2, unless patterns were scored
     places: Array | None = None  # what the stored fits call the voxels: a number, or a name
+    estimates: Mapping[str, FamilyFit] = field(default_factory=dict)  # by model
 
     def baseline(self) -> Array:
         return mean_evidence(np.array(self.baselines))
@@ -392,7 +394,9 @@ def fit_models(
             for name in settings.average
         ]
     fits = None
+    estimates = {}
     if fitted and settings.edition == 2:
+        estimates = models.estimates(fitted, runs.usable)
         fitted.fits.sums[:, ~runs.usable] = np.nan
         fits = models.for_the_group(fitted, noise.allowance)
     given = models.designs.given.values()
@@ -408,6 +412,7 @@ def fit_models(
         baseline_of_model=models.baseline_of_model,
         fits=fits,
         places=places_of(like, runs.voxels),
+        estimates=estimates,
     )
 
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from ... import Evidence, ModelComparison, compare
 from ..._analysis.compare import Nesting
-from ..._analysis.subject import SubjectFits
+from ..._analysis.subject import MemberEstimates, SubjectFits
 from ..._arrays.axes import PLAIN
 from ..._arrays.checks import Array
+from ..._arrays.messages import quoted
 from ..._notes import note
 from .._names import is_derivative_column
 from .compare import ComparedEvidence
@@ -25,6 +26,7 @@ class FittedColumns(NamedTuple):
     regressors: list[str]
     unknown: list[str]  # those of them that the model cannot tell from a column that it dropped
     confounds: int  # the number of its further columns, which are the folds' copies of its own
+    values: Mapping[str, list[float]]  # if it is a family, each parameter's in its members
 
 
 class GroupFits:
@@ -45,6 +47,11 @@ class GroupFits:
         }
         self._confounds = [max(recorded.confounds for recorded in fitted) for fitted in by_model]
         self._subjects = list(map(self._matched, subjects, columns))
+
+    @property
+    def with_parameters(self) -> list[str]:
+        by_model = zip(self.models, zip(*self._columns, strict=True), strict=True)
+        return [model for model, fitted in by_model if any(each.values for each in fitted)]
 
     def _matched(self, subject: SubjectFits, columns: list[FittedColumns]) -> SubjectFits:
         positions = []
@@ -94,6 +101,16 @@ class GroupFits:
             _allowance=fitted.allowance,
             _axes=PLAIN,
         )
+
+    def estimates(self, model: str) -> tuple[Mapping[str, list[float]], MemberEstimates] | None:
+        """A family's grid, and the subjects' estimates, stacked. None if their grids differ."""
+        (at,) = self._positions([model])
+        grids = [columns[at].values for columns in self._columns]
+        if any(grid != grids[0] for grid in grids):
+            note(f"the subjects differ in the grid of model {quoted(model)}, so it has no means")
+            return None
+        of_subjects = filter(None, (subject.estimates[at] for subject in self._subjects))
+        return grids[0], MemberEstimates(*map(np.array, zip(*of_subjects, strict=True)))
 
     def weights(self, model: str, factors: Mapping[str, float]) -> Array:
         """A sum of a model's weights, ``(subjects, voxels)``; NaN where one of them is unknown."""

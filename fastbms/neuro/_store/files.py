@@ -32,6 +32,7 @@ from .._names import (
     FITS,
     MAP_ENDING,
     baseline_of_set,
+    file_stems,
 )
 from .._settings import GroupSettings, SubjectSettings
 from .._sources.formats import regions_within
@@ -219,6 +220,11 @@ def _distinct_columns(models: list[str], fit: "Fit") -> Writer:
     return _design_writers([DesignMatrix(matrix, labels)])[0]
 
 
+def _estimate_maps(model: str, fit: "Fit") -> list[Content]:
+    found = fit.estimates[model]
+    return [(found.best + 1).astype(np.int16), *found.mean, *found.sd]
+
+
 def subject_files(
     inputs: SubjectInputs, settings: SubjectSettings, baseline_models: Sequence[str]
 ) -> "Files[Fit]":
@@ -227,6 +233,11 @@ def subject_files(
     by_region = is_by_region(settings, inputs)
     files: Files[Fit] = Files(inputs.runs[0], by_region=by_region)
     files.add_maps(models, MAP_ENDING, lambda fit: fit.evidence)
+    for model, family in inputs.families.items():
+        stems = file_stems(family.values)
+        endings = ["best", *(f"{stem}_{kind}" for kind in ("mean", "sd") for stem in stems)]
+        names = [f"{model}_{ending}" for ending in endings]
+        files.add_maps(names, "", partial(_estimate_maps, model))
     if settings.baseline:
         files.add_map(BASELINE, lambda fit: fit.baseline())
     if settings.baseline and len(baseline_models) > 1:
@@ -365,6 +376,21 @@ def add_effects(files: Files[GroupOutcome], found: "Findings", pictures: Collect
     files.add_file("effects.tsv", attrgetter("found.effects.table"))
     if found.effects.by_subject is not None:
         files.add_file("weights.tsv", attrgetter("found.effects.by_subject"))
+    for name in pictures:
+        files.add_last(f"{name}.png")
+
+
+def add_parameters(
+    files: Files[GroupOutcome], found: "Findings", pictures: Collection[str]
+) -> None:
+    """Add the maps of the families' parameters, which likewise show only in the subjects' fits."""
+    assert found.parameters
+    families, table = found.parameters
+    means = {parameter.stem: parameter.mean for each in families for parameter in each.parameters}
+    files.add_maps(means, "_mean", lambda _: means.values())
+    stems = [family.stem for family in families]
+    files.add_maps(stems, "_parameters_p", lambda _: [family.p for family in families])
+    files.add_file("parameters.tsv", lambda _: table)
     for name in pictures:
         files.add_last(f"{name}.png")
 

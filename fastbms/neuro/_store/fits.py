@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..._analysis.fits import Fits, FittedModel
+from ..._analysis.fits import Fits, FittedFamily, FittedModel
 from ..._analysis.rank import RoundedColumns
-from ..._analysis.subject import SubjectFits
+from ..._analysis.subject import MemberEstimates, SubjectFits
 from ..._arrays.checks import Array
 
 _OF_FITS = "sums", "table_of_voxel", "scale", "df"
 _OF_SUBJECT = "charges", "baselines", "baseline_of_model", "allowance"
+_OF_MODEL = "columns", "independent", "roots"
 
 
 def write_fits(subject: SubjectFits, places: Array, path: Path) -> None:
@@ -24,7 +25,9 @@ def write_fits(subject: SubjectFits, places: Array, path: Path) -> None:
     arrays |= {name: getattr(subject.fits, name) for name in _OF_FITS}
     arrays |= {f"union_{name}": values for name, values in subject.fits.union._asdict().items()}
     for at, model in enumerate(subject.fits.models):
-        arrays |= {f"{name}_{at}": values for name, values in model._asdict().items()}
+        arrays |= {f"{name}_{at}": getattr(model, name) for name in _OF_MODEL}
+        for part in filter(None, [model.family, subject.estimates[at]]):
+            arrays |= {f"{name}_{at}": values for name, values in part._asdict().items()}
     with path.open("wb") as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
 
@@ -35,11 +38,20 @@ def read_fits(path: Path, places: Array) -> SubjectFits:
         charges, baselines, baseline_of_model, allowance = (stored[name] for name in _OF_SUBJECT)
         sums, table_of_voxel, scale, df = (stored[name] for name in _OF_FITS)
         union = RoundedColumns(*(stored[f"union_{name}"] for name in RoundedColumns._fields))
-        models = [
-            FittedModel(*(stored[f"{name}_{at}"] for name in FittedModel._fields))
-            for at in range(len(baseline_of_model))
-        ]
+        models = []
+        estimates: list[MemberEstimates | None] = []
+        for at in range(len(baseline_of_model)):
+            family = estimated = None
+            if f"members_{at}" in stored:
+                fixed, members, doubt = (stored[f"{name}_{at}"] for name in FittedFamily._fields)
+                family = FittedFamily(fixed, str(members), float(doubt))
+                estimated = MemberEstimates(
+                    *(stored[f"{name}_{at}"] for name in MemberEstimates._fields)
+                )
+            columns, independent, roots = (stored[f"{name}_{at}"] for name in _OF_MODEL)
+            models.append(FittedModel(columns, independent, roots, family))
+            estimates.append(estimated)
         positions = pd.Index(stored["places"]).get_indexer(pd.Index(places))
     fits = Fits(models, sums, table_of_voxel, union, scale, int(df))
-    subject = SubjectFits(fits, charges, baselines, baseline_of_model, float(allowance))
+    subject = SubjectFits(fits, charges, baselines, baseline_of_model, float(allowance), estimates)
     return subject.of_voxels(positions)

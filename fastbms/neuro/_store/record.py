@@ -23,7 +23,7 @@ from .._settings import RecordedNoise, SubjectSettings
 from .._sources.images import Image, Series, file_threads
 from .._sources.inputs import GroupInputs, SubjectInputs
 from .._sources.pairing import AS_BASELINE
-from .._sources.tables import RunTable, TableLike, TextTable
+from .._sources.tables import FamilyTable, RunTable, TableLike, TextTable
 from .._sources.timing import Clock
 
 if TYPE_CHECKING:
@@ -182,6 +182,12 @@ def describe_runs(runs: list[Image]) -> list[InputDigest]:
     return described
 
 
+def _describe_family(family: FamilyTable) -> InputDigest:
+    digest = hashlib.sha256(repr((family.columns, family.labels, family.values)).encode())
+    digest.update((family.members + 0.0).tobytes())
+    return {"path": None, "sha256": digest.hexdigest()}
+
+
 def describe_beside_runs(inputs: SubjectInputs) -> Json:
     """The digests of all of a subject's inputs but its runs."""
     described: Json = {
@@ -195,6 +201,8 @@ def describe_beside_runs(inputs: SubjectInputs) -> Json:
         described["atlas"] = describe_input(inputs.atlas)
     if any(len(kept) < run.volumes for kept, run in zip(inputs.sampled, inputs.runs, strict=True)):
         described["sample_masks"] = list(map(describe_input, inputs.sampled))
+    if inputs.families:
+        described["grids"] = {name: _describe_family(of) for name, of in inputs.families.items()}
     if inputs.spm:
         described["spm"] = {name: describe_input(path) for name, path in inputs.spm.items()}
     return described
@@ -282,12 +290,20 @@ def describe_fits(fit: "Fit", prepared: "PreparedRuns", designs: "Designs") -> J
     widths = [len(design.columns) for design in models.values()]
     residual_sd = fit.fits.fits.residual_sd(widths.index(max(widths)))[prepared.head]
     known = residual_sd[np.isfinite(residual_sd)]
-    return {
+    results = {
         "columns": dict(zip(models, widths, strict=True)),
         "unknown_weights": designs.models.designs.unknown_weights(),
         "unit": "percent" if prepared.is_in_percent else "data",
         RESIDUAL_SD: float(np.median(known)) if len(known) else None,
     }
+    grids = {
+        model: {
+            "members": list(members.labels),
+            "values": {name: grid.tolist() for name, grid in members.values.items()},
+        }
+        for model, members in designs.models.designs.families.items()
+    }
+    return results | {"grids": grids} if grids else results
 
 
 def describe_findings(evidence: "ComparedEvidence", found: "Findings") -> Json:

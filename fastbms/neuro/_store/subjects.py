@@ -72,7 +72,8 @@ class _StoredMap(NamedTuple):
             raise ValueError(f"{self.image.name} is no map of a model's evidence")
         unknown = self.results["unknown_weights"].get(self.model, [])
         confounds = self.results["columns"][self.model] - len(self.regressors)
-        return FittedColumns(self.regressors, unknown, confounds)
+        values = self.results.get("grids", {}).get(self.model, {}).get("values", {})
+        return FittedColumns(self.regressors, unknown, confounds, values)
 
 
 class _Provenance(NamedTuple):

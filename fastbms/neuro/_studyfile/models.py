@@ -1,5 +1,6 @@
 """A study's models, crossed from its factors or listed one by one, and their comparisons."""
 
+import copy
 import glob
 import itertools
 import math
@@ -25,6 +26,7 @@ from .._names import (
     require_file_names,
 )
 from .._settings import TEXTS, KeyTypes
+from .grids import Grid, grid_points
 from .keys import Toml, checked_table, given_keys, texts
 from .regressors import (
     BASIS_KEYS,
@@ -162,6 +164,11 @@ class Model(NamedTuple):
         return self.has_conditions or bool(self.regressors)
 
     @property
+    def grids(self) -> list[Grid]:
+        """Those of its regressors. With any, it is a family."""
+        return [grid for regressor in self.regressors.values() for grid in regressor.grids]
+
+    @property
     def is_plain(self) -> bool:
         """Whether it has nothing but conditions and modulators."""
         return not (self.regressors or self.confounds or self.designs)
@@ -203,6 +210,24 @@ class StudyModels(dict[str, Model]):
         events = texts(table.get("events", []), "events")
         self.trialwise = [find(text, "events", "events") for text in events]
 
+    @property
+    def grids(self) -> list[Grid]:
+        return list(dict.fromkeys(grid for model in self.values() for grid in model.grids))
+
+    def with_columns(self, known: Collection[str]) -> "StudyModels":
+        """Return these models with their grids' patterns resolved among the events' columns."""
+        grids = {grid: grid.resolved(known) for grid in self.grids}
+        models = copy.copy(self)
+        for name, model in self.items():
+            regressors = {
+                key: regressor._replace(grids=tuple(grids[grid] for grid in regressor.grids))
+                for key, regressor in model.regressors.items()
+            }
+            models[name] = model._replace(regressors=regressors)
+            with about(f"model {quoted(name)}"):
+                grid_points(models[name].grids)  # which refuses grids that do not go together
+        return models
+
     def _alike(self, key: Callable[[Model], Hashable]) -> list[list[str]]:
         """Group the models' names by the value of a key."""
         sets: dict[Hashable, list[str]] = {}
@@ -237,9 +262,10 @@ class StudyModels(dict[str, Model]):
 
     @property
     def regressors(self) -> list[Regressor]:
-        """The distinct named regressors, as the models have them."""
+        """The distinct named regressors, as the models and their members have them."""
         named = (regressor for model in self.values() for regressor in model.regressors.values())
-        return list(dict.fromkeys(named))
+        versions = (regressor.all_versions for regressor in dict.fromkeys(named))
+        return list(dict.fromkeys(itertools.chain(*versions)))
 
     @property
     def placements(self) -> list[Placement]:

@@ -10,6 +10,7 @@ from ..._arrays.checks import Array
 from ..._arrays.messages import listed, nearest, quoted
 from .._names import composed
 from .._settings import NUMBER, TEXTS, KeyTypes
+from .grids import GRID_KEYS, Grid, GridPoints, grid_of, grid_points
 from .keys import Toml, checked_table, texts
 
 BASIS_KEYS: dict[str, KeyTypes] = {"hrf": (str,), "bins": (int,), "bin_seconds": NUMBER}
@@ -17,8 +18,8 @@ REGRESSOR_KEYS: dict[str, KeyTypes] = {
     "like": (str,),
     "trial_type": (*TEXTS, int),
     "where": (dict,),
-    **dict.fromkeys(["onset", "delay", "duration"], (str, *NUMBER)),
-    "modulator": (str,),
+    **dict.fromkeys(["onset", "delay", "duration"], (str, *NUMBER, dict)),
+    "modulator": (str, dict),
     "transform": TEXTS,
     "centre": (bool,),
     **BASIS_KEYS,
@@ -172,14 +173,31 @@ class Regressor(NamedTuple):
     transform: tuple[str, ...]
     is_centred: bool
     basis: ResponseBasis
+    grids: tuple[Grid, ...] = ()  # whose keys it has at their first entries
 
     @property
     def scale(self) -> str:
         """Its modulator with any transforms, as in ``log(gain)``; empty if it has none."""
         text = self.modulator or ""
+        if any(grid.key == "modulator" for grid in self.grids):
+            text = "the members' mean"
         for name in self.transform:
             text = f"{name}({text})"
         return text
+
+    def versions(self, points: GridPoints) -> list["Regressor"]:
+        """Return it as each member of a family has it."""
+        versions = []
+        for member in range(len(points.labels)):
+            keys: Toml = {grid.key: points.entries[grid][member] for grid in self.grids}
+            modulator = keys.pop("modulator", self.modulator)
+            placement = self.placement._replace(**keys)
+            versions.append(self._replace(placement=placement, modulator=modulator, grids=()))
+        return versions
+
+    @property
+    def all_versions(self) -> list["Regressor"]:
+        return self.versions(grid_points(self.grids)) if self.grids else [self]
 
 
 def _placement(keys: Toml, place: str) -> Placement:
@@ -209,6 +227,11 @@ def _placement(keys: Toml, place: str) -> Placement:
 
 def _regressor(keys: Toml, basis: ResponseBasis, place: str) -> Regressor:
     """Check a regressor's keys. Without an ``hrf`` of its own, it has its model's ``basis``."""
+    grids = tuple(keys[key] for key in GRID_KEYS if isinstance(keys.get(key), Grid))
+    keys = keys | {grid.key: grid.over[0] for grid in grids}
+    for grid in grids:
+        for entry in grid.over:
+            _placement(keys | {grid.key: entry}, place)
     transform = tuple(texts(keys.get("transform", []), "transform"))
     for name in transform:
         if name not in TRANSFORMS:
@@ -224,6 +247,7 @@ def _regressor(keys: Toml, basis: ResponseBasis, place: str) -> Regressor:
         transform=transform,
         is_centred=keys.get("centre", True),
         basis=basis_of(keys, place) if "hrf" in keys else basis,
+        grids=grids,
     )
 
 
@@ -262,6 +286,9 @@ class RegressorDefinitions:
         chain = [name]
         while True:
             stated = _overridden(self._tables[chain[-1]], changes.get(chain[-1], {}))
+            for key in GRID_KEYS:
+                if isinstance(stated.get(key), dict):
+                    stated[key] = grid_of(stated[key], key, chain[-1])
             keys = _overridden(stated, keys)
             if "like" not in stated:
                 return _regressor(keys, basis, f"the regressor {quoted(name)}")

@@ -238,6 +238,10 @@ def _study(path: Path, subjects: Collection[str] | None, *, is_planned: bool) ->
     conditions = _conditions(table)
     group_settings = _group_settings(table, list(models))
     subject_settings = _subject_settings(table, with_baseline=models.baseline is None)
+    if models.grids and subject_settings.edition == 1:
+        raise ValueError("over is new in edition 2; set the study's key edition = 2")
+    if models.grids and (table.get("score_regions") or subject_settings.searchlight):
+        raise ValueError('over is for single series, and not for patterns; try regions = "mean"')
     recovery = checked_table(table.get("recovery", {}), RecoverySettings.study_keys(), "[recovery]")
     return StudyFile(
         path=path,
