@@ -45,14 +45,19 @@ def _spanning(fits: Fits, spans: list[Span]) -> Array:
     families = [model.family for model in fits.models]
     pairs = zip(families, spans, strict=True)
     has_column = np.array([(fits.span(of.fixed) if of else span).has_column for of, span in pairs])
-    digests = np.array([family.members if family else "" for family in families])
     spanning = np.empty((len(spans), len(spans)), bool)
     for at, (model, family) in enumerate(zip(fits.models, families, strict=True)):
         if family:
-            spanning[:, at] = has_column[:, family.fixed].all(axis=1) & (digests == family.members)
+            has_members = np.array([bool(of and of.digests >= family.digests) for of in families])
+            spanning[:, at] = has_column[:, family.fixed].all(axis=1) & has_members
         else:
             spanning[:, at] = has_column[:, model.columns].all(axis=1)
     return spanning
+
+
+def _ranks(fits: Fits, spans: list[Span]) -> list[int]:
+    pairs = zip(fits.models, spans, strict=True)
+    return [len((fits.span(of.independent) if of.family else span).basis) for of, span in pairs]
 
 
 class Nesting:
@@ -72,12 +77,12 @@ class Nesting:
     """
 
     def __init__(self, subjects: list[Fits], sides: list[list[int]]) -> None:
-        self.spans = [[fits.span(model.independent) for model in fits.models] for fits in subjects]
+        self.spans = [list(map(fits.span_for_t, range(len(fits.models)))) for fits in subjects]
         self._spanning = np.array(list(map(_spanning, subjects, self.spans)))
         self.shares = self._spanning.mean(axis=0)
         self._model_spans = self.shares == 1
         self.contains = self._model_spans & ~self._model_spans.T
-        self.ranks = np.max([[len(span.basis) for span in spans] for spans in self.spans], axis=0)
+        self.ranks = np.max(list(map(_ranks, subjects, self.spans)), axis=0)
         self.maximal = [self._maximal_among(members) for members in sides]
         self.side_spans = np.zeros((len(sides), len(sides)), bool)
         for first, second in np.ndindex(self.side_spans.shape):
@@ -169,7 +174,7 @@ class _ContrastBuilder:
         for subject in self._subjects:
             family = subject.fits.models[model].family
             other = None if rival == _BASELINE else subject.fits.models[rival].family
-            counts = family and not (other and other.members == family.members)
+            counts = family and not (other and other.digests == family.digests)
             doubts.append(family.doubt if family and counts else 0.0)
         return float(np.mean(doubts))
 

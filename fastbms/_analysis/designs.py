@@ -79,6 +79,7 @@ class SubjectDesigns:
         members: Array,
         labels: list[str],
         values: dict[str, list[float]],
+        digests: frozenset[str],
     ) -> None:
         """Make a model a family, whose ``members`` take the place of these of its columns.
 
@@ -98,6 +99,7 @@ class SubjectDesigns:
             fixed=fixed,
             prior=np.full(count, 1 / count),
             values={name: np.array(grid) for name, grid in values.items()},
+            column_digests=digests,
         )
 
     @cached_property

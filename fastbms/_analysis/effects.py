@@ -5,7 +5,7 @@ import numpy as np
 from .._arrays.checks import Array
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import CorrectedMaps, Correction, one_row
-from .._clusters.regressors import Estimate, estimates_over_subjects, group_design
+from .._clusters.regressors import group_design
 from .selection import mean_of_present
 
 
@@ -27,9 +27,3 @@ def require_design(covariate: Array | None, adjust: Array) -> None:
     group_design(
         len(complete), None if covariate is None else covariate[complete], adjust[complete]
     )
-
-
-def mean_over_subjects(values: Array) -> Estimate:
-    """Average ``(subjects, voxels)`` over each subject's voxels, and then over the subjects."""
-    (estimate,) = estimates_over_subjects(mean_of_present(values.T)[:, None])
-    return estimate

@@ -1,6 +1,9 @@
 """One subject's evidence for each model, and the scores that free it of the charge for weights."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from itertools import chain, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +20,7 @@ from .._linear.family import FamilyFit, Members, fit_family
 from .._linear.plan import Planner, volume_terms
 from .._linear.voxelwise import evaluate_voxelwise
 from ..kernels.glm.plan import FULL_FIT
-from .family import digest_of
+from .family import digests_of, spread_of
 from .fits import Fits, FittedFamily, FittedModel
 from .rank import RoundedColumns, rounding_errors
 
@@ -66,13 +69,31 @@ class PlannedModels:
         self._nuisance = nuisance
         self._families = families
         self._count = len(designs)
+        self._digests = {model: digests_of(members) for model, members in families.items()}
+        plan = partial(Planner, folds=folds, cov=None, nuisance=nuisance, unseen="unit-information")
         # A family is charged and nested by its fixed columns, so those are fitted alone too.
         planned = [*designs, *(members.fixed for members in families.values())]
-        self._white = Planner(
-            planned, folds=folds, cov=None, nuisance=nuisance, unseen="unit-information"
-        )
+        self._white = plan(planned)
         self.union = self._white.models.union
+        # Each widened family's place among the planned designs, and whether that spans its members.
+        self._wide: dict[int, tuple[int, bool]] = {}
+        if nested := self._nested_families():
+            places = {}
+            for model in nested:
+                spread, is_spanned = spread_of(families[model], self.folds, nuisance)
+                matrix = np.hstack([designs[model].matrix, spread])
+                places[model] = len(planned), is_spanned
+                planned.append(Design(matrix, designs[model].name, list(range(matrix.shape[1]))))
+            with suppress(ValueError):  # if the folds cannot bear so many columns, scores must do
+                self._white = plan(planned)
+                self._wide = places
         self.unseen_columns = self._white.unseen_columns[: len(designs)]
+
+    def _nested_families(self) -> list[int]:
+        """List the families that have all members of another, or whose members another has."""
+        pairs = permutations(self._digests.items(), 2)
+        nested = ((a, b) for (a, larger), (b, smaller) in pairs if larger >= smaller)
+        return sorted(set(chain(*nested)))
 
     def costs_of_weights(self, per_run: Array) -> tuple[Array, Array]:
         """Return what each model's evidence pays for its weights, and would if folds were alike.
@@ -98,7 +119,7 @@ class PlannedModels:
     def _white_columns(self) -> RoundedColumns:
         """Return the union's columns as `Fits` holds them."""
         space = self._white.space
-        used = self.union[np.concatenate(self.folds.rows)]
+        used = self._white.models.union[np.concatenate(self.folds.rows)]
         columns = RoundedColumns.of(used / space.scale, rounding_errors(used) / space.scale)
         return columns._replace(matrix=qr_triangle(space.design * space.present.any(axis=0)))
 
@@ -129,8 +150,14 @@ class PlannedModels:
             tables, first = np.unique(table_of_voxel[known], return_index=True)
             charges[tables, model] = charges[tables, fixed] + fit.charge[known[first]]
             doubt = float(fit.doubt[known].mean()) if len(known) else 0.0
+            wide, is_spanned = self._wide.get(model, (model, False))
             family = FittedFamily(
-                models[fixed].independent, digest_of(self._families[model]), doubt
+                fixed=models[fixed].independent,
+                digests=self._digests[model],
+                doubt=doubt,
+                wide=models[wide].independent,
+                wide_roots=models[wide].roots,
+                is_spanned=is_spanned,
             )
             models[model] = models[model]._replace(family=family)
         count = self._count

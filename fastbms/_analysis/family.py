@@ -2,12 +2,13 @@
 
 import hashlib
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 
 import numpy as np
 
 from .._arrays.checks import Array
-from .._arrays.linalg import column_norms
+from .._arrays.folds import Folds
+from .._arrays.linalg import column_norms, column_space
 from .._arrays.messages import quoted
 from .._linear.family import FamilyFit as FamilyFit
 from .._linear.family import Members
@@ -18,7 +19,15 @@ _CANCELLED = 1e-12
 _CLEAR_LEAD = 3.0
 # An edge is noted if it has this share of the estimates, and twice its share of the grid's values.
 _NOTABLE_SHARE = 1 / 3
-CLEAR = "the voxels or regions with a clear effect"
+# A parameter is pinned down if its SD is below this share of the prior's. That is put down to
+# chance if it happens in no more than the second share of the voxels with a clear effect.
+_PINNED_SD = 1 / 3
+_FEWEST_PINNED = 0.05
+# A spread may miss this share of a member's length, and have so many columns for each of its own.
+_MOST_MISSED = 0.02
+_MOST_SPREAD = 32
+_ROWS_PER_SPREAD = 5
+_ABSORBED = 1e-10
 
 
 def mean_member(members: Members) -> Array:
@@ -33,35 +42,86 @@ def mean_member(members: Members) -> Array:
     return mean * (column_norms(mean) > _CANCELLED * math.sqrt(rows) * peaks)
 
 
-def digest_of(members: Members) -> str:
-    """Return a text that families share if they have the same members and prior, in any order."""
+def digests_of(members: Members) -> frozenset[str]:
+    """Return texts that families share if they have the same members and prior, in any order.
+
+    A family may state its own, one for each column, so that it can contain a part of itself.
+    """
+    if members.column_digests:
+        return members.column_digests
     ranges = zip(members.bounds, members.bounds[1:], members.prior.tolist(), strict=False)
     digests = [
         hashlib.sha256((members.columns[start:stop] + 0.0).data).digest() + f"{prior:.10g}".encode()
         for start, stop, prior in ranges
     ]
-    return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
+    return frozenset([hashlib.sha256(b"".join(sorted(digests))).hexdigest()])
 
 
-def clear_estimates(fit: FamilyFit) -> Array:
-    """Return the best members of the voxels in which the family clearly beats its fixed columns.
+def _beyond(columns: Array, bases: list[Array], folds: Folds) -> Array:
+    """Remove each fold's nuisance. Rows that are in no fold become 0."""
+    residuals = np.zeros(columns.shape)
+    for rows, basis in zip(folds.rows, bases, strict=True):
+        residuals[rows] = columns[rows] - basis @ (basis.T @ columns[rows])
+    return residuals
+
+
+def spread_of(members: Members, folds: Folds, nuisance: Array) -> tuple[Array, bool]:
+    """Return a few columns that, with their mean, span the members; and whether so few are enough.
+
+    Beside the mean alone, another regressor would take up what the true member has beyond it.
+    """
+    bases = [column_space(nuisance[rows]) for rows in folds.rows]
+    most = min(_MOST_SPREAD, sum(map(len, folds.rows)) // _ROWS_PER_SPREAD)
+    means = mean_member(members)
+    sets = max(means.shape[1], 1)  # if their widths differ, all their columns are taken together
+    blocks = [means[:, :0]]
+    for at in range(sets):
+        given = np.column_stack([means[:, at : at + 1], members.columns[at::sets].T])
+        left = _beyond(given / column_norms(given), bases, folds)
+        lengths = np.linalg.norm(left, axis=0)
+        unit = left / np.where(lengths > _ABSORBED, lengths, np.inf)
+        mean, unit = np.hsplit(unit, [min(means.shape[1], 1)])
+        directions, sizes, mixes = np.linalg.svd(unit - mean @ (mean.T @ unit), full_matrices=False)
+        # What the worst member has beyond the first so many directions.
+        missed = np.cumsum((sizes[:, None] * mixes)[::-1] ** 2, axis=0).max(axis=1)[::-1]
+        count = np.count_nonzero(missed > _MOST_MISSED**2)
+        if count <= most:
+            blocks.append(directions[:, :count])
+    return np.hstack(blocks), len(blocks) > sets
+
+
+def is_clear(fit: FamilyFit) -> Array:
+    """Flag the voxels in which a family clearly beats its fixed columns."""
+    return fit.lead > _CLEAR_LEAD + math.log(max(len(fit.lead), 1))
+
+
+def crowded_edges(grid: Array, best: Array) -> list[str]:
+    """List the edges of a parameter's grid, "lowest" or "highest", at which ``best`` crowd."""
+    levels = np.unique(grid)
+    least = max(_NOTABLE_SHARE, 2 / len(levels)) * len(best)
+    edges = {"lowest": levels[0], "highest": levels[-1]}
+    return [word for word in edges if np.count_nonzero(grid[best] == edges[word]) > least]
+
+
+def edge_note(name: Hashable, grid: Array, edge: str, where: str) -> str:
+    value = grid.min() if edge == "lowest" else grid.max()
+    return (
+        f"the best {quoted(name)} often lies at the grid's edge, at its {edge} value {value:g}, "
+        f"{where}; the true value may lie beyond, so widen the grid if you can"
+    )
+
+
+def subject_edge_notes(fit: FamilyFit, members: Members) -> list[str]:
+    """Note the `crowded_edges` in the voxels that have a clear effect, and pin a parameter down.
 
     Elsewhere the best member is often at an edge, just as that differs most from the others.
     """
-    return fit.best[fit.lead > _CLEAR_LEAD + math.log(max(len(fit.lead), 1))]
-
-
-def edge_notes(values: Mapping[Hashable, Array], best: Array, which: str) -> list[str]:
-    """Say for which parameters the ``best`` members, of the places ``which``, crowd at an edge."""
+    clear = is_clear(fit)
     texts = []
-    for name, grid in values.items():
-        levels = np.unique(grid)
-        for word, edge in ("lowest", levels[0]), ("highest", levels[-1]):
-            count = np.count_nonzero(grid[best] == edge)
-            if count > max(_NOTABLE_SHARE, 2 / len(levels)) * len(best):
-                texts.append(
-                    f"the best {quoted(name)} lies at the grid's edge, at its {word} value "
-                    f"{edge:g}, in {count / len(best):.0%} of {which}; the true value may lie "
-                    "beyond, so widen the grid if it can be"
-                )
+    for (name, grid), sd in zip(members.values.items(), fit.sd, strict=True):
+        prior_sd = np.sqrt(members.prior @ (grid - members.prior @ grid) ** 2)
+        best = fit.best[clear & (sd < _PINNED_SD * prior_sd)]
+        if len(best) > _FEWEST_PINNED * np.count_nonzero(clear):
+            where = "where the data pin it down"
+            texts += [edge_note(name, grid, edge, where) for edge in crowded_edges(grid, best)]
     return texts

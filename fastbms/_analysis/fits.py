@@ -16,8 +16,13 @@ class FittedFamily(NamedTuple):
     """What comparisons need to know of a model with free parameters."""
 
     fixed: Array  # its independent fixed columns, as positions in the union
-    members: str  # their digest
+    digests: frozenset[str]  # of its members
     doubt: float  # how much its score may gain from members that do nothing
+    # The independent ones among the columns that stand in for it and their `spread_of`, with their
+    # roots, and whether they span all members.
+    wide: Array
+    wide_roots: Array
+    is_spanned: bool
 
 
 class FittedModel(NamedTuple):
@@ -27,6 +32,12 @@ class FittedModel(NamedTuple):
     independent: Array  # those that the fit uses
     roots: Array  # (tables, entries): those of the independent columns, as in `_linear.evaluate`
     family: FittedFamily | None = None  # if those columns only stand in for one
+
+    def widened(self) -> "FittedModel":
+        """Return the fit for t values, which in a family also has the members' spread."""
+        if self.family is None:
+            return self
+        return FittedModel(self.columns, self.family.wide, self.family.wide_roots)
 
     def root_matrices(self) -> Array:
         """Unpack the roots to lower triangles ``(tables, independent, independent)``."""
@@ -138,9 +149,20 @@ class Fits:
         basis = np.delete(columns, list(self.union.picked(columns).redundant()))
         return Span(basis, self.union.spanned_by(basis))
 
+    def span_for_t(self, model: int) -> Span:
+        """Return the span beside which added columns are fitted.
+
+        If that cannot hold a family's members, no column counts as added.
+        """
+        fitted = self.models[model]
+        span = self.span(fitted.widened().independent)
+        if fitted.family and not fitted.family.is_spanned:
+            return span._replace(has_column=np.ones_like(span.has_column))
+        return span
+
     def fit_added(self, larger: int, positions: list[int], smaller: Span) -> AddedColumnFits:
         """Fit each of these columns of a model's design beside a smaller model, which it spans."""
-        fitted = self.models[larger]
+        fitted = self.models[larger].widened()
         roots = fitted.root_matrices()
         added = fitted.columns[positions]
         rank = len(smaller.basis)

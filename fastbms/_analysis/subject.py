@@ -14,7 +14,7 @@ from ..kernels._runtime.source import SCALING
 from ..models import log_family_evidence
 from .designs import SubjectDesigns
 from .evidence import FittedEvidence, PlannedModels, unseen_note
-from .family import CLEAR, clear_estimates, edge_notes
+from .family import subject_edge_notes
 from .fits import Fits
 from .noise import NoiseEstimator
 
@@ -53,6 +53,7 @@ class MemberEstimates(NamedTuple):
 
     best: Array  # as a float, so that it can be NaN
     mean: Array  # (parameters, voxels)
+    sd: Array
     gain: Array  # its score over its fixed columns, less the doubt
 
 
@@ -134,7 +135,7 @@ class SubjectModels:
             fit.best[~is_usable] = -1
             for values in fit.mean, fit.sd, fit.lead:
                 values[..., ~is_usable] = np.nan
-            for text in edge_notes(members.values, clear_estimates(fit), CLEAR):
+            for text in subject_edge_notes(fit, members):
                 note(f"{members.name}: {text}", model=model)
         return found
 
@@ -164,7 +165,7 @@ class SubjectModels:
         for model, fit in fitted.families.items():
             best = np.where(fit.best < 0, np.nan, fit.best)
             gain = fit.lead + fit.charge - fit.doubt - allowance
-            estimates[model] = MemberEstimates(best, fit.mean, gain)
+            estimates[model] = MemberEstimates(best, fit.mean, fit.sd, gain)
         return SubjectFits(fits, charges, fitted.lme[count:], baselines, allowance, estimates)
 
     def average(self, regressor: str, fits: Fits, probabilities: Array) -> Array:

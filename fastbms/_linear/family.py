@@ -72,6 +72,7 @@ class Members(NamedTuple):
     fixed: Design
     prior: Array  # which sums to 1
     values: dict[Hashable, Array]
+    column_digests: frozenset[str] = frozenset()
 
     def design(self, member: int) -> Design:
         added = self.columns[self.bounds[member] : self.bounds[member + 1]].T

@@ -164,7 +164,7 @@ class Evidence(Shown):
                     "repeat its other columns or the nuisance"
                 )
         for name, family in self.estimates.items():
-            remarks += [f"{quoted(name)}: {text}" for text in family._edge_notes()]
+            remarks += [f"{quoted(name)}: {text}" for text in family._edge_notes]
         if not is_known.all():
             remarks.append(f"voxels without a result: {np.count_nonzero(~is_known):,}")
         return [

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.family import CLEAR, clear_estimates, edge_notes, mean_member
+from .._analysis.family import is_clear, mean_member, subject_edge_notes
 from .._arrays.axes import Axes, Variable, axes_of_voxels, library
 from .._arrays.checks import Array, finite_floats, floats, require
 from .._arrays.display import Blocks, Shown, Table
@@ -261,6 +261,7 @@ class FamilyEvidence(Shown):
     sd: dict[Hashable, Array]
     _values: dict[Hashable, Array]
     _clear: Array  # the best members of the voxels in which it clearly beats its fixed columns
+    _edge_notes: list[str]
     _axes: Axes
 
     def _estimates(self) -> dict[str, Array]:
@@ -280,9 +281,6 @@ class FamilyEvidence(Shown):
         fields = {"lme": self.lme} | self._estimates()
         return self._axes.dataset({name: Variable(fields[name]) for name in fields}, {}, {})
 
-    def _edge_notes(self) -> list[str]:
-        return edge_notes(self._values, self._clear, CLEAR)
-
     def _blocks(self) -> Blocks:
         blocks: Blocks = [
             f"Evidence of a family, in {self._axes.extent(np.shape(self.lme))}",
@@ -296,7 +294,7 @@ class FamilyEvidence(Shown):
             blocks.append(Table(["parameter", "from", "to", "median best there"], rows))
         if missing := np.count_nonzero(self.best < 0):
             blocks.append(f"voxels without a result: {missing:,}")
-        return [*blocks, *self._edge_notes()]
+        return [*blocks, *self._edge_notes]
 
 
 def family_evidence(
@@ -311,7 +309,8 @@ def family_evidence(
         mean=dict(zip(members.values, map(shaped, fit.mean), strict=True)),
         sd=dict(zip(members.values, map(shaped, fit.sd), strict=True)),
         _values=members.values,
-        _clear=clear_estimates(fit),
+        _clear=fit.best[is_clear(fit)],
+        _edge_notes=subject_edge_notes(fit, members),
         _axes=axes,
     )
 

@@ -214,6 +214,34 @@ def evidence(
     return result
 
 
+def _with_spread(subject: Evidence, X: Array, family: Any) -> Array | None:
+    """Add to a family's design the principal components that leave 2 % of any member at most.
+
+    None says that this takes too many.
+    """
+    rows = fold_rows(subject.folds, len(X))
+
+    def beyond_nuisance(matrix: Array) -> Array:
+        left = np.zeros(matrix.shape)
+        for fold in rows:
+            known = span(unit_columns(subject.nuisance[fold]))
+            left[fold] = (np.eye(len(fold)) - known @ known.T) @ unit_columns(matrix)[fold]
+        return unit_columns(left * (np.linalg.norm(left, axis=0) > 1e-10))
+
+    means, given = X[:, family.fixed.shape[1] :], np.hstack(family.members)
+    sets = max(means.shape[1], 1)
+    for at in range(sets):
+        mean, left = beyond_nuisance(means[:, at : at + 1]), beyond_nuisance(given[:, at::sets])
+        left -= mean @ mean.T @ left
+        for count, component in enumerate(np.linalg.svd(left)[0].T):
+            if np.linalg.norm(left, axis=0).max() <= 0.02:
+                break
+            if count == min(32, sum(map(len, rows)) // 5):
+                return None
+            X, left = np.column_stack([X, component]), left - np.outer(component, component @ left)
+    return X
+
+
 class _PairTerms:
     """Each subject's terms for one model against another, or against the baseline."""
 
@@ -237,9 +265,15 @@ class _PairTerms:
 
     def _added_columns(self, a: int, b: int) -> Array:
         """Return the columns of model a that model b does not span in some subject."""
-        return np.flatnonzero(
-            ~np.all([s.spans(X[b], X[a]) for s, X in self._subjects_and_designs()], axis=0)
-        )
+        spanned = [s.spans(smaller, larger) for s, smaller, larger in self._pairs(a, b)]
+        return np.flatnonzero(~np.all(spanned, axis=0))
+
+    def _pairs(self, a: int, b: int) -> Iterator[tuple[Evidence, Array, Array]]:
+        """Yield each subject, with the design beside which the columns of a are fitted, and a's."""
+        for subject, X in self._subjects_and_designs():
+            family = subject.families[self._picked[b]]
+            smaller = X[b] if family is None else _with_spread(subject, X[b], family)
+            yield subject, X[a] if smaller is None else smaller, X[a]
 
     def _have_same_members(self, subject: Evidence, a: int, b: int) -> bool:
         first, second = (subject.families[self._picked[model]] for model in (a, b))
@@ -281,7 +315,7 @@ class _PairTerms:
             lead = lead / np.sqrt(max(abs(ranks[0] - ranks[1]), 1))
         if b is not None and self.contains(a, b):
             t = [
-                [t_terms(s, X[b], X[a][:, j]) for s, X in self._subjects_and_designs()]
+                [t_terms(s, smaller, larger[:, j]) for s, smaller, larger in self._pairs(a, b)]
                 for j in self._added(a, b)
             ]
         return np.nan_to_num(np.tanh(lead / 2)), list(np.nan_to_num(t))

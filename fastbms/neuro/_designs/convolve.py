@@ -3,6 +3,7 @@
 Each event has an amplitude: 1, or a modulator's value. NaN marks an event that takes no part.
 """
 
+import hashlib
 from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import TypeAlias, TypeVar
@@ -238,6 +239,12 @@ def _regressor_amplitudes(runs: Sequence[TimedRun], regressor: Regressor) -> lis
     return [values - (np.nan if centre is None else centre) for values in amplitudes]
 
 
+def _digest(versions: Array, parameters: list[list[str]]) -> str:
+    """Digest a column's distinct versions among the members, with what they depend on."""
+    distinct = sorted({version.tobytes() for version in versions})
+    return hashlib.sha256(repr(parameters).encode() + b"".join(distinct)).hexdigest()
+
+
 class NamedRegressors:
     """Convolves a subject's named regressors, each once for all models that have it."""
 
@@ -296,4 +303,13 @@ class NamedRegressors:
             blocks.append(np.array([table.matrix(names) for table in tables]))
             mean = dict(zip(names, blocks[-1].mean(axis=0).round(_DECIMALS).T, strict=True))
             means.append({name: mean[name] for name in names if any(name in of for of in of_run)})
-        return FamilyTable(names, np.concatenate(blocks, 1), points.labels, points.values), means
+        stacked = np.concatenate(blocks, axis=1) + 0.0  # which turns -0.0 into 0.0
+        parameters = {
+            key + ending: [list(grid.values) for grid in model.regressors[key].grids]
+            for key in varying
+            for ending in model.regressors[key].basis.endings
+        }
+        digests = frozenset(
+            _digest(stacked[..., at], parameters[name]) for at, name in enumerate(names)
+        )
+        return FamilyTable(names, stacked, points.labels, points.values, digests), means

@@ -259,13 +259,21 @@ def draw_parameter_rows(parameter: GroupParameter, title: str) -> bytes:
     """Draw a parameter's estimate in each region or cluster, over the range of its grid."""
     rows = parameter.rows[:_MOST_REGIONS]
     figure, (axes,) = _panel_grid(1, len(rows), share_rows=True)
-    axes.hlines(range(len(rows)), rows.low, rows.high, color=_SIGN_COLOURS[1])
+    axes.hlines(
+        range(len(rows)), rows.estimate - rows.sd, rows.estimate + rows.sd, color=_SIGN_COLOURS[1]
+    )
     axes.scatter(rows.estimate, range(len(rows)), color=_SIGN_COLOURS[1], zorder=3)
     _label_rows(axes, "", [place_in_words(row) for _, row in rows.iterrows()])
-    axes.set_xlim(parameter.grid.min(), parameter.grid.max())
+    for edge in parameter.grid.min(), parameter.grid.max():
+        axes.axvline(edge, color=_GREY, linewidth=0.8, linestyle=":")
     axes.set_xlabel(shortened(parameter.name), parse_math=False)
     figure.suptitle(title, size=11, parse_math=False)
-    _footnote(figure, "Lines are 95 % intervals.", len(rows), len(parameter.rows))
+    _footnote(
+        figure,
+        "Lines reach one SD between the subjects to each side. The grid ends at the dots.",
+        len(rows),
+        len(parameter.rows),
+    )
     return png(figure, 130)
 
 

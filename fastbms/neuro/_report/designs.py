@@ -72,7 +72,7 @@ def model_in_words(model: Model) -> str:
     if model.grids:
         points = grid_points(model.grids)
         text += f"; a family of {len(points.labels):,} members"
-        text += f", with the parameters {joined(points.values)}" if points.values else ""
+        text += f", over {joined(points.values)}" if points.values else ""
     return text
 
 

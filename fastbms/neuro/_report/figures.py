@@ -326,7 +326,7 @@ def finding_drawings(found: Findings, backdrop: Backdrop) -> dict[str, Drawing]:
 
 
 def _draw_parameter(
-    grid: MapGrid, parameter: GroupParameter, is_shown: Array, backdrop: Backdrop, title: str
+    grid: MapGrid, parameter: GroupParameter, backdrop: Backdrop, title: str
 ) -> bytes:
     """Draw a parameter's mean in colours over its grid's range; without a map, by cluster."""
     if not (grid.like.is_volume or backdrop.surfaces):
@@ -334,7 +334,7 @@ def _draw_parameter(
     scale = ScalarMappable(Normalize(parameter.grid.min(), parameter.grid.max()), "viridis")
     levels = np.linspace(*scale.get_clim(), _PARAMETER_LEVELS)
     nearest = np.searchsorted((levels[1:] + levels[:-1]) / 2, parameter.mean)
-    shown = _LabelMap(grid, [], np.where(is_shown, nearest + 1, 0).astype(np.int16))
+    shown = _LabelMap(grid, [], np.where(parameter.is_told, nearest + 1, 0).astype(np.int16))
     figure = Figure(figsize=(10, 7.2))
     figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)
     halves = figure.add_gridspec(1, 2, width_ratios=[9, 1])
@@ -357,10 +357,10 @@ def parameter_drawings(found: Findings, backdrop: Backdrop) -> dict[str, Drawing
         for parameter in family.parameters:
             title = (
                 f"Mean {shortened(parameter.name)} of {shortened(family.label)}: {found.subjects} "
-                f"subjects\nwhere the model beats its fixed columns, at a corrected p ≤ {LEVEL}"
+                f"subjects\nwhere the data tell it, in clusters with a corrected p ≤ {LEVEL}"
             )
             if len(parameter.rows):
-                arguments = found.grid, parameter, family.p <= LEVEL, backdrop, title
+                arguments = found.grid, parameter, backdrop, title
                 drawings[parameter.stem] = partial(_draw_parameter, *arguments)
     return drawings
 

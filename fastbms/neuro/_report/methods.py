@@ -10,6 +10,7 @@ from .._names import matches
 from .._sources.images import Image
 from .._sources.surfaces import FlatImage
 from .._steps.findings import Findings
+from .._steps.parameters import TOLD_SD
 from .._store.record import Json, Record
 from .charts import Drawing
 from .summary import joined, span
@@ -371,7 +372,8 @@ def _group_of_edition_2(whole: ReportSection, comparisons: Sequence[ReportSectio
     if found.parameters:
         sentences.append(
             "A parameter's estimate was the mean of the subjects' posterior means, in the clusters "
-            "in which its model's score exceeded that of its fixed columns alone."
+            "in which its model's score exceeded that of its fixed columns alone, over the "
+            f"{found.grid.unit} whose mean posterior SD was below {TOLD_SD} of the prior's."
         )
     sentences += _relation_sentences(found)
     flips = f"{search.permutations:,} random flips of the subjects' signs"

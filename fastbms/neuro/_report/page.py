@@ -24,7 +24,6 @@ from .methods import ReportSection, methods
 from .summary import (
     joined,
     p_in_words,
-    place_in_words,
     relation_titles,
     summary,
     undecided_in_words,
@@ -244,9 +243,7 @@ def write_report(
     )
     environment.tests["missing"] = pd.isna
     environment.filters["base64"] = lambda picture: base64.b64encode(picture()).decode()
-    environment.filters.update(
-        p_value=p_in_words, by_region=_by_region, joined=joined, place=place_in_words
-    )
+    environment.filters.update(p_value=p_in_words, by_region=_by_region, joined=joined)
     environment.globals.update(with_digits=with_digits, counted=counted)
     has_factors = bool(context.get("factors"))
     page = environment.get_template("report.html.jinja").render(

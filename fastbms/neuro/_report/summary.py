@@ -254,21 +254,18 @@ def _mean_sentences(whole: Findings, untold: list[Effect]) -> list[str]:
 
 def _parameter_sentences(family: GroupFamily) -> Iterator[str]:
     """Give each parameter's estimate in the family's heaviest cluster."""
-    if not len(family.parameters[0].rows):
-        yield f"The data do not tell the parameters of {family.label}."
-        return
     for parameter in family.parameters:
+        subject = f"“{parameter.name}” of “{family.label}”"
+        if not len(parameter.rows):
+            yield f"The data do not tell {subject}."
+            continue
         row = parameter.rows.iloc[0]
-        estimate, low, high = with_digits(row.estimate, row.low, row.high)
-        where = f"at {place_in_words(row)}"
+        text = f"The mean {subject} is {parameter.rounded(row.estimate)} at {place_in_words(row)}"
         if len(parameter.rows) > 1:
-            where += f", the strongest of {len(parameter.rows)} places"
-        text = (
-            f"In {family.label}, the mean {parameter.name} is {estimate} ({low} to {high}) {where}."
-        )
-        yield text
-    if family.edges:
-        yield f"Many estimates of {family.label} lie at the edge of its grid."
+            text += f", the strongest of {len(parameter.rows)} places"
+        if at_edge := parameter.rows.edge.count():
+            text += f". In {counted(at_edge, 'places')}, it lies at the grid's edge"
+        yield text + "."
 
 
 def summary(whole: Findings, leading: Sequence[Findings]) -> list[Statement]:

@@ -247,6 +247,7 @@ class FamilyTable(NamedTuple):
     members: Array  # (members, scans of all runs, columns)
     labels: list[str]
     values: dict[str, list[float]]  # by parameter
+    digests: frozenset[str]  # of each column's versions and parameters, which models may share
 
 
 def whole_table(columns: dict[str, Array], name: str, run: str, scans: int) -> RunTable:

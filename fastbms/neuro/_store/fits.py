@@ -4,6 +4,7 @@ It holds the arrays of a `SubjectFits`, and the ``places`` of its voxels. The na
 and their regressors are in the record. docs/outputs.md lists the arrays.
 """
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -26,10 +27,24 @@ def write_fits(subject: SubjectFits, places: Array, path: Path) -> None:
     arrays |= {f"union_{name}": values for name, values in subject.fits.union._asdict().items()}
     for at, model in enumerate(subject.fits.models):
         arrays |= {f"{name}_{at}": getattr(model, name) for name in _OF_MODEL}
-        for part in filter(None, [model.family, subject.estimates[at]]):
-            arrays |= {f"{name}_{at}": values for name, values in part._asdict().items()}
+        if model.family and (estimates := subject.estimates[at]):
+            fields = model.family._asdict() | estimates._asdict()
+            fields["digests"] = np.array(sorted(model.family.digests))
+            arrays |= {f"{name}_{at}": values for name, values in fields.items()}
     with path.open("wb") as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def _read_family(stored: Mapping[str, Array], at: int) -> tuple[FittedFamily, MemberEstimates]:
+    fixed, digests, doubt, wide, roots, is_spanned = (
+        stored[f"{name}_{at}"] for name in FittedFamily._fields
+    )
+    return (
+        FittedFamily(
+            fixed, frozenset(digests.tolist()), float(doubt), wide, roots, bool(is_spanned)
+        ),
+        MemberEstimates(*(stored[f"{name}_{at}"] for name in MemberEstimates._fields)),
+    )
 
 
 def read_fits(path: Path, places: Array) -> SubjectFits:
@@ -41,13 +56,9 @@ def read_fits(path: Path, places: Array) -> SubjectFits:
         models = []
         estimates: list[MemberEstimates | None] = []
         for at in range(len(baseline_of_model)):
-            family = estimated = None
-            if f"members_{at}" in stored:
-                fixed, members, doubt = (stored[f"{name}_{at}"] for name in FittedFamily._fields)
-                family = FittedFamily(fixed, str(members), float(doubt))
-                estimated = MemberEstimates(
-                    *(stored[f"{name}_{at}"] for name in MemberEstimates._fields)
-                )
+            family, estimated = (
+                _read_family(stored, at) if f"digests_{at}" in stored else (None, None)
+            )
             columns, independent, roots = (stored[f"{name}_{at}"] for name in _OF_MODEL)
             models.append(FittedModel(columns, independent, roots, family))
             estimates.append(estimated)
