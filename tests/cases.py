@@ -8,10 +8,13 @@ import fastbms as fb
 
 X = np.column_stack([np.ones(24), np.cos(np.arange(24))])
 PRIOR = fb.NormalGamma([0, 0], 1, 2, 2)
+FAMILY = fb.Family(np.sin(np.arange(24) / [[1], [2], [3]]), values={"period": [1, 2, 3]})
 # Each takes a (24, v) array of whole numbers from 1 to 100.
 CALLS = {
     "cv_lme": lambda Y: fb.glm.cv_lme(Y, [X, X[:, :1]], folds=3, cov=fb.AR1(0.3)),
     "accuracy": lambda Y: fb.glm.cv_accuracy_complexity(Y, X),
+    "family": lambda Y: fb.glm.cv_family(Y, FAMILY, nuisance=X[:, 0]).lme,
+    "parameter": lambda Y: fb.evidence(Y, [FAMILY], folds=2).estimates[0].mean["period"],
     "mle": lambda Y: fb.glm.mle(Y, X),
     "t_test": lambda Y: fb.glm.mle(Y, X).t_test([0, 1]),
     "posterior": lambda Y: fb.glm.posterior(Y, X, PRIOR).rate,

@@ -41,6 +41,8 @@ PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("doc
 PICTURES = {
     "walkthrough_fmri": "simulated/results/comparisons/value/overview.png",
     "walkthrough_learning": "learning/results/comparisons/learning/overview.png",
+    "walkthrough_rate": "learning/rate/group/learning_alpha.png",
+    "walkthrough_prf": "fields.png",
     "walkthrough_planning": "plan.png",
     "walkthrough_table": "fits.png",
     "walkthrough_eeg": "clusters.png",
@@ -95,8 +97,11 @@ def run_console(page, folder, data_folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PICTURES)
-def test_walkthroughs_end_in_their_pictures(page, tmp_path, monkeypatch, capsys):
+def test_walkthroughs_end_in_their_pictures(page, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
+    if page == "walkthrough_prf":
+        source = request.getfixturevalue("data_folder") / "prf_pyprf/retinotopy.npz"
+        Path(source.name).symlink_to(source)
     text, names = PAGES[page].read_text(encoding="utf-8"), {}
     (tmp_path / "docs").symlink_to(ROOT / "docs")
     for language, code in re.findall(r"```(python|console|toml)\n(.*?)```", text, re.DOTALL):
@@ -113,8 +118,9 @@ def test_walkthroughs_end_in_their_pictures(page, tmp_path, monkeypatch, capsys)
         check_the_demo(tmp_path / "simulated")
     if page == "walkthrough_learning":
         check_the_learning_task(tmp_path / "learning")
-    if page == "walkthrough_eeg":
+    if page in ("walkthrough_eeg", "walkthrough_prf"):
         assert capsys.readouterr().out == blocks(page, "text")[0]
+    if page == "walkthrough_eeg":
         winner = names["maps"].winner
         for model, (where, when) in enumerate([(["Fz", "Cz"], 0.25), (["Pz"], 0.4)]):
             planted, found = names["bump"](where, when), winner.values == model

@@ -10,6 +10,7 @@ import numpy as np
 import fastbms as fb
 
 from . import _clusters as clusters
+from . import _families as families
 from . import _planning as planning
 from ._inputs import (
     QUICK,
@@ -51,6 +52,14 @@ def _regression(**options):
     return Case(lambda v: given(bold(v), design(), **options), twin_size=5000)
 
 
+def _family(make_noise):
+    def make(v):
+        family = families.family(families.learning_rates(4 if QUICK else 32))
+        return given(bold(v), family, folds=4, nuisance=design(8), cov=make_noise(v))
+
+    return Case(make, twin_size=500, since=FOURTH)
+
+
 def _multivariate(**options):
     return Case(lambda v: given(bold(60), design(), **options), 1, 1)
 
@@ -90,6 +99,8 @@ CASES = {
         twin_size=20,
         since=THIRD,
     ),
+    "glm.cv_family": _family(lambda v: None),
+    "glm.cv_family own arma": _family(lambda v: fb.ARMA11(np.arange(v) % 4 / 5, 0.9)),
     "glm.estimate_arma11": _regression(folds=4)._replace(since=THIRD),
     "glm.mle": _regression(),
     "glm.posterior": _regression(),
@@ -207,6 +218,7 @@ def worst_error(name):
             for key, value in vars(twin).items()
             if not callable(value) and key not in CASES[name].unlike
         ]
+    pairs = [[list(of.values()) if isinstance(of, dict) else of for of in pair] for pair in pairs]
     worst = 0.0
     for ours, theirs in (np.array(pair, float) for pair in pairs):
         error = np.abs(ours - theirs) / np.maximum(1, np.abs(theirs))

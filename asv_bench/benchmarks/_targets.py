@@ -15,6 +15,7 @@ import fastbms as fb
 from . import _clusters as clusters
 from . import _cores as cores
 from . import _embedded as embedded
+from . import _families as families
 from . import _planning as planning
 from . import _processes as processes
 from . import _study as study
@@ -362,6 +363,29 @@ def _core_targets():
     return {name: target._replace(since=FOURTH) for name, target in targets.items()}
 
 
+def _family_targets():
+    def in_products(bound, make):
+        return Target("`members @ Y`", bound, partial(families.in_products, make))
+
+    def growth(**options):
+        return Target("200 designs", 14, partial(families.many_designs, **options))
+
+    targets = {
+        "family, 2,000 unrelated": in_products(1.5, families.unrelated),
+        "family, 2,000 learning rates": in_products(0.6, families.learning_rates),
+        "family, 4,096 on 456 voxels": Target("the formula in NumPy", 1, families.fields),
+        "10 x: cvLME, designs": growth(own_noise=False),
+        "10 x: cvLME, designs, own noise": growth(own_noise=True),
+        "memory: family, 2,000 members": Target(
+            "members by voxels",
+            0.1,
+            lambda: (working_bytes(families.usual_call()), 8 * families.MEMBERS * VOXELS),
+            unit="B",
+        ),
+    }
+    return {name: target._replace(since=FOURTH) for name, target in targets.items()}
+
+
 def _planning_targets():
     targets = {
         "power, 410 x 10": _faster("sampling in NumPy", 500, planning.power_times),
@@ -406,6 +430,7 @@ TARGETS = {
     **_cluster_targets(),
     **_finding_targets(),
     **_core_targets(),
+    **_family_targets(),
     **_planning_targets(),
     "rfx, one 22 x 3 table": _faster("groupBMC", 30, _one_table),
     "posterior probabilities": _faster("`softmax`", 5, _softmax),

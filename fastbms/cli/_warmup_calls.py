@@ -8,6 +8,7 @@ import sys
 import numpy as np
 
 from .. import (
+    Family,
     ar,
     compare,
     correlation,
@@ -39,6 +40,7 @@ TABLES = Y[:, :2], Y[:, :2].copy()
 def linear() -> None:
     glm.cv_lme(Y * [1, 1, np.nan], X)
     glm.cv_lme(Y, [X] * MANY_DESIGNS)
+    glm.cv_family(Y, Family([Y[::-1, 0], Y[::-1]]))
     glm.mle(Y, X).t_test([1])
     glm.cv_lme(Y, X, cov=glm.estimate_arma11(Y, X))
     glm.cv_accuracy_complexity(Y, X, cov=glm.estimate_ar1(Y, X))

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 import fastbms as fb
-from fastbms._linear.designs import MANY_DESIGNS, model_space, read_designs
+from fastbms._linear.designs import MANY_DESIGNS, in_batches, model_space, read_designs
 from fastbms.reference import glm as twin
 
 from ..support import COVARIANCE_FORMS, close, covariances, regression, same_fields, toeplitz
@@ -345,3 +345,34 @@ def test_among_many_designs_the_one_that_is_not_finite_is_named(rng, value):
     designs[70][11, 2] = value
     with pytest.raises(ValueError, match=r"model 70 must be finite.* at index \[11, 2\]"):
         fb.glm.cv_lme(Y, designs)
+
+
+@pytest.mark.parametrize("cov", [None, fb.AR1(0.3), fb.AR1(np.arange(5) / 10)])
+@pytest.mark.parametrize("per_fold", [False, True])
+def test_batches_of_designs_equal_each_alone(rng, cov, per_fold):
+    Y, common = rng.normal(size=(40, 5)), np.ones((40, 1))
+    designs = [np.hstack([common, rng.normal(size=(40, at % 5))]) for at in range(160)]
+    options = {"folds": 3, "cov": cov, "per_fold": per_fold}
+    picked = [0, 63, 64, 65, 159]
+    alone = [designs[at] for at in picked]
+    close(
+        fb.glm.cv_lme(Y, designs, **options)[picked], fb.reference.glm.cv_lme(Y, alone, **options)
+    )
+    found = fb.glm.cv_accuracy_complexity(Y, designs, **options)
+    expected = fb.reference.glm.cv_accuracy_complexity(Y, alone, **options)
+    close(
+        [found.accuracy[picked], found.complexity[picked]], [expected.accuracy, expected.complexity]
+    )
+    designs[150] = common * (np.arange(40) < 9)[:, None]
+    with pytest.raises(ValueError, match="model 150 cannot predict"):
+        fb.glm.cv_lme(Y, designs, **options)
+
+
+def test_batches_stay_narrow_unless_they_would_repeat_their_columns(rng):
+    def widths(designs):
+        space = model_space(read_designs(designs, 30)[0])
+        return [batch.union.shape[1] for batch in in_batches(space)]
+
+    X = rng.normal(size=(30, 1000))
+    assert widths(np.hsplit(X, 250)) == [128] * 7 + [104]
+    assert widths([X[:, rng.choice(200, 2)] for _ in range(3000)]) == [200]
