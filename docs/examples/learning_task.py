@@ -25,7 +25,7 @@ TRUE_RATE, RATES = 0.4, np.arange(1, 20) / 20
 
 
 def play(rng):
-    """An agent learns which of two options pays. Return its events, choices and prediction errors."""
+    """An agent learns which of two options pays. Return its events, choices and errors."""
     values, rows, options, errors = np.full(2, 0.5), [], [], []
     for trial, onset in enumerate(np.arange(4, TR * SCANS - 24, 13.0)):
         option = int(rng.random() < 1 / (1 + np.exp(4 * (values[0] - values[1]))))

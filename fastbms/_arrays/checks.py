@@ -204,6 +204,8 @@ def _advice_for_masker(masker: object, classes: list[str], wanted: Wanted) -> st
 
 def _advice_for_foreign(value: object, wanted: Wanted) -> str | None:
     """Say what ``value`` is and what to pass instead, or return None if it is no other tool's."""
+    if type(value).__name__ == "Family":
+        return "it is a Family, which only fb.evidence and fb.glm.cv_family take"
     if isinstance(value, str | os.PathLike):
         path = os.fsdecode(value)
         if is_feat(path):

@@ -83,6 +83,14 @@ class Members(NamedTuple):
             [*self.fixed.columns, *names],
         )
 
+    def idle_weights(self, chosen: Array, ranks: Array, sizes: Array) -> Array:
+        """Return some members' typical weights if they do nothing, from the ranks that they add.
+
+        Both are ``(chosen, folds)``. By chance, a column adds a half to a weight's logarithm.
+        """
+        excess = ranks - np.diff(self.bounds).min()
+        return self.prior[chosen, None] * (np.e / (sizes.sum() - sizes)) ** (excess / 2)
+
     def tables(self, chosen: Array, ranks: Array, sizes: Array) -> MemberTables:
         """Tabulate some members, from the ranks ``(row sets, chosen)`` that they add."""
         rows = sizes.sum() - np.append(0, sizes)
@@ -234,7 +242,7 @@ class _SingleColumnPlan:
         launch(single_columns_job, [data], *arguments, cost=cost, step=tile_step(plan, data))
         by_chance = [chance_fit(sizes, rank, rank) for rank in (self._rank, self._rank + 1)]
         kept = shrinkage * np.exp(by_chance[0] - by_chance[1])[:, None]
-        weights = (tables.priors * np.exp(tables.log_penalties[1:]))[:, :count]
+        weights = self._members.idle_weights(self.chosen, np.array(1), sizes).T
         moments = [(weights * kept**power).sum(axis=1) for power in range(MOMENTS)]
         mixture[-MOMENTS * len(sizes) :] = np.transpose(moments).reshape(-1, 1)
 
@@ -282,7 +290,10 @@ def _mix_batch(
     chance_fits = planner.chance_fits()
     fitted = Voxels(evaluate_under(data, cov, planner, _FITTED).out, "the fits")
     rows = np.ascontiguousarray(table.terms[..., 0].size + fits)
-    arguments = rows, np.ascontiguousarray(chance_fits - chance_fits[-1]), tables, mixture
+    full_ranks = planner.ranks(FULL_FIT)
+    idle_weights = members.idle_weights(chosen, full_ranks[:-1] - full_ranks[-1], sizes)
+    by_fold = map(np.ascontiguousarray, (chance_fits - chance_fits[-1], idle_weights))
+    arguments = rows, *by_fold, tables, mixture
     sources = [fitted, Voxels(mixture, "the mixture")]
     launch(mix_job, sources, *arguments, cost=3e-9 * fitted.rows)
 

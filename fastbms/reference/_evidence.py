@@ -61,7 +61,7 @@ def _family_charges(members: list[list[WhitenedData]], prior: Array) -> tuple[fl
     charges = np.array(list(map(_charges, members)))
     rows = np.array([len(train.X) for train, _ in train_and_test(members[0])])
     ranks = np.array([span(_stacked(parts)[1]).shape[1] for parts in members])
-    weights = prior[:, None] * rows ** (-ranks[:, None] / 2)
+    weights = prior[:, None] * (np.e / rows) ** (ranks[:, None] / 2)
     weights /= weights.sum(axis=0)
     first, second = (
         -np.log((weights * np.exp(-k * charges)).sum(axis=0)).sum() / k for k in (1, 2)

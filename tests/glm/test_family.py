@@ -105,9 +105,8 @@ def test_members_of_any_rank_and_size_equal_the_twin(rng, noise):
         options = {"folds": 3, "cov": noises()[noise], "nuisance": ONES}
         found, expected = (of.glm.cv_family(Y, family, **options) for of in (fb, fb.reference))
         close([found.lme, found.sd["rank"]], [expected.lme, expected.sd["rank"]], 1e-8)
-        assert np.array_equal(
-            np.where(found.best < 4, 0, found.best), np.where(expected.best < 4, 0, expected.best)
-        )
+        differs = found.best != expected.best  # only among those without a column, which tie
+        assert {*found.best[differs], *expected.best[differs]} <= {1, 2, 3, 20, 24, 28}
 
 
 @pytest.mark.parametrize("noise", ["none", "each ar1"])
@@ -155,7 +154,7 @@ def test_batches_pieces_and_threads_change_nothing(rng, noise, monkeypatch):
     expected = fb.glm.cv_family(Y, family, **options)
     for name, value in ("BATCH_COLUMNS", 8), ("_BATCHES_PLANNED", 3), ("_PIECE_BYTES", 1):
         monkeypatch.setattr(engine, name, value)
-    for given in Y, np.ma.masked_array(Y, False), Y.astype(">f8"):
+    for given in Y, np.asfortranarray(Y), Y.astype(">f8"):
         same(fb.glm.cv_family(given, family, **options), expected, 1e-10)
     Y, single, threads = np.tile(Y, 100), fb.Family(members), numba.get_num_threads()
     parallel = fb.glm.cv_family(Y, single).lme
@@ -260,7 +259,7 @@ def test_bad_families_are_refused_by_name(rng, arguments, message):
 
 def test_a_family_is_no_plain_design(rng):
     y, family = rng.normal(size=N), fb.Family(GOOD)
-    with pytest.raises(TypeError, match="must be a fastbms.Family"):
+    with pytest.raises(TypeError, match="family must be a"):
         fb.glm.cv_family(y, GOOD)
     with pytest.raises(TypeError, match="cv_family"):
         fb.glm.cv_lme(y, {"a": family})

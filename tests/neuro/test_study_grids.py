@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from nilearn.glm.first_level import compute_regressor
 
 import fastbms as fb
 from fastbms.neuro._studyfile.grids import grid_of
@@ -46,16 +47,18 @@ def test_a_subject_s_maps_are_those_of_cv_family(study):
         paths = sorted(study.parent.glob(f"{folder}/sub-1/func/*{ending}.tsv"))
         return [pd.read_csv(path, sep="\t") for path in paths]
 
-    events, times = runs("raw", "events"), 2.0 * np.arange(SCANS)
+    def convolved(run, delay, sizes):
+        events = np.array(np.broadcast_arrays(run.onset + delay, run.duration, sizes))
+        return compute_regressor(events, "spm", 2.0 * np.arange(SCANS))[0][:, 0]
+
+    events = runs("raw", "events")
     grid = pd.DataFrame([(d, m) for d in range(-2, 3) for m in MIXES], columns=["cue_delay", "mix"])
     members = []
     for delay, mix in grid.to_numpy():
         values = [run[f"value_mix-{mix:g}"] for run in events]
-        cue = [response(run.assign(onset=run.onset + delay), times) for run in events]
-        value = [
-            response(run, times, of - np.mean(values))
-            for run, of in zip(events, values, strict=True)
-        ]
+        cue = [convolved(run, delay, 1) for run in events]
+        pairs = zip(events, values, strict=True)
+        value = [convolved(run, 0, sizes - np.mean(values)) for run, sizes in pairs]
         members.append(np.column_stack([np.concatenate(cue), np.concatenate(value)]))
     found = table(study, "sub-1/by_region.tsv")
     expected = fb.glm.cv_family(

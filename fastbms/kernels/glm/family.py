@@ -44,7 +44,7 @@ BEST, FIXED_LME, SUMS = range(3)
 PEAK, TOTAL = range(2)
 # Next come each parameter's posterior mean, and its weighted sum of squares about that.
 MEAN, SQUARES = range(2)
-# Last come so many rows for each fold: the sums over the members of their weight before any data,
+# Last come so many rows for each fold: the sums over the members of their weight if they are idle,
 # times exp(-charge) to the power 0, 1 and 2. A *charge* is what an idle member loses on average.
 MOMENTS = 3
 # The peak of a sum without terms. It is finite, so that it can be subtracted from itself.
@@ -170,6 +170,7 @@ def mix_job(
     earlier: Array,
     rows: Array,
     chance_fits: Array,
+    idle_weights: Array,
     members: MemberTables,
     out: Array,
 ) -> None:
@@ -179,9 +180,9 @@ def mix_job(
 
     ``fitted`` has those as ``cv_lme_job`` writes them, for the members and then for the fixed
     columns alone. For each of these, ``rows`` says where ``log(b)`` is: of each row set, and of
-    each fold's full fit. ``chance_fits``, by member and fold, is the part of the charges that no
-    noise changes. ``earlier`` may be the source of ``out``. Its twin is
-    ``reference.glm.cv_family``.
+    each fold's full fit. By member and fold, ``chance_fits`` has the part of the charges that no
+    noise changes, and ``idle_weights`` their weights. ``earlier`` may be the source of ``out``. Its
+    twin is ``reference.glm.cv_family``.
     """
     if ran_on_threads(queue):
         return
@@ -191,12 +192,10 @@ def mix_job(
     weights = new_panel(count)
     products = new_panel(count)
     log_priors = new_numbers(sets * count).reshape(sets, count)
-    priors = new_numbers(sets * count).reshape(sets, count)
     for row_set in range(sets):
         for member in range(count):
-            log_prior = math.log(members.priors[member]) + members.log_penalties[row_set, member]
-            log_priors[row_set, member] = log_prior
-            priors[row_set, member] = math.exp(log_prior)
+            log_prior = math.log(members.priors[member])
+            log_priors[row_set, member] = log_prior + members.log_penalties[row_set, member]
     for start in claimed(queue, LANES):
         aim_at(earlier, start, queue[STOP], aim)
         for row in range(len(out)):
@@ -217,7 +216,7 @@ def mix_job(
                 store(weights, member, log_priors[1 + fold, member] - before)
                 store(products, member, load(weights, member) + lme)
                 kept = exp(constant - fixed_constant - chance_fits[member, fold])
-                moment = splat(priors[1 + fold, member])
+                moment = splat(idle_weights[member, fold])
                 for power in range(MOMENTS):
                     store(moments, power, load(moments, power) + moment)
                     moment *= kept
