@@ -57,7 +57,7 @@ def _spanning(fits: Fits, spans: list[Span]) -> Array:
 
 def _ranks(fits: Fits, spans: list[Span]) -> list[int]:
     pairs = zip(fits.models, spans, strict=True)
-    return [len((fits.span(of.independent) if of.family else span).basis) for of, span in pairs]
+    return [len((fits.span(of.columns) if of.family else span).basis) for of, span in pairs]
 
 
 class Nesting:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
-from itertools import chain, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +46,13 @@ def unseen_note(design: Design, columns: list[object]) -> str:
     )
 
 
+def unspanned_note(name: str) -> str:
+    return (
+        f"{name}: its members differ in too many ways for a few columns to span them, so its "
+        "weights can take up what the true member has beyond their mean"
+    )
+
+
 class PlannedModels:
     """Designs with their plan of cross-validation. Those that allow none raise a ValueError.
 
@@ -77,23 +83,25 @@ class PlannedModels:
         self.union = self._white.models.union
         # Each widened family's place among the planned designs, and whether that spans its members.
         self._wide: dict[int, tuple[int, bool]] = {}
-        if nested := self._nested_families():
-            places = {}
-            for model in nested:
+        places = {}
+        for model in families:
+            # A lone column has no other to mislead, unless a larger family adds one.
+            has_several = bool(families[model].fixed.columns) or len(designs[model].columns) > 1
+            if has_several or self._lies_within_another(model):
                 spread, is_spanned = spread_of(families[model], self.folds, nuisance)
                 matrix = np.hstack([designs[model].matrix, spread])
                 places[model] = len(planned), is_spanned
                 planned.append(Design(matrix, designs[model].name, list(range(matrix.shape[1]))))
-            with suppress(ValueError):  # if the folds cannot bear so many columns, scores must do
+        if places:
+            with suppress(ValueError):  # the folds cannot bear so many columns
                 self._white = plan(planned)
                 self._wide = places
+        # The families beside whose members' mean other columns can take up a member's misfit.
+        self.unspanned = [model for model in places if not self._wide.get(model, (0, False))[1]]
         self.unseen_columns = self._white.unseen_columns[: len(designs)]
 
-    def _nested_families(self) -> list[int]:
-        """List the families that have all members of another, or whose members another has."""
-        pairs = permutations(self._digests.items(), 2)
-        nested = ((a, b) for (a, larger), (b, smaller) in pairs if larger >= smaller)
-        return sorted(set(chain(*nested)))
+    def _lies_within_another(self, family: int) -> bool:
+        return sum(digests >= self._digests[family] for digests in self._digests.values()) > 1
 
     def costs_of_weights(self, per_run: Array) -> tuple[Array, Array]:
         """Return what each model's evidence pays for its weights, and would if folds were alike.
@@ -150,18 +158,14 @@ class PlannedModels:
             tables, first = np.unique(table_of_voxel[known], return_index=True)
             charges[tables, model] = charges[tables, fixed] + fit.charge[known[first]]
             doubt = float(fit.doubt[known].mean()) if len(known) else 0.0
-            wide, is_spanned = self._wide.get(model, (model, False))
+            wide, is_spanned = self._wide.get(model, (model, model not in self.unspanned))
+            columns, spread = np.split(models[wide].columns, [len(models[model].columns)])
             family = FittedFamily(
-                fixed=models[fixed].independent,
-                digests=self._digests[model],
-                doubt=doubt,
-                wide=models[wide].independent,
-                wide_roots=models[wide].roots,
-                is_spanned=is_spanned,
+                models[fixed].independent, self._digests[model], doubt, spread, is_spanned
             )
-            models[model] = models[model]._replace(family=family)
+            models[model] = models[wide]._replace(columns=columns, family=family)
         count = self._count
         df = int(space.sizes.sum())
-        columns = self._white_columns()
-        fits = Fits(models[:count], sums.values, table_of_voxel, columns, space.scale, df)
+        union = self._white_columns()
+        fits = Fits(models[:count], sums.values, table_of_voxel, union, space.scale, df)
         return FittedEvidence(lme[:count], fits, charges[:, :count], found)

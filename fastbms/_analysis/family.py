@@ -17,13 +17,14 @@ from .._linear.family import Members
 _CANCELLED = 1e-12
 # A lead over the fixed columns is clear from this, plus the logarithm of the number of voxels.
 _CLEAR_LEAD = 3.0
-# An edge is noted if it has this share of the estimates, and twice its share of the grid's values.
+# An edge is noted if it has this share of the estimates, and so many times its own in the grid.
 _NOTABLE_SHARE = 1 / 3
+_NOTABLE_EXCESS = 1.5
 # A parameter is pinned down if its SD is below this share of the prior's. That is put down to
 # chance if it happens in no more than the second share of the voxels with a clear effect.
 _PINNED_SD = 1 / 3
 _FEWEST_PINNED = 0.05
-# A spread may miss this share of a member's length, and have so many columns for each of its own.
+# A spread may miss this share of a member's length. It has so many columns for each of a member's.
 _MOST_MISSED = 0.02
 _MOST_SPREAD = 32
 _ROWS_PER_SPREAD = 5
@@ -81,9 +82,14 @@ def spread_of(members: Members, folds: Folds, nuisance: Array) -> tuple[Array, b
         lengths = np.linalg.norm(left, axis=0)
         unit = left / np.where(lengths > _ABSORBED, lengths, np.inf)
         mean, unit = np.hsplit(unit, [min(means.shape[1], 1)])
-        directions, sizes, mixes = np.linalg.svd(unit - mean @ (mean.T @ unit), full_matrices=False)
-        # What the worst member has beyond the first so many directions.
-        missed = np.cumsum((sizes[:, None] * mixes)[::-1] ** 2, axis=0).max(axis=1)[::-1]
+        left = unit - mean @ (mean.T @ unit)
+        if left.shape[1] > len(left):  # the SVD would take several times as long
+            directions = np.linalg.eigh(left @ left.T)[1][:, ::-1][:, :most]
+        else:
+            directions = np.linalg.svd(left, full_matrices=False)[0][:, :most]
+        # What the worst member has beyond none of the directions, beyond the first, and so on.
+        spanned = np.cumsum(np.vstack([np.zeros(left.shape[1]), directions.T @ left]) ** 2, axis=0)
+        missed = ((left**2).sum(axis=0) - spanned).max(axis=1, initial=0.0)
         count = np.count_nonzero(missed > _MOST_MISSED**2)
         if count <= most:
             blocks.append(directions[:, :count])
@@ -96,11 +102,11 @@ def is_clear(fit: FamilyFit) -> Array:
 
 
 def crowded_edges(grid: Array, best: Array) -> list[str]:
-    """List the edges of a parameter's grid, "lowest" or "highest", at which ``best`` crowd."""
+    """List the edges of a grid, "lowest" or "highest", at which the ``best`` values crowd."""
     levels = np.unique(grid)
-    least = max(_NOTABLE_SHARE, 2 / len(levels)) * len(best)
+    least = max(_NOTABLE_SHARE, _NOTABLE_EXCESS / len(levels)) * len(best)
     edges = {"lowest": levels[0], "highest": levels[-1]}
-    return [word for word in edges if np.count_nonzero(grid[best] == edges[word]) > least]
+    return [word for word in edges if np.count_nonzero(best == edges[word]) > least]
 
 
 def edge_note(name: Hashable, grid: Array, edge: str, where: str) -> str:
@@ -120,8 +126,11 @@ def subject_edge_notes(fit: FamilyFit, members: Members) -> list[str]:
     texts = []
     for (name, grid), sd in zip(members.values.items(), fit.sd, strict=True):
         prior_sd = np.sqrt(members.prior @ (grid - members.prior @ grid) ** 2)
-        best = fit.best[clear & (sd < _PINNED_SD * prior_sd)]
+        best = grid[fit.best[clear & (sd < _PINNED_SD * prior_sd)]]
+        possible = grid[members.prior > 0]
         if len(best) > _FEWEST_PINNED * np.count_nonzero(clear):
             where = "where the data pin it down"
-            texts += [edge_note(name, grid, edge, where) for edge in crowded_edges(grid, best)]
+            texts += [
+                edge_note(name, possible, edge, where) for edge in crowded_edges(possible, best)
+            ]
     return texts

@@ -18,11 +18,8 @@ class FittedFamily(NamedTuple):
     fixed: Array  # its independent fixed columns, as positions in the union
     digests: frozenset[str]  # of its members
     doubt: float  # how much its score may gain from members that do nothing
-    # The independent ones among the columns that stand in for it and their `spread_of`, with their
-    # roots, and whether they span all members.
-    wide: Array
-    wide_roots: Array
-    is_spanned: bool
+    spread: Array  # the columns of `spread_of`, which its fit has beside those that stand in for it
+    is_spanned: bool  # false if it needs those, and they do not span all members
 
 
 class FittedModel(NamedTuple):
@@ -32,12 +29,6 @@ class FittedModel(NamedTuple):
     independent: Array  # those that the fit uses
     roots: Array  # (tables, entries): those of the independent columns, as in `_linear.evaluate`
     family: FittedFamily | None = None  # if those columns only stand in for one
-
-    def widened(self) -> "FittedModel":
-        """Return the fit for t values, which in a family also has the members' spread."""
-        if self.family is None:
-            return self
-        return FittedModel(self.columns, self.family.wide, self.family.wide_roots)
 
     def root_matrices(self) -> Array:
         """Unpack the roots to lower triangles ``(tables, independent, independent)``."""
@@ -135,9 +126,12 @@ class Fits:
     def confounded(self, model: int) -> set[int]:
         """Find the positions of a model's columns that are empty, or collinear with its others."""
         fitted = self.models[model]
-        mixes = self.union.picked(fitted.columns).redundant()
+        columns = (
+            np.append(fitted.columns, fitted.family.spread) if fitted.family else fitted.columns
+        )
+        mixes = self.union.picked(columns).redundant()
         unused = np.flatnonzero(~np.isin(fitted.columns, fitted.independent))
-        return set(unused.tolist()).union(mixes, *mixes.values())
+        return set(unused.tolist()).union(mixes, *mixes.values()) & set(range(len(fitted.columns)))
 
     def known_weights(self, model: int, positions: list[int]) -> Array:
         """Return the `weights`, with NaN for the columns that are `confounded`."""
@@ -155,14 +149,14 @@ class Fits:
         If that cannot hold a family's members, no column counts as added.
         """
         fitted = self.models[model]
-        span = self.span(fitted.widened().independent)
+        span = self.span(fitted.independent)
         if fitted.family and not fitted.family.is_spanned:
             return span._replace(has_column=np.ones_like(span.has_column))
         return span
 
     def fit_added(self, larger: int, positions: list[int], smaller: Span) -> AddedColumnFits:
         """Fit each of these columns of a model's design beside a smaller model, which it spans."""
-        fitted = self.models[larger].widened()
+        fitted = self.models[larger]
         roots = fitted.root_matrices()
         added = fitted.columns[positions]
         rank = len(smaller.basis)

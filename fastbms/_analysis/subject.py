@@ -13,7 +13,7 @@ from .._notes import note
 from ..kernels._runtime.source import SCALING
 from ..models import log_family_evidence
 from .designs import SubjectDesigns
-from .evidence import FittedEvidence, PlannedModels, unseen_note
+from .evidence import FittedEvidence, PlannedModels, unseen_note, unspanned_note
 from .family import subject_edge_notes
 from .fits import Fits
 from .noise import NoiseEstimator
@@ -113,6 +113,8 @@ class SubjectModels:
         for model, unseen in zip(designs.models, self._planned.unseen_columns, strict=False):
             if regressors := [name for name in unseen if name not in designs.per_fold]:
                 note(unseen_note(designs.models[model], regressors), model=model)
+        for model in (names[at] for at in self._planned.unspanned):
+            note(unspanned_note(designs.models[model].name), model=model)
 
     def costs_of_weights(self) -> tuple[Array, Array]:
         """What each model pays for its weights: as it is, and if all folds were alike."""

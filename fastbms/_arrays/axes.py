@@ -14,7 +14,7 @@ import numpy as np
 
 from .checks import Array
 from .labels import Names, is_frame, is_numbered, is_xarray
-from .messages import shortened
+from .messages import counted, shortened
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
@@ -139,7 +139,7 @@ class Axes(NamedTuple):
         sizes = [f"{size:,}" for size in shape]
         if self.coordinates is not None:
             sizes = [f"{shortened(dim)}: {n}" for dim, n in zip(self.voxels, sizes, strict=True)]
-        text = f"{math.prod(shape):,} voxels"
+        text = counted(math.prod(shape), "voxels")
         return f"{text} ({' x '.join(sizes)})" if len(shape) > 1 or self.voxels else text
 
     def _coordinates_along(self, dims: Collection[Hashable]) -> "Dataset":

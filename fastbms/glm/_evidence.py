@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._analysis.compare import SubjectScores
-from .._analysis.evidence import PlannedModels, unseen_note
+from .._analysis.evidence import PlannedModels, unseen_note, unspanned_note
 from .._analysis.fits import Fits
 from .._analysis.noise import NoiseEstimator, NoiseKind
 from .._analysis.rank import JointDesign
@@ -105,7 +105,8 @@ class Evidence(Shown):
         """``weights[model][column]``, by generalised least squares on all folds.
 
         It is NaN for a column that is empty, or that the model cannot tell from its others and
-        the nuisance. A family has those of its fixed columns and of its members' mean.
+        the nuisance. A family has those of its fixed columns and of its members' mean, which are
+        fitted beside the principal components of the members.
         """
         return Weights(self._fits, self.columns, self.lme.shape[1:])
 
@@ -165,6 +166,9 @@ class Evidence(Shown):
                 )
         for name, family in self.estimates.items():
             remarks += [f"{quoted(name)}: {text}" for text in family._edge_notes]
+        for name, fitted in zip(self.names, self._fits.models, strict=False):
+            if fitted.family and not fitted.family.is_spanned:
+                remarks.append(unspanned_note(quoted(name)))
         if not is_known.all():
             remarks.append(f"voxels without a result: {np.count_nonzero(~is_known):,}")
         return [

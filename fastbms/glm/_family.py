@@ -15,13 +15,14 @@ from .._arrays.axes import Axes, Variable, axes_of_voxels, library
 from .._arrays.checks import Array, finite_floats, floats, require
 from .._arrays.display import Blocks, Shown, Table
 from .._arrays.folds import FoldsLike, split
-from .._arrays.labels import is_frame, is_numbered, warn_of_other_orders
+from .._arrays.labels import is_frame, is_labelled, is_numbered, warn_of_other_orders
 from .._arrays.launch import DEGENERATE, warn_nan
 from .._arrays.messages import counted, listed, quoted, shortened
 from .._arrays.voxels import Voxels
 from .._linear.covariance import Covariance
 from .._linear.designs import Design, observations_of, read_design
 from .._linear.family import FamilyFit, Members, fit_family
+from .._options import message_of
 from ._designs import ModelLike, named_design, with_distinct_names
 
 if TYPE_CHECKING:
@@ -103,29 +104,33 @@ def _read_members(members: object) -> tuple[Sequence[Hashable], _Columns]:
     return range(count), _stacked_members(members)
 
 
-def _of_each_member(given: object, name: str, count: int) -> Array:
+def _of_each_member(given: object, name: str, labels: Sequence[Hashable]) -> Array:
+    """Read a number for each member. A Series that has the members' names goes by them."""
     values = finite_floats(given, name).copy()
-    if values.shape != (count,):
+    if values.shape != (len(labels),):
         raise ValueError(
-            f"{name} must have one number for each of the {count:,} members; got shape "
-            f"{values.shape}"
+            f"{name} must have one number for each of the {len(labels):,} members, which go along "
+            f"the first axis of an array; got shape {values.shape}"
         )
+    if is_labelled(given) and not is_numbered(labels) and set(given.index) == set(labels):
+        positions = {label: at for at, label in enumerate(labels)}
+        values = values[np.argsort([positions[label] for label in given.index])]
     values.flags.writeable = False
     return values
 
 
-def _checked_values(values: object, count: int) -> dict[Hashable, Array]:
+def _checked_values(values: object, labels: Sequence[Hashable]) -> dict[Hashable, Array]:
     if not (isinstance(values, Mapping) or is_frame(values)):
         raise TypeError(
             "values must be a dict from each parameter's name to its value in each member; got "
             + type(values).__name__
         )
     pairs = cast("Mapping[Hashable, object]", values).items()
-    return {name: _of_each_member(grid, f"values[{quoted(name)}]", count) for name, grid in pairs}
+    return {name: _of_each_member(grid, f"values[{quoted(name)}]", labels) for name, grid in pairs}
 
 
-def _checked_prior(prior: ArrayLike | None, count: int) -> Array:
-    weights = np.ones(count) if prior is None else _of_each_member(prior, "prior", count)
+def _checked_prior(prior: ArrayLike | None, labels: Sequence[Hashable]) -> Array:
+    weights = np.ones(len(labels)) if prior is None else _of_each_member(prior, "prior", labels)
     require(weights, weights >= 0, "prior", "0 or more (it is no logarithm)")
     if not weights.any():
         raise ValueError("prior must be above 0 for some member")
@@ -144,7 +149,8 @@ class Family:
     fixed : array_like of shape (n, p), DataFrame or dict of columns, optional
         The columns that all members have besides. Like theirs, their weights are cross-validated.
     values : dict or DataFrame, optional
-        Each parameter's name, with its value in each member.
+        Each parameter's name, with its value in each member. If the members have names, a Series
+        with those goes by them; all else goes by position.
     prior : array_like, shape (m,), optional
         The members' prior probabilities, up to a factor. By default they are equal, so the
         grid's spacing is a prior too.
@@ -182,16 +188,16 @@ class Family:
         try:
             shared = named_design({} if fixed is None else fixed, "fixed", np.ones(rows, bool))
         except ValueError as error:
-            error.add_note(f"The family has {counted(len(labels), 'members')} of {rows:,} rows.")
-            raise
+            size = f"; there are {counted(len(labels), 'members')} of {rows:,} rows"
+            raise ValueError(message_of(error) + size) from None
         self._checked = Members(
             name="the family",
             labels=labels,
             columns=columns,
             bounds=np.append(0, np.cumsum(widths)),
             fixed=shared._replace(matrix=shared.matrix.copy()),
-            prior=_checked_prior(prior, len(labels)),
-            values={} if values is None else _checked_values(values, len(labels)),
+            prior=_checked_prior(prior, labels),
+            values={} if values is None else _checked_values(values, labels),
         )
         for array in columns, self.fixed, self.prior:
             array.flags.writeable = False

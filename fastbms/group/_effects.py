@@ -174,6 +174,8 @@ class _EffectInputs(NamedTuple):
 
 def _join_subjects(items: Sequence[ArrayLike], subjects: Names) -> ArrayLike:
     """Check a list of each subject's values. Series are joined by their labels, as a DataFrame."""
+    if any(isinstance(item, Shown) and hasattr(item, "best") for item in items):
+        raise TypeError("for a family's estimates, pass each subject's .mean[parameter]")
     if any(isinstance(item, Shown) for item in items):
         raise TypeError(
             "for results of fastbms.evidence, say which weight to test, as by model='full', "

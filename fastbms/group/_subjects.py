@@ -107,6 +107,10 @@ def _align_subject(
     models = []
     for position, (model, expected) in zip(positions, columns.items(), strict=True):
         fitted = scored.fits.models[position]
+        if (fitted.family is None) != (
+            template._fits.models[template.names.index(model)].family is None
+        ):
+            raise ValueError(f"model {quoted(model)} is a Family in only one of them")
         order = _column_order(model, subject.columns[model], expected)
         models.append(fitted._replace(columns=fitted.columns[order]))
     scores = scored.scores

@@ -58,7 +58,7 @@ _ROUNDING = 1e-4
 # What messages call the parts of a request, where that is not their key.
 _IN_WORDS = {
     "models": "models or events",
-    "grids": "grids of over",
+    "grids": "grids",
     "nuisance": "confounds",
     "high_pass_hz": "high_pass",
     "per_run_columns": "models' own confounds",

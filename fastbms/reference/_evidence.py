@@ -76,6 +76,13 @@ def _stand_in(family: Any) -> Array:
     return np.hstack([family.fixed, np.average(family.members, axis=0, weights=family.prior)])
 
 
+def _have_same_members(first: Any, second: Any) -> bool:
+    if first is None or second is None or len(first.prior) != len(second.prior):
+        return False
+    same = all(map(np.array_equal, first.members, second.members))
+    return same and np.allclose(first.prior, second.prior)
+
+
 class Evidence(SimpleNamespace):
     """The twin of `fastbms.Evidence`. Unlike the fast result, it keeps the data."""
 
@@ -110,8 +117,13 @@ class Evidence(SimpleNamespace):
     @property
     def weights(self) -> dict[Hashable, dict[Hashable, Array]]:
         found = {}
-        for (name, names), X in zip(self.columns.items(), self.designs, strict=True):
-            shaped = weights(self, X).reshape(len(names), *np.shape(self.baseline))
+        for (name, names), X, family in zip(
+            self.columns.items(), self.designs, self.families, strict=True
+        ):
+            is_shared = sum(_have_same_members(family, other) for other in self.families) > 1
+            if family is not None and (X.shape[1] > 1 or family.fixed.size or is_shared):
+                X = _with_spread(self, X, family)[0]
+            shaped = weights(self, X)[: len(names)].reshape(len(names), *np.shape(self.baseline))
             found[name] = dict(zip(names, shaped, strict=True))
         return found
 
@@ -214,10 +226,10 @@ def evidence(
     return result
 
 
-def _with_spread(subject: Evidence, X: Array, family: Any) -> Array | None:
+def _with_spread(subject: Evidence, X: Array, family: Any) -> tuple[Array, bool]:
     """Add to a family's design the principal components that leave 2 % of any member at most.
 
-    None says that this takes too many.
+    The second result is false if that takes too many for one of the members' columns.
     """
     rows = fold_rows(subject.folds, len(X))
 
@@ -230,16 +242,17 @@ def _with_spread(subject: Evidence, X: Array, family: Any) -> Array | None:
 
     means, given = X[:, family.fixed.shape[1] :], np.hstack(family.members)
     sets = max(means.shape[1], 1)
+    blocks = [X]
     for at in range(sets):
         mean, left = beyond_nuisance(means[:, at : at + 1]), beyond_nuisance(given[:, at::sets])
         left -= mean @ mean.T @ left
-        for count, component in enumerate(np.linalg.svd(left)[0].T):
-            if np.linalg.norm(left, axis=0).max() <= 0.02:
+        components = np.linalg.svd(left)[0]
+        for count in range(min(32, sum(map(len, rows)) // 5) + 1):
+            kept = components[:, :count]
+            if np.linalg.norm(left - kept @ kept.T @ left, axis=0).max() <= 0.02:
+                blocks.append(kept)
                 break
-            if count == min(32, sum(map(len, rows)) // 5):
-                return None
-            X, left = np.column_stack([X, component]), left - np.outer(component, component @ left)
-    return X
+    return np.hstack(blocks), len(blocks) > sets
 
 
 class _PairTerms:
@@ -272,21 +285,19 @@ class _PairTerms:
         """Yield each subject, with the design beside which the columns of a are fitted, and a's."""
         for subject, X in self._subjects_and_designs():
             family = subject.families[self._picked[b]]
-            smaller = X[b] if family is None else _with_spread(subject, X[b], family)
-            yield subject, X[a] if smaller is None else smaller, X[a]
+            smaller, is_spanned = (
+                (X[b], True) if family is None else _with_spread(subject, X[b], family)
+            )
+            yield subject, smaller if is_spanned else X[a], X[a]
 
-    def _have_same_members(self, subject: Evidence, a: int, b: int) -> bool:
-        first, second = (subject.families[self._picked[model]] for model in (a, b))
-        if first is None or second is None or len(first.prior) != len(second.prior):
-            return False
-        same = all(map(np.array_equal, first.members, second.members))
-        return same and np.allclose(first.prior, second.prior)
+    def _families(self, subject: Evidence, a: int, b: int) -> list[Any]:
+        return [subject.families[self._picked[model]] for model in (a, b)]
 
     def _spans(self, a: int, b: int) -> bool:
         """A family spans what its fixed columns do, and is spanned only with its members."""
         for subject, designs in self._subjects_and_designs():
-            first, second = (subject.families[self._picked[model]] for model in (a, b))
-            if second is not None and not self._have_same_members(subject, a, b):
+            first, second = self._families(subject, a, b)
+            if second is not None and not _have_same_members(first, second):
                 return False
             larger = designs[a] if first is None else first.fixed
             if not subject.spans(larger, designs[b] if second is None else second.fixed).all():
@@ -297,7 +308,7 @@ class _PairTerms:
         doubts = [
             subject.doubts[self._picked[a], present].mean()
             for subject, present in zip(self._subjects, self.present, strict=True)
-            if b is None or not self._have_same_members(subject, a, b)
+            if b is None or not _have_same_members(*self._families(subject, a, b))
         ]
         return float(np.sum(doubts)) / len(self._subjects)
 

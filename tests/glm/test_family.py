@@ -342,7 +342,9 @@ def test_a_family_stands_in_by_its_mean(rng):
     found = fb.evidence(Y, {"a": models["waves"], "b": fb.Family(circle), "c": fb.Family([mean])})
     expected = fb.evidence(Y, {"a": models["cue"] | {"mean": mean}, "c": mean})
     assert found.noise == expected.noise and np.isnan(found.weights["b"]["mean"]).all()
-    close(list(found.weights["a"].values()), list(expected.weights["a"].values()))
+    twin = fb.reference.evidence(Y, {"a": models["waves"]}, noise=found.noise)
+    close(list(found.weights["a"].values()), list(twin.weights["a"].values()))
+    close(found.weights["c"]["mean"], expected.weights["c"][0])
     close(found.score[2], expected.score[1])
     close(found.to_frame().lag_mean["a"], found.estimates["a"].mean["lag"])
     assert found.to_xarray().lag_sd.isnull().all("voxel").values.tolist() == [False, True, True]
@@ -362,6 +364,31 @@ def test_a_column_does_not_win_by_a_member_s_misfit():
     """Fitted beside the members' mean alone, it would win in every study."""
     ((_, (share,)),) = family_errors.added_column(30, sizes=[24], pool_size=200)
     assert share <= 0.2
+
+
+def test_a_weight_does_not_take_up_a_member_s_misfit(rng):
+    members = [family_errors.delayed(200, delay) for delay in family_errors.DELAYS]
+    fixed = {"outcome": family_errors.delayed(200, 5)}
+    Y = 20 * members[-1][:, None] + rng.normal(size=(200, 500))
+    models = {"grid": fb.Family(members, fixed=fixed), "mean": fixed | {"cue": np.mean(members, 0)}}
+    models["unlike"] = fb.Family(rng.normal(size=(300, 200)), fixed=fixed)
+    models["within"] = fb.Family([members[0], members[-1]], fixed={"late": members[-1]})
+    found = fb.evidence(Y, models, noise=None)
+    in_errors = [
+        of.mean() / of.std() for of in (found.weights[name]["outcome"] for name in ("grid", "mean"))
+    ]
+    assert abs(in_errors[0]) < 0.3 and in_errors[1] > 5
+    assert np.isnan(found.weights["within"]["late"]).all()
+    assert str(found).count("differ in too many ways") == 1 and "'unlike': its" in str(found)
+
+
+def test_labelled_values_go_by_the_members_names(rng):
+    values = pd.DataFrame({"lag": [3, 2, 1], "prior": [0, 1, 3]}, list("cba"))
+    family = fb.Family(pd.DataFrame(GOOD.T, columns=list("abc")), values=values, prior=values.prior)
+    close([family.values["lag"], family.prior], [[1, 2, 3], [0.75, 0.25, 0]])
+    subjects = [fb.evidence(rng.normal(size=N), [model], noise=None) for model in (family, GOOD[0])]
+    with pytest.raises(ValueError, match="model 0 is a Family in only one"):
+        fb.compare(subjects)
 
 
 def test_the_posterior_sd_covers_the_truth():

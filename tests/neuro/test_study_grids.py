@@ -1,6 +1,7 @@
 """A study's key ``over``: its families are those of the functions for arrays."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -94,7 +95,7 @@ def test_a_changed_grid_is_an_edit_and_an_unchanged_one_is_not(study):
     edited = study.with_name("edited.toml")
     edited.write_text(study.read_text().replace("1] }", '1], name = "lag" }'))
     failed = fb.neuro.run_study(edited, participants=["1"]).failed
-    assert "other grids of over" in failed["sub-1"]
+    assert "other grids" in failed["sub-1"]
     with pytest.raises(ValueError, match="leaves out each comparison that has a model with over"):
         fb.neuro.recover_study(study)
 
@@ -117,6 +118,8 @@ def test_conditions_and_columns_without_values(tmp_path):
         (["pe2_a0p5", "pe2_a1"], {"a": (0.5, 1)}),
         (["lag_1", "lag_-1", "lag_0"], {"lag": (-1, 0, 1)}),
         (["lag-1", "lag--1"], {"lag": (-1, 1)}),
+        (["k4", "k-4", "k0"], {"k": (-4, 0, 4)}),
+        (["a-0,5", "a-1"], {"a": (0.5, 1)}),
         (["k-1e-3", "k-10"], {"k": (0.001, 10)}),
         (["q_a-1_b-2", "q_a-2_b-1"], {"a": (1, 2), "b": (2, 1)}),
         (["0.1", "0.2"], {"x_modulator": (0.1, 0.2)}),
@@ -149,7 +152,10 @@ def described(folder, regressors, change=with_values, keys=""):
 def test_grids_of_one_parameter_move_together(tmp_path, b, words):
     text = described(tmp_path, f"a = {{ delay = {{ over = [0, 1, 2] }} }}\nb = {{ {b} }}")
     (line,) = (line for line in text.splitlines() if line.startswith("model b:"))
-    assert line.endswith(words) and "0 of 1 subjects have problems" in text
+    assert (
+        re.sub(r" \(\S+ to \S+\)", "", line).endswith(words)
+        and "0 of 1 subjects have problems" in text
+    )
 
 
 @pytest.mark.parametrize(
@@ -162,6 +168,10 @@ def test_grids_of_one_parameter_move_together(tmp_path, b, words):
         ("delay = { over = [1, nan] }", "finite number"),
         ("delay = { over = [1, 'gain'] }", "either seconds or columns"),
         ("delay = { ovr = [1, 2] }", "the nearest is 'over'"),
+        ("delay = [0, 1]", "write as in delay = { over"),
+        ("modulator = 'value_*'", "for a grid of columns, write { over"),
+        ("modulator = { over = 'value_mox-*' }", "the nearest is 'value_mix-0'"),
+        ("delay = { over = '0:2' }", "list seconds as numbers"),
         ("delay = {}", "needs over"),
         ("duration = { over = [1, -1] }", "is negative"),
         ("modulator = { over = [1, 2] }", "must list columns"),
@@ -172,6 +182,16 @@ def test_grids_of_one_parameter_move_together(tmp_path, b, words):
 def test_bad_grids_are_refused(tmp_path, b, message):
     with pytest.raises(ValueError, match=message):
         described(tmp_path, f"a = {{ delay = {{ over = [0, 1, 2] }} }}\nb = {{ {b} }}")
+
+
+def test_odd_columns_of_a_grid_are_noted(tmp_path):
+    def odd(run):
+        with_values(run)
+        run.events["value_mix-2"], run.events["value_mix-fit"] = np.nan, run.events.gain
+
+    text = described(tmp_path, "a = {}\nb = { modulator = { over = 'value_*' } }", odd)
+    assert "the members ['value_mix-2'] of model 'b' lack a regressor" in text
+    assert "the columns ['value_mix-fit', " in text and "no parameter to estimate" in text
 
 
 def test_what_a_grid_does_not_go_with(tmp_path):

@@ -156,7 +156,7 @@ def _note_doubtful_files(runs: list[TimedRun], models: StudyModels) -> None:
             if lacking := [name for name in grid.columns if not run.events.table.has(name)]:
                 raise ValueError(
                     f"the events of {run.files.name} lack the columns {listed(lacking)}, which "
-                    f"{grid.place} ranges over; give them, if need be as n/a"
+                    f"{grid.place} ranges over, as other runs have them"
                 )
         for run, modulator in itertools.product(runs, models.modulators):
             table = run.events.table
@@ -189,6 +189,17 @@ def _require_regressors(name: str, model: Model, present: set[str]) -> None:
     if not present:
         raise ValueError(f"{cause}, which leaves it empty; mend the events, or exclude the subject")
     note(f"{cause}, so this subject's model lacks them", model=name)
+
+
+def _note_empty_members(model: str, family: FamilyTable) -> None:
+    pairs = zip(family.labels, family.members, strict=True)
+    if empty := [label for label, columns in pairs if not np.all(columns.any(axis=0))]:
+        note(
+            f"the members {listed(empty)} of model "
+            f"{quoted(model)} lack a regressor, as no run has events for it, or values that vary; "
+            "that pushes the estimates away from them",
+            model=model,
+        )
 
 
 def _note_confounds(model: Model, by_run: list[NamedColumns], runs: list[TimedRun]) -> None:
@@ -241,6 +252,7 @@ def model_tables(
         means: list[NamedColumns] = [{} for _ in runs]
         if model.grids:
             families[name], means = named_regressors.family(model)
+            _note_empty_members(name, families[name])
         ready_made = [columns.regressors for columns in from_tables]
         own_confounds = [columns.confounds for columns in from_tables]
         present = set[str]().union(*conditions, *named, *means, *ready_made)

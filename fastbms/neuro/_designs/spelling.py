@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import cache
 from itertools import chain, product
 
-from ..._arrays.messages import nearest, quoted
+from ..._arrays.messages import listed, nearest, quoted
 from ..._notes import muted, note
 from .._names import composed, is_occasional_pattern, matches, picks_any, spelling_key
 from .._settings import SubjectSettings
@@ -38,6 +38,8 @@ def _require_known_columns(events: list[EventsTable], models: StudyModels) -> No
         hint = nearest(name, known)
         if not (hint.startswith("; the nearest") or models.trialwise):
             hint += "; if it is in tables of your own, name their folder as events"
+        if picks_any(name, known):
+            hint = f"; for a grid of columns, write {{ over = {quoted(name)} }}"
         if name == "trial_type":
             hint = "; name the conditions' column as trial_type"
         raise ValueError(f"no events file has the column {quoted(name)}{hint}")
@@ -121,6 +123,11 @@ def _require_known_averages(
             raise ValueError(f"no model has the regressor {quoted(name)} to average{hint}")
 
 
+def _digits_in(name: str) -> int:
+    """A key that puts first a name without a number, which may have been picked by mistake."""
+    return sum(map(str.isdigit, name))
+
+
 def with_grids_resolved(runs: list[RunFiles], models: StudyModels) -> StudyModels:
     """Find the columns that the models' grids pick, in all runs' events and trial-wise tables."""
     known: dict[str, None] = {}
@@ -131,7 +138,15 @@ def with_grids_resolved(runs: list[RunFiles], models: StudyModels) -> StudyModel
         for path in dict.fromkeys(paths):
             with suppress(OSError, ValueError), muted():  # its subject will fail on it
                 known |= dict.fromkeys(map(composed, read_text_table(path, []).names))
-    return models.with_columns(known) if models.grids else models
+    resolved = models.with_columns(known) if models.grids else models
+    for grid in resolved.grids:
+        if not grid.values:
+            names = listed(sorted(grid.columns, key=_digits_in))
+            note(
+                f"the columns {names} of {grid.place} differ in more than numbers, so they have "
+                "no parameter to estimate"
+            )
+    return resolved
 
 
 def require_known_names(

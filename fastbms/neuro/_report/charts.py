@@ -270,7 +270,7 @@ def draw_parameter_rows(parameter: GroupParameter, title: str) -> bytes:
     figure.suptitle(title, size=11, parse_math=False)
     _footnote(
         figure,
-        "Lines reach one SD between the subjects to each side. The grid ends at the dots.",
+        "Each line reaches one SD between the subjects to each side. Dotted lines bound the grid.",
         len(rows),
         len(parameter.rows),
     )

@@ -47,8 +47,8 @@ def _regressor_in_words(regressor: Regressor, usual_basis: ResponseBasis) -> str
     if "modulator" in grids:
         steps = [*regressor.transform, *(["centred"] if regressor.is_centred else [])]
         text += f", times {', '.join([grids['modulator'], *steps])}"
-    elif regressor.scale:
-        text += f", times {'the centred ' if regressor.is_centred else ''}{regressor.scale}"
+    elif scale := regressor._replace(grids=()).scale:
+        text += f", times {'the centred ' if regressor.is_centred else ''}{scale}"
     if regressor.basis != usual_basis:
         text += f", with {_basis_in_words(regressor.basis)}"
     return text
@@ -72,7 +72,8 @@ def model_in_words(model: Model) -> str:
     if model.grids:
         points = grid_points(model.grids)
         text += f"; a family of {len(points.labels):,} members"
-        text += f", over {joined(points.values)}" if points.values else ""
+        ranges = [f"{name} ({min(of):g} to {max(of):g})" for name, of in points.values.items()]
+        text += f", over {joined(ranges)}" if ranges else ""
     return text
 
 
@@ -206,7 +207,8 @@ def designs_in_words(study: StudyFile, records: list[Record]) -> str:
         sentences.append(
             "A model with a grid was scored as one: each fold was predicted by the mixture of its "
             "members, which had equal priors and were weighted by their fit to the other folds. "
-            "The members' mean stood in for them in the noise estimate and the weights."
+            "The members' mean stood in for them in the noise estimate and the weights, which were "
+            "fitted beside the members' principal components."
         )
     if models.have_confounds:
         sentences.append(

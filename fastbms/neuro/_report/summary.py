@@ -134,7 +134,7 @@ def _winner_sentences(
         if added is None:
             if name not in winners.smallest:
                 yield f"The {unit} “{name}” wins {where}."
-        elif len(added) != 1:
+        elif len(added) != 1 or list(winners.adds.values()).count(added) > 1:
             adds = f", which adds {joined(added, _MOST_PLACES)}," if added else ""
             yield f"The {unit} “{name}”{adds} is needed {where}."
         else:
@@ -253,19 +253,20 @@ def _mean_sentences(whole: Findings, untold: list[Effect]) -> list[str]:
 
 
 def _parameter_sentences(family: GroupFamily) -> Iterator[str]:
-    """Give each parameter's estimate in the family's heaviest cluster."""
+    """Give each parameter's estimate in the first few places that tell it."""
     for parameter in family.parameters:
-        subject = f"“{parameter.name}” of “{family.label}”"
-        if not len(parameter.rows):
+        subject = f"“{parameter.name}” of “{family.model}”"
+        if family.condition:
+            subject += f" in {family.condition}"
+        places = [
+            f"{parameter.rounded(row.estimate)} at {place_in_words(row)}"
+            + ("" if pd.isna(row.edge) else " (often at the grid's edge)")
+            for _, row in parameter.rows.iterrows()
+        ]
+        if places:
+            yield f"The mean {subject} is {joined(places, _MOST_PLACES)}."
+        else:
             yield f"The data do not tell {subject}."
-            continue
-        row = parameter.rows.iloc[0]
-        text = f"The mean {subject} is {parameter.rounded(row.estimate)} at {place_in_words(row)}"
-        if len(parameter.rows) > 1:
-            text += f", the strongest of {len(parameter.rows)} places"
-        if at_edge := parameter.rows.edge.count():
-            text += f". In {counted(at_edge, 'places')}, it lies at the grid's edge"
-        yield text + "."
 
 
 def summary(whole: Findings, leading: Sequence[Findings]) -> list[Statement]:

@@ -54,10 +54,15 @@ class GroupParameter(NamedTuple):
 class GroupFamily(NamedTuple):
     """One family, in one condition if there are any."""
 
-    label: str
+    model: str
+    condition: str
     stem: str
     p: Array  # corrected, for its lead over its fixed columns; 1 where it has none
     parameters: list[GroupParameter]
+
+    @property
+    def label(self) -> str:
+        return f"{self.model}, in {self.condition}" if self.condition else self.model
 
 
 class ParameterFindings(NamedTuple):
@@ -82,7 +87,7 @@ def _family(
     result = tested(terms, WeightTest("", MEAN, range(len(terms))), grid, search)
     clusters = [cluster for cluster in result.clusters if cluster.sign > 0 and cluster.p <= LEVEL]
     p = np.where(result.z <= 0, 1.0, result.p)
-    label = f"{model} in {condition}" if condition else model
+    when = f", in {condition}" if condition else ""
     start = f"{condition}_{model}" if condition else model
 
     parameters = []
@@ -99,7 +104,7 @@ def _family(
                 continue
             of_subjects = mean_of_present(means[:, voxels].T)
             best = estimates.best[:, voxels]
-            at_edges = crowded_edges(of_members, best[~np.isnan(best)].astype(int))
+            at_edges = crowded_edges(of_members, of_members[best[~np.isnan(best)].astype(int)])
             crowded.update(at_edges)
             row = [model, condition, name, len(voxels), cluster.p, np.nanmean(of_subjects)]
             row += [
@@ -114,13 +119,13 @@ def _family(
             for edge, count in crowded.items()
         ]
         for text in edges:
-            note(f"model {quoted(label)}: {text}")
+            note(f"model {quoted(model)}{when}: {text}")
         table = search.locator.table(rows, _COLUMNS)
         mean = mean_of_present(means)
         parameters.append(
             GroupParameter(name, f"{start}_{stem}", of_members, mean, is_told, table, edges)
         )
-    return GroupFamily(label, start, p, parameters)
+    return GroupFamily(model, condition, start, p, parameters)
 
 
 def parameter_findings(

@@ -36,13 +36,11 @@ def write_fits(subject: SubjectFits, places: Array, path: Path) -> None:
 
 
 def _read_family(stored: Mapping[str, Array], at: int) -> tuple[FittedFamily, MemberEstimates]:
-    fixed, digests, doubt, wide, roots, is_spanned = (
+    fixed, digests, doubt, spread, is_spanned = (
         stored[f"{name}_{at}"] for name in FittedFamily._fields
     )
     return (
-        FittedFamily(
-            fixed, frozenset(digests.tolist()), float(doubt), wide, roots, bool(is_spanned)
-        ),
+        FittedFamily(fixed, frozenset(digests.tolist()), float(doubt), spread, bool(is_spanned)),
         MemberEstimates(*(stored[f"{name}_{at}"] for name in MemberEstimates._fields)),
     )
 

@@ -18,21 +18,26 @@ from .keys import checked_table
 MOST_MEMBERS = 1024
 GRID_KEYS = "onset", "delay", "duration", "modulator"
 _KEYS: dict[str, KeyTypes] = {"over": (list, str), "name": (str,)}
-# A dash after a letter or digit parts a name from its value, as in BIDS. Any other is a minus.
-_NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:[.p]\d+)?(?:e-\d+)?)")
+# A dash after a letter or digit parts a name from its value, as in BIDS. Any other is a minus, and
+# so is one that only some of the names have.
+_DIGITS = r"\d+(?:[.,p]\d+)?(?:e-\d+)?"
+_NUMBERS = re.compile(rf"((?:(?<![^\W_])-)?{_DIGITS})"), re.compile(rf"(-?{_DIGITS})")
 
 
-def _numbers_in(names: Iterable[str]) -> list[tuple[str, tuple[float, ...]]]:
+def _numbers_in(names: Collection[str]) -> list[tuple[str, tuple[float, ...]]]:
     """List the numbers in which names differ, each with the word before it.
 
     There are none if the names differ in more than numbers.
     """
-    slots = [_NUMBER.split(name) for name in names]
-    if len({tuple(parts[::2]) for parts in slots}) > 1:
+    for number in _NUMBERS:
+        slots = list(map(number.split, names))
+        if len({tuple(parts[::2]) for parts in slots}) == 1:
+            break
+    else:
         return []
     found = []
     for at in range(1, len(slots[0]), 2):
-        values = tuple(float(parts[at].replace("p", ".")) for parts in slots)
+        values = tuple(float(re.sub("[,p]", ".", parts[at])) for parts in slots)
         words = re.findall(r"[^\W_]+", slots[0][at - 1])
         if len(set(values)) > 1:
             found.append((words[-1] if words else "", values))
@@ -84,9 +89,13 @@ class Grid(NamedTuple):
         for pattern in self.columns:
             found = [pattern] if pattern in known else [c for c in known if matches(c, [pattern])]
             if not found:
+                hint = "; list seconds as numbers, as in over = [0, 1, 2]"
+                if self.key == "modulator" or not pattern[:1].isdigit():
+                    hint = nearest(pattern.replace("*", "0"), known)
+                if not hint.startswith(("; the nearest", "; list")):
+                    hint += "; if it is in tables of your own, name their folder as events"
                 raise ValueError(
-                    f"no events have a column {quoted(pattern)} for {self.place}"
-                    + (nearest(pattern, known) or "; are they in a folder that events names?")
+                    f"no events have a column {quoted(pattern)} for {self.place}{hint}"
                 )
             picked += sorted(found, key=natural_order)
         names = list(dict.fromkeys(picked))
@@ -100,6 +109,18 @@ class Grid(NamedTuple):
 def _require_size(count: int, place: str) -> None:
     if not 2 <= count <= MOST_MEMBERS:
         raise ValueError(f"over must give {place} from 2 to {MOST_MEMBERS:,} values; got {count:,}")
+
+
+def require_grids_as_tables(keys: object, place: str) -> None:
+    """Refuse the usual wrong ways to write a grid, and show the right one."""
+    for key, value in keys.items() if isinstance(keys, dict) else ():
+        if key == "over" or (key in GRID_KEYS and isinstance(value, list)):
+            example = (
+                'modulator = { over = "pe_*" }'
+                if key == "modulator"
+                else "delay = { over = [0, 1] }"
+            )
+            raise ValueError(f"to let {place} range over a grid, write as in {example}")
 
 
 def grid_of(table: object, key: str, owner: str) -> Grid:
@@ -154,7 +175,7 @@ def grid_points(grids: Iterable[Grid]) -> GridPoints:
     sizes = [len(first.over) for first, *_ in sets]
     if math.prod(sizes) > MOST_MEMBERS:
         raise ValueError(
-            f"the grids of {listed(first.owner for first, *_ in sets)} cross into "
+            f"the grids of {listed(first.label for first, *_ in sets)} cross into "
             f"{math.prod(sizes):,} members; the limit is {MOST_MEMBERS:,}"
         )
     entries: dict[Grid, list[str | float]] = {}

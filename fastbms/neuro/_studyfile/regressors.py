@@ -10,7 +10,7 @@ from ..._arrays.checks import Array
 from ..._arrays.messages import listed, nearest, quoted
 from .._names import composed
 from .._settings import NUMBER, TEXTS, KeyTypes
-from .grids import GRID_KEYS, Grid, GridPoints, grid_of, grid_points
+from .grids import GRID_KEYS, Grid, GridPoints, grid_of, grid_points, require_grids_as_tables
 from .keys import Toml, checked_table, texts
 
 BASIS_KEYS: dict[str, KeyTypes] = {"hrf": (str,), "bins": (int,), "bin_seconds": NUMBER}
@@ -177,10 +177,10 @@ class Regressor(NamedTuple):
 
     @property
     def scale(self) -> str:
-        """Its modulator with any transforms, as in ``log(gain)``; empty if it has none."""
+        """What its weight is for one unit of, as in ``log(gain)``; empty for plain events."""
+        if self.grids:
+            return "the members' mean"
         text = self.modulator or ""
-        if any(grid.key == "modulator" for grid in self.grids):
-            text = "the members' mean"
         for name in self.transform:
             text = f"{name}({text})"
         return text
@@ -262,6 +262,8 @@ class RegressorDefinitions:
     def __init__(self, table: Toml) -> None:
         if len(table) > _MOST_REGRESSORS:
             raise ValueError(f"[regressors] has {len(table):,}; the limit is {_MOST_REGRESSORS}")
+        for name, keys in table.items():
+            require_grids_as_tables(keys, f"[regressors.{name}]")
         self._tables = {
             name: checked_table(keys, REGRESSOR_KEYS, f"[regressors.{name}]")
             for name, keys in table.items()
