@@ -252,7 +252,7 @@ def _pieces(data: Voxels, cov: Covariance, voxels: Array, rows: int) -> list[Arr
 
     They are sorted by covariance, so that its tables are seldom made twice.
     """
-    if len(voxels) == data.count and 8 * rows * (data.count - LANES) <= _PIECE_BYTES:
+    if len(voxels) == data.count and 8 * rows * data.count <= _PIECE_BYTES:
         return [voxels]  # which need no copy
     if differs_by_voxel(cov):
         noise = as_arma(cov)
@@ -319,7 +319,7 @@ def _add_fitted(
         ]
         rows = len(batches[0]) * (2 * len(fixed.space.folds) + 1)
         for piece in _pieces(data, cov, voxels, rows):
-            part, noise = (data, cov) if len(piece) == data.count else _gathered(data, cov, piece)
+            part, noise = (data, cov) if piece is voxels else _gathered(data, cov, piece)
             running = mixture.take(piece, axis=1)
             for batch, planner in planned:
                 _mix_batch(part, noise, members, batch, planner, running)
