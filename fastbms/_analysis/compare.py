@@ -169,14 +169,14 @@ class _ContrastBuilder:
         self._scales.append(scale)
 
     def _doubt(self, model: int, rival: int) -> float:
-        """Return what a family's lead may owe to idle members, unless its rival has them too."""
-        doubts = []
+        """Return what a lead may owe to either family's charge, unless their members are alike."""
+        total = 0.0
         for subject in self._subjects:
-            family = subject.fits.models[model].family
-            other = None if rival == _BASELINE else subject.fits.models[rival].family
-            counts = family and not (other and other.digests == family.digests)
-            doubts.append(family.doubt if family and counts else 0.0)
-        return float(np.mean(doubts))
+            pair = (subject.fits.models[at].family for at in (model, rival) if at != _BASELINE)
+            families = list(filter(None, pair))
+            if len({family.digests for family in families}) == len(families):
+                total += sum(family.doubt for family in families)
+        return total / len(self._subjects)
 
     def _score_contrast(self, model: int, rival: int) -> tuple[int, int]:
         """Find or add the contrast of two models' scores, and return it with its sign."""

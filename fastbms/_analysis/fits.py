@@ -17,7 +17,7 @@ class FittedFamily(NamedTuple):
 
     fixed: Array  # its independent fixed columns, as positions in the union
     digests: frozenset[str]  # of its members
-    doubt: float  # how much its score may gain from members that do nothing
+    doubt: float  # how far from 0 its mean score may be, if its members do nothing
     spread: Array  # the columns of `spread_of`, which its fit has beside those that stand in for it
     is_spanned: bool  # false if it needs those, and they do not span all members
 

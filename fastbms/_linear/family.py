@@ -110,7 +110,7 @@ class FamilyFit(NamedTuple):
     sd: Array
     lead: Array  # the cvLME less that of the fixed columns alone
     charge: Array  # about what that loses on average, if the members do nothing
-    doubt: Array  # how much too high the charge may be, where the members' own differ
+    doubt: Array  # how far off the charge may be, where the members' own differ
 
 
 def _empty_mixture(members: Members, folds: int, voxels: int) -> Array:

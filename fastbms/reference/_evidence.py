@@ -306,7 +306,9 @@ class _PairTerms:
 
     def _doubt(self, a: int, b: int | None) -> float:
         doubts = [
-            subject.doubts[self._picked[a], present].mean()
+            subject.doubts[[self._picked[at] for at in (a, b) if at is not None]][:, present]
+            .sum(axis=0)
+            .mean()
             for subject, present in zip(self._subjects, self.present, strict=True)
             if b is None or not _have_same_members(*self._families(subject, a, b))
         ]
