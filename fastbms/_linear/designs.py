@@ -28,6 +28,7 @@ _SAMPLED_ROWS = 12
 MANY_DESIGNS = 128
 # A plan's cost grows faster than its union, so a wider one is cut into batches of about this size.
 BATCH_COLUMNS = 128
+_FEWEST_IN_BATCH = 4
 
 
 class Design(NamedTuple):
@@ -286,7 +287,7 @@ def in_batches(space: ModelSpace) -> list[ModelSpace]:
     Batches grow until they no longer repeat most of their columns.
     """
     width = space.union.shape[1]
-    limit = BATCH_COLUMNS
+    limit = max(BATCH_COLUMNS, _FEWEST_IN_BATCH * max(map(len, space.members)))
     members = [columns.tolist() for columns in space.members] if width > limit else []
     while limit < width:
         bounds, columns_of_all = _batch_bounds(members, limit)
