@@ -146,9 +146,9 @@ def _fold_coordinates(fold: ProjectedFold, columns: Array, mixing: Array) -> _Fo
     added = qr(np.hstack([fold.basis, fold.whitening.apply(mixes.T)]))[0][:, known:]
     coordinates = block @ fold.whitening.apply_transpose(np.hstack([fold.basis, added]))
     on_fixed = coordinates[:, fold.nuisance_rank : known].copy()
-    shares = np.square(coordinates)
-    squares = shares.sum(axis=1)
-    is_needed = (shares[:, known:] > _NEGLIGIBLE**2 * squares[:, None]).any(axis=0)
+    squares = np.einsum("ij,ij->i", coordinates, coordinates)
+    negligible = _NEGLIGIBLE * np.sqrt(squares)[:, None]
+    is_needed = ((coordinates > negligible) | (coordinates < -negligible)).any(axis=0)[known:]
     beyond = coordinates[:, known:] if is_needed.all() else coordinates[:, known:][:, is_needed]
     return _FoldCoordinates(on_fixed, beyond, squares, added[:, is_needed])
 

@@ -33,7 +33,7 @@ from .._vector.panels import (
     rows_from,
     store,
 )
-from .._vector.products import DENSE, STRIP, add_product, add_strips, clear, sum_squares
+from .._vector.products import DENSE, STRIP, Four, add_product, add_strips, clear, sum_squares
 from .cv import ROUNDING_MARGIN, cross_products, start_stacks
 from .plan import COORDINATE_STOP, DESIGN_START, REDO, Plan
 from .projection import is_constant, project, rounding_squares, segment_rows, state_rows
@@ -271,33 +271,58 @@ def _cross_chunk(
             store(sums, fold * CHUNK + member, load(sums, fold * CHUNK + member) + total)
 
 
+@inlined
+def _ratios(least: Lanes, rss: Array, at: int, floor: float) -> Four:
+    return (
+        larger(least / load(rss, at), floor),
+        larger(least / load(rss, at + 1), floor),
+        larger(least / load(rss, at + 2), floor),
+        larger(least / load(rss, at + 3), floor),
+    )
+
+
+@inlined
+def _times(left: Four, right: Four) -> Four:
+    return left[0] * right[0], left[1] * right[1], left[2] * right[2], left[3] * right[3]
+
+
 @helper
-def _to_weights(rss: Array, least: Lanes, shape: float, priors: Array) -> None:
-    """Replace a chunk's ``rss`` by ``prior * (least / rss)**shape``.
+def _to_weights(rss: Array, least: Lanes, shape: float, priors: Array) -> Lanes:
+    """Replace a chunk's ``rss`` by ``prior * (least / rss)**shape``, and return their sum.
 
     The shape is half a whole number, so repeated squaring takes the place of a logarithm and an
-    exponential. Four members at a time keep the processor busy.
+    exponential. Four members at a time keep the processor busy, while the next four are divided.
     """
     floor = math.exp(_LEAST_LOG_POWER / shape)
     whole = int(shape)
-    one = splat(1.0)
+    total = splat(0.0)
+    following = _ratios(least, rss, 0, floor)
     for at in range(0, CHUNK, 4):
-        a = larger(least / load(rss, at), floor)
-        b = larger(least / load(rss, at + 1), floor)
-        c = larger(least / load(rss, at + 2), floor)
-        d = larger(least / load(rss, at + 3), floor)
-        powers = (sqrt(a), sqrt(b), sqrt(c), sqrt(d)) if shape > whole else (one, one, one, one)
+        a, b, c, d = following
+        if at + 4 < CHUNK:
+            following = _ratios(least, rss, at + 4, floor)
+        weights = (
+            splat(load_number(priors, at)),
+            splat(load_number(priors, at + 1)),
+            splat(load_number(priors, at + 2)),
+            splat(load_number(priors, at + 3)),
+        )
+        if shape > whole:
+            weights = _times(weights, (sqrt(a), sqrt(b), sqrt(c), sqrt(d)))
+        powers = a, b, c, d
         bits = whole
         while bits:
             if bits & 1:
-                powers = powers[0] * a, powers[1] * b, powers[2] * c, powers[3] * d
+                weights = _times(weights, powers)
             bits >>= 1
             if bits:
-                a, b, c, d = a * a, b * b, c * c, d * d
-        store(rss, at, powers[0] * load_number(priors, at))
-        store(rss, at + 1, powers[1] * load_number(priors, at + 1))
-        store(rss, at + 2, powers[2] * load_number(priors, at + 2))
-        store(rss, at + 3, powers[3] * load_number(priors, at + 3))
+                powers = _times(powers, powers)
+        store(rss, at, weights[0])
+        store(rss, at + 1, weights[1])
+        store(rss, at + 2, weights[2])
+        store(rss, at + 3, weights[3])
+        total += (weights[0] + weights[1]) + (weights[2] + weights[3])
+    return total
 
 
 @helper
@@ -344,20 +369,22 @@ def _mix_chunk(
         shrinkage = splat(1.0)
         if any_lane(least < before):
             shrinkage = exp(members.shapes[row_set] * log(least / before))
-        _to_weights(weights, least, members.shapes[row_set], items_from(members.priors, first))
+        total = _to_weights(
+            weights, least, members.shapes[row_set], items_from(members.priors, first)
+        )
         if row_set:
-            _add_terms(weights, CHUNK, shrinkage, row_set, mixture)
+            row = _sum_row(row_set) + TOTAL
+            store(mixture, row, fma(shrinkage, load(mixture, row), total))
     _add_posterior(sums, first, CHUNK, shrinkage, members, mixture)
     numbers = items_from(members.numbers, first)
     greatest = _update_best(sums, numbers, CHUNK, shrinkage * load(mixture, FIXED_LME), mixture)
     store(mixture, FIXED_LME, greatest)
+    by_fold = rows_from(sums, CHUNK)  # whose weights are no longer needed
+    clear(by_fold, 0, sets - 1)
+    add_product(by_fold, sets - 1, columns.factors, (first, pitch, 1), sums, CHUNK, DENSE)
     for fold in range(sets - 1):
         row = _sum_row(sets + fold) + TOTAL
-        total = shrinkage * load(mixture, row)
-        for member in range(CHUNK):
-            factor = load_number(columns.factors, fold * pitch + first + member)
-            total = fma(load(sums, member), factor, total)
-        store(mixture, row, total)
+        store(mixture, row, fma(shrinkage, load(mixture, row), load(by_fold, fold)))
 
 
 @helper
