@@ -33,6 +33,7 @@ from .._tables.text import decoded
 from ._designs.convolve import RunConvolver, condition_columns
 from ._designs.events import EARLIEST, Events
 from ._designs.runs import TimedRun, settings_for_runs
+from ._names import MAP_ENDING
 from ._sources.formats import open_image
 from ._sources.images import Image, on_whole_grid
 from ._sources.pairing import NamedFile, labels_of, named_file, same_label
@@ -55,6 +56,8 @@ if TYPE_CHECKING:  # a cohort need not wait for what a study imports
 
 # Nats by which a map may differ from itself as computed on another processor.
 _ROUNDING = 1e-4
+_FEWEST_MISFITTED_MODELS = 16
+_FEWEST_MISFITTED_COLUMNS = 5
 # What messages call the parts of a request, where that is not their key.
 _IN_WORDS = {
     "models": "models or events",
@@ -112,6 +115,21 @@ def _unchanged_maps(analysis: SubjectAnalysis, computed: Computed, stored: Recor
     return names
 
 
+def _may_have_wrong_evidence(analysis: SubjectAnalysis, stored: Record) -> bool:
+    """Whether a release that misfitted the columns which many models share has scored such ones.
+
+    A baseline among the designs, which has none of those columns, kept that from happening.
+    """
+    is_of_release = stored.versions.get("fastbms") in ("0.2.0", "0.3.0")
+    if not is_of_release or stored.settings.get("baseline"):
+        return False
+    if len(analysis.inputs.models) < _FEWEST_MISFITTED_MODELS:
+        return False
+    designs = analysis.designs.models.designs.models.values()
+    columns = ({column.tobytes() for column in design.matrix.T} for design in designs)
+    return len(set.intersection(*columns)) >= _FEWEST_MISFITTED_COLUMNS
+
+
 def _note_other_subject(analysis: SubjectAnalysis) -> None:
     name = analysis.folder.path.name
     of_folder = labels_of([NamedFile(name, name)])[0].get("sub")
@@ -137,11 +155,15 @@ def bring_up_to_date(analysis: SubjectAnalysis, *, overwrite: bool) -> bool:
                 raise
             return False
         return True
-    is_complete = folder.is_complete()
+    is_doubtful = _may_have_wrong_evidence(analysis, stored)
+    is_complete = folder.is_complete() and not is_doubtful
     if is_complete and stored.format_version == FORMAT_VERSION:
         return False
     computed = compute(analysis)
     unchanged = _unchanged_maps(analysis, computed, stored)
+    if is_doubtful and any(MAP_ENDING in name for name in computed.contents.keys() - unchanged):
+        release = stored.versions["fastbms"]
+        note(f"this replaces results of fastbms {release} that a correction affects")
     if not is_complete:
         for name in unchanged:  # they keep their bytes, which a group's record names
             computed.contents[name] = partial(shutil.copyfile, folder.path / name)
@@ -290,6 +312,8 @@ def outlook(prepared: PreparedSubject, study: StudyFile) -> str:
         prepared.problems.errors.append(FileExistsError(cause))
     if is_corrected:
         return "has results of fastbms 0.2.0 that a correction affects, which are replaced"
+    if (stored := analysis.folder.stored_record()) and _may_have_wrong_evidence(analysis, stored):
+        return "has results that a correction may affect, which are computed again"
     if analysis.settings.baseline and not analysis.folder.is_complete():
         return "has results, which gain the maps that they lack if its series are the same"
     return "has results, which are kept if its series are the same"

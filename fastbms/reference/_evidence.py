@@ -92,6 +92,7 @@ class Evidence(SimpleNamespace):
         "columns",
         "designs",
         "doubts",
+        "estimates",
         "families",
         "folds",
         "noise",

@@ -376,3 +376,12 @@ def test_batches_stay_narrow_unless_they_would_repeat_their_columns(rng):
     X = rng.normal(size=(30, 1000))
     assert widths(np.hsplit(X, 250)) == [128] * 7 + [104]
     assert widths([X[:, rng.choice(200, 2)] for _ in range(3000)]) == [200]
+
+
+@pytest.mark.parametrize("shared", [4, 5, 8, 13, 21])
+@pytest.mark.parametrize("cov", [None, fb.AR1([0.2, 0.99])])
+def test_many_designs_that_share_many_columns(rng, shared, cov):
+    Y, common = rng.normal(size=(90, 2)), rng.normal(size=(90, shared))
+    designs = [np.hstack([common, added]) for added in rng.normal(size=(20, 90, 1))]
+    assert fb.glm.plan(designs).lead.shape[2] == shared
+    close(fb.glm.cv_lme(Y, designs, cov=cov), fb.reference.glm.cv_lme(Y, designs, cov=cov), 1e-8)

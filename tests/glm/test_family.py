@@ -92,8 +92,8 @@ def test_single_columns_equal_the_twin(rng, noise, fixed):
 @pytest.mark.parametrize("noise", ["none", "arma", "each arma"])
 def test_members_of_any_rank_and_size_equal_the_twin(rng, noise):
     members, values, Y = problem(rng)
-    fixed = rng.normal(size=(N, 2))
-    members[1], members[2], members[3] = 0.0, 5.0, fixed @ [1, 2]  # each has no column
+    fixed = rng.normal(size=(N, 6))
+    members[1], members[2], members[3] = 0.0, 5.0, fixed @ np.arange(6)  # each has no column
     members[4, 20:] = 0  # only one fold has it
     members[5, 20:] *= 1e-5
     members[6] += 1e5

@@ -288,7 +288,7 @@ def test_a_subject_fails_on_what_its_events_cannot_give(tmp_path, keys, message)
         ("hrf = 'fir', bins = 4, bin_seconds = 2000", "bin_seconds must be from 0.1 to 30"),
         ("bins = 4", "which need hrf"),
         ("modulators = 'pe'", "[regressors.x] has no key 'modulators'; the nearest is 'modulator'"),
-        ("modulator = ['pe']", "modulator must be text; got ['pe'] in [regressors.x]"),
+        ("modulator = ['pe']", "to let [regressors.x] range over a grid, write as in modulator"),
     ],
 )
 def test_mistakes_in_a_regressor(kinds, keys, message):

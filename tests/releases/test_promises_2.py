@@ -1,10 +1,12 @@
 """Programs, study files and stored studies of release 0.2.0 keep working."""
 
+import hashlib
 import json
 import shutil
 from pathlib import Path
 
 import nibabel as nib
+import numpy as np
 import pytest
 
 import fastbms as fb
@@ -103,3 +105,22 @@ def test_stored_maps_give_the_stored_group_result():
     again = fb.neuro.group_maps(maps, "again", method="auto", ffx=True)
     for path in (path for path in again.files if path.name.endswith(".nii.gz")):
         close(nib.load(path).get_fdata(), nib.load(f"out/group/{path.name}").get_fdata())
+
+
+@pytest.mark.parametrize(("shared", "is_replaced"), [(4, False), (5, True)])
+def test_stored_maps_of_many_models_with_shared_columns_are_replaced(rng, shared, is_replaced):
+    runs = [nib.Nifti1Image(rng.normal(size=(2, 2, 1, 40)), np.eye(4)) for _ in range(2)]
+    common = rng.normal(size=(2, 40, shared))
+    models = {f"m{at}": list(np.dstack([common, rng.normal(size=(2, 40))])) for at in range(16)}
+    subjects, path = {"s": fb.neuro.Subject(runs, models)}, Path("many/s/m0_cvlme.nii.gz")
+    fb.neuro.run_cohort(subjects, "many", noise="iid")
+    right = nib.load(path).get_fdata()
+    nib.Nifti1Image(right + 1, np.eye(4)).to_filename(path)
+    stored = json.loads(path.with_name("cvlme.json").read_text())
+    stored["versions"]["fastbms"] = "0.3.0"
+    stored["output_sha256"][path.name] = hashlib.sha256(path.read_bytes()).hexdigest()
+    path.with_name("cvlme.json").write_text(json.dumps(stored))
+    assert bool(fb.neuro.run_cohort(subjects, "many", noise="iid").done) == is_replaced
+    close(nib.load(path).get_fdata(), right + (not is_replaced))
+    assert ("0.3.0 that a correction" in path.with_name("cvlme.json").read_text()) == is_replaced
+    assert fb.neuro.run_cohort(subjects, "many", noise="iid").skipped == ["s"]

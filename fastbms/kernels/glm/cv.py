@@ -173,7 +173,7 @@ def _fit_shared_columns(
         clear(stacks, 0, width)
         add_product(stacks, width, lead, (first, width, 1), sums, width, 0)
         others = first + width * width, width, 1
-        add_product(rows_from(sums, width), union - width, lead, others, stacks, width, 0)
+        add_product(rows_from(sums, width), union - width, lead, others, stacks, width, DENSE)
         store(
             rss_stacks,
             row_set * pitch,
