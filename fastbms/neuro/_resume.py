@@ -61,7 +61,6 @@ _FEWEST_MISFITTED_COLUMNS = 5
 # What messages call the parts of a request, where that is not their key.
 _IN_WORDS = {
     "models": "models or events",
-    "grids": "grids",
     "nuisance": "confounds",
     "high_pass_hz": "high_pass",
     "per_run_columns": "models' own confounds",
@@ -304,7 +303,8 @@ def bring_study_subject_up_to_date(
 def outlook(prepared: PreparedSubject, study: StudyFile) -> str:
     """What a run would do with a subject. Results of other settings are added to its problems."""
     analysis = prepared.analysis
-    if prepared.problems.errors or not (analysis and analysis.folder.stored_record()):
+    stored = analysis.folder.stored_record() if analysis else None
+    if prepared.problems.errors or not (analysis and stored):
         return "to compute"
     edits, is_corrected = _changes(prepared, study, with_runs=False)
     if edits:
@@ -312,7 +312,7 @@ def outlook(prepared: PreparedSubject, study: StudyFile) -> str:
         prepared.problems.errors.append(FileExistsError(cause))
     if is_corrected:
         return "has results of fastbms 0.2.0 that a correction affects, which are replaced"
-    if (stored := analysis.folder.stored_record()) and _may_have_wrong_evidence(analysis, stored):
+    if _may_have_wrong_evidence(analysis, stored):
         return "has results that a correction may affect, which are computed again"
     if analysis.settings.baseline and not analysis.folder.is_complete():
         return "has results, which gain the maps that they lack if its series are the same"

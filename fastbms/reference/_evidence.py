@@ -24,6 +24,7 @@ from ._shared import (
     span,
     train_and_test,
     unit_columns,
+    voxels_by_covariance,
     white_folds,
 )
 
@@ -101,18 +102,7 @@ class Evidence(SimpleNamespace):
 
     def whitened(self, X: Array) -> Iterator[tuple[Array, list[WhitenedData]]]:
         """Yield the voxels of each covariance, with their whitened folds, free of the nuisance."""
-        rho = np.ravel(getattr(self.noise, "rho", 0))
-        kinds = [(np.arange(self.Y.shape[1]), self.noise)]
-        if np.ndim(getattr(self.noise, "rho", 0)):
-            pairs = np.column_stack([rho, np.ravel(getattr(self.noise, "phi", rho))])
-            kinds = [
-                (
-                    np.flatnonzero((pairs == pair).all(axis=1)),
-                    SimpleNamespace(rho=pair[0], phi=pair[1]),
-                )
-                for pair in np.unique(pairs[~np.isnan(rho)], axis=0)
-            ]
-        for voxels, cov in kinds:
+        for voxels, cov in voxels_by_covariance(self.noise, self.Y.shape[1]):
             yield voxels, white_folds(self.Y[:, voxels], X, self.folds, cov, self.nuisance)
 
     @property

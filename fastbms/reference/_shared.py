@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -68,6 +69,17 @@ def covariance(cov: Any, rows: Array) -> Array | None:
         return cov.rho ** np.abs(rows[:, None] - rows)
     matrix = cov.toarray() if hasattr(cov, "toarray") else floats(cov)
     return np.diag(matrix[rows]) if matrix.ndim == 1 else matrix[np.ix_(rows, rows)]
+
+
+def voxels_by_covariance(cov: Any, count: int) -> list[tuple[Array, Any]]:
+    """Pair each distinct covariance with its voxels. One whose parameters are NaN has none."""
+    if not np.ndim(getattr(cov, "rho", 0)):
+        return [(np.arange(count), cov)]
+    pairs = np.column_stack([np.ravel(cov.rho), np.ravel(getattr(cov, "phi", cov.rho))])
+    return [
+        (np.flatnonzero((pairs == (rho, phi)).all(axis=1)), SimpleNamespace(rho=rho, phi=phi))
+        for rho, phi in np.unique(pairs[~np.isnan(pairs).any(axis=1)], axis=0)
+    ]
 
 
 class WhitenedData(NamedTuple):

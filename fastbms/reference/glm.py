@@ -23,6 +23,7 @@ from ._shared import (
     span,
     train_and_test,
     update,
+    voxels_by_covariance,
     white_folds,
     whiten_all,
 )
@@ -148,18 +149,11 @@ def cv_family(
 ) -> SimpleNamespace:
     """Each fold's evidence under a mixture of the members, whose weights the other folds give."""
     data = columns(Y)
-    noises = [(np.arange(data.shape[1]), cov)]
-    if np.ndim(getattr(cov, "rho", 0)):
-        pairs = np.column_stack([np.ravel(cov.rho), np.ravel(getattr(cov, "phi", cov.rho))])
-        noises = [
-            (np.flatnonzero((pairs == (rho, phi)).all(axis=1)), SimpleNamespace(rho=rho, phi=phi))
-            for rho, phi in np.unique(pairs[~np.isnan(pairs).any(axis=1)], axis=0)
-        ]
     lme = np.full(data.shape[1], np.nan)
     posterior = np.full((len(family.prior), data.shape[1]), np.nan)
     with np.errstate(divide="ignore"):
         log_prior = np.log(family.prior)[:, None]
-    for voxels, noise in noises:
+    for voxels, noise in voxels_by_covariance(cov, data.shape[1]):
         evidences, weights, whole = [], [], []
         for X in designs_of(family):
             parts = white_folds(data[:, voxels], X, folds, noise, nuisance)

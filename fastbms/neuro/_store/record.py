@@ -184,7 +184,7 @@ def describe_runs(runs: list[Image]) -> list[InputDigest]:
 
 def _describe_family(family: FamilyTable) -> InputDigest:
     digest = hashlib.sha256(repr((family.columns, family.labels, family.values)).encode())
-    digest.update((family.members + 0.0).tobytes())
+    digest.update(family.members.tobytes())
     return {"path": None, "sha256": digest.hexdigest()}
 
 
