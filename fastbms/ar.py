@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ._arrays.checks import Array, choice, whole_number
 from ._arrays.display import Result
 from ._arrays.launch import DEGENERATE, launch, warn_nan
+from ._arrays.process import isolated
 from ._arrays.voxels import by_position
 from .kernels import ar as kernels
 
@@ -38,6 +39,7 @@ class OrderSelection(Result):
     coefficients: Array
 
 
+@isolated
 def select_order(
     Y: ArrayLike,
     max_order: int,

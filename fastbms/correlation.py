@@ -11,6 +11,7 @@ from ._arrays.checks import Array, positive
 from ._arrays.display import Result
 from ._arrays.labels import warns_of_other_orders
 from ._arrays.launch import finite_among, launch, warn_count, warn_nan
+from ._arrays.process import isolated
 from ._arrays.voxels import Voxels, by_position, per_voxel
 from .kernels.correlation import RESULTS, change_job, pairs_job
 from .kernels.data import ROUNDING, SMALLEST_RSS
@@ -57,6 +58,7 @@ def _test_series(series: list[Voxels], width: float, *, demean: bool) -> Array:
     return out
 
 
+@isolated
 @warns_of_other_orders
 def change(
     x1: ArrayLike,
@@ -168,6 +170,7 @@ def _retest_nan_pairs(out: Array, datasets: list[Voxels], width: float, *, demea
     warn_count(failed & np.isnan(out[0]), f"gave NaN: {_NAN_CAUSE}", "entries")
 
 
+@isolated
 def change_matrix(A: ArrayLike, B: ArrayLike, *, width: float = 1.0, demean: bool = True) -> Change:
     """`change` for all ordered pairs of columns.
 

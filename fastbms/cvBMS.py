@@ -26,6 +26,7 @@ from ._arrays.checks import Array, floats, real_array, whole_number
 from ._arrays.folds import split
 from ._arrays.launch import DEGENERATE, warn_nan
 from ._arrays.linalg import column_norms, independent_columns
+from ._arrays.process import isolated_methods
 from ._arrays.voxels import Voxels
 from ._linear.covariance import Covariance, log_det_precision
 from ._linear.designs import single_design
@@ -66,6 +67,7 @@ def _log_gamma_normaliser(shape: Array | float, rate: Array | float) -> Array:
     return special.gammaln(shape) - special.xlogy(shape, rate)
 
 
+@isolated_methods
 class MS:
     """A model space: ``LME`` holds ``M`` models by ``N`` instances.
 
@@ -108,6 +110,7 @@ class MS:
         return models.log_family_evidence(self.LME, families)
 
 
+@isolated_methods
 class _LinearModel:
     """What `GLM` and `MGLM` share. The large matrices ``V`` and ``P`` are built on first use."""
 
@@ -160,6 +163,7 @@ class _LinearModel:
         return self.X[:, independent_columns(used / column_norms(used))]
 
 
+@isolated_methods
 class GLM(_LinearModel):
     """The univariate general linear model of data ``Y``, design ``X`` and covariance ``V``.
 
@@ -219,6 +223,7 @@ class GLM(_LinearModel):
         return total
 
 
+@isolated_methods
 class MGLM(_LinearModel):
     """The multivariate general linear model of ``Y``, ``X`` and ``V``.
 
@@ -274,6 +279,7 @@ class MGLM(_LinearModel):
         return total
 
 
+@isolated_methods
 class Poiss:
     """The Poisson model of counts ``Y`` with exposures ``x``.
 

@@ -17,6 +17,7 @@ from ._arrays.checks import (
 )
 from ._arrays.labels import families_of, warn_if_misplaced, warns_of_other_orders
 from ._arrays.launch import launch, warn_nan
+from ._arrays.process import isolated
 from ._arrays.voxels import Voxels, per_voxel
 from .kernels.dirichlet import (
     GRID_TOLERANCE,
@@ -48,6 +49,7 @@ def _checked_alpha(alpha: ArrayLike) -> Voxels:
     return voxels
 
 
+@isolated
 def exceedance(alpha: ArrayLike, *, families: Labels | None = None, tol: float = 1e-10) -> Array:
     """The probability that each frequency is the largest.
 
@@ -94,6 +96,7 @@ def exceedance(alpha: ArrayLike, *, families: Labels | None = None, tol: float =
     return voxels.shaped(out, voxels.rows)
 
 
+@isolated
 def exceedance_by_sampling(alpha: ArrayLike, *, samples: int = 10**6, rng: Seed = None) -> Array:
     """Estimate `exceedance` from random draws.
 
@@ -132,6 +135,7 @@ def exceedance_by_sampling(alpha: ArrayLike, *, samples: int = 10**6, rng: Seed 
     return voxels.shaped(wins, k)
 
 
+@isolated
 @warns_of_other_orders
 def posterior(counts: ArrayLike, *, alpha0: ArrayLike = 1.0) -> Array:
     """The parameters after observing multinomial counts: ``alpha0 + counts``.
@@ -163,6 +167,7 @@ def posterior(counts: ArrayLike, *, alpha0: ArrayLike = 1.0) -> Array:
     return np.add(data, prior)
 
 
+@isolated
 @warns_of_other_orders
 def agglomerate(alpha: ArrayLike, families: Labels) -> Array:
     """Sum the parameters within each family, in the order of the sorted labels.
@@ -197,6 +202,7 @@ def _frequencies(alpha: ArrayLike, offset: float) -> Array:
     return voxels.shaped(out, voxels.rows)
 
 
+@isolated
 def mean(alpha: ArrayLike) -> Array:
     """The expected frequencies, shaped like ``alpha``, which is ``(k, ...)``.
 
@@ -213,6 +219,7 @@ def mean(alpha: ArrayLike) -> Array:
     return _frequencies(alpha, 0.0)
 
 
+@isolated
 def mode(alpha: ArrayLike) -> Array:
     """The likeliest frequencies, shaped like ``alpha``, which is ``(k, ...)``.
 

@@ -14,6 +14,7 @@ from ._arrays.folds import FoldsLike
 from ._arrays.labels import warns_of_other_orders
 from ._arrays.launch import finite_among, launch, warn_count
 from ._arrays.linalg import log_det_of_root
+from ._arrays.process import isolated
 from ._arrays.voxels import Voxels
 from ._linear.covariance import Covariance, log_det_precision
 from ._linear.designs import DesignsLike, read_data, read_designs, single_design
@@ -52,6 +53,7 @@ def _read_signals(Y: ArrayLike, X: DesignsLike) -> Voxels:
     return data
 
 
+@isolated
 @warns_of_other_orders
 def mle(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> MaximumLikelihood:
     """Maximum likelihood estimates.
@@ -95,6 +97,7 @@ def mle(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> MaximumLikelih
     return MaximumLikelihood(beta, root.T @ root / n, log_likelihood)
 
 
+@isolated
 @warns_of_other_orders
 def posterior(
     Y: ArrayLike, X: ArrayLike, prior: NormalWishart | None = None, *, cov: Covariance = None
@@ -131,6 +134,7 @@ def posterior(
     return normal_wishart_posterior(data, single_design(X, data.rows), prior, cov)
 
 
+@isolated
 @warns_of_other_orders
 def lme(Y: ArrayLike, X: ArrayLike, prior: NormalWishart, *, cov: Covariance = None) -> float:
     """Log model evidence under a proper normal-Wishart prior.
@@ -235,6 +239,7 @@ def _evaluate_regions(data: Voxels, plan: Plan, columns: Array, bounds: Array, r
     return out
 
 
+@isolated
 @warns_of_other_orders
 def cv_lme(
     Y: ArrayLike,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ._arrays.checks import Array, Labels, real_array, require, whole_number
 from ._arrays.labels import Families, families_of, warn_if_misplaced, warns_of_other_orders
 from ._arrays.launch import launch
+from ._arrays.process import isolated
 from ._arrays.voxels import Voxels, per_voxel
 from ._tables.frames import warn_if_subjects_first
 from .kernels.models import average_job, families_job, probabilities_job
@@ -56,6 +57,7 @@ def _prior_weights(
     return result
 
 
+@isolated
 def log_bayes_factor(lme: ArrayLike, i: int, j: int) -> Array:
     """Log Bayes factor of model ``i`` against model ``j``.
 
@@ -92,6 +94,7 @@ def log_bayes_factor(lme: ArrayLike, i: int, j: int) -> Array:
         return np.subtract(*chosen)
 
 
+@isolated
 def bayes_factor(lme: ArrayLike, i: int, j: int) -> Array:
     """Bayes factor of model ``i`` against model ``j``; ``inf`` past 1e308.
 
@@ -114,6 +117,7 @@ def bayes_factor(lme: ArrayLike, i: int, j: int) -> Array:
         return np.exp(log_bayes_factor(lme, i, j))
 
 
+@isolated
 @warns_of_other_orders
 def posterior_probabilities(lme: ArrayLike, *, prior: ArrayLike | None = None) -> Array:
     """Posterior model probabilities.
@@ -153,6 +157,7 @@ def posterior_probabilities(lme: ArrayLike, *, prior: ArrayLike | None = None) -
     return evidence.shaped(out, models)
 
 
+@isolated
 @warns_of_other_orders
 def log_family_evidence(
     lme: ArrayLike, families: Labels, *, prior: ArrayLike | None = None
@@ -196,6 +201,7 @@ def log_family_evidence(
     return evidence.shaped(out, len(out))
 
 
+@isolated
 @warns_of_other_orders
 def average(estimates: ArrayLike, lme: ArrayLike, *, prior: ArrayLike | None = None) -> Array:
     """Average the models' estimates, weighted by their posterior probabilities.

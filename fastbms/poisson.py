@@ -12,6 +12,7 @@ from ._arrays.folds import Folds, FoldsLike, one_fold, split
 from ._arrays.labels import warns_of_other_orders
 from ._arrays.launch import block_size, launch, warn_count
 from ._arrays.messages import quoted, warn
+from ._arrays.process import isolated
 from ._arrays.voxels import Voxels, per_voxel
 from ._linear.designs import DesignsLike, by_model, read_data
 from ._probability.conjugate import IMPROPER, Gamma
@@ -113,6 +114,7 @@ def _total_counts(data: Voxels, exposures: Array) -> Array:
     return totals
 
 
+@isolated
 @warns_of_other_orders
 def mle(Y: ArrayLike, *, exposure: DesignsLike | None = None) -> Array:
     """The rate of greatest likelihood: total count over total exposure.
@@ -147,6 +149,7 @@ def mle(Y: ArrayLike, *, exposure: DesignsLike | None = None) -> Array:
     return data.shaped(rates, *model_axis)
 
 
+@isolated
 @warns_of_other_orders
 def posterior(
     Y: ArrayLike, prior: Gamma | None = None, *, exposure: ArrayLike | None = None
@@ -192,6 +195,7 @@ def posterior(
     )
 
 
+@isolated
 @warns_of_other_orders
 def lme(Y: ArrayLike, prior: Gamma, *, exposure: DesignsLike | None = None) -> Array:
     """Log model evidence under a proper gamma prior.
@@ -231,6 +235,7 @@ def lme(Y: ArrayLike, prior: Gamma, *, exposure: DesignsLike | None = None) -> A
     return data.shaped(out, *model_axis)
 
 
+@isolated
 @warns_of_other_orders
 def cv_lme(
     Y: ArrayLike,

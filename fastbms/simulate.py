@@ -9,6 +9,7 @@ import numpy as np
 
 from ._arrays.checks import Array, Seed, number, positive, whole_number
 from ._arrays.display import Result
+from ._arrays.process import isolated
 
 __all__ = ["Study", "study"]
 
@@ -65,6 +66,7 @@ class Study(Result):
         return data
 
 
+@isolated
 def study(
     *,
     subjects: int = 22,

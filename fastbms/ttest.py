@@ -12,6 +12,7 @@ from ._arrays.checks import Array, NanPolicy, choice, first_index, floats, posit
 from ._arrays.display import Result
 from ._arrays.labels import is_frame, paired_by_label
 from ._arrays.launch import launch, warn_nan
+from ._arrays.process import isolated
 from ._arrays.voxels import Voxels, by_position
 from .kernels import ttest as kernels
 from .kernels.ttest import one_sided_job
@@ -188,6 +189,7 @@ def _test(
     return BayesianTTest(log_bf, t, p, df)
 
 
+@isolated
 def one_sample(
     Y: ArrayLike,
     *,
@@ -236,6 +238,7 @@ def one_sample(
     return _test([by_position(Y, "Y", "subjects")], prior, scale, alternative, nan_policy)
 
 
+@isolated
 def paired(
     A: ArrayLike,
     B: ArrayLike,
@@ -268,6 +271,7 @@ def paired(
     return _test(samples, prior, scale, alternative, nan_policy)
 
 
+@isolated
 def two_sample(
     A: ArrayLike,
     B: ArrayLike,

@@ -386,6 +386,23 @@ def _family_targets():
     return {name: target._replace(since=FOURTH) for name, target in targets.items()}
 
 
+def _embedding_targets():
+    targets = {
+        "kernels, compiling a caller": Target("one without a kernel", 1.5, embedded.compile_times),
+        "kernels, a design": _faster("planning anew", 150, embedded.design_times, "anew"),
+        "kernels, a design, by hand": Target(
+            "the normal equations", 3, partial(embedded.design_times, "by hand")
+        ),
+        **{
+            f"kernels, the posterior of {models} models": Target(
+                '`rfx(method="auto")`', 1.2, partial(embedded.posterior_times, models)
+            )
+            for models in (3, 9)
+        },
+    }
+    return {name: target._replace(since=FOURTH) for name, target in targets.items()}
+
+
 def _planning_targets():
     targets = {
         "power, 410 x 10": _faster("sampling in NumPy", 500, planning.power_times),
@@ -413,8 +430,8 @@ TARGETS = {
     "estimate_arma11, then cvLME, 12 designs": _study_noise(
         "estimate_arma11", slow_plus_white, 4.5
     ),
-    "glm_cv_lme_block in prange": Target("`cv_lme`", 1.3, embedded.cv_lme_times, since=SECOND),
-    "rfx_block in prange": Target("`rfx`", 1.3, embedded.rfx_times, since=SECOND),
+    "kernels, glm_cv_lme_block": Target("`cv_lme`", 1.3, embedded.cv_lme_times, since=SECOND),
+    "kernels, rfx_block": Target("`rfx`", 1.3, embedded.rfx_times, since=SECOND),
     "glm.mle": _against_product("mle", 2.5),
     "glm.posterior": _against_product("posterior", 2.5),
     "glm.lme": _against_product(
@@ -432,6 +449,7 @@ TARGETS = {
     **_core_targets(),
     **_family_targets(),
     **_planning_targets(),
+    **_embedding_targets(),
     "rfx, one 22 x 3 table": _faster("groupBMC", 30, _one_table),
     "posterior probabilities": _faster("`softmax`", 5, _softmax),
     "family evidence": _faster("`logsumexp`", 5, _logsumexp),

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .checks import Array
+from .process import isolated_methods
 
 _MOST_IN_REPR = 12
 
@@ -50,6 +51,9 @@ def describe(value: object) -> str:
 
 class Result:
     """Gives a dataclass a repr that stays short however many voxels it holds."""
+
+    def __init_subclass__(cls) -> None:
+        isolated_methods(cls)
 
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]

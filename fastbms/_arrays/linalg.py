@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg
 
+from ..kernels.data import RANK_TOLERANCE as RANK_TOLERANCE
 from .checks import Array
 
 if TYPE_CHECKING:
@@ -27,8 +28,6 @@ _LEAST_WORK = 1e6
 _MOST_WORK = 5e8
 _LIMITING = threading.Lock()
 
-# A direction shorter than this, among columns of unit length, is rounding error.
-RANK_TOLERANCE = 1e-13
 # OpenBLAS factorises a matrix of up to this many entries on one thread.
 _UNTHREADED_SIZE = 8192
 # Those that a larger factorisation applies at a time.

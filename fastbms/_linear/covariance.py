@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from .._arrays.checks import Array, finite_floats, floats, number, require
 from .._arrays.display import describe
 from .._arrays.folds import Folds, one_fold
+from .._arrays.process import isolated_methods
 
 # Lets a value on the boundary pass, however it was rounded.
 _SLACK = 1e-15
@@ -71,6 +72,7 @@ class AR1:
         return hash(self.rho if isinstance(self.rho, float) else self.rho.shape)
 
 
+@isolated_methods
 @dataclass(frozen=True, repr=False, eq=False)
 class ARMA11:
     """ARMA(1,1) noise, whose correlation at lag ``j >= 1`` is ``rho * phi**(j - 1)``.

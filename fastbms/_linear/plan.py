@@ -227,7 +227,8 @@ def _term_constants(table: FitTable, space: Projection, *, with_accuracy: bool) 
         accuracy = noise + half_rows * special.digamma(full_shape) - fold_trace / 2
         complexity = (prior_trace - table.fits[full, WIDTH]) / 2 - shrinkage - gammas
         complexity += half_rows * special.digamma(full_shape)
-    parts = training_shape, full_shape, noise + shrinkage + gammas, accuracy, complexity
+    evidence = noise + shrinkage + gammas
+    parts = training_shape, full_shape, evidence, accuracy, complexity, noise + gammas
     return np.stack(np.broadcast_arrays(*parts), axis=-1)
 
 

@@ -193,7 +193,7 @@ def bare_plan(
         roots=np.zeros((0, 0, 0)),
         trust=np.zeros(0),
         terms=np.zeros((0, len(rows), 2), np.int64),
-        constants=np.zeros((0, len(rows), 5)),
+        constants=np.zeros((0, len(rows), 6)),
         lead=np.zeros((0, 0, 0)),
         steps=np.zeros((0, STEP_FIELDS), np.int64),
         step_rows=np.zeros(0),

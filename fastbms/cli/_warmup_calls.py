@@ -32,7 +32,7 @@ Y = np.random.default_rng(0).normal(size=(24, 3))
 X = np.ones((24, 1))
 ALPHA = np.arange(1.0, 4.0)
 FOLDS = np.arange(24) // 12
-# Public kernels compile anew for each layout: a view with strides, and a contiguous array.
+# On the plain route, public kernels compile anew for each layout: strided, and contiguous.
 SERIES = Y[:, 0], Y[:, 0].copy()
 TABLES = Y[:, :2], Y[:, :2].copy()
 
@@ -56,6 +56,7 @@ def multivariate() -> None:
     mglm.lme(Y, X, mglm.posterior(Y, X))
     for table in TABLES:
         kernels.mglm_cv_lme(table, glm.plan(X))
+    kernels.glm_cv_lme_design(*SERIES, glm.plan(X))
 
 
 def selection() -> None:
@@ -75,6 +76,7 @@ def selection() -> None:
     view = Y.reshape(12, 2, 3)[..., :2]
     for lme, out in (view, np.empty((2, 4))[:, :2]), (view.copy(), np.empty((2, 2))):
         kernels.rfx_block(lme, np.ones(2), out, out)
+    kernels.rfx_posterior_block(view, 1.0, *np.empty((3, 2, 4))[..., :2])
 
 
 def series() -> None:

@@ -12,6 +12,7 @@ from .._arrays.display import Result
 from .._arrays.folds import FoldsLike
 from .._arrays.labels import warns_of_other_orders
 from .._arrays.launch import DEGENERATE, touch_pages, warn_nan
+from .._arrays.process import isolated
 from .._arrays.voxels import Voxels
 from .._linear.covariance import Covariance, differs_by_voxel
 from .._linear.designs import DesignsLike, in_batches, model_space, read_data, read_designs
@@ -72,6 +73,7 @@ def _cross_validate(
     return data.shaped(out, *accuracy_axis, *model_axis, *fold_axis)
 
 
+@isolated
 @warns_of_other_orders
 def cv_lme(
     Y: ArrayLike,
@@ -136,6 +138,7 @@ def cv_lme(
     return _cross_validate(Y, X, folds, cov, nuisance, unseen, Output(per_fold))
 
 
+@isolated
 @warns_of_other_orders
 def cv_accuracy_complexity(
     Y: ArrayLike,
@@ -177,6 +180,7 @@ def cv_accuracy_complexity(
     return AccuracyComplexity(*_cross_validate(Y, X, folds, cov, nuisance, unseen, output))
 
 
+@isolated
 @warns_of_other_orders
 def plan(
     X: DesignsLike,

@@ -22,6 +22,7 @@ from .._arrays.folds import FoldsLike, split
 from .._arrays.labels import warn_of_other_orders
 from .._arrays.launch import DEGENERATE, warn_nan
 from .._arrays.messages import listed, quoted, shortened, warn
+from .._arrays.process import isolated, isolated_methods
 from .._arrays.voxels import Voxels
 from .._linear.covariance import AR1, ARMA11, Covariance
 from .._linear.designs import by_model, observations_of
@@ -37,6 +38,7 @@ _Key = TypeVar("_Key")
 _REMEDY = "pass a covariance as noise, or noise=None for white noise"
 
 
+@isolated_methods
 class Weights(Mapping[Hashable, dict[Hashable, Array]]):
     """Each model's weights by column. They are computed when a model is looked up."""
 
@@ -238,6 +240,7 @@ def _estimate_noise(kind: NoiseKind, data: Voxels, estimator: NoiseEstimator) ->
     return ARMA11(rho, phi) if kind == "arma" else AR1(rho)
 
 
+@isolated
 def evidence(
     Y: ArrayLike,
     models: ModelsLike,

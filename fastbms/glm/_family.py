@@ -18,6 +18,7 @@ from .._arrays.folds import FoldsLike, split
 from .._arrays.labels import is_frame, is_labelled, is_numbered, warn_of_other_orders
 from .._arrays.launch import DEGENERATE, warn_nan
 from .._arrays.messages import counted, listed, quoted, shortened
+from .._arrays.process import isolated, isolated_methods
 from .._arrays.voxels import Voxels
 from .._linear.covariance import Covariance
 from .._linear.designs import Design, observations_of, read_design
@@ -138,6 +139,7 @@ def _checked_prior(prior: ArrayLike | None, labels: Sequence[Hashable]) -> Array
     return weights / weights.sum()
 
 
+@isolated_methods
 class Family:
     """One model with free parameters, as a design for each point of a grid.
 
@@ -321,6 +323,7 @@ def family_evidence(
     )
 
 
+@isolated
 def cv_family(
     Y: ArrayLike,
     family: Family,

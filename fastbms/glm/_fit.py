@@ -20,6 +20,7 @@ from .._arrays.labels import warns_of_other_orders
 from .._arrays.launch import DEGENERATE, warn_nan
 from .._arrays.linalg import log_det_of_root
 from .._arrays.messages import listed
+from .._arrays.process import isolated
 from .._arrays.voxels import Voxels
 from .._linear.covariance import Covariance
 from .._linear.designs import Design, DesignsLike, read_data, read_designs, single_design
@@ -100,6 +101,7 @@ def _log_likelihood(solver: Solver, rss: Array, varies: Array) -> Array:
     return (solver.log_det_precision - solver.n * (np.log(2 * np.pi * variance) + 1)) / 2
 
 
+@isolated
 @warns_of_other_orders
 def mle(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> MaximumLikelihood:
     """Ordinary or generalised least squares in each voxel.
@@ -145,6 +147,7 @@ def mle(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> MaximumLikelih
     )
 
 
+@isolated
 @warns_of_other_orders
 def posterior(
     Y: ArrayLike, X: ArrayLike, prior: NormalGamma | None = None, *, cov: Covariance = None
@@ -185,6 +188,7 @@ def posterior(
     return normal_gamma_posterior(data, single_design(X, data.rows), prior, cov)
 
 
+@isolated
 @warns_of_other_orders
 def lme(
     Y: ArrayLike,
@@ -236,6 +240,7 @@ def lme(
     return data.shaped(out, *model_axis)
 
 
+@isolated
 @warns_of_other_orders
 def unit_information_prior(Y: ArrayLike, X: ArrayLike, *, cov: Covariance = None) -> NormalGamma:
     """The data-based prior of Penny (2013), under which effect sizes have variance 1.
@@ -307,6 +312,7 @@ def _criteria_of(data: Voxels, model: Design, log_prior: float) -> list[Array]:
     return [log_det_of_root(solver.root) - 2 * evidence, deviance + 2 * p, deviance + p * np.log(n)]
 
 
+@isolated
 @warns_of_other_orders
 def information_criteria(
     Y: ArrayLike, X: DesignsLike, *, log_prior: ArrayLike = 0.0
@@ -350,6 +356,7 @@ def information_criteria(
     return InformationCriteria(*data.shaped(out, 3, *model_axis))
 
 
+@isolated
 def flat_evidence(Y: ArrayLike, X: DesignsLike, *, log_prior: ArrayLike = 0.0) -> Array:
     """Log evidence under a flat prior on the coefficients and ``1 / sigma``.
 

@@ -9,6 +9,7 @@ from .._arrays.checks import Array
 from .._arrays.folds import FoldsLike, split
 from .._arrays.labels import warns_of_other_orders
 from .._arrays.launch import DEGENERATE, warn_nan
+from .._arrays.process import isolated
 from .._arrays.voxels import Voxels
 from .._linear.covariance import AR1, ARMA11
 from .._linear.designs import DesignsLike, model_space, read_data, read_design, read_designs
@@ -34,6 +35,7 @@ def _report_nan(estimates: Array, data: Voxels, residuals: Residuals) -> None:
     warn_nan(estimates, [data], DEGENERATE, residuals.plan.rows)
 
 
+@isolated
 @warns_of_other_orders
 def estimate_ar1(
     Y: ArrayLike,
@@ -94,6 +96,7 @@ def estimate_ar1(
     return AR1(data.shaped(rho))
 
 
+@isolated
 @warns_of_other_orders
 def estimate_arma11(
     Y: ArrayLike,

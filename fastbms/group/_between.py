@@ -19,6 +19,7 @@ from .._arrays.checks import Array, Labels, NanPolicy, Seed, labels
 from .._arrays.display import Blocks, Shown
 from .._arrays.labels import FamiliesLike, Names, as_series, by_subject, families_of, is_frame
 from .._arrays.messages import quoted, warn
+from .._arrays.process import isolated
 from .._tables.grid import Choices, Values
 from ._inputs import (
     CONDITION_AXES,
@@ -130,6 +131,7 @@ def _warn_if_continuous(distinct: Array, subjects: int) -> None:
         )
 
 
+@isolated
 def between_groups(
     lme: ArrayLike,
     groups: Labels | str,
@@ -209,6 +211,7 @@ def between_groups(
         return BetweenGroups(log_bf, 1 / (1 + np.exp(log_bf)), results, pooled)
 
 
+@isolated
 def between_conditions(
     lme: ArrayLike,
     *,

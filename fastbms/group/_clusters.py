@@ -24,6 +24,7 @@ from .._arrays.labels import (
     warn_of_other_orders,
 )
 from .._arrays.messages import listed, quoted, shortened, warn
+from .._arrays.process import isolated
 from .._arrays.voxels import Voxels
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction, FlatCluster
@@ -207,6 +208,7 @@ def _checked_baseline(
     return checked_evidence(array[:, None], LME_AXES, values, nan_policy, name="baseline")
 
 
+@isolated
 def cluster_test(
     lme: ArrayLike,
     *,

@@ -21,6 +21,7 @@ from .._arrays.checks import Array, NanPolicy, Seed, choice
 from .._arrays.display import Blocks, Shown
 from .._arrays.labels import FamiliesLike, Names, as_series, named_families
 from .._arrays.messages import listed, quoted, shortened, warn
+from .._arrays.process import isolated
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction
 from .._limits import LEVEL, too_few_subjects, too_many_models
@@ -270,6 +271,7 @@ def _warn_of_nesting(nesting: engine.Nesting, models: Names, sides: Names, subje
         )
 
 
+@isolated
 def compare(
     subjects: Iterable[Evidence] | Mapping[Hashable, Evidence],
     *,

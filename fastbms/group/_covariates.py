@@ -30,6 +30,7 @@ from .._arrays.labels import (
     warn_of_other_orders,
 )
 from .._arrays.messages import listed, quoted, shortened, warn
+from .._arrays.process import isolated
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction
 from .._clusters.regressors import group_design
@@ -341,6 +342,7 @@ def _read_evidence_and_columns(
     return table, axes, from_table
 
 
+@isolated
 def covariate_test(
     lme: ArrayLike,
     covariate: VariableLike,

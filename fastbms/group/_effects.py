@@ -26,6 +26,7 @@ from .._arrays.labels import (
     role_of,
 )
 from .._arrays.messages import listed, quoted, warn
+from .._arrays.process import isolated
 from .._clusters.adjacency import Adjacency, Layout
 from .._clusters.correction import Correction, cluster_means, one_row, voxels_of
 from .._clusters.regressors import estimates_over_subjects, group_design
@@ -270,6 +271,7 @@ def _read_weights(
     return _EffectInputs(values, list(named), axes, variables, {}, table)
 
 
+@isolated
 def effect_test(
     values: ValuesLike,
     *,

@@ -15,6 +15,7 @@ from .._arrays.display import Blocks, Shown, Table
 from .._arrays.labels import as_series, is_xarray, warn_of_other_orders
 from .._arrays.launch import launch
 from .._arrays.messages import shortened
+from .._arrays.process import isolated
 from .._arrays.voxels import Voxels
 from .._tables.grid import FACTORS, Choices, Values
 from ..kernels.models import sum_rows_job
@@ -99,6 +100,7 @@ def _aligned_prior(prior: ArrayLike, axes: Axes) -> ArrayLike:
     return align_along(as_series(prior), "prior", axes.model, axes)
 
 
+@isolated
 def ffx(
     lme: ArrayLike,
     *,

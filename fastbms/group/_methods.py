@@ -22,10 +22,11 @@ from .._arrays.messages import warn
 from .._arrays.voxels import Voxels
 from .._options import advice
 from ..dirichlet import exceedance as dirichlet_exceedance
-from ..kernels.dirichlet import frequencies_job
+from ..kernels.dirichlet import GRID_TOLERANCE, frequencies_job
 from ..kernels.group import shared as rows
 from ..kernels.group.exact import Mixture, exact_attribution_job, exact_job, quantiles_job
 from ..kernels.group.gibbs import ABSENT, UNASSIGNED, run_chains_job
+from ..kernels.group.mixture import MOST_EXACT_ENTRIES, exact_size, list_components
 from ..kernels.group.propagation import propagation_job
 from ..kernels.group.variational import attribution_job, variational_job
 
@@ -34,13 +35,6 @@ Within: TypeAlias = Literal["dirichlet", "equal"]
 # Stands in for an optional output of a kernel.
 _NOT_WANTED = np.empty((0, 0))
 
-# The exact method's limits: on components times models, and on each voxel's multiplications.
-MOST_EXACT_ENTRIES = 5_000_000
-MOST_EXACT_WORK = 100_000_000
-# Each voxel's evidence is at least the least prior probability, so above this nothing that
-# underflows can matter. Below it the exact method works in logs, which is so much slower.
-_LEAST_LOG_PRIOR = -640.0
-_COST_OF_LOGS = 30
 # Evidences that the exact method reads at a time for its quantiles.
 _EXACT_SLAB_ENTRIES = 1 << 19
 
@@ -109,90 +103,25 @@ def _expectation_propagation(problem: RfxProblem, attribution: Array = _NOT_WANT
     return out
 
 
-# The exact posterior is a mixture of Dirichlets, with one component for each way to count the
-# subjects out among the models. All voxels share the components, and differ in their weights.
-
-
-def exact_size(n: int, k: int) -> tuple[float, float]:
-    """Return the mixture's components times its models, and one voxel's multiplications."""
-    log_components = math.lgamma(n + k) - math.lgamma(n + 1) - math.lgamma(k)
-    components = round(math.exp(min(log_components, 200)))
-    return components * k, components * (n + k)
-
-
-def _needs_logs(n: int, alpha0: Array) -> bool:
-    """Return whether the least likely assignment of subjects to models might underflow."""
-    # That assignment puts each subject where the fewest are.
-    factors = np.sort(np.add.outer(alpha0, np.arange(n)), axis=None)[:n]
-    return bool(np.log(factors / (alpha0.sum() + np.arange(n))).sum() < _LEAST_LOG_PRIOR)
-
-
-def exact_cost(n: int, alpha0: Array) -> float:
-    """Return the exact method's work for one voxel, in the time of multiplications."""
-    _, work = exact_size(n, len(alpha0))
-    return work * _COST_OF_LOGS if _needs_logs(n, alpha0) else work
-
-
-def _log_rising_factorials(start: float, n: int) -> Array:
-    """Return the log of ``start * (start + 1) * ...`` with 0 to ``n`` factors."""
-    return np.append(0.0, np.cumsum(np.log(start + np.arange(n))))
-
-
-def _tail_sums(n: int, length: int) -> Array:
-    """List all sequences of this length that start at ``n`` or less and never rise, in order.
-
-    Each stands for a component: its entry ``j`` is the sum of the counts from model ``j`` on.
-    """
-    sums = np.zeros((1, 0), np.int64)
-    last = np.array([n])
-    for _ in range(length):
-        starts = np.cumsum(last + 1) - (last + 1)
-        sums = np.repeat(sums, last + 1, axis=0)
-        last = np.arange(len(sums)) - np.repeat(starts, last + 1)
-        sums = np.column_stack([sums, last])
-    return sums
-
-
-def _neighbouring_components(sums: Array, n: int) -> tuple[Array, Array, Array]:
-    """Return ``ends``, ``fewer`` and ``more`` of a `Mixture`, which link its components."""
-    length = sums.shape[1]
-    # sequences[d, s] counts the falling sequences of length d from at most s.
-    sequences = np.ones((length + 1, n + 1), np.int64)
-    for d in range(1, length + 1):
-        sequences[d] = np.cumsum(sequences[d - 1])
-    ends = sequences[length] + 1
-    inner = np.arange(1, sequences[length, n - 1] + 1)  # those with room for another subject
-    # One more subject in model j raises the first j + 1 sums, each past those of its old value.
-    passed = sequences[np.arange(length)[::-1], sums[: len(inner)]]
-    more, fewer = np.zeros((2, ends[n], length), np.int64)
-    more[inner] = inner[:, None] + np.cumsum(passed, axis=1)
-    fewer[more[inner], np.arange(length)] = inner[:, None]
-    return ends, fewer, more
-
-
 @lru_cache(2)
 def _build_mixture(n: int, alpha0: tuple[float, ...], family_of: tuple[int, ...]) -> Mixture:
     """Tabulate each component's prior probability, its families' counts and their exceedances."""
-    sums = _tail_sums(n, len(alpha0) - 1)
-    bounded = np.column_stack([np.full(len(sums), n), sums, np.zeros(len(sums), np.int64)])
-    counts = np.roll(-np.diff(bounded, axis=1), -1, axis=1)
-    log_prior = np.full(len(counts), -_log_rising_factorials(sum(alpha0), n)[n])
-    family_counts = np.zeros((1 + len(counts), max(family_of) + 1), np.int64)
-    for model_counts, model_prior, family in zip(counts.T, alpha0, family_of, strict=True):
-        log_prior += _log_rising_factorials(model_prior, n)[model_counts]
-        family_counts[1:, family] += model_counts
+    ends, fewer, more, log_prior, counts, _ = list_components(n, np.array(alpha0))
+    family_counts = np.zeros((len(counts), max(family_of) + 1), np.int64)
+    for model_counts, family in zip(counts.T, family_of, strict=True):
+        family_counts[:, family] += model_counts
     alpha = family_counts + np.bincount(family_of, alpha0)
-    exceedance = dirichlet_exceedance(alpha.T, tol=1e-11).T
-    in_logs = _needs_logs(n, np.array(alpha0))
-    prior = np.append(0.0, log_prior if in_logs else np.exp(log_prior))
+    exceedance = dirichlet_exceedance(alpha.T, tol=GRID_TOLERANCE).T
+    _, _, in_logs = exact_size(n, np.array(alpha0))
+    prior = log_prior if in_logs else np.exp(log_prior)
     summaries = np.ascontiguousarray(np.hstack([family_counts, exceedance]))
-    return Mixture(*_neighbouring_components(sums, n), prior, in_logs, family_counts, summaries)
+    return Mixture(ends, fewer, more, prior, in_logs, family_counts, summaries)
 
 
 def _mixture(problem: RfxProblem) -> Mixture:
     """Return the components of the exact posterior. Only small mixtures are cached."""
     n, k = problem.evidence.lead
-    entries, _ = exact_size(n, k)
+    entries = exact_size(n, problem.alpha0)[0] * k
     build = _build_mixture if entries < MOST_EXACT_ENTRIES / 20 else _build_mixture.__wrapped__
     return build(n, tuple(problem.alpha0.tolist()), tuple(problem.families.of_model.tolist()))
 
@@ -205,7 +134,7 @@ def _exact(problem: RfxProblem, histograms: Array = _NOT_WANTED) -> Array:
     evidence = problem.evidence
     out = evidence.empty(rows.HEAD + rows.BLOCKS * len(problem.families.names))
     arguments = _mixture(problem), problem.family_prior, problem.null_frequencies, problem.omit
-    cost = 1e-7 + 5e-11 * exact_cost(evidence.lead[0], problem.alpha0)
+    cost = 1e-7 + 5e-11 * exact_size(evidence.lead[0], problem.alpha0)[1]
     launch(exact_job, [evidence], *arguments, out, histograms, cost=cost)
     return out
 
@@ -375,7 +304,7 @@ def attribution(problem: RfxProblem, out: Array) -> Array:
             launch(attribution_job, [evidence, model_alpha], n, k, family_of, flat, cost=cost)
         elif problem.method == "exact":
             arguments = _mixture(problem), family_of, problem.omit, flat
-            cost = 1e-7 + 1e-10 * exact_cost(n, problem.alpha0)
+            cost = 1e-7 + 1e-10 * exact_size(n, problem.alpha0)[1]
             launch(exact_attribution_job, [evidence], *arguments, cost=cost)
         else:
             for voxels, chains in _gibbs_slabs(problem, out):

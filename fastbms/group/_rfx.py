@@ -21,10 +21,12 @@ from .._arrays.checks import Array, NanPolicy, Seed, choice, floats, number, req
 from .._arrays.display import Blocks, Shown, Table, as_text
 from .._arrays.labels import Families, FamiliesLike, Names, families_of, is_numbered
 from .._arrays.messages import shortened, warn
+from .._arrays.process import isolated
 from .._arrays.voxels import Voxels
 from .._options import advice, option_at_fault
 from .._tables.grid import Choices, Values
 from ..kernels.group import shared as rows
+from ..kernels.group.mixture import AUTO_WORK, LEAST_EP_PRIOR, exact_size
 from ._inputs import (
     LME_AXES,
     NamesLike,
@@ -36,14 +38,10 @@ from ._inputs import (
 )
 from ._methods import (
     GIBBS_BATCHES,
-    MOST_EXACT_ENTRIES,
-    MOST_EXACT_WORK,
     RfxProblem,
     Within,
     attribution,
     estimate,
-    exact_cost,
-    exact_size,
     family_results,
     quantiles,
 )
@@ -61,10 +59,6 @@ if TYPE_CHECKING:
 
 Method: TypeAlias = Literal["vb", "gibbs", "exact", "ep", "auto"]
 
-# Below this prior, expectation propagation often has no fixed point to find.
-_LEAST_EP_PRIOR = 0.5
-# Multiplications for each voxel up to which "auto" is exact: some seconds for a brain.
-_AUTO_WORK = 2_000_000
 # The fields with a value for each model, and their titles in a printed table.
 _FIELDS = {
     "alpha": "alpha",
@@ -304,17 +298,17 @@ def _exact_or_ep(method: Method, subjects: int, alpha0: Array) -> Method:
 
     The choice depends on the sizes and the prior alone, so a voxel's result is the same in any map.
     """
-    entries, work = exact_size(subjects, len(alpha0))
-    can_be_exact = entries <= MOST_EXACT_ENTRIES and work <= MOST_EXACT_WORK
-    ep_converges = alpha0.min() >= _LEAST_EP_PRIOR
+    components, cost, _ = exact_size(subjects, alpha0)
+    can_be_exact = cost < np.inf
+    ep_converges = alpha0.min() >= LEAST_EP_PRIOR
     if method == "auto":
-        if can_be_exact and (not ep_converges or exact_cost(subjects, alpha0) <= _AUTO_WORK):
+        if can_be_exact and (not ep_converges or cost <= AUTO_WORK):
             return "exact"
         method = "ep"
     if method == "exact" and not can_be_exact:
         raise ValueError(
             advice("{method=exact}") + f" is too large for {subjects:,} subjects and "
-            f"{len(alpha0):,} models, whose posterior has {entries / len(alpha0):.3g} components"
+            f"{len(alpha0):,} models, whose posterior has {components:.3g} components"
             + advice("; use {method=ep}")
         )
     if method == "ep" and not ep_converges:
@@ -323,7 +317,7 @@ def _exact_or_ep(method: Method, subjects: int, alpha0: Array) -> Method:
         remedy += advice(", or {within=equal} for families")
         raise ValueError(
             f"expectation propagation does not converge reliably with alpha0 below "
-            f"{_LEAST_EP_PRIOR}; got {alpha0.min():.3g}. " + remedy
+            f"{LEAST_EP_PRIOR}; got {alpha0.min():.3g}. " + remedy
         )
     return method
 
@@ -392,6 +386,7 @@ def solve(problem: RfxProblem, names: Names, subjects: Names, axes: Axes) -> Ran
     )
 
 
+@isolated
 def rfx(
     lme: ArrayLike,
     *,

@@ -1,6 +1,7 @@
 """Serial kernels for one problem or a block of voxels, to call from Python or Numba code.
 
-They never raise: invalid input gives NaN or a false status. The names listed here are
+A wrong type is an error that names the argument. Once running, they never raise: an invalid value
+gives NaN or a false status. The names listed here are
 public; the modules that hold them are not.
 
 Notes
@@ -46,6 +47,7 @@ route
 from typing import TYPE_CHECKING
 
 from .. import _lazy
+from ._runtime import public as _public  # noqa: F401  (it explains errors from old callers' caches)
 
 _HOMES = {
     "ar_select_order": "ar",
@@ -57,6 +59,7 @@ _HOMES = {
     "gauss_kronrod": "quadrature",
     "glm_cv_lme": "glm.public",
     "glm_cv_lme_block": "glm.public",
+    "glm_cv_lme_design": "glm.design",
     "glm_cv_lme_models": "glm.public",
     "log_family_evidence": "models",
     "logsumexp": "special",
@@ -65,6 +68,7 @@ _HOMES = {
     "poisson_cv_lme": "poisson",
     "rfx_alpha": "group.variational",
     "rfx_block": "group.variational",
+    "rfx_posterior_block": "group.posterior",
 }
 __all__ = list(_HOMES)
 
@@ -72,9 +76,11 @@ if TYPE_CHECKING:
     from .ar import ar_select_order as ar_select_order
     from .correlation import correlation_change as correlation_change
     from .dirichlet import dirichlet_exceedance as dirichlet_exceedance
+    from .glm.design import glm_cv_lme_design as glm_cv_lme_design
     from .glm.public import glm_cv_lme as glm_cv_lme
     from .glm.public import glm_cv_lme_block as glm_cv_lme_block
     from .glm.public import glm_cv_lme_models as glm_cv_lme_models
+    from .group.posterior import rfx_posterior_block as rfx_posterior_block
     from .group.variational import rfx_alpha as rfx_alpha
     from .group.variational import rfx_block as rfx_block
     from .mglm import mglm_cv_lme as mglm_cv_lme

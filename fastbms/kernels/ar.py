@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 
-from ._runtime.compile import helper, job, kernel
+from ._runtime.arguments import Numbers, results
+from ._runtime.compile import helper, job
+from ._runtime.public import public
 from ._runtime.queue import STOP, claimed, queue_of
 from ._runtime.source import AIM_FIELDS, aim_at, source_of, write_row
 from ._runtime.threads import ran_on_threads
@@ -18,7 +20,6 @@ from ._vector.panels import (
     new_indices,
     new_numbers,
     new_panel,
-    require_floats,
     rows_from,
     store,
 )
@@ -143,7 +144,7 @@ def select_job(
             write_row(out, orders + j, start, stop, where(regular, load(found, j), math.nan))
 
 
-@kernel
+@public(y=Numbers("n"), scores=results("orders"))
 def ar_select_order(y: Array, scores: Array, criterion: int = EIC, demean: bool = True) -> int:
     """Score the orders 1 to ``len(scores)`` of one series, and return the best.
 
@@ -159,7 +160,6 @@ def ar_select_order(y: Array, scores: Array, criterion: int = EIC, demean: bool 
     The EIC is ``-2 log p(y | order)``, and the others are ``-2 log L + penalty``: eqs. 7 to 9 and
     11 of Johnston, Mareels and Egan. Its twin is ``reference.ar.select_order``.
     """
-    require_floats(scores)
     orders = len(scores)
     order = _NO_ORDER
     out = new_numbers(2 * orders + 1).reshape(2 * orders + 1, 1)

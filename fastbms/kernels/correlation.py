@@ -8,7 +8,9 @@ from __future__ import annotations
 import math
 from typing import TypeAlias
 
-from ._runtime.compile import helper, job, kernel
+from ._runtime.arguments import Numbers
+from ._runtime.compile import helper, job
+from ._runtime.public import public
 from ._runtime.queue import STOP, claimed, queue_of
 from ._runtime.source import AIM_FIELDS, aim_at, read_row, source_of, write_row
 from ._runtime.threads import ran_on_threads
@@ -176,7 +178,7 @@ def pairs_job(
             _write((before, after), (n1, n2), offsets, out, row, start, count)
 
 
-@kernel
+@public(x1=Numbers("n1"), y1=Numbers("n1"), x2=Numbers("n2"), y2=Numbers("n2"))
 def correlation_change(
     x1: Array, y1: Array, x2: Array, y2: Array, width: float = 1.0, demean: bool = True
 ) -> tuple[float, float, float, float]:

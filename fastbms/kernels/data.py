@@ -25,6 +25,8 @@ SMALLEST_RSS = 1e-290
 EXACT_FIT = (50 * 2.0**-52) ** 2
 # Or this small beside the data's offset, which is removed without further error.
 ROUNDING = (4 * 2.0**-52) ** 2
+# A direction shorter than this, among columns of unit length, is rounding error.
+RANK_TOLERANCE = 1e-13
 
 
 @helper

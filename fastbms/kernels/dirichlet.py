@@ -15,7 +15,9 @@ import math
 
 import numpy as np
 
-from ._runtime.compile import allocating, helper, inlined, job, kernel
+from ._runtime.arguments import Numbers, results
+from ._runtime.compile import allocating, helper, inlined, job
+from ._runtime.public import public
 from ._runtime.queue import STOP, claimed
 from ._runtime.source import AIM_FIELDS, aim_at, read_row, write_row
 from ._runtime.threads import ran_on_threads
@@ -41,7 +43,6 @@ from ._vector.panels import (
     new_indices,
     new_numbers,
     new_panel,
-    require_floats,
     rows_from,
     store,
 )
@@ -529,7 +530,7 @@ def count_wins_job(queue: Array, source: Array, seed: int, samples: int, wins: A
             wins[j, voxel] += tally[j] + zero_or_nan
 
 
-@kernel
+@public(alpha=Numbers("models"), out=results("models"))
 def dirichlet_exceedance(alpha: Array, out: Array) -> bool:
     """Fill ``out`` with the exceedance probabilities of one ``alpha``, to 1e-10.
 
@@ -545,7 +546,6 @@ def dirichlet_exceedance(alpha: Array, out: Array) -> bool:
     It integrates ``gamma_pdf(x; alpha_j) prod_{i != j} gamma_cdf(x; alpha_i)`` over ``x``, eq. 27
     of Soch and Allefeld (2016). Its twin is ``reference.dirichlet.exceedance``.
     """
-    require_floats(out)
     k = len(out)
     result = new_numbers(k)
     converged = alpha.size == k and k > 0

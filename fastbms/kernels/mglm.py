@@ -16,7 +16,9 @@ import math
 
 import numpy as np
 
+from ._runtime.arguments import Numbers
 from ._runtime.compile import allocating, helper, inlined, job, kernel
+from ._runtime.public import public
 from ._runtime.queue import BLOCK, STOP, claimed, queue_of
 from ._runtime.source import AIM_FIELDS, aim_at_listed, read_row, source_of, write_row
 from ._runtime.threads import ran_on_threads
@@ -44,6 +46,7 @@ from .glm.plan import (
     LEFT_OUT,
     NO_FOLD,
     NUISANCE_START,
+    PLAN,
     ROW_START,
     ROW_STOP,
     TRAINING_FIT,
@@ -514,7 +517,7 @@ def _one_region(values: Array, signals: int, plan: Plan) -> float:
     return float(out[0, 0])
 
 
-@kernel
+@public(Y=Numbers("n, signals"), plan=PLAN)
 def mglm_cv_lme(Y: Array, plan: Plan) -> float:
     """The multivariate cvLME of ``Y``, ``(n, signals)``, under one design's plan.
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 
-from ._runtime.compile import helper, job, kernel
+from ._runtime.arguments import Numbers, results
+from ._runtime.compile import helper, job
+from ._runtime.public import public
 from ._runtime.queue import BLOCK, STOP, claimed, queue_of
 from ._runtime.source import (
     AIM_FIELDS,
@@ -30,7 +32,6 @@ from ._vector.panels import (
     new_indices,
     new_numbers,
     new_panel,
-    require_floats,
     store,
 )
 from ._vector.products import clear
@@ -190,7 +191,7 @@ def sum_rows_job(
                 write_row(out, group, first + index * LANES, stop, load(totals, index))
 
 
-@kernel
+@public(lme=Numbers("models"), families=Numbers("models", or_list=True), out=results("families"))
 def log_family_evidence(lme: Array, families: Array, out: Array) -> bool:
     """One problem of ``fastbms.models.log_family_evidence``, with uniform priors.
 
@@ -207,7 +208,6 @@ def log_family_evidence(lme: Array, families: Array, out: Array) -> bool:
     It computes ``log(mean(exp(lme)))`` in each family, eq. 1.8 of Soch's cvLME manual. Its twin is
     ``reference.models.log_family_evidence``.
     """
-    require_floats(out)
     count = len(out)
     members = new_indices(len(families))
     bounds = new_indices(count + 1)

@@ -6,7 +6,9 @@ import math
 
 import numpy as np
 
-from ._runtime.compile import helper, job, kernel
+from ._runtime.arguments import Numbers
+from ._runtime.compile import helper, job
+from ._runtime.public import public
 from ._runtime.queue import BLOCK, STOP, claimed, queue_of
 from ._runtime.source import (
     AIM_FIELDS,
@@ -220,7 +222,7 @@ def counts_job(
                     write_row(out, model, start, stop, summed)
 
 
-@kernel
+@public(y=Numbers("n"), exposure=Numbers("n"), folds=Numbers("n"))
 def poisson_cv_lme(y: Array, exposure: Array, folds: Array) -> float:
     """The cvLME of one series of counts, under the non-informative prior.
 

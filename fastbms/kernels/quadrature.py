@@ -7,9 +7,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numba import types
 from numpy.polynomial import legendre
 
-from ._runtime.compile import helper, higher_order
+from ._runtime.arguments import Special
+from ._runtime.compile import helper
+from ._runtime.public import public
 from ._vector import Array
 from ._vector.lanes import LANES
 from ._vector.panels import new_numbers
@@ -98,7 +101,11 @@ def _survey(intervals: Array, count: int) -> tuple[float, float, float, int]:
     return value, error, mass, worst
 
 
-@higher_order
+@public(
+    "callback",
+    f=Special("a function that Numba has compiled", (types.Callable, types.FunctionType)),
+    args=Special("a tuple", (types.BaseTuple,)),
+)
 def gauss_kronrod(
     f: Callable[..., float], a: float, b: float, args: tuple[Any, ...], tol: float
 ) -> tuple[float, float, bool]:

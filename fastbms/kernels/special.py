@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 
-from ._runtime.compile import helper, job, kernel
+from ._runtime.arguments import Numbers
+from ._runtime.compile import helper, job
+from ._runtime.public import public
 from ._runtime.queue import claimed
 from ._runtime.threads import ran_on_threads
 from ._vector import Array
@@ -37,7 +39,7 @@ def _horner(x: float, terms: tuple[float, ...]) -> float:
     return total
 
 
-@kernel
+@public("small", x=Numbers())
 def logsumexp(x: Array) -> float:
     """``log(sum(exp(x)))`` over a whole array, without overflow; ``-inf`` if empty.
 
@@ -67,7 +69,7 @@ def logsumexp(x: Array) -> float:
     return peak + math.log1p(rest + (ties - 1))
 
 
-@kernel
+@public("small")
 def multigammaln(a: float, d: int) -> float:
     """Log of the ``d``-variate gamma function; NaN unless ``a > (d - 1) / 2``.
 
@@ -88,7 +90,7 @@ def multigammaln(a: float, d: int) -> float:
     return total
 
 
-@kernel
+@public("small")
 def digamma(x: float) -> float:
     """The derivative of ``lgamma``; NaN at 0 and the negative integers.
 
@@ -181,7 +183,7 @@ def _lower_gamma(a: float, x: float) -> float:
     return 1.0 - weight / fraction
 
 
-@kernel
+@public("small")
 def gammainc(a: float, x: float) -> float:
     """The regularised lower incomplete gamma function, for ``0 < a <= 1e12``.
 
@@ -250,7 +252,7 @@ def _exact_product(a: float, b: float) -> tuple[float, float]:
     return a * b, error + a_low * b_low
 
 
-@kernel
+@public("small")
 def betainc(a: float, b: float, x: float) -> float:
     """The regularised incomplete beta function, for ``0 < a, b <= 1e12``.
 

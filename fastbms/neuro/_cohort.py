@@ -17,6 +17,7 @@ from nibabel.spatialimages import SpatialImage
 from tqdm import tqdm
 
 from .._arrays.checks import as_list
+from .._arrays.process import isolated
 from .._notes import PLAIN_LOG, Log, gathered
 from .._options import Spelling, advice, message_of, spelled
 from .._paths import PathLike, absolute
@@ -128,6 +129,7 @@ def run_tasks(
     )
 
 
+@isolated
 def run_cohort(
     subjects: Mapping[str, Subject],
     out: PathLike,

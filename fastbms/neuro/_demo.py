@@ -13,6 +13,7 @@ from nibabel.affines import apply_affine
 from scipy import ndimage, signal
 
 from .._arrays.checks import Array, whole_number
+from .._arrays.process import isolated
 from .._paths import PathLike, expanded
 from ._settings import checked_edition
 
@@ -209,6 +210,7 @@ def write_study(
     return folder / "study.toml"
 
 
+@isolated
 def simulate_study(
     folder: PathLike, *, subjects: int = 10, seed: int = 0, edition: Literal[1, 2] = 1
 ) -> Path:

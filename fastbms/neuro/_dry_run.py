@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from .._arrays.messages import listed, printable
+from .._arrays.process import isolated
 from .._limits import too_few_subjects, too_many_models
 from .._notes import gathered, note, notes_so_far
 from .._options import message_of, spelled
@@ -150,6 +151,7 @@ def _group_lines(plan: StudyPlan, like: Image | None, subjects: set[str]) -> lis
         return lines + ["note: " + text for text in notes_so_far()]
 
 
+@isolated
 def describe_study(study: PathLike, *, participants: Sequence[str] | None = None) -> str:
     """Say what `run_study` finds and would do, with each problem that needs no voxel data.
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from .._arrays.checks import Array
 from .._arrays.messages import listed
+from .._arrays.process import isolated
 from .._limits import PERMUTATIONS, THRESHOLD
 from .._notes import PLAIN_LOG, Log, gathered, note, notes_so_far
 from .._options import advice, option_at_fault
@@ -412,6 +413,7 @@ def analyse(
     return StagedGroup(section, partial(_finish, add_last, section, report))
 
 
+@isolated
 def group_maps(
     models: Mapping[str, Sequence[MapLike] | MapLike],
     out: PathLike,

@@ -21,6 +21,7 @@ from .._analysis.designs import SubjectDesigns
 from .._analysis.recovery import simulated_fits
 from .._arrays.linalg import one_blas_thread
 from .._arrays.messages import listed
+from .._arrays.process import isolated
 from .._limits import MOST_MODELS
 from .._notes import Log, gathered, note, notes_so_far
 from .._options import about, message_of, spelled
@@ -272,6 +273,7 @@ def _forecast(study: StudyFile, participants: Sequence[str] | None) -> StudyReco
     return StudyRecovery(results.pop(OVERALL, None), results, description, folder)
 
 
+@isolated
 def recover_study(study: PathLike, *, participants: Sequence[str] | None = None) -> StudyRecovery:
     """Simulate whether a study's designs can tell its models apart, before any scan is taken.
 

@@ -15,6 +15,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from .._arrays.process import isolated
 from .._notes import gathered
 from .._paths import PathLike
 from ._cohort import CohortReport, cause_of, run_tasks
@@ -121,6 +122,7 @@ def _concluded(
     return StudyReport(done, skipped, **ending._asdict())
 
 
+@isolated
 def run_study(
     study: PathLike,
     *,

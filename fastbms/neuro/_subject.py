@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays.checks import Array
 from .._arrays.messages import listed, nearest
+from .._arrays.process import isolated
 from .._notes import PLAIN_LOG, Log, concerning, gathered, note
 from .._options import advice, option_at_fault
 from .._paths import PathLike, absolute
@@ -232,6 +233,7 @@ def store(analysis: SubjectAnalysis, computed: Computed, *, overwrite: bool) -> 
     return analysis.folder.write(writers, record, overwrite=overwrite)
 
 
+@isolated
 def cv_lme_maps(
     bold: PerRun[RunLike],
     models: Mapping[str, PerRun[TableLike]],
@@ -433,6 +435,7 @@ def _open_spm(
     return open_subject(subject, edition=1, ignore_labels=True)._replace(spm=paths)
 
 
+@isolated
 def spm_maps(
     models: Mapping[str, PathLike],
     out: PathLike,

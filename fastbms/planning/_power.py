@@ -20,6 +20,7 @@ from .._arrays.checks import Array, Seed, finite_floats, number, require, whole_
 from .._arrays.display import Blocks, Shown, Table
 from .._arrays.labels import Names, is_labelled, is_numbered
 from .._arrays.messages import listed, quoted, warn
+from .._arrays.process import isolated
 from .._options import option_at_fault
 from ._recovery import FitsLike, Recovery, read_fits
 from ._studies import CertainSubjects, Method, SimulatedStudies, UncertainSubjects
@@ -233,6 +234,7 @@ class PowerAnalysis:
         )
 
 
+@isolated
 def power(
     subjects: int,
     models: ModelsLike,

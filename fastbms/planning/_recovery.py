@@ -20,6 +20,7 @@ from .._arrays.folds import FoldsLike
 from .._arrays.labels import FamiliesLike, is_frame, named_families, warns_of_other_orders
 from .._arrays.linalg import quiet_blas
 from .._arrays.messages import listed, shortened, warn
+from .._arrays.process import isolated
 from .._limits import checked_r2
 from .._linear.covariance import Covariance
 from .._linear.designs import Design, DesignsLike, by_model, model_space, read_design, read_designs
@@ -247,6 +248,7 @@ def _require_within_limits(models: int, families: int, simulations: int) -> None
         )
 
 
+@isolated
 @warns_of_other_orders
 def recovery(
     X: DesignsLike,

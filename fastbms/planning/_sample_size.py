@@ -17,6 +17,7 @@ from scipy import special
 from .._arrays.checks import Array, Seed, number
 from .._arrays.display import Blocks, Shown, Table
 from .._arrays.messages import warn
+from .._arrays.process import isolated
 from .._options import advice, option_at_fault
 from ._power import FEWEST_FALSE_POSITIVES, FrequenciesLike, ModelsLike, Power, PowerAnalysis
 from ._studies import CertainSubjects, Method
@@ -186,6 +187,7 @@ def _error_from_sawtooth(nearby: list[Power], subjects: int, target: float) -> f
     return math.sqrt(chance_of_first @ np.square([point.subjects - subjects for point in nearby]))
 
 
+@isolated
 def sample_size(
     models: ModelsLike,
     *,

@@ -16,6 +16,7 @@ from .._arrays import axes as labelled
 from .._arrays.checks import Array
 from .._arrays.display import distinct_colours
 from .._arrays.messages import shortened
+from .._arrays.process import isolated
 from ..group import EffectTest
 from ._axes import GREY, model_labels, new_axes, show_literally
 
@@ -132,6 +133,7 @@ def _slice_mosaic(ax: Axes, winner: Array) -> Array:
     return mosaic
 
 
+@isolated
 def findings(
     result: ModelComparison | EffectTest | Evidence, *, level: float = 0.05, ax: Axes | None = None
 ) -> Axes:

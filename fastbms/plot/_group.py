@@ -16,6 +16,7 @@ from .._arrays.checks import Array
 from .._arrays.display import distinct_colours
 from .._arrays.labels import Names
 from .._arrays.messages import listed, shortened
+from .._arrays.process import isolated
 from ..group import BetweenGroups, RandomEffects
 from ._axes import GREY, model_labels, new_axes, show_literally
 
@@ -123,6 +124,7 @@ def _draw_side_by_side(ax: Axes, groups: dict[Hashable, RandomEffects], names: N
     show_literally(legend)
 
 
+@isolated
 def frequencies(result: _Selections, *, ax: Axes | None = None) -> Axes:
     """Each model's expected frequency with its 95 % credible interval, beside its exceedance.
 
@@ -180,6 +182,7 @@ def frequencies(result: _Selections, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@isolated
 def attribution(result: RandomEffects, *, ax: Axes | None = None) -> Axes:
     """Each subject's posterior probability of following each model.
 

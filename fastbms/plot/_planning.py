@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._arrays.display import distinct_colours
 from .._arrays.messages import shortened
+from .._arrays.process import isolated
 from ..planning import Power, Recovery, SampleSize
 from ._axes import GREY, model_labels, new_axes, show_literally
 
@@ -25,6 +26,7 @@ _LETTER_INCHES = 0.09
 _SHORT_LABEL = 20
 
 
+@isolated
 def confusion(result: Recovery, *, ax: Axes | None = None) -> Axes:
     """For each true model, the share of its simulations in which each model was chosen.
 
@@ -108,6 +110,7 @@ def _curve_points(curve: _Curve) -> tuple[list[int], list[float], list[float]]:
     return sizes, powers, errors
 
 
+@isolated
 def power(result: _Curve | Mapping[str, _Curve], *, ax: Axes | None = None) -> Axes:
     """Power against the number of subjects, with two standard errors to either side.
 

@@ -26,7 +26,8 @@ OPTIONS = [
 @pytest.fixture(params=["linear", "logs"])
 def arithmetic(request, monkeypatch):
     if request.param == "logs":
-        monkeypatch.setattr(_methods, "_LEAST_LOG_PRIOR", 1.0)
+        size = _methods.exact_size
+        monkeypatch.setattr(_methods, "exact_size", lambda *given: (*size(*given)[:2], True))
     _methods._build_mixture.cache_clear()
     yield
     _methods._build_mixture.cache_clear()

@@ -8,7 +8,7 @@ from scipy import special
 import fastbms as fb
 from fastbms import kernels
 
-from ..support import close, python, regression
+from ..support import close, regression
 
 
 def every_kernel(Y, counts, plan, both, out):
@@ -90,47 +90,6 @@ def test_invalid_input_gives_nan_and_stays_in_bounds(rng):
         guarded = np.zeros(6)
         assert not fill(guarded[2:4])
         close(guarded, [0, 0, np.nan, np.nan, 0, 0])
-
-
-CALLER = """
-import numba, numpy as np, fastbms as fb
-
-@numba.njit
-def square(x):
-    return x * x
-
-@numba.njit(cache=True, parallel=True)
-def caller(Y, plan, out):
-    for j in numba.prange(Y.shape[1]):
-        out[0, j] = fb.kernels.glm_cv_lme(Y[:, j], plan) + fb.kernels.digamma(2.0)
-        out[0, j] += fb.kernels.gauss_kronrod(square, 0.0, 1.0, (), 1e-10)[0]
-        fb.kernels.dirichlet_exceedance(Y[:3, j], out[1:, j])
-
-out = np.empty((4, 2))
-caller(np.arange(1.0, 21.0).reshape(10, 2), fb.glm.plan(np.ones(10)), out)
-print(len(caller.stats.cache_hits), out.sum())
-"""
-
-
-@pytest.mark.slow
-def test_a_caller_caches_without_a_warning(tmp_path):
-    (tmp_path / "caller.py").write_text(CALLER)
-    first, second = (python("-W", "error", tmp_path / "caller.py").stdout.split() for _ in range(2))
-    assert (first[0], second[0]) == ("0", "1") and first[1] == second[1] != "nan"
-
-
-@pytest.mark.slow
-def test_whole_numbers_cannot_hold_results():
-    y, out = np.arange(1.0, 9.0), np.zeros(2, int)
-    for fill in (
-        lambda: kernels.glm_cv_lme_models(y, fb.glm.plan([np.ones((8, 1))] * 2), out),
-        lambda: kernels.dirichlet_exceedance(y[:2], out),
-        lambda: kernels.rfx_alpha(y.reshape(4, 2), np.ones(2), out),
-        lambda: kernels.log_family_evidence(y[:2], np.arange(2), out),
-        lambda: kernels.ar_select_order(y, out),
-    ):
-        with pytest.raises(numba.TypingError, match="results must be float64; got int64"):
-            fill()
 
 
 @numba.njit(parallel=True, fastmath=True)

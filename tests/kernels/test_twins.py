@@ -10,7 +10,7 @@ from fastbms import kernels
 
 from ..support import ROOT
 
-DECORATORS = {"compact_job", "higher_order", "job", "kernel"}
+DECORATORS = {"compact_job", "job", "kernel", "public"}
 ONLY_MOVE_DATA = {"data.gather_job", "data.keep_finite_job", "data.touch_job"}
 TWIN = re.compile(r"``((?:reference|scipy)\.[\w.]+)``")
 
@@ -21,7 +21,8 @@ def read_docstrings():
     for path in sorted(folder.rglob("*.py")):
         module = ".".join(path.relative_to(folder).with_suffix("").parts)
         for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if DECORATORS.intersection(map(ast.unparse, getattr(node, "decorator_list", []))):
+            decorators = map(ast.unparse, getattr(node, "decorator_list", []))
+            if DECORATORS.intersection(text.partition("(")[0] for text in decorators):
                 docstrings[f"{module}.{node.name}"] = ast.get_docstring(node) or ""
     return docstrings
 

@@ -91,6 +91,16 @@ def processor_features() -> list[str]:
     return [name for name in features if config.ENABLE_AVX or not name.startswith("+avx")]
 
 
+def _source_digest() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+SOURCE_DIGEST = _source_digest()
+
+
 def _digest() -> str:
     """Hash all that decides the machine code, to be part of each cache file's name.
 
@@ -99,10 +109,7 @@ def _digest() -> str:
     """
     processor = str(config.CPU_NAME or binding.get_host_cpu_name())
     target = numba.__version__, binding.get_process_triple(), processor, processor_features()
-    digest = hashlib.sha256(repr((target, IS_QUICK)).encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:10]
+    return hashlib.sha256(repr((target, IS_QUICK, SOURCE_DIGEST)).encode()).hexdigest()[:10]
 
 
 _DIGEST = _digest()
@@ -231,8 +238,10 @@ compact_job = _compiler("compact", cache=True)
 # For the loops that start the threads.
 parallel = _compiler(None, cache=True, parallel=True, no_cfunc_wrapper=False)
 
-# For a kernel that takes a function, whose type differs in every process: a cache would only grow.
-higher_order = _compiler(None, cache=False, forceinline=True)
+# For ``public``. The further wrapper lets users pass a kernel as a typed function.
+public_kernel = _compiler("kernel", cache=True, no_cfunc_wrapper=False)
+# A callback's type differs in every process, so a cache would only grow.
+public_with_callback = _compiler(None, cache=False, forceinline=True, no_cfunc_wrapper=False)
 
 # A helper that allocates or returns arrays. It is cached as part of the kernels that call it.
 allocating = _compiler("helper", cache=False, no_cpython_wrapper=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import TypingError, from_dtype, types
+from numba import from_dtype, types
 
 from .._vector import Array, Context, Definition, Lanes, Signature
 from .._vector.lanes import (
@@ -126,8 +126,6 @@ def _scaled(scaling: int, row: int, stored: Lanes) -> Lanes:
 def _kind_of(_: object, array: types.Array) -> Definition:
     """Find the array's type in ``KINDS``, while compiling."""
     dtype = np.dtype("u1" if array.dtype == types.boolean else str(array.dtype))
-    if dtype not in KINDS:
-        raise TypingError(f"kernels read float64, float32 and most integers in place; got {dtype}")
     return types.int64(array), lambda context, builder, signature, values: WORD(KINDS.index(dtype))
 
 

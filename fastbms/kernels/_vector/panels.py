@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import TypingError, types
+from numba import types
 
 from .._runtime.compile import allocating, helper
 from . import Array, Context, Definition, Signature
@@ -147,14 +147,6 @@ def address_of(_: object, array: types.Array) -> Definition:
 def keep_alive(_: object, array: types.Array) -> Definition:
     """Keep Numba from freeing an array before this point, while a source holds its address."""
     return types.void(array), lambda context, builder, signature, values: None
-
-
-@primitive
-def require_floats(_: object, out: types.Array) -> Definition:
-    """Refuse, while compiling, an array for results that would cut them to whole numbers."""
-    if not isinstance(out.dtype, types.Float):
-        raise TypingError(f"the array for a kernel's results must be float64; got {out.dtype}")
-    return types.void(out), lambda context, builder, signature, values: None
 
 
 @allocating

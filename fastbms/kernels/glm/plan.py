@@ -3,6 +3,9 @@
 import math
 from typing import NamedTuple
 
+from numba import types
+
+from .._runtime.arguments import Special
 from .._vector import Array
 
 # Plan.folds: a fold's range in ``rows``; its range of coordinates, of which those
@@ -15,8 +18,10 @@ WIDTH, LEFT_OUT, PRIOR_START, PRIOR_STOP = range(4)
 NO_FOLD = -1
 # Plan.terms, for each model and fold: the fits without and with that fold.
 TRAINING_FIT, FULL_FIT = range(2)
-# Plan.constants, for each model and fold.
+# Plan.constants, for each model and fold. The last is the part of EVIDENCE_OFFSET that is the same
+# for any design.
 TRAINING_SHAPE, FULL_SHAPE, EVIDENCE_OFFSET, ACCURACY_OFFSET, COMPLEXITY_OFFSET = range(5)
+COMMON_OFFSET = 5
 # Plan.steps, each of which adds a column to a stack: the column's row among the cross products;
 # the stack's first row; the columns below it; and the fit that it completes or belongs to.
 CROSS_ROW, STACK, DEPTH, FIT = range(4)
@@ -67,3 +72,6 @@ class Plan(NamedTuple):
 
     def __repr__(self) -> str:
         return f"Plan(n={self.n}, models={len(self.terms)}, folds={len(self.folds)})"
+
+
+PLAN = Special("a plan from fastbms.glm.plan", (types.BaseNamedTuple,), Plan)

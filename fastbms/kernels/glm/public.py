@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 
-from .._runtime.compile import allocating, helper, kernel
+from .._runtime.arguments import Numbers, results
+from .._runtime.compile import allocating, helper
+from .._runtime.public import public
 from .._runtime.queue import queue_of
 from .._runtime.source import ADDRESS, AIM_FIELDS, VOXEL_STRIDE, aim_at, source_in_place, source_of
 from .._vector import Array
@@ -18,7 +20,6 @@ from .._vector.panels import (
     new_indices,
     new_numbers,
     new_panel,
-    require_floats,
     rows_from,
     store,
 )
@@ -29,6 +30,7 @@ from .plan import (
     COORDINATE_STOP,
     NO_ANCHOR,
     NUISANCE_START,
+    PLAN,
     REDO,
     ROW_START,
     ROW_STOP,
@@ -104,7 +106,7 @@ def _each_model(y: Array, plan: Plan) -> Array:
     return out
 
 
-@kernel
+@public(y=Numbers("n"), plan=PLAN)
 def glm_cv_lme(y: Array, plan: Plan) -> float:
     """The cvLME of the series ``y`` under the one design of ``fastbms.glm.plan``.
 
@@ -124,7 +126,7 @@ def glm_cv_lme(y: Array, plan: Plan) -> float:
     return float(_each_model(y, plan)[0, 0])
 
 
-@kernel
+@public(y=Numbers("n"), plan=PLAN, out=results("models"))
 def glm_cv_lme_models(y: Array, plan: Plan, out: Array) -> bool:
     """Fill ``out`` with the cvLME of each design; return whether none is NaN.
 
@@ -137,7 +139,6 @@ def glm_cv_lme_models(y: Array, plan: Plan, out: Array) -> bool:
     Each fold adds ``c + a0 log(b0) - an log(bn)``: eq. 2.24 of Soch's cvLME manual, with the other
     folds' posterior as its prior. Its twin is ``reference.glm.cv_lme``.
     """
-    require_floats(out)
     valid = y.size == plan.n and len(y) == plan.n and len(out) == len(plan.terms)
     if not valid:
         for model in range(len(out)):
@@ -162,7 +163,7 @@ def _tile(source: Array, count: int, plan: Plan) -> Array:
     return out
 
 
-@kernel
+@public(Y=Numbers("n, voxels", in_place=True), plan=PLAN, out=results("models, voxels"))
 def glm_cv_lme_block(Y: Array, plan: Plan, out: Array) -> bool:
     """Fill ``out``, ``(models, v)``, with the cvLME of each voxel of ``Y``, ``(n, v)``.
 
@@ -192,7 +193,6 @@ def glm_cv_lme_block(Y: Array, plan: Plan, out: Array) -> bool:
     >>> fb.kernels.glm_cv_lme_block(Y, fb.glm.plan(np.ones((20, 1))), out)
     True
     """
-    require_floats(out)
     n, count = Y.shape
     models = len(plan.terms)
     if n != plan.n or out.shape != (models, count):

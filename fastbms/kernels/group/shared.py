@@ -7,14 +7,17 @@ Throughout this package, there are ``n`` subjects and ``k`` models, and ``L_ij``
 
 import math
 
-from .._runtime.compile import helper, inlined, job
+import numpy as np
+
+from .._runtime.arguments import Numbers, results
+from .._runtime.compile import allocating, helper, inlined, job
 from .._runtime.queue import claimed
 from .._runtime.source import read_row, write_row
 from .._runtime.threads import ran_on_threads
 from .._vector import Array, Lanes, Mask
 from .._vector.lanemath import exp, log
 from .._vector.lanes import fma, larger, magnitude, splat, where
-from .._vector.panels import load, new_numbers, new_panel, rows_from, store
+from .._vector.panels import flat_copy, load, new_numbers, new_panel, rows_from, store
 from ..dirichlet import DEFAULT_TOLERANCE, adaptive_exceedance, adaptive_rows, write_frequencies
 
 # Blocks of n rows in ``subjects``: 1 where a subject is present, and two for a method's own use.
@@ -28,6 +31,35 @@ RISK, STATUS, LOG_EVIDENCE, HEAD = range(4)
 ALPHA, EXPECTED, LIKELIEST, EXCEEDANCE, PROTECTED, BLOCKS = range(6)
 # UNFINISHED is added to the status of a voxel that needs ``finish_job``.
 CONVERGED, UNCONVERGED, NO_DATA, UNFINISHED = range(4)
+
+# What the public kernels expect.
+PRIOR = Numbers("models", or_list=True, or_number=True)
+BLOCK_OF_EVIDENCE = Numbers("subjects, models, voxels", in_place=True)
+BLOCK_OF_RESULTS = results("models, voxels")
+
+
+@allocating
+def read_prior(alpha0: Array | float, k: int) -> tuple[Array, bool]:
+    """Return each model's prior, from one number or from ``k``, and whether they are valid."""
+    given = np.asarray(alpha0)
+    prior = flat_copy(given)
+    if given.ndim == 0:
+        shared = prior[0]
+        prior = new_numbers(k)
+        for model in range(k):
+            prior[model] = shared
+    valid = k > 0 and len(prior) == k
+    for value in prior:
+        valid = valid and SMALLEST_PRIOR <= value <= LARGEST_PRIOR
+    return prior, valid
+
+
+@helper
+def smallest(alpha0: Array) -> float:
+    least = math.inf
+    for value in alpha0:
+        least = value if value < least else least
+    return least
 
 
 @inlined

@@ -10,7 +10,9 @@ from __future__ import annotations
 
 import math
 
-from .._runtime.compile import compact_job, helper, inlined, job, kernel
+from .._runtime.arguments import Numbers, results
+from .._runtime.compile import compact_job, helper, inlined, job
+from .._runtime.public import public
 from .._runtime.queue import STOP, claimed
 from .._runtime.source import AIM_FIELDS, aim_at, read_row, source_in_place, source_of, write_row
 from .._runtime.threads import ran_on_threads
@@ -26,7 +28,6 @@ from .._vector.panels import (
     new_indices,
     new_numbers,
     new_panel,
-    require_floats,
     rows_from,
     store,
 )
@@ -39,17 +40,20 @@ from ..dirichlet import (
     new_grid,
 )
 from .shared import (
+    BLOCK_OF_EVIDENCE,
+    BLOCK_OF_RESULTS,
     BLOCKS,
     HEAD,
-    LARGEST_PRIOR,
     LIKELIHOOD,
     PRESENT,
+    PRIOR,
     SCALE,
     SCRATCH,
-    SMALLEST_PRIOR,
     dot,
     log_mixture,
     read_evidence,
+    read_prior,
+    smallest,
     subject_rows,
     write_results,
 )
@@ -72,17 +76,9 @@ _TINY_PRIOR = 0.01
 _COUNTS, _UPDATED, _DIGAMMA, _TRIGAMMA, _WEIGHT, _STEP, _MATRIX = range(7)
 
 
-@helper
-def _smallest(alpha0: Array) -> float:
-    least = math.inf
-    for value in alpha0:
-        least = value if value < least else least
-    return least
-
-
 @inlined
 def _needs_logs(alpha0: Array) -> bool:
-    return _smallest(alpha0) < _TINY_PRIOR
+    return smallest(alpha0) < _TINY_PRIOR
 
 
 @inlined
@@ -245,7 +241,7 @@ def _gradient_step(n: int, k: int, subjects: Array, models: Array, active: Mask)
 def _solve(n: int, alpha0: Array, usable: Mask, subjects: Array, models: Array) -> Mask:
     """Fill ``_COUNTS``, with NaN in unusable lanes; return the lanes that converged."""
     k = len(alpha0)
-    concave = _smallest(alpha0) >= 0.5
+    concave = smallest(alpha0) >= 0.5
     # A Newton step costs about this many plain ones, which matters with many models.
     by_gradients = concave and k > _FEW_MODELS
     period = 1 if k <= _FEW_MODELS or by_gradients else k // 4 + k * k // (12 * n)
@@ -388,18 +384,11 @@ def attribution_job(
                 write_row(out, i * families + family, start, stop, load(sums, family) / total)
 
 
-@helper
-def _is_prior(alpha0: Array, k: int) -> bool:
-    valid = k > 0 and len(alpha0) == k
-    for value in alpha0:
-        valid = valid and SMALLEST_PRIOR <= value <= LARGEST_PRIOR
-    return valid
-
-
-@kernel
-def rfx_alpha(lme: Array, alpha0: Array, out: Array) -> bool:
+@public(lme=Numbers("subjects, models"), alpha0=PRIOR, out=results("models"))
+def rfx_alpha(lme: Array, alpha0: Array | float, out: Array) -> bool:
     """Fill ``out`` with the variational ``alpha`` of one ``(subjects, models)`` table.
 
+    ``alpha0`` is one number, or one for each model.
     Returns whether it converged. Wrong lengths, an ``alpha0`` outside
     ``[1e-10, 1e9]`` and missing evidence give False, with NaN in ``out``.
 
@@ -412,10 +401,9 @@ def rfx_alpha(lme: Array, alpha0: Array, out: Array) -> bool:
     It solves ``alpha = alpha0 + sum_i softmax(lme[i] + digamma(alpha))``, eq. 30 of Soch and
     Allefeld (2016). Its twin is ``reference.group.rfx``.
     """
-    require_floats(out)
     n, k = lme.shape
-    prior = flat_copy(alpha0)
-    valid = n > 0 and len(out) == k and _is_prior(prior, k)
+    prior, is_prior = read_prior(alpha0, k)
+    valid = n > 0 and len(out) == k and is_prior
     logs = _needs_logs(prior)
     if not valid:
         for j in range(len(out)):
@@ -436,8 +424,8 @@ def rfx_alpha(lme: Array, alpha0: Array, out: Array) -> bool:
     return bool(any_lane(converged))
 
 
-@kernel
-def rfx_block(lme: Array, alpha0: Array, alpha: Array, exceedance: Array) -> bool:
+@public(lme=BLOCK_OF_EVIDENCE, alpha0=PRIOR, alpha=BLOCK_OF_RESULTS, exceedance=BLOCK_OF_RESULTS)
+def rfx_block(lme: Array, alpha0: Array | float, alpha: Array, exceedance: Array) -> bool:
     """Variational selection in each voxel of ``lme``, which is ``(subjects, models, v)``.
 
     Fills ``alpha`` and ``exceedance``, both ``(models, v)``, with the numbers of
@@ -445,15 +433,17 @@ def rfx_block(lme: Array, alpha0: Array, alpha: Array, exceedance: Array) -> boo
     converged. Missing evidence gives NaN in its voxel; wrong shapes, or an ``alpha0``
     outside ``[1e-10, 1e9]``, give NaN throughout.
 
+    The variational exceedance is overconfident: prefer `rfx_posterior_block`.
+
     Parameters
     ----------
     lme : ndarray, shape (subjects, models, v)
-    alpha0 : ndarray, shape (models,)
+    alpha0 : float or ndarray, shape (models,)
     alpha, exceedance : ndarray of float64, shape (models, v)
 
     See Also
     --------
-    rfx_alpha, fastbms.group.rfx
+    rfx_posterior_block, rfx_alpha, fastbms.group.rfx
 
     Notes
     -----
@@ -467,11 +457,9 @@ def rfx_block(lme: Array, alpha0: Array, alpha: Array, exceedance: Array) -> boo
     >>> fb.kernels.rfx_block(np.zeros((8, 2, 5)), np.ones(2), alpha, exceedance)
     True
     """
-    require_floats(alpha)
-    require_floats(exceedance)
     n, k, count = lme.shape
-    prior = flat_copy(alpha0)
-    if not (n > 0 and alpha.shape == exceedance.shape == (k, count) and _is_prior(prior, k)):
+    prior, is_prior = read_prior(alpha0, k)
+    if not (n > 0 and alpha.shape == exceedance.shape == (k, count) and is_prior):
         fill_nan(alpha)
         fill_nan(exceedance)
         return False
