@@ -27,6 +27,7 @@ from ._inputs import (
 )
 from ._releases import FIRST, FOURTH, SECOND, THIRD, is_available, require
 from ._timing import best_times
+from ._versions import for_each_case
 
 
 class Case(NamedTuple):
@@ -226,48 +227,42 @@ def worst_error(name):
     return float(worst)
 
 
-def topic_suites(topic):
-    """The two asv classes of a topic."""
-    names = [name for name in CASES if name.split(".")[0] == topic]
-
-    class Calls:
-        params = names, ["fast", "twin"]
-        param_names = "function", "side"
-
+def _benchmark(name):
+    class Function:
         def setup_cache(self):
             """Compile in a process of its own, so that no peak of memory is the compiler's."""
-            for name in names:
-                if is_available(CASES[name].since):
-                    call_of(name, "fast")()
+            if is_available(CASES[name].since):
+                call_of(name, "fast")()
 
-        setup_cache.__module__ = f"{__package__}.{topic}"  # asv runs it once for each module
+        setup_cache.__module__ = f"{__package__}.{name}"  # asv runs it once for each module
 
-        def setup(self, name, side):
+        def setup(self, side="fast"):
             require(CASES[name].since)
             self.call = call_of(name, side)
             self.call()
 
-        def time_call(self, name, side):
+        def time_call(self, side):
             self.call()
 
-        def peakmem_call(self, name, side):
+        def peakmem_call(self, side):
             self.call()
 
-    class AgainstTwin:
-        params = [names]  # noqa: RUF012
-        param_names = ("function",)
-
-        def setup(self, name):
-            require(CASES[name].since)
-
-        def track_share_of_twin_time(self, name):
+        def track_speedup(self):
             fast, twin = twin_times(name)
-            return fast / twin
+            return twin / fast
 
-        def track_worst_error(self, name):
+        def track_worst_error(self):
             return worst_error(name)
 
-        track_share_of_twin_time.unit = "of the twin's time"
+        time_call.params = peakmem_call.params = (("fast", "twin"),)
+        time_call.param_names = peakmem_call.param_names = ("side",)
+        track_speedup.unit = "times faster"
         track_worst_error.unit = "error"
 
-    return Calls, AgainstTwin
+    return Function
+
+
+def topic_benchmarks(module):
+    """An asv class for each case of the topic that the module is named for."""
+    names = [name for name in CASES if name.split(".")[0] == module.rpartition(".")[2]]
+    return for_each_case(_benchmark, CASES, module, names)

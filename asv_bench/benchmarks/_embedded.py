@@ -46,7 +46,7 @@ def rfx_times():
 
 
 @numba.njit(parallel=True)
-def _posterior(lme):
+def posterior(lme):
     out = np.empty((3, *lme.shape[1:]))
     for block in numba.prange(-(-lme.shape[2] // BLOCK)):
         part = slice(block * BLOCK, (block + 1) * BLOCK)
@@ -57,7 +57,7 @@ def _posterior(lme):
 
 def posterior_times(models):
     lme = evidence(VOXELS, models)
-    return best_times(lambda: _posterior(lme), lambda: fb.group.rfx(lme, method="auto"))
+    return best_times(lambda: posterior(lme), lambda: fb.group.rfx(lme, method="auto"))
 
 
 @numba.njit
@@ -140,14 +140,17 @@ print(time.perf_counter() - began)
 """
 
 
-def compile_times():
-    """A caller's first call in a new process, with a cached kernel and without any."""
+def compile_times(*, reads_plan):
+    """A caller's first call in a new process, with a cached kernel and without any.
+
+    Numba takes long to hand a plan to a parallel loop, whatever the loop does with it.
+    """
     lines = (
         "fb.kernels.glm_cv_lme_block(Y[:, part], plan, out[:, part])",
-        "out[:, part][0, 0] = Y[:, part][0, 0]",
+        "out[:, part][0, 0] = Y[:, part][0, 0]" + (" + plan.n" if reads_plan else ""),
     )
     rounds = [
         [float(python("-c", _CALLER.format(line))) for line in lines]
-        for _ in range(1 if QUICK else 5)
+        for _ in range(1 if QUICK else 7)
     ]
     return np.min(rounds, axis=0)

@@ -388,7 +388,12 @@ def _family_targets():
 
 def _embedding_targets():
     targets = {
-        "kernels, compiling a caller": Target("one without a kernel", 1.5, embedded.compile_times),
+        "kernels, compiling a caller": Target(
+            "one without kernel or plan", 1.5, partial(embedded.compile_times, reads_plan=False)
+        ),
+        "kernels, compiling a caller, plan apart": Target(
+            "one without a kernel", 1.5, partial(embedded.compile_times, reads_plan=True)
+        ),
         "kernels, a design": _faster("planning anew", 150, embedded.design_times, "anew"),
         "kernels, a design, by hand": Target(
             "the normal equations", 3, partial(embedded.design_times, "by hand")

@@ -1,3 +1,3 @@
-from ._cases import topic_suites
+from ._cases import topic_benchmarks
 
-Calls, AgainstTwin = topic_suites("planning")
+globals().update(topic_benchmarks(__name__))

@@ -5,7 +5,8 @@ import numpy as np
 
 import fastbms as fb
 
-from . import _cases, _clusters, _cores, _inputs, _processes, _releases, _targets
+from . import _cases, _clusters, _cores, _embedded, _inputs, _processes, _releases, _targets
+from ._versions import versioned
 
 
 class _Warm:
@@ -17,6 +18,7 @@ class _Warm:
         self.call()
 
 
+@versioned
 class Threads(_Warm):
     params = (
         ["glm.cv_lme", "group.rfx", "dirichlet.exceedance"],
@@ -28,6 +30,7 @@ class Threads(_Warm):
         self.prepare(partial(_targets.with_threads, threads, _cases.call_of(name, "fast")))
 
 
+@versioned
 class Sizes(_Warm):
     params = _targets.SCALED_JOBS, [1, 3, 10]
     param_names = "job", "factor"
@@ -41,6 +44,7 @@ class Sizes(_Warm):
     track_working_memory.unit = "bytes"
 
 
+@versioned
 class Models(_Warm):
     params = [[3, 9, 48]]  # noqa: RUF012
     param_names = ("models",)
@@ -49,6 +53,7 @@ class Models(_Warm):
         self.prepare(partial(fb.group.rfx, _inputs.evidence(_inputs.VOXELS, models)))
 
 
+@versioned
 class Clusters(_Warm):
     params = [["weights", 2, 4, 8, 12]]  # noqa: RUF012
     param_names = ("models",)
@@ -67,6 +72,7 @@ class Clusters(_Warm):
     track_working_memory.unit = "bytes"
 
 
+@versioned
 class FineRuns(_Warm):
     """``fastbms cvlme`` on float32 ``.nii.gz`` runs at 2 mm."""
 
@@ -74,6 +80,7 @@ class FineRuns(_Warm):
         self.prepare(_processes.SubjectFiles(np.float32, _processes.GRID_OF_2_MM).analyse)
 
 
+@versioned
 class Smoothing(_Warm):
     """200 scans of 64 x 64 x 40 within a ball, by two voxels."""
 
@@ -93,6 +100,7 @@ class Smoothing(_Warm):
         self.prepare(partial(smooth if route == "fast" else twin, *arguments))
 
 
+@versioned
 class WeakEvidence(_Warm):
     """1,000 subjects, where eq. 30 alone takes thousands of steps."""
 
@@ -101,6 +109,7 @@ class WeakEvidence(_Warm):
         self.prepare(partial(fb.group.rfx, lme))
 
 
+@versioned
 class Unpaired(_Warm):
     """Public functions that have no twin."""
 
@@ -124,6 +133,22 @@ class Unpaired(_Warm):
             self.prepare(lambda: after.contrast(X[0]).prob_greater(1000))
 
 
+@versioned
+class Kernels(_Warm):
+    """Public kernels in a caller's own compiled loop."""
+
+    params = [["glm_cv_lme_design", "rfx_posterior_block"]]  # noqa: RUF012
+    param_names = ("kernel",)
+
+    def setup(self, kernel):
+        _releases.require(_releases.FOURTH)
+        if kernel == "glm_cv_lme_design":
+            self.prepare(_embedded.design_calls()[0])
+        else:
+            self.prepare(partial(_embedded.posterior, _inputs.evidence(_inputs.VOXELS)))
+
+
+@versioned
 class Study:
     """The whole command on 24 subjects, by the cores that it may use."""
 

@@ -1,17 +1,26 @@
-from . import _releases, _targets
+"""Each job of ``python -m asv_bench``, beside its baseline."""
+
+from ._releases import require
+from ._targets import TARGETS
+from ._versions import for_each_case
 
 
-class Ratios:
-    params = [list(_targets.TARGETS)]  # noqa: RUF012
-    param_names = ("job",)
-    timeout = 1800  # a study of 24 subjects is simulated first
+def _benchmark(name):
+    target = TARGETS[name]
 
-    def setup(self, job):
-        _releases.require(_targets.TARGETS[job].since)
+    class Ratio:
+        timeout = 1800  # a study of 24 subjects is simulated first
 
-    def track_cost(self, job):
-        """Ours over the baseline, so that asv reads a rise as a regression."""
-        ours, baseline = _targets.TARGETS[job].measure()
-        return ours / baseline
+        def setup(self):
+            require(target.since)
 
-    track_cost.unit = "of the baseline"
+        def ratio(self):
+            return target.ratio(*target.measure())
+
+        ratio.unit = "times faster" if target.faster else "of the baseline"
+
+    setattr(Ratio, "track_speedup" if target.faster else "track_cost", Ratio.ratio)
+    return Ratio
+
+
+globals().update(for_each_case(_benchmark, TARGETS, __name__))
