@@ -1,5 +1,6 @@
 """The one table of cases: every public function, with the same input for its twin."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from operator import attrgetter
@@ -227,14 +228,21 @@ def worst_error(name):
     return float(worst)
 
 
+def _cases_of(topic):
+    return [name for name in CASES if re.match(rf"{topic}\b", name)]
+
+
 def _benchmark(name):
+    topic = re.match(r"\w+", name)[0]
+
     class Function:
         def setup_cache(self):
             """Compile in a process of its own, so that no peak of memory is the compiler's."""
-            if is_available(CASES[name].since):
-                call_of(name, "fast")()
+            for case in _cases_of(topic):
+                if is_available(CASES[case].since):
+                    call_of(case, "fast")()
 
-        setup_cache.__module__ = f"{__package__}.{name}"  # asv runs it once for each module
+        setup_cache.__module__ = f"{__package__}.{topic}"  # asv runs it once for each module
 
         def setup(self, side="fast"):
             require(CASES[name].since)
@@ -264,5 +272,4 @@ def _benchmark(name):
 
 def topic_benchmarks(module):
     """An asv class for each case of the topic that the module is named for."""
-    names = [name for name in CASES if name.split(".")[0] == module.rpartition(".")[2]]
-    return for_each_case(_benchmark, CASES, module, names)
+    return for_each_case(_benchmark, CASES, module, _cases_of(module.rpartition(".")[2]))

@@ -32,7 +32,10 @@ JOBS = {
     "cv_lme": (FIRST, lambda: partial(fb.glm.cv_lme, bold(VOXELS), design(), folds=4)),
     "cv_lme, 64 designs": (FIRST, lambda: partial(fb.glm.cv_lme, bold(_PART), subsets(6), folds=4)),
     "cv_lme, own noise": (THIRD, _own_noise),
-    "evidence": (FOURTH, lambda: partial(fb.evidence, slow_plus_white(_PART), subsets(2))),
+    "evidence, 4 designs": (
+        FOURTH,
+        lambda: partial(fb.evidence, slow_plus_white(_PART), subsets(2)),
+    ),
     "rfx, variational": (FIRST, lambda: partial(fb.group.rfx, evidence(VOXELS))),
     "rfx, exact": (SECOND, lambda: partial(fb.group.rfx, evidence(VOXELS), method="exact")),
     "cluster_test": (THIRD, _clusters),
