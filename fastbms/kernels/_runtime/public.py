@@ -118,7 +118,7 @@ class _PublicKernel(CPUDispatcher):
     def compile(self, signature: Signature) -> object:
         if isinstance(signature, str):
             return super().compile(signature)
-        kinds = tuple(getattr(signature, "args", signature))
+        kinds = tuple(signature.args if hasattr(signature, "args") else signature)
         for (name, expected), kind in zip(self.expected.items(), kinds, strict=True):
             if fault := expected.fault(kind):
                 raise self._refuse(name, fault)
@@ -219,7 +219,7 @@ def public(
         if not isinstance(kernel, CPUDispatcher):  # NUMBA_DISABLE_JIT is set
             return function
         kernel.__class__ = _ArrayKernel if expected else _PublicKernel
-        kernel.expected = {  # type: ignore[attr-defined]
+        kernel.expected = {
             name: expected.get(name, Number(or_none=isinstance(parameter.default, bool | None)))
             for name, parameter in inspect.signature(function).parameters.items()
         }

@@ -391,7 +391,7 @@ def glm_cv_lme_design(
     ----------
     y : ndarray, shape (n,)
     X : ndarray, shape (n,) or (n, columns)
-        OneOrMoreColumns that the others span, or that are zero, change nothing.
+        Columns that the others span, or that are zero, change nothing.
     plan : Plan
         From `fastbms.glm.plan`, with the columns, folds and nuisance that all candidates share.
         Its design may have no columns.
