@@ -60,7 +60,9 @@ def isolated_methods(cls: _Class) -> _Class:
         if inspect.isfunction(member):
             setattr(cls, name, isolated(member))
         elif isinstance(member, functools.cached_property):
-            member.func = isolated(member.func)
+            lazy = functools.cached_property(isolated(member.func))
+            lazy.__set_name__(cls, name)
+            setattr(cls, name, lazy)
         elif isinstance(member, property) and member.fget:
             setattr(cls, name, member.getter(isolated(member.fget)))
     return cls
