@@ -1,6 +1,7 @@
 """The benchmarks' versions, and the gate's verdict. Nothing here is timed."""
 
 import json
+import re
 import shutil
 import sys
 
@@ -38,6 +39,14 @@ def test_a_version_changes_with_the_inputs_alone(tmp_path):
     changed = changed_by("_inputs.py", "spread=3.0", "spread=30.0")
     assert {"group.rfx", "gate.rfx_exact", "sweeps.Models", "targets.rfx_3_models"} <= changed
     assert not {"glm.cv_lme", "gate.cv_lme", "sweeps.Smoothing"} & changed
+
+
+def test_asv_seeks_no_regressions_in_speedups_or_twins():
+    config = json.loads((ROOT / "asv_bench" / "asv.conf.json").read_text(encoding="utf-8"))
+    names = "track_speedup", "time_call('twin')", "time_call('fast')", "track_worst_error"
+    # asv matches from the start of the name.
+    left_out = re.compile("|".join(config["regressions_first_commits"])).match
+    assert [name for name in names if not left_out(f"glm.mle.{name}@main")] == list(names[2:])
 
 
 def verdict(monkeypatch, capsys, ratios, *options):

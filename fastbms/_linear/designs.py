@@ -87,7 +87,9 @@ def _is_model_space(X: Any, n: int | None) -> bool:
         nested = isinstance(item, list | tuple) and len(item) and np.ndim(item[0])
         if nested or getattr(item, "ndim", 0) > 1:
             return True
-    return n is not None and len(X) != n and all(np.shape(item) == (n,) for item in X)
+    if n is None:  # as rows, arrays that are longer than their list would leave too few to fit
+        return all(getattr(item, "ndim", 0) == 1 and len(item) > len(X) for item in X)
+    return len(X) != n and all(np.shape(item) == (n,) for item in X)
 
 
 def by_model(X: Any) -> Any:

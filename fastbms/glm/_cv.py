@@ -195,7 +195,8 @@ def plan(
     Parameters
     ----------
     X, folds, cov, nuisance, unseen
-        As for `cv_lme`.
+        As for `cv_lme`. A list of 1-D arrays holds designs if it is shorter than they are, and
+        otherwise the rows of one design.
 
     Returns
     -------

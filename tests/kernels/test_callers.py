@@ -37,7 +37,7 @@ MISTAKES = [
     ("rfx_posterior_block", (LME, "1", BLOCK, BLOCK, BLOCK), "alpha0 must be one number, or"),
     ("rfx_posterior_block", (LME, 1, BLOCK, BLOCK, OUT), "protected must be"),
     ("poisson_cv_lme", (y, 1.0, y), "exposure must be a NumPy array"),
-    ("correlation_change", (y, y, y, y, None), "width must be one real number"),
+    ("correlation_change", (y, y, y, y, None), "width must be one real number; got None"),
     ("digamma", (y,), "x must be one real number; got a 1-D array of float64"),
     ("logsumexp", (2.0,), "x must be a NumPy array; got float64"),
     ("gauss_kronrod", (1.0, 0.0, 1.0, (), 1e-9), "f must be a function that Numba has compiled"),
@@ -51,7 +51,9 @@ MISTAKES = [
 MISTAKES_IN_PYTHON = [
     ("glm_cv_lme_block", (pd.DataFrame(Y), PLAN, BLOCK), "Y must be .*such as a DataFrame"),
     ("glm_cv_lme_block", (np.ma.masked_less(Y, 0), PLAN, BLOCK), "Y has masked entries"),
-    ("glm_cv_lme", (list(y), PLAN), "y must be a NumPy array"),
+    ("glm_cv_lme", (list(y), PLAN), "y must be a NumPy array.*; got a list"),
+    ("glm_cv_lme", (y.astype(y.dtype.newbyteorder()), PLAN), "y has another machine's byte order"),
+    ("glm_cv_lme_design", (y, y.astype("f2"), PLAN), "X cannot be read as float16"),
     ("glm_cv_lme", (Y, PLAN), r"y must have one axis; got the shape \(8, 3\)"),
     ("dirichlet_exceedance", (OUT, BLOCK), "out must have one axis"),
     ("gauss_kronrod", (kernels.digamma, 1.0, 2.0, 3.0, 1e-9), "args must be a tuple"),
@@ -73,6 +75,39 @@ def test_a_caller_gets_that_line_too(name, arguments, message):
     assert str(raised.value).count("File ") == 1  # the caller's own line, and none of ours
 
 
+def test_a_missing_or_unknown_argument_is_named():
+    block, design = kernels.rfx_posterior_block, kernels.glm_cv_lme_design
+    calls = {
+        r"rfx_posterior_block\(lme, alpha0, .*missing": lambda: block(LME, BLOCK, BLOCK, BLOCK),
+        "unexpected keyword argument 'cov'": lambda: design(y, y, PLAN, cov=0.3),
+    }
+    for message, call in calls.items():
+        with pytest.raises(TypeError, match=message):
+            call()
+        with pytest.raises(numba.TypingError, match=message):
+            numba.njit(call)()
+    with pytest.raises(numba.TypingError, match="a type for each of y, X, plan, rho, phi; got 3"):
+        design.compile(tuple(map(numba.typeof, (y, y, PLAN))))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not IS_QUICK, reason="on the plain route, kernels leave their flags raised")
+def test_a_ufunc_reports_its_own_floating_point_errors_and_not_a_kernel_s():
+    @numba.guvectorize(["f8[:, :, :], f8, f8[:, :]"], "(n, k, v), () -> (k, v)")
+    def exceedance(lme, exponent, out):
+        prior = 1.0 + np.exp(exponent)
+        kernels.rfx_posterior_block(lme, prior, out.copy(), out, out.copy())
+
+    lme = np.random.default_rng(0).normal(0, 300, (20, 3, 8))
+    lme[0, 0, 0] = np.nan
+    with np.errstate(all="raise"):
+        found = exceedance(lme, 0.0)
+        with pytest.raises(FloatingPointError, match="underflow"):
+            exceedance(lme, -1000.0)
+    close(found[:, 1:], fb.group.rfx(lme[..., 1:], alpha0=2, method="exact").exceedance)
+    assert np.isnan(found[:, 0]).all()
+
+
 @pytest.mark.slow
 def test_what_earlier_releases_took_is_still_taken():
     expected = fb.glm.cv_lme(y, np.ones(8))
@@ -83,6 +118,15 @@ def test_what_earlier_releases_took_is_still_taken():
     assert np.isnan(caller(Y[:, :2], PLAN))
     assert kernels.log_family_evidence(y[:3], (1, 0, 1), OUT)
     close(OUT, fb.models.log_family_evidence(y[:3], [1, 0, 1]))
+
+
+@pytest.mark.slow
+def test_a_plan_tells_a_list_of_series_from_a_list_of_rows():
+    series = [np.ones(8), Y[:, 1]]
+    assert kernels.glm_cv_lme_models(y, fb.glm.plan(series), OUT)
+    close(OUT, fb.glm.cv_lme(y, series))
+    rows = list(np.column_stack(series))
+    close(kernels.glm_cv_lme(y, fb.glm.plan(rows)), fb.glm.cv_lme(y, rows))
 
 
 @pytest.mark.parametrize("name", kernels.__all__)

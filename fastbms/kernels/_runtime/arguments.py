@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from numba import types
 
 from .source import KINDS
@@ -20,9 +21,22 @@ def _described(kind: types.Type) -> str:
         return f"a {kind.ndim}-D array of {kind.dtype}"
     if kind == types.pyobject:
         return "an object that Numba cannot take, such as a DataFrame or a plain function"
+    if kind == types.none:
+        return "None"
+    if isinstance(kind, types.List | types.ListType):
+        return "a list"
     if isinstance(kind, types.BaseTuple):
         return f"a {getattr(kind, 'instance_class', tuple).__name__}"
     return str(types.unliteral(kind))
+
+
+def foreign_dtype(dtype: np.dtype) -> str | None:
+    """Return the fault of an array of numbers for which Numba has no type."""
+    if not dtype.isnative:
+        return f"has another machine's byte order ({dtype}); convert it to float64"
+    if dtype.kind == "f" and dtype.itemsize not in (4, 8):
+        return f"cannot be read as {dtype}; convert it to float64"
+    return None
 
 
 class Number(NamedTuple):

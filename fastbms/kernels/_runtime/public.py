@@ -14,20 +14,20 @@ import pickle
 import pkgutil
 import sys
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 from llvmlite import binding, ir
 from numba import TypingError, types
-from numba.core import event
+from numba.core import cgutils, event
 from numba.core.registry import CPUDispatcher
 from numba.extending import lower_builtin
 
 from .._vector import Context, Signature
-from .arguments import Expected, Number, Numbers
+from .arguments import Expected, Number, Numbers, foreign_dtype
 from .compile import IS_QUICK, SOURCE_DIGEST, Function, public_kernel, public_with_callback
 
 if TYPE_CHECKING:
@@ -119,6 +119,11 @@ class _PublicKernel(CPUDispatcher):
         if isinstance(signature, str):
             return super().compile(signature)
         kinds = tuple(signature.args if hasattr(signature, "args") else signature)
+        if len(kinds) != len(self.expected):
+            names = ", ".join(self.expected)
+            raise self._refuse(
+                "the signature", f"needs a type for each of {names}; got {len(kinds)}"
+            )
         for (name, expected), kind in zip(self.expected.items(), kinds, strict=True):
             if fault := expected.fault(kind):
                 raise self._refuse(name, fault)
@@ -149,23 +154,62 @@ class _ArrayKernel(_PublicKernel):
     def _is_vector(self, name: str) -> bool:
         return getattr(self.expected.get(name), "is_vector", False)
 
+    def _by_name(
+        self, arguments: tuple[object, ...], named: Mapping[str, object]
+    ) -> Mapping[str, object]:
+        try:
+            return inspect.signature(self.py_func).bind(*arguments, **named).arguments
+        except TypeError as error:
+            raise TypeError(f"{self.__name__}({', '.join(self.expected)}): {error}") from None
+
     def __call__(self, *arguments: object, **named: object) -> Any:
-        for name, value in (*zip(self.expected, arguments, strict=False), *named.items()):
-            if not isinstance(value, np.ndarray):
-                continue
-            if type(value) is not np.ndarray and np.ma.is_masked(value):
-                raise self._refuse(name, "has masked entries; fill them with NaN")
-            if value.ndim > 1 and self._is_vector(name) and value.size > max(value.shape):
-                raise self._refuse(name, f"must have one axis; got the shape {value.shape}")
-        return super().__call__(*arguments, **named)
+        try:
+            for name, value in (*zip(self.expected, arguments, strict=False), *named.items()):
+                if not isinstance(value, np.ndarray):
+                    continue
+                if type(value) is not np.ndarray and np.ma.is_masked(value):
+                    raise self._refuse(name, "has masked entries; fill them with NaN")
+                if value.ndim > 1 and self._is_vector(name) and value.size > max(value.shape):
+                    raise self._refuse(name, f"must have one axis; got the shape {value.shape}")
+            return super().__call__(*arguments, **named)
+        except (TypeError, TypingError, NotImplementedError):
+            # Numba's own errors name neither a missing argument nor an array that it cannot type.
+            for name, value in self._by_name(arguments, named).items():
+                if isinstance(value, np.ndarray) and (fault := foreign_dtype(value.dtype)):
+                    raise self._refuse(name, fault) from None
+            raise
 
     def get_call_template(self, arguments: _Types, named: Mapping[str, types.Type]) -> object:
+        try:
+            kinds = self._by_name(arguments, dict(named))
+        except TypeError as error:
+            raise _ArgumentError(str(error), highlighting=False) from None
         # A column is valid, and an error at run time would be lost in a prange loop.
-        for name, kind in (*zip(self.expected, arguments, strict=False), *dict(named).items()):
-            if self._is_vector(name) and getattr(kind, "ndim", 1) > 1:
-                fault = f"should have one axis; got {kind.ndim}, which is valid for one column only"
+        for name, kind in kinds.items():
+            if self._is_vector(name) and (axes := getattr(kind, "ndim", 1)) > 1:
+                fault = f"should have one axis; got {axes}, which is valid for one column only"
                 warnings.warn(f"{self.__name__}: {name} {fault}", stacklevel=1)
         return super().get_call_template(arguments, named)
+
+
+@contextmanager
+def _float_flags_kept(builder: ir.IRBuilder) -> Iterator[None]:
+    """Clear those of the processor's floating-point flags that the code within has raised.
+
+    NumPy reads them after a user's ufunc, and would report a harmless underflow or a NaN voxel.
+    """
+    names = "fetestexcept", "feclearexcept"
+    if not all(map(binding.address_of_symbol, names)):
+        yield
+        return
+    flags = ir.IntType(32)
+    kind = ir.FunctionType(flags, [flags])
+    test, clear = (cgutils.get_or_insert_function(builder.module, kind, name) for name in names)
+    before = builder.call(test, [flags(-1)])
+    yield
+    raised = builder.and_(builder.call(test, [flags(-1)]), builder.not_(before))
+    with builder.if_then(builder.icmp_unsigned("!=", raised, flags(0))):
+        builder.call(clear, [raised])
 
 
 class _LargeKernel(_ArrayKernel):
@@ -203,7 +247,8 @@ class _LargeKernel(_ArrayKernel):
         declared = copy.copy(compiled.fndesc)
         declared.mangled_name = self.publish(general)
         context.declare_env_global(builder.module, compiled.fndesc.env_name)  # for the receipt
-        return context.call_internal(builder, declared, compiled.signature, values)
+        with _float_flags_kept(builder):
+            return context.call_internal(builder, declared, compiled.signature, values)
 
 
 def public(

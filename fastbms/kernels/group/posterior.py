@@ -161,15 +161,17 @@ def rfx_posterior_block(
     ----------
     lme : ndarray, shape (subjects, models, v)
     alpha0 : float or ndarray, shape (models,)
-        The Dirichlet prior, from 1e-10 to 1e9; usually 1.
+        The Dirichlet prior, from 1e-10 to 1e9; usually 1. It must be at least 0.5 where there are
+        too many subjects and models for the exact posterior, such as 22 and 9.
     frequency, exceedance, protected : ndarray of float64, shape (models, v)
-        These get the expected frequencies, and the plain and protected exceedance probabilities.
+        These get what ``rfx`` calls ``expected_frequency``, ``exceedance`` and
+        ``protected_exceedance``.
 
     Returns
     -------
     bool
-        Whether every voxel converged. Missing evidence gives NaN in its voxel. Wrong shapes, and
-        an ``alpha0`` that ``rfx`` would refuse, give NaN throughout.
+        Whether every voxel converged. Missing evidence gives False, and NaN in its voxel alone.
+        Wrong shapes, and an ``alpha0`` out of range, give NaN throughout.
 
     See Also
     --------
