@@ -1,9 +1,23 @@
 import json
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+
+def quick_compiler_has_failed():
+    pipeline = sys.modules.get("fastbms.kernels._runtime.pipeline")
+    return bool(pipeline and pipeline._Attempt.has_failed)
+
+
+@pytest.fixture(autouse=True)
+def stays_on_the_quick_route():
+    """A kernel that the quick compiler cannot take would only make all later ones slower."""
+    had_failed = quick_compiler_has_failed()
+    yield
+    assert quick_compiler_has_failed() == had_failed
 
 
 @pytest.fixture

@@ -243,6 +243,9 @@ public_kernel = _compiler("kernel", cache=True, no_cfunc_wrapper=False)
 # A callback's type differs in every process, so a cache would only grow.
 public_with_callback = _compiler(None, cache=False, forceinline=True, no_cfunc_wrapper=False)
 
+# A helper with a branch on ``is None``, which only Numba's own compiler removes before typing.
+with_optional = _compiler(None, cache=False, no_cpython_wrapper=True, forceinline=True)
+
 # A helper that allocates or returns arrays. It is cached as part of the kernels that call it.
 allocating = _compiler("helper", cache=False, no_cpython_wrapper=True)
 

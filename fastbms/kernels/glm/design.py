@@ -15,7 +15,7 @@ import math
 from typing import TypeAlias
 
 from .._runtime.arguments import Numbers, OneOrMoreColumns
-from .._runtime.compile import allocating, helper, inlined
+from .._runtime.compile import allocating, helper, inlined, with_optional
 from .._runtime.public import public
 from .._vector import Array
 from .._vector.lanes import LANES, fma, lane_sum, splat
@@ -69,6 +69,11 @@ _MOST_GAP = 1.0 + 1e-15
 @inlined
 def _height(rows: int) -> int:
     return (rows + LANES - 1) // LANES
+
+
+@with_optional
+def _decay(rho: float, phi: float | None) -> float:
+    return rho if phi is None else phi + 0.0
 
 
 @allocating
@@ -424,7 +429,7 @@ def glm_cv_lme_design(
     True
     """
     lag_one = rho + 0.0
-    decay = lag_one if phi is None else phi + 0.0
+    decay = _decay(lag_one, phi)
     is_noise = abs(lag_one) < 1.0 and abs(decay) < 1.0 and abs(2 * lag_one - decay) <= _MOST_GAP
     if not is_noise or (plan.whitening.size and (lag_one != 0.0 or decay != 0.0)):
         return math.nan
