@@ -53,7 +53,7 @@ MISTAKES_IN_PYTHON = [
     ("glm_cv_lme_block", (np.ma.masked_less(Y, 0), PLAN, BLOCK), "Y has masked entries"),
     ("glm_cv_lme", (list(y), PLAN), "y must be a NumPy array.*; got a list"),
     ("glm_cv_lme", (y.astype(y.dtype.newbyteorder()), PLAN), "y has another machine's byte order"),
-    ("glm_cv_lme_design", (y, y.astype("f2"), PLAN), "X cannot be read as float16"),
+    ("glm_cv_lme_design", (y, y.astype("f2"), PLAN), "X cannot be read in place as float16"),
     ("glm_cv_lme", (Y, PLAN), r"y must have one axis; got the shape \(8, 3\)"),
     ("dirichlet_exceedance", (OUT, BLOCK), "out must have one axis"),
     ("gauss_kronrod", (kernels.digamma, 1.0, 2.0, 3.0, 1e-9), "args must be a tuple"),

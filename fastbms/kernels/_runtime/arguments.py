@@ -34,8 +34,8 @@ def foreign_dtype(dtype: np.dtype) -> str | None:
     """Return the fault of an array of numbers for which Numba has no type."""
     if not dtype.isnative:
         return f"has another machine's byte order ({dtype}); convert it to float64"
-    if dtype.kind == "f" and dtype.itemsize not in (4, 8):
-        return f"cannot be read as {dtype}; convert it to float64"
+    if dtype.kind == "f" and dtype.itemsize > 8:
+        return f"cannot be read in place as {dtype}; convert it to float64"
     return None
 
 
@@ -85,7 +85,8 @@ class Numbers(NamedTuple):
             return "for the results must not be read-only"
         if not isinstance(kind.dtype, _REAL):
             return f"must hold real numbers; got {kind.dtype}"
-        if self.in_place and str(kind.dtype) not in ("bool", *map(str, KINDS)):
+        is_readable = not self.in_place or str(kind.dtype) in ("bool", *map(str, KINDS))
+        if kind.dtype == types.float16 or not is_readable:
             return f"cannot be read in place as {kind.dtype}; convert it to float64"
         return None
 

@@ -172,7 +172,7 @@ class _ArrayKernel(_PublicKernel):
                 if value.ndim > 1 and self._is_vector(name) and value.size > max(value.shape):
                     raise self._refuse(name, f"must have one axis; got the shape {value.shape}")
             return super().__call__(*arguments, **named)
-        except (TypeError, TypingError, NotImplementedError):
+        except (TypeError, TypingError):
             # Numba's own errors name neither a missing argument nor an array that it cannot type.
             for name, value in self._by_name(arguments, named).items():
                 if isinstance(value, np.ndarray) and (fault := foreign_dtype(value.dtype)):
