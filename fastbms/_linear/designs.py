@@ -7,7 +7,7 @@ over the data serves all models.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -87,9 +87,12 @@ def _is_model_space(X: Any, n: int | None) -> bool:
         nested = isinstance(item, list | tuple) and len(item) and np.ndim(item[0])
         if nested or getattr(item, "ndim", 0) > 1:
             return True
-    if n is None:  # as rows, arrays that are longer than their list would leave too few to fit
-        return all(getattr(item, "ndim", 0) == 1 and len(item) > len(X) for item in X)
-    return len(X) != n and all(np.shape(item) == (n,) for item in X)
+    return n is not None and len(X) != n and all(np.shape(item) == (n,) for item in X)
+
+
+def lists_series(X: object) -> TypeGuard[Sequence[Array]]:
+    """Whether ``X`` lists 1-D arrays, which may be designs or the rows of one."""
+    return isinstance(X, list | tuple) and len(X) > 0 and getattr(X[0], "ndim", 0) == 1
 
 
 def by_model(X: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,14 @@ from .._arrays.launch import DEGENERATE, touch_pages, warn_nan
 from .._arrays.process import isolated
 from .._arrays.voxels import Voxels
 from .._linear.covariance import Covariance, differs_by_voxel
-from .._linear.designs import DesignsLike, in_batches, model_space, read_data, read_designs
+from .._linear.designs import (
+    DesignsLike,
+    in_batches,
+    lists_series,
+    model_space,
+    read_data,
+    read_designs,
+)
 from .._linear.evaluate import Output
 from .._linear.fits import Unseen, unseen_policy
 from .._linear.plan import Planner
@@ -195,8 +203,8 @@ def plan(
     Parameters
     ----------
     X, folds, cov, nuisance, unseen
-        As for `cv_lme`. A list of 1-D arrays holds designs if it is shorter than they are, and
-        otherwise the rows of one design.
+        As for `cv_lme`. A list of 1-D arrays holds the rows of one design. If that cannot be
+        planned, and the list is shorter than the arrays, it holds designs of one column.
 
     Returns
     -------
@@ -213,6 +221,15 @@ def plan(
     >>> fb.glm.plan(np.ones((20, 1)), folds=4)
     Plan(n=20, models=1, folds=4)
     """
-    models, _ = read_designs(X, None)
     unseen = unseen_policy(unseen)
-    return Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen).plan()
+
+    def planned(designs: DesignsLike) -> Plan:
+        models, _ = read_designs(designs, None)
+        return Planner(models, folds=folds, cov=cov, nuisance=nuisance, unseen=unseen).plan()
+
+    # There are no data whose length would tell designs from rows.
+    if lists_series(X) and len(X) < len(X[0]):
+        with suppress(ValueError):
+            return planned(X)
+        return planned(dict(enumerate(X)))
+    return planned(X)

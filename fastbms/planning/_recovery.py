@@ -23,7 +23,15 @@ from .._arrays.messages import listed, shortened, warn
 from .._arrays.process import isolated
 from .._limits import checked_r2
 from .._linear.covariance import Covariance
-from .._linear.designs import Design, DesignsLike, by_model, model_space, read_design, read_designs
+from .._linear.designs import (
+    Design,
+    DesignsLike,
+    by_model,
+    lists_series,
+    model_space,
+    read_design,
+    read_designs,
+)
 from .._linear.fits import Unseen, unseen_policy
 from .._linear.plan import Planner
 from .._linear.simulate import Simulator
@@ -230,8 +238,7 @@ def _named_designs(X: DesignsLike) -> tuple[list[Design], Sequence[Hashable]]:
     """Return the checked designs, and their names or positions."""
     X = by_model(X)
     # One design would be of no use, so a list of series is one of designs, and not of rows.
-    lists_series = isinstance(X, list | tuple) and X and getattr(X[0], "ndim", 0) == 1
-    models = read_designs(dict(enumerate(X)) if lists_series else X, None)[0]
+    models = read_designs(dict(enumerate(X)) if lists_series(X) else X, None)[0]
     return models, list(X) if isinstance(X, Mapping) else range(len(models))
 
 

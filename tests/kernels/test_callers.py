@@ -127,6 +127,8 @@ def test_a_plan_tells_a_list_of_series_from_a_list_of_rows():
     close(OUT, fb.glm.cv_lme(y, series))
     rows = list(np.column_stack(series))
     close(kernels.glm_cv_lme(y, fb.glm.plan(rows)), fb.glm.cv_lme(y, rows))
+    wide_rows = list(np.tile(np.column_stack(series), 5))
+    close(kernels.glm_cv_lme(y, fb.glm.plan(wide_rows)), fb.glm.cv_lme(y, rows))
 
 
 @pytest.mark.parametrize("name", kernels.__all__)
