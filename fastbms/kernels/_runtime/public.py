@@ -137,7 +137,10 @@ class _PublicKernel(CPUDispatcher):
             self.overloads[kinds].environment.consts.append(_Receipt())
 
     def publish(self, kinds: _Types) -> str:
-        """Make the kernel for these types known by a symbol, which is the same in every process."""
+        """Make the kernel for these types known by a symbol, which is the same in every process.
+
+        The plain route needs this too, to load a caller that was cached on the quick one.
+        """
         self.compile(kinds)
         compiled = self.overloads[kinds]
         symbol = f"fastbms_{self.__name__}_{hashlib.sha256(repr(kinds).encode()).hexdigest()[:16]}"

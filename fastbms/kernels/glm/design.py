@@ -29,7 +29,7 @@ from .._vector.panels import (
     rows_from,
     store,
 )
-from .._vector.products import clear, dot
+from .._vector.products import clear, dot, sum_squares
 from ..data import EXACT_FIT, RANK_TOLERANCE, SMALLEST_RSS
 from .plan import (
     ANCHOR,
@@ -62,7 +62,8 @@ _Reduced: TypeAlias = tuple[Array, Array, float]
 _GAIN, _LAG, _BAND = range(3)
 # A running product is moved into a sum of logarithms before it can underflow.
 _SMALL_PRODUCT = 1e-200
-# The bound on ``|2 rho - phi|``, with the room for rounding that ``ARMA11`` gives.
+# The bound on ``|2 rho - phi|``, with the room for rounding that ``ARMA11`` gives. That class has
+# a constant of its own, since it must load without Numba.
 _MOST_GAP = 1.0 + 1e-15
 
 
@@ -134,7 +135,7 @@ def _orthogonalise(matrix: Array, height: int, column: int, coordinates: Array) 
         coordinates[earlier] = along
         for row in range(height):
             store(current, row, fma(load(direction, row), splat(-along), load(current, row)))
-    length = math.sqrt(lane_sum(dot(current, current, height)))
+    length = math.sqrt(lane_sum(sum_squares(current, 0, height)))
     coordinates[column] = length
     scale = 1.0 / length if length > 0.0 else 0.0
     for row in range(height):
@@ -211,7 +212,7 @@ def _reduce_fold(
         for row in range(count):
             column[row] = load_number(columns, given * columns.shape[1] + first + row) - shift
         _whiten(whitening, first, count, column)
-        squares[given] += lane_sum(dot(column, column, height))
+        squares[given] += lane_sum(sum_squares(column, 0, height))
         _orthogonalise(matrix, height, width + given, triangle[width + given])
     return float(shift * plan.rounding[fold] * shift)
 
